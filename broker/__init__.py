@@ -1,0 +1,1 @@
+"""Messages, the bus that carries them, the actor runtime and the recording."""

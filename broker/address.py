@@ -1,0 +1,43 @@
+"""Where a broker is, and the bus that goes with it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from dopplernet.broker.bus import Bus, BusError, Impairment
+from dopplernet.broker.memory import MemoryBus, MemoryHub
+from dopplernet.broker.zeromq import Endpoints, ZeroMqBus
+
+
+class MqttAddress(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"mqtt://{self.host}:{self.port}"
+
+
+Broker = Endpoints | MqttAddress | MemoryHub
+
+
+def parse_mqtt_url(url: str) -> MqttAddress:
+    try:
+        parts = urlsplit(url)
+        if parts.scheme == "mqtt" and parts.hostname and "@" not in parts.netloc and parts.path in ("", "/"):
+            parts.hostname.encode("idna")  # the resolver does this too, and fails obscurely
+            return MqttAddress(parts.hostname, 1883 if parts.port is None else parts.port)
+    except ValueError:
+        pass
+    # The address is not repeated, because it may hold a password.
+    raise BusError("the broker's address must be mqtt://HOST:PORT, such as mqtt://127.0.0.1:1883")
+
+
+def make_bus(broker: Broker, site: str, node: str, impairment: Impairment | None = None) -> Bus:
+    if isinstance(broker, MemoryHub):
+        return MemoryBus(broker, site, node, impairment)
+    if isinstance(broker, Endpoints):
+        return ZeroMqBus(broker, site, node, impairment)
+    from dopplernet.broker.mqtt import MqttBus  # its import would slow every ZeroMQ node's start
+
+    return MqttBus(broker, site, node, impairment)

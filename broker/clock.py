@@ -1,0 +1,28 @@
+"""A node's own clock. It runs off the event loop's monotonic time, so a step of the wall clock is harmless."""
+
+from __future__ import annotations
+
+import asyncio
+from dataclasses import dataclass
+
+
+@dataclass
+class Clock:
+    """Reads `offset_s` at the loop time `origin_s`, and gains `drift` seconds a second. Emulation sets both."""
+
+    offset_s: float = 0.0
+    drift: float = 0.0
+    origin_s: float = 0.0
+
+    def now_s(self) -> float:
+        return self.offset_s + (asyncio.get_running_loop().time() - self.origin_s) * (1 + self.drift)
+
+    def elapsed_s(self, local_s: float) -> float:
+        """The true time since the origin at which this clock reads `local_s`."""
+        return (local_s - self.offset_s) / (1 + self.drift)
+
+    def loop_time_s(self, local_s: float) -> float:
+        return self.origin_s + self.elapsed_s(local_s)
+
+    async def sleep_until(self, local_s: float) -> None:
+        await asyncio.sleep(max(0.0, local_s - self.now_s()) / (1 + self.drift))

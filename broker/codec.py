@@ -1,0 +1,62 @@
+"""Messages as bytes: a msgpack map that holds the version, the sender, a sequence number and the body."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from dopplernet.broker.messages import Count, Id, Message
+from dopplernet.broker.topics import TOPICS
+
+WIRE_VERSION = 1
+MOST_BYTES = 64 * 1024
+
+if TYPE_CHECKING:
+    AnyMessage = Message
+else:
+    AnyMessage = functools.reduce(operator.or_, TOPICS)
+
+
+class Envelope(msgspec.Struct, frozen=True):
+    v: int
+    sender: Id
+    seq: Count  # counts one sender's messages on one topic, so that a subscriber sees gaps
+    body: AnyMessage
+
+
+class _Version(msgspec.Struct):
+    v: int
+
+
+class BadMessageError(Exception):
+    """A peer's mistake. `count` names the counter that it goes to."""
+
+    def __init__(self, count: str, detail: str) -> None:
+        super().__init__(detail)
+        self.count = count
+
+
+_encoder = msgspec.msgpack.Encoder()
+_decoder = msgspec.msgpack.Decoder(Envelope)
+_version_decoder = msgspec.msgpack.Decoder(_Version)
+# Invalid UTF-8 and deep nesting come out of the decoder under Python's own names.
+_DECODE_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+
+
+def encode(sender: str, seq: int, message: Message) -> bytes:
+    return _encoder.encode(Envelope(WIRE_VERSION, sender, seq, message))
+
+
+def decode(payload: bytes) -> Envelope:
+    if len(payload) > MOST_BYTES:
+        raise BadMessageError("oversized", f"{len(payload)} bytes, and the limit is {MOST_BYTES}")
+    try:
+        version = _version_decoder.decode(payload).v
+        if version != WIRE_VERSION:
+            raise BadMessageError("unknown_version", f"wire version {version}, and this is {WIRE_VERSION}")
+        return _decoder.decode(payload)
+    except _DECODE_ERRORS as error:
+        raise BadMessageError("malformed", str(error)) from error

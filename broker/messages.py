@@ -1,0 +1,167 @@
+"""Every message on the bus. docs/messages.md describes the wire format.
+
+Times are site time, in seconds. A field may be added if it has a default; any other change needs a new
+wire version.
+"""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+# The bounds refuse NaN and infinities, and keep the square of any value finite.
+Real = Annotated[float, Meta(ge=-1e12, le=1e12)]
+Size = Annotated[float, Meta(ge=0, le=1e12)]
+Span = Annotated[float, Meta(ge=1e-6, le=3600)]
+Count = Annotated[int, Meta(ge=0)]
+Id = Annotated[str, Meta(min_length=1, max_length=64)]
+
+
+class Message(Struct, frozen=True, tag_field="type", tag=str.lower):
+    pass
+
+
+class SyncRequest(Message, frozen=True):
+    node: Id
+    sent_s: Real  # on the node's own clock
+
+
+class SyncReply(Message, frozen=True):
+    node: Id
+    sent_s: Real
+    site_s: Real
+
+
+class Health(Message, frozen=True):
+    """Each process reports this once a second. The counts run from its start."""
+
+    node: Id
+    role: Id
+    state: Literal["syncing", "up", "offline"]
+    clock_offset_s: Real = 0.0  # site time less the node's own
+    round_trip_s: Size = 0.0  # to the scheduler, a recent worst case
+    counts: dict[str, Count] = {}
+    warnings: tuple[str, ...] = ()
+
+
+class Place(Struct, frozen=True):
+    x_m: Real
+    y_m: Real
+    sigma_m: Size
+    time_s: Real
+
+
+class Request(Message, frozen=True):
+    """A moving tag repeats this to get rounds, and sends `moving=False` when it comes to rest."""
+
+    tag: Id
+    moving: bool
+    woke_s: Real
+    last_known: Place | None = None
+
+
+class Carrier(Struct, frozen=True):
+    node: Id
+    frequency_hz: Size
+
+
+class Grant(Message, frozen=True):
+    """One window. The tags and the assistant key their carriers for it, and the receivers sample it."""
+
+    start_s: Real
+    window_s: Span
+    tags: tuple[Carrier, ...]
+    assistant: Carrier
+    receivers: tuple[Id, ...]
+    calibrating: bool = False
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + self.window_s
+
+    @property
+    def middle_s(self) -> float:
+        return self.start_s + self.window_s / 2
+
+
+class Reading(Message, frozen=True):
+    """What one node measured in one window. It names its round fully, so a lost grant costs nothing more."""
+
+    node: Id
+    target: Id
+    kind: Literal["beat_hz", "radial_mps", "range_m"]
+    value: Real | None  # None: nothing was heard, so do not wait for this node
+    time_s: Real  # the middle of the window
+    window_s: Span
+    round_size: Count
+    calibrating: bool = False
+
+
+class Fix(Message, frozen=True):
+    target: Id
+    time_s: Real
+    window_s: Span
+    x_m: Real
+    y_m: Real
+    vx_mps: Real
+    vy_mps: Real
+    covariance_m2: tuple[Size, Real, Size]  # xx, xy, yy
+    sigma_m: Size
+    age_s: Real  # since `time_s`, when it was published
+    readings_used: Count
+    status: Id
+
+
+class Receipt(Message, frozen=True):
+    """A fix as it reached its mobile node."""
+
+    target: Id
+    fix: Fix
+    latency_s: Real  # from the window's end to arrival
+
+
+class Pose(Struct, frozen=True, array_like=True):
+    target: Id
+    x_m: Real
+    y_m: Real
+    z_m: Real
+    vx_mps: Real
+    vy_mps: Real
+
+
+class Truth(Message, frozen=True):
+    """Where the emulated world has its targets. It is for scoring and display; no node reads it."""
+
+    time_s: Real
+    poses: tuple[Pose, ...]
+
+
+class DeviceMessage(Message, frozen=True):
+    """Between an emulated device and the world. These stand for physics, so emulated loss spares them."""
+
+    node: Id
+
+
+class Keyed(DeviceMessage, frozen=True):
+    """A carrier is on until `end_s`. Sent again with the same start, it cuts that carrier short."""
+
+    frequency_hz: Size
+    start_s: Real
+    end_s: Real
+
+
+class Listen(DeviceMessage, frozen=True):
+    frequency_hz: Size
+    start_s: Real
+    end_s: Real
+
+
+class Heard(DeviceMessage, frozen=True):
+    start_s: Real
+    beat_hz: Size | None
+    collided: bool
+
+
+class Shaken(DeviceMessage, frozen=True):
+    """The node's accelerometer feels motion."""

@@ -1,0 +1,132 @@
+"""A run's messages in an MCAP file: one channel a topic, each message as it was on the wire.
+
+A recorder that is restarted begins a new part, `recording.1.mcap` and so on, and never touches an older one.
+"""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+import zstandard
+from mcap.exceptions import McapError
+from mcap.records import Footer, McapRecord, Metadata
+from mcap.records import Message as McapMessage
+from mcap.stream_reader import StreamReader
+from mcap.writer import Writer
+
+from dopplernet.broker import codec
+from dopplernet.broker.codec import BadMessageError, Envelope
+from dopplernet.broker.topics import topic_of
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+MAGIC = b"\x89MCAP0\r\n"
+METADATA_NAME = "dopplernet"
+# The ways in which the reader meets a file that stops short or is damaged.
+_DAMAGE = (McapError, struct.error, zstandard.ZstdError, ValueError, OverflowError, MemoryError)
+
+
+class RecordingError(ValueError):
+    """The file is not a recording that this release can read."""
+
+
+class Header(msgspec.Struct, frozen=True):
+    """What a tracker must know of the site, so that a recording stands alone."""
+
+    site: str
+    carrier_hz: float
+    wave_speed_mps: float
+    nodes_m: dict[str, tuple[float, float, float]]
+    target_heights_m: dict[str, float]
+
+
+def _part_names(path: Path) -> Iterator[Path]:
+    yield path
+    for number in itertools.count(1):
+        yield path.with_suffix(f".{number}{path.suffix}")
+
+
+def parts_of(path: Path) -> list[Path]:
+    return list(itertools.takewhile(Path.exists, _part_names(path)))
+
+
+class RecordingWriter:
+    def __init__(self, path: Path, header: Header) -> None:
+        self._site = header.site
+        self._file = next(part for part in _part_names(path) if not part.exists()).open("xb")
+        self._channels: dict[str, int] = {}
+        self._writer = Writer(self._file)
+        self._writer.start(library="dopplernet")
+        fields = {"version": str(FORMAT_VERSION), "header": msgspec.json.encode(header).decode()}
+        self._writer.add_metadata(METADATA_NAME, fields)
+        self.flush()
+
+    def write(self, site_s: float, envelope: Envelope) -> None:
+        topic = topic_of(self._site, envelope.body)
+        if topic not in self._channels:
+            self._channels[topic] = self._writer.register_channel(topic, "msgpack", schema_id=0)
+        time_ns = max(0, round(site_s * 1e9))
+        payload = codec.encode(envelope.sender, envelope.seq, envelope.body)
+        self._writer.add_message(self._channels[topic], time_ns, payload, time_ns, envelope.seq % 2**32)
+
+    def flush(self) -> None:
+        """What was written so far will survive this process being killed."""
+        self._writer.flush()
+        self._file.flush()
+
+    def close(self) -> None:
+        with self._file:
+            self._writer.finish()  # type: ignore[no-untyped-call]
+
+
+def is_recording(path: Path) -> bool:
+    if not path.is_file():
+        return False  # a pipe can be read only once
+    with path.open("rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
+
+
+def read_header(path: Path) -> Header:
+    for record in _records(path):
+        if isinstance(record, Metadata) and record.name == METADATA_NAME:
+            version = record.metadata.get("version")
+            if version != str(FORMAT_VERSION):
+                raise RecordingError(f"{path}: recording version {version} needs a newer dopplernet")
+            try:
+                return msgspec.json.decode(record.metadata.get("header", ""), type=Header)
+            except msgspec.DecodeError:
+                break
+    raise RecordingError(f"{path}: no dopplernet header in this file; give the recording.mcap of a run")
+
+
+def read_messages(path: Path) -> Iterator[tuple[float, Envelope]]:
+    """Each message of each part, with the site time at which it was recorded."""
+    for part in parts_of(path):
+        whole, unreadable, last_s = False, 0, 0.0
+        for record in _records(part):
+            whole = isinstance(record, Footer)
+            if isinstance(record, McapMessage):
+                last_s = record.log_time / 1e9
+                try:
+                    yield last_s, codec.decode(record.data)
+                except BadMessageError:
+                    unreadable += 1
+        if not whole:
+            log.warning("%s is cut off or damaged after %.1f s; all before that was read", part, last_s)
+        if unreadable:
+            log.warning("%s: skipped %d messages that this release cannot read", part, unreadable)
+
+
+def _records(path: Path) -> Iterator[McapRecord]:
+    """Read from the front: the index at the end is missing if the recorder was killed."""
+    with path.open("rb") as file:
+        try:
+            yield from StreamReader(file, validate_crcs=True).records
+        except _DAMAGE:
+            return

@@ -1,0 +1,62 @@
+"""The table of topics: `dopplernet/<site>/<name>/<key>/`.
+
+The closing slash keeps a prefix subscription to `tag1` from matching `tag10`. Site and key are
+percent-encoded, so that no user's text can act as a separator or a wildcard.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+from urllib.parse import quote
+
+from dopplernet.broker import messages as m
+
+
+class Topic(NamedTuple):
+    name: str
+    key_field: str | None
+
+
+TOPICS: dict[type[m.Message], Topic] = {
+    m.SyncRequest: Topic("sync-request", "node"),
+    m.SyncReply: Topic("sync-reply", "node"),
+    m.Health: Topic("health", "node"),
+    m.Request: Topic("request", "tag"),
+    m.Grant: Topic("grant", None),
+    m.Reading: Topic("reading", "target"),
+    m.Fix: Topic("fix", "target"),
+    m.Receipt: Topic("receipt", "target"),
+    m.Truth: Topic("truth", None),
+    m.Keyed: Topic("device-keyed", "node"),
+    m.Listen: Topic("device-listen", "node"),
+    m.Heard: Topic("device-heard", "node"),
+    m.Shaken: Topic("device-shaken", "node"),
+}
+
+
+class Subscription(NamedTuple):
+    """Messages of one type, or of all with `Message`; those with one key, or with any."""
+
+    kind: type[m.Message]
+    key: str | None = None
+
+    def prefix(self, site: str) -> str:
+        return topic_path(site, None if self.kind is m.Message else TOPICS[self.kind].name, self.key)
+
+    def matches(self, message: m.Message) -> bool:
+        return isinstance(message, self.kind) and (self.key is None or self.key == _key_of(message))
+
+
+def topic_of(site: str, message: m.Message) -> str:
+    return topic_path(site, TOPICS[type(message)].name, _key_of(message))
+
+
+@lru_cache(maxsize=8192)
+def topic_path(*levels: str | None) -> str:
+    return "dopplernet/" + "".join(quote(level, safe="") + "/" for level in levels if level is not None)
+
+
+def _key_of(message: m.Message) -> str | None:
+    field = TOPICS[type(message)].key_field
+    return None if field is None else str(getattr(message, field))

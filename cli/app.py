@@ -1,0 +1,118 @@
+"""The commands' arguments. Each command imports its work late, so that `--help` is quick."""
+
+import logging
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from dopplernet.deploy.text import InputError
+
+app = typer.Typer(
+    help="Track tags by their Doppler shifts, with a network of small nodes.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+def _finite(value: float | None) -> float | None:
+    if value is not None and not abs(value) < 1e12:
+        raise typer.BadParameter("it must be a finite number")
+    return value
+
+
+def _positive(value: float | None) -> float | None:
+    if value is not None and not 1e-9 < value < 1e12:
+        raise typer.BadParameter("it must be a finite number above 0")
+    return value
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"dopplernet {version('dopplernet')}")
+        raise typer.Exit
+
+
+Output = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Default: standard output.")]
+
+
+@app.callback()
+def options(
+    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command(epilog="Example: dopplernet run walk --duration 30 --out runs/first")
+def run(
+    site: Annotated[str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star.")],
+    duration: Annotated[
+        float | None,
+        Option(metavar="S", callback=_positive, help="Seconds. Default: until Ctrl-C, or 60 if virtual."),
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Keep the recording, tables and summary here.")] = None,
+    broker: Annotated[
+        str | None, Option(metavar="mqtt://HOST:PORT", help="Use this MQTT broker in place of ZeroMQ.")
+    ] = None,
+    virtual: Annotated[bool, Option("--virtual", help="One process, virtual time, repeatable.")] = False,
+    seed: Annotated[int, Option(metavar="N", help="Seeds the noise, clocks, crystals and losses.")] = 0,
+) -> None:
+    """Run a site's network, with one process for each node."""
+    from dopplernet.cli.run import run_site
+
+    duration_s = duration or (60.0 if virtual else math.inf)
+    raise typer.Exit(run_site(site, duration_s, out, broker, virtual=virtual, seed=seed))
+
+
+@app.command(epilog="Example: dopplernet track runs/first/recording.mcap --filter ekf -o fixes.csv")
+def track(
+    log: Annotated[Path, Argument(metavar="LOG", help="A table of readings, or a run's recording.mcap.")],
+    nodes: Annotated[Path | None, Option(metavar="FILE", help="The nodes' positions: node,x,y[,z].")] = None,
+    start: Annotated[Path | None, Option(metavar="FILE", help="Where targets start: target,x,y.")] = None,
+    carrier: Annotated[
+        float | None, Option(metavar="HZ", callback=_positive, help="Default: the recording's, or 433.92e6.")
+    ] = None,
+    wave_speed: Annotated[
+        float | None, Option(metavar="M/S", callback=_positive, help="Default: that of light.")
+    ] = None,
+    height: Annotated[
+        float | None,
+        Option(metavar="M", callback=_finite, help="Of the targets. Default: the recording's, or 0."),
+    ] = None,
+    filter_name: Annotated[
+        str | None,
+        Option("--filter", metavar="NAME", help="cnls-ekf (default), ekf, cnls-ekf-2007, ekf-2007."),
+    ] = None,
+    output: Output = None,
+) -> None:
+    """Turn readings into fixes."""
+    from dopplernet.cli.track import Settings, track_log
+
+    track_log(log, nodes, start, Settings(filter_name, carrier, wave_speed, height), output)
+
+
+class _StandardError(logging.Handler):
+    """Looks the stream up each time, because a live table takes it over while it is shown."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"warning: {record.getMessage()}", file=sys.stderr)
+
+
+def run_app() -> None:
+    logging.getLogger("dopplernet").addHandler(_StandardError())
+    try:
+        app(prog_name="dopplernet")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        print(f"error: {error.filename or 'output'}: {error.strerror or error}", file=sys.stderr)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would try again to flush it
+        sys.exit(2)

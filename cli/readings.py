@@ -1,0 +1,31 @@
+"""A log of readings, from a table or from a run's recording."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import NamedTuple
+
+from dopplernet.broker.recording import Header, RecordingError, is_recording, read_header
+from dopplernet.cli.tables import read_log
+from dopplernet.deploy.outcome import Outcome
+from dopplernet.deploy.text import InputError
+from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, Reading, Start
+
+
+class Log(NamedTuple):
+    readings: list[Reading]
+    header: Header
+    starts: list[tuple[str, Start]]
+
+
+def load_readings(path: Path) -> Log:
+    if not is_recording(path) and path.suffix != ".mcap":
+        return Log(read_log(path), Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {}), [])
+    try:
+        header = read_header(path)
+    except RecordingError as error:
+        raise InputError(str(error)) from error
+    outcome = Outcome.of_recording(path)
+    if not outcome.readings:
+        raise InputError(f"{path}: the run ended before its first reading; record a longer one")
+    return Log(outcome.readings, header, [(tag, start) for (tag, _), start in outcome.starts.items()])

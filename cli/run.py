@@ -1,0 +1,113 @@
+"""`dopplernet run`."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import math
+import signal
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress
+
+from dopplernet.broker.actor import Runtime
+from dopplernet.broker.address import MqttAddress, make_bus, parse_mqtt_url
+from dopplernet.broker.bus import BusError
+from dopplernet.broker.clock import Clock
+from dopplernet.cli.run_folder import RECORDING, claim_folder, write_processes, write_results
+from dopplernet.cli.run_view import RunView, print_summary
+from dopplernet.deploy.launcher import Launcher, LaunchError
+from dopplernet.deploy.monitor import Monitor
+from dopplernet.deploy.site_file import load_site
+from dopplernet.deploy.text import InputError
+from dopplernet.deploy.virtual import run_virtual
+from dopplernet.deploy.wiring import Run
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def run_site(name: str, duration_s: float, out: Path | None, broker: str | None, *, virtual: bool, seed: int) -> int:
+    """Returns the exit status: 1 if the network did not start, or a node stayed down."""
+    site = load_site(name)
+    if virtual and broker:
+        raise InputError("--virtual runs in one process and uses no broker; leave out --virtual or --broker")
+    mqtt = _reachable_broker(broker) if broker is not None else None
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+    with claim_folder(out) as folder:
+        run = Run(site, folder / RECORDING, seed)
+        try:
+            if virtual:
+                elapsed_s, facts = _run_virtual(run, duration_s, console)
+            else:
+                elapsed_s, facts = asyncio.run(_run_live(run, duration_s, mqtt, console))
+        except LaunchError as error:
+            console.print(f"error: {error}")
+            return 1
+        summary = write_results(run, elapsed_s, facts)
+    print_summary(summary, out)
+    return 1 if summary["failed"] else 0
+
+
+def _reachable_broker(url: str) -> MqttAddress:
+    from dopplernet.broker.mqtt import check_reachable
+
+    try:
+        address = parse_mqtt_url(url)
+        asyncio.run(check_reachable(address))
+    except BusError as error:
+        raise InputError(f"--broker: {error}") from error
+    return address
+
+
+def _run_virtual(run: Run, duration_s: float, console: Console) -> tuple[float, dict[str, Any]]:
+    write_processes(run, dict.fromkeys(run.members()))
+    caught: list[int] = []
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda number, _: caught.append(number))
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        bar = progress.add_task("virtual time", total=duration_s)
+
+        def carry_on(elapsed_s: float) -> bool:
+            progress.update(bar, completed=elapsed_s)
+            return not caught
+
+        elapsed_s = run_virtual(run, duration_s, carry_on)
+    return elapsed_s, {"transport": "virtual", "processes": 1, "restarts": {}, "failed": []}
+
+
+async def _run_live(
+    run: Run, duration_s: float, mqtt: MqttAddress | None, console: Console
+) -> tuple[float, dict[str, Any]]:
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    for number in STOP_SIGNALS:
+        loop.add_signal_handler(number, stop.set)
+    launcher: Launcher = Launcher(run, mqtt, changed=lambda: write_processes(run, launcher.pids()))
+    transport = "mqtt" if mqtt else "zeromq"
+    try:
+        await launcher.start()
+        bus = make_bus(launcher.broker, run.site.site.name, "launcher")
+        monitor = Monitor(Runtime(bus, Clock(origin_s=launcher.origin_s), is_reference=True))
+        watching = asyncio.create_task(_watch(RunView(console, monitor, launcher, transport), monitor))
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout_at(None if math.isinf(duration_s) else launcher.origin_s + duration_s):
+                await stop.wait()
+        elapsed_s = min(loop.time() - launcher.origin_s, duration_s)
+        watching.cancel()
+        await asyncio.wait([watching])
+    finally:
+        await launcher.stop()
+    facts = {
+        "processes": len(launcher.pids()),
+        "restarts": dict(launcher.restarts),
+        "failed": launcher.failed,
+    }
+    return elapsed_s, {"transport": transport, **facts}
+
+
+async def _watch(view: RunView, monitor: Monitor) -> None:
+    await monitor.runtime.connect(monitor)
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(monitor.runtime.run())
+        tasks.create_task(view.show())

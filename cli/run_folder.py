@@ -1,0 +1,84 @@
+"""What a run leaves in its folder."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import itertools
+import logging
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from dopplernet.broker.recording import parts_of
+from dopplernet.cli import tables
+from dopplernet.cli.output import write_json
+from dopplernet.deploy.outcome import Outcome
+from dopplernet.deploy.text import InputError
+from dopplernet.deploy.wiring import Member, Run
+
+log = logging.getLogger(__name__)
+
+RECORDING = "recording.mcap"
+OTHER_FILES = ("processes.json", "nodes.csv", "log.csv", "truth.csv", "fixes.csv", "summary.json")
+SUMMARY_VERSION = 1
+
+
+@contextlib.contextmanager
+def claim_folder(out: Path | None) -> Iterator[Path]:
+    """The folder for a new run. What an earlier run left in it is moved aside, never overwritten."""
+    if out is None:
+        with tempfile.TemporaryDirectory(prefix="dopplernet-") as scratch:
+            yield Path(scratch)
+        return
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise InputError(f"{out}: cannot write there ({error.strerror}); give --out another folder") from error
+    lock = os.open(out, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{out}: another run is writing there; give --out another folder") from None
+        _move_aside(out)
+        yield out.absolute()
+    finally:
+        os.close(lock)
+
+
+def _move_aside(out: Path) -> None:
+    earlier = parts_of(out / RECORDING) + [out / name for name in OTHER_FILES if (out / name).exists()]
+    if earlier:
+        aside = next(path for number in itertools.count(1) if not (path := out / f"earlier-{number}").exists())
+        aside.mkdir()
+        for path in earlier:
+            path.rename(aside / path.name)
+        log.warning("moved the files of an earlier run to %s", aside)
+
+
+def write_processes(run: Run, pids: Mapping[Member, int | None]) -> None:
+    rows = [{"id": member.id, "role": member.role, "pid": pid} for member, pid in pids.items()]
+    write_json(run.recording.with_name("processes.json"), rows)
+
+
+def write_results(run: Run, duration_s: float, facts: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn the recording into tables and a summary, and return the summary."""
+    folder, outcome = run.recording.parent, Outcome.of_recording(run.recording)
+    tables.write_nodes(folder / "nodes.csv", run.site.receivers_m())
+    tables.write_log(folder / "log.csv", outcome.readings)
+    tables.write_truth(folder / "truth.csv", sorted(outcome.truth, key=lambda row: row[0]))
+    tables.write_receipts(folder / "fixes.csv", outcome.receipts)
+    summary = {
+        "version": SUMMARY_VERSION,
+        "site": run.site.site.name,
+        "emulated": True,
+        "seed": run.seed,
+        **facts,
+        **outcome.summary(list(run.site.target_heights_m()), duration_s),
+    }
+    write_json(folder / "summary.json", summary)
+    return summary

@@ -1,0 +1,125 @@
+"""A run in the terminal: its fixes and its nodes while it goes, and a summary at the end."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from dopplernet.broker.bus import DROP_COUNTS
+from dopplernet.deploy.launcher import PROXY, Launcher
+from dopplernet.deploy.monitor import Monitor
+
+REFRESH_S = 0.5
+# Where the output is a file or a pipe, and cannot be redrawn.
+PLAIN_REFRESH_S = 5.0
+STYLES = {"up": "green", "ok": "green", "resting": "cyan", "silent": "red", "failed": "bold red"}
+
+
+def _table(left: Sequence[str], right: Sequence[str]) -> Table:
+    table = Table(*left, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in right:
+        table.add_column(heading, justify="right")
+    return table
+
+
+def _state(word: str) -> Text:
+    return Text(word, STYLES.get(word, "yellow"))
+
+
+class RunView:
+    def __init__(self, console: Console, monitor: Monitor, launcher: Launcher, transport: str) -> None:
+        self._console = console
+        self._monitor = monitor
+        self._launcher = launcher
+        self._transport = transport
+        self._members = list(launcher.pids())
+
+    async def show(self) -> None:
+        """Until cancelled."""
+        if self._console.is_terminal:
+            with Live(self._picture(), console=self._console, auto_refresh=False) as live:
+                while True:
+                    await asyncio.sleep(REFRESH_S)
+                    live.update(self._picture(), refresh=True)
+        await asyncio.sleep(PLAIN_REFRESH_S / 2)
+        self._console.print(self._picture())
+        while True:
+            await asyncio.sleep(PLAIN_REFRESH_S)
+            self._console.print(Group(self._title(), self._fixes(), *self._warnings()))
+
+    def _picture(self) -> Group:
+        return Group(self._title(), self._fixes(), *self._warnings(), "", self._nodes())
+
+    def _title(self) -> Text:
+        runtime, processes = self._monitor.runtime, len(self._launcher.pids())
+        words = f"{runtime.site} (emulated): {processes} processes over {self._transport}, {runtime.now_s():.0f} s"
+        return Text(words, "bold")
+
+    def _warnings(self) -> list[Text]:
+        reports = self._monitor.health.values()
+        return [Text(f"warning: {words}", "yellow") for health in reports for words in health.warnings]
+
+    def _fixes(self) -> Table:
+        table = _table(["target", "status"], ["fixes", "x m", "y m", "m/s", "sigma m", "error m", "latency ms"])
+        for target, receipt in sorted(self._monitor.receipts.items()):
+            fix, error_m = receipt.fix, self._monitor.errors_m.get(target)
+            table.add_row(
+                Text(target),
+                _state(fix.status),
+                str(self._monitor.fix_counts[target]),
+                *(f"{value:.2f}" for value in (fix.x_m, fix.y_m, math.hypot(fix.vx_mps, fix.vy_mps), fix.sigma_m)),
+                "" if error_m is None else f"{error_m:.2f}",
+                f"{receipt.latency_s * 1e3:.1f}",
+            )
+        return table
+
+    def _nodes(self) -> Table:
+        table = _table(["node", "role", "state"], ["pid", "clock offset s", "dropped", "restarts"])
+        pids = self._launcher.pids()
+        for member in self._members:
+            health = self._monitor.health.get(member.id)
+            state = "up" if member == PROXY else self._monitor.state_of(member.id)
+            table.add_row(
+                Text(member.id),
+                member.role,
+                _state(state if member in pids else "failed"),
+                str(pids.get(member, "")),
+                f"{health.clock_offset_s:+.4f}" if health else "",
+                str(sum(health.counts.get(name, 0) for name in DROP_COUNTS)) if health else "",
+                str(self._launcher.restarts[member.id]),
+            )
+        return table
+
+
+def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
+    table = _table(["target"], ["fixes", "per s", "mean error m", "95% error m", "median latency ms"])
+    for target, scores in summary["targets"].items():
+        error_m, latency_s = scores["error_m"], scores["latency_s"]
+        table.add_row(
+            Text(target),
+            str(scores["fixes"]),
+            f"{scores['fixes_per_s']:.2f}",
+            *(f"{error_m[name]:.2f}" if error_m else "" for name in ("mean", "p95")),
+            f"{latency_s['median'] * 1e3:.1f}" if latency_s else "",
+        )
+    where = "on virtual time" if summary["transport"] == "virtual" else f"in {summary['processes']} processes"
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    console.print(f"\n{summary['site']} (emulated) ran for {summary['duration_s']:.1f} s {where}", style="bold")
+    console.print(table)
+    dropped = sum(summary["losses"][name] for name in DROP_COUNTS)
+    console.print(
+        f"{summary['rounds']} rounds, {summary['collisions']} collisions, {summary['messages']['sent']} messages "
+        f"sent, {dropped} deliveries dropped, {sum(summary['restarts'].values())} restarts"
+    )
+    for words in [*summary["warnings"], *(f"{node} failed and stayed down" for node in summary["failed"])]:
+        console.print(f"warning: {words}", style="yellow")
+    console.print(f"The files are in {out}" if out else "Add --out DIR to keep the recording and the tables.")

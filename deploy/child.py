@@ -1,0 +1,64 @@
+"""What runs in each process of a local run. It talks to the launcher through a pipe."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from multiprocessing.connection import Connection
+
+from dopplernet.broker.address import Broker
+from dopplernet.broker.zeromq import Endpoints, Proxy
+from dopplernet.deploy.wiring import Member, Run, build
+
+# To stop in good order, before it is ended by force.
+GRACE_S = 2.0
+
+
+def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, restarted: bool) -> None:
+    """Connect, say so, wait to be told when the run began, and serve."""
+    _follow_launcher()
+
+    async def main() -> None:
+        loop = asyncio.get_running_loop()
+        actor = build(run, member, broker, restarted=restarted)
+        await actor.runtime.connect(actor)
+        told = asyncio.Event()
+        loop.add_reader(launcher.fileno(), told.set)
+        launcher.send(None)
+        await told.wait()
+        loop.remove_reader(launcher.fileno())
+        actor.runtime.clock.origin_s = launcher.recv()
+        loop.add_signal_handler(signal.SIGTERM, actor.runtime.stop)
+        await actor.runtime.run()
+
+    # These mean that the launcher has gone.
+    with contextlib.suppress(EOFError, BrokenPipeError, ConnectionResetError):
+        asyncio.run(main())
+
+
+def serve_proxy(launcher: Connection, endpoints: Endpoints | None) -> None:
+    _follow_launcher()
+    proxy = Proxy(endpoints)
+    launcher.send(proxy.endpoints)
+    proxy.serve()
+
+
+def _follow_launcher() -> None:
+    """End when the launcher does, even if it is killed outright."""
+    logging.basicConfig(format="warning: %(message)s")
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def watch() -> None:
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(GRACE_S)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

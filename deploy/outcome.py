@@ -1,0 +1,143 @@
+"""What came of a run, gathered from its messages and scored against the truth."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dopplernet.broker.bus import DROP_COUNTS
+from dopplernet.broker.messages import (
+    Grant,
+    Health,
+    Heard,
+    Listen,
+    Message,
+    Pose,
+    Reading,
+    Receipt,
+    Request,
+    Truth,
+)
+from dopplernet.broker.recording import read_messages
+from dopplernet.estimator import records
+from dopplernet.nodes.estimator import measured, start_at
+
+
+class Outcome:
+    def __init__(self, messages: Iterable[Message]) -> None:
+        self.readings: list[records.Reading] = []
+        self.starts: dict[tuple[str, float], records.Start] = {}  # by tag and the time at which it woke
+        self.receipts: list[Receipt] = []
+        self.truth: list[tuple[float, Pose]] = []
+        self.grants: dict[Grant, None] = {}
+        self.listens: list[Listen] = []
+        self.collisions = 0
+        self.warnings: dict[str, None] = {}
+        self._counts: dict[str, dict[str, int]] = {}
+        self._counts_before_restarts: Counter[str] = Counter()
+        for message in messages:
+            self._add(message)
+
+    @classmethod
+    def of_recording(cls, path: Path) -> Outcome:
+        return cls(envelope.body for _, envelope in read_messages(path))
+
+    def _add(self, message: Message) -> None:
+        match message:
+            case Reading():
+                self.readings += measured([message])
+            case Request(last_known=place) if place is not None and place.time_s <= message.woke_s + 1e-3:
+                self.starts.setdefault((message.tag, message.woke_s), start_at(place))
+            case Receipt():
+                self.receipts.append(message)
+            case Truth():
+                self.truth += [(message.time_s, pose) for pose in message.poses]
+            case Grant():
+                self.grants[message] = None
+            case Listen():
+                self.listens.append(message)
+            case Heard():
+                self.collisions += message.collided
+            case Health():
+                self._add_health(message)
+
+    def _add_health(self, health: Health) -> None:
+        self.warnings |= dict.fromkeys(health.warnings)
+        before = self._counts.get(health.node, {})
+        # Counts only grow, so far smaller ones are a new process's. Slightly smaller ones were overtaken.
+        sent, sent_before = health.counts.get("sent", 0), before.get("sent", 0)
+        if sent < sent_before / 2:
+            self._counts_before_restarts.update(before)
+        if not sent_before / 2 <= sent < sent_before:
+            self._counts[health.node] = health.counts
+
+    def counts(self) -> Counter[str]:
+        """The nodes' counters, added up."""
+        return sum(map(Counter, self._counts.values()), self._counts_before_restarts)
+
+    def errors_m(self) -> dict[str, list[float]]:
+        """Each target's horizontal error at each of its fixes."""
+        paths, fixes = defaultdict(list), defaultdict(list)
+        for time_s, pose in self.truth:
+            paths[pose.target].append((time_s, pose.x_m, pose.y_m))
+        for fix in (receipt.fix for receipt in self.receipts):
+            fixes[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
+        errors_m = {}
+        for target in fixes.keys() & paths.keys():
+            (true_s, *true_m), (times_s, *found_m) = (
+                np.array(sorted(paths[target])).T,
+                np.array(fixes[target]).T,
+            )
+            misses_m = [found - np.interp(times_s, true_s, true) for found, true in zip(found_m, true_m, strict=True)]
+            errors_m[target] = np.hypot(*misses_m).tolist()
+        return dict(sorted(errors_m.items()))
+
+    def window_spreads_s(self) -> list[float]:
+        """For each grant, the true time between the first and the last anchor's start of its window."""
+        starts_s = np.array(sorted(grant.start_s for grant in self.grants))
+        borders_s = (starts_s[1:] + starts_s[:-1]) / 2
+        windows = defaultdict(list)
+        for listen in self.listens:
+            windows[int(np.searchsorted(borders_s, listen.start_s))].append(listen.start_s)
+        return [max(starts) - min(starts) for starts in windows.values()]
+
+    def summary(self, targets: Sequence[str], duration_s: float) -> dict[str, Any]:
+        errors_m, counts = self.errors_m(), self.counts()
+        receipts = defaultdict(list)
+        for receipt in self.receipts:
+            receipts[receipt.target].append(receipt)
+        return {
+            "duration_s": round(duration_s, 3),
+            **_scores(self.receipts, [error for errors in errors_m.values() for error in errors], duration_s),
+            "targets": {name: _scores(receipts[name], errors_m.get(name, []), duration_s) for name in targets},
+            "rounds": sum(not grant.calibrating for grant in self.grants),
+            "calibration_windows": sum(grant.calibrating for grant in self.grants),
+            "collisions": self.collisions,
+            "window_spread_s": _spread(self.window_spreads_s()),
+            "messages": {name: counts[name] for name in ("sent", "received")},
+            "losses": {name: counts[name] for name in (*DROP_COUNTS, "late_grants", "late_readings")},
+            "warnings": list(self.warnings),
+        }
+
+
+def _scores(receipts: Sequence[Receipt], errors_m: Sequence[float], duration_s: float) -> dict[str, Any]:
+    arrivals_s = [receipt.fix.time_s + receipt.fix.window_s / 2 + receipt.latency_s for receipt in receipts]
+    return {
+        "fixes": len(receipts),
+        "fixes_per_s": round(len(receipts) / duration_s, 3) if duration_s else 0.0,
+        "first_fix_s": round(min(arrivals_s), 3) if receipts else None,
+        "error_m": _spread(errors_m),
+        "latency_s": _spread([receipt.latency_s for receipt in receipts]),
+    }
+
+
+def _spread(values: Sequence[float]) -> dict[str, float] | None:
+    if not values:
+        return None
+    median, p95, most = np.percentile(values, [50, 95, 100])
+    figures = {"mean": np.mean(values), "median": median, "p95": p95, "max": most}
+    return {name: round(float(figure), 6) for name, figure in figures.items()}

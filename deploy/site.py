@@ -1,0 +1,107 @@
+"""What a site file may say. docs/site-file.md explains each key."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS
+from dopplernet.estimator.tracker import DEFAULT_FILTER
+from dopplernet.nodes.windows import LONGEST_WINDOW_S
+
+FORMAT_VERSION = 1
+
+Metres = Annotated[float, Meta(ge=-1e7, le=1e7)]
+Positive = Annotated[float, Meta(gt=0, le=1e12)]
+Amount = Annotated[float, Meta(ge=0, le=1e6)]
+Delay = Annotated[float, Meta(ge=0, le=10)]
+Speed = Annotated[float, Meta(ge=0.001, le=100)]
+Position = Annotated[list[Metres], Meta(min_length=2, max_length=3)]
+Waypoint = Annotated[list[Metres], Meta(min_length=2, max_length=2)]
+
+
+class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    pass
+
+
+class About(Section, frozen=True, kw_only=True):
+    name: Annotated[str, Meta(min_length=1, max_length=64)] = "site"
+    carrier_hz: Annotated[float, Meta(gt=0, le=3e11)] = DEFAULT_CARRIER_HZ
+    wave_speed_mps: Positive = SPEED_OF_LIGHT_MPS
+
+
+class Tracking(Section, frozen=True, kw_only=True):
+    filter: str = DEFAULT_FILTER
+    deadline_s: Annotated[float, Meta(ge=0.001, le=2)] = 0.05
+
+
+class Schedule(Section, frozen=True, kw_only=True):
+    policy: str = "round-robin"
+    window_s: Annotated[float, Meta(ge=0.02, le=LONGEST_WINDOW_S)] = 0.4
+    guard_s: Annotated[float, Meta(ge=0.001, le=60)] = 0.02
+
+
+class Emulation(Section, frozen=True, kw_only=True):
+    loss: Annotated[float, Meta(ge=0, lt=1)] = 0.0
+    delay_s: Delay = 0.0
+    jitter_s: Delay = 0.0
+    clock_offset_s: Amount = 5.0
+    clock_drift_ppm: Annotated[float, Meta(ge=0, le=1000)] = 50.0
+    noise_hz: Amount = 0.21
+    crystal_error_hz: Amount = 4000.0
+    crystal_walk_hz: Amount = 1.0
+    radio_range_m: Positive = 70.0
+
+
+class Node(Section, frozen=True, kw_only=True):
+    id: str
+    host: str | None = None
+
+
+class FixedNode(Node, frozen=True, kw_only=True):
+    position: Position
+
+    @property
+    def position_m(self) -> tuple[float, float, float]:
+        x_m, y_m, z_m = [*self.position, 0.0][:3]
+        return x_m, y_m, z_m
+
+
+class Tag(Node, frozen=True, kw_only=True):
+    route: Annotated[list[Waypoint], Meta(min_length=1)]
+    speed_mps: Speed | Annotated[list[Speed], Meta(min_length=1)] = 1.3
+    pause_s: Amount | Annotated[list[Amount], Meta(min_length=1)] = 0.0
+    height_m: Metres = 0.0
+
+
+class Site(Section, frozen=True, kw_only=True):
+    version: int = FORMAT_VERSION
+    site: About = About()
+    tracking: Tracking = Tracking()
+    schedule: Schedule = Schedule()
+    emulation: Emulation = Emulation()
+    anchor: tuple[FixedNode, ...] = ()
+    assistant: tuple[FixedNode, ...] = ()
+    tag: tuple[Tag, ...] = ()
+    estimator: Annotated[tuple[Node, ...], Meta(min_length=1)] = (Node(id="estimator"),)
+    scheduler: Node = Node(id="scheduler")
+    recorder: Node = Node(id="recorder")
+
+    def nodes(self) -> list[tuple[str, Node]]:
+        """Each node with its role, those that others depend on first."""
+        groups: dict[str, tuple[Node, ...]] = {
+            "recorder": (self.recorder,),
+            "scheduler": (self.scheduler,),
+            "estimator": self.estimator,
+            "assistant": self.assistant,
+            "anchor": self.anchor,
+            "tag": self.tag,
+        }
+        return [(role, node) for role, nodes in groups.items() for node in nodes]
+
+    def receivers_m(self) -> dict[str, tuple[float, float, float]]:
+        return {node.id: node.position_m for node in self.anchor}
+
+    def target_heights_m(self) -> dict[str, float]:
+        return {tag.id: tag.height_m for tag in self.tag}

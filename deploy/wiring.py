@@ -1,0 +1,136 @@
+"""Builds a site's actors, each with its bus, clock and devices."""
+
+from __future__ import annotations
+
+import random
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from dopplernet.broker.actor import Actor, Runtime
+from dopplernet.broker.address import Broker, make_bus
+from dopplernet.broker.bus import Impairment
+from dopplernet.broker.clock import Clock
+from dopplernet.broker.recording import Header
+from dopplernet.deploy import site as sections
+from dopplernet.deploy.site import Site
+from dopplernet.estimator.scheduling import POLICIES
+from dopplernet.estimator.tracker import Tracker
+from dopplernet.hardware.emulated.air import Radio
+from dopplernet.hardware.emulated.devices import (
+    EmulatedBeatReceiver,
+    EmulatedMotionSensor,
+    EmulatedTransmitter,
+)
+from dopplernet.hardware.emulated.route import Route
+from dopplernet.hardware.emulated.world import World
+from dopplernet.nodes.anchor import Anchor
+from dopplernet.nodes.assistant import Assistant
+from dopplernet.nodes.estimator import Estimator
+from dopplernet.nodes.recorder import Recorder
+from dopplernet.nodes.scheduler import Scheduler, Timing
+from dopplernet.nodes.tag import Tag
+
+
+class Member(NamedTuple):
+    id: str
+    role: str
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run of a site: all that any of its processes needs to build its actor."""
+
+    site: Site
+    recording: Path
+    seed: int = 0
+
+    def members(self) -> list[Member]:
+        """In order of starting. They stop in reverse, so that the recorder sees it all."""
+        recorder, *others = (Member(node.id, role) for role, node in self.site.nodes())
+        return [recorder, Member("world", "world"), *others]
+
+
+def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) -> Actor:
+    """The member's actor, not yet connected. Its clock's origin is for the caller to set."""
+    site = run.site
+    runtime = _runtime(run, member, broker)
+    match member.role:
+        case "anchor":
+            return Anchor(runtime, EmulatedBeatReceiver(runtime))
+        case "assistant":
+            return Assistant(runtime, EmulatedTransmitter(runtime))
+        case "tag":
+            x_m, y_m = next(tag for tag in site.tag if tag.id == member.id).route[0]
+            start_m = None if restarted else (x_m, y_m)  # by a restart it has left its start
+            return Tag(runtime, EmulatedTransmitter(runtime), EmulatedMotionSensor(runtime), start_m)
+        case "scheduler":
+            return _scheduler(runtime, site, restarted)
+        case "estimator":
+            peers = [node.id for node in site.estimator if node.id != member.id]
+            return Estimator(runtime, _tracker(site), peers, site.tracking.deadline_s)
+        case "recorder":
+            return Recorder(runtime, run.recording, _header(site))
+        case "world":
+            return _world(runtime, site, run.seed)
+    raise ValueError(f"there is no role {member.role!r}")
+
+
+def _runtime(run: Run, member: Member, broker: Broker) -> Runtime:
+    emulation = run.site.emulation
+    # Site time is the scheduler's clock. The world shares it, so that truth and fixes can be compared.
+    is_reference = member.role in ("scheduler", "world")
+    clock = Clock()
+    if not is_reference:
+        draws = random.Random(f"{run.seed}/clock/{member.id}")
+        clock.offset_s = draws.uniform(-1, 1) * emulation.clock_offset_s
+        clock.drift = draws.uniform(-1, 1) * emulation.clock_drift_ppm * 1e-6
+    # A run is scored from its recording, which must show what the nodes did and not what the recorder missed.
+    loss = 0.0 if member.role == "recorder" else emulation.loss
+    impairment = Impairment(loss, emulation.delay_s, emulation.jitter_s, run.seed)
+    return Runtime(make_bus(broker, run.site.site.name, member.id, impairment), clock, is_reference=is_reference)
+
+
+def _scheduler(runtime: Runtime, site: Site, restarted: bool) -> Scheduler:
+    return Scheduler(
+        runtime,
+        policy=POLICIES[site.schedule.policy](),
+        timing=Timing(site.schedule.window_s, site.schedule.guard_s, site.tracking.deadline_s),
+        carrier_hz=site.site.carrier_hz,
+        anchors=[node.id for node in site.anchor],
+        assistants=[node.id for node in site.assistant],
+        restarted=restarted,
+    )
+
+
+def _tracker(site: Site) -> Tracker:
+    return Tracker(
+        site.receivers_m(),
+        filter_name=site.tracking.filter,
+        carrier_hz=site.site.carrier_hz,
+        wave_speed_mps=site.site.wave_speed_mps,
+        target_heights_m=site.target_heights_m(),
+    )
+
+
+def _header(site: Site) -> Header:
+    about = site.site
+    return Header(about.name, about.carrier_hz, about.wave_speed_mps, site.receivers_m(), site.target_heights_m())
+
+
+def _world(runtime: Runtime, site: Site, seed: int) -> World:
+    emulation = site.emulation
+    radio = Radio(
+        wave_speed_mps=site.site.wave_speed_mps,
+        noise_hz=emulation.noise_hz,
+        crystal_error_hz=emulation.crystal_error_hz,
+        crystal_walk_hz=emulation.crystal_walk_hz,
+        range_m=emulation.radio_range_m,
+    )
+    fixed_m = {node.id: node.position_m for node in (*site.anchor, *site.assistant)}
+    return World(runtime, fixed_m, {tag.id: _route(tag) for tag in site.tag}, radio, seed)
+
+
+def _route(tag: sections.Tag) -> Route:
+    speeds_mps, pauses_s = (one if isinstance(one, list) else [one] for one in (tag.speed_mps, tag.pause_s))
+    return Route(tag.route, speeds_mps, pauses_s, tag.height_m)

@@ -1,0 +1,1 @@
+"""Devices: one small protocol for each kind, and what stands behind them."""

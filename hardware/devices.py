@@ -1,0 +1,23 @@
+"""What a node needs of its devices. Times are on the node's own clock."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+
+class Transmitter(Protocol):
+    async def transmit(self, frequency_hz: float, start_s: float, end_s: float) -> None:
+        """Key a plain carrier for the window. It is off when this ends, by cancellation or an error too."""
+        ...
+
+
+class BeatReceiver(Protocol):
+    async def measure(self, frequency_hz: float, start_s: float, end_s: float) -> float | None:
+        """The beat between two carriers near `frequency_hz` over the window, without sign, if there is one."""
+        ...
+
+
+class MotionSensor(Protocol):
+    async def wait_for_motion(self) -> None:
+        """Return when motion is next felt."""
+        ...

@@ -1,0 +1,1 @@
+"""The emulated world, and the devices through which alone a node can reach it."""

@@ -1,0 +1,63 @@
+"""How an emulated target moves."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+Point = tuple[float, float, float]
+
+
+class _Leg(NamedTuple):
+    start_s: float
+    x_m: float
+    y_m: float
+    vx_mps: float
+    vy_mps: float
+
+
+class Route:
+    """Straight legs through the points and back to the first, for ever.
+
+    Each leg takes the next speed, and ends with the next pause. Both lists start again when they run out.
+    """
+
+    def __init__(
+        self,
+        points_m: Sequence[Sequence[float]],
+        speeds_mps: Sequence[float] = (1.0,),
+        pauses_s: Sequence[float] = (0.0,),
+        height_m: float = 0.0,
+    ) -> None:
+        self._height_m = height_m
+        self._legs: list[_Leg] = []
+        time_s = 0.0
+        ends = itertools.pairwise([*points_m, points_m[0]])
+        paces = zip(itertools.cycle(speeds_mps), itertools.cycle(pauses_s))
+        for ((x0, y0), (x1, y1)), (speed_mps, pause_s) in zip(ends, paces, strict=False):
+            if span_s := math.hypot(x1 - x0, y1 - y0) / speed_mps:
+                self._legs.append(_Leg(time_s, x0, y0, (x1 - x0) / span_s, (y1 - y0) / span_s))
+            self._legs.append(_Leg(time_s + span_s, x1, y1, 0.0, 0.0))
+            time_s += span_s + pause_s
+        self._lap_s = time_s or 1.0
+        self._starts_s = [leg.start_s for leg in self._legs]
+
+    def position_m(self, time_s: float) -> Point:
+        leg, since_s = self._leg(time_s)
+        return leg.x_m + leg.vx_mps * since_s, leg.y_m + leg.vy_mps * since_s, self._height_m
+
+    def velocity_mps(self, time_s: float) -> tuple[float, float]:
+        leg, _ = self._leg(time_s)
+        return leg.vx_mps, leg.vy_mps
+
+    def _leg(self, time_s: float) -> tuple[_Leg, float]:
+        lap_time_s = max(time_s, 0.0) % self._lap_s
+        leg = self._legs[bisect.bisect_right(self._starts_s, lap_time_s) - 1]
+        return leg, lap_time_s - leg.start_s
+
+
+def standing_at(position_m: Point) -> Route:
+    return Route([position_m[:2]], height_m=position_m[2])

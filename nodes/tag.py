@@ -1,0 +1,80 @@
+"""The mobile node. It asks for rounds while it moves, keys its carrier in them, and gets its fixes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from dopplernet.broker.actor import Actor, Runtime
+from dopplernet.broker.messages import Fix, Place, Receipt, Request
+from dopplernet.hardware.devices import MotionSensor, Transmitter
+from dopplernet.nodes.windows import Keyer
+
+REQUEST_PERIOD_S = 0.5
+# Long enough for the rounds in which the tracker sees it stop.
+HOLD_S = 2.0
+# Steady motion feels like rest, so a fix this fast counts as motion too.
+MOVING_MPS = 0.5
+START_SIGMA_M = 0.3
+NEGLECT_S = 10.0
+
+
+class Tag(Actor):
+    role = "tag"
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        transmitter: Transmitter,
+        motion_sensor: MotionSensor,
+        start_m: tuple[float, float] | None,
+    ) -> None:
+        super().__init__(runtime)
+        self._keyer = Keyer(runtime, transmitter)
+        self._motion_sensor = motion_sensor
+        self._start_m = start_m
+        self._place: Place | None = None
+        self._awake = False
+        self._woke_s = self._moved_s = self._fix_s = -math.inf
+        runtime.subscribe(Fix, self._hear_fix, key=self.id)
+
+    def start(self) -> None:
+        began_s = self.runtime.began_s()
+        if self._start_m is not None:
+            self._place = Place(*self._start_m, START_SIGMA_M, began_s)
+        # It starts awake, so that even a tag that never moves is calibrated and has a fix.
+        self._awake, self._woke_s, self._moved_s = True, began_s, self.runtime.now_s()
+        self.runtime.every(REQUEST_PERIOD_S, self._ask)
+        self.runtime.spawn(self._feel())
+
+    def warnings(self) -> Sequence[str]:
+        if self._awake and self.runtime.now_s() - max(self._fix_s, self._woke_s) > NEGLECT_S:
+            return [f"{self.id} asks for rounds but gets no fixes"]
+        return ()
+
+    async def _feel(self) -> None:
+        while True:
+            await self._motion_sensor.wait_for_motion()
+            self._moved_s = self.runtime.now_s()
+            if not self._awake:
+                self._awake, self._woke_s = True, self._moved_s
+                if (place := self._place) is not None:  # it has not moved since, so the place is current
+                    self._place = Place(place.x_m, place.y_m, place.sigma_m, self._woke_s)
+                self._ask()
+
+    def _ask(self) -> None:
+        if self._awake:
+            self._awake = self.runtime.now_s() - self._moved_s < HOLD_S
+            self.runtime.publish(Request(self.id, self._awake, self._woke_s, self._place))
+
+    def _hear_fix(self, fix: Fix) -> None:
+        now_s = self.runtime.now_s()
+        if not self._fix_s < fix.time_s <= now_s:
+            self.runtime.counts["stale_fixes"] += 1
+            return
+        self._fix_s = fix.time_s
+        if fix.status != "searching":
+            self._place = Place(fix.x_m, fix.y_m, fix.sigma_m, fix.time_s)
+        if fix.status == "ok" and math.hypot(fix.vx_mps, fix.vy_mps) > MOVING_MPS:
+            self._moved_s = max(self._moved_s, fix.time_s)
+        self.runtime.publish(Receipt(self.id, fix, now_s - fix.time_s - fix.window_s / 2))

@@ -1,0 +1,61 @@
+"""What anchors, assistants and tags share: taking up a grant."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+from dopplernet.broker.actor import Runtime
+from dopplernet.broker.messages import Carrier, Grant
+from dopplernet.hardware.devices import Transmitter
+
+# No scheduler plans further ahead, or keeps a carrier on for longer.
+MOST_LEAD_S = 1.0
+LONGEST_WINDOW_S = 5.0
+# Of its window. Receivers that sample different stretches see the crystals' drift as Doppler shift.
+MOST_LATENESS = 0.05
+
+
+class Window(NamedTuple):
+    """On the node's own clock."""
+
+    start_s: float
+    end_s: float
+
+
+class Windows:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._taken: deque[Grant] = deque(maxlen=64)
+
+    def take(self, grant: Grant) -> Window | None:
+        """The grant's window, unless it is a repeat, too late, or clashes with one that was taken."""
+        if grant in self._taken:
+            return None
+        lead_s = grant.start_s - self._runtime.now_s()
+        if lead_s < -MOST_LATENESS * grant.window_s:
+            self._runtime.counts["late_grants"] += 1
+            return None
+        clashes = any(grant.start_s < other.end_s and other.start_s < grant.end_s for other in self._taken)
+        if clashes or lead_s > 2 * MOST_LEAD_S or grant.window_s > LONGEST_WINDOW_S:
+            self._runtime.counts["implausible"] += 1
+            return None
+        self._taken.append(grant)
+        to_local = self._runtime.site_time.to_local
+        return Window(to_local(grant.start_s), to_local(grant.end_s))
+
+
+class Keyer:
+    """Keys a node's transmitter in each window that names it."""
+
+    def __init__(self, runtime: Runtime, transmitter: Transmitter) -> None:
+        self._runtime = runtime
+        self._transmitter = transmitter
+        self._windows = Windows(runtime)
+        runtime.subscribe(Grant, self._hear_grant)
+
+    def _hear_grant(self, grant: Grant) -> None:
+        carriers: tuple[Carrier, ...] = (grant.assistant, *grant.tags)
+        for carrier in carriers:
+            if carrier.node == self._runtime.node and (window := self._windows.take(grant)):
+                self._runtime.spawn(self._transmitter.transmit(carrier.frequency_hz, *window))
