@@ -35,6 +35,14 @@ def _client(address: MqttAddress, node: str, will: tuple[str, bytes] | None = No
     )
 
 
+def _acknowledge_now(client: aiomqtt.Client) -> None:
+    """By default Mosquitto holds a message until the last is acknowledged, which Linux puts off for up to 40 ms."""
+    connection = client._client.socket()  # aiomqtt has no public way to it
+    if isinstance(connection, socket.socket) and hasattr(socket, "TCP_QUICKACK"):
+        with contextlib.suppress(OSError):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+
 async def check_reachable(address: MqttAddress) -> None:
     """Nodes wait for their broker for ever. A person who starts them would rather be told."""
     try:
@@ -82,6 +90,7 @@ class MqttBus(Bus):
     async def _read(self, client: aiomqtt.Client) -> None:
         """Move each message at once from aiomqtt's queue, which has no bound, to ours."""
         async for message in client.messages:
+            _acknowledge_now(client)
             # We retain nothing, so a retained message is someone's old one.
             if not message.retain:
                 self._arrive(message.topic.value, message.payload)

@@ -77,7 +77,7 @@ class RecordingWriter:
 
     def flush(self) -> None:
         """What was written so far will survive this process being killed."""
-        self._writer.flush()
+        self._writer.flush()  # type: ignore[no-untyped-call]
         self._file.flush()
 
     def close(self) -> None:

@@ -18,11 +18,15 @@ from dopplernet.deploy.wiring import Member, Run, build
 
 # To stop in good order, before it is ended by force.
 GRACE_S = 2.0
+# It wakes for every message, and no fix waits for it.
+RECORDER_NICENESS = 5
 
 
 def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, restarted: bool) -> None:
     """Connect, say so, wait to be told when the run began, and serve."""
     _follow_launcher()
+    if member.role == "recorder":
+        os.nice(RECORDER_NICENESS)
 
     async def main() -> None:
         loop = asyncio.get_running_loop()

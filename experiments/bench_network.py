@@ -89,7 +89,7 @@ def _tracking(summary: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def main(duration_s: float = 60.0) -> None:
+def main(duration_s: float = 30.0) -> None:
     jitter = "jitter_s = 0.01"
     proxy = Proxy()
     threading.Thread(target=proxy.serve, daemon=True).start()

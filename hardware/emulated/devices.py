@@ -44,7 +44,8 @@ class EmulatedBeatReceiver:
     async def measure(self, frequency_hz: float, start_s: float, end_s: float) -> float | None:
         clock, loop = self._runtime.clock, asyncio.get_running_loop()
         listen = Listen(self._runtime.node, frequency_hz, clock.elapsed_s(start_s), clock.elapsed_s(end_s))
-        answer = self._open[listen.start_s] = loop.create_future()
+        answer: asyncio.Future[float | None] = loop.create_future()
+        self._open[listen.start_s] = answer
         self._runtime.publish(listen)
         try:
             async with asyncio.timeout_at(clock.loop_time_s(end_s) + PATIENCE_S):

@@ -1,0 +1,163 @@
+"""`dopplernet run`, in real processes."""
+
+import asyncio
+import json
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from dopplernet.broker.messages import Receipt
+from dopplernet.broker.recording import read_messages
+from dopplernet.deploy.launcher import MOST_RESTARTS
+from tests.support import COMMAND, PATIENCE_S, dopplernet, rows_of, until
+
+
+def parents():
+    """Each living process's parent."""
+    listing = subprocess.run(["ps", "-A", "-o", "pid=,ppid=,stat="], capture_output=True, text=True, check=True)
+    rows = map(str.split, listing.stdout.splitlines())
+    return {int(pid): int(parent) for pid, parent, state in rows if not state.startswith("Z")}
+
+
+class LiveRun:
+    def __init__(self, out, *flags, site="walk"):
+        self.out = out
+        self.said = out.with_name("said.txt")
+        with self.said.open("w") as said:
+            words = [COMMAND, "run", site, "--out", out, *flags]
+            self.process = subprocess.Popen(words, stdout=said, stderr=said, start_new_session=True)
+
+    def pids(self):
+        path = self.out / "processes.json"
+        return {row["id"]: row["pid"] for row in json.loads(path.read_text())} if path.exists() else {}
+
+    def family(self):
+        family, parent_of = {self.process.pid}, parents()
+        while more := {pid for pid, parent in parent_of.items() if parent in family} - family:
+            family |= more
+        return family
+
+    def fixes(self):
+        return sum(isinstance(got.body, Receipt) for _, got in read_messages(self.out / "recording.mcap"))
+
+    async def more_fixes(self, count=3):
+        await until(self.pids)
+        goal = self.fixes() + count
+        async with asyncio.timeout(PATIENCE_S):
+            while self.fixes() < goal:  # noqa: ASYNC110 (a file has no event to wait on)
+                await asyncio.sleep(0.3)
+
+    async def kill_node(self, node):
+        pid = self.pids()[node]
+        os.kill(pid, signal.SIGKILL)
+        await until(lambda: self.pids().get(node) != pid)
+
+    def finish(self, status=0):
+        self.process.terminate()
+        assert self.process.wait(PATIENCE_S) == status
+        assert "Traceback" not in self.said.read_text()
+        return json.loads((self.out / "summary.json").read_text())
+
+
+@pytest.fixture
+def live(tmp_path):
+    runs = []
+    yield lambda *flags, **named: runs.append(LiveRun(tmp_path / "out", *flags, **named)) or runs[-1]
+    for run in runs:
+        run.process.kill()
+        run.process.wait()
+
+
+@pytest.mark.parametrize("transport", ["zeromq", "mqtt"])
+async def test_the_tag_gets_its_fixes_from_twelve_or_more_processes(live, request, transport):
+    run = live(*(["--broker", str(request.getfixturevalue("mosquitto").address)] if transport == "mqtt" else []))
+    await run.more_fixes(8)
+    assert len(set(run.pids().values()) & run.family()) >= 12
+    summary = run.finish()
+    assert summary["transport"] == transport
+    assert summary["error_m"]["mean"] < 2
+    fixes = rows_of(run.out / "fixes.csv")
+    assert list(fixes[0]) == ["time", "target", "x", "y", "vx", "vy", "sigma", "status", "latency_s"]
+    assert len(fixes) == summary["fixes"] >= 8
+    truth = rows_of(run.out / "truth.csv")
+    assert float(truth[0]["time"]) < float(fixes[0]["time"]) < float(fixes[-1]["time"]) < float(truth[-1]["time"])
+
+
+@pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGKILL"])
+async def test_no_process_outlives_the_launcher(live, how):
+    run = live()
+    await until(run.pids)
+    family = run.family()
+    assert len(family) > 12
+    # A terminal sends Ctrl-C to the whole group.
+    (os.killpg if how == "SIGINT" else os.kill)(run.process.pid, getattr(signal, how))
+    assert run.process.wait(PATIENCE_S) == (-9 if how == "SIGKILL" else 0)
+    await until(lambda: not family & parents().keys())
+    assert (run.out / "summary.json").exists() == (how != "SIGKILL")
+    assert "Traceback" not in run.said.read_text()
+
+
+async def test_crashed_nodes_are_restarted_until_their_budget_is_spent(live):
+    run = live()
+    await run.more_fixes()
+    for node in ("broker", "scheduler", "estimator", "recorder"):
+        await run.kill_node(node)
+    for _ in range(MOST_RESTARTS + 1):
+        await run.kill_node("a1")
+    await run.more_fixes()
+    summary = run.finish(status=1)
+    assert summary["restarts"] == {"broker": 1, "scheduler": 1, "estimator": 1, "recorder": 1, "a1": MOST_RESTARTS}
+    assert summary["failed"] == ["a1"]
+
+
+async def test_a_recording_cut_off_by_kill_9_can_be_tracked(live):
+    run = live()
+    await run.more_fixes(5)
+    run.process.send_signal(signal.SIGSTOP)  # or it would restart the recorder
+    os.kill(run.pids()["recorder"], signal.SIGKILL)
+    run.process.kill()
+    done = dopplernet("track", run.out / "recording.mcap")
+    assert "cut off" in done.stderr
+    assert done.stdout.count("walker") >= 5
+
+
+def test_one_seed_gives_one_result_byte_for_byte(tmp_path, monkeypatch):
+    def files(seed, hash_seed):
+        monkeypatch.setenv("PYTHONHASHSEED", hash_seed)
+        dopplernet("run", "star", "--virtual", "--duration", 10, "--seed", seed, "--out", tmp_path / hash_seed)
+        return {path.name: path.read_bytes() for path in (tmp_path / hash_seed).iterdir()}
+
+    first = files(7, "1")
+    assert len(first) == 7
+    assert files(7, "2") == first
+    assert files(8, "3")["fixes.csv"] != first["fixes.csv"]
+
+
+def test_a_second_run_keeps_the_files_of_the_first(tmp_path):
+    dopplernet("run", "walk", "--virtual", "--duration", 3, "--out", tmp_path)
+    first = (tmp_path / "recording.mcap").read_bytes()
+    assert "earlier-1" in dopplernet("run", "star", "--virtual", "--duration", 3, "--out", tmp_path).stderr
+    assert (tmp_path / "earlier-1" / "recording.mcap").read_bytes() == first
+    assert {row["target"] for row in rows_of(tmp_path / "fixes.csv")} == {"runner"}
+
+
+@pytest.mark.parametrize(
+    ("words", "complaint"),
+    [
+        (["wlak"], "did you mean 'walk'"),
+        (["missing.toml"], "missing.toml: No such file"),
+        (["walk", "--duration", "nan"], "--duration"),
+        (["walk", "--virtual", "--broker", "mqtt://127.0.0.1:1"], "leave out"),
+        (["walk", "--out", Path(__file__)], "another folder"),
+    ],
+)
+def test_bad_input_exits_with_2(words, complaint):
+    assert complaint in dopplernet("run", *words, status=2).stderr
+
+
+def test_a_broker_that_is_down_is_named(mosquitto):
+    mosquitto.stop()
+    assert str(mosquitto.address) in dopplernet("run", "walk", "--broker", mosquitto.address, status=2).stderr

@@ -1,0 +1,17 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from dopplernet.deploy.mosquitto import LocalMosquitto, find_mosquitto
+
+settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def mosquitto():
+    if find_mosquitto() is None:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Mosquitto is not installed")
+    with LocalMosquitto() as broker:
+        yield broker

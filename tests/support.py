@@ -1,0 +1,70 @@
+"""What tests in several folders share."""
+
+import asyncio
+import csv
+import functools
+import subprocess
+import sys
+import tomllib
+from importlib import resources
+from pathlib import Path
+
+from dopplernet.broker.memory import MemoryBus
+from dopplernet.broker.messages import Message
+from dopplernet.broker.topics import Subscription
+from dopplernet.broker.virtual import run_on_virtual_time
+from dopplernet.deploy.site_file import site_from
+
+COMMAND = str(Path(sys.executable).with_name("dopplernet"))
+# Only a broken test waits this long.
+PATIENCE_S = 60
+
+
+def dopplernet(*words, status=0):
+    done = subprocess.run([COMMAND, *map(str, words)], capture_output=True, text=True, timeout=3 * PATIENCE_S)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def rows_of(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def site_text(name):
+    return (resources.files("dopplernet.deploy.sites") / f"{name}.toml").read_text()
+
+
+def site_like(name, **sections):
+    return site_from(tomllib.loads(site_text(name)) | sections)
+
+
+def on_virtual_time(test):
+    @functools.wraps(test)
+    def run(*arguments, **named):
+        return run_on_virtual_time(test(*arguments, **named))
+
+    return run
+
+
+async def until(condition):
+    async with asyncio.timeout(PATIENCE_S):
+        while not condition():  # noqa: ASYNC110 (conditions have no event to wait on)
+            await asyncio.sleep(0.005)
+
+
+class Bystander:
+    """Hears everything on a hub, and can publish to it."""
+
+    def __init__(self, hub, site):
+        self.bus = MemoryBus(hub, site, "bystander")
+        self.publish = self.bus.publish
+        self.messages = []
+
+    async def listen(self):
+        await self.bus.open([Subscription(Message)], lambda envelope: self.messages.append(envelope.body))
+        return self
+
+    def all(self, kind):
+        return [message for message in self.messages if isinstance(message, kind)]
