@@ -1,5 +1,6 @@
 """The commands' arguments. Each command imports its work late, so that `--help` is quick."""
 
+import io
 import logging
 import math
 import os
@@ -106,6 +107,8 @@ class _StandardError(logging.Handler):
 
 
 def run_app() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # tables are UTF-8, whatever the locale
+        sys.stdout.reconfigure(encoding="utf-8")
     logging.getLogger("dopplernet").addHandler(_StandardError())
     try:
         app(prog_name="dopplernet")

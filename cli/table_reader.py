@@ -69,6 +69,7 @@ class Table:
                 cleaned[cell] = text[1:]
         if "" in cleaned.values():
             raise self.error([cleaned[cell] for cell in cells].index(""), f"{column} is empty; fill it in")
+        self._warn_of_look_alikes(column, set(cleaned.values()))
         return [cleaned[cell] for cell in cells]
 
     def numbers(self, column: str, units: Mapping[str, float] = NO_UNITS) -> list[float]:
@@ -88,6 +89,13 @@ class Table:
                 raise self.error(row, f"{column} is {cells[row]}, which is too large; name its unit in the header")
             values[row] = math.nan
         return values
+
+    def _warn_of_look_alikes(self, column: str, names: set[str]) -> None:
+        first_spelling: dict[str, str] = {}
+        for name in sorted(names):
+            other = first_spelling.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+            if other != name:
+                log.warning("%s: %s has both %r and %r, which count as two", self.path, column, other, name)
 
     def _cells(self, column: str) -> list[str]:
         if self._names.count(column) > 1:

@@ -63,7 +63,7 @@ def parse_site(text: str, source: str) -> Site:
 
 def site_from(table: dict[str, Any]) -> Site:
     version = table.get("version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if isinstance(version, int) and version != FORMAT_VERSION:
         raise InputError(f"version is {version!r}, and this release reads {FORMAT_VERSION}; upgrade dopplernet")
     _check_keys(table, inspect.type_info(Site), "")
     try:

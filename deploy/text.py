@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import difflib
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -14,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Western text has lone accented letters. Runs of them are another script's code page, or damaged UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]|[\x81-\x83\x8d-\x90\x9d]")
 
 
 class InputError(ValueError):
@@ -30,7 +33,7 @@ def read_text(path: Path) -> str:
         text = _decode(data)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not text in a known encoding; save it as UTF-8") from error
+        raise InputError(f"{path}, line {line}: cannot tell the encoding here; save it as UTF-8") from error
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file; save it as UTF-8 text")
@@ -46,7 +49,8 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
-        # Only ids and names can differ between code pages, and they only have to match each other.
+        if _NOT_WESTERN.search(data):
+            raise
         return data.decode("cp1252")
 
 

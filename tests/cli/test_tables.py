@@ -58,6 +58,8 @@ def test_skipped_rows_are_counted_aloud(saved, caplog, tail, words):
         (CLEAN.replace("2.5,", "01/02/2024 10:00,"), "line 3: time is"),
         (CLEAN.replace("time", "time (days)"), "unit 'days'"),
         (CLEAN.replace("0123", '"0123'), "quotes"),
+        (CLEAN.replace("café", "тележка").encode("cp1251"), "line 2: cannot tell the encoding"),
+        (CLEAN.encode() + b"\xe9", "line 4: cannot tell the encoding"),
         (CLEAN.splitlines()[0], "no readings"),
         ("", "no column 'time'"),
     ],
@@ -65,6 +67,11 @@ def test_skipped_rows_are_counted_aloud(saved, caplog, tail, words):
 def test_what_is_wrong_or_ambiguous_is_refused_with_its_line(saved, text, words):
     with pytest.raises(InputError, match=f"table.csv.*{words}"):
         read_log(saved(text))
+
+
+def test_ids_that_differ_only_in_case_are_pointed_out(saved, caplog):
+    assert [reading.target for reading in read_log(saved(CLEAN.replace("café", "Café", 1)))] == ["Café", "café"]
+    assert "both 'Café' and 'café'" in caplog.text
 
 
 def test_nodes_take_units_and_may_not_be_in_two_places(saved):

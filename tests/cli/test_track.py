@@ -28,6 +28,12 @@ def test_a_runs_tables_give_nearly_the_same(run, tmp_path):
     assert places(tmp_path / "fixes.csv") == pytest.approx(places(run / "fixes.csv"), abs=0.5)
 
 
+def test_the_table_is_utf8_in_any_locale(run, tmp_path, monkeypatch):
+    (tmp_path / "log.csv").write_text((run / "log.csv").read_text().replace("walker", "Zoë"), encoding="utf-8")
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert ",Zoë," in dopplernet("track", tmp_path / "log.csv", "--nodes", run / "nodes.csv").stdout
+
+
 def test_readings_of_an_unplaced_node_are_skipped_aloud(run, tmp_path):
     (tmp_path / "nodes.csv").write_text((run / "nodes.csv").read_text().replace("a8,0,15", "a8,,"))
     assert "no position for 'a8'" in dopplernet("track", run / "log.csv", "--nodes", tmp_path / "nodes.csv").stderr

@@ -1,0 +1,38 @@
+"""The manual's examples run as they stand."""
+
+import re
+import shlex
+from pathlib import Path
+
+from dopplernet.broker.topics import TOPICS
+from dopplernet.deploy.site import Site
+from tests.support import dopplernet
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_the_readmes_commands_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("dopplernet ")]
+    assert commands
+    for words in commands:
+        dopplernet(*words)
+
+
+def test_the_least_site_file_runs(tmp_path):
+    (tmp_path / "least.toml").write_text(blocks("docs/site-file.md", "toml")[0])
+    assert "cart" in dopplernet("run", tmp_path / "least.toml", "--virtual", "--duration", 5).stdout
+
+
+def test_every_setting_and_topic_is_documented():
+    site, page = Site(), (ROOT / "docs/site-file.md").read_text()
+    sections = ("site", "tracking", "schedule", "emulation")
+    keys = [f"{section}.{key}" for section in sections for key in getattr(site, section).__struct_fields__]
+    assert [key for key in keys if f"`{key}`" not in page] == []
+    page = (ROOT / "docs/messages.md").read_text()
+    assert [name for name, _ in TOPICS.values() if f"`{name}`" not in page and not name.startswith("device-")] == []
