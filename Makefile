@@ -27,7 +27,10 @@ lint: install
 	PYTHONPATH=.typing $(BIN)/lint-imports
 
 bench: install
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m dopplernet.experiments.bench_network
+	$(BIN)/python -m dopplernet.experiments.bench_accuracy
+	$(BIN)/python -m dopplernet.experiments.bench_track
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

@@ -152,6 +152,8 @@ class Keyed(DeviceMessage, frozen=True):
 
 
 class Listen(DeviceMessage, frozen=True):
+    """A receiver or a radar samples this window."""
+
     frequency_hz: Size
     start_s: Real
     end_s: Real
@@ -159,7 +161,7 @@ class Listen(DeviceMessage, frozen=True):
 
 class Heard(DeviceMessage, frozen=True):
     start_s: Real
-    beat_hz: Size | None
+    value: Real | None  # a beat or a range rate
     collided: bool
 
 

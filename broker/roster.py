@@ -19,9 +19,9 @@ class Roster:
         if nodes:
             runtime.subscribe(Health, self._hear)
 
-    def up(self) -> dict[str, Health]:
+    def up(self, within_s: float = SILENCE_S) -> dict[str, Health]:
         """The nodes that know site time and have reported lately, in the order given."""
-        since_s = self._clock.now_s() - SILENCE_S
+        since_s = self._clock.now_s() - within_s
         reports = (self._newest[node] for node in self._nodes if node in self._newest)
         return {report.node: report for heard_s, report in reports if heard_s > since_s and report.state == "up"}
 

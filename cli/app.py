@@ -41,6 +41,7 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+SiteName = Annotated[str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star, radar.")]
 Output = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Default: standard output.")]
 
 
@@ -53,7 +54,7 @@ def options(
 
 @app.command(epilog="Example: dopplernet run walk --duration 30 --out runs/first")
 def run(
-    site: Annotated[str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star.")],
+    site: SiteName,
     duration: Annotated[
         float | None,
         Option(metavar="S", callback=_positive, help="Seconds. Default: until Ctrl-C, or 60 if virtual."),
@@ -89,7 +90,7 @@ def track(
     ] = None,
     filter_name: Annotated[
         str | None,
-        Option("--filter", metavar="NAME", help="cnls-ekf (default), ekf, cnls-ekf-2007, ekf-2007."),
+        Option("--filter", metavar="NAME", help="auto (default), or a paper's: ekf, cnls-ekf, ekf-vc and more."),
     ] = None,
     output: Output = None,
 ) -> None:
@@ -97,6 +98,23 @@ def track(
     from dopplernet.cli.track import Settings, track_log
 
     track_log(log, nodes, start, Settings(filter_name, carrier, wave_speed, height), output)
+
+
+@app.command(epilog="Example: dopplernet plan walk -o walk.png")
+def plan(
+    site: SiteName,
+    speed: Annotated[
+        float | None,
+        Option(metavar="M/S", min=0.01, max=100, callback=_positive, help="Default: that of the site's targets."),
+    ] = None,
+    output: Annotated[Path, Option("-o", "--output", metavar="FILE", help="The picture: PNG, SVG or PDF.")] = Path(
+        "plan.png"
+    ),
+) -> None:
+    """Show the accuracy that a layout allows, and where one more node helps most."""
+    from dopplernet.cli.plan import plan_site
+
+    plan_site(site, speed, output)
 
 
 class _StandardError(logging.Handler):

@@ -16,6 +16,7 @@ from dopplernet.cli.table_reader import FORMULA_STARTS
 from dopplernet.deploy.text import InputError
 
 Cell = str | float
+PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def check_output(path: Path | None, inputs: Iterable[Path | None]) -> None:
@@ -26,6 +27,11 @@ def check_output(path: Path | None, inputs: Iterable[Path | None]) -> None:
         raise InputError(f"{path}: cannot write a file there; name one in a folder that exists")
     if path.is_file() and any(given and given.exists() and path.samefile(given) for given in inputs):
         raise InputError(f"{path}: this is also an input, and would be overwritten; name another output")
+
+
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in PICTURE_SUFFIXES:
+        raise InputError(f"{path}: a picture's name must end in one of {', '.join(PICTURE_SUFFIXES)}")
 
 
 @contextlib.contextmanager

@@ -27,5 +27,5 @@ def load_readings(path: Path) -> Log:
         raise InputError(str(error)) from error
     outcome = Outcome.of_recording(path)
     if not outcome.readings:
-        raise InputError(f"{path}: the run ended before its first reading; record a longer one")
+        raise InputError(f"{path}: there are no readings in it; see the warnings in that run's summary")
     return Log(outcome.readings, header, [(tag, start) for (tag, _), start in outcome.starts.items()])

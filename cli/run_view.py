@@ -15,12 +15,14 @@ from rich.table import Table
 from rich.text import Text
 
 from dopplernet.broker.bus import DROP_COUNTS
+from dopplernet.broker.messages import Fix
 from dopplernet.deploy.launcher import PROXY, Launcher
 from dopplernet.deploy.monitor import Monitor
 
 REFRESH_S = 0.5
 # Where the output is a file or a pipe, and cannot be redrawn.
 PLAIN_REFRESH_S = 5.0
+STALE_S, STILL_MPS = 5.0, 0.3
 STYLES = {"up": "green", "ok": "green", "resting": "cyan", "silent": "red", "failed": "bold red"}
 
 
@@ -66,7 +68,8 @@ class RunView:
 
     def _warnings(self) -> list[Text]:
         reports = self._monitor.health.values()
-        return [Text(f"warning: {words}", "yellow") for health in reports for words in health.warnings]
+        distinct = dict.fromkeys(words for health in reports for words in health.warnings)
+        return [Text(f"warning: {words}", "yellow") for words in distinct]
 
     def _fixes(self) -> Table:
         table = _table(["target", "status"], ["fixes", "x m", "y m", "m/s", "sigma m", "error m", "latency ms"])
@@ -74,13 +77,17 @@ class RunView:
             fix, error_m = receipt.fix, self._monitor.errors_m.get(target)
             table.add_row(
                 Text(target),
-                _state(fix.status),
+                _state("stale" if self._is_stale(fix) else fix.status),
                 str(self._monitor.fix_counts[target]),
                 *(f"{value:.2f}" for value in (fix.x_m, fix.y_m, math.hypot(fix.vx_mps, fix.vy_mps), fix.sigma_m)),
                 "" if error_m is None else f"{error_m:.2f}",
                 f"{receipt.latency_s * 1e3:.1f}",
             )
         return table
+
+    def _is_stale(self, fix: Fix) -> bool:
+        """A tag that has come to rest gets no more fixes, and its last one still holds."""
+        return math.hypot(fix.vx_mps, fix.vy_mps) > STILL_MPS and self._monitor.runtime.now_s() - fix.time_s > STALE_S
 
     def _nodes(self) -> Table:
         table = _table(["node", "role", "state"], ["pid", "clock offset s", "dropped", "restarts"])
@@ -117,8 +124,8 @@ def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
     console.print(table)
     dropped = sum(summary["losses"][name] for name in DROP_COUNTS)
     console.print(
-        f"{summary['rounds']} rounds, {summary['collisions']} collisions, {summary['messages']['sent']} messages "
-        f"sent, {dropped} deliveries dropped, {sum(summary['restarts'].values())} restarts"
+        f"{summary['rounds']} rounds granted, {summary['collisions']} collisions, {summary['messages']['sent']} "
+        f"messages sent, {dropped} deliveries dropped, {sum(summary['restarts'].values())} restarts"
     )
     for words in [*summary["warnings"], *(f"{node} failed and stayed down" for node in summary["failed"])]:
         console.print(f"warning: {words}", style="yellow")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import errno
 import logging
 import multiprocessing
 import os
@@ -11,6 +12,7 @@ import signal
 import threading
 import time
 from multiprocessing.connection import Connection
+from typing import Any
 
 from dopplernet.broker.address import Broker
 from dopplernet.broker.zeromq import Endpoints, Proxy
@@ -30,6 +32,7 @@ def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, 
 
     async def main() -> None:
         loop = asyncio.get_running_loop()
+        loop.set_exception_handler(_report_unless_closed_socket)
         actor = build(run, member, broker, restarted=restarted)
         await actor.runtime.connect(actor)
         told = asyncio.Event()
@@ -44,6 +47,12 @@ def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, 
     # These mean that the launcher has gone.
     with contextlib.suppress(EOFError, BrokenPipeError, ConnectionResetError):
         asyncio.run(main())
+
+
+def _report_unless_closed_socket(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """aiomqtt starts to watch a socket a moment late. If the broker has gone in between, the bus reconnects anyway."""
+    if getattr(context.get("exception"), "errno", None) != errno.EBADF:
+        loop.default_exception_handler(context)
 
 
 def serve_proxy(launcher: Connection, endpoints: Endpoints | None) -> None:

@@ -9,6 +9,7 @@ import multiprocessing
 import signal
 from collections import Counter
 from collections.abc import Callable, Sequence
+from multiprocessing import resource_tracker
 from multiprocessing.process import BaseProcess
 from typing import Any
 
@@ -46,8 +47,14 @@ class _Child:
         context.set_forkserver_preload(["dopplernet.deploy.preload"])
         self.pipe, theirs = context.Pipe()
         self.process: BaseProcess = context.Process(target=target, args=(theirs, *arguments), name=member.id)
-        with theirs:
+        # The fork server inherits this mask, so Ctrl-C cannot catch it while it starts.
+        resource_tracker.ensure_running()  # which would unblock the signal
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
             self.process.start()
+        finally:
+            theirs.close()
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     async def report(self) -> Any:
         """What the process says once it is connected."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,8 @@ from dopplernet.broker.recording import read_messages
 from dopplernet.estimator import records
 from dopplernet.nodes.estimator import measured, start_at
 
+LONGEST_GAP_S = 1.5
+
 
 class Outcome:
     def __init__(self, messages: Iterable[Message]) -> None:
@@ -36,7 +40,7 @@ class Outcome:
         self.grants: dict[Grant, None] = {}
         self.listens: list[Listen] = []
         self.collisions = 0
-        self.warnings: dict[str, None] = {}
+        self._warnings: dict[str, str] = {}
         self._counts: dict[str, dict[str, int]] = {}
         self._counts_before_restarts: Counter[str] = Counter()
         for message in messages:
@@ -58,7 +62,7 @@ class Outcome:
                 self.truth += [(message.time_s, pose) for pose in message.poses]
             case Grant():
                 self.grants[message] = None
-            case Listen():
+            case Listen() if message.frequency_hz:  # a radar's has none
                 self.listens.append(message)
             case Heard():
                 self.collisions += message.collided
@@ -66,7 +70,8 @@ class Outcome:
                 self._add_health(message)
 
     def _add_health(self, health: Health) -> None:
-        self.warnings |= dict.fromkeys(health.warnings)
+        # One cause may be told again with other names, so each is kept in its newest wording.
+        self._warnings |= {re.split("[:;]", words)[0]: words for words in health.warnings}
         before = self._counts.get(health.node, {})
         # Counts only grow, so far smaller ones are a new process's. Slightly smaller ones were overtaken.
         sent, sent_before = health.counts.get("sent", 0), before.get("sent", 0)
@@ -74,6 +79,9 @@ class Outcome:
             self._counts_before_restarts.update(before)
         if not sent_before / 2 <= sent < sent_before:
             self._counts[health.node] = health.counts
+
+    def warnings(self) -> list[str]:
+        return list(self._warnings.values())
 
     def counts(self) -> Counter[str]:
         """The nodes' counters, added up."""
@@ -120,8 +128,21 @@ class Outcome:
             "window_spread_s": _spread(self.window_spreads_s()),
             "messages": {name: counts[name] for name in ("sent", "received")},
             "losses": {name: counts[name] for name in (*DROP_COUNTS, "late_grants", "late_readings")},
-            "warnings": list(self.warnings),
+            "warnings": self.warnings() + self._doubts(receipts, duration_s),
         }
+
+    def _doubts(self, receipts: Mapping[str, Sequence[Receipt]], duration_s: float) -> list[str]:
+        found = [
+            f"most fixes of {target} are 'searching', and cannot be trusted"
+            for target, own in receipts.items()
+            if sum(receipt.fix.status == "searching" for receipt in own) > len(own) / 2
+        ]
+        # The world speaks all the time, so a gap in the truth is one in the bus or in the recording.
+        times_s = sorted([0.0, duration_s, *(time_s for time_s, _ in self.truth)])
+        gap_s, from_s = max((later_s - time_s, time_s) for time_s, later_s in itertools.pairwise(times_s))
+        if self.truth and gap_s > LONGEST_GAP_S:
+            found.append(f"nothing was recorded from {from_s:.1f} s to {from_s + gap_s:.1f} s; was the broker down?")
+        return found
 
 
 def _scores(receipts: Sequence[Receipt], errors_m: Sequence[float], duration_s: float) -> dict[str, Any]:
@@ -129,6 +150,7 @@ def _scores(receipts: Sequence[Receipt], errors_m: Sequence[float], duration_s: 
     return {
         "fixes": len(receipts),
         "fixes_per_s": round(len(receipts) / duration_s, 3) if duration_s else 0.0,
+        "statuses": dict(sorted(Counter(receipt.fix.status for receipt in receipts).items())),
         "first_fix_s": round(min(arrivals_s), 3) if receipts else None,
         "error_m": _spread(errors_m),
         "latency_s": _spread([receipt.latency_s for receipt in receipts]),

@@ -40,6 +40,7 @@ class Schedule(Section, frozen=True, kw_only=True):
     policy: str = "round-robin"
     window_s: Annotated[float, Meta(ge=0.02, le=LONGEST_WINDOW_S)] = 0.4
     guard_s: Annotated[float, Meta(ge=0.001, le=60)] = 0.02
+    radar_period_s: Annotated[float, Meta(ge=0.05, le=2)] = 0.5
 
 
 class Emulation(Section, frozen=True, kw_only=True):
@@ -52,6 +53,8 @@ class Emulation(Section, frozen=True, kw_only=True):
     crystal_error_hz: Amount = 4000.0
     crystal_walk_hz: Amount = 1.0
     radio_range_m: Positive = 70.0
+    radar_noise_mps: Amount = 0.08
+    radar_false_alarms: Annotated[float, Meta(ge=0, le=1)] = 0.02
 
 
 class Node(Section, frozen=True, kw_only=True):
@@ -68,7 +71,15 @@ class FixedNode(Node, frozen=True, kw_only=True):
         return x_m, y_m, z_m
 
 
-class Tag(Node, frozen=True, kw_only=True):
+class Radar(FixedNode, frozen=True, kw_only=True):
+    heading_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
+    beam_deg: Annotated[float, Meta(gt=0, le=360)] = 80.0
+    range_m: Positive = 15.0
+    least_speed_mps: Amount = 0.03
+    most_speed_mps: Speed = 3.5
+
+
+class Mover(Node, frozen=True, kw_only=True):
     route: Annotated[list[Waypoint], Meta(min_length=1)]
     speed_mps: Speed | Annotated[list[Speed], Meta(min_length=1)] = 1.3
     pause_s: Amount | Annotated[list[Amount], Meta(min_length=1)] = 0.0
@@ -83,7 +94,9 @@ class Site(Section, frozen=True, kw_only=True):
     emulation: Emulation = Emulation()
     anchor: tuple[FixedNode, ...] = ()
     assistant: tuple[FixedNode, ...] = ()
-    tag: tuple[Tag, ...] = ()
+    radar: tuple[Radar, ...] = ()
+    tag: tuple[Mover, ...] = ()
+    target: Mover | None = None
     estimator: Annotated[tuple[Node, ...], Meta(min_length=1)] = (Node(id="estimator"),)
     scheduler: Node = Node(id="scheduler")
     recorder: Node = Node(id="recorder")
@@ -96,12 +109,24 @@ class Site(Section, frozen=True, kw_only=True):
             "estimator": self.estimator,
             "assistant": self.assistant,
             "anchor": self.anchor,
+            "radar": self.radar,
             "tag": self.tag,
         }
         return [(role, node) for role, nodes in groups.items() for node in nodes]
 
+    def movers(self) -> tuple[Mover, ...]:
+        return self.tag if self.target is None else (*self.tag, self.target)
+
+    def radar_target(self) -> str | None:
+        """The name under which the radars report."""
+        if not self.radar:
+            return None
+        if self.target is not None:
+            return self.target.id
+        return self.tag[0].id if len(self.tag) == 1 else "target"
+
     def receivers_m(self) -> dict[str, tuple[float, float, float]]:
-        return {node.id: node.position_m for node in self.anchor}
+        return {node.id: node.position_m for node in (*self.anchor, *self.radar)}
 
     def target_heights_m(self) -> dict[str, float]:
-        return {tag.id: tag.height_m for tag in self.tag}
+        return {mover.id: mover.height_m for mover in self.movers()}

@@ -18,6 +18,7 @@ from dopplernet.estimator.tracker import FILTERS
 
 # Position, velocity and the beat's offset are five unknowns.
 LEAST_ANCHORS = 5
+LEAST_RADARS = 4
 MOST_NODES = 2000
 # An id goes into topics, file names and spreadsheets, and must be plain text in all of them.
 ID_PATTERN = re.compile(r"\w[\w.-]{0,63}")
@@ -26,6 +27,7 @@ RESERVED_IDS = ("broker", "launcher", "world")
 _TYPE_WORDS = {
     "`float | array`": "a number or a list of numbers",
     "`str | null`": "text in quotes",
+    "`float | null`": "a number",
     "`float`": "a number",
     "`int`": "a whole number",
     "`str`": "text in quotes",
@@ -40,25 +42,26 @@ def bundled_sites() -> list[str]:
     return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
 
 
-def load_site(name: str) -> Site:
-    """Read a site file, or the bundled site of that name."""
+def load_site(name: str, *, complete: bool = True) -> Site:
+    """Read a site file, or the bundled site of that name. If `complete`, it must have all that it needs to run."""
     path = Path(name)
     if name in bundled_sites() and not path.is_file():
-        return parse_site((resources.files("dopplernet.deploy.sites") / f"{name}.toml").read_text("utf-8"), name)
-    if not path.suffix and not path.exists():
+        text = (resources.files("dopplernet.deploy.sites") / f"{name}.toml").read_text("utf-8")
+    elif not path.suffix and not path.exists():
         raise InputError(f"{name}: no such site file or bundled site; {suggest(name, bundled_sites())}")
-    return parse_site(read_text(path), name)
-
-
-def parse_site(text: str, source: str) -> Site:
+    else:
+        text = read_text(path)
     try:
-        return site_from(tomllib.loads(text))
+        site = site_from(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{source}: {error}; mend the TOML there") from error
+        raise InputError(f"{name}: {error}; mend the TOML there") from error
     except RecursionError as error:
-        raise InputError(f"{source}: lists are nested too deeply; mend the brackets") from error
+        raise InputError(f"{name}: lists are nested too deeply; mend the brackets") from error
     except InputError as error:
-        raise InputError(f"{source}: {error}") from error
+        raise InputError(f"{name}: {error}") from error
+    if complete and (missing := shortfalls(site)):
+        raise InputError(f"{name}: {missing[0]}")
+    return site
 
 
 def site_from(table: dict[str, Any]) -> Site:
@@ -71,11 +74,15 @@ def site_from(table: dict[str, Any]) -> Site:
     except msgspec.ValidationError as error:
         raise InputError(_in_words(str(error), table)) from error
     _check_ids(site)
-    _check_parts(site)
+    _check_settings(site)
     return site
 
 
 def _check_keys(value: object, kind: inspect.Type, where: str) -> None:
+    if isinstance(kind, inspect.UnionType):
+        kind = kind.types[0]
+    if isinstance(kind, inspect.StructType) and isinstance(value, list):
+        raise InputError(f"there is only one {where}; write [{where}]")
     if isinstance(kind, inspect.VarTupleType) and isinstance(value, dict):
         raise InputError(f"[{where}] is one of a list; write [[{where}]]")
     if isinstance(kind, inspect.VarTupleType) and isinstance(value, list):
@@ -114,7 +121,7 @@ def _check_ids(site: Site) -> None:
     roles: dict[str, str] = {}
     if len(site.nodes()) > MOST_NODES:
         raise InputError(f"there are {len(site.nodes())} nodes, and the limit is {MOST_NODES}; split the site")
-    for role, node in site.nodes():
+    for role, node in site.nodes() + ([("target", site.target)] if site.target else []):
         where = f"{role} {node.id!r}: id"
         if not ID_PATTERN.fullmatch(node.id):
             raise InputError(f"{where} must be 1 to 64 letters, digits or _ . - and not start with . or -")
@@ -125,7 +132,7 @@ def _check_ids(site: Site) -> None:
         roles[node.id] = role
 
 
-def _check_parts(site: Site) -> None:
+def _check_settings(site: Site) -> None:
     choices = {
         "tracking.filter": (site.tracking.filter, FILTERS),
         "schedule.policy": (site.schedule.policy, POLICIES),
@@ -133,9 +140,28 @@ def _check_parts(site: Site) -> None:
     for key, (chosen, known) in choices.items():
         if chosen not in known:
             raise InputError(f"{key} is {chosen!r}, which is not known; {suggest(chosen, known)}")
-    if (missing := LEAST_ANCHORS - len(site.anchor)) > 0:
-        raise InputError(f"anchor: a tag needs {LEAST_ANCHORS} or more; add {missing} more [[anchor]]")
-    if not site.assistant:
-        raise InputError("assistant: a tag's carrier needs another to beat against; add an [[assistant]]")
-    if not site.tag:
-        raise InputError("tag: there is nothing to track; add a [[tag]]")
+    if complaint := doubt_carrier(site.site.carrier_hz, site.site.wave_speed_mps):
+        raise InputError(f"site.carrier_hz: {complaint}")
+
+
+def doubt_carrier(carrier_hz: float, wave_speed_mps: float) -> str | None:
+    if wave_speed_mps > 1e7 and carrier_hz < 1e6:
+        return f"{carrier_hz:g} Hz is no radio carrier; give it in hertz, such as 433.92e6"
+    return None
+
+
+def shortfalls(site: Site) -> list[str]:
+    """What the site lacks in order to run."""
+    found = []
+    if site.anchor or not site.radar:
+        if (missing := LEAST_ANCHORS - len(site.anchor)) > 0:
+            found.append(f"anchor: a tag needs {LEAST_ANCHORS} or more; add {missing} more [[anchor]]")
+        if not site.assistant:
+            found.append("assistant: a tag's carrier needs another to beat against; add an [[assistant]]")
+        if not site.tag:
+            found.append("tag: the anchors have nothing to track; add a [[tag]]")
+    elif len(site.tag) > 1:
+        found.append("tag: radars cannot tell tags apart; keep one [[tag]], or add anchors")
+    if (site.target or (site.radar and not site.anchor)) and (missing := LEAST_RADARS - len(site.radar)) > 0:
+        found.append(f"radar: a target needs {LEAST_RADARS} or more; add {missing} more [[radar]]")
+    return found

@@ -12,21 +12,20 @@ from dopplernet.broker.address import Broker, make_bus
 from dopplernet.broker.bus import Impairment
 from dopplernet.broker.clock import Clock
 from dopplernet.broker.recording import Header
-from dopplernet.deploy import site as sections
 from dopplernet.deploy.site import Site
+from dopplernet.deploy.world import build_world
 from dopplernet.estimator.scheduling import POLICIES
 from dopplernet.estimator.tracker import Tracker
-from dopplernet.hardware.emulated.air import Radio
 from dopplernet.hardware.emulated.devices import (
     EmulatedBeatReceiver,
     EmulatedMotionSensor,
+    EmulatedSpeedSensor,
     EmulatedTransmitter,
 )
-from dopplernet.hardware.emulated.route import Route
-from dopplernet.hardware.emulated.world import World
 from dopplernet.nodes.anchor import Anchor
 from dopplernet.nodes.assistant import Assistant
 from dopplernet.nodes.estimator import Estimator
+from dopplernet.nodes.radar import Radar
 from dopplernet.nodes.recorder import Recorder
 from dopplernet.nodes.scheduler import Scheduler, Timing
 from dopplernet.nodes.tag import Tag
@@ -60,6 +59,9 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
             return Anchor(runtime, EmulatedBeatReceiver(runtime))
         case "assistant":
             return Assistant(runtime, EmulatedTransmitter(runtime))
+        case "radar":
+            target = site.radar_target() or ""
+            return Radar(runtime, EmulatedSpeedSensor(runtime), target, site.schedule.radar_period_s, len(site.radar))
         case "tag":
             x_m, y_m = next(tag for tag in site.tag if tag.id == member.id).route[0]
             start_m = None if restarted else (x_m, y_m)  # by a restart it has left its start
@@ -68,11 +70,18 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
             return _scheduler(runtime, site, restarted)
         case "estimator":
             peers = [node.id for node in site.estimator if node.id != member.id]
-            return Estimator(runtime, _tracker(site), peers, site.tracking.deadline_s)
+            return Estimator(
+                runtime,
+                _tracker(site),
+                nodes_m=site.receivers_m(),
+                peers=peers,
+                deadline_s=site.tracking.deadline_s,
+                radar_target=site.radar_target(),
+            )
         case "recorder":
             return Recorder(runtime, run.recording, _header(site))
         case "world":
-            return _world(runtime, site, run.seed)
+            return build_world(runtime, site, run.seed)
     raise ValueError(f"there is no role {member.role!r}")
 
 
@@ -98,7 +107,7 @@ def _scheduler(runtime: Runtime, site: Site, restarted: bool) -> Scheduler:
         timing=Timing(site.schedule.window_s, site.schedule.guard_s, site.tracking.deadline_s),
         carrier_hz=site.site.carrier_hz,
         anchors=[node.id for node in site.anchor],
-        assistants=[node.id for node in site.assistant],
+        assistants_m={node.id: node.position_m[:2] for node in site.assistant},
         restarted=restarted,
     )
 
@@ -116,21 +125,3 @@ def _tracker(site: Site) -> Tracker:
 def _header(site: Site) -> Header:
     about = site.site
     return Header(about.name, about.carrier_hz, about.wave_speed_mps, site.receivers_m(), site.target_heights_m())
-
-
-def _world(runtime: Runtime, site: Site, seed: int) -> World:
-    emulation = site.emulation
-    radio = Radio(
-        wave_speed_mps=site.site.wave_speed_mps,
-        noise_hz=emulation.noise_hz,
-        crystal_error_hz=emulation.crystal_error_hz,
-        crystal_walk_hz=emulation.crystal_walk_hz,
-        range_m=emulation.radio_range_m,
-    )
-    fixed_m = {node.id: node.position_m for node in (*site.anchor, *site.assistant)}
-    return World(runtime, fixed_m, {tag.id: _route(tag) for tag in site.tag}, radio, seed)
-
-
-def _route(tag: sections.Tag) -> Route:
-    speeds_mps, pauses_s = (one if isinstance(one, list) else [one] for one in (tag.speed_mps, tag.pause_s))
-    return Route(tag.route, speeds_mps, pauses_s, tag.height_m)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -43,13 +43,6 @@ LONGEST_WAKING_S = 2.0
 LOST_MISFIT = 3.0
 
 
-@cache
-def _decorrelated_differences(count: int) -> Array:
-    """Differences of neighbouring readings, multiplied by the inverse root of D D'."""
-    D = np.diff(np.eye(count), axis=0)
-    return np.linalg.solve(np.linalg.cholesky(D @ D.T), D).astype(np.float64)
-
-
 @dataclass(frozen=True)
 class Variant:
     offset_as_state: bool
@@ -59,6 +52,9 @@ class Variant:
 class DtrackFilter:
     """Tracks one target from a known start."""
 
+    _belief: Gaussian
+    _plain: Gaussian
+
     def __init__(self, variant: Variant, position: Gaussian, time_s: float) -> None:
         self._variant = variant
         self._size = 5 if variant.offset_as_state else 4
@@ -66,7 +62,12 @@ class DtrackFilter:
         self._manoeuvre_s = -math.inf
         self._standstill = Standstill()
         self.time_s = time_s
-        self.belief = self._at(position, START_SPEED_SIGMA_MPS)
+        self._restart(position, START_SPEED_SIGMA_MPS)
+
+    @property
+    def belief(self) -> Gaussian:
+        """CNLS fuses the same readings a second time, which shrinks the covariance without cause. That is left out."""
+        return Gaussian(self._belief.mean, self._plain.covariance)
 
     def step(self, observation: Observation) -> Status:
         elapsed_s, self.time_s = observation.time_s - self.time_s, observation.time_s
@@ -78,39 +79,42 @@ class DtrackFilter:
         if not enough and self._standstill.at_rest:
             return "coasting"
 
-        velocity_before = self.belief.mean[VELOCITY]
+        velocity_before = self._belief.mean[VELOCITY]
         self._predict(elapsed_s)
         if not enough:
             return "coasting"
         self._allow_for_offset_jump(observation)
-        misfit, H = self._linearize(observation, math.sqrt(READING_VARIANCE), self.belief.mean)
-        self.belief = correct(self.belief, misfit, H, np.eye(len(misfit)))
+        misfit, H = self._linearize(observation, math.sqrt(READING_VARIANCE), self._belief.mean)
+        self._belief, self._plain = (correct(one, misfit, H, np.eye(len(misfit))) for one in self._both())
 
         if self._variant.cnls:
-            if elapsed_s > 0 and math.dist(self.belief.mean[VELOCITY], velocity_before) > MANOEUVRE_MPS:
+            if elapsed_s > 0 and math.dist(self._belief.mean[VELOCITY], velocity_before) > MANOEUVRE_MPS:
                 self._manoeuvre_s = self.time_s
             self._correct_by_cnls(observation)
 
-        misfit, _ = self._linearize(observation, math.sqrt(READING_VARIANCE), self.belief.mean)
+        misfit, _ = self._linearize(observation, math.sqrt(READING_VARIANCE), self._belief.mean)
         self._misfit += (float(np.sqrt(np.mean(misfit**2))) - self._misfit) / 4
         return "searching" if self._misfit > LOST_MISFIT else "ok"
 
-    def _at(self, position: Gaussian, speed_sigma_mps: float) -> Gaussian:
+    def _restart(self, position: Gaussian, speed_sigma_mps: float) -> None:
         mean, P = np.zeros(self._size), np.eye(self._size)
         mean[POSITION], P[POSITION, POSITION] = position
         P[VELOCITY, VELOCITY] *= speed_sigma_mps**2
-        return Gaussian(mean, P)
+        self._belief, self._plain = Gaussian(mean, P), Gaussian(mean, P.copy())
 
     def _predict(self, elapsed_s: float) -> None:
         t = elapsed_s
         Q = np.eye(self._size) * OFFSET_WALK_HZ**2
         Q[:4, :4] = ACCELERATION_NOISE_M2PS3 * np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.eye(2))
-        self.belief = predict(self.belief, constant_velocity(t, self._size), Q)
+        self._belief, self._plain = (predict(one, constant_velocity(t, self._size), Q) for one in self._both())
+
+    def _both(self) -> tuple[Gaussian, Gaussian]:
+        return self._belief, self.belief
 
     def _linearize(self, observation: Observation, sigma: float, state: Array) -> tuple[Array, Array]:
         """The misfit of the readings and its Jacobian, scaled so that their noise is the identity."""
         if not self._variant.offset_as_state:
-            misfit, H = _without_offset(observation, state)
+            misfit, H = observation.without_offset(state)
             return misfit / sigma, H / sigma
         expected, H = observation.linearize(state)
         misfit = observation.values - expected - observation.is_beat * state[OFFSET]
@@ -119,37 +123,29 @@ class DtrackFilter:
     def _allow_for_offset_jump(self, observation: Observation) -> None:
         """A retune moves every beat by tens of hertz at once, which must not be read as motion."""
         if self._variant.offset_as_state and observation.is_beat.any():
-            misfit_hz, _ = self._linearize(observation, 1.0, self.belief.mean)
+            misfit_hz, _ = self._linearize(observation, 1.0, self._belief.mean)
             jump_hz = float(np.median(misfit_hz[observation.is_beat]))
             if abs(jump_hz) > OFFSET_JUMP_HZ:
-                self.belief.mean[OFFSET] += jump_hz
-                self.belief.covariance[OFFSET, OFFSET] += OFFSET_JUMP_HZ**2
+                self._belief.mean[OFFSET] += jump_hz
+                for one in self._both():
+                    one.covariance[OFFSET, OFFSET] += OFFSET_JUMP_HZ**2
 
     def _correct_by_cnls(self, observation: Observation) -> None:
         """Fuse the least-squares solution as a reading of the state, trusted less as the manoeuvre ages."""
         age_s = self.time_s - self._manoeuvre_s
         if age_s < CORRECTION_SPAN_S and len(observation.values) > 4:
             misfit = partial(self._linearize, observation, READING_SIGMA_HZ)
-            solution = solve_in_disk(misfit, self.belief.mean, BARRIER_RADIUS_M)
+            solution = solve_in_disk(misfit, self._belief.mean, BARRIER_RADIUS_M)
             R = DISTRUST_SCALE * np.diag(DISTRUST_BASES[: self._size] ** age_s)
-            self.belief = correct(self.belief, solution - self.belief.mean, np.eye(self._size), R)
+            self._belief = correct(self._belief, solution - self._belief.mean, np.eye(self._size), R)
 
     def _stays_at_rest(self, observation: Observation, elapsed_s: float) -> bool:
         if not observation.is_beat.all():
             return False
         position_m, P = self.belief.mean[POSITION], self.belief.covariance[POSITION, POSITION]
-        misfit, H = _without_offset(observation, np.r_[position_m, 0.0, 0.0])
+        misfit, H = observation.without_offset(np.r_[position_m, 0.0, 0.0])
         was_at_rest = self._standstill.at_rest
         crept_m = self._standstill.observe(misfit / READING_SIGMA_HZ, H[:, VELOCITY] / READING_SIGMA_HZ, elapsed_s)
         if was_at_rest or self._standstill.at_rest:
-            self.belief = self._at(Gaussian(position_m + crept_m, P + np.outer(crept_m, crept_m) / 4), 0.1)
+            self._restart(Gaussian(position_m + crept_m, P + np.outer(crept_m, crept_m) / 4), 0.1)
         return self._standstill.at_rest
-
-
-def _without_offset(observation: Observation, state: Array) -> tuple[Array, Array]:
-    """The misfit and its Jacobian, with the beats replaced by their decorrelated differences."""
-    expected, H = observation.linearize(state)
-    rows, beats = np.column_stack([observation.values - expected, H]), observation.is_beat
-    if beats.any():
-        rows = np.vstack([_decorrelated_differences(int(beats.sum())) @ rows[beats], rows[~beats]])
-    return rows[:, 0], rows[:, 1:]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,10 @@ from dopplernet.estimator.records import Array
 class Gaussian(NamedTuple):
     mean: Array
     covariance: Array
+
+    def at(self, index: Any) -> Gaussian:
+        """One or some of a stack of beliefs."""
+        return Gaussian(self.mean[index], self.covariance[index])
 
 
 def predict(belief: Gaussian, F: Array, Q: Array) -> Gaussian:

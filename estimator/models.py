@@ -9,6 +9,7 @@ The functions broadcast: states (..., 4) and nodes (..., n, 3) give values (...,
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,3 +80,18 @@ class Observation:
             rows = self.is_range
             expected[rows], H[rows] = ranges(state, self.nodes_m[rows])
         return expected, H
+
+    def without_offset(self, state: Array) -> tuple[Array, Array]:
+        """The misfit and its Jacobian, with the beats replaced by their decorrelated differences."""
+        expected, H = self.linearize(state)
+        rows, beats = np.column_stack([self.values - expected, H]), self.is_beat
+        if beats.any():
+            rows = np.vstack([_decorrelated_differences(int(beats.sum())) @ rows[beats], rows[~beats]])
+        return rows[:, 0], rows[:, 1:]
+
+
+@cache
+def _decorrelated_differences(count: int) -> Array:
+    """Differences of neighbouring readings, multiplied by the inverse root of D D'."""
+    D = np.diff(np.eye(count), axis=0)
+    return np.linalg.solve(np.linalg.cholesky(D @ D.T), D).astype(np.float64)

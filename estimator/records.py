@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
@@ -48,8 +48,7 @@ class Start:
     time_s: float | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Estimate:
+class Estimate(NamedTuple):
     """A target's state after one round."""
 
     time_s: float
@@ -66,11 +65,3 @@ class Estimate:
     def sigma_m(self) -> float:
         """The expected RMS horizontal error."""
         return math.sqrt(self.covariance_m2[0] + self.covariance_m2[2])
-
-
-def group_rounds(readings: Iterable[Reading]) -> list[Round]:
-    """Gather readings in any order into rounds in order of time. An exact repeat counts once."""
-    rounds: dict[tuple[float, str], set[Reading]] = {}
-    for reading in readings:
-        rounds.setdefault((reading.time_s, reading.target), set()).add(reading)
-    return [Round(*key, sorted(rounds[key])) for key in sorted(rounds)]

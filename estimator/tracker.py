@@ -3,52 +3,75 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
+from dopplernet.estimator.auto.bank import AutoBank
+from dopplernet.estimator.batch import Bank, Batch, Layout
+from dopplernet.estimator.classic import ClassicBank
 from dopplernet.estimator.ekf import DtrackFilter, Variant
-from dopplernet.estimator.kalman import Gaussian
-from dopplernet.estimator.models import POSITION, VELOCITY, Observation
+from dopplernet.estimator.health import NodeHealth
+from dopplernet.estimator.radar_filters import NewtonRaphson, RadarFilter, RadarVariant
 from dopplernet.estimator.records import (
     DEFAULT_CARRIER_HZ,
     SPEED_OF_LIGHT_MPS,
+    Array,
     Estimate,
     Reading,
     Round,
     Start,
-    Status,
-    group_rounds,
 )
+from dopplernet.estimator.round_table import RoundTable
 
-
-class Filter(Protocol):
-    time_s: float
-    belief: Gaussian
-
-    def step(self, observation: Observation) -> Status: ...
-
-
-_FILTERS: dict[str, Callable[[Gaussian, float], Filter]] = {
-    "ekf": partial(DtrackFilter, Variant(offset_as_state=False, cnls=False)),
-    "cnls-ekf": partial(DtrackFilter, Variant(offset_as_state=False, cnls=True)),
-    "ekf-2007": partial(DtrackFilter, Variant(offset_as_state=True, cnls=False)),
-    "cnls-ekf-2007": partial(DtrackFilter, Variant(offset_as_state=True, cnls=True)),
+_BANKS: dict[str, Callable[[Layout], Bank]] = {
+    "auto": AutoBank,
+    "ekf": partial(ClassicBank, partial(DtrackFilter, Variant(offset_as_state=False, cnls=False))),
+    "cnls-ekf": partial(ClassicBank, partial(DtrackFilter, Variant(offset_as_state=False, cnls=True))),
+    "ekf-2007": partial(ClassicBank, partial(DtrackFilter, Variant(offset_as_state=True, cnls=False))),
+    "cnls-ekf-2007": partial(ClassicBank, partial(DtrackFilter, Variant(offset_as_state=True, cnls=True))),
+    "newton-raphson": partial(ClassicBank, NewtonRaphson),
+    "ekf-radar": partial(ClassicBank, partial(RadarFilter, RadarVariant(velocity_correction=False))),
+    "ekf-vc": partial(ClassicBank, partial(RadarFilter, RadarVariant(velocity_correction=True))),
+    "laplace": partial(ClassicBank, partial(RadarFilter, RadarVariant(velocity_correction=False, iterations=3))),
+    "laplace-vc": partial(ClassicBank, partial(RadarFilter, RadarVariant(velocity_correction=True, iterations=3))),
 }
-FILTERS = tuple(_FILTERS)
-DEFAULT_FILTER = "cnls-ekf"
+FILTERS = tuple(_BANKS)
+DEFAULT_FILTER = "auto"
 
-# In radii of the layout. From further away all nodes lie in one direction, and a filter never comes back.
-RUNAWAY_RADII = 3.0
-SEARCHING_SIGMA_RADII = 0.25
-MOST_SPEED_MPS = 1e3
-MOST_VARIANCE_M2 = 1e10
+# How many of a target's rounds `update` can take back, to fit in one that comes late.
+REWIND_ROUNDS = 32
+
+
+class _Past(NamedTuple):
+    """A round, and how things stood before it."""
+
+    round: Round
+    saved: object
+    time_s: float
+    starts: tuple[Start, ...]
+
+
+@dataclass
+class _Target:
+    name: str
+    slot: int
+    height_m: float
+    time_s: float = -math.inf
+    starts: tuple[Start, ...] = ()
+    newest: Estimate | None = None
+    history: deque[_Past] = field(default_factory=lambda: deque(maxlen=REWIND_ROUNDS))
 
 
 class Tracker:
-    """Tracks any number of targets among nodes at known positions (x, y, z)."""
+    """Tracks any number of targets among nodes at known positions (x, y, z).
+
+    Readings from other nodes, and those with no finite value, are ignored. An exact repeat counts once.
+    """
 
     def __init__(
         self,
@@ -60,82 +83,112 @@ class Tracker:
         height_m: float = 0.0,
         target_heights_m: Mapping[str, float] | None = None,
     ) -> None:
-        if filter_name not in _FILTERS:
+        if filter_name not in _BANKS:
             raise ValueError(f"there is no filter {filter_name!r}; use one of {', '.join(FILTERS)}")
-        self._new_filter = _FILTERS[filter_name]
-        self._wavelength_m = wave_speed_mps / carrier_hz
-        self._rows = {node: row for row, node in enumerate(nodes_m)}
-        self._nodes_m = np.array([[x, y, z] for x, y, z in nodes_m.values()], dtype=float)
+        if not (0 < carrier_hz < math.inf and 0 < wave_speed_mps < math.inf):
+            raise ValueError("the carrier and the wave speed must be finite and above 0")
+        self._rows = {node: row for row, node in enumerate(sorted(nodes_m))}
+        self._layout = Layout.of(_positions_m(nodes_m), wave_speed_mps / carrier_hz)
+        self._bank = _BANKS[filter_name](self._layout)
         self._height_m, self._target_heights_m = height_m, dict(target_heights_m or {})
-        self._centre_m = self._nodes_m[:, :2].mean(axis=0)
-        self._radius_m = max(1.0, float(np.linalg.norm(self._nodes_m[:, :2] - self._centre_m, axis=1).max()))
-        self._starts: dict[str, list[Start]] = {}
-        self._filters: dict[str, Filter] = {}
-
-    def knows(self, node: str) -> bool:
-        return node in self._rows
+        self._targets: dict[str, _Target] = {}
+        self._health = NodeHealth(list(self._rows), self._layout)
 
     def place(self, target: str, start: Start) -> None:
-        """Begin a target's track afresh from a known position, at its first round from the start's time on."""
-        self._starts.setdefault(target, []).append(start)
+        """Begin a target's track afresh, at its first round from the start's time on."""
+        self._target(target).starts += (start,)
 
-    def update(self, round_: Round) -> Estimate:
-        """Fuse one round. A target's rounds must come in order of time."""
-        target, time_s = round_.target, round_.time_s
-        start = self._due_start(target, time_s)
-        if start is not None or target not in self._filters:
-            self._filters[target] = self._begin(start, time_s)
-        track = self._filters[target]
-        if time_s < track.time_s:
-            raise ValueError(f"the round of {target!r} at {time_s} s is older than its track, {track.time_s} s")
-        observation = self._observe(round_)
-        status = self._step(track, observation)
-        if status is None:
-            status = "searching"
-            track = self._filters[target] = self._begin(None, time_s)
-        x_m, y_m, vx_mps, vy_mps = track.belief.mean[:4].tolist()
-        (xx, xy), (_, yy) = track.belief.covariance[POSITION, POSITION].tolist()
-        used = 0 if status == "coasting" else len(observation.values)
-        if math.sqrt(xx + yy) > SEARCHING_SIGMA_RADII * self._radius_m:
-            status = "searching"
-        return Estimate(time_s, target, x_m, y_m, vx_mps, vy_mps, (xx, xy, yy), used, status)
+    def restart(self, target: str) -> None:
+        """Forget where a target is, and keep what was learnt of the sensors."""
+        known = self._target(target)
+        known.time_s, known.starts = -math.inf, ()
+        known.history.clear()
 
     def track(self, readings: Iterable[Reading]) -> list[Estimate]:
-        """One estimate for each round in the readings, which may come in any order."""
-        return [self.update(round_) for round_ in group_rounds(readings)]
+        """One estimate for each round, in order of time. The readings may come in any order.
 
-    def _step(self, track: Filter, observation: Observation) -> Status | None:
-        """None if the filter has run away, or absurd readings have broken its arithmetic."""
-        try:
-            with np.errstate(over="raise", invalid="raise", divide="raise"):
-                status = track.step(observation)
-        except (np.linalg.LinAlgError, ArithmeticError):
-            return None
-        mean, P = track.belief
-        near = math.dist(mean[POSITION], self._centre_m) < RUNAWAY_RADII * self._radius_m
-        sound = np.abs(mean[VELOCITY]).max() < MOST_SPEED_MPS and 0 <= min(P[0, 0], P[1, 1]) < MOST_VARIANCE_M2
-        return status if near and sound else None
+        This is much faster than `update`, because it takes many targets at once. It carries on from earlier calls,
+        but cannot go back before them.
+        """
+        table = RoundTable(list(readings), self._rows)
+        for name, time_s in table.first_times_s().items():
+            if time_s <= (target := self._target(name)).time_s:
+                raise ValueError(f"{name!r} is tracked up to {target.time_s} s; give `update` the round at {time_s} s")
+        for name in table.names:
+            self._targets[name].history.clear()
+        return self._run(table)
 
-    def _due_start(self, target: str, time_s: float) -> Start | None:
-        start, waiting = None, self._starts.get(target, [])
-        while waiting and (waiting[0].time_s is None or waiting[0].time_s <= time_s):
-            start = waiting.pop(0)
-        return start
+    def update(self, round_: Round) -> Estimate:
+        """Fuse one round, and return the target's newest estimate.
 
-    def _begin(self, start: Start | None, time_s: float) -> Filter:
-        if start is None:
-            return self._new_filter(Gaussian(self._centre_m, np.eye(2) * self._radius_m**2 / 2), time_s)
-        position = Gaussian(np.array([start.x_m, start.y_m], dtype=float), np.eye(2) * start.sigma_m**2 / 2)
-        return self._new_filter(position, time_s if start.time_s is None else start.time_s)
+        A round that is late, or adds to one with the same time, is fitted in where it belongs. One from before the
+        last 32 is ignored.
+        """
+        target = self._target(round_.target)
+        history, again = target.history, []
+        if round_.time_s > target.time_s or (history and history[0].time_s < round_.time_s):
+            while history and history[-1].round.time_s >= round_.time_s:
+                past = history.pop()
+                self._bank.restore(target.slot, past.saved)
+                target.time_s, target.starts = past.time_s, past.starts
+                again.append(past.round)
+            if again and again[-1].time_s == round_.time_s:
+                round_ = Round(round_.time_s, round_.target, [*again.pop().readings, *round_.readings])
+            for each in (round_, *reversed(again)):
+                history.append(_Past(each, self._bank.save(target.slot), target.time_s, target.starts))
+                self._run(RoundTable.of_round(each, self._rows))
+        if target.newest is None:
+            raise ValueError(f"a round's time must be finite, not {round_.time_s}")
+        return target.newest
 
-    def _observe(self, round_: Round) -> Observation:
-        readings = [reading for reading in round_.readings if reading.node in self._rows]
-        height_m = self._target_heights_m.get(round_.target, self._height_m)
-        return Observation(
-            round_.time_s,
-            self._nodes_m[[self._rows[reading.node] for reading in readings]] - [0, 0, height_m],
-            np.array([reading.value for reading in readings], dtype=float),
-            np.array([reading.kind == "beat_hz" for reading in readings], dtype=bool),
-            np.array([reading.kind == "range_m" for reading in readings], dtype=bool),
-            self._wavelength_m,
-        )
+    def warnings(self) -> list[str]:
+        """What the layout and the readings so far show to be wrong, naming the nodes."""
+        return self._health.warnings()
+
+    def _target(self, name: str) -> _Target:
+        if name not in self._targets:
+            slot = len(self._targets)
+            self._targets[name] = _Target(name, slot, self._target_heights_m.get(name, self._height_m))
+            self._bank.begin(slot, None, 0.0)
+        return self._targets[name]
+
+    def _run(self, table: RoundTable) -> list[Estimate]:
+        known = [self._targets[name] for name in table.names]
+        estimates: dict[int, Estimate] = {}
+        for rounds in table.steps():
+            targets, times_s = [known[index] for index in table.targets[rounds]], table.times_s[rounds].tolist()
+            for target, time_s in zip(targets, times_s, strict=True):
+                if target.starts or target.time_s == -math.inf:
+                    self._begin_if_due(target, time_s)
+                target.time_s = time_s
+            present, nodes, kinds, values = table.padded(rounds)
+            nodes_m = self._layout.nodes_m[nodes]
+            nodes_m[..., 2] -= np.array([target.height_m for target in targets])[:, None]
+            slots = np.array([target.slot for target in targets])
+            batch = Batch(slots, table.times_s[rounds], present, nodes, kinds, values, nodes_m)
+            fixes = self._bank.step(batch)
+            self._health.observe(batch, fixes)
+            covariances_m2 = fixes.covariances_m2[:, (0, 0, 1), (0, 1, 1)].tolist()
+            columns = (fixes.states.tolist(), covariances_m2, fixes.readings_used.tolist(), fixes.statuses)
+            for index, target, state, P, used, status in zip(rounds.tolist(), targets, *columns, strict=True):
+                x_m, y_m, vx_mps, vy_mps = state
+                estimate = Estimate(target.time_s, target.name, x_m, y_m, vx_mps, vy_mps, tuple(P), used, status)
+                target.newest = estimates[index] = estimate
+        return [estimates[index] for index in range(len(estimates))]
+
+    def _begin_if_due(self, target: _Target, time_s: float) -> None:
+        due = [start for start in target.starts if start.time_s is None or start.time_s <= time_s]
+        if due:
+            target.starts = tuple(start for start in target.starts if start not in due)
+            self._bank.begin(target.slot, due[-1], time_s if due[-1].time_s is None else due[-1].time_s)
+        elif target.time_s == -math.inf:
+            self._bank.begin(target.slot, None, time_s)
+
+
+def _positions_m(nodes_m: Mapping[str, Sequence[float]]) -> Array:
+    if not nodes_m:
+        raise ValueError("a tracker needs nodes")
+    for node, position_m in nodes_m.items():
+        if len(position_m) not in (2, 3) or not all(map(math.isfinite, position_m)):
+            raise ValueError(f"node {node!r} is at {position_m}; give finite (x, y) or (x, y, z)")
+    return np.array([[*nodes_m[node], 0.0][:3] for node in sorted(nodes_m)], dtype=float)

@@ -17,6 +17,12 @@ class BeatReceiver(Protocol):
         ...
 
 
+class SpeedSensor(Protocol):
+    async def measure(self, start_s: float, end_s: float) -> float | None:
+        """The range rate of what moves in view, in m/s and positive away, if anything does."""
+        ...
+
+
 class MotionSensor(Protocol):
     async def wait_for_motion(self) -> None:
         """Return when motion is next felt."""

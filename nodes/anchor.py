@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Grant, Reading
 from dopplernet.hardware.devices import BeatReceiver
 from dopplernet.nodes.windows import Window, Windows
-
-DEAF_WINDOWS = 20
 
 
 class Anchor(Actor):
@@ -19,13 +15,7 @@ class Anchor(Actor):
         super().__init__(runtime)
         self._receiver = receiver
         self._windows = Windows(runtime)
-        self._silent_windows = 0
         runtime.subscribe(Grant, self._hear_grant)
-
-    def warnings(self) -> Sequence[str]:
-        if self._silent_windows < DEAF_WINDOWS:
-            return ()
-        return [f"{self.id} is alive but hears nothing; check its antenna and its distance from the assistant"]
 
     def _hear_grant(self, grant: Grant) -> None:
         if self.id in grant.receivers and grant.tags and (window := self._windows.take(grant)):
@@ -33,7 +23,6 @@ class Anchor(Actor):
 
     async def _measure(self, grant: Grant, window: Window) -> None:
         beat_hz = await self._receiver.measure(grant.assistant.frequency_hz, *window)
-        self._silent_windows = self._silent_windows + 1 if beat_hz is None else 0
         self.runtime.publish(
             Reading(
                 node=self.id,

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Fix, Place, Reading, Request
+from dopplernet.broker.messages import Fix, Place, Reading, Receipt, Request
 from dopplernet.broker.roster import Roster
 from dopplernet.estimator import records
+from dopplernet.estimator.presence import Presence
 from dopplernet.estimator.tracker import Tracker
+from dopplernet.nodes.deafness import Deafness
 from dopplernet.nodes.rounds import RoundCollector
 from dopplernet.nodes.scheduler import MOST_TAGS
+
+# A target whose track ends may have moved on for this long unseen.
+UNSEEN_S = 1.0
 
 
 def owner_of(target: str, estimators: Iterable[str]) -> str:
@@ -36,50 +41,101 @@ def measured(readings: Iterable[Reading]) -> list[records.Reading]:
 class Estimator(Actor):
     role = "estimator"
 
-    def __init__(self, runtime: Runtime, tracker: Tracker, peers: Sequence[str], deadline_s: float) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        tracker: Tracker,
+        *,
+        nodes_m: Mapping[str, Sequence[float]],
+        peers: Sequence[str],
+        deadline_s: float,
+        radar_target: str | None,
+    ) -> None:
         super().__init__(runtime)
         self._tracker = tracker
+        self._nodes_m = nodes_m
         self._peers = Roster(runtime, peers)
-        self._rounds = RoundCollector(runtime, deadline_s, self._fuse)
+        # Each kind has its own windows. Where they overlap, the tracker puts the rounds in order.
+        self._rounds = {kind: RoundCollector(runtime, deadline_s, self._fuse) for kind in records.KINDS}
+        self._deafness = Deafness(nodes_m)
+        self._radar_target = radar_target
+        self._presence = Presence()
         self._requests: dict[str, Request] = {}
-        self._fixed_s: dict[str, float] = {}
+        self._newest: dict[str, records.Estimate] = {}
         runtime.subscribe(Request, self._hear_request)
         runtime.subscribe(Reading, self._hear_reading)
+
+    def warnings(self) -> Sequence[str]:
+        return self._tracker.warnings() + self._deafness.warnings()
 
     def _hear_request(self, request: Request) -> None:
         if request.tag in self._requests or len(self._requests) < MOST_TAGS:
             self._requests[request.tag] = request
 
     def _hear_reading(self, reading: Reading) -> None:
-        if not self._tracker.knows(reading.node):
+        if reading.node not in self._nodes_m:
             self.runtime.counts["unknown_node"] += 1
         # A tag's request says where it last was, which is worth the wait of a round.
-        elif reading.target in self._requests and not reading.calibrating:
-            self._rounds.add(reading)
+        elif not reading.calibrating and (reading.target in self._requests or reading.target == self._radar_target):
+            self._rounds[reading.kind].add(reading)
 
     def _fuse(self, readings: Sequence[Reading]) -> None:
         target, time_s, window_s = readings[0].target, readings[0].time_s, readings[0].window_s
         if owner_of(target, [self.id, *self._peers.up()]) != self.id:
             return
-        # The tag knows better than our track if it has slept since, or had a fix from another estimator.
-        place = self._requests[target].last_known
-        if place is not None and self._fixed_s.get(target, -math.inf) < place.time_s <= time_s:
-            self._tracker.place(target, start_at(place))
-        self._fixed_s[target] = time_s
-        estimate = self._tracker.update(records.Round(time_s, target, measured(readings)))
-        self.runtime.publish(
-            Fix(
-                target=target,
-                time_s=time_s,
-                window_s=window_s,
-                x_m=estimate.x_m,
-                y_m=estimate.y_m,
-                vx_mps=estimate.vx_mps,
-                vy_mps=estimate.vy_mps,
-                covariance_m2=estimate.covariance_m2,
-                sigma_m=estimate.sigma_m,
-                age_s=self.runtime.now_s() - time_s,
-                readings_used=estimate.readings_used,
-                status=estimate.status,
+        rounds = [records.Round(time_s, target, measured(readings))]
+        if readings[0].kind == "radial_mps":
+            rounds = self._sighted(rounds[0], window_s)
+        if rounds:
+            self._take_up_place(target, rounds[0].time_s)
+            estimate = [self._tracker.update(round_) for round_ in rounds][-1]
+            if estimate.status != "searching":
+                self._deafness.observe(readings, (estimate.x_m, estimate.y_m))
+            self._publish(estimate, window_s, estimate.status)
+
+    def _sighted(self, round_: records.Round, window_s: float) -> list[records.Round]:
+        """Start and end the track of a target that carries nothing. A tag's track is not the radars' to end."""
+        was_present = self._presence.present
+        rounds = self._presence.observe(round_)
+        last = self._newest.get(round_.target)
+        if was_present and not self._presence.present and last and round_.target not in self._requests:
+            xx, xy, yy = last.covariance_m2
+            strayed_m2 = (math.hypot(last.vx_mps, last.vy_mps) * UNSEEN_S) ** 2 / 2
+            covariance_m2 = (xx + strayed_m2, xy, yy + strayed_m2)
+            final = last._replace(
+                time_s=round_.time_s, vx_mps=0.0, vy_mps=0.0, covariance_m2=covariance_m2, readings_used=0
             )
+            self._publish(final, window_s, "ended")
+            self._tracker.restart(round_.target)
+        return rounds
+
+    def _take_up_place(self, target: str, time_s: float) -> None:
+        """A tag knows better than our track if it has slept since, or had a fix from another estimator."""
+        place = self._requests[target].last_known if target in self._requests else None
+        if place is not None and self._fixed_s(target) < place.time_s <= time_s:
+            self._tracker.place(target, start_at(place))
+
+    def _fixed_s(self, target: str) -> float:
+        return self._newest[target].time_s if target in self._newest else -math.inf
+
+    def _publish(self, estimate: records.Estimate, window_s: float, status: str) -> None:
+        if estimate.time_s <= self._fixed_s(estimate.target):
+            return  # a late round, which shows in the next fix
+        self._newest[estimate.target] = estimate
+        fix = Fix(
+            target=estimate.target,
+            time_s=estimate.time_s,
+            window_s=window_s,
+            x_m=estimate.x_m,
+            y_m=estimate.y_m,
+            vx_mps=estimate.vx_mps,
+            vy_mps=estimate.vy_mps,
+            covariance_m2=estimate.covariance_m2,
+            sigma_m=estimate.sigma_m,
+            age_s=self.runtime.now_s() - estimate.time_s,
+            readings_used=estimate.readings_used,
+            status=status,
         )
+        self.runtime.publish(fix)
+        if fix.target not in self._requests:  # it carries nothing that could receive its fix
+            self.runtime.publish(Receipt(fix.target, fix, fix.age_s - window_s / 2))

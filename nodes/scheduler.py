@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Carrier, Grant, Reading, Request, SyncReply, SyncRequest
+from dopplernet.broker.messages import Carrier, Grant, Place, Reading, Request, SyncReply, SyncRequest
 from dopplernet.broker.roster import Roster
+from dopplernet.estimator.batch import BEAT
+from dopplernet.estimator.health import NEEDED, name_some
 from dopplernet.estimator.scheduling import Policy
 from dopplernet.estimator.tuning import Tuning
 from dopplernet.nodes.rounds import RoundCollector
@@ -25,7 +27,13 @@ CALIBRATION_WINDOW_S = 0.1
 TUNING_LIFE_S = 60.0
 # Fewer cannot tell a tag's velocity from the beat's unknown offset.
 LEAST_RECEIVERS = 3
+RECENT_WINDOWS = 64
 IDLE_PERIOD_S = 0.02
+# After this many windows that no anchor heard, another assistant is tried. After the second, it is a warning.
+SILENT_WINDOWS, UNHEARD_WINDOWS = 3, 12
+FORGIVEN_WINDOWS = 0.05
+# Long enough that a lossy network does not pass for a dead node.
+MISSING_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -36,14 +44,22 @@ class Timing:
 
 
 @dataclass
+class _Pairing:
+    """One tag against one assistant."""
+
+    tuning: Tuning = field(default_factory=Tuning)
+    heard_s: float = -math.inf
+    silent_windows: float = 0.0
+
+
+@dataclass
 class _TagState:
     lease_ends_s: float = -math.inf
     # A calibration window is planned from the last one's readings, so it waits for them until this time.
     held_until_s: float = -math.inf
-    heard_s: float = -math.inf
-    assistant: str = ""
-    tuning: Tuning = field(default_factory=Tuning)
-    steps_by_window: dict[float, int] = field(default_factory=dict)
+    place: Place | None = None
+    pairings: dict[str, _Pairing] = field(default_factory=dict)  # by assistant
+    recent: dict[float, tuple[_Pairing, int]] = field(default_factory=dict)  # with the steps, by the window's middle
 
 
 class Scheduler(Actor):
@@ -57,7 +73,7 @@ class Scheduler(Actor):
         timing: Timing,
         carrier_hz: float,
         anchors: Sequence[str],
-        assistants: Sequence[str],
+        assistants_m: Mapping[str, tuple[float, float]],
         restarted: bool,
     ) -> None:
         super().__init__(runtime)
@@ -66,7 +82,8 @@ class Scheduler(Actor):
         self._carrier_hz = carrier_hz
         self._anchor_ids = anchors
         self._anchors = Roster(runtime, anchors)
-        self._assistants = Roster(runtime, assistants)
+        self._assistants_m = assistants_m
+        self._assistants = Roster(runtime, list(assistants_m))
         self._restarted = restarted
         self._tags: dict[str, _TagState] = {}
         self._free_s = -math.inf
@@ -81,13 +98,20 @@ class Scheduler(Actor):
         self._plan()
 
     def warnings(self) -> Sequence[str]:
-        if self.runtime.now_s() - self.runtime.began_s() < LEASE_S or not self._tags:
+        if not self._anchor_ids or self.runtime.now_s() - self.runtime.began_s() < MISSING_S:
             return ()
-        up = self._anchors.up()
-        found = [] if self._assistants.up() else ["no assistant is up, so no tag gets a round"]
-        if len(up) <= LEAST_RECEIVERS + 1:
-            down = ", ".join(anchor for anchor in self._anchor_ids if anchor not in up)
-            found.append(f"too few receivers: {len(up)} anchors are up, and five are needed; start {down}")
+        found = []
+        anchors, assistants = self._anchors.up(MISSING_S), self._assistants.up(MISSING_S)
+        if len(anchors) < NEEDED[BEAT]:
+            down = name_some(anchor for anchor in self._anchor_ids if anchor not in anchors)
+            found.append(f"too few receivers: a tag needs five, and there is no word from {down}; start them")
+        if not assistants:
+            found.append(f"no tag gets a round: there is no word from the assistant {name_some(self._assistants_m)}")
+        if slow := [node for node, health in (anchors | assistants).items() if health.round_trip_s > MOST_LEAD_S]:
+            found.append(f"grants may come too late: the round trip to {name_some(slow)} is over {MOST_LEAD_S:.0f} s")
+        for name, tag in self._tags.items():
+            if tag.pairings and min(pairing.silent_windows for pairing in tag.pairings.values()) >= UNHEARD_WINDOWS:
+                found.append(f"no anchor hears {name}: check that it and {name_some(tag.pairings)} are in range")
         return found
 
     def _answer_sync(self, request: SyncRequest) -> None:
@@ -99,6 +123,7 @@ class Scheduler(Actor):
             return
         tag = self._tags.setdefault(request.tag, _TagState())
         tag.lease_ends_s = self.runtime.now_s() + LEASE_S if request.moving else -math.inf
+        tag.place = request.last_known
 
     def _hear_reading(self, reading: Reading) -> None:
         if reading.kind == "beat_hz" and reading.target in self._tags and reading.node in self._anchor_ids:
@@ -106,12 +131,16 @@ class Scheduler(Actor):
 
     def _tune(self, readings: Sequence[Reading]) -> None:
         tag, time_s = self._tags[readings[0].target], readings[0].time_s
-        steps = tag.steps_by_window.get(time_s)
         beats_hz = [reading.value for reading in readings if reading.value is not None]
         tag.held_until_s = -math.inf
-        if steps is not None and beats_hz:
-            tag.tuning.hear(statistics.median(beats_hz), steps)
-            tag.heard_s = time_s
+        if time_s in tag.recent:
+            pairing, steps = tag.recent[time_s]
+            pairing.silent_windows = 0 if beats_hz else pairing.silent_windows + 1
+            if beats_hz:
+                for other in tag.pairings.values():  # so that each is tried again in time
+                    other.silent_windows = max(0, other.silent_windows - FORGIVEN_WINDOWS)
+                pairing.tuning.hear(statistics.median(beats_hz), steps)
+                pairing.heard_s = time_s
 
     def _plan(self) -> None:
         """Grant the next window as late as its nodes can still hear of it, so that it uses the newest facts."""
@@ -128,19 +157,26 @@ class Scheduler(Actor):
             self._grant(self._policy.choose(waiting), list(assistants), tuple(anchors), start_s, lead_s)
         self.runtime.call_at(max(self._free_s - lead_s, now_s + IDLE_PERIOD_S), self._plan)
 
+    def _unfitness(self, tag: _TagState, assistant: str) -> tuple[float, float]:
+        """The nearest assistant is best, unless no anchor hears the tag against it."""
+        pairing, place = tag.pairings.get(assistant), tag.place
+        distance_m = math.dist(self._assistants_m[assistant], (place.x_m, place.y_m)) if place else 0.0
+        return pairing.silent_windows // SILENT_WINDOWS if pairing else 0, distance_m
+
     def _grant(
         self, name: str, assistants: Sequence[str], receivers: tuple[str, ...], start_s: float, lead_s: float
     ) -> None:
         tag = self._tags[name]
-        if tag.assistant not in assistants:
-            tag.assistant, tag.tuning, tag.steps_by_window = assistants[0], Tuning(), {}
-        calibrating = not tag.tuning.locked or start_s - tag.heard_s > TUNING_LIFE_S
+        assistant = min(assistants, key=lambda candidate: self._unfitness(tag, candidate))
+        pairing = tag.pairings.setdefault(assistant, _Pairing())
+        calibrating = not pairing.tuning.locked or start_s - pairing.heard_s > TUNING_LIFE_S
         window_s = min(CALIBRATION_WINDOW_S, self._timing.window_s) if calibrating else self._timing.window_s
-        carrier = Carrier(name, self._carrier_hz + tag.tuning.steps * tag.tuning.step_hz)
-        assistant = Carrier(tag.assistant, self._carrier_hz)
-        grant = Grant(start_s, window_s, (carrier,), assistant, receivers, calibrating)
+        carrier = Carrier(name, self._carrier_hz + pairing.tuning.steps * pairing.tuning.step_hz)
+        grant = Grant(start_s, window_s, (carrier,), Carrier(assistant, self._carrier_hz), receivers, calibrating)
 
-        tag.steps_by_window = dict(list(tag.steps_by_window.items())[-7:]) | {grant.middle_s: tag.tuning.steps}
+        tag.recent = dict(list(tag.recent.items())[-RECENT_WINDOWS:]) | {
+            grant.middle_s: (pairing, pairing.tuning.steps)
+        }
         if calibrating:
             tag.held_until_s = grant.end_s + 2 * lead_s + self._timing.deadline_s
         self._free_s = grant.end_s + self._timing.guard_s

@@ -34,7 +34,7 @@ class Tag(Actor):
         self._motion_sensor = motion_sensor
         self._start_m = start_m
         self._place: Place | None = None
-        self._awake = False
+        self._awake = self._stood_still = False
         self._woke_s = self._moved_s = self._fix_s = -math.inf
         runtime.subscribe(Fix, self._hear_fix, key=self.id)
 
@@ -58,9 +58,10 @@ class Tag(Actor):
             self._moved_s = self.runtime.now_s()
             if not self._awake:
                 self._awake, self._woke_s = True, self._moved_s
-                if (place := self._place) is not None:  # it has not moved since, so the place is current
+                if (place := self._place) is not None and self._stood_still:  # so the place is still current
                     self._place = Place(place.x_m, place.y_m, place.sigma_m, self._woke_s)
                 self._ask()
+            self._stood_still = False
 
     def _ask(self) -> None:
         if self._awake:
@@ -75,6 +76,7 @@ class Tag(Actor):
         self._fix_s = fix.time_s
         if fix.status != "searching":
             self._place = Place(fix.x_m, fix.y_m, fix.sigma_m, fix.time_s)
+            self._stood_still = fix.time_s > self._moved_s and math.hypot(fix.vx_mps, fix.vy_mps) < MOVING_MPS
         if fix.status == "ok" and math.hypot(fix.vx_mps, fix.vy_mps) > MOVING_MPS:
             self._moved_s = max(self._moved_s, fix.time_s)
         self.runtime.publish(Receipt(self.id, fix, now_s - fix.time_s - fix.window_s / 2))

@@ -58,7 +58,15 @@ class EmulatedBeatReceiver:
     def _hear(self, heard: Heard) -> None:
         answer = self._open.get(heard.start_s)
         if answer is not None and not answer.done():
-            answer.set_result(heard.beat_hz)
+            answer.set_result(heard.value)
+
+
+class EmulatedSpeedSensor:
+    def __init__(self, runtime: Runtime) -> None:
+        self._receiver = EmulatedBeatReceiver(runtime)  # the world knows which of the two a node is
+
+    async def measure(self, start_s: float, end_s: float) -> float | None:
+        return await self._receiver.measure(0.0, start_s, end_s)
 
 
 class EmulatedMotionSensor:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Mapping
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import DeviceMessage, Keyed, Listen, Pose, Shaken, Truth
+from dopplernet.broker.messages import DeviceMessage, Heard, Keyed, Listen, Pose, Shaken, Truth
 from dopplernet.hardware.emulated.air import MEMORY_S, Air, Radio
+from dopplernet.hardware.emulated.radar import RadarPhysics
 from dopplernet.hardware.emulated.route import Point, Route, standing_at
 
 # A little over 10 Hz, so that late timers cannot bring it under.
@@ -23,12 +25,14 @@ class World(Actor):
         fixed_m: Mapping[str, Point],
         targets: Mapping[str, Route],
         radio: Radio,
+        radars: Mapping[str, RadarPhysics],
         seed: int,
     ) -> None:
         super().__init__(runtime)
         self._targets = targets
         self._bodies = {node: standing_at(position_m) for node, position_m in fixed_m.items()} | dict(targets)
         self._air = Air(radio, self._bodies, seed)
+        self._radars = {node: (radar, random.Random(f"{seed}/radar/{node}")) for node, radar in radars.items()}
         self._shaken_s: dict[str, float] = {}
         runtime.subscribe(Keyed, self._hear_keyed)
         runtime.subscribe(Listen, self._hear_listen)
@@ -57,7 +61,14 @@ class World(Actor):
 
     def _hear_listen(self, listen: Listen) -> None:
         if self._is_real(listen, listen.start_s, listen.end_s):
-            self.runtime.call_at(listen.end_s, lambda: self.runtime.publish(self._air.hear(listen)))
+            self.runtime.call_at(listen.end_s, lambda: self.runtime.publish(self._answer(listen)))
+
+    def _answer(self, listen: Listen) -> Heard:
+        if listen.node not in self._radars:
+            return self._air.hear(listen)
+        radar, draws = self._radars[listen.node]
+        rate_mps = radar.sense(self._targets.values(), listen.start_s, listen.end_s, draws)
+        return Heard(listen.node, listen.start_s, rate_mps, collided=False)
 
     def _is_real(self, message: DeviceMessage, start_s: float, end_s: float) -> bool:
         now_s = self.runtime.now_s()

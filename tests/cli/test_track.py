@@ -36,7 +36,7 @@ def test_the_table_is_utf8_in_any_locale(run, tmp_path, monkeypatch):
 
 def test_readings_of_an_unplaced_node_are_skipped_aloud(run, tmp_path):
     (tmp_path / "nodes.csv").write_text((run / "nodes.csv").read_text().replace("a8,0,15", "a8,,"))
-    assert "no position for 'a8'" in dopplernet("track", run / "log.csv", "--nodes", tmp_path / "nodes.csv").stderr
+    assert "no position for a8" in dopplernet("track", run / "log.csv", "--nodes", tmp_path / "nodes.csv").stderr
 
 
 @pytest.mark.parametrize(

@@ -33,20 +33,20 @@ def hear(air, node):
 
 def test_approaching_raises_the_beat_and_receding_lowers_it():
     air = air_with(Keyed("cart", TAG_HZ, 0, 0.4))
-    assert hear(air, "ahead").beat_hz == pytest.approx(6 * RADIO_STEP_HZ + 4)
-    assert hear(air, "behind").beat_hz == pytest.approx(6 * RADIO_STEP_HZ - 4)
-    assert hear(air, "far").beat_hz is None
+    assert hear(air, "ahead").value == pytest.approx(6 * RADIO_STEP_HZ + 4)
+    assert hear(air, "behind").value == pytest.approx(6 * RADIO_STEP_HZ - 4)
+    assert hear(air, "far").value is None
 
 
 def test_readings_have_the_stated_noise():
     air = air_with(Keyed("cart", TAG_HZ, 0, 0.4), noise_hz=0.21)
-    assert statistics.stdev(hear(air, "ahead").beat_hz for _ in range(2000)) == pytest.approx(0.21, rel=0.05)
+    assert statistics.stdev(hear(air, "ahead").value for _ in range(2000)) == pytest.approx(0.21, rel=0.05)
 
 
 def test_a_third_carrier_collides_and_a_late_one_is_missed():
     crowded = hear(air_with(Keyed("cart", TAG_HZ, 0, 0.4), Keyed("other", TAG_HZ, 0.39, 0.8)), "ahead")
     late = hear(air_with(Keyed("cart", TAG_HZ, 0.3, 0.4)), "ahead")
-    assert (crowded.beat_hz, crowded.collided, late.beat_hz, late.collided) == (None, True, None, False)
+    assert (crowded.value, crowded.collided, late.value, late.collided) == (None, True, None, False)
 
 
 def test_a_route_pauses_and_loops():

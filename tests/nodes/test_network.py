@@ -83,7 +83,7 @@ async def test_tags_take_turns_and_estimators_share_and_take_over(running):
     tags = [{"id": f"t{n}", "route": [[5, 5 + 6 * n], [45, 5 + 6 * n]], "speed_mps": 0.8} for n in range(4)]
     async with running(tag=tags, estimator=[{"id": "e1"}, {"id": "e2"}]) as (network, heard):
         await network.advance(20)
-        assert all(len(network.actors[name]._fixed_s) in (1, 2, 3) for name in ("e1", "e2"))
+        assert all(len(network.actors[name]._newest) in (1, 2, 3) for name in ("e1", "e2"))
         await network.stop("e1")
         await network.advance(20)
     fixes = Counter(fix.target for fix in heard.all(Fix))
@@ -121,5 +121,7 @@ async def test_the_health_reports_name_the_anchors_that_are_missed(running):
         await network.advance(3)
         for node in ("a1", "a2", "a3", "a4"):
             await network.stop(node)
-        await network.advance(3)
-    assert any("too few receivers" in words and "a1, a2, a3, a4" in words for words in Outcome(heard.messages).warnings)
+        await network.advance(10)
+    assert any(
+        "too few receivers" in words and "a1, a2, a3, a4" in words for words in Outcome(heard.messages).warnings()
+    )

@@ -1,0 +1,52 @@
+"""`dopplernet plan`."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from dopplernet.cli.output import check_output, check_picture, whole_file
+from dopplernet.deploy.site_file import load_site, shortfalls
+from dopplernet.deploy.text import InputError
+from dopplernet.estimator.health import line_warning, on_one_line
+from dopplernet.experiments.plan import UNTRACKED_M, make_plan
+from dopplernet.experiments.plan_picture import draw_plan
+
+log = logging.getLogger(__name__)
+
+
+def plan_site(name: str, speed_mps: float | None, picture: Path) -> None:
+    check_output(picture, [Path(name)])
+    check_picture(picture)
+    site = load_site(name, complete=False)
+    nodes_m = site.receivers_m()
+    if not nodes_m:
+        raise InputError(f"{name}: there is nothing to plan with; add an [[anchor]] or a [[radar]]")
+    for words in shortfalls(site):
+        log.warning("%s cannot run yet: %s", name, words)
+    if on_one_line(np.array(list(nodes_m.values()))):
+        log.warning("%s", line_warning(nodes_m))
+
+    plan = make_plan(site, speed_mps)
+    with whole_file(picture) as partial:
+        draw_plan(site, plan).savefig(partial, dpi=130)
+    bounds_m = plan.position_bounds_m
+    median_m, p95_m = np.percentile(bounds_m, [50, 95])
+    print(f"{site.site.name}: the least error that any tracker can have at {plan.speed_mps:.1f} m/s")
+    print(f"  position RMS   mean {_metres(plan.mean_m)}, median {_metres(median_m)}, 95% of the area {_metres(p95_m)}")
+    print(f"  within 1 m     {np.mean(bounds_m < 1):.0%} of the area")
+    print(f"  untracked      {np.mean(bounds_m >= UNTRACKED_M):.0%} of the area")
+    if (velocity_mps := float(np.median(plan.velocity_bounds_mps))) < plan.speed_mps:
+        print(f"  velocity RMS   median {velocity_mps:.3f} m/s from one round")
+    for addition in plan.additions:
+        x_m, y_m, _ = addition.position_m
+        print(
+            f"One more {addition.role} helps most at [{x_m:.1f}, {y_m:.1f}], for a mean of {_metres(addition.mean_m)}"
+        )
+    print(f"The picture is {picture}")
+
+
+def _metres(bound_m: float) -> str:
+    return f"{bound_m:.2f} m" if bound_m < UNTRACKED_M else f"over {UNTRACKED_M:.0f} m"

@@ -1,0 +1,52 @@
+"""Builds the emulated world that a site file describes."""
+
+from __future__ import annotations
+
+import math
+import statistics
+
+from dopplernet.broker.actor import Runtime
+from dopplernet.deploy.site import Mover, Radar, Site
+from dopplernet.hardware.emulated.air import Radio
+from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
+from dopplernet.hardware.emulated.route import Route
+from dopplernet.hardware.emulated.world import World
+
+
+def build_world(runtime: Runtime, site: Site, seed: int) -> World:
+    emulation = site.emulation
+    radio = Radio(
+        wave_speed_mps=site.site.wave_speed_mps,
+        noise_hz=emulation.noise_hz,
+        crystal_error_hz=emulation.crystal_error_hz,
+        crystal_walk_hz=emulation.crystal_walk_hz,
+        range_m=emulation.radio_range_m,
+    )
+    radars = {
+        radar.id: RadarPhysics(
+            beam_of(site, radar),
+            radar.least_speed_mps,
+            radar.most_speed_mps,
+            emulation.radar_noise_mps,
+            emulation.radar_false_alarms,
+        )
+        for radar in site.radar
+    }
+    fixed_m = site.receivers_m() | {node.id: node.position_m for node in site.assistant}
+    routes = {mover.id: Route(mover.route, *paces(mover), mover.height_m) for mover in site.movers()}
+    return World(runtime, fixed_m, routes, radio, radars, seed)
+
+
+def paces(mover: Mover) -> tuple[list[float], list[float]]:
+    """Its legs' speeds and the pauses after them."""
+    speeds_mps, pauses_s = (one if isinstance(one, list) else [one] for one in (mover.speed_mps, mover.pause_s))
+    return speeds_mps, pauses_s
+
+
+def beam_of(site: Site, radar: Radar) -> Beam:
+    if radar.heading_deg is None:
+        dx_m, dy_m = (statistics.fmean(o.position[axis] for o in site.radar) - radar.position[axis] for axis in (0, 1))
+        heading_rad = math.atan2(dy_m, dx_m)
+    else:
+        heading_rad = math.radians(radar.heading_deg)
+    return Beam(radar.position_m, heading_rad, math.radians(radar.beam_deg), radar.range_m)

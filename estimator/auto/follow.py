@@ -1,0 +1,59 @@
+"""One round of following targets that have been found, and noticing when one has gone astray."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dopplernet.estimator.auto import motion, sensors, track
+from dopplernet.estimator.auto.fit import RobustFit, Rounds, update
+from dopplernet.estimator.auto.sensors import Records
+from dopplernet.estimator.batch import Mask
+from dopplernet.estimator.kalman import Gaussian
+from dopplernet.estimator.records import Array
+
+# The mean square of misfits in sigmas, each capped at 9, over this many readings.
+MISFIT_MEMORY, ASTRAY_MISFIT = 24.0, 4.0
+# Chi-square with two degrees of freedom, of the position that the recent rounds ask for.
+PULL_KEPT, ASTRAY_PULL = 0.9, 20.0
+
+
+class Forecast(NamedTuple):
+    shares: Array
+    modes: Gaussian
+    overall: Gaussian
+
+
+def forecast(tracks: Records, elapsed_s: Array) -> Forecast:
+    shares, mixed = motion.interact(tracks["shares"], track.modes(tracks, track.size_of(tracks)), elapsed_s)
+    modes = motion.predict(mixed, elapsed_s)
+    return Forecast(shares, modes, motion.collapse(shares, modes))
+
+
+def fuse(tracks: Records, ahead: Forecast, pilot: RobustFit, rounds: Rounds, elapsed_s: Array) -> None:
+    """Update every mode with the pilot fit's weights, and weigh the modes by how well they foresaw the round."""
+    around = motion.foresee(ahead.modes, pilot.belief, elapsed_s)
+    fused = update(ahead.modes, around, rounds.for_each_mode(), pilot.weights[:, None])
+    log_shares = np.log(ahead.shares) + fused.log_likelihood
+    shares = np.exp(log_shares - log_shares.max(axis=1, keepdims=True))
+    tracks["shares"] = shares / shares.sum(axis=1, keepdims=True)
+    mean, P = track.modes(tracks, around.shape[-1])
+    mean[:], P[:] = fused.belief
+
+
+def has_strayed(tracks: Records, rounds: Rounds, pilot: RobustFit) -> Mask:
+    """Whether the readings fit badly, or keep pulling the position one way."""
+    counted = rounds.present * (1 - pilot.blocked)
+    surprise = (counted * np.minimum(sensors.sigmas_off(rounds, pilot) ** 2, 9)).sum(axis=1)
+    count = counted.sum(axis=1)
+    tracks["misfit"] += (surprise - count * tracks["misfit"]) / (MISFIT_MEMORY + count)
+
+    weighted = (pilot.H[..., :2] * (pilot.weights * ~rounds.is_range)[..., None]).swapaxes(1, 2)
+    tracks["pull"] = PULL_KEPT * tracks["pull"] + (weighted @ pilot.residuals[..., None])[..., 0]
+    coupling = weighted @ pilot.H[..., :4]
+    absorbed = coupling @ pilot.belief.covariance[:, :4, :4] @ coupling.swapaxes(1, 2)
+    tracks["pull_information"] = PULL_KEPT**2 * tracks["pull_information"] + coupling[..., :2] - absorbed
+    (x, y), ((xx, xy), (_, yy)) = tracks["pull"].T, tracks["pull_information"].transpose(1, 2, 0)
+    pull = (x * x * yy - 2 * x * y * xy + y * y * xx) / (np.abs(xx * yy - xy * xy) + 1e-9)
+    return np.asarray((tracks["misfit"] > ASTRAY_MISFIT) | (pull > ASTRAY_PULL))

@@ -1,0 +1,36 @@
+"""Notices a receiver that reports nothing while receivers further from the target hear it."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from dopplernet.broker.messages import Reading
+
+# By kind. A target can stay outside a sound radar's beam for a while.
+DEAF_ROUNDS = {"beat_hz": 20, "radial_mps": 60, "range_m": 60}
+
+
+class Deafness:
+    def __init__(self, nodes_m: Mapping[str, Sequence[float]]) -> None:
+        self._nodes_m = nodes_m
+        # A miss adds one and a reading takes away several, so that false alarms cannot hide a deaf radar.
+        self._misses: Counter[tuple[str, str]] = Counter()
+
+    def observe(self, readings: Sequence[Reading], target_m: tuple[float, float]) -> None:
+        distances_m = [math.dist(self._nodes_m[reading.node][:2], target_m) for reading in readings]
+        heard_m = [far_m for far_m, reading in zip(distances_m, readings, strict=True) if reading.value is not None]
+        for distance_m, reading in zip(distances_m, readings, strict=True):
+            key = (reading.node, reading.kind)
+            if reading.value is not None:
+                self._misses[key] = max(0, self._misses[key] - 5)
+            elif distance_m < max(heard_m, default=0):
+                self._misses[key] = min(self._misses[key] + 1, 2 * DEAF_ROUNDS[reading.kind])
+
+    def warnings(self) -> list[str]:
+        return [
+            f"{node} is alive but hears nothing, though nodes further off do; check its antenna and where it faces"
+            for (node, kind), misses in sorted(self._misses.items())
+            if misses >= DEAF_ROUNDS[kind]
+        ]
