@@ -34,7 +34,7 @@ def plan_site(name: str, speed_mps: float | None, picture: Path) -> None:
         draw_plan(site, plan).savefig(partial, dpi=130)
     bounds_m = plan.position_bounds_m
     median_m, p95_m = np.percentile(bounds_m, [50, 95])
-    print(f"{site.site.name}: the least error that any tracker can have at {plan.speed_mps:.1f} m/s")
+    print(f"{site.site.name}: the Cramér-Rao bound at {plan.speed_mps:.1f} m/s, on straight legs of {plan.leg_m:.0f} m")
     print(f"  position RMS   mean {_metres(plan.mean_m)}, median {_metres(median_m)}, 95% of the area {_metres(p95_m)}")
     print(f"  within 1 m     {np.mean(bounds_m < 1):.0%} of the area")
     print(f"  untracked      {np.mean(bounds_m >= UNTRACKED_M):.0%} of the area")

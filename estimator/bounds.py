@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.estimator.models import POSITION, VELOCITY, range_rates
+from dopplernet.estimator.models import POSITION, VELOCITY, constant_velocity, range_rates
 from dopplernet.estimator.records import Array
 
-HEADINGS = 8
+HEADINGS = 6
+LEG_SHARES = (-0.375, -0.125, 0.125, 0.375)
 # Stands for no information at all, and keeps matrices invertible.
 NOTHING = 1e-9
 
@@ -44,15 +45,20 @@ def velocity_bound_mps(positions_m: Array, sensors: Sensors) -> Array:
 
 
 def tracking_bound_m(positions_m: Array, groups: Sequence[Sensors], speed_mps: float, leg_s: float) -> Array:
-    """The RMS position error that settles in near each place, for a target that takes a new heading after each leg.
+    """The RMS position error that settles in for a target that keeps crossing each place on straight legs.
 
-    Errors in velocity, and the unknown moments of turns, make the position wander by Q a second. The readings hold
-    J a second on it, once the velocity is eliminated. The posterior bound settles where P J P = Q.
+    Each leg, taken whole, holds information on its middle and its velocity. With the velocity eliminated, that is J a
+    second. Errors in velocity, and the unknown moments of turns, make the position wander by Q a second. The posterior
+    bound settles where P J P = Q.
     """
     J, of_velocity = np.zeros((2, len(positions_m), 2, 2)) + NOTHING * np.eye(2)
     for heading_rad in np.arange(HEADINGS) * np.pi / HEADINGS:  # the opposite headings give the same
-        velocity = np.tile(speed_mps * np.array([np.cos(heading_rad), np.sin(heading_rad)]), (len(positions_m), 1))
-        rate = np.sum([round_information(np.hstack([positions_m, velocity]), g) / g.period_s for g in groups], axis=0)
+        middles = np.pad(positions_m, ((0, 0), (0, 2)))
+        middles[:, VELOCITY] = speed_mps * np.cos(heading_rad), speed_mps * np.sin(heading_rad)
+        rate = np.zeros((len(positions_m), 4, 4))
+        for F in (constant_velocity(share * leg_s) for share in LEG_SHARES):
+            for group in groups:
+                rate += F.T @ round_information(middles @ F.T, group) @ F / (group.period_s * len(LEG_SHARES))
         own, shared = rate[:, VELOCITY, VELOCITY] + NOTHING * np.eye(2), rate[:, VELOCITY, POSITION]
         J += (rate[:, POSITION, POSITION] - shared.swapaxes(1, 2) @ np.linalg.solve(own, shared)) / HEADINGS
         of_velocity += own / HEADINGS

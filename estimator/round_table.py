@@ -16,12 +16,23 @@ LARGEST_VALUE = 1e12
 _KIND_NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
 
 
+def check_kinds(readings: Sequence[Reading]) -> None:
+    if unknown := {reading.kind for reading in readings} - _KIND_NUMBERS.keys():
+        raise ValueError(f"there is no kind of reading {unknown.pop()!r}; use one of {', '.join(KINDS)}")
+
+
+def _changes(columns: Array) -> Mask:
+    """Where a column differs from the one before."""
+    changes = np.ones(columns.shape[1], dtype=bool)
+    changes[1:] = (columns[:, 1:] != columns[:, :-1]).any(axis=0)
+    return changes
+
+
 class RoundTable:
     """Rounds in order of time, then of target. `rows` numbers the nodes whose readings can be used."""
 
     def __init__(self, readings: Sequence[Reading], rows: Mapping[str, int]) -> None:
-        if unknown := {reading.kind for reading in readings} - _KIND_NUMBERS.keys():
-            raise ValueError(f"there is no kind of reading {unknown.pop()!r}; use one of {', '.join(KINDS)}")
+        check_kinds(readings)
         self.names = sorted({reading.target for reading in readings})
         numbers = {name: number for number, name in enumerate(self.names)}
         columns = np.empty((5, len(readings)))
@@ -35,12 +46,12 @@ class RoundTable:
         # What cannot be used stays as a blank, so that its round still gets a fix.
         columns[:3, (columns[2] < 0) | ~(np.abs(columns[0]) <= LARGEST_VALUE)] = [[0], [0], [-1]]
         columns = columns[:, np.lexsort(columns)]
-        columns = columns[:, np.diff(columns, prepend=math.nan).any(axis=0)]
+        columns = columns[:, _changes(columns)]
         self._values: Array = columns[0]
         self._kinds, self._nodes = columns[1:3].astype(np.intp)
 
-        self._starts = np.flatnonzero(np.diff(columns[3:], prepend=math.nan).any(axis=0))
-        self._sizes = np.diff(self._starts, append=len(self._values))
+        self._starts = np.flatnonzero(_changes(columns[3:]))
+        self._sizes = np.append(self._starts[1:], len(self._values)) - self._starts
         self.targets: Index = columns[3, self._starts].astype(np.intp)
         self.times_s: Array = columns[4, self._starts]
 

@@ -26,7 +26,7 @@ from dopplernet.estimator.records import (
     Round,
     Start,
 )
-from dopplernet.estimator.round_table import RoundTable
+from dopplernet.estimator.round_table import RoundTable, check_kinds
 
 _BANKS: dict[str, Callable[[Layout], Bank]] = {
     "auto": AutoBank,
@@ -96,6 +96,8 @@ class Tracker:
 
     def place(self, target: str, start: Start) -> None:
         """Begin a target's track afresh, at its first round from the start's time on."""
+        if not all(map(math.isfinite, (start.x_m, start.y_m, start.sigma_m, start.time_s or 0.0))):
+            raise ValueError(f"the start of {target!r} must be finite, not {start}")
         self._target(target).starts += (start,)
 
     def restart(self, target: str) -> None:
@@ -124,6 +126,9 @@ class Tracker:
         A round that is late, or adds to one with the same time, is fitted in where it belongs. One from before the
         last 32 is ignored.
         """
+        if not math.isfinite(round_.time_s):
+            raise ValueError(f"a round's time must be finite, not {round_.time_s}")
+        check_kinds(round_.readings)
         target = self._target(round_.target)
         history, again = target.history, []
         if round_.time_s > target.time_s or (history and history[0].time_s < round_.time_s):
@@ -137,8 +142,7 @@ class Tracker:
             for each in (round_, *reversed(again)):
                 history.append(_Past(each, self._bank.save(target.slot), target.time_s, target.starts))
                 self._run(RoundTable.of_round(each, self._rows))
-        if target.newest is None:
-            raise ValueError(f"a round's time must be finite, not {round_.time_s}")
+        assert target.newest is not None
         return target.newest
 
     def warnings(self) -> list[str]:

@@ -18,8 +18,9 @@ from dopplernet.hardware.emulated.radar import Beam
 from dopplernet.hardware.emulated.route import Point
 from dopplernet.nodes.radar import WINDOW_SHARE
 
-MAP_CELLS, TRIAL_CELLS, CANDIDATES = 4000, 250, 120
-LEG_S = 10.0
+MAP_CELLS, TRIAL_CELLS, CANDIDATES = 3000, 150, 60
+# Of the site's diagonal.
+LEG_SHARE = 0.3
 WALKING_MPS = 1.3
 # A place whose bound is worse counts as this bad and no worse, so that a far corner cannot outweigh all the rest.
 UNTRACKED_M = 5.0
@@ -35,6 +36,7 @@ class Addition:
 @dataclass(frozen=True)
 class Plan:
     speed_mps: float
+    leg_m: float
     grid_m: Array  # (rows, columns, 2)
     position_bounds_m: Array
     velocity_bounds_mps: Array
@@ -48,7 +50,8 @@ def make_plan(site: Site, speed_mps: float | None = None) -> Plan:
         speed_mps = statistics.mean([pace for mover in movers for pace in paces(mover)[0]] or [WALKING_MPS])
     corners_m = np.array([place[:2] for place in site.receivers_m().values()] + [p for m in movers for p in m.route])
     grid_m, trial_m = _grid_m(corners_m, MAP_CELLS), _grid_m(corners_m, TRIAL_CELLS).reshape(-1, 2)
-    layout, places_m = _Layout(site, speed_mps), grid_m.reshape(-1, 2)
+    leg_m = LEG_SHARE * float(np.hypot(*np.ptp(grid_m, axis=(0, 1))))
+    layout, places_m = _Layout(site, speed_mps, leg_m), grid_m.reshape(-1, 2)
     bounds_m = layout.bounds_m(places_m)
 
     additions = []
@@ -60,7 +63,7 @@ def make_plan(site: Site, speed_mps: float | None = None) -> Plan:
             additions.append(Addition(role, best_m, _mean_m(layout.bounds_m(places_m, role, best_m))))
     velocity_bounds_mps = np.min([velocity_bound_mps(places_m, group) for group in layout.sensors(places_m)], axis=0)
     return Plan(
-        speed_mps, grid_m, bounds_m.reshape(grid_m.shape[:2]), velocity_bounds_mps, _mean_m(bounds_m), additions
+        speed_mps, leg_m, grid_m, bounds_m.reshape(grid_m.shape[:2]), velocity_bounds_mps, _mean_m(bounds_m), additions
     )
 
 
@@ -80,13 +83,14 @@ def _grid_m(corners_m: Array, cells: int, *, edges: bool = False) -> Array:
 class _Layout:
     """A site's sensors, with the noise and the reach that its [emulation] gives them."""
 
-    def __init__(self, site: Site, speed_mps: float) -> None:
+    def __init__(self, site: Site, speed_mps: float, leg_m: float) -> None:
+        self._leg_s = leg_m / speed_mps
         self._site = site
         self._speed_mps = speed_mps
         self._height_m = statistics.mean([mover.height_m for mover in site.movers()] or [0.0])
 
     def bounds_m(self, places_m: Array, role: str = "", extra_m: Point | None = None) -> Array:
-        return tracking_bound_m(places_m, self.sensors(places_m, role, extra_m), self._speed_mps, LEG_S)
+        return tracking_bound_m(places_m, self.sensors(places_m, role, extra_m), self._speed_mps, self._leg_s)
 
     def sensors(self, places_m: Array, role: str = "", extra_m: Point | None = None) -> list[Sensors]:
         site = self._site

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from typing import NamedTuple
 
 from dopplernet.broker.actor import Runtime
@@ -26,13 +25,14 @@ class Window(NamedTuple):
 class Windows:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._taken: deque[Grant] = deque(maxlen=64)
+        self._taken: list[Grant] = []
 
     def take(self, grant: Grant) -> Window | None:
         """The grant's window, unless it is a repeat, too late, or clashes with one that was taken."""
         if grant in self._taken:
             return None
-        lead_s = grant.start_s - self._runtime.now_s()
+        now_s = self._runtime.now_s()
+        lead_s = grant.start_s - now_s
         if lead_s < -MOST_LATENESS * grant.window_s:
             self._runtime.counts["late_grants"] += 1
             return None
@@ -40,7 +40,7 @@ class Windows:
         if clashes or lead_s > 2 * MOST_LEAD_S or grant.window_s > LONGEST_WINDOW_S:
             self._runtime.counts["implausible"] += 1
             return None
-        self._taken.append(grant)
+        self._taken = [grant, *(other for other in self._taken if other.end_s > now_s - MOST_LEAD_S)]
         to_local = self._runtime.site_time.to_local
         return Window(to_local(grant.start_s), to_local(grant.end_s))
 

@@ -24,6 +24,12 @@ def test_the_readmes_commands_work(tmp_path, monkeypatch):
         dopplernet(*words)
 
 
+def test_the_python_example_prints_what_it_says(capsys):
+    (example,) = blocks("docs/python.md", "python")
+    exec(example)
+    assert capsys.readouterr().out.strip() == example.rpartition("# ")[2].strip()
+
+
 def test_the_least_site_file_runs(tmp_path):
     (tmp_path / "least.toml").write_text(blocks("docs/site-file.md", "toml")[0])
     assert "cart" in dopplernet("run", tmp_path / "least.toml", "--virtual", "--duration", 5).stdout

@@ -16,9 +16,10 @@ from dopplernet.estimator.records import Array
 CELLS = 150
 CELL_SIGMA = 0.6
 MARGIN = 0.2
-ACCELERATION_NOISE_M2PS3 = 0.7
+# Low, because a straight leg says most about position. The fit makes room for turns.
+ACCELERATION_NOISE_M2PS3 = 0.04
 # Each round's evidence counts a little less than in full, since the noise is not yet well known.
-TEMPERING = 0.7
+TEMPERING = 0.85
 PRUNED_LOG_SHARE = -18.0
 # The recent mean chi-square of the velocity. Below this, what rounds seem to say of position is noise.
 MOVING_CHI2 = 5.5

@@ -15,7 +15,7 @@ CHANNEL_HZ = 25e3
 NOISE_WINDOW_S = 0.4
 # A receiver finds no beat that fills less of its window than this.
 LEAST_SHARE = 0.5
-MEMORY_S = 30.0
+MEMORY_S = 6.0  # longer than any window
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ class Air:
 
     def hear(self, listen: Listen) -> Heard:
         """Two carriers give a beat. A third, for however short a time, spoils it."""
-        carriers = [carrier for carrier in self._carriers.values() if self._reaches(carrier, listen)]
+        during = (one for one in self._carriers.values() if one.start_s < listen.end_s and listen.start_s < one.end_s)
+        carriers = [carrier for carrier in during if self._reaches(carrier, listen)]
         if len(carriers) != 2:
             return Heard(listen.node, listen.start_s, None, collided=len(carriers) > 2)
         start_s = max(listen.start_s, *(carrier.start_s for carrier in carriers))
@@ -64,8 +65,7 @@ class Air:
 
     def _reaches(self, carrier: Keyed, listen: Listen) -> bool:
         return (
-            max(carrier.start_s, listen.start_s) < min(carrier.end_s, listen.end_s)
-            and abs(carrier.frequency_hz - listen.frequency_hz) < CHANNEL_HZ / 2
+            abs(carrier.frequency_hz - listen.frequency_hz) < CHANNEL_HZ / 2
             and self._distance_m(carrier.node, listen.node, listen.start_s) <= self._radio.range_m
         )
 

@@ -72,7 +72,7 @@ class World(Actor):
 
     def _is_real(self, message: DeviceMessage, start_s: float, end_s: float) -> bool:
         now_s = self.runtime.now_s()
-        real = message.node in self._bodies and now_s - MEMORY_S < start_s < end_s < now_s + MEMORY_S
+        real = message.node in self._bodies and now_s - MEMORY_S < start_s < end_s < now_s + 2 * MEMORY_S
         if not real:
             self.runtime.counts["implausible"] += 1
         return real

@@ -86,6 +86,13 @@ async def test_the_tag_gets_its_fixes_from_twelve_or_more_processes(live, reques
     assert float(truth[0]["time"]) < float(fixes[0]["time"]) < float(fixes[-1]["time"]) < float(truth[-1]["time"])
 
 
+async def test_radars_track_a_target_that_carries_nothing(live):
+    run = live(site="radar")
+    await run.more_fixes()
+    assert {"r1", "r2", "r3", "r4"} < run.pids().keys()
+    assert run.finish()["targets"]["person"]["fixes"] >= 3
+
+
 @pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGKILL"])
 async def test_no_process_outlives_the_launcher(live, how):
     run = live()

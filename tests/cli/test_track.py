@@ -34,6 +34,13 @@ def test_the_table_is_utf8_in_any_locale(run, tmp_path, monkeypatch):
     assert ",Zoë," in dopplernet("track", tmp_path / "log.csv", "--nodes", run / "nodes.csv").stdout
 
 
+def test_warnings_name_the_nodes(run, tmp_path):
+    (tmp_path / "nodes.csv").write_text((run / "nodes.csv").read_text().replace("a2,25,0", "a2,0,-9") + "spare,9,9,0\n")
+    said = dopplernet("track", run / "recording.mcap", "--nodes", tmp_path / "nodes.csv").stderr
+    assert "a2 keeps disagreeing" in said
+    assert "spare in" in said
+
+
 def test_readings_of_an_unplaced_node_are_skipped_aloud(run, tmp_path):
     (tmp_path / "nodes.csv").write_text((run / "nodes.csv").read_text().replace("a8,0,15", "a8,,"))
     assert "no position for a8" in dopplernet("track", run / "log.csv", "--nodes", tmp_path / "nodes.csv").stderr
@@ -46,6 +53,7 @@ def test_readings_of_an_unplaced_node_are_skipped_aloud(run, tmp_path):
         ("nodes.csv --nodes nodes.csv", "no column 'time'"),
         ("log.csv --nodes nodes.csv --filter kalman", "--filter: there is no 'kalman'"),
         ("log.csv --nodes nodes.csv --carrier 0", "--carrier"),
+        ("log.csv --nodes nodes.csv --carrier 433.92", "give it in hertz"),
         ("log.csv --nodes nodes.csv -o log.csv", "also an input"),
         ("log.csv --nodes nodes.csv -o nowhere/fixes.csv", "a folder that exists"),
         ("missing.mcap", "No such file"),

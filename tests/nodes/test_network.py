@@ -1,6 +1,5 @@
 """The real actors of a whole site, on virtual time."""
 
-import contextlib
 import itertools
 from collections import Counter
 
@@ -9,21 +8,7 @@ import pytest
 
 from dopplernet.broker.messages import Fix, Grant, Health, Reading, Receipt, Request
 from dopplernet.deploy.outcome import Outcome
-from dopplernet.deploy.virtual import VirtualNetwork
-from dopplernet.deploy.wiring import Run
-from tests.support import Bystander, on_virtual_time, site_like
-
-
-@pytest.fixture
-def running(tmp_path):
-    @contextlib.asynccontextmanager
-    async def running(name="walk", seed=0, **sections):
-        network = VirtualNetwork(Run(site_like(name, **sections), tmp_path / "recording.mcap", seed))
-        heard = await Bystander(network.hub, name).listen()
-        async with network:
-            yield network, heard
-
-    return running
+from tests.support import on_virtual_time
 
 
 def mean_errors_m(heard):
@@ -125,3 +110,50 @@ async def test_the_health_reports_name_the_anchors_that_are_missed(running):
     assert any(
         "too few receivers" in words and "a1, a2, a3, a4" in words for words in Outcome(heard.messages).warnings()
     )
+
+
+@on_virtual_time
+async def test_the_nearest_assistant_that_is_heard_takes_over(running):
+    anchors = [{"id": f"a{x}-{y}", "position": [x, y]} for x in range(0, 161, 32) for y in (0, 40)]
+    assistants = [
+        {"id": "far", "position": [900, 0]},
+        {"id": "west", "position": [30, 20]},
+        {"id": "east", "position": [130, 20]},
+    ]
+    tag = {"id": "cart", "route": [[10, 10], [150, 30]], "speed_mps": 2.5}
+    async with running(anchor=anchors, assistant=assistants, tag=[tag]) as (network, heard):
+        await network.advance(55)
+    assert [name for name, _ in itertools.groupby(grant.assistant.node for grant in heard.all(Grant))] == [
+        "west",
+        "east",
+    ]
+    assert mean_errors_m(heard)["cart"] < 1
+    assert Outcome(heard.messages).warnings() == []
+
+
+@on_virtual_time
+async def test_a_tag_that_fell_asleep_while_moving_does_not_vouch_for_its_old_place(running):
+    async with running() as (network, heard):
+        await network.advance(5)
+        await network.stop("world")
+        await network.advance(6)
+        await network.restart("world")
+        await network.advance(10)
+    fixes, errors_m = heard.all(Fix), Outcome(heard.messages).errors_m()["walker"]
+    assert all(error < 4 * fix.sigma_m for fix, error in zip(fixes, errors_m, strict=True) if fix.time_s > 11)
+    assert errors_m[-1] < 1.5
+
+
+@pytest.mark.parametrize(
+    ("sections", "words"),
+    [
+        ({"assistant": [{"id": "m", "position": [900, 0]}]}, "no anchor hears walker"),
+        ({"emulation": {"delay_s": 1.1}}, "round trip"),
+    ],
+)
+@on_virtual_time
+async def test_a_site_that_gives_no_fixes_says_why(running, sections, words):
+    async with running(**sections) as (network, heard):
+        await network.advance(15)
+    assert heard.all(Fix) == []
+    assert any(words in warning for warning in Outcome(heard.messages).warnings())

@@ -1,0 +1,32 @@
+import math
+import random
+import statistics
+
+import pytest
+
+from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
+from dopplernet.hardware.emulated.route import Route
+
+
+def sense(start_m, end_m, speed_mps=1.0, noise_mps=0.0, seed=0):
+    radar = RadarPhysics(Beam((0, 0, 0), 0.0, math.radians(80), 15.0), 0.05, 3.0, noise_mps, 0.0)
+    return radar.sense([Route([start_m, end_m], [speed_mps])], 0, 0.9, random.Random(seed))
+
+
+def test_receding_is_positive_and_too_fast_aliases():
+    assert [sense((5, 0), (9, 0)), sense((9, 0), (5, 0)), sense((5, 0), (14, 0), 4.0)] == pytest.approx([1, -1, -2])
+
+
+def test_it_sees_nothing_outside_its_beam_beyond_its_range_or_too_slow():
+    assert [sense((3, 3), (6, 6)), sense((16, 0), (20, 0)), sense((5, 0), (9, 0), 0.04), sense((5, -0.45), (5, 3))] == [
+        None
+    ] * 4
+
+
+def test_noise_grows_with_the_angle():
+    head_on, oblique = (
+        statistics.stdev(sense((5, 0), end_m, noise_mps=0.08, seed=seed) for seed in range(500))
+        for end_m in [(9, 0), (6, 5)]
+    )
+    assert head_on == pytest.approx(0.01, rel=0.1)
+    assert oblique > 6 * head_on
