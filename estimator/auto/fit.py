@@ -23,8 +23,8 @@ SCALE, OFFSET = 4, 5
 # In noise sigmas: the width of the Cauchy distribution of wild readings.
 WILD_SIGMAS = 8.0
 MOST_REJECTIONS = 3
-# No turn changes a range rate by more, so a reading further off is wild before anything is fitted.
-WIDEST_TURN_MPS = 10.0
+# Few turns change a range rate by more, so a reading further off counts less before anything is fitted.
+WIDEST_TURN_MPS = 5.0
 RAREST_TURN_SIGMAS = 3.5
 # The variance that a turn's unknown moment leaves in the position, as a share of (change in velocity x time)^2.
 TURN_BLUR = 1 / 48
@@ -69,6 +69,8 @@ class RobustFit(NamedTuple):
     cavity_variances: Array  # of the prediction alone
     good: Array  # the chance that a reading is neither wild nor blocked
     blocked: Array
+    # What a Gaussian update with these weights must add to its log likelihood, to compare with other weights.
+    evidence: Array
 
 
 def linearize(state: Array, rounds: Rounds) -> tuple[Array, Array]:
@@ -133,6 +135,26 @@ def fit_robustly(prior: Gaussian, rounds: Rounds, elapsed_s: Array) -> RobustFit
     return fit
 
 
+def doubt_turn(steady: Gaussian, rounds: Rounds) -> tuple[Array, Array]:
+    """Judge rates as if there was no turn. Gives their weights, and how many of each round's are then wild."""
+    expected, H = linearize(steady.mean, rounds)
+    misfits = rounds.values - expected
+    misfits -= rounds.is_beat * middle_of(misfits, rounds.is_beat)[:, None]
+    predicted = ((H @ steady.covariance) * H).sum(axis=-1)
+    weights, _, good, _ = _weigh(misfits, predicted + rounds.variance / 2, rounds)
+    return weights * rounds.present, (rounds.present * (1 - good)).sum(axis=1)
+
+
+def refit(prior: Gaussian, rounds: Rounds, weights: Array) -> RobustFit:
+    return _judge(prior, prior.mean, rounds, weights)
+
+
+def middle_of(values: Array, counted: Mask) -> Array:
+    """Each round's upper median of the counted values, or zero."""
+    ordered, counts = np.sort(np.where(counted, values, np.inf), axis=1), counted.sum(axis=1)
+    return np.where(counts > 0, ordered[np.arange(len(values)), counts // 2], 0.0)
+
+
 def _first_weights(prior: Gaussian, rounds: Rounds) -> Array:
     """From the prior alone. It says much about a range, but little about a rate, since the target may have turned."""
     expected, H = linearize(prior.mean, rounds)
@@ -174,11 +196,18 @@ def _judge(prior: Gaussian, around: Array, rounds: Rounds, weights: Array) -> Ro
     freedom = np.maximum(1 - weights * fitted_variances, 1e-6)
     misfits, variances = residuals / freedom, fitted_variances / freedom
     new_weights, density, good, blocked = _weigh(misfits, variances, rounds)
-    # Expectation propagation's evidence: each reading's Gaussian stand-in is swapped for its true distribution.
-    swaps = np.log(density) + 0.5 * (weights * residuals * misfits - np.log(freedom))
-    log_likelihood = log_likelihood + (swaps * rounds.present).sum(axis=1)
+
+    def evidence(used: Array) -> Array:
+        """As in expectation propagation: each reading's Gaussian stand-in is swapped for its true distribution."""
+        widening = 1 + used * variances
+        return np.asarray(
+            (rounds.present * (np.log(density) + (used * misfits**2 / widening + np.log(widening)) / 2)).sum(axis=1)
+        )
+
+    new_weights *= rounds.present
+    log_likelihood = log_likelihood + evidence(weights)
     return RobustFit(
-        belief, log_likelihood, new_weights * rounds.present, residuals, H, misfits, variances, good, blocked
+        belief, log_likelihood, new_weights, residuals, H, misfits, variances, good, blocked, evidence(new_weights)
     )
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dopplernet.estimator.auto import motion, sensors, track
-from dopplernet.estimator.auto.fit import RobustFit, Rounds, update
+from dopplernet.estimator.auto.fit import RobustFit, Rounds, Update, doubt_turn, refit, update
 from dopplernet.estimator.auto.sensors import Records
 from dopplernet.estimator.batch import Mask
 from dopplernet.estimator.kalman import Gaussian
@@ -17,6 +17,7 @@ from dopplernet.estimator.records import Array
 MISFIT_MEMORY, ASTRAY_MISFIT = 24.0, 4.0
 # Chi-square with two degrees of freedom, of the position that the recent rounds ask for.
 PULL_KEPT, ASTRAY_PULL = 0.9, 20.0
+DOUBTED_TURN_MPS, MOST_WILD = 0.3, 2.5
 
 
 class Forecast(NamedTuple):
@@ -35,11 +36,35 @@ def fuse(tracks: Records, ahead: Forecast, pilot: RobustFit, rounds: Rounds, ela
     """Update every mode with the pilot fit's weights, and weigh the modes by how well they foresaw the round."""
     around = motion.foresee(ahead.modes, pilot.belief, elapsed_s)
     fused = update(ahead.modes, around, rounds.for_each_mode(), pilot.weights[:, None])
+    _consider_false_turn(fused, ahead, pilot, rounds)
     log_shares = np.log(ahead.shares) + fused.log_likelihood
     shares = np.exp(log_shares - log_shares.max(axis=1, keepdims=True))
     tracks["shares"] = shares / shares.sum(axis=1, keepdims=True)
     mean, P = track.modes(tracks, around.shape[-1])
     mean[:], P[:] = fused.belief
+
+
+def _consider_false_turn(fused: Update, ahead: Forecast, pilot: RobustFit, rounds: Rounds) -> None:
+    """Among few readings, a wild one can pass for a turn. Then the steady modes are fitted to the other account.
+
+    Both accounts live on in the mixture, and the next round decides between them.
+    """
+    changes_mps = np.hypot(*(pilot.belief.mean - ahead.overall.mean)[:, 2:4].T)
+    rows = np.flatnonzero((changes_mps > DOUBTED_TURN_MPS) & ~rounds.is_range.any(axis=1))
+    if not len(rows):
+        return
+    shares = ahead.shares[rows] * motion.IS_STEADY
+    steady = motion.collapse(shares / shares.sum(axis=1, keepdims=True), ahead.modes.at(rows))
+    rounds = rounds._replace(variance=rounds.variance + rounds.extra_variance).select(rows)
+    weights, wild_counts = doubt_turn(steady, rounds)
+    if (possible := (wild_counts > 0.5) & (wild_counts < MOST_WILD)).any():
+        rows, rounds = rows[possible], rounds.select(possible)
+        fit, modes = refit(steady.at(possible), rounds, weights[possible]), ahead.modes.at(rows)
+        other = update(modes, modes.mean, rounds.for_each_mode(), fit.weights[:, None])
+        log_likelihood = other.log_likelihood + (fit.evidence - pilot.evidence[rows])[:, None]
+        row, mode = np.nonzero(motion.IS_STEADY & (log_likelihood > fused.log_likelihood[rows]))
+        for whole, part in zip((*fused.belief, fused.log_likelihood), (*other.belief, log_likelihood), strict=True):
+            whole[rows[row], mode] = part[row, mode]
 
 
 def has_strayed(tracks: Records, rounds: Rounds, pilot: RobustFit) -> Mask:

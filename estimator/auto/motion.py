@@ -43,6 +43,7 @@ REST, TURNS, CURVES = 0, slice(2, 6), slice(6, MODES)
 START_SHARES, _RATES, _AFTER_TURN, _ACCELERATION_NOISES, _TURN_SIGMAS, _TURN_BETWEEN = map(
     np.array, zip(*_MODES, strict=True)
 )
+IS_STEADY = (_TURN_SIGMAS == 0) & (_ACCELERATION_NOISES < 0.1)
 _TURN_LEFT, _TURN_BLUR = _TURN_BETWEEN.mean(axis=1), np.diff(_TURN_BETWEEN)[:, 0] ** 2 / 12
 
 # From a row's mode to a column's. A curve changes mostly into one that is a little gentler or tighter.

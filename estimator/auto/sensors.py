@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from dopplernet.estimator.auto.fit import RobustFit, Rounds
+from dopplernet.estimator.auto.fit import RobustFit, Rounds, middle_of
 from dopplernet.estimator.batch import BEAT, RANGE, Batch, Index
 from dopplernet.estimator.records import KINDS, Array
 
@@ -77,8 +77,7 @@ def prepare(batch: Batch, wavelength_m: float, kinds: Records, channels: Records
     is_beat, is_range = batch.present & (batch.kinds == BEAT), batch.present & (batch.kinds == RANGE)
     values, rows = batch.values, np.arange(len(batch.values))
     if is_beat.any():
-        middle_hz = np.sort(np.where(is_beat, values, np.inf), axis=1)[rows, is_beat.sum(axis=1) // 2]
-        values = np.where(is_beat, (middle_hz[:, None] - values) * wavelength_m, values)
+        values = np.where(is_beat, (middle_of(values, is_beat)[:, None] - values) * wavelength_m, values)
     kind = kinds[rows[:, None], batch.kinds]
     # A node is noisier than its kind only by as much as chance cannot explain. For ranges, blocking explains it.
     chance = 1 + 2.7 / np.sqrt(np.minimum(channels["count"], SHARE_MEMORY) + 0.1)
