@@ -24,7 +24,7 @@ SCALE, OFFSET = 4, 5
 WILD_SIGMAS = 8.0
 MOST_REJECTIONS = 3
 # Few turns change a range rate by more, so a reading further off counts less before anything is fitted.
-WIDEST_TURN_MPS = 5.0
+WIDEST_TURN_MPS = 10.0
 RAREST_TURN_SIGMAS = 3.5
 # The variance that a turn's unknown moment leaves in the position, as a share of (change in velocity x time)^2.
 TURN_BLUR = 1 / 48
