@@ -31,6 +31,7 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench_network
 	$(BIN)/python -m dopplernet.experiments.bench_accuracy
 	$(BIN)/python -m dopplernet.experiments.bench_track
+	$(BIN)/python -m dopplernet.experiments.bench_survey
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

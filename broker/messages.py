@@ -121,6 +121,35 @@ class Receipt(Message, frozen=True):
     latency_s: Real  # from the window's end to arrival
 
 
+class Sighting(Message, frozen=True):
+    """From a tag to one of the anchors that answered it: all the ranges of that moment, as (time, node, metres)."""
+
+    node: Id
+    target: Id
+    ranges: tuple[tuple[Real, Id, Real], ...]
+
+
+class SurveyNote(Message, frozen=True):
+    """From a neighbour to `node`. Points are (x, y, variance), in the frame that `founder` began at `founded_s`."""
+
+    node: Id
+    neighbour: Id
+    founded_s: Real
+    founder: Id
+    own: tuple[Real, Real, Size] | None  # where the neighbour is
+    yours: tuple[Real, Real, Size] | None  # where its patch puts `node`
+    landmarks: dict[Id, tuple[Real, Real, Real]]  # (time, x, y) of surveyed and taped nodes
+
+
+class Placed(Message, frozen=True):
+    """Where an anchor has found itself to be, as (x, y, sigma). Places agree only within one frame."""
+
+    node: Id
+    place: tuple[Real, Real, Size] | None
+    frame: str = ""  # "site", once surveyed nodes have fixed it
+    reason: str = ""  # why it has no place, and where to walk
+
+
 class Pose(Struct, frozen=True, array_like=True):
     target: Id
     x_m: Real
@@ -163,6 +192,17 @@ class Heard(DeviceMessage, frozen=True):
     start_s: Real
     value: Real | None  # a beat or a range rate
     collided: bool
+
+
+class Ping(DeviceMessage, frozen=True):
+    """A tag asks for its ranges."""
+
+    time_s: Real
+
+
+class Echoes(DeviceMessage, frozen=True):
+    time_s: Real
+    ranges_m: dict[Id, Real]
 
 
 class Shaken(DeviceMessage, frozen=True):

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import logging
+import math
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -44,6 +45,11 @@ class Header(msgspec.Struct, frozen=True):
     wave_speed_mps: float
     nodes_m: dict[str, tuple[float, float, float]]
     target_heights_m: dict[str, float]
+    unsurveyed_heights_m: dict[str, float] = {}
+
+    def all_nodes_m(self) -> dict[str, tuple[float, float, float]]:
+        """With NaN for the x and y of those that are not surveyed."""
+        return self.nodes_m | {node: (math.nan, math.nan, z_m) for node, z_m in self.unsurveyed_heights_m.items()}
 
 
 def _part_names(path: Path) -> Iterator[Path]:

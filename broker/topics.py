@@ -27,10 +27,15 @@ TOPICS: dict[type[m.Message], Topic] = {
     m.Reading: Topic("reading", "target"),
     m.Fix: Topic("fix", "target"),
     m.Receipt: Topic("receipt", "target"),
+    m.Sighting: Topic("sighting", "node"),
+    m.SurveyNote: Topic("survey-note", "node"),
+    m.Placed: Topic("placed", "node"),
     m.Truth: Topic("truth", None),
     m.Keyed: Topic("device-keyed", "node"),
     m.Listen: Topic("device-listen", "node"),
     m.Heard: Topic("device-heard", "node"),
+    m.Ping: Topic("device-ping", "node"),
+    m.Echoes: Topic("device-echoes", "node"),
     m.Shaken: Topic("device-shaken", "node"),
 }
 

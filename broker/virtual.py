@@ -1,16 +1,17 @@
 """An event loop on virtual time: where it would wait for a timer, it jumps there instead.
 
-Code on it must take time from the loop, and use no threads and no real sockets.
+Code on it must take time from the loop, and use no real sockets. Work for a thread is done on the spot, in no time.
 """
 
 from __future__ import annotations
 
 import asyncio
 import selectors
-from collections.abc import Coroutine
-from typing import Any, TypeVar
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar, TypeVarTuple
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
 
 class _JumpingSelector(selectors.SelectSelector):
@@ -30,6 +31,11 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
     def time(self) -> float:
         return self._jumper.now_s
+
+    def run_in_executor(self, executor: Any, func: Callable[[*Ts], T], *args: *Ts) -> asyncio.Future[T]:
+        done: asyncio.Future[T] = self.create_future()
+        done.set_result(func(*args))
+        return done
 
 
 def run_on_virtual_time(main: Coroutine[Any, Any, T]) -> T:

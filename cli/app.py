@@ -41,7 +41,11 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-SiteName = Annotated[str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star, radar.")]
+SiteName = Annotated[str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star, radar, survey.")]
+LogPath = Annotated[Path, Argument(metavar="LOG", help="A table of readings, or a run's recording.mcap.")]
+Height = Annotated[
+    float | None, Option(metavar="M", callback=_finite, help="Of the targets. Default: the recording's, or 0.")
+]
 Output = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Default: standard output.")]
 
 
@@ -75,7 +79,7 @@ def run(
 
 @app.command(epilog="Example: dopplernet track runs/first/recording.mcap --filter ekf -o fixes.csv")
 def track(
-    log: Annotated[Path, Argument(metavar="LOG", help="A table of readings, or a run's recording.mcap.")],
+    log: LogPath,
     nodes: Annotated[Path | None, Option(metavar="FILE", help="The nodes' positions: node,x,y[,z].")] = None,
     start: Annotated[Path | None, Option(metavar="FILE", help="Where targets start: target,x,y.")] = None,
     carrier: Annotated[
@@ -84,10 +88,7 @@ def track(
     wave_speed: Annotated[
         float | None, Option(metavar="M/S", callback=_positive, help="Default: that of light.")
     ] = None,
-    height: Annotated[
-        float | None,
-        Option(metavar="M", callback=_finite, help="Of the targets. Default: the recording's, or 0."),
-    ] = None,
+    height: Height = None,
     filter_name: Annotated[
         str | None,
         Option("--filter", metavar="NAME", help="auto (default), or a paper's: ekf, cnls-ekf, ekf-vc and more."),
@@ -98,6 +99,42 @@ def track(
     from dopplernet.cli.track import Settings, track_log
 
     track_log(log, nodes, start, Settings(filter_name, carrier, wave_speed, height), output)
+
+
+@app.command(epilog="Example: dopplernet survey ranges.csv --tape a1,a5,31.42 --plot map.png -o nodes.csv")
+def survey(
+    log: LogPath,
+    nodes: Annotated[
+        Path | None, Option(metavar="FILE", help="Heights, and the positions that are known: node,x,y[,z].")
+    ] = None,
+    height: Height = None,
+    tape: Annotated[
+        list[str] | None, Option(metavar="A,B,METRES", help="A distance measured by hand. It sets the scale.")
+    ] = None,
+    distributed: Annotated[bool, Option("--distributed", help="Run the anchors' own actors, on virtual time.")] = False,
+    loss: Annotated[
+        float | None, Option(metavar="SHARE", min=0, max=0.9, callback=_finite, help="Of their messages.")
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", help="Seeds that loss.")] = 0,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the map: PNG, SVG or PDF.")] = None,
+    output: Output = None,
+) -> None:
+    """Place the nodes from their ranges to a tag that walked among them."""
+    from dopplernet.cli.survey import Settings, survey_log
+
+    raise typer.Exit(survey_log(log, nodes, Settings(height, tape or [], distributed, loss, seed), output, plot))
+
+
+@app.command(epilog="Example: dopplernet place yard.toml nodes.csv -o yard-surveyed.toml")
+def place(
+    site: SiteName,
+    nodes: Annotated[Path, Argument(metavar="NODES", help="A survey's table: node,x,y[,z].")],
+    output: Output = None,
+) -> None:
+    """Write surveyed positions into a copy of a site file."""
+    from dopplernet.cli.place import place_nodes
+
+    place_nodes(site, nodes, output)
 
 
 @app.command(epilog="Example: dopplernet plan walk -o walk.png")

@@ -21,7 +21,9 @@ def plan_site(name: str, speed_mps: float | None, picture: Path) -> None:
     check_output(picture, [Path(name)])
     check_picture(picture)
     site = load_site(name, complete=False)
-    nodes_m = site.receivers_m()
+    nodes_m = site.true_receivers_m()
+    if unplaced := [node for node, place in nodes_m.items() if np.isnan(place[0])]:
+        raise InputError(f"{name}: anchor {unplaced[0]!r}: a plan needs its position; add a rough one")
     if not nodes_m:
         raise InputError(f"{name}: there is nothing to plan with; add an [[anchor]] or a [[radar]]")
     for words in shortfalls(site):

@@ -16,11 +16,12 @@ class Log(NamedTuple):
     readings: list[Reading]
     header: Header
     starts: list[tuple[str, Start]]
+    nodes_m: dict[str, tuple[float, float, float]]  # with those that the run surveyed
 
 
 def load_readings(path: Path) -> Log:
     if not is_recording(path) and path.suffix != ".mcap":
-        return Log(read_log(path), Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {}), [])
+        return Log(read_log(path), Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {}), [], {})
     try:
         header = read_header(path)
     except RecordingError as error:
@@ -28,4 +29,5 @@ def load_readings(path: Path) -> Log:
     outcome = Outcome.of_recording(path)
     if not outcome.readings:
         raise InputError(f"{path}: there are no readings in it; see the warnings in that run's summary")
-    return Log(outcome.readings, header, [(tag, start) for (tag, _), start in outcome.starts.items()])
+    starts = [(tag, start) for (tag, _), start in outcome.starts.items()]
+    return Log(outcome.readings, header, starts, outcome.atlas(header.all_nodes_m()).nodes_m())

@@ -88,7 +88,8 @@ async def _run_live(
     try:
         await launcher.start()
         bus = make_bus(launcher.broker, run.site.site.name, "launcher")
-        monitor = Monitor(Runtime(bus, Clock(origin_s=launcher.origin_s), is_reference=True))
+        runtime = Runtime(bus, Clock(origin_s=launcher.origin_s), is_reference=True)
+        monitor = Monitor(runtime, scores=run.site.shares_the_worlds_frame())
         watching = asyncio.create_task(_watch(RunView(console, monitor, launcher, transport), monitor))
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(None if math.isinf(duration_s) else launcher.origin_s + duration_s):

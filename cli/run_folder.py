@@ -16,6 +16,7 @@ from dopplernet.broker.recording import parts_of
 from dopplernet.cli import tables
 from dopplernet.cli.output import write_json
 from dopplernet.deploy.outcome import Outcome
+from dopplernet.deploy.survey_score import score_survey
 from dopplernet.deploy.text import InputError
 from dopplernet.deploy.wiring import Member, Run
 
@@ -68,7 +69,13 @@ def write_processes(run: Run, pids: Mapping[Member, int | None]) -> None:
 def write_results(run: Run, duration_s: float, facts: Mapping[str, Any]) -> dict[str, Any]:
     """Turn the recording into tables and a summary, and return the summary."""
     folder, outcome = run.recording.parent, Outcome.of_recording(run.recording)
-    tables.write_nodes(folder / "nodes.csv", run.site.receivers_m())
+    atlas, survey = outcome.atlas(run.site.receivers_m()), None
+    placed = atlas.best()[1]
+    tables.write_survey(
+        folder / "nodes.csv", placed, {node: place[2] for node, place in run.site.receivers_m().items()}
+    )
+    if run.site.surveys() or not run.site.shares_the_worlds_frame():
+        survey = score_survey(run.site, atlas, outcome)
     tables.write_log(folder / "log.csv", outcome.readings)
     tables.write_truth(folder / "truth.csv", sorted(outcome.truth, key=lambda row: row[0]))
     tables.write_receipts(folder / "fixes.csv", outcome.receipts)
@@ -78,6 +85,7 @@ def write_results(run: Run, duration_s: float, facts: Mapping[str, Any]) -> dict
         "emulated": True,
         "seed": run.seed,
         **facts,
+        **({"survey": survey} if run.site.surveys() else {}),
         **outcome.summary(list(run.site.target_heights_m()), duration_s),
     }
     write_json(folder / "summary.json", summary)

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dopplernet.broker.bus import DROP_COUNTS
-from dopplernet.broker.messages import Fix
+from dopplernet.broker.messages import Fix, Placed
 from dopplernet.deploy.launcher import PROXY, Launcher
 from dopplernet.deploy.monitor import Monitor
 
@@ -35,6 +35,10 @@ def _table(left: Sequence[str], right: Sequence[str]) -> Table:
 
 def _state(word: str) -> Text:
     return Text(word, STYLES.get(word, "yellow"))
+
+
+def _place(placed: Placed) -> str:
+    return "{:z.2f}, {:z.2f} +-{:.2f}".format(*placed.place) if placed.place else "not yet"
 
 
 class RunView:
@@ -90,7 +94,10 @@ class RunView:
         return math.hypot(fix.vx_mps, fix.vy_mps) > STILL_MPS and self._monitor.runtime.now_s() - fix.time_s > STALE_S
 
     def _nodes(self) -> Table:
-        table = _table(["node", "role", "state"], ["pid", "clock offset s", "dropped", "restarts"])
+        places = self._monitor.places
+        table = _table(
+            ["node", "role", "state"], ["pid", "clock offset s", "dropped", "restarts"] + ["place m"] * bool(places)
+        )
         pids = self._launcher.pids()
         for member in self._members:
             health = self._monitor.health.get(member.id)
@@ -103,6 +110,7 @@ class RunView:
                 f"{health.clock_offset_s:+.4f}" if health else "",
                 str(sum(health.counts.get(name, 0) for name in DROP_COUNTS)) if health else "",
                 str(self._launcher.restarts[member.id]),
+                *([_place(places[member.id])] if member.id in places else []),
             )
         return table
 
@@ -127,6 +135,14 @@ def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
         f"{summary['rounds']} rounds granted, {summary['collisions']} collisions, {summary['messages']['sent']} "
         f"messages sent, {dropped} deliveries dropped, {sum(summary['restarts'].values())} restarts"
     )
+    if survey := summary.get("survey"):
+        if survey["placed"]:
+            frame = "the site's frame" if survey["frame"] == "site" else "an arbitrary frame, which may be mirrored"
+            console.print(
+                f"{survey['placed']} anchors are placed, {survey['mean_error_m']:.3f} m off on average, in {frame}"
+            )
+        for node, reason in survey["unplaced"].items():
+            console.print(f"warning: {node}: not placed: {reason}", style="yellow")
     for words in [*summary["warnings"], *(f"{node} failed and stayed down" for node in summary["failed"])]:
         console.print(f"warning: {words}", style="yellow")
     console.print(f"The files are in {out}" if out else "Add --out DIR to keep the recording and the tables.")

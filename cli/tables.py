@@ -13,6 +13,7 @@ from dopplernet.cli.output import Cell, write_table
 from dopplernet.cli.table_reader import METRES, SECONDS, Table
 from dopplernet.deploy.text import InputError, suggest
 from dopplernet.estimator.records import KINDS, Estimate, Kind, Reading, Start
+from dopplernet.estimator.survey.result import Placement
 
 log = logging.getLogger(__name__)
 
@@ -69,8 +70,12 @@ def write_log(path: Path, readings: Iterable[Reading]) -> None:
     write_table(path, LOG_COLUMNS, sorted(readings))
 
 
-def write_nodes(path: Path, nodes_m: Mapping[str, Point]) -> None:
-    write_table(path, ("node", "x", "y", "z"), ((node, *place) for node, place in nodes_m.items()))
+def write_survey(path: Path | None, placed: Mapping[str, Placement], heights_m: Mapping[str, float]) -> None:
+    nowhere = Placement(math.nan, math.nan, math.nan)
+    places = ((node, placed.get(node, nowhere), z_m) for node, z_m in heights_m.items())
+    write_table(
+        path, ("node", "x", "y", "z", "sigma"), ((node, p.x_m, p.y_m, z_m, p.sigma_m) for node, p, z_m in places)
+    )
 
 
 def write_truth(path: Path, truth: Iterable[tuple[float, Pose]]) -> None:

@@ -37,7 +37,7 @@ def track_log(path: Path, nodes: Path | None, start: Path | None, settings: Sett
     if filter_name not in FILTERS:
         raise InputError(f"--filter: there is no {filter_name!r}; {suggest(filter_name, FILTERS)}")
     gc.disable()  # it would go over the log's rows again and again, and they hold no cycles
-    readings, header, starts = load_readings(path)
+    readings, header, starts, recorded_m = load_readings(path)
     carrier_hz, wave_speed_mps = (
         settings.carrier_hz or header.carrier_hz,
         settings.wave_speed_mps or header.wave_speed_mps,
@@ -47,9 +47,9 @@ def track_log(path: Path, nodes: Path | None, start: Path | None, settings: Sett
             raise InputError(f"--carrier: {complaint}, or give --wave-speed")
         if header.site and not math.isclose(carrier_hz, header.carrier_hz, rel_tol=0.01):
             log.warning("%s was recorded at %g Hz, and --carrier is %g", path, header.carrier_hz, carrier_hz)
-    if nodes is None and not header.nodes_m:
-        raise InputError(f"{path}: a table does not say where its nodes are; add --nodes FILE")
-    listed_m = header.nodes_m if nodes is None else tables.read_nodes(nodes)
+    if nodes is None and not recorded_m:
+        raise InputError(f"{path}: it does not say where its nodes are; add --nodes FILE")
+    listed_m = recorded_m if nodes is None else tables.read_nodes(nodes)
     nodes_m = _placed_nodes(readings, listed_m, nodes or path)
     if start is not None:
         starts = list(tables.read_starts(start).items())

@@ -44,7 +44,6 @@ async def _readable(descriptor: int) -> None:
 class _Child:
     def __init__(self, member: Member, target: Callable[..., None], *arguments: object) -> None:
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["dopplernet.deploy.preload"])
         self.pipe, theirs = context.Pipe()
         self.process: BaseProcess = context.Process(target=target, args=(theirs, *arguments), name=member.id)
         # The fork server inherits this mask, so Ctrl-C cannot catch it while it starts.
@@ -105,6 +104,8 @@ class Launcher:
     async def start(self) -> None:
         """Return when every node is connected. The run begins then, at site time zero."""
         members = self._run.members()
+        modules = ["dopplernet.nodes.surveyor"] * self._run.site.surveys() + ["dopplernet.deploy.preload"]
+        multiprocessing.set_forkserver_preload(modules)
         try:
             async with asyncio.timeout(READY_TIMEOUT_S):
                 if isinstance(self.broker, Endpoints):

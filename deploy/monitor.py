@@ -6,7 +6,7 @@ import math
 from collections import Counter
 
 from dopplernet.broker.actor import SILENCE_S, Actor, Runtime
-from dopplernet.broker.messages import Health, Receipt, Truth
+from dopplernet.broker.messages import Health, Placed, Receipt, Truth
 
 
 class Monitor(Actor):
@@ -14,17 +14,21 @@ class Monitor(Actor):
 
     role = "monitor"
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, *, scores: bool) -> None:
+        """Errors are worked out if it `scores`, which takes fixes in the same frame as the truth."""
         super().__init__(runtime)
         self.receipts: dict[str, Receipt] = {}
         self.fix_counts: Counter[str] = Counter()
         self.errors_m: dict[str, float] = {}
         self.health: dict[str, Health] = {}
+        self.places: dict[str, Placed] = {}
         self._heard_s: dict[str, float] = {}
         self._truths: list[Truth] = []
         runtime.subscribe(Receipt, self._hear_receipt)
         runtime.subscribe(Health, self._hear_health)
-        runtime.subscribe(Truth, self._hear_truth)
+        runtime.subscribe(Placed, lambda placed: self.places.update({placed.node: placed}))
+        if scores:
+            runtime.subscribe(Truth, self._hear_truth)
 
     def state_of(self, node: str) -> str:
         if node not in self.health:

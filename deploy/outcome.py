@@ -18,6 +18,7 @@ from dopplernet.broker.messages import (
     Heard,
     Listen,
     Message,
+    Placed,
     Pose,
     Reading,
     Receipt,
@@ -26,6 +27,7 @@ from dopplernet.broker.messages import (
 )
 from dopplernet.broker.recording import read_messages
 from dopplernet.estimator import records
+from dopplernet.nodes.atlas import Atlas
 from dopplernet.nodes.estimator import measured, start_at
 
 LONGEST_GAP_S = 1.5
@@ -40,6 +42,7 @@ class Outcome:
         self.grants: dict[Grant, None] = {}
         self.listens: list[Listen] = []
         self.collisions = 0
+        self._placings: dict[tuple[str, bool], Placed] = {}
         self._warnings: dict[str, str] = {}
         self._counts: dict[str, dict[str, int]] = {}
         self._counts_before_restarts: Counter[str] = Counter()
@@ -58,6 +61,8 @@ class Outcome:
                 self.starts.setdefault((message.tag, message.woke_s), start_at(place))
             case Receipt():
                 self.receipts.append(message)
+            case Placed():
+                self._placings[message.node, message.place is None] = message
             case Truth():
                 self.truth += [(message.time_s, pose) for pose in message.poses]
             case Grant():
@@ -79,6 +84,22 @@ class Outcome:
             self._counts_before_restarts.update(before)
         if not sent_before / 2 <= sent < sent_before:
             self._counts[health.node] = health.counts
+
+    def atlas(self, nodes_m: Mapping[str, Sequence[float]]) -> Atlas:
+        """The given positions, and those that the anchors' survey had reached by the end."""
+        atlas = Atlas(nodes_m)
+        for placed in self._placings.values():
+            atlas.hear(placed)
+        return atlas
+
+    def turn_truth(self, matrix: records.Array, shift_m: records.Array) -> None:
+        """Put the truth into another frame, such as that of a survey."""
+
+        def turned(pose: Pose) -> Pose:
+            (x_m, y_m), (vx, vy) = (np.array([[pose.x_m, pose.y_m], [pose.vx_mps, pose.vy_mps]]) @ matrix).tolist()
+            return Pose(pose.target, x_m + float(shift_m[0]), y_m + float(shift_m[1]), pose.z_m, vx, vy)
+
+        self.truth = [(time_s, turned(pose)) for time_s, pose in self.truth]
 
     def warnings(self) -> list[str]:
         return list(self._warnings.values())

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from typing import Annotated
 
+import numpy as np
 from msgspec import Meta, Struct
 
+from dopplernet.estimator.health import on_one_line
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS
+from dopplernet.estimator.survey import frame
+from dopplernet.estimator.survey.frame import References
 from dopplernet.estimator.tracker import DEFAULT_FILTER
 from dopplernet.nodes.windows import LONGEST_WINDOW_S
 
 FORMAT_VERSION = 1
+SAME_PLACE_M = 1.0
 
 Metres = Annotated[float, Meta(ge=-1e7, le=1e7)]
 Positive = Annotated[float, Meta(gt=0, le=1e12)]
@@ -53,6 +59,11 @@ class Emulation(Section, frozen=True, kw_only=True):
     crystal_error_hz: Amount = 4000.0
     crystal_walk_hz: Amount = 1.0
     radio_range_m: Positive = 70.0
+    range_noise_m: Amount = 0.08
+    range_offset_m: Metres = 0.17
+    range_scale: Annotated[float, Meta(ge=0.5, le=2)] = 1.0
+    range_echoes: Annotated[float, Meta(ge=0, le=1)] = 0.05
+    range_reach_m: Positive = 30.0
     radar_noise_mps: Amount = 0.08
     radar_false_alarms: Annotated[float, Meta(ge=0, le=1)] = 0.02
 
@@ -71,6 +82,27 @@ class FixedNode(Node, frozen=True, kw_only=True):
         return x_m, y_m, z_m
 
 
+class Anchor(Node, frozen=True, kw_only=True):
+    position: Position | None = None  # without it, the anchor surveys itself
+    height_m: Metres = 0.0  # unless the position gives it
+    true_position: Waypoint | None = None  # where the emulated world has it, if that is elsewhere
+
+    @property
+    def position_m(self) -> tuple[float, float, float]:
+        x_m, y_m, z_m = [*(self.position or (math.nan, math.nan)), self.height_m][:3]
+        return x_m, y_m, z_m
+
+    @property
+    def true_position_m(self) -> tuple[float, float, float]:
+        x_m, y_m = self.true_position or self.position_m[:2]
+        return x_m, y_m, self.position_m[2]
+
+
+class Tape(Section, frozen=True, kw_only=True):
+    between: Annotated[list[str], Meta(min_length=2, max_length=2)]
+    length_m: Positive
+
+
 class Radar(FixedNode, frozen=True, kw_only=True):
     heading_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
     beam_deg: Annotated[float, Meta(gt=0, le=360)] = 80.0
@@ -86,16 +118,21 @@ class Mover(Node, frozen=True, kw_only=True):
     height_m: Metres = 0.0
 
 
+class Tag(Mover, frozen=True, kw_only=True):
+    ranging: bool = False
+
+
 class Site(Section, frozen=True, kw_only=True):
     version: int = FORMAT_VERSION
     site: About = About()
     tracking: Tracking = Tracking()
     schedule: Schedule = Schedule()
     emulation: Emulation = Emulation()
-    anchor: tuple[FixedNode, ...] = ()
+    anchor: tuple[Anchor, ...] = ()
     assistant: tuple[FixedNode, ...] = ()
     radar: tuple[Radar, ...] = ()
-    tag: tuple[Mover, ...] = ()
+    tape: tuple[Tape, ...] = ()
+    tag: tuple[Tag, ...] = ()
     target: Mover | None = None
     estimator: Annotated[tuple[Node, ...], Meta(min_length=1)] = (Node(id="estimator"),)
     scheduler: Node = Node(id="scheduler")
@@ -126,7 +163,26 @@ class Site(Section, frozen=True, kw_only=True):
         return self.tag[0].id if len(self.tag) == 1 else "target"
 
     def receivers_m(self) -> dict[str, tuple[float, float, float]]:
-        return {node.id: node.position_m for node in (*self.anchor, *self.radar)}
+        """With NaN for the x and y of an anchor that is to survey itself."""
+        return {node.id: node.position_m for node in self.anchor} | {node.id: node.position_m for node in self.radar}
+
+    def true_receivers_m(self) -> dict[str, tuple[float, float, float]]:
+        return self.receivers_m() | {node.id: node.true_position_m for node in self.anchor}
+
+    def surveys(self) -> bool:
+        return any(node.position is None for node in self.anchor)
+
+    def references(self) -> References:
+        tapes = [frame.Tape(tape.between[0], tape.between[1], tape.length_m) for tape in self.tape]
+        return References.of({node.id: node.position_m for node in self.anchor}, tapes)
+
+    def shares_the_worlds_frame(self) -> bool:
+        """Not so if the anchors' frame comes from a survey that nothing ties to the site."""
+        true_m = self.true_receivers_m()
+        agreeing = [
+            place for node, place in self.receivers_m().items() if math.dist(place, true_m[node]) < SAME_PLACE_M
+        ]
+        return len(agreeing) >= min(3, len(true_m)) and (not self.surveys() or not on_one_line(np.array(agreeing)))
 
     def target_heights_m(self) -> dict[str, float]:
         return {mover.id: mover.height_m for mover in self.movers()}

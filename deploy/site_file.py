@@ -31,6 +31,7 @@ _TYPE_WORDS = {
     "`float`": "a number",
     "`int`": "a whole number",
     "`str`": "text in quotes",
+    "`array | null`": "a list",
     "`array`": "a list",
     "`object`": "a table",
     "`bool`": "true or false",
@@ -42,15 +43,19 @@ def bundled_sites() -> list[str]:
     return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
 
 
-def load_site(name: str, *, complete: bool = True) -> Site:
-    """Read a site file, or the bundled site of that name. If `complete`, it must have all that it needs to run."""
+def site_text(name: str) -> str:
+    """Of a site file, or of the bundled site of that name."""
     path = Path(name)
     if name in bundled_sites() and not path.is_file():
-        text = (resources.files("dopplernet.deploy.sites") / f"{name}.toml").read_text("utf-8")
-    elif not path.suffix and not path.exists():
+        return (resources.files("dopplernet.deploy.sites") / f"{name}.toml").read_text("utf-8")
+    if not path.suffix and not path.exists():
         raise InputError(f"{name}: no such site file or bundled site; {suggest(name, bundled_sites())}")
-    else:
-        text = read_text(path)
+    return read_text(path)
+
+
+def load_site(name: str, *, complete: bool = True) -> Site:
+    """If `complete`, it must have all that it needs to run."""
+    text = site_text(name)
     try:
         site = site_from(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
@@ -140,6 +145,13 @@ def _check_settings(site: Site) -> None:
     for key, (chosen, known) in choices.items():
         if chosen not in known:
             raise InputError(f"{key} is {chosen!r}, which is not known; {suggest(chosen, known)}")
+    anchors = [node.id for node in site.anchor]
+    for node in (node for tape in site.tape for node in tape.between if node not in anchors):
+        raise InputError(f"tape: between names {node!r}, which is no anchor; {suggest(node, anchors[:50])}")
+    try:
+        site.references()
+    except ValueError as error:
+        raise InputError(f"tape: {error}") from error
     if complaint := doubt_carrier(site.site.carrier_hz, site.site.wave_speed_mps):
         raise InputError(f"site.carrier_hz: {complaint}")
 
@@ -152,7 +164,13 @@ def doubt_carrier(carrier_hz: float, wave_speed_mps: float) -> str | None:
 
 def shortfalls(site: Site) -> list[str]:
     """What the site lacks in order to run."""
-    found = []
+    found = [
+        f"anchor {node.id!r}: the key 'position' is missing; add it, or 'true_position' to emulate its survey"
+        for node in site.anchor
+        if node.position is None and node.true_position is None
+    ]
+    if site.surveys() and not any(tag.ranging for tag in site.tag):
+        found.append("tag: anchors with no position survey themselves from ranges; give a tag ranging = true")
     if site.anchor or not site.radar:
         if (missing := LEAST_ANCHORS - len(site.anchor)) > 0:
             found.append(f"anchor: a tag needs {LEAST_ANCHORS} or more; add {missing} more [[anchor]]")

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import random
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +22,7 @@ from dopplernet.estimator.tracker import Tracker
 from dopplernet.hardware.emulated.devices import (
     EmulatedBeatReceiver,
     EmulatedMotionSensor,
+    EmulatedRanger,
     EmulatedSpeedSensor,
     EmulatedTransmitter,
 )
@@ -56,23 +60,21 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
     runtime = _runtime(run, member, broker)
     match member.role:
         case "anchor":
-            return Anchor(runtime, EmulatedBeatReceiver(runtime))
+            return Anchor(runtime, EmulatedBeatReceiver(runtime), _surveyor(runtime, site) if site.surveys() else None)
         case "assistant":
             return Assistant(runtime, EmulatedTransmitter(runtime))
         case "radar":
             target = site.radar_target() or ""
             return Radar(runtime, EmulatedSpeedSensor(runtime), target, site.schedule.radar_period_s, len(site.radar))
         case "tag":
-            x_m, y_m = next(tag for tag in site.tag if tag.id == member.id).route[0]
-            start_m = None if restarted else (x_m, y_m)  # by a restart it has left its start
-            return Tag(runtime, EmulatedTransmitter(runtime), EmulatedMotionSensor(runtime), start_m)
+            return _tag(runtime, site, restarted)
         case "scheduler":
             return _scheduler(runtime, site, restarted)
         case "estimator":
             peers = [node.id for node in site.estimator if node.id != member.id]
             return Estimator(
                 runtime,
-                _tracker(site),
+                partial(_tracker, site),
                 nodes_m=site.receivers_m(),
                 peers=peers,
                 deadline_s=site.tracking.deadline_s,
@@ -100,6 +102,22 @@ def _runtime(run: Run, member: Member, broker: Broker) -> Runtime:
     return Runtime(make_bus(broker, run.site.site.name, member.id, impairment), clock, is_reference=is_reference)
 
 
+def _tag(runtime: Runtime, site: Site, restarted: bool) -> Tag:
+    tag = next(tag for tag in site.tag if tag.id == runtime.node)
+    x_m, y_m = tag.route[0]
+    # By a restart it has left its start.
+    start_m = (x_m, y_m) if site.shares_the_worlds_frame() and not restarted else None
+    ranger = EmulatedRanger(runtime) if tag.ranging else None
+    return Tag(runtime, EmulatedTransmitter(runtime), EmulatedMotionSensor(runtime), start_m, ranger)
+
+
+def _surveyor(runtime: Runtime, site: Site) -> Actor:
+    from dopplernet.nodes.surveyor import Surveyor  # it needs scipy, which other anchors can do without
+
+    heights_m = {node.id: node.position_m[2] for node in site.anchor}
+    return Surveyor(runtime, heights_m, site.target_heights_m(), site.references())
+
+
 def _scheduler(runtime: Runtime, site: Site, restarted: bool) -> Scheduler:
     return Scheduler(
         runtime,
@@ -112,9 +130,9 @@ def _scheduler(runtime: Runtime, site: Site, restarted: bool) -> Scheduler:
     )
 
 
-def _tracker(site: Site) -> Tracker:
+def _tracker(site: Site, nodes_m: Mapping[str, Sequence[float]]) -> Tracker:
     return Tracker(
-        site.receivers_m(),
+        nodes_m,
         filter_name=site.tracking.filter,
         carrier_hz=site.site.carrier_hz,
         wave_speed_mps=site.site.wave_speed_mps,
@@ -123,5 +141,7 @@ def _tracker(site: Site) -> Tracker:
 
 
 def _header(site: Site) -> Header:
-    about = site.site
-    return Header(about.name, about.carrier_hz, about.wave_speed_mps, site.receivers_m(), site.target_heights_m())
+    about, nodes_m = site.site, site.receivers_m()
+    heights_m = {node: z_m for node, (x_m, _, z_m) in nodes_m.items() if math.isnan(x_m)}
+    surveyed_m = {node: place for node, place in nodes_m.items() if node not in heights_m}
+    return Header(about.name, about.carrier_hz, about.wave_speed_mps, surveyed_m, site.target_heights_m(), heights_m)

@@ -9,6 +9,7 @@ from dopplernet.broker.actor import Runtime
 from dopplernet.deploy.site import Mover, Radar, Site
 from dopplernet.hardware.emulated.air import Radio
 from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
+from dopplernet.hardware.emulated.ranging import Ranging
 from dopplernet.hardware.emulated.route import Route
 from dopplernet.hardware.emulated.world import World
 
@@ -32,9 +33,17 @@ def build_world(runtime: Runtime, site: Site, seed: int) -> World:
         )
         for radar in site.radar
     }
-    fixed_m = site.receivers_m() | {node.id: node.position_m for node in site.assistant}
+    ranging = Ranging(
+        anchors_m={node.id: node.true_position_m for node in site.anchor},
+        reach_m=emulation.range_reach_m,
+        noise_m=emulation.range_noise_m,
+        scale=emulation.range_scale,
+        offset_m=emulation.range_offset_m,
+        echo_share=emulation.range_echoes,
+    )
+    fixed_m = site.true_receivers_m() | {node.id: node.position_m for node in site.assistant}
     routes = {mover.id: Route(mover.route, *paces(mover), mover.height_m) for mover in site.movers()}
-    return World(runtime, fixed_m, routes, radio, radars, seed)
+    return World(runtime, fixed_m, routes, radio, radars, ranging, seed)
 
 
 def paces(mover: Mover) -> tuple[list[float], list[float]]:

@@ -100,6 +100,12 @@ class Tracker:
             raise ValueError(f"the start of {target!r} must be finite, not {start}")
         self._target(target).starts += (start,)
 
+    def move_nodes(self, nodes_m: Mapping[str, Sequence[float]]) -> None:
+        """Take up slightly better positions of some nodes. The tracks carry on."""
+        if strangers := nodes_m.keys() - self._rows.keys():
+            raise ValueError(f"there is no node {strangers.pop()!r}; a new node needs a new tracker")
+        self._layout.nodes_m[[self._rows[node] for node in sorted(nodes_m)]] = _positions_m(nodes_m)
+
     def restart(self, target: str) -> None:
         """Forget where a target is, and keep what was learnt of the sensors."""
         known = self._target(target)

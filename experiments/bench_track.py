@@ -7,9 +7,6 @@ from __future__ import annotations
 
 import csv
 import itertools
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from datetime import datetime, timedelta
@@ -19,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from dopplernet.estimator.models import doppler_shifts
+from dopplernet.experiments.measure import measure_command, with_one_thread, write_rows
 from dopplernet.experiments.report import print_table
 from dopplernet.experiments.scenes import WAVELENGTH_M, Scene, observe, zigzag
 
@@ -43,27 +41,14 @@ def run_command(scene: Scene, *, with_starts: bool = True) -> tuple[list[Row], f
     }
     with tempfile.TemporaryDirectory() as folder:
         for name, rows in tables.items():
-            with Path(folder, f"{name}.csv").open("w", newline="") as file:
-                csv.writer(file).writerows(rows)
+            write_rows(Path(folder, f"{name}.csv"), rows)
         words = ["track", "log.csv", "--nodes", "nodes.csv", "-o", "fixes.csv", *["--start", "start.csv"] * with_starts]
-        cpu_s, peak_mb = measure_command(words, Path(folder))
+        cpu_s, peak_mb, _ = measure_command(words, Path(folder))
         with Path(folder, "fixes.csv").open() as file:
             fixes = [
                 (float(row["time"]), row["target"], float(row["x"]), float(row["y"])) for row in csv.DictReader(file)
             ]
     return fixes, cpu_s, peak_mb
-
-
-def measure_command(words: list[str], folder: Path) -> tuple[float, float]:
-    # A child inherits its parent's peak memory, so a small process stands between.
-    between = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
-        "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
-        "print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)"
-    )
-    command = [sys.executable, "-c", between, sys.executable, "-m", "dopplernet.cli", *words]
-    cpu_s, peak_mb = subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout.split()[-2:]
-    return float(cpu_s), float(peak_mb)
 
 
 def run_stone_soup(scene: Scene, acceleration_noise_m2ps3: float) -> tuple[list[Row], float]:
@@ -119,8 +104,7 @@ def _row(name: str, scene: Scene, fixes: list[Row], cpu_s: float, peak_mb: float
 
 
 def main() -> None:
-    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":  # idle threads would count as Stone Soup's CPU time
-        os.execve(sys.executable, [sys.executable, "-m", __spec__.name], os.environ | {"OPENBLAS_NUM_THREADS": "1"})
+    with_one_thread(__spec__.name)
     scene, few = make_scene(TAGS, ROUNDS), make_scene(TAGS // 10, ROUNDS)
     best = min(ACCELERATION_NOISES_M2PS3, key=lambda noise: few.mean_error_m(run_stone_soup(few, noise)[0]))
     rows = [

@@ -48,7 +48,9 @@ def make_plan(site: Site, speed_mps: float | None = None) -> Plan:
     movers = site.movers()
     if speed_mps is None:
         speed_mps = statistics.mean([pace for mover in movers for pace in paces(mover)[0]] or [WALKING_MPS])
-    corners_m = np.array([place[:2] for place in site.receivers_m().values()] + [p for m in movers for p in m.route])
+    corners_m = np.array(
+        [place[:2] for place in site.true_receivers_m().values()] + [p for m in movers for p in m.route]
+    )
     grid_m, trial_m = _grid_m(corners_m, MAP_CELLS), _grid_m(corners_m, TRIAL_CELLS).reshape(-1, 2)
     leg_m = LEG_SHARE * float(np.hypot(*np.ptp(grid_m, axis=(0, 1))))
     layout, places_m = _Layout(site, speed_mps, leg_m), grid_m.reshape(-1, 2)
@@ -94,7 +96,7 @@ class _Layout:
 
     def sensors(self, places_m: Array, role: str = "", extra_m: Point | None = None) -> list[Sensors]:
         site = self._site
-        anchors_m, beams = [node.position_m for node in site.anchor], [beam_of(site, node) for node in site.radar]
+        anchors_m, beams = [node.true_position_m for node in site.anchor], [beam_of(site, node) for node in site.radar]
         if extra_m is not None and role == "anchor":
             anchors_m.append(extra_m)
         elif extra_m is not None:  # one like the first, facing the middle

@@ -29,6 +29,7 @@ def draw_plan(site: Site, plan: Plan) -> Figure:
     bar = figure.colorbar(mesh, label="m", shrink=0.8, ticks=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), format="%g")
     bar.minorticks_off()
 
+    places_m = site.true_receivers_m() | {node.id: node.position_m for node in site.assistant}
     halo = [withStroke(linewidth=3, foreground="white")]
     for role, nodes, marker in (
         ("anchor", site.anchor, "^"),
@@ -36,10 +37,10 @@ def draw_plan(site: Site, plan: Plan) -> Figure:
         ("assistant", site.assistant, "D"),
     ):
         if nodes:
-            xs_m, ys_m, _ = zip(*(node.position_m for node in nodes), strict=True)
+            xs_m, ys_m, _ = zip(*(places_m[node.id] for node in nodes), strict=True)
             axes.scatter(xs_m, ys_m, 70, "white", marker=marker, edgecolors="black", label=role, zorder=3)
         for node in nodes if len(nodes) <= MOST_LABELS else ():
-            axes.annotate(node.id, node.position_m[:2], (6, 6), textcoords="offset points", path_effects=halo)
+            axes.annotate(node.id, places_m[node.id][:2], (6, 6), textcoords="offset points", path_effects=halo)
     for beam in (beam_of(site, node) for node in site.radar):
         edges_deg = [math.degrees(beam.heading_rad + side * beam.width_rad / 2) for side in (-1, 1)]
         axes.add_patch(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Protocol
 
 
@@ -20,6 +21,12 @@ class BeatReceiver(Protocol):
 class SpeedSensor(Protocol):
     async def measure(self, start_s: float, end_s: float) -> float | None:
         """The range rate of what moves in view, in m/s and positive away, if anything does."""
+        ...
+
+
+class Ranger(Protocol):
+    async def measure(self) -> Mapping[str, float]:
+        """The range in metres to each anchor that answers now."""
         ...
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Grant, Reading
 from dopplernet.hardware.devices import BeatReceiver
@@ -11,11 +13,20 @@ from dopplernet.nodes.windows import Window, Windows
 class Anchor(Actor):
     role = "anchor"
 
-    def __init__(self, runtime: Runtime, receiver: BeatReceiver) -> None:
+    def __init__(self, runtime: Runtime, receiver: BeatReceiver, surveyor: Actor | None = None) -> None:
+        """The surveyor shares the anchor's runtime."""
         super().__init__(runtime)
+        self._surveyor = surveyor
         self._receiver = receiver
         self._windows = Windows(runtime)
         runtime.subscribe(Grant, self._hear_grant)
+
+    def start(self) -> None:
+        if self._surveyor is not None:
+            self._surveyor.start()
+
+    def warnings(self) -> Sequence[str]:
+        return self._surveyor.warnings() if self._surveyor is not None else ()
 
     def _hear_grant(self, grant: Grant) -> None:
         if self.id in grant.receivers and grant.tags and (window := self._windows.take(grant)):

@@ -13,13 +13,15 @@ DEAF_ROUNDS = {"beat_hz": 20, "radial_mps": 60, "range_m": 60}
 
 
 class Deafness:
-    def __init__(self, nodes_m: Mapping[str, Sequence[float]]) -> None:
-        self._nodes_m = nodes_m
+    def __init__(self) -> None:
         # A miss adds one and a reading takes away several, so that false alarms cannot hide a deaf radar.
         self._misses: Counter[tuple[str, str]] = Counter()
 
-    def observe(self, readings: Sequence[Reading], target_m: tuple[float, float]) -> None:
-        distances_m = [math.dist(self._nodes_m[reading.node][:2], target_m) for reading in readings]
+    def observe(
+        self, readings: Sequence[Reading], nodes_m: Mapping[str, Sequence[float]], target_m: tuple[float, float]
+    ) -> None:
+        readings = [reading for reading in readings if reading.node in nodes_m]
+        distances_m = [math.dist(nodes_m[reading.node][:2], target_m) for reading in readings]
         heard_m = [far_m for far_m, reading in zip(distances_m, readings, strict=True) if reading.value is not None]
         for distance_m, reading in zip(distances_m, readings, strict=True):
             key = (reading.node, reading.kind)

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Fix, Place, Reading, Receipt, Request
+from dopplernet.broker.messages import Fix, Place, Placed, Reading, Receipt, Request
 from dopplernet.broker.roster import Roster
 from dopplernet.estimator import records
 from dopplernet.estimator.presence import Presence
 from dopplernet.estimator.tracker import Tracker
+from dopplernet.nodes.atlas import Atlas
 from dopplernet.nodes.deafness import Deafness
 from dopplernet.nodes.rounds import RoundCollector
 from dopplernet.nodes.scheduler import MOST_TAGS
 
 # A target whose track ends may have moved on for this long unseen.
 UNSEEN_S = 1.0
+MAP_PERIOD_S, SMALL_CHANGE_M, LEAST_NODES = 1.0, 1.0, 3
 
 
 def owner_of(target: str, estimators: Iterable[str]) -> str:
@@ -44,36 +46,57 @@ class Estimator(Actor):
     def __init__(
         self,
         runtime: Runtime,
-        tracker: Tracker,
+        new_tracker: Callable[[Mapping[str, Sequence[float]]], Tracker],
         *,
         nodes_m: Mapping[str, Sequence[float]],
         peers: Sequence[str],
         deadline_s: float,
         radar_target: str | None,
     ) -> None:
+        """`nodes_m` has NaN for the x and y of nodes that are yet to survey themselves."""
         super().__init__(runtime)
-        self._tracker = tracker
-        self._nodes_m = nodes_m
+        self._new_tracker = new_tracker
+        self._tracker: Tracker | None = None
+        self._nodes = set(nodes_m)
+        self._atlas = Atlas(nodes_m)
+        self._frame = ""
+        self._nodes_m: Mapping[str, Sequence[float]] = {}
         self._peers = Roster(runtime, peers)
         # Each kind has its own windows. Where they overlap, the tracker puts the rounds in order.
         self._rounds = {kind: RoundCollector(runtime, deadline_s, self._fuse) for kind in records.KINDS}
-        self._deafness = Deafness(nodes_m)
+        self._deafness = Deafness()
         self._radar_target = radar_target
         self._presence = Presence()
         self._requests: dict[str, Request] = {}
         self._newest: dict[str, records.Estimate] = {}
         runtime.subscribe(Request, self._hear_request)
         runtime.subscribe(Reading, self._hear_reading)
+        runtime.subscribe(Placed, self._atlas.hear)
+
+    def start(self) -> None:
+        self.runtime.every(MAP_PERIOD_S, self._take_up_map)
 
     def warnings(self) -> Sequence[str]:
-        return self._tracker.warnings() + self._deafness.warnings()
+        return (self._tracker.warnings() if self._tracker else []) + self._deafness.warnings()
+
+    def _take_up_map(self) -> None:
+        """Tracks follow small changes in the survey. After a large one they start again."""
+        frame, nodes_m = self._atlas.best()[0], self._atlas.nodes_m()
+        if len(nodes_m) < LEAST_NODES:
+            return
+        same = frame == self._frame and nodes_m.keys() == self._nodes_m.keys()
+        if self._tracker and same and all(math.dist(nodes_m[n], self._nodes_m[n]) < SMALL_CHANGE_M for n in nodes_m):
+            self._tracker.move_nodes(nodes_m)
+        else:
+            self._tracker = self._new_tracker(nodes_m)
+        self._frame, self._nodes_m = frame, nodes_m
 
     def _hear_request(self, request: Request) -> None:
         if request.tag in self._requests or len(self._requests) < MOST_TAGS:
             self._requests[request.tag] = request
 
     def _hear_reading(self, reading: Reading) -> None:
-        if reading.node not in self._nodes_m:
+        if reading.node not in self._nodes:
             self.runtime.counts["unknown_node"] += 1
         # A tag's request says where it last was, which is worth the wait of a round.
         elif not reading.calibrating and (reading.target in self._requests or reading.target == self._radar_target):
@@ -81,19 +104,19 @@ class Estimator(Actor):
 
     def _fuse(self, readings: Sequence[Reading]) -> None:
         target, time_s, window_s = readings[0].target, readings[0].time_s, readings[0].window_s
-        if owner_of(target, [self.id, *self._peers.up()]) != self.id:
+        if self._tracker is None or owner_of(target, [self.id, *self._peers.up()]) != self.id:
             return
         rounds = [records.Round(time_s, target, measured(readings))]
         if readings[0].kind == "radial_mps":
-            rounds = self._sighted(rounds[0], window_s)
+            rounds = self._sighted(self._tracker, rounds[0], window_s)
         if rounds:
-            self._take_up_place(target, rounds[0].time_s)
+            self._take_up_place(self._tracker, target, rounds[0].time_s)
             estimate = [self._tracker.update(round_) for round_ in rounds][-1]
             if estimate.status != "searching":
-                self._deafness.observe(readings, (estimate.x_m, estimate.y_m))
+                self._deafness.observe(readings, self._nodes_m, (estimate.x_m, estimate.y_m))
             self._publish(estimate, window_s, estimate.status)
 
-    def _sighted(self, round_: records.Round, window_s: float) -> list[records.Round]:
+    def _sighted(self, tracker: Tracker, round_: records.Round, window_s: float) -> list[records.Round]:
         """Start and end the track of a target that carries nothing. A tag's track is not the radars' to end."""
         was_present = self._presence.present
         rounds = self._presence.observe(round_)
@@ -106,14 +129,14 @@ class Estimator(Actor):
                 time_s=round_.time_s, vx_mps=0.0, vy_mps=0.0, covariance_m2=covariance_m2, readings_used=0
             )
             self._publish(final, window_s, "ended")
-            self._tracker.restart(round_.target)
+            tracker.restart(round_.target)
         return rounds
 
-    def _take_up_place(self, target: str, time_s: float) -> None:
+    def _take_up_place(self, tracker: Tracker, target: str, time_s: float) -> None:
         """A tag knows better than our track if it has slept since, or had a fix from another estimator."""
         place = self._requests[target].last_known if target in self._requests else None
         if place is not None and self._fixed_s(target) < place.time_s <= time_s:
-            self._tracker.place(target, start_at(place))
+            tracker.place(target, start_at(place))
 
     def _fixed_s(self, target: str) -> float:
         return self._newest[target].time_s if target in self._newest else -math.inf

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
 import math
 from collections.abc import Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Fix, Place, Receipt, Request
-from dopplernet.hardware.devices import MotionSensor, Transmitter
+from dopplernet.broker.messages import Fix, Place, Reading, Receipt, Request
+from dopplernet.hardware.devices import MotionSensor, Ranger, Transmitter
+from dopplernet.nodes.atlas import sightings
 from dopplernet.nodes.windows import Keyer
 
 REQUEST_PERIOD_S = 0.5
@@ -16,7 +18,8 @@ HOLD_S = 2.0
 # Steady motion feels like rest, so a fix this fast counts as motion too.
 MOVING_MPS = 0.5
 START_SIGMA_M = 0.3
-NEGLECT_S = 10.0
+NEGLECT_S = 20.0
+RANGING_PERIOD_S, RANGING_WINDOW_S = 0.25, 1e-3
 
 
 class Tag(Actor):
@@ -28,10 +31,12 @@ class Tag(Actor):
         transmitter: Transmitter,
         motion_sensor: MotionSensor,
         start_m: tuple[float, float] | None,
+        ranger: Ranger | None = None,
     ) -> None:
         super().__init__(runtime)
         self._keyer = Keyer(runtime, transmitter)
         self._motion_sensor = motion_sensor
+        self._ranger = ranger
         self._start_m = start_m
         self._place: Place | None = None
         self._awake = self._stood_still = False
@@ -46,6 +51,8 @@ class Tag(Actor):
         self._awake, self._woke_s, self._moved_s = True, began_s, self.runtime.now_s()
         self.runtime.every(REQUEST_PERIOD_S, self._ask)
         self.runtime.spawn(self._feel())
+        if self._ranger is not None:
+            self.runtime.spawn(self._range(self._ranger))
 
     def warnings(self) -> Sequence[str]:
         if self._awake and self.runtime.now_s() - max(self._fix_s, self._woke_s) > NEGLECT_S:
@@ -62,6 +69,19 @@ class Tag(Actor):
                     self._place = Place(place.x_m, place.y_m, place.sigma_m, self._woke_s)
                 self._ask()
             self._stood_still = False
+
+    async def _range(self, ranger: Ranger) -> None:
+        """The ranges go to the tag's estimator, and to the anchors that gave them, for their survey."""
+        while True:
+            await asyncio.sleep(RANGING_PERIOD_S)
+            time_s = self.runtime.now_s() - RANGING_WINDOW_S / 2
+            ranges_m = await ranger.measure() if self._awake else {}
+            for node, range_m in ranges_m.items():
+                self.runtime.publish(
+                    Reading(node, self.id, "range_m", range_m, time_s, RANGING_WINDOW_S, len(ranges_m))
+                )
+            for sighting in sightings(self.id, ((time_s, node, range_m) for node, range_m in ranges_m.items())):
+                self.runtime.publish(sighting)
 
     def _ask(self) -> None:
         if self._awake:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+from typing import Generic, TypeVar
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.messages import Heard, Keyed, Listen, Shaken
+from dopplernet.broker.messages import Echoes, Heard, Keyed, Listen, Ping, Shaken
+
+T = TypeVar("T")
 
 # After this the world is taken to be down, which a receiver experiences as silence.
 PATIENCE_S = 0.5
@@ -33,32 +36,53 @@ class EmulatedTransmitter:
         self._runtime.publish(Keyed(self._runtime.node, frequency_hz, true_s(start_s), true_s(end_s)))
 
 
+class _Answers(Generic[T]):
+    """Pairs the world's answers with the questions, by the true time that both name."""
+
+    def __init__(self) -> None:
+        self._open: dict[float, asyncio.Future[T]] = {}
+
+    async def wait(self, time_s: float, within_s: float) -> T | None:
+        answer: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._open[time_s] = answer
+        try:
+            async with asyncio.timeout(within_s + PATIENCE_S):
+                return await answer
+        except TimeoutError:
+            return None
+        finally:
+            self._open.pop(time_s, None)
+
+    def give(self, time_s: float, value: T) -> None:
+        if (answer := self._open.get(time_s)) is not None and not answer.done():
+            answer.set_result(value)
+
+
 class EmulatedBeatReceiver:
     """Samples without pause, as an SDR does, so its window is exact on its own clock."""
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._open: dict[float, asyncio.Future[float | None]] = {}
-        runtime.subscribe(Heard, self._hear, key=runtime.node)
+        self._answers = _Answers[float | None]()
+        runtime.subscribe(Heard, lambda heard: self._answers.give(heard.start_s, heard.value), key=runtime.node)
 
     async def measure(self, frequency_hz: float, start_s: float, end_s: float) -> float | None:
-        clock, loop = self._runtime.clock, asyncio.get_running_loop()
+        clock = self._runtime.clock
         listen = Listen(self._runtime.node, frequency_hz, clock.elapsed_s(start_s), clock.elapsed_s(end_s))
-        answer: asyncio.Future[float | None] = loop.create_future()
-        self._open[listen.start_s] = answer
         self._runtime.publish(listen)
-        try:
-            async with asyncio.timeout_at(clock.loop_time_s(end_s) + PATIENCE_S):
-                return await answer
-        except TimeoutError:
-            return None
-        finally:
-            self._open.pop(listen.start_s, None)
+        return await self._answers.wait(listen.start_s, end_s - clock.now_s())
 
-    def _hear(self, heard: Heard) -> None:
-        answer = self._open.get(heard.start_s)
-        if answer is not None and not answer.done():
-            answer.set_result(heard.value)
+
+class EmulatedRanger:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._answers = _Answers[dict[str, float]]()
+        runtime.subscribe(Echoes, lambda echoes: self._answers.give(echoes.time_s, echoes.ranges_m), key=runtime.node)
+
+    async def measure(self) -> dict[str, float]:
+        ping = Ping(self._runtime.node, self._runtime.clock.elapsed_s(self._runtime.clock.now_s()))
+        self._runtime.publish(ping)
+        return await self._answers.wait(ping.time_s, 0.0) or {}
 
 
 class EmulatedSpeedSensor:

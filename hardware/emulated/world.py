@@ -6,9 +6,10 @@ import random
 from collections.abc import Mapping
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import DeviceMessage, Heard, Keyed, Listen, Pose, Shaken, Truth
+from dopplernet.broker.messages import DeviceMessage, Echoes, Heard, Keyed, Listen, Ping, Pose, Shaken, Truth
 from dopplernet.hardware.emulated.air import MEMORY_S, Air, Radio
 from dopplernet.hardware.emulated.radar import RadarPhysics
+from dopplernet.hardware.emulated.ranging import Ranging
 from dopplernet.hardware.emulated.route import Point, Route, standing_at
 
 # A little over 10 Hz, so that late timers cannot bring it under.
@@ -26,6 +27,7 @@ class World(Actor):
         targets: Mapping[str, Route],
         radio: Radio,
         radars: Mapping[str, RadarPhysics],
+        ranging: Ranging,
         seed: int,
     ) -> None:
         super().__init__(runtime)
@@ -33,8 +35,11 @@ class World(Actor):
         self._bodies = {node: standing_at(position_m) for node, position_m in fixed_m.items()} | dict(targets)
         self._air = Air(radio, self._bodies, seed)
         self._radars = {node: (radar, random.Random(f"{seed}/radar/{node}")) for node, radar in radars.items()}
+        self._ranging = ranging
+        self._ranging_draws = {target: random.Random(f"{seed}/ranging/{target}") for target in targets}
         self._shaken_s: dict[str, float] = {}
         runtime.subscribe(Keyed, self._hear_keyed)
+        runtime.subscribe(Ping, self._hear_ping)
         runtime.subscribe(Listen, self._hear_listen)
 
     def start(self) -> None:
@@ -58,6 +63,11 @@ class World(Actor):
     def _hear_keyed(self, keyed: Keyed) -> None:
         if self._is_real(keyed, keyed.start_s, keyed.end_s):
             self._air.key(keyed)
+
+    def _hear_ping(self, ping: Ping) -> None:
+        if (route := self._targets.get(ping.node)) is not None:
+            ranges_m = self._ranging.measure(route.position_m(ping.time_s), self._ranging_draws[ping.node])
+            self.runtime.publish(Echoes(ping.node, ping.time_s, ranges_m))
 
     def _hear_listen(self, listen: Listen) -> None:
         if self._is_real(listen, listen.start_s, listen.end_s):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from dopplernet.broker.messages import Receipt
+from dopplernet.broker.messages import Placed, Receipt
 from dopplernet.broker.recording import read_messages
 from dopplernet.deploy.launcher import MOST_RESTARTS
 from tests.support import COMMAND, PATIENCE_S, dopplernet, rows_of, until
@@ -91,6 +91,23 @@ async def test_radars_track_a_target_that_carries_nothing(live):
     await run.more_fixes()
     assert {"r1", "r2", "r3", "r4"} < run.pids().keys()
     assert run.finish()["targets"]["person"]["fixes"] >= 3
+
+
+async def test_anchors_survey_themselves_and_the_map_goes_into_the_site_file(live):
+    run = live(site="survey")
+    await until(run.pids)
+    for _ in range(20):
+        await run.more_fixes(20)
+        bodies = (got.body for _, got in read_messages(run.out / "recording.mcap"))
+        newest = {body.node: body for body in bodies if isinstance(body, Placed)}
+        if all(placed.place and placed.place[2] < 0.15 for placed in newest.values()):
+            break
+    summary = run.finish()
+    assert (summary["survey"]["placed"], summary["survey"]["frame"]) == (8, "arbitrary")
+    assert summary["survey"]["mean_error_m"] < 0.3
+    assert summary["targets"]["cart"]["fixes"] > 0
+    dopplernet("place", "survey", run.out / "nodes.csv", "-o", run.out / "placed.toml")
+    assert "are placed" not in dopplernet("run", run.out / "placed.toml", "--virtual", "--duration", 3).stdout
 
 
 @pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGKILL"])

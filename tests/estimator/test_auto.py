@@ -184,7 +184,8 @@ def test_a_node_that_disagrees_is_named_and_outvoted(readings, culprits):
 def test_a_poor_layout_is_named():
     line_m = {f"b{number}": (10.0 * number, 0.0, 0.0) for number in range(6)}
     fixes, warnings = track(readings_of(LAP, TIMES_S[:60], nodes_m=line_m), nodes_m=line_m)
-    assert {fix.status for fix in fixes} == {"searching"}
+    assert np.mean([fix.status == "searching" for fix in fixes]) > 0.8
+    assert (errors_m(fixes, LAP) < [2 * fix.sigma_m for fix in fixes]).all()
     assert "b0, b1, b2, b3, b4, b5 lie on one line" in warnings[0]
     three = [reading for reading in readings_of(LAP, TIMES_S[:60]) if reading.node in ("a0", "a2", "a5")]
     assert "too few receivers: only a0, a2, a5" in track(three, LAP(0.3))[1][0]

@@ -1,0 +1,172 @@
+"""`dopplernet survey`."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from dopplernet.broker.bus import Impairment
+from dopplernet.cli import tables
+from dopplernet.cli.output import check_output, check_picture, whole_file
+from dopplernet.cli.readings import load_readings
+from dopplernet.deploy.text import InputError, suggest
+from dopplernet.estimator.health import name_some
+from dopplernet.estimator.records import Reading
+from dopplernet.estimator.survey.frame import References, Tape
+from dopplernet.estimator.survey.result import Survey
+from dopplernet.estimator.survey.surveyor import Surveyor
+
+log = logging.getLogger(__name__)
+
+# Large batches are the more exact, since each is linearised only once. This keeps one to about a quarter of a gigabyte.
+BATCH_RANGES = 200_000
+MOST_NODES = 5000
+
+
+class Settings(NamedTuple):
+    height_m: float | None
+    tapes: Sequence[str]
+    distributed: bool
+    loss: float | None
+    seed: int
+
+
+def survey_log(path: Path, nodes: Path | None, settings: Settings, output: Path | None, plot: Path | None) -> int:
+    """Returns the exit status: 1 if no node could be placed."""
+    for written in (output, plot):
+        check_output(written, [path, nodes])
+    if plot is not None:
+        check_picture(plot)
+    if settings.loss is not None and not settings.distributed:
+        raise InputError("--loss is the loss between distributed actors; add --distributed")
+    readings, nodes_m, heights_m = _load(path, nodes, settings.height_m)
+    tapes = [_parse_tape(text, nodes_m) for text in settings.tapes]
+
+    console = Console(stderr=True)
+    with Progress(
+        *Progress.get_default_columns()[:2],
+        MofNCompleteColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    ) as progress:
+        bar = progress.add_task("placing nodes", total=len(nodes_m))
+        run = _distributed if settings.distributed else _central
+        survey, remark = run(
+            readings, nodes_m, heights_m, tapes, settings, lambda count: progress.update(bar, completed=count)
+        )
+
+    tables.write_survey(output, survey.placed, {node: place[2] for node, place in nodes_m.items()})
+    if plot is not None:
+        from dopplernet.experiments.survey_picture import draw_survey
+
+        with whole_file(plot) as partial:
+            draw_survey(survey).savefig(partial, dpi=130)
+    by_reason = defaultdict(list)
+    for node, reason in survey.unplaced.items():
+        by_reason[reason].append(node)
+    for reason, names in by_reason.items():
+        log.warning("%s: not placed: %s", name_some(names), reason)
+    for words in survey.warnings:
+        log.warning("%s", words)
+    print(f"placed {len(survey.placed)} of {len(nodes_m)} nodes{remark}", file=sys.stderr)
+    return 0 if survey.placed else 1
+
+
+def _load(
+    path: Path, nodes: Path | None, height_m: float | None
+) -> tuple[list[Reading], dict[str, tables.Point], dict[str, float]]:
+    whole = load_readings(path)
+    readings = [reading for reading in whole.readings if reading.kind == "range_m"]
+    if not readings:
+        raise InputError(f"{path}: a survey needs ranges, and no row has the kind range_m; record some")
+    nodes_m = tables.read_nodes(nodes) if nodes else whole.header.all_nodes_m()
+    heard = sorted({reading.node for reading in readings})
+    if nodes and (added := [node for node in heard if node not in nodes_m]):
+        log.warning("%s: added, since %s does not list it; z is taken as 0", name_some(added), nodes)
+    nodes_m |= {node: (math.nan, math.nan, 0.0) for node in heard if node not in nodes_m}
+    if len(nodes_m) > MOST_NODES:
+        raise InputError(f"{path}: there are {len(nodes_m)} nodes, and the limit is {MOST_NODES}; survey it in parts")
+    known_m = whole.header.target_heights_m if height_m is None else {}
+    return readings, nodes_m, {target: known_m.get(target, height_m or 0.0) for target in {r.target for r in readings}}
+
+
+def _parse_tape(text: str, nodes_m: Mapping[str, tables.Point]) -> Tape:
+    try:
+        one, other, length = (part.strip() for part in text.split(","))
+        tape = Tape(one, other, float(length))
+    except ValueError:
+        raise InputError(f"--tape {text}: write two nodes and the metres between them, as in a1,a2,12.5") from None
+    for node in (one, other):
+        if node not in nodes_m:
+            raise InputError(
+                f"--tape {text}: there is no node {node!r}; {suggest(node, itertools.islice(nodes_m, 50))}"
+            )
+    try:
+        References.of(nodes_m, [tape])
+    except ValueError as error:
+        raise InputError(f"--tape {text}: {error}") from None
+    return tape
+
+
+def _central(
+    readings: Sequence[Reading],
+    nodes_m: Mapping[str, tables.Point],
+    heights_m: Mapping[str, float],
+    tapes: Sequence[Tape],
+    _: Settings,
+    report: Callable[[int], None],
+) -> tuple[Survey, str]:
+    surveyor = Surveyor(nodes_m, target_heights_m=heights_m, tapes=tapes, report=report)
+    for batch in _batches(sorted(readings)):
+        surveyor.add(batch)
+    survey = surveyor.result()
+    if survey.range_scale is None:
+        return survey, ""
+    scale = (
+        "(the scale is assumed; give a --tape)"
+        if math.isclose(survey.range_scale, 1)
+        else f"and scale {survey.range_scale:.4f}"
+    )
+    return survey, f"; ranges have noise {survey.range_noise_m:.3f} m, offset {survey.range_offset_m:+.3f} m {scale}"
+
+
+def _batches(readings: Sequence[Reading]) -> Iterator[list[Reading]]:
+    """Of equal size, and never splitting an event."""
+    size, batch = len(readings) / math.ceil(len(readings) / BATCH_RANGES), list[Reading]()
+    for reading in readings:
+        if len(batch) >= size and reading.time_s > batch[-1].time_s:
+            yield batch
+            batch = []
+        batch.append(reading)
+    yield batch
+
+
+def _distributed(
+    readings: Sequence[Reading],
+    nodes_m: Mapping[str, tables.Point],
+    heights_m: Mapping[str, float],
+    tapes: Sequence[Tape],
+    settings: Settings,
+    report: Callable[[int], None],
+) -> tuple[Survey, str]:
+    from dopplernet.deploy.distributed_survey import survey_distributed
+
+    if long := [name for name in (*nodes_m, *heights_m) if len(name) > 64]:
+        raise InputError(f"--distributed: ids in messages have at most 64 characters; shorten {long[0]!r}")
+    impairment = Impairment(loss=settings.loss or 0.0, seed=settings.seed)
+    survey, traffic = survey_distributed(readings, nodes_m, heights_m, tapes, impairment, report)
+    return survey, (
+        f" in {traffic.steps} steps; on average a node has {traffic.neighbours:.1f} neighbours, "
+        f"sends {traffic.messages:.1f} messages and {traffic.sent_bytes:.0f} bytes a step, "
+        f"and holds {traffic.state_bytes / 1000:.0f} kB of state"
+    )

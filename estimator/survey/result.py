@@ -1,0 +1,23 @@
+"""What a survey gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Placement(NamedTuple):
+    x_m: float
+    y_m: float
+    sigma_m: float  # the expected RMS horizontal error; zero for a position that was given
+
+
+@dataclass(frozen=True)
+class Survey:
+    placed: dict[str, Placement]
+    unplaced: dict[str, str]  # the reason, and where to walk next
+    warnings: list[str] = field(default_factory=list)
+    # A range reads as scale x distance + offset, with this noise. None where that was not worked out.
+    range_scale: float | None = None
+    range_offset_m: float | None = None
+    range_noise_m: float | None = None

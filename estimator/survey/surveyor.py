@@ -1,0 +1,168 @@
+"""Central SLAT. Each batch of ranges is fused with what the earlier ones left, and is then forgotten."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dopplernet.estimator.records import Array, Reading
+from dopplernet.estimator.survey import reasons
+from dopplernet.estimator.survey.condition import condition
+from dopplernet.estimator.survey.frame import Frame, References, Tape, find_frame
+from dopplernet.estimator.survey.group import Group, absorb
+from dopplernet.estimator.survey.moves import Move
+from dopplernet.estimator.survey.ranges import Ranges
+from dopplernet.estimator.survey.result import Placement, Survey
+from dopplernet.estimator.survey.seed import neighbourhood, seed
+
+# A given position may be this far off, plus a few sigmas of a range, before it counts as wrong.
+TOLERANCE_M, TOLERANCE_SIGMAS = 0.15, 3.0
+SAME_SCALE = 0.003
+# With this share of long ranges and errors this lasting, the cause is walls and not echoes.
+BLOCKED_SHARE, BLOCKED_CORRELATION = 0.04, 0.5
+
+
+def tolerance_m(range_noise_m: float) -> float:
+    return TOLERANCE_M + TOLERANCE_SIGMAS * range_noise_m
+
+
+class Surveyor:
+    """Places nodes from their ranges to moving tags.
+
+    `nodes_m` gives each node's x, y and z. Its x and y are NaN unless it is already surveyed.
+    `report` is told the number of nodes placed, as it grows.
+    """
+
+    def __init__(
+        self,
+        nodes_m: Mapping[str, Sequence[float]],
+        *,
+        height_m: float = 0.0,
+        target_heights_m: Mapping[str, float] | None = None,
+        tapes: Sequence[Tape] = (),
+        report: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        self._names = list(nodes_m)
+        self._rows = {node: row for row, node in enumerate(self._names)}
+        self._heights_m = np.array([place[2] for place in nodes_m.values()], dtype=float)
+        self._target_height_m = lambda target: (target_heights_m or {}).get(target, height_m)
+        self._references = References.of(nodes_m, tapes)
+        self._report = report
+        self._groups: list[Group] = []
+        self._scale = 1.0
+        self._reasons: dict[int, tuple[int, str]] = {}
+        self._news: dict[int, str] = {}
+
+    def add(self, readings: Sequence[Reading]) -> None:
+        """Fuse one batch. Batches come in order of time. Other kinds and other nodes' readings are ignored."""
+        usable = [reading for reading in readings if reading.kind == "range_m" and reading.node in self._rows]
+        ranges = Ranges.of(usable, self._rows, self._heights_m, self._target_height_m)
+        if not len(ranges.nodes):
+            return
+        groups, moves, aligned = self._fuse(ranges)
+        # The map is in the ranges' own unit, so heights must be too. That is known only once there is a map.
+        if (
+            groups
+            and ranges.rises_m.any()
+            and abs((scale := self._frame(groups[0]).scale) / self._scale - 1) > SAME_SCALE
+        ):
+            self._scale = scale
+            groups, moves, aligned = self._fuse(ranges)
+        self._groups = groups
+        self._note(moves)
+
+        unplaced = np.ones(len(self._names), dtype=bool)
+        unplaced[groups[0].order if groups else []] = False
+        counts = np.bincount(aligned.nodes, minlength=len(unplaced))
+        for node, reason in reasons.explain(aligned, groups[0].fit if groups else None, unplaced, self._names).items():
+            self._reasons[node] = max(self._reasons.get(node, (0, "")), (int(counts[node]), reason))
+
+    def result(self) -> Survey:
+        placed, warnings, separate = dict[str, Placement](), list(self._news.values()), set[int]()
+        frames = [self._frame(group) for group in self._groups]
+        for group, frame in zip(self._groups, frames, strict=True):
+            if placed and not (frames[0].is_fixed and frame.is_fixed):
+                separate.update(group.order)
+                continue
+            placed = self._place(group, frame) | placed
+            warnings += frame.warnings + _doubts(group)
+        if not frames or frames[0].is_fixed:
+            given = {node: Placement(x_m, y_m, 0.0) for node, (x_m, y_m) in self._references.surveyed_m.items()}
+            placed = given | placed
+        unplaced = {
+            node: reasons.SEPARATE if row in separate else self._reasons.get(row, (0, reasons.UNHEARD))[1]
+            for node, row in self._rows.items()
+            if node not in placed
+        }
+        survey = Survey(
+            {node: placed[node] for node in self._names if node in placed}, unplaced, list(dict.fromkeys(warnings))
+        )
+        if not frames:
+            return survey
+        fit = self._groups[0].fit
+        return replace(
+            survey, range_scale=1 / frames[0].scale, range_offset_m=fit.offset_m, range_noise_m=fit.noise.sigma_m
+        )
+
+    def _fuse(self, ranges: Ranges) -> tuple[list[Group], list[Move], Ranges]:
+        ranges = ranges._replace(rises_m=ranges.rises_m / self._scale)
+        aligned = ranges.aligned() if ranges.are_thin() else ranges
+        groups, moves, free = list[Group](), list[Move](), np.ones(len(self._names), dtype=bool)
+
+        def take_up(group: Group) -> None:
+            if free[group.order].mean() > 0.5:  # otherwise a larger group has grown over it
+                group, found = absorb(group, ranges, aligned, self._report)
+                if group.posterior is not None:
+                    groups.append(group)
+                    moves.extend(found)
+                    free[group.order] = False
+
+        for group in self._groups:
+            take_up(group)
+        counts, tried = np.bincount(aligned.nodes, minlength=len(free)), np.zeros(len(free), dtype=bool)
+        while (hubs := counts * (free & ~tried)).any():
+            nodes = neighbourhood(aligned, int(hubs.argmax()), free)
+            tried[[int(hubs.argmax()), *nodes]] = True
+            if (seeded := seed(aligned, nodes, len(free))) is not None:
+                take_up(Group(*seeded))
+        groups.sort(key=lambda group: (self._frame(group).is_fixed, len(group.order)), reverse=True)
+        return groups, moves, aligned
+
+    def _note(self, moves: Sequence[Move]) -> None:
+        for move in moves:
+            name, distance_m = self._names[move.node], move.distance_m * self._scale
+            self._news[move.node] = (
+                f"{name} was moved {distance_m:.2f} m by {move.time_s:.0f} s; its new position is given"
+            )
+
+    def _map_m(self, group: Group) -> dict[str, Array]:
+        return {self._names[node]: group.fit.nodes_m[node] for node in sorted(group.order)}
+
+    def _frame(self, group: Group) -> Frame:
+        return find_frame(self._map_m(group), self._references, tolerance_m(group.fit.noise.sigma_m))
+
+    def _place(self, group: Group, frame: Frame) -> dict[str, Placement]:
+        assert group.posterior is not None
+        names = [self._names[node] for node in group.order]
+        posterior = group.posterior._replace(information=group.posterior.information * (1 / group.overconfidence))
+        positions_m, variances_m2 = condition(names, posterior, frame)
+        if _is_blocked(group):  # such a map bends as a whole, which its residuals do not show
+            variances_m2 = variances_m2 + group.fit.noise.long_scale_m**2
+        rows = zip(names, positions_m.tolist(), variances_m2.tolist(), strict=True)
+        placed = {name: Placement(x_m, y_m, math.sqrt(variance_m2)) for name, (x_m, y_m), variance_m2 in rows}
+        return placed | {node: Placement(x_m, y_m, 0.0) for node, (x_m, y_m) in frame.used.surveyed_m.items()}
+
+
+def _is_blocked(group: Group) -> bool:
+    return group.fit.noise.long_share > BLOCKED_SHARE and group.correlation > BLOCKED_CORRELATION
+
+
+def _doubts(group: Group) -> list[str]:
+    if not _is_blocked(group):
+        return []
+    return [
+        "many paths are blocked for long stretches, so the map may be bent or folded; check it against a floor plan"
+    ]

@@ -1,0 +1,77 @@
+"""Made-up sensor fields and their ranges, for surveys in which the network plays no part."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dopplernet.estimator.records import Array, Reading
+from dopplernet.estimator.survey.frame import align
+
+# As in the SLAT paper's simulations: 60 sensors to 36 square metres, which hear events within 2 m.
+SPACING_M, REACH_M, NOISE_M = math.sqrt(36 / 60), 2.0, 0.08
+EVENTS_A_NODE = 10
+
+
+def block(columns: int, rows: int) -> Array:
+    """The cells of a floor, as (column, row)."""
+    return np.array([(column, row) for row in range(rows) for column in range(columns)], dtype=float)
+
+
+def _without(cells: Array, left: int, right: int, bottom: int) -> Array:
+    return cells[~((left <= cells[:, 0]) & (cells[:, 0] < right) & (cells[:, 1] >= bottom))]
+
+
+FLOORS = {
+    "L": _without(block(14, 14), 4, 14, 4),
+    "U": _without(block(16, 12), 4, 12, 4),
+    "corridor": block(24, 3),
+}
+
+
+@dataclass(frozen=True)
+class Field:
+    true_m: dict[str, Array]
+    events_m: Array
+    readings: list[Reading]
+
+    def unsurveyed(self) -> dict[str, tuple[float, float, float]]:
+        return dict.fromkeys(self.true_m, (math.nan, math.nan, 0.0))
+
+    def errors_m(self, placed: Mapping[str, Sequence[float]]) -> Array:
+        """After the best turn, mirroring and shift. The scale is left as it is."""
+        found_m = np.array([place[:2] for place in placed.values()])
+        true_m = np.array([self.true_m[node] for node in placed])
+        rotation, shift_m = align(found_m, true_m)
+        return np.asarray(np.linalg.norm(found_m @ rotation + shift_m - true_m, axis=1))
+
+
+def scatter(cells: Array, draws: np.random.Generator, *, noise_m: float = NOISE_M, echo_share: float = 0.0) -> Field:
+    """One sensor somewhere in each cell, and events all over the floor."""
+    nodes_m = (cells + draws.uniform(0.1, 0.9, cells.shape)) * SPACING_M
+    count = EVENTS_A_NODE * len(cells)
+    events_m = (draws.choice(cells, count) + draws.random((count, 2))) * SPACING_M
+    true_m = {f"s{number}": place_m for number, place_m in enumerate(nodes_m)}
+    readings = hear(true_m, np.arange(count, dtype=float), events_m, draws, noise_m=noise_m, echo_share=echo_share)
+    return Field(true_m, events_m, readings)
+
+
+def hear(
+    true_m: Mapping[str, Sequence[float] | Array],
+    times_s: Array,
+    events_m: Array,
+    draws: np.random.Generator,
+    *,
+    reach_m: float = REACH_M,
+    noise_m: float = NOISE_M,
+    echo_share: float = 0.0,
+) -> list[Reading]:
+    names, distances_m = list(true_m), np.linalg.norm(events_m[:, None] - np.array(list(true_m.values())), axis=2)
+    events, nodes = np.nonzero(distances_m <= reach_m)
+    ranges_m = np.abs(draws.normal(distances_m[events, nodes], noise_m))
+    ranges_m += (draws.random(len(nodes)) < echo_share) * draws.uniform(0.3, 3.0, len(nodes))
+    rows = zip(times_s[events].tolist(), nodes.tolist(), ranges_m.tolist(), strict=True)
+    return [Reading(float(time_s), "tag", names[node], "range_m", range_m) for time_s, node, range_m in rows]

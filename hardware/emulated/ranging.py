@@ -1,0 +1,30 @@
+"""What a ranging radio reads."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from dopplernet.hardware.emulated.route import Point
+
+ECHO_EXCESS_M = (0.3, 3.0)
+
+
+@dataclass(frozen=True)
+class Ranging:
+    anchors_m: Mapping[str, Point]
+    reach_m: float
+    noise_m: float
+    scale: float
+    offset_m: float
+    echo_share: float
+
+    def measure(self, tag_m: Point, draws: random.Random) -> dict[str, float]:
+        ranges_m = {}
+        for node, node_m in self.anchors_m.items():
+            if (distance_m := math.dist(tag_m, node_m)) <= self.reach_m:
+                excess_m = draws.uniform(*ECHO_EXCESS_M) if draws.random() < self.echo_share else 0.0
+                ranges_m[node] = max(0.0, draws.gauss(self.scale * distance_m + self.offset_m + excess_m, self.noise_m))
+        return ranges_m

@@ -1,0 +1,95 @@
+"""An anchor's part in the distributed survey. It hears only what is addressed to it, by tags and neighbours."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import random
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dopplernet.broker.actor import Actor, Runtime
+from dopplernet.broker.messages import Placed, Sighting, SurveyNote
+from dopplernet.estimator.records import Reading
+from dopplernet.estimator.survey.frame import References, find_frame
+from dopplernet.estimator.survey.patch import PatchMaker
+from dopplernet.estimator.survey.stitch import Label, Note, Point, Stitcher
+from dopplernet.estimator.survey.surveyor import tolerance_m
+from dopplernet.nodes.atlas import SITE_FRAME
+
+STEP_S = 0.5
+LEAST_PATCH_PERIOD_S = 3.0
+MOST_LANDMARKS = 16
+ALONE = "its neighbours could not be placed with it; walk a loop between it and them"
+
+
+class Surveyor(Actor):
+    role = "surveyor"
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        heights_m: Mapping[str, float],
+        target_heights_m: Mapping[str, float],
+        references: References,
+    ) -> None:
+        super().__init__(runtime)
+        self._references = references
+        self._landmarks = references.nodes()[:MOST_LANDMARKS]
+        self.maker = PatchMaker(self.id, heights_m, target_heights_m)
+        self.stitcher = Stitcher(self.id, is_landmark=self.id in self._landmarks)
+        self._frame_warnings: list[str] = []
+        runtime.subscribe(Sighting, self._hear_sighting, key=self.id)
+        runtime.subscribe(SurveyNote, self._hear_note, key=self.id)
+
+    def start(self) -> None:
+        self.runtime.spawn(self._make_patches())
+        # In lockstep, the odd and the even steps would never meet, and could settle on two different maps.
+        first_s = self.runtime.now_s() + STEP_S * random.Random(self.id).random()
+        self.runtime.call_at(first_s, lambda: self.runtime.every(STEP_S, self._step))
+
+    def warnings(self) -> Sequence[str]:
+        return self.maker.warnings + self._frame_warnings
+
+    def _hear_sighting(self, sighting: Sighting) -> None:
+        self.maker.add(
+            Reading(time_s, sighting.target, node, "range_m", range_m) for time_s, node, range_m in sighting.ranges
+        )
+
+    def _hear_note(self, note: SurveyNote) -> None:
+        own, yours = (point and Point(*point) for point in (note.own, note.yours))
+        landmarks = {node: mark for node, mark in note.landmarks.items() if node in self._landmarks}
+        self.stitcher.hear(note.neighbour, Note(Label(note.founded_s, note.founder), own, yours, landmarks))
+
+    async def _make_patches(self) -> None:
+        """In a thread, so that the anchor misses no window meanwhile."""
+        while True:
+            await asyncio.sleep(STEP_S)
+            if readings := self.maker.take_if_due():
+                # Ranges from a tag that has stood still for long place nothing, and are no reason to give up a patch.
+                self.stitcher.patch = await asyncio.to_thread(self.maker.make, readings) or self.stitcher.patch
+                await asyncio.sleep(LEAST_PATCH_PERIOD_S)
+
+    def _step(self) -> None:
+        for node, note in self.stitcher.step(self.runtime.now_s()).items():
+            self.runtime.publish(SurveyNote(node, self.id, *note.label, note.own, note.yours, dict(note.landmarks)))
+        self.runtime.publish(self._placed())
+
+    def _placed(self) -> Placed:
+        label, point = self.stitcher.label, self.stitcher.position
+        if label is None or point is None:
+            return Placed(self.id, None, reason=self.maker.reason or ALONE)
+        marks_m = {
+            node: np.array(self.stitcher.landmarks[node][1:])
+            for node in self._landmarks
+            if node in self.stitcher.landmarks
+        }
+        name = f"{label.founder}@{label.founded_s:.3f}+{len(marks_m)}"
+        if not marks_m:
+            return Placed(self.id, (point.x_m, point.y_m, math.sqrt(point.variance_m2)), name)
+        frame = find_frame(marks_m, self._references, tolerance_m(self.maker.noise_m))
+        self._frame_warnings = frame.warnings if self.id in marks_m and len(marks_m) == len(self._landmarks) else []
+        x_m, y_m = frame.used.surveyed_m.get(self.id) or frame.apply(np.array(point[:2])).tolist()
+        sigma_m = 0.0 if self.id in frame.used.surveyed_m else frame.scale * math.sqrt(point.variance_m2)
+        return Placed(self.id, (x_m, y_m, sigma_m), SITE_FRAME if frame.is_fixed else name)

@@ -1,0 +1,64 @@
+"""`dopplernet survey` and `dopplernet place`."""
+
+import math
+
+import numpy as np
+import pytest
+
+from dopplernet.cli.tables import write_log
+from dopplernet.deploy.site_file import load_site
+from dopplernet.experiments.survey_scenes import block, scatter
+from tests.support import dopplernet, rows_of
+
+FIELD = scatter(block(4, 3), np.random.default_rng(0))
+
+
+@pytest.fixture
+def log(tmp_path):
+    write_log(tmp_path / "log.csv", FIELD.readings)
+    return tmp_path / "log.csv"
+
+
+@pytest.mark.parametrize("flags", [(), ("--distributed", "--loss", 0.2)])
+def test_it_writes_the_map_with_sigmas_and_leaves_a_silent_node_empty(log, tmp_path, flags):
+    nodes, out, picture = tmp_path / "nodes.csv", tmp_path / "map.csv", tmp_path / "map.png"
+    nodes.write_text("node,x,y\n" + "".join(f"{node},,\n" for node in [*FIELD.true_m, "=dead"]))
+    tape = f"s0,s11,{math.dist(FIELD.true_m['s0'], FIELD.true_m['s11'])}"
+    said = dopplernet("survey", log, "--nodes", nodes, "--tape", tape, "--plot", picture, "-o", out, *flags).stderr
+    *rows, dead = rows_of(out)
+    assert dead == {"node": "'=dead", "x": "", "y": "", "z": "0", "sigma": ""}
+    assert FIELD.errors_m({row["node"]: (float(row["x"]), float(row["y"])) for row in rows}).mean() < 0.04
+    assert all(0 < float(row["sigma"]) < 0.2 for row in rows)
+    assert "=dead: not placed: there are no ranges" in said
+    assert "may be mirrored" in said
+    assert ("bytes a step" in said) == bool(flags)
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (("--tape", "s0,s1"), "as in a1,a2,12.5"),
+        (("--tape", "s0,s100,3"), "there is no node 's100'"),
+        (("--tape", "s0,s1,-3"), "be over 0 m"),
+        (("--tape", "s0,s1,nan"), "be over 0 m"),
+        (("--loss", 0.2), "add --distributed"),
+        (("--plot", "map.txt"), ".png"),
+    ],
+)
+def test_a_bad_option_is_named(log, flags, words):
+    assert words in dopplernet("survey", log, *flags, status=2).stderr
+
+
+def test_a_log_without_ranges_is_refused(log):
+    log.write_text(log.read_text().replace("range_m", "beat_hz"))
+    assert "a survey needs ranges" in dopplernet("survey", log, status=2).stderr
+
+
+def test_a_map_is_written_into_the_site_file_which_keeps_its_comments(tmp_path):
+    nodes, out = tmp_path / "nodes.csv", tmp_path / "placed.toml"
+    nodes.write_text("node,x,y\n" + "".join(f"a{n},{n}.5,{n % 3}\n" for n in range(1, 8)) + "a8,,\n")
+    assert "a8: left as it was" in dopplernet("place", "survey", nodes, "-o", out).stderr
+    site = load_site(str(out))
+    assert (site.anchor[1].position, site.anchor[7].position) == ([2.5, 2, 2], None)
+    assert out.read_text().startswith("# Nobody has measured")

@@ -1,0 +1,98 @@
+"""The distributed survey, on virtual time."""
+
+import asyncio
+import math
+from collections import defaultdict
+
+import numpy as np
+import pytest
+
+from dopplernet.broker.bus import Bus, Impairment
+from dopplernet.broker.messages import Fix, Placed, Sighting, SurveyNote
+from dopplernet.deploy.distributed_survey import SurveyNetwork, survey_distributed
+from dopplernet.deploy.outcome import Outcome
+from dopplernet.deploy.site_file import load_site
+from dopplernet.estimator.survey.frame import Tape
+from dopplernet.experiments.survey_scenes import FLOORS, REACH_M, block, scatter
+from dopplernet.nodes.atlas import SITE_FRAME
+from tests.support import on_virtual_time
+
+
+def small_field():
+    return scatter(block(6, 4), np.random.default_rng(0))
+
+
+@pytest.fixture
+def deliveries(monkeypatch):
+    """Every envelope that a bus takes in, by its node."""
+    heard, enqueue = defaultdict(list), Bus._enqueue
+
+    def note(bus, envelope):
+        heard[bus.node].append(envelope)
+        enqueue(bus, envelope)
+
+    monkeypatch.setattr(Bus, "_enqueue", note)
+    return heard
+
+
+def test_an_actor_hears_only_from_its_neighbours_and_of_its_own_events(deliveries):
+    field = scatter(FLOORS["corridor"], np.random.default_rng(1))
+    found, _ = survey_distributed(field.readings, field.unsurveyed(), {})
+    assert not found.unplaced
+    assert field.errors_m(found.placed).mean() < 0.1
+    events = {node: {r.time_s for r in field.readings if r.node == node} for node in field.true_m}
+    for node, own_events in events.items():
+        assert {type(envelope.body) for envelope in deliveries[node]} == {Sighting, SurveyNote}
+        neighbours = {envelope.sender for envelope in deliveries[node] if isinstance(envelope.body, SurveyNote)}
+        assert all(events[other] & own_events for other in neighbours)
+        assert max(math.dist(field.true_m[node], field.true_m[other]) for other in neighbours) < 2 * REACH_M
+        sightings = [envelope.body for envelope in deliveries[node] if isinstance(envelope.body, Sighting)]
+        assert {time_s for sighting in sightings for time_s, _, _ in sighting.ranges} == own_events
+
+
+def test_it_survives_lost_late_and_repeated_messages(monkeypatch):
+    enqueue = Bus._enqueue
+    monkeypatch.setattr(Bus, "_enqueue", lambda bus, envelope: [enqueue(bus, envelope) for _ in range(2)])
+    field = small_field()
+    found, _ = survey_distributed(field.readings, field.unsurveyed(), {}, impairment=Impairment(0.3, 0.2, 1.5))
+    assert not found.unplaced
+    assert field.errors_m(found.placed).mean() < 0.04
+
+
+@on_virtual_time
+async def test_the_map_stands_still_and_restarted_anchors_get_their_places_back():
+    field = small_field()
+    network = SurveyNetwork(field.unsurveyed(), {})
+    await network.start()
+    await network.play(field.readings)
+    await network.converge()
+    before = {node: actor.stitcher.position for node, actor in network.actors.items()}
+    for node in {network.actors["s0"].stitcher.label.founder, "s9"}:
+        await network.restart(node)
+    await asyncio.sleep(120)
+    moves_m = [math.dist(actor.stitcher.position[:2], before[node][:2]) for node, actor in network.actors.items()]
+    assert max(moves_m) < 0.02
+
+
+def test_surveyed_nodes_and_a_tape_reach_every_actor():
+    field = small_field()
+    readings = [reading._replace(value=1.07 * reading.value) for reading in field.readings]
+    given_m = {node: (*field.true_m[node], 0.0) for node in ("s0", "s5", "s20")}
+    tape = Tape("s1", "s23", math.dist(field.true_m["s1"], field.true_m["s23"]))
+    found, _ = survey_distributed(readings, field.unsurveyed() | given_m, {}, [tape])
+    assert (found.unplaced, found.warnings) == ({}, [])
+    assert np.mean([math.dist(place[:2], field.true_m[node]) for node, place in found.placed.items()]) < 0.04
+
+
+@on_virtual_time
+async def test_the_doppler_tracker_takes_up_the_map_without_a_restart(running):
+    anchors = [{"id": a.id, "height_m": 2, "true_position": a.true_position} for a in load_site("survey").anchor]
+    for anchor in anchors[::3]:
+        anchor["position"] = anchor["true_position"]
+    async with running("survey", anchor=anchors) as (network, heard):
+        await network.advance(45)
+    newest = {placed.node: placed for placed in heard.all(Placed)}
+    assert {placed.frame for placed in newest.values()} == {SITE_FRAME}
+    assert max(math.dist(newest[a["id"]].place[:2], a["true_position"]) for a in anchors) < 0.15
+    assert [fix.status for fix in heard.all(Fix) if fix.target == "cart"][-1] == "ok"
+    assert np.mean(Outcome(heard.messages).errors_m()["cart"][-10:]) < 1
