@@ -4,6 +4,8 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
+
 from dopplernet.broker.topics import TOPICS
 from dopplernet.deploy.site import Site
 from tests.support import dopplernet
@@ -15,9 +17,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def test_the_readmes_commands_work(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", ["README.md", "docs/survey.md"])
+def test_the_commands_work(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
+    lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("dopplernet ")]
     assert commands
     for words in commands:
