@@ -1,0 +1,181 @@
+"""A Qorvo DWM1001 tag with PANS firmware: a binary interface, and the text shell behind it."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from dopplernet.hardware.simulators.base import now_s
+from dopplernet.hardware.simulators.terminal import SerialSimulator
+
+MOST_ANCHORS = 4
+SLOT_S, SHELL_WINDOW_S, SHELL_START_S, REBOOT_S = 0.1, 1.0, 0.8, 0.5
+LONGEST_COMMAND = 80
+GET_LOCATION, OK, BAD_FRAME = b"\x0c\x00", b"\x40\x01\x00", b"\x40\x01\x01"
+PROMPT = "dwm> "
+BANNER = (
+    "\r\n\r\n DWM1001 TWR Real Time Location System\r\n\r\n"
+    " Copyright :  simulated\r\n License   :  simulated\r\n Compiled  :  Jan  1 2020 00:00:00\r\n\r\n"
+    " Help      :  ? or help\r\n\r\n"
+)
+# Nobody has entered the anchors' coordinates, so the tag's own position means nothing.
+PLACE = "0.00,0.00,0.00"
+
+
+class Dwm1001(SerialSimulator):
+    """`ranges_m` is keyed by addresses of four hex digits. Setting `frozen` holds the values until it is unplugged."""
+
+    _baud = 115_200
+
+    def __init__(
+        self, path: Path, ranges_m: Callable[[], Mapping[str, float]], *, quirks: float = 0.02, seed: int | str = 0
+    ) -> None:
+        super().__init__(path, quirks=quirks, seed=seed)
+        self.frozen = False
+        self._ranges_m = ranges_m
+        self._fix_m: dict[str, float] = {}
+        # These are kept in flash.
+        self._sleeps = self._random.random() < 0.5
+        self._slots_per_fix = self._random.choice([1, 2, 10])
+        self._network = 0x1234
+        self._is_tag = True
+
+    async def serve(self) -> None:
+        try:
+            await super().serve()
+        finally:
+            self.frozen, self._fix_m = False, {}
+
+    def _power_on(self) -> None:
+        self._booted_s = now_s()
+        self._deaf_until_s = self._return_s = -math.inf
+        self._asleep = self._sleeps
+        self._in_shell = self._greeted = False
+        self._streams: set[str] = set()
+        self._typed = self._last_command = ""
+        self._slot = 0
+
+    def _receive(self, data: bytes) -> None:
+        if now_s() < self._deaf_until_s:
+            return
+        if not self._in_shell:
+            self._receive_frame(data)
+            return
+        for character in data.decode("latin-1"):
+            if not (self._in_shell and self._greeted):
+                return
+            if character == "\r":
+                self._last_command, self._typed = self._typed or self._last_command, ""
+                self._print("\r\n")
+                self._run(self._last_command)
+            elif character != "\n":
+                self._typed = (self._typed + character)[:LONGEST_COMMAND]
+                self._print(character)
+
+    def _receive_frame(self, frame: bytes) -> None:
+        """Any pause ends a frame, so each read is one."""
+        frame, self._asleep = frame[self._asleep :], False
+        if frame == GET_LOCATION:
+            self._send(OK + self._location())
+            return
+        for byte in frame:
+            if byte == ord("\r") and now_s() - self._return_s < SHELL_WINDOW_S:
+                self._return_s = -math.inf
+                if not self._quirk():
+                    self._in_shell, self._greeted, self._deaf_until_s = True, False, now_s() + SHELL_START_S
+                return
+            self._return_s = now_s() if byte == ord("\r") else -math.inf
+        if frame:
+            self._send(BAD_FRAME)
+
+    def _run(self, command: str) -> None:
+        match command.split():
+            case []:
+                pass
+            case ["lec" | "les" | "lep" as stream]:
+                self._streams ^= {stream}
+            case ["quit"]:
+                self._in_shell, self._streams = False, set()
+                return
+            case ["reset" | "nmt" | "nma" | "nmi" as word]:
+                self._is_tag = self._is_tag if word == "reset" else word == "nmt"
+                self._power_on()
+                self._deaf_until_s = now_s() + REBOOT_S
+                return
+            case ["aurs", moving, resting] if all(
+                word.isdecimal() and 1 <= int(word) <= 600 for word in (moving, resting)
+            ):
+                self._slots_per_fix = int(moving)
+                self._print("err code: 0\r\n")
+            case ["nis", word] if (network := _number(word)) in range(0x10000):
+                self._network = network
+                self._print("nis: ok\r\n")
+            case ["si"]:
+                self._log(f"uwb0: panid=x{self._network:04X} addr=xDECA000000005E6F")
+                self._log(f"mode: {'tn' if self._is_tag else 'an'} (act,twr,np,le)")
+            case _:
+                self._print("unknown command\r\n")
+        self._print(PROMPT)
+
+    def _period_s(self) -> float:
+        return SLOT_S
+
+    def _tick(self, start_s: float, end_s: float) -> None:
+        if self._in_shell and not self._greeted and end_s >= self._deaf_until_s:
+            self._greeted = True
+            self._print("@" * self._quirk() + BANNER + PROMPT)
+        self._slot += 1
+        if self._slot % self._slots_per_fix:
+            return
+        had_anchors = bool(self._fix_m)
+        if not (self.frozen and had_anchors):
+            nearest = sorted(self._ranges_m().items(), key=lambda item: item[1])[: MOST_ANCHORS * self._is_tag]
+            self._fix_m = {address.upper(): max(0.0, range_m) for address, range_m in sorted(nearest)}
+        if self._streams and (self._quirk() or (had_anchors and not self._fix_m)):
+            self._log("uwbmac: connected" if self._fix_m else "uwbmac: disconnected")
+        for stream in sorted(self._streams):
+            if self._fix_m and (line := self._line(stream)):
+                self._print(line + "\r\n")
+
+    def _line(self, stream: str) -> str:
+        position = f"{PLACE},{self._quality}" if self._quality else ""
+        if position and self._quirk():
+            position = self._random.choice(["", "nan,nan,nan,0"])
+        if stream == "lep":
+            return position and f"POS,{position}"
+        if stream == "les":
+            items = [f"{address}[{PLACE}]={range_m:.2f}" for address, range_m in self._fix_m.items()]
+            return " ".join(items) + (position and f" le_us=2900 est[{position}]")
+        groups = [f"AN{i},{address},{PLACE},{range_m:.2f}" for i, (address, range_m) in enumerate(self._fix_m.items())]
+        if self._quirk():  # The last group breaks off and starts again, without its range.
+            head = groups[-1].rpartition(",")[0]
+            groups[-1] = f"{head[: self._random.randrange(5, len(head))]},{head},0.00"
+        return f"DIST,{len(groups)},{','.join(groups)}" + (position and f",POS,{position}")
+
+    def _location(self) -> bytes:
+        entries = b"".join(
+            struct.pack("<HIB3iB", int(address, 16), round(range_m * 1000), 100, 0, 0, 0, 100)
+            for address, range_m in self._fix_m.items()
+        )
+        position = struct.pack("<BB3iB", 0x41, 13, 0, 0, 0, self._quality)
+        return position + bytes([0x49, 1 + len(entries), len(self._fix_m)]) + entries
+
+    @property
+    def _quality(self) -> int:
+        return {3: 50, 4: 61}.get(len(self._fix_m), 0)
+
+    def _log(self, text: str) -> None:
+        self._print(f"[{now_s() - self._booted_s:010.3f} INF] {text}\r\n")
+
+    def _print(self, text: str) -> None:
+        self._send(text.encode("latin-1"))
+
+
+def _number(word: str) -> int:
+    """A decimal or 0x number, or -1 if it is neither."""
+    try:
+        return int(word, 16 if word.startswith("0x") else 10)
+    except ValueError:
+        return -1

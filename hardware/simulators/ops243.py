@@ -1,0 +1,195 @@
+"""An OmniPreSense OPS243 radar on USB: lines of text, with approaching speeds positive."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from dopplernet.hardware.simulators.base import Echo, Sense, fold, now_s
+from dopplernet.hardware.simulators.terminal import SerialSimulator
+
+HALF_WAVELENGTH_M = 0.00621
+PROCESSING_S_PER_SAMPLE = 76e-6  # Gives five or six reports a second at the default settings.
+LOWEST_BIN = 2
+CHANNEL_SETTLING_S = 5.0
+
+# By command letter: the name in a reply, the tag on a reading, and units per m/s.
+UNITS = {
+    "M": ("m-per-sec", "mps", 1.0),
+    "C": ("cm-per-sec", "cmps", 100.0),
+    "F": ("ft-per-sec", "fps", 3.28084),
+    "K": ("km-per-hr", "kmph", 3.6),
+    "S": ("mph", "mph", 2.23694),
+}
+RATES_HZ = {"I": 1000, "V": 5000, "X": 10_000, "2": 20_000, "L": 50_000, "C": 100_000}
+SIZES = {">": 1024, "<": 512, "[": 256, "(": 128}
+DIRECTIONS = {"+": 1, "-": -1, "|": 0}
+ASSIGNMENTS = ("R>", "R<", "M>", "M<", "T=", "S=", "C=", "W=")
+LONGEST_COMMAND = 32
+
+
+@dataclass
+class Settings:
+    unit: str
+    decimals: int
+    outputs: frozenset[str]  # J for JSON, M for magnitude, T for time, Z for no watchdog.
+    rate_hz: int
+    size: int
+    direction: int
+    lowest_speed: float  # In the unit that is set.
+    lowest_magnitude: float
+    blank: str  # Without a target: V nothing, Z a zero, L an empty line, S a space.
+    ranging: bool
+    channel: int = 0
+
+
+class Ops243(SerialSimulator):
+    """The seed picks the model (-A or -C), the firmware's form of JSON and the saved settings."""
+
+    def __init__(self, path: Path, sense: Sense, *, quirks: float = 0.02, seed: int | str = 0) -> None:
+        super().__init__(path, quirks=quirks, seed=seed)
+        self._sense = sense
+        pick = self._random.choice
+        self._model = pick("AC")
+        self._json_form = pick(["string", "number", "list", "direction"])
+        self._saved = Settings(
+            unit=pick("MSSK"),
+            decimals=pick([1, 2]),
+            outputs=frozenset(pick(["", "", "M", "T", "MT", "J", "JM"])),
+            rate_hz=pick([10_000, 20_000]),
+            size=512 if self._model == "C" else 1024,
+            direction=pick([0, 1, -1]),
+            lowest_speed=pick([0.0, 0.0, 2.0]),
+            lowest_magnitude=pick([20.0, 20.0, 100.0]),
+            blank=pick("VVZLS"),
+            ranging=self._model == "C",
+        )
+
+    def _power_on(self) -> None:
+        self._settings = replace(self._saved)
+        self._active = True
+        self._command = ""
+        self._booted_s = self._settled_s = now_s()
+        self._obey("??")
+
+    def _receive(self, data: bytes) -> None:
+        for character in data.decode("latin-1"):
+            command, self._command = self._command, ""
+            if command[:2] in ASSIGNMENTS:
+                if character == "\r":
+                    self._assign(command[:2], command[2:])
+                else:
+                    self._command = (command + character)[:LONGEST_COMMAND]
+            elif character.isspace():
+                continue
+            elif not command or command + character in ASSIGNMENTS:
+                self._command = command + character
+            else:
+                self._obey(command + character)
+
+    def _obey(self, command: str) -> None:
+        settings = self._settings
+        match tuple(command):
+            case "?", "?":
+                for query in ("?P", "?V", f"S{next(key for key in SIZES if SIZES[key] == settings.size)}"):
+                    self._obey(query)
+                self._reply(Clock=str(round(now_s() - self._booted_s)))
+            case "?", "P":
+                self._reply(Product=f"OPS243-{self._model}")
+            case "?", "V":
+                self._reply(Version="1.2.0")
+            case "U", key if key in UNITS:
+                settings.unit = key
+                self._reply(Units=UNITS[key][0])
+            case "F", key if key in "012345":
+                settings.decimals = int(key)
+            case "O", key if key in "JMTZjmtz":
+                settings.outputs = settings.outputs | {key} if key.isupper() else settings.outputs - {key.upper()}
+                self._reply(OutputFeature=key)
+            case "S", key if key in RATES_HZ or key in SIZES:
+                settings.rate_hz, settings.size = RATES_HZ.get(key, settings.rate_hz), SIZES.get(key, settings.size)
+                self._reply(SamplingRate=settings.rate_hz, resolution=round(self._bin_mps, 4))
+                self._reply(SampleSize=settings.size)
+            case "R", key if key in DIRECTIONS:
+                settings.direction = DIRECTIONS[key]
+            case "B", key if key in "VZLS":
+                settings.blank = key
+            case "G", "S":
+                settings.ranging = False
+            case "P", key if key in "AI":
+                self._active = key == "A"
+                self._reply(PowerMode="Continuous" if self._active else "Idle")
+            case "A", "!":
+                self._saved = replace(settings)
+
+    def _assign(self, command: str, text: str) -> None:
+        try:
+            value = float(text)
+        except ValueError:
+            return
+        if command == "R>":
+            self._settings.lowest_speed = value
+            self._reply(RequiredMinSpeed=f"{value:.3f}")
+        elif command == "M>":
+            self._settings.lowest_magnitude = value
+            self._reply(Squelch=f"{value:.0f}")
+        elif command == "T=" and value in range(-2, 3) and value != self._settings.channel:
+            self._settings.channel = int(value)
+            self._settled_s = now_s() + CHANNEL_SETTLING_S
+
+    @property
+    def _bin_mps(self) -> float:
+        return HALF_WAVELENGTH_M * self._settings.rate_hz / self._settings.size
+
+    def _period_s(self) -> float:
+        self._sampling_s = self._settings.size / self._settings.rate_hz
+        return self._sampling_s + self._settings.size * PROCESSING_S_PER_SAMPLE
+
+    def _tick(self, start_s: float, end_s: float) -> None:
+        if not self._active or start_s < self._settled_s:
+            return
+        echo = self._sense(start_s, start_s + self._sampling_s)
+        magnitude = 20 + 6000 / (1 + echo.distance_m**2) if echo else 0.0
+        speed = self._speed(echo) if echo and magnitude > self._settings.lowest_magnitude else 0.0
+        if speed or self._settings.blank == "Z":
+            self._report("speed", UNITS[self._settings.unit][1], speed, magnitude if speed else 0.0)
+        elif self._settings.blank != "V":
+            self._line(" " * (self._settings.blank == "S"))
+        if echo and self._settings.ranging:
+            self._report("range", "m", echo.distance_m, magnitude)
+
+    def _speed(self, echo: Echo) -> float:
+        """The speed in the unit that is set, or zero if a filter hides it."""
+        settings = self._settings
+        bins = round(fold(-echo.range_rate_mps / self._bin_mps, settings.size / 2))
+        speed = bins * self._bin_mps * UNITS[settings.unit][2]
+        hidden = abs(bins) < LOWEST_BIN or abs(speed) < settings.lowest_speed or speed * settings.direction < 0
+        return 0.0 if hidden else speed
+
+    def _report(self, name: str, tag: str, value: float, magnitude: float) -> None:
+        outputs = self._settings.outputs
+        fields = {"time": f"{now_s() - self._booted_s:.3f}"} if "T" in outputs else {}
+        if "M" in outputs:
+            fields["magnitude"] = f"{magnitude:.1f}"
+        fields[name] = f"{value:.{self._settings.decimals}f}"
+        if "J" not in outputs:
+            line = self._random.choice([",", ", "]).join(fields.values())
+            self._line(f'"{tag}",{line}' if self._model == "C" else line)
+            return
+        record: dict[str, object] = {"unit": tag} if self._model == "C" else {}
+        record |= {key: text if self._json_form == "string" else float(text) for key, text in fields.items()}
+        if self._json_form == "list":
+            record |= {key: [record[key]] for key in ("magnitude", name) if key in record}
+        elif self._json_form == "direction" and name == "speed":
+            record |= {"speed": abs(float(fields[name])), "direction": "inbound" if value > 0 else "outbound"}
+        self._reply(**record)
+
+    def _reply(self, **fields: object) -> None:
+        self._line(json.dumps(fields, separators=(",", ":")))
+
+    def _line(self, text: str) -> None:
+        sent = self._send(b"\0" * self._quirk() + text.encode() + b"\r\n")
+        if not sent and "Z" not in self._settings.outputs:
+            # The watchdog restarts a sensor that nobody reads.
+            self._settings, self._active, self._booted_s = replace(self._saved), True, now_s()

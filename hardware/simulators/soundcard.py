@@ -1,0 +1,96 @@
+"""A 16-bit sound card behind ALSA's `arecord`."""
+
+from __future__ import annotations
+
+import getopt
+import struct
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopplernet.hardware.simulators.program import ProgramSimulator, Recording, RefusedError
+from dopplernet.hardware.simulators.stream import Block
+
+LONG_FLAGS = {
+    "--quiet": "-q",
+    "--device=": "-D",
+    "--file-type=": "-t",
+    "--format=": "-f",
+    "--channels=": "-c",
+    "--rate=": "-r",
+    "--period-time=": "-F",
+    "--buffer-time=": "-B",
+}
+DEFAULTS = {"-t": "wav", "-f": "U8", "-c": "1", "-r": "8000", "-F": "0", "-B": "500000"}
+SHORTEST_PERIOD_US = 1000
+
+
+class ArecordProgram(ProgramSimulator):
+    """`samples(rate_hz, start_s, count)` has shape (count, channels) and full scale 1. Any device name will do."""
+
+    ABSENT = "arecord: main:831: audio open error: No such file or directory"
+    BUSY = "arecord: main:831: audio open error: Device or resource busy"
+    LOST = "arecord: pcm_read:2221: read error: No such device"
+
+    def __init__(
+        self,
+        path: Path,
+        samples: Callable[[float, float, int], NDArray[np.float32]],
+        channels: int = 2,
+        *,
+        quirks: float = 0.02,
+        seed: int | str = 0,
+    ) -> None:
+        super().__init__(path, quirks=quirks, seed=seed)
+        self._samples = samples
+        self._channels = channels
+
+    def _start(self, arguments: list[str]) -> Recording:
+        flags = _parse(arguments)
+        try:
+            channels, rate_hz, period_us, buffer_us = (int(flags[flag]) for flag in ("-c", "-r", "-F", "-B"))
+        except ValueError as error:
+            raise RefusedError("arecord: main:640: invalid argument") from error
+        rate_hz *= 1000 if rate_hz < 1000 else 1
+        if flags["-t"] not in ("raw", "wav"):
+            raise RefusedError(f"arecord: main:599: unrecognized file format {flags['-t']}")
+        if not 2000 <= rate_hz <= 192_000:
+            raise RefusedError(f"arecord: main:650: bad speed value {rate_hz}")
+        if flags["-f"].upper() != "S16_LE":
+            raise RefusedError("arecord: set_params:1352: Sample format non available\nAvailable formats:\n- S16_LE")
+        if not 1 <= channels <= self._channels:
+            raise RefusedError("arecord: set_params:1358: Channels count non available")
+        period_us = max(SHORTEST_PERIOD_US, period_us or buffer_us // 4)
+        count = round(rate_hz * period_us / 1e6)
+
+        def render(start_s: float) -> bytes:
+            values = self._samples(float(rate_hz), start_s, count)[:, :channels]
+            return np.clip(np.rint(values * 32768), -32768, 32767).astype("<i2").tobytes()
+
+        raw = flags["-t"] == "raw"
+        layout = {1: "Mono", 2: "Stereo"}.get(channels, f"Channels {channels}")
+        banner = f"Recording {'raw data' if raw else 'WAVE'} 'stdin' : Signed 16 bit Little Endian, Rate {rate_hz} Hz"
+        return Recording(
+            "" if "-q" in flags else f"{banner}, {layout}\n",
+            Block(count / rate_hz, render),
+            depth=max(2, buffer_us // period_us),
+            header=b"" if raw else _wave_header(channels, rate_hz),
+        )
+
+
+def _parse(arguments: list[str]) -> dict[str, str]:
+    """The value of each flag, under its short name."""
+    try:
+        pairs, files = getopt.gnu_getopt(arguments, "qD:t:f:c:r:F:B:", [name[2:] for name in LONG_FLAGS])
+    except getopt.GetoptError as error:
+        raise RefusedError(f"arecord: unrecognized option '{error.opt}'") from error
+    if files not in ([], ["-"]):
+        raise RefusedError(f"{files[0]}: Permission denied")
+    return DEFAULTS | {LONG_FLAGS.get(f"{flag}=", LONG_FLAGS.get(flag, flag)): value for flag, value in pairs}
+
+
+def _wave_header(channels: int, rate_hz: int) -> bytes:
+    form = struct.pack("<IHHIIHH", 16, 1, channels, rate_hz, 2 * channels * rate_hz, 2 * channels, 16)
+    return struct.pack("<4sI8s20s4sI", b"RIFF", 2**31 + 36, b"WAVEfmt ", form, b"data", 2**31)
