@@ -32,6 +32,7 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench_accuracy
 	$(BIN)/python -m dopplernet.experiments.bench_track
 	$(BIN)/python -m dopplernet.experiments.bench_survey
+	$(BIN)/python -m dopplernet.experiments.bench_signal
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

@@ -61,6 +61,7 @@ class Runtime:
         self._handlers: list[tuple[Subscription, Callable[[Any], None]]] = []
         self._tap: Callable[[Envelope], None] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
+        self._attached: list[tuple[Callable[[], Coroutine[Any, Any, None]], Callable[[], Sequence[str]]]] = []
         self._started = False
         self._ended = asyncio.Event()
         self._failure: BaseException | None = None
@@ -99,8 +100,16 @@ class Runtime:
         self._tasks.add(task)
         task.add_done_callback(self._reap)
 
+    def attach(
+        self, serve: Callable[[], Coroutine[Any, Any, None]], warnings: Callable[[], Sequence[str]] = tuple
+    ) -> None:
+        """Keep a device served for the actor's life. That starts before the bus is up, so it is made safe first."""
+        self._attached.append((serve, warnings))
+
     async def connect(self, actor: Actor) -> None:
         self._actor = actor
+        for serve, _ in self._attached:
+            self.spawn(serve())
         subscriptions = [subscription for subscription, _ in self._handlers]
         subscriptions.append(Subscription(Message) if self._tap else Subscription(SyncReply, self.node))
         await self._bus.open(subscriptions, self._receive, self._health("offline"))
@@ -133,7 +142,8 @@ class Runtime:
         self.publish(self._health("up" if self.site_time.synced else "syncing"))
 
     def _health(self, state: Literal["syncing", "up", "offline"]) -> Health:
-        warnings = tuple(self._actor.warnings()) if state == "up" else ()
+        sources = [self._actor.warnings, *(warnings for _, warnings in self._attached)] if state == "up" else []
+        warnings = tuple(words for source in sources for words in source())
         offset_s, round_trip_s = self.site_time.offset_s, self.site_time.round_trip_s
         return Health(self.node, self._actor.role, state, offset_s, round_trip_s, dict(self.counts), warnings)
 

@@ -16,6 +16,7 @@ Size = Annotated[float, Meta(ge=0, le=1e12)]
 Span = Annotated[float, Meta(ge=1e-6, le=3600)]
 Count = Annotated[int, Meta(ge=0)]
 Id = Annotated[str, Meta(min_length=1, max_length=64)]
+Sampling = Literal["iq", "rssi", "rssi-sweep", "radar"]
 
 
 class Message(Struct, frozen=True, tag_field="type", tag=str.lower):
@@ -59,11 +60,13 @@ class Request(Message, frozen=True):
     moving: bool
     woke_s: Real
     last_known: Place | None = None
+    has_carrier: bool = True  # a tag that only measures ranges needs no window
 
 
 class Carrier(Struct, frozen=True):
     node: Id
     frequency_hz: Size
+    beat_hz: Real = 0.0  # what a tag's should be, which tells it from the others in its window
 
 
 class Grant(Message, frozen=True):
@@ -75,6 +78,7 @@ class Grant(Message, frozen=True):
     assistant: Carrier
     receivers: tuple[Id, ...]
     calibrating: bool = False
+    staggered: bool = False  # the tag joins halfway, so that I/Q receivers learn which carrier is whose
 
     @property
     def end_s(self) -> float:
@@ -178,6 +182,7 @@ class Keyed(DeviceMessage, frozen=True):
     frequency_hz: Size
     start_s: Real
     end_s: Real
+    power_dbm: Real = 0.0
 
 
 class Listen(DeviceMessage, frozen=True):
@@ -186,12 +191,14 @@ class Listen(DeviceMessage, frozen=True):
     frequency_hz: Size
     start_s: Real
     end_s: Real
+    sampling: Sampling
 
 
 class Heard(DeviceMessage, frozen=True):
     start_s: Real
     value: Real | None  # a beat or a range rate
     collided: bool
+    tones: tuple[tuple[Real, Real], ...] = ()  # offset in Hz, and SNR in dB
 
 
 class Ping(DeviceMessage, frozen=True):

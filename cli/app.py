@@ -41,7 +41,9 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-SiteName = Annotated[str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star, radar, survey.")]
+SiteName = Annotated[
+    str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star, radar, survey, parts.")
+]
 LogPath = Annotated[Path, Argument(metavar="LOG", help="A table of readings, or a run's recording.mcap.")]
 Height = Annotated[
     float | None, Option(metavar="M", callback=_finite, help="Of the targets. Default: the recording's, or 0.")
@@ -68,13 +70,14 @@ def run(
         str | None, Option(metavar="mqtt://HOST:PORT", help="Use this MQTT broker in place of ZeroMQ.")
     ] = None,
     virtual: Annotated[bool, Option("--virtual", help="One process, virtual time, repeatable.")] = False,
+    simulate: Annotated[bool, Option("--simulate", help="Attach the real drivers to simulated devices.")] = False,
     seed: Annotated[int, Option(metavar="N", help="Seeds the noise, clocks, crystals and losses.")] = 0,
 ) -> None:
     """Run a site's network, with one process for each node."""
     from dopplernet.cli.run import run_site
 
     duration_s = duration or (60.0 if virtual else math.inf)
-    raise typer.Exit(run_site(site, duration_s, out, broker, virtual=virtual, seed=seed))
+    raise typer.Exit(run_site(site, duration_s, out, broker, virtual=virtual, simulate=simulate, seed=seed))
 
 
 @app.command(epilog="Example: dopplernet track runs/first/recording.mcap --filter ekf -o fixes.csv")
@@ -152,6 +155,44 @@ def plan(
     from dopplernet.cli.plan import plan_site
 
     plan_site(site, speed, output)
+
+
+@app.command(epilog="Example: dopplernet signal car.wav --as radar --carrier 10.525e9 --plot car.png")
+def signal(
+    file: Annotated[Path, Argument(metavar="FILE", help="WAV, SigMF or raw samples such as .cu8; - for a pipe.")],
+    kind: Annotated[str, Option("--as", metavar="radar|beat", help="A range rate in m/s, or a beat in Hz.")],
+    carrier: Annotated[
+        float | None, Option(metavar="HZ", callback=_positive, help="The radar's. Default: the file's, or 24.125e9.")
+    ] = None,
+    rate: Annotated[
+        float | None, Option(metavar="HZ", callback=_positive, help="Samples a second. Default: the file's.")
+    ] = None,
+    window: Annotated[float, Option(metavar="S", callback=_positive, help="The length of one reading.")] = 0.4,
+    method: Annotated[
+        str, Option(metavar="NAME", help="Or a paper's: autocorrelation for radar, peaks for a beat.")
+    ] = "spectrum",
+    datatype: Annotated[
+        str | None, Option("--format", metavar="TYPE", help="Of raw samples, in SigMF's terms: cu8, ci16_le, rf32_le.")
+    ] = None,
+    speeds: Annotated[str | None, Option(metavar="LEAST,MOST", help="The radar's band, in m/s.")] = None,
+    receding: Annotated[
+        bool, Option("--positive-receding", help="A positive I/Q frequency moves away from the radar.")
+    ] = False,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a spectrogram: PNG, SVG or PDF.")] = None,
+    output: Output = None,
+) -> None:
+    """Turn raw samples into readings."""
+    from dopplernet.cli.signal import Settings, read_signal
+
+    read_signal(file, Settings(kind, carrier, rate, window, method, datatype, speeds, receding), output, plot)
+
+
+@app.command(epilog="Example: dopplernet doctor yard.toml a1")
+def doctor(site: SiteName, node: Annotated[str, Argument(metavar="NODE", help="Its id.")]) -> None:
+    """Probe a node's devices on this machine, and say what to mend."""
+    from dopplernet.cli.doctor import examine_node
+
+    raise typer.Exit(examine_node(site, node))
 
 
 class _StandardError(logging.Handler):

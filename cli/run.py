@@ -6,6 +6,8 @@ import asyncio
 import contextlib
 import math
 import signal
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ from dopplernet.cli.run_folder import RECORDING, claim_folder, write_processes, 
 from dopplernet.cli.run_view import RunView, print_summary
 from dopplernet.deploy.launcher import Launcher, LaunchError
 from dopplernet.deploy.monitor import Monitor
+from dopplernet.deploy.site import Site
 from dopplernet.deploy.site_file import load_site
 from dopplernet.deploy.text import InputError
 from dopplernet.deploy.virtual import run_virtual
@@ -28,15 +31,19 @@ from dopplernet.deploy.wiring import Run
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-def run_site(name: str, duration_s: float, out: Path | None, broker: str | None, *, virtual: bool, seed: int) -> int:
+def run_site(
+    name: str, duration_s: float, out: Path | None, broker: str | None, *, virtual: bool, simulate: bool, seed: int
+) -> int:
     """Returns the exit status: 1 if the network did not start, or a node stayed down."""
-    site = load_site(name)
+    site = load_site(name, emulated=virtual or simulate)
+    if virtual and simulate:
+        raise InputError("--simulate runs real drivers, which need real time; leave out --virtual or --simulate")
     if virtual and broker:
         raise InputError("--virtual runs in one process and uses no broker; leave out --virtual or --broker")
     mqtt = _reachable_broker(broker) if broker is not None else None
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    with claim_folder(out) as folder:
-        run = Run(site, folder / RECORDING, seed)
+    with _simulated(site) if simulate else contextlib.nullcontext(site) as site, claim_folder(out) as folder:
+        run = Run(site, folder / RECORDING, seed, "emulated" if virtual else "simulated" if simulate else "real")
         try:
             if virtual:
                 elapsed_s, facts = _run_virtual(run, duration_s, console)
@@ -48,6 +55,16 @@ def run_site(name: str, duration_s: float, out: Path | None, broker: str | None,
         summary = write_results(run, elapsed_s, facts)
     print_summary(summary, out)
     return 1 if summary["failed"] else 0
+
+
+@contextlib.contextmanager
+def _simulated(site: Site) -> Iterator[Site]:
+    from dopplernet.deploy.simulation import with_simulators
+
+    if not any(node.device for _, node in site.equipped()):
+        raise InputError("--simulate stands in for the nodes' devices, and no node has one; leave it out")
+    with tempfile.TemporaryDirectory(prefix="dopplernet-") as folder:
+        yield with_simulators(site, Path(folder))
 
 
 def _reachable_broker(url: str) -> MqttAddress:
@@ -90,7 +107,9 @@ async def _run_live(
         bus = make_bus(launcher.broker, run.site.site.name, "launcher")
         runtime = Runtime(bus, Clock(origin_s=launcher.origin_s), is_reference=True)
         monitor = Monitor(runtime, scores=run.site.shares_the_worlds_frame())
-        watching = asyncio.create_task(_watch(RunView(console, monitor, launcher, transport), monitor))
+        watching = asyncio.create_task(
+            _watch(RunView(console, monitor, launcher, f"over {transport}, with {run.describe_devices()}"), monitor)
+        )
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(None if math.isinf(duration_s) else launcher.origin_s + duration_s):
                 await stop.wait()

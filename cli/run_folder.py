@@ -82,7 +82,8 @@ def write_results(run: Run, duration_s: float, facts: Mapping[str, Any]) -> dict
     summary = {
         "version": SUMMARY_VERSION,
         "site": run.site.site.name,
-        "emulated": True,
+        "emulated": run.has_world(),
+        "devices": run.describe_devices(),
         "seed": run.seed,
         **facts,
         **({"survey": survey} if run.site.surveys() else {}),

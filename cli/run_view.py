@@ -42,11 +42,11 @@ def _place(placed: Placed) -> str:
 
 
 class RunView:
-    def __init__(self, console: Console, monitor: Monitor, launcher: Launcher, transport: str) -> None:
+    def __init__(self, console: Console, monitor: Monitor, launcher: Launcher, setting: str) -> None:
         self._console = console
         self._monitor = monitor
         self._launcher = launcher
-        self._transport = transport
+        self._setting = setting
         self._members = list(launcher.pids())
 
     async def show(self) -> None:
@@ -67,7 +67,7 @@ class RunView:
 
     def _title(self) -> Text:
         runtime, processes = self._monitor.runtime, len(self._launcher.pids())
-        words = f"{runtime.site} (emulated): {processes} processes over {self._transport}, {runtime.now_s():.0f} s"
+        words = f"{runtime.site}: {processes} processes {self._setting}, {runtime.now_s():.0f} s"
         return Text(words, "bold")
 
     def _warnings(self) -> list[Text]:
@@ -128,7 +128,9 @@ def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
         )
     where = "on virtual time" if summary["transport"] == "virtual" else f"in {summary['processes']} processes"
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-    console.print(f"\n{summary['site']} (emulated) ran for {summary['duration_s']:.1f} s {where}", style="bold")
+    console.print(
+        f"\n{summary['site']} ran for {summary['duration_s']:.1f} s {where}, with {summary['devices']}", style="bold"
+    )
     console.print(table)
     dropped = sum(summary["losses"][name] for name in DROP_COUNTS)
     console.print(
@@ -138,9 +140,8 @@ def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
     if survey := summary.get("survey"):
         if survey["placed"]:
             frame = "the site's frame" if survey["frame"] == "site" else "an arbitrary frame, which may be mirrored"
-            console.print(
-                f"{survey['placed']} anchors are placed, {survey['mean_error_m']:.3f} m off on average, in {frame}"
-            )
+            off = "" if survey["mean_error_m"] is None else f", {survey['mean_error_m']:.3f} m off on average,"
+            console.print(f"{survey['placed']} anchors are placed{off} in {frame}")
         for node, reason in survey["unplaced"].items():
             console.print(f"warning: {node}: not placed: {reason}", style="yellow")
     for words in [*summary["warnings"], *(f"{node} failed and stayed down" for node in summary["failed"])]:

@@ -16,6 +16,7 @@ from typing import Any
 from dopplernet.broker.address import Broker, MqttAddress
 from dopplernet.broker.zeromq import Endpoints
 from dopplernet.deploy.child import GRACE_S, serve_actor, serve_proxy
+from dopplernet.deploy.equipment import make_safe
 from dopplernet.deploy.wiring import Member, Run
 
 log = logging.getLogger(__name__)
@@ -110,8 +111,10 @@ class Launcher:
             async with asyncio.timeout(READY_TIMEOUT_S):
                 if isinstance(self.broker, Endpoints):
                     self.broker = await self._spawn(PROXY, restarted=False).report()
-                for child in [self._spawn(member, restarted=False) for member in members]:
-                    await child.report()
+                # The world comes first, as it may hold simulated devices.
+                for group in (members[:2], members[2:]):
+                    for child in [self._spawn(member, restarted=False) for member in group]:
+                        await child.report()
         except TimeoutError as error:
             raise LaunchError(f"the nodes were not all connected after {READY_TIMEOUT_S:.0f} s") from error
         except OSError as error:
@@ -136,6 +139,16 @@ class Launcher:
 
     async def _stop_all(self, members: Sequence[Member]) -> None:
         await asyncio.gather(*(self._children[member].stop() for member in members))
+        await asyncio.gather(
+            *(self._make_safe(member) for member in members if self._children[member].process.exitcode)
+        )
+
+    async def _make_safe(self, member: Member) -> None:
+        """A process that did not end in good order may have left its carrier on."""
+        for _, node in self._run.site.equipped():
+            if node.id == member.id:
+                for words in await make_safe(self._run.site, node):
+                    log.warning("%s may still be on: %s", member.id, words)
 
     def _spawn(self, member: Member, *, restarted: bool) -> _Child:
         if member == PROXY:  # on its old ports, where the nodes are trying to reconnect
@@ -153,6 +166,7 @@ class Launcher:
             restarted_s = [time_s for time_s in restarted_s if now_s() - time_s < RESTART_PERIOD_S]
             if len(restarted_s) >= MOST_RESTARTS:
                 log.warning("%s %s after %d restarts in a minute; it stays down", member.id, how, MOST_RESTARTS)
+                await self._make_safe(member)
                 self.failed.append(member.id)
                 self._changed()
                 return

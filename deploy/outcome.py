@@ -31,6 +31,8 @@ from dopplernet.nodes.atlas import Atlas
 from dopplernet.nodes.estimator import measured, start_at
 
 LONGEST_GAP_S = 1.5
+# A window that opens further ahead of its grant than this is counted with the grant before.
+EARLIEST_S = 0.02
 
 
 class Outcome:
@@ -67,7 +69,7 @@ class Outcome:
                 self.truth += [(message.time_s, pose) for pose in message.poses]
             case Grant():
                 self.grants[message] = None
-            case Listen() if message.frequency_hz:  # a radar's has none
+            case Listen() if message.sampling != "radar":
                 self.listens.append(message)
             case Heard():
                 self.collisions += message.collided
@@ -127,12 +129,14 @@ class Outcome:
 
     def window_spreads_s(self) -> list[float]:
         """For each grant, the true time between the first and the last anchor's start of its window."""
-        starts_s = np.array(sorted(grant.start_s for grant in self.grants))
-        borders_s = (starts_s[1:] + starts_s[:-1]) / 2
+        if not self.grants:
+            return []
+        firsts_s, staggered = zip(*sorted({(grant.start_s, grant.staggered) for grant in self.grants}), strict=True)
+        borders_s = np.array(firsts_s[1:]) - EARLIEST_S
         windows = defaultdict(list)
         for listen in self.listens:
             windows[int(np.searchsorted(borders_s, listen.start_s))].append(listen.start_s)
-        return [max(starts) - min(starts) for starts in windows.values()]
+        return [max(starts) - min(starts) for index, starts in windows.items() if not staggered[index]]
 
     def summary(self, targets: Sequence[str], duration_s: float) -> dict[str, Any]:
         errors_m, counts = self.errors_m(), self.counts()

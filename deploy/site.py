@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta, Struct
 
 from dopplernet.estimator.health import on_one_line
-from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS
+from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.survey import frame
 from dopplernet.estimator.survey.frame import References
 from dopplernet.estimator.tracker import DEFAULT_FILTER
@@ -27,6 +27,11 @@ Position = Annotated[list[Metres], Meta(min_length=2, max_length=3)]
 Waypoint = Annotated[list[Metres], Meta(min_length=2, max_length=2)]
 
 
+def _in_space(position: list[float], height_m: float = 0.0) -> tuple[float, float, float]:
+    x_m, y_m, z_m = [*position, height_m][:3]
+    return x_m, y_m, z_m
+
+
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     pass
 
@@ -35,6 +40,7 @@ class About(Section, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=64)] = "site"
     carrier_hz: Annotated[float, Meta(gt=0, le=3e11)] = DEFAULT_CARRIER_HZ
     wave_speed_mps: Positive = SPEED_OF_LIGHT_MPS
+    region: str | None = None
 
 
 class Tracking(Section, frozen=True, kw_only=True):
@@ -50,6 +56,7 @@ class Schedule(Section, frozen=True, kw_only=True):
 
 
 class Emulation(Section, frozen=True, kw_only=True):
+    depth: Literal["readings", "samples"] = "readings"
     loss: Annotated[float, Meta(ge=0, lt=1)] = 0.0
     delay_s: Delay = 0.0
     jitter_s: Delay = 0.0
@@ -59,6 +66,7 @@ class Emulation(Section, frozen=True, kw_only=True):
     crystal_error_hz: Amount = 4000.0
     crystal_walk_hz: Amount = 1.0
     radio_range_m: Positive = 70.0
+    reflection: Annotated[float, Meta(ge=0, le=1)] = 0.3
     range_noise_m: Amount = 0.08
     range_offset_m: Metres = 0.17
     range_scale: Annotated[float, Meta(ge=0.5, le=2)] = 1.0
@@ -73,24 +81,32 @@ class Node(Section, frozen=True, kw_only=True):
     host: str | None = None
 
 
-class FixedNode(Node, frozen=True, kw_only=True):
+class Equipped(Node, frozen=True, kw_only=True):
+    device: str | dict[str, Any] | list[str | dict[str, Any]] = []
+
+
+class Transmitting(Equipped, frozen=True, kw_only=True):
+    power_dbm: Annotated[int, Meta(ge=-2, le=13)] = -2
+    antenna_gain_dbi: Annotated[float, Meta(ge=-60, le=30)] = 0.0
+
+
+class Assistant(Transmitting, frozen=True, kw_only=True):
     position: Position
 
     @property
     def position_m(self) -> tuple[float, float, float]:
-        x_m, y_m, z_m = [*self.position, 0.0][:3]
-        return x_m, y_m, z_m
+        return _in_space(self.position)
 
 
-class Anchor(Node, frozen=True, kw_only=True):
+class Anchor(Equipped, frozen=True, kw_only=True):
+    receiver: Literal["iq", "rssi", "none"] = "iq"  # unless it has a device
     position: Position | None = None  # without it, the anchor surveys itself
     height_m: Metres = 0.0  # unless the position gives it
     true_position: Waypoint | None = None  # where the emulated world has it, if that is elsewhere
 
     @property
     def position_m(self) -> tuple[float, float, float]:
-        x_m, y_m, z_m = [*(self.position or (math.nan, math.nan)), self.height_m][:3]
-        return x_m, y_m, z_m
+        return _in_space(self.position or [math.nan, math.nan], self.height_m)
 
     @property
     def true_position_m(self) -> tuple[float, float, float]:
@@ -103,23 +119,42 @@ class Tape(Section, frozen=True, kw_only=True):
     length_m: Positive
 
 
-class Radar(FixedNode, frozen=True, kw_only=True):
+class Radar(Equipped, frozen=True, kw_only=True):
+    position: Position
+    carrier_hz: Annotated[float, Meta(ge=1e9, le=3e11)] = DEFAULT_RADAR_HZ
     heading_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
     beam_deg: Annotated[float, Meta(gt=0, le=360)] = 80.0
     range_m: Positive = 15.0
     least_speed_mps: Amount = 0.03
     most_speed_mps: Speed = 3.5
 
+    @property
+    def position_m(self) -> tuple[float, float, float]:
+        return _in_space(self.position)
 
-class Mover(Node, frozen=True, kw_only=True):
+
+Speeds = Speed | Annotated[list[Speed], Meta(min_length=1)]
+Pauses = Amount | Annotated[list[Amount], Meta(min_length=1)]
+
+
+class Target(Node, frozen=True, kw_only=True):
     route: Annotated[list[Waypoint], Meta(min_length=1)]
-    speed_mps: Speed | Annotated[list[Speed], Meta(min_length=1)] = 1.3
-    pause_s: Amount | Annotated[list[Amount], Meta(min_length=1)] = 0.0
+    speed_mps: Speeds = 1.3
+    pause_s: Pauses = 0.0
     height_m: Metres = 0.0
 
 
-class Tag(Mover, frozen=True, kw_only=True):
+class Tag(Transmitting, frozen=True, kw_only=True):
+    route: list[Waypoint] = []
+    speed_mps: Speeds = 1.3
+    pause_s: Pauses = 0.0
+    height_m: Metres = 0.0
+    start: Waypoint | None = None  # of a real tag
+    carrier: bool = True
     ranging: bool = False
+
+
+Mover = Tag | Target
 
 
 class Site(Section, frozen=True, kw_only=True):
@@ -129,11 +164,11 @@ class Site(Section, frozen=True, kw_only=True):
     schedule: Schedule = Schedule()
     emulation: Emulation = Emulation()
     anchor: tuple[Anchor, ...] = ()
-    assistant: tuple[FixedNode, ...] = ()
+    assistant: tuple[Assistant, ...] = ()
     radar: tuple[Radar, ...] = ()
     tape: tuple[Tape, ...] = ()
     tag: tuple[Tag, ...] = ()
-    target: Mover | None = None
+    target: Target | None = None
     estimator: Annotated[tuple[Node, ...], Meta(min_length=1)] = (Node(id="estimator"),)
     scheduler: Node = Node(id="scheduler")
     recorder: Node = Node(id="recorder")
@@ -150,6 +185,15 @@ class Site(Section, frozen=True, kw_only=True):
             "tag": self.tag,
         }
         return [(role, node) for role, nodes in groups.items() for node in nodes]
+
+    def equipped(self) -> list[tuple[str, Equipped]]:
+        return [(role, node) for role, node in self.nodes() if isinstance(node, Equipped)]
+
+    def has_emulated_nodes(self) -> bool:
+        """An anchor with no receiver is only a place, which needs neither a device nor the world."""
+        return any(
+            not node.device for _, node in self.equipped() if not (isinstance(node, Anchor) and node.receiver == "none")
+        )
 
     def movers(self) -> tuple[Mover, ...]:
         return self.tag if self.target is None else (*self.tag, self.target)

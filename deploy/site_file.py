@@ -8,10 +8,9 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import msgspec
-from msgspec import inspect
-
-from dopplernet.deploy.site import FORMAT_VERSION, Site
+from dopplernet.deploy.checking import convert
+from dopplernet.deploy.devices import check_devices, jobs_of
+from dopplernet.deploy.site import FORMAT_VERSION, Node, Site
 from dopplernet.deploy.text import InputError, read_text, suggest
 from dopplernet.estimator.scheduling import POLICIES
 from dopplernet.estimator.tracker import FILTERS
@@ -19,23 +18,11 @@ from dopplernet.estimator.tracker import FILTERS
 # Position, velocity and the beat's offset are five unknowns.
 LEAST_ANCHORS = 5
 LEAST_RADARS = 4
+LEAST_RANGES = 3
 MOST_NODES = 2000
 # An id goes into topics, file names and spreadsheets, and must be plain text in all of them.
 ID_PATTERN = re.compile(r"\w[\w.-]{0,63}")
 RESERVED_IDS = ("broker", "launcher", "world")
-
-_TYPE_WORDS = {
-    "`float | array`": "a number or a list of numbers",
-    "`str | null`": "text in quotes",
-    "`float | null`": "a number",
-    "`float`": "a number",
-    "`int`": "a whole number",
-    "`str`": "text in quotes",
-    "`array | null`": "a list",
-    "`array`": "a list",
-    "`object`": "a table",
-    "`bool`": "true or false",
-}
 
 
 def bundled_sites() -> list[str]:
@@ -53,8 +40,8 @@ def site_text(name: str) -> str:
     return read_text(path)
 
 
-def load_site(name: str, *, complete: bool = True) -> Site:
-    """If `complete`, it must have all that it needs to run."""
+def load_site(name: str, *, complete: bool = True, emulated: bool = False) -> Site:
+    """If `complete`, it must have all that it needs to run. If `emulated`, that goes for nodes with devices too."""
     text = site_text(name)
     try:
         site = site_from(tomllib.loads(text))
@@ -64,7 +51,7 @@ def load_site(name: str, *, complete: bool = True) -> Site:
         raise InputError(f"{name}: lists are nested too deeply; mend the brackets") from error
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
-    if complete and (missing := shortfalls(site)):
+    if complete and (missing := shortfalls(site, emulated=emulated)):
         raise InputError(f"{name}: {missing[0]}")
     return site
 
@@ -73,53 +60,19 @@ def site_from(table: dict[str, Any]) -> Site:
     version = table.get("version", FORMAT_VERSION)
     if isinstance(version, int) and version != FORMAT_VERSION:
         raise InputError(f"version is {version!r}, and this release reads {FORMAT_VERSION}; upgrade dopplernet")
-    _check_keys(table, inspect.type_info(Site), "")
-    try:
-        site = msgspec.convert(table, Site)
-    except msgspec.ValidationError as error:
-        raise InputError(_in_words(str(error), table)) from error
+    site = convert(table, Site)
     _check_ids(site)
     _check_settings(site)
+    check_devices(site)
     return site
 
 
-def _check_keys(value: object, kind: inspect.Type, where: str) -> None:
-    if isinstance(kind, inspect.UnionType):
-        kind = kind.types[0]
-    if isinstance(kind, inspect.StructType) and isinstance(value, list):
-        raise InputError(f"there is only one {where}; write [{where}]")
-    if isinstance(kind, inspect.VarTupleType) and isinstance(value, dict):
-        raise InputError(f"[{where}] is one of a list; write [[{where}]]")
-    if isinstance(kind, inspect.VarTupleType) and isinstance(value, list):
-        for index, item in enumerate(value):
-            _check_keys(item, kind.item_type, _entry_name(where, index, item))
-    elif isinstance(kind, inspect.StructType) and isinstance(value, dict):
-        fields = {field.name: field for field in kind.fields}
-        prefix = f"{where}: " if where else ""
-        for key, item in value.items():
-            if key not in fields:
-                raise InputError(f"{prefix}unknown key {key!r}; {suggest(key, fields)}")
-            _check_keys(item, fields[key].type, f"{where}.{key}".lstrip("."))
-        for field in kind.fields:
-            if field.required and field.name not in value:
-                raise InputError(f"{prefix}the key {field.name!r} is missing; add it")
-
-
-def _entry_name(section: str, index: int, entry: object) -> str:
-    name = entry.get("id") if isinstance(entry, dict) else None
-    return f"{section} {name!r}" if isinstance(name, str) else f"{section} number {index + 1}"
-
-
-def _in_words(complaint: str, table: dict[str, Any]) -> str:
-    """Turn "Expected `float`, got `str` - at `$.anchor[0].position[1]`" into the file's own terms."""
-    what, _, path = complaint.partition(" - at `$.")
-    where = path.rstrip("`")
-    if entry := re.match(r"(\w+)\[(\d+)\]\.?(.*)", where):
-        section, index, key = entry[1], int(entry[2]), entry[3]
-        where = f"{_entry_name(section, index, table[section][index])}: {key}".rstrip(": ")
-    for name, words in _TYPE_WORDS.items():
-        what = what.replace(name, words)
-    return f"{where} must be {what.removeprefix('Expected ').replace(', got', ', not')}"
+def find_node(site: Site, name: str, node_id: str) -> tuple[str, Node]:
+    """With its role."""
+    nodes = {node.id: (role, node) for role, node in site.nodes()}
+    if node_id not in nodes:
+        raise InputError(f"{name}: there is no node {node_id!r}; {suggest(node_id, list(nodes)[:50])}")
+    return nodes[node_id]
 
 
 def _check_ids(site: Site) -> None:
@@ -162,22 +115,39 @@ def doubt_carrier(carrier_hz: float, wave_speed_mps: float) -> str | None:
     return None
 
 
-def shortfalls(site: Site) -> list[str]:
+def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
     """What the site lacks in order to run."""
     found = [
-        f"anchor {node.id!r}: the key 'position' is missing; add it, or 'true_position' to emulate its survey"
-        for node in site.anchor
-        if node.position is None and node.true_position is None
+        f"tag {tag.id!r}: the key 'route' is missing; add it, so that the emulated world can move it"
+        for tag in site.tag
+        if not tag.route and (emulated or not tag.device)
     ]
-    if site.surveys() and not any(tag.ranging for tag in site.tag):
+    if emulated or site.has_emulated_nodes():
+        found += [
+            f"anchor {node.id!r}: the key 'position' is missing; add it, or 'true_position' to emulate its survey"
+            for node in site.anchor
+            if node.position is None and node.true_position is None
+        ]
+    jobs = {job for tag in site.tag for job in jobs_of(tag)}
+    if site.surveys() and "ranger" not in jobs:
         found.append("tag: anchors with no position survey themselves from ranges; give a tag ranging = true")
     if site.anchor or not site.radar:
-        if (missing := LEAST_ANCHORS - len(site.anchor)) > 0:
-            found.append(f"anchor: a tag needs {LEAST_ANCHORS} or more; add {missing} more [[anchor]]")
-        if not site.assistant:
-            found.append("assistant: a tag's carrier needs another to beat against; add an [[assistant]]")
+        if "carrier" in jobs or not site.tag:
+            if (missing := LEAST_ANCHORS - sum(bool(jobs_of(node)) for node in site.anchor)) > 0:
+                found.append(
+                    f"anchor: a tag needs {LEAST_ANCHORS} or more; add {missing} more [[anchor]] with a receiver"
+                )
+            if not site.assistant:
+                found.append("assistant: a tag's carrier needs another to beat against; add an [[assistant]]")
+        elif (missing := LEAST_RANGES - len(site.anchor)) > 0:
+            found.append(f"anchor: ranges need {LEAST_RANGES} or more; add {missing} more [[anchor]]")
         if not site.tag:
             found.append("tag: the anchors have nothing to track; add a [[tag]]")
+        found += [
+            f"tag {tag.id!r}: nothing can measure it; give it a carrier or ranging"
+            for tag in site.tag
+            if not jobs_of(tag) & {"carrier", "ranger"}
+        ]
     elif len(site.tag) > 1:
         found.append("tag: radars cannot tell tags apart; keep one [[tag]], or add anchors")
     if (site.target or (site.radar and not site.anchor)) and (missing := LEAST_RADARS - len(site.radar)) > 0:

@@ -17,7 +17,8 @@ def score_survey(site: Site, atlas: Atlas, outcome: Outcome) -> dict[str, Any]:
     frame, placed = atlas.best()
     true_m = np.array([site.true_receivers_m()[node][:2] for node in placed]).reshape(-1, 2)
     found_m = np.array([place[:2] for place in placed.values()]).reshape(-1, 2)
-    if len(placed) >= 3 and not site.shares_the_worlds_frame():
+    is_known = bool(placed and outcome.truth)
+    if is_known and len(placed) >= 3 and not site.shares_the_worlds_frame():
         matrix, shift_m = align(true_m, found_m)
         true_m = true_m @ matrix + shift_m
         outcome.turn_truth(matrix, shift_m)
@@ -31,5 +32,5 @@ def score_survey(site: Site, atlas: Atlas, outcome: Outcome) -> dict[str, Any]:
             if node not in placed
         },
         "frame": "site" if frame == SITE_FRAME else "arbitrary",
-        "mean_error_m": round(float(errors_m.mean()), 6) if placed else None,
+        "mean_error_m": round(float(errors_m.mean()), 6) if is_known else None,
     }

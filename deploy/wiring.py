@@ -8,24 +8,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.address import Broker, make_bus
 from dopplernet.broker.bus import Impairment
 from dopplernet.broker.clock import Clock
 from dopplernet.broker.recording import Header
+from dopplernet.deploy.devices import deadline_s, jobs_of
+from dopplernet.deploy.equipment import equip
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.world import build_world
 from dopplernet.estimator.scheduling import POLICIES
 from dopplernet.estimator.tracker import Tracker
-from dopplernet.hardware.emulated.devices import (
-    EmulatedBeatReceiver,
-    EmulatedMotionSensor,
-    EmulatedRanger,
-    EmulatedSpeedSensor,
-    EmulatedTransmitter,
-)
+from dopplernet.hardware.drivers.driver import Job
 from dopplernet.nodes.anchor import Anchor
 from dopplernet.nodes.assistant import Assistant
 from dopplernet.nodes.estimator import Estimator
@@ -47,27 +43,40 @@ class Run:
     site: Site
     recording: Path
     seed: int = 0
+    # What becomes of the nodes that name a device. The others are always emulated.
+    devices: Literal["real", "simulated", "emulated"] = "emulated"
+
+    def has_world(self) -> bool:
+        return self.devices != "real" or self.site.has_emulated_nodes()
+
+    def describe_devices(self) -> str:
+        if self.devices == "emulated" or not any(node.device for _, node in self.site.equipped()):
+            return "emulated devices"
+        return f"{self.devices}{' and emulated' * self.site.has_emulated_nodes()} devices"
 
     def members(self) -> list[Member]:
         """In order of starting. They stop in reverse, so that the recorder sees it all."""
         recorder, *others = (Member(node.id, role) for role, node in self.site.nodes())
-        return [recorder, Member("world", "world"), *others]
+        return [recorder, *[Member("world", "world")] * self.has_world(), *others]
 
 
 def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) -> Actor:
     """The member's actor, not yet connected. Its clock's origin is for the caller to set."""
     site = run.site
     runtime = _runtime(run, member, broker)
+    node = next((node for _, node in site.equipped() if node.id == member.id), None)
+    devices = equip(runtime, site, node, emulate=run.devices == "emulated") if node else {}
     match member.role:
         case "anchor":
-            return Anchor(runtime, EmulatedBeatReceiver(runtime), _surveyor(runtime, site) if site.surveys() else None)
+            receiver = next(iter(devices.values()), None)
+            return Anchor(runtime, receiver, _surveyor(runtime, site) if site.surveys() else None)
         case "assistant":
-            return Assistant(runtime, EmulatedTransmitter(runtime))
+            return Assistant(runtime, devices["carrier"])
         case "radar":
             target = site.radar_target() or ""
-            return Radar(runtime, EmulatedSpeedSensor(runtime), target, site.schedule.radar_period_s, len(site.radar))
+            return Radar(runtime, devices["radar"], target, site.schedule.radar_period_s, len(site.radar))
         case "tag":
-            return _tag(runtime, site, restarted)
+            return _tag(runtime, run, devices, restarted)
         case "scheduler":
             return _scheduler(runtime, site, restarted)
         case "estimator":
@@ -77,13 +86,13 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
                 partial(_tracker, site),
                 nodes_m=site.receivers_m(),
                 peers=peers,
-                deadline_s=site.tracking.deadline_s,
+                deadline_s=deadline_s(site),
                 radar_target=site.radar_target(),
             )
         case "recorder":
             return Recorder(runtime, run.recording, _header(site))
         case "world":
-            return build_world(runtime, site, run.seed)
+            return build_world(runtime, site, run.seed, simulates_devices=run.devices == "simulated")
     raise ValueError(f"there is no role {member.role!r}")
 
 
@@ -92,7 +101,7 @@ def _runtime(run: Run, member: Member, broker: Broker) -> Runtime:
     # Site time is the scheduler's clock. The world shares it, so that truth and fixes can be compared.
     is_reference = member.role in ("scheduler", "world")
     clock = Clock()
-    if not is_reference:
+    if run.has_world() and not is_reference:
         draws = random.Random(f"{run.seed}/clock/{member.id}")
         clock.offset_s = draws.uniform(-1, 1) * emulation.clock_offset_s
         clock.drift = draws.uniform(-1, 1) * emulation.clock_drift_ppm * 1e-6
@@ -102,13 +111,14 @@ def _runtime(run: Run, member: Member, broker: Broker) -> Runtime:
     return Runtime(make_bus(broker, run.site.site.name, member.id, impairment), clock, is_reference=is_reference)
 
 
-def _tag(runtime: Runtime, site: Site, restarted: bool) -> Tag:
-    tag = next(tag for tag in site.tag if tag.id == runtime.node)
-    x_m, y_m = tag.route[0]
+def _tag(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool) -> Tag:
+    tag = next(tag for tag in run.site.tag if tag.id == runtime.node)
+    start = tag.start
+    if not (tag.device and run.devices == "real"):
+        start = tag.route[0] if run.site.shares_the_worlds_frame() else None
     # By a restart it has left its start.
-    start_m = (x_m, y_m) if site.shares_the_worlds_frame() and not restarted else None
-    ranger = EmulatedRanger(runtime) if tag.ranging else None
-    return Tag(runtime, EmulatedTransmitter(runtime), EmulatedMotionSensor(runtime), start_m, ranger)
+    start_m = (start[0], start[1]) if start and not restarted else None
+    return Tag(runtime, devices.get("carrier"), devices.get("motion"), start_m, devices.get("ranger"))
 
 
 def _surveyor(runtime: Runtime, site: Site) -> Actor:
@@ -122,9 +132,10 @@ def _scheduler(runtime: Runtime, site: Site, restarted: bool) -> Scheduler:
     return Scheduler(
         runtime,
         policy=POLICIES[site.schedule.policy](),
-        timing=Timing(site.schedule.window_s, site.schedule.guard_s, site.tracking.deadline_s),
+        timing=Timing(site.schedule.window_s, site.schedule.guard_s, deadline_s(site)),
         carrier_hz=site.site.carrier_hz,
-        anchors=[node.id for node in site.anchor],
+        anchors=[node.id for node in site.anchor if jobs_of(node)],
+        iq_anchors={node.id for node in site.anchor if "iq" in jobs_of(node)},
         assistants_m={node.id: node.position_m[:2] for node in site.assistant},
         restarted=restarted,
     )

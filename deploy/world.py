@@ -7,14 +7,29 @@ import statistics
 
 from dopplernet.broker.actor import Runtime
 from dopplernet.deploy.site import Mover, Radar, Site
-from dopplernet.hardware.emulated.air import Radio
+from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
+from dopplernet.hardware.emulated.air import Air, Radio
 from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
+from dopplernet.hardware.emulated.radio_samples import Wall
 from dopplernet.hardware.emulated.ranging import Ranging
-from dopplernet.hardware.emulated.route import Route
+from dopplernet.hardware.emulated.route import Route, standing_at
+from dopplernet.hardware.emulated.scene import Scene
 from dopplernet.hardware.emulated.world import World
 
+WALL_BEHIND_M = 5.0
 
-def build_world(runtime: Runtime, site: Site, seed: int) -> World:
+
+def build_world(runtime: Runtime, site: Site, seed: int, *, simulates_devices: bool) -> World:
+    scene = build_scene(site, seed)
+    if simulates_devices:
+        from dopplernet.deploy.simulation import simulators  # most runs need none of them
+
+        for simulator in simulators(site, scene, runtime.clock, seed):
+            runtime.attach(simulator.serve)
+    return World(runtime, scene, from_samples=site.emulation.depth == "samples")
+
+
+def build_scene(site: Site, seed: int) -> Scene:
     emulation = site.emulation
     radio = Radio(
         wave_speed_mps=site.site.wave_speed_mps,
@@ -30,6 +45,7 @@ def build_world(runtime: Runtime, site: Site, seed: int) -> World:
             radar.most_speed_mps,
             emulation.radar_noise_mps,
             emulation.radar_false_alarms,
+            SPEED_OF_LIGHT_MPS / radar.carrier_hz,
         )
         for radar in site.radar
     }
@@ -42,8 +58,10 @@ def build_world(runtime: Runtime, site: Site, seed: int) -> World:
         echo_share=emulation.range_echoes,
     )
     fixed_m = site.true_receivers_m() | {node.id: node.position_m for node in site.assistant}
-    routes = {mover.id: Route(mover.route, *paces(mover), mover.height_m) for mover in site.movers()}
-    return World(runtime, fixed_m, routes, radio, radars, ranging, seed)
+    routes = {mover.id: Route(mover.route, *paces(mover), mover.height_m) for mover in site.movers() if mover.route}
+    bodies = {node: standing_at(position_m) for node, position_m in fixed_m.items()} | routes
+    wall = Wall(min(y_m for _, y_m, _ in fixed_m.values()) - WALL_BEHIND_M, emulation.reflection)
+    return Scene(routes, Air(radio, bodies, {node.id for node in site.assistant}, seed), radars, ranging, wall, seed)
 
 
 def paces(mover: Mover) -> tuple[list[float], list[float]]:

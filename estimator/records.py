@@ -17,6 +17,7 @@ Status = Literal["ok", "resting", "coasting", "searching"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 DEFAULT_CARRIER_HZ = 433.92e6
+DEFAULT_RADAR_HZ = 24.125e9
 
 
 class Reading(NamedTuple):

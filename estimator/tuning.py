@@ -1,12 +1,14 @@
 """Brings the beat between a tag and an assistant into its band, and keeps it there.
 
-Each crystal is off by up to 4 kHz, and receivers hear only the size of the beat, not which carrier is the
-higher. So one measurement leaves two candidates for the crystals' difference. The tag is retuned for the
-first, and the next measurement agrees with only one of them.
+Each crystal is off by up to 4 kHz. I/Q receivers measure the difference with its sign, in one step. RSSI receivers hear
+only a low beat, so the tag sweeps until they do. They do not hear its sign, which leaves two candidates: the tag is
+retuned for the first, and the next measurement agrees with only one of them.
 """
 
 from __future__ import annotations
 
+import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 BEAT_BAND_HZ = (300.0, 400.0)
@@ -16,30 +18,63 @@ BAND_MARGIN_HZ = 12.0
 # Two measurements agree within this. It must stay under one step, the least gap between candidates that matters.
 AGREEMENT_HZ = 25.0
 RADIO_STEP_HZ = 32e6 / 2**19
+CHANNEL_HZ = 25e3
+# Side by side from the carrier upwards. A dongle at 240 kS/s takes them all in without retuning.
+CHANNELS = 3
+FIRST_STEPS = round(TARGET_BEAT_HZ / RADIO_STEP_HZ)
+# Tags that share a window each have a lane, this many steps above the last. That differs from the first lane's gap to
+# the assistant, so no tag's tone can pass for the assistant's. The last is in the channel, whatever the crystals.
+LANE_STEPS, LANES = 8, 16
+# Outwards in strides of 1.7 kHz, so that each difference is heard at one setting at least.
+SWEEP_STEPS = tuple(FIRST_STEPS + 28 * stride for stride in sorted(range(-5, 6), key=abs))
+
+
+def agreed_beat_hz(beats_hz: Sequence[float]) -> float | None:
+    """The median of a round's beats, if two or more and most agree with it. A lone one may be a spur."""
+    if not beats_hz:
+        return None
+    middle_hz = statistics.median_low(beats_hz)
+    agreeing_hz = [beat_hz for beat_hz in beats_hz if abs(beat_hz - middle_hz) < 2 * AGREEMENT_HZ]
+    return statistics.median(agreeing_hz) if len(agreeing_hz) > max(1, len(beats_hz) // 2) else None
 
 
 @dataclass
 class Tuning:
     """How many of the radio's steps above the assistant's setting one tag should transmit."""
 
-    step_hz: float = RADIO_STEP_HZ
-    steps: int = round(TARGET_BEAT_HZ / RADIO_STEP_HZ)
+    steps: int = FIRST_STEPS
     locked: bool = False
     _candidates_hz: tuple[float, ...] = ()
+    _sweeps: int = 0
 
-    def hear(self, beat_hz: float, steps: int) -> None:
-        """Take in the size of the beat in a window for which the tag was set to `steps`."""
-        tuned_hz = steps * self.step_hz
-        fresh = (beat_hz - tuned_hz, -beat_hz - tuned_hz)
-        agreed = [new for new in fresh if any(abs(new - old) < AGREEMENT_HZ for old in self._candidates_hz)]
+    @property
+    def beat_hz(self) -> float:
+        """What the beat should be at this setting, once it is locked."""
+        return next(iter(self._candidates_hz), 0.0) + self.steps * RADIO_STEP_HZ
+
+    def hear(self, beat_hz: float, steps: int, *, has_sign: bool = False) -> None:
+        """Take in the beat of a window for which the tag was set to `steps`."""
+        tuned_hz = steps * RADIO_STEP_HZ
+        fresh = (beat_hz - tuned_hz,) if has_sign else (beat_hz - tuned_hz, -beat_hz - tuned_hz)
+        agreed = [new for new in fresh if has_sign or any(abs(new - old) < AGREEMENT_HZ for old in self._candidates_hz)]
         self.locked = len(agreed) == 1
         self._candidates_hz = tuple(agreed) if self.locked else fresh
 
-        crystals_hz = self._candidates_hz[0]
-        best = round((TARGET_BEAT_HZ - crystals_hz) / self.step_hz)
         low_hz, high_hz = BEAT_BAND_HZ
         if not self.locked:
             # At an unchanged setting, both candidates would predict the same beat.
-            self.steps = best if best != steps else best + 2
-        elif not low_hz + BAND_MARGIN_HZ <= crystals_hz + self.steps * self.step_hz <= high_hz - BAND_MARGIN_HZ:
-            self.steps = best
+            self.steps = self._best_steps() + 2 * (self._best_steps() == steps)
+        elif not low_hz + BAND_MARGIN_HZ <= self.beat_hz <= high_hz - BAND_MARGIN_HZ:
+            self.steps = self._best_steps()
+
+    def miss(self) -> None:
+        """Nothing was heard while calibrating. Try the other candidate, or else go on with the sweep."""
+        self.locked, self._candidates_hz = False, self._candidates_hz[1:]
+        if self._candidates_hz:
+            self.steps = self._best_steps()
+        else:
+            self._sweeps += 1
+            self.steps = SWEEP_STEPS[self._sweeps % len(SWEEP_STEPS)]
+
+    def _best_steps(self) -> int:
+        return round((TARGET_BEAT_HZ - self._candidates_hz[0]) / RADIO_STEP_HZ)

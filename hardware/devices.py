@@ -1,9 +1,14 @@
-"""What a node needs of its devices. Times are on the node's own clock."""
+"""What a node needs of its devices. Times are on the node's own clock.
+
+A device that is out of order measures nothing. It raises no error: its driver reports the trouble, and tries again.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import Protocol, runtime_checkable
+
+from dopplernet.estimator.signal.tones import Tone
 
 
 class Transmitter(Protocol):
@@ -12,9 +17,16 @@ class Transmitter(Protocol):
         ...
 
 
-class BeatReceiver(Protocol):
-    async def measure(self, frequency_hz: float, start_s: float, end_s: float) -> float | None:
-        """The beat between two carriers near `frequency_hz` over the window, without sign, if there is one."""
+@runtime_checkable
+class IqReceiver(Protocol):
+    async def tones(self, frequency_hz: float, start_s: float, end_s: float) -> Sequence[Tone]:
+        """The carriers in the channel, as offsets from `frequency_hz`, the strongest first."""
+        ...
+
+
+class RssiReceiver(Protocol):
+    async def beat(self, frequency_hz: float, start_s: float, end_s: float, *, in_band: bool) -> float | None:
+        """The beat between two carriers, without sign, if there is one. It is `in_band` once the tag is calibrated."""
         ...
 
 
@@ -26,7 +38,7 @@ class SpeedSensor(Protocol):
 
 class Ranger(Protocol):
     async def measure(self) -> Mapping[str, float]:
-        """The range in metres to each anchor that answers now."""
+        """The range in metres to each anchor that answers, as of when this returns."""
         ...
 
 

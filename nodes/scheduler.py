@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from dopplernet.broker.actor import Actor, Runtime
@@ -13,7 +12,7 @@ from dopplernet.broker.roster import Roster
 from dopplernet.estimator.batch import BEAT
 from dopplernet.estimator.health import NEEDED, name_some
 from dopplernet.estimator.scheduling import Policy
-from dopplernet.estimator.tuning import Tuning
+from dopplernet.estimator.tuning import RADIO_STEP_HZ, Tuning, agreed_beat_hz
 from dopplernet.nodes.rounds import RoundCollector
 from dopplernet.nodes.windows import MOST_LEAD_S
 
@@ -22,7 +21,7 @@ MOST_TAGS = 1024
 LEASE_S = 2.5
 # For a busy node to take up its grant, on top of the network's round trip.
 LEAST_LEAD_S = 0.04
-CALIBRATION_WINDOW_S = 0.1
+CALIBRATION_WINDOW_S = 0.12
 # A crystal that was not heard for this long may have drifted to the other side of the assistant's.
 TUNING_LIFE_S = 60.0
 # Fewer cannot tell a tag's velocity from the beat's unknown offset.
@@ -73,6 +72,7 @@ class Scheduler(Actor):
         timing: Timing,
         carrier_hz: float,
         anchors: Sequence[str],
+        iq_anchors: Collection[str],
         assistants_m: Mapping[str, tuple[float, float]],
         restarted: bool,
     ) -> None:
@@ -81,6 +81,7 @@ class Scheduler(Actor):
         self._timing = timing
         self._carrier_hz = carrier_hz
         self._anchor_ids = anchors
+        self._iq_anchors = iq_anchors
         self._anchors = Roster(runtime, anchors)
         self._assistants_m = assistants_m
         self._assistants = Roster(runtime, list(assistants_m))
@@ -122,7 +123,7 @@ class Scheduler(Actor):
             self.runtime.counts["refused_tags"] += 1
             return
         tag = self._tags.setdefault(request.tag, _TagState())
-        tag.lease_ends_s = self.runtime.now_s() + LEASE_S if request.moving else -math.inf
+        tag.lease_ends_s = self.runtime.now_s() + LEASE_S if request.moving and request.has_carrier else -math.inf
         tag.place = request.last_known
 
     def _hear_reading(self, reading: Reading) -> None:
@@ -131,16 +132,24 @@ class Scheduler(Actor):
 
     def _tune(self, readings: Sequence[Reading]) -> None:
         tag, time_s = self._tags[readings[0].target], readings[0].time_s
-        beats_hz = [reading.value for reading in readings if reading.value is not None]
+        beat_hz = agreed_beat_hz([reading.value for reading in readings if reading.value is not None])
         tag.held_until_s = -math.inf
         if time_s in tag.recent:
             pairing, steps = tag.recent[time_s]
-            pairing.silent_windows = 0 if beats_hz else pairing.silent_windows + 1
-            if beats_hz:
+            pairing.silent_windows = 0 if beat_hz is not None else pairing.silent_windows + 1
+            if beat_hz is not None:
                 for other in tag.pairings.values():  # so that each is tried again in time
                     other.silent_windows = max(0, other.silent_windows - FORGIVEN_WINDOWS)
-                pairing.tuning.hear(statistics.median(beats_hz), steps)
+                has_sign = readings[0].calibrating and self._calibrates_in_one_step()
+                pairing.tuning.hear(beat_hz, steps, has_sign=has_sign)
                 pairing.heard_s = time_s
+            elif readings[0].calibrating:
+                pairing.tuning.miss()
+            elif pairing.silent_windows >= SILENT_WINDOWS:
+                pairing.tuning.locked = False
+
+    def _calibrates_in_one_step(self) -> bool:
+        return 2 * len(self._iq_anchors) >= len(self._anchor_ids)
 
     def _plan(self) -> None:
         """Grant the next window as late as its nodes can still hear of it, so that it uses the newest facts."""
@@ -171,8 +180,11 @@ class Scheduler(Actor):
         pairing = tag.pairings.setdefault(assistant, _Pairing())
         calibrating = not pairing.tuning.locked or start_s - pairing.heard_s > TUNING_LIFE_S
         window_s = min(CALIBRATION_WINDOW_S, self._timing.window_s) if calibrating else self._timing.window_s
-        carrier = Carrier(name, self._carrier_hz + pairing.tuning.steps * pairing.tuning.step_hz)
-        grant = Grant(start_s, window_s, (carrier,), Carrier(assistant, self._carrier_hz), receivers, calibrating)
+        carrier = Carrier(name, self._carrier_hz + pairing.tuning.steps * RADIO_STEP_HZ)
+        staggered = calibrating and self._calibrates_in_one_step()
+        grant = Grant(
+            start_s, window_s, (carrier,), Carrier(assistant, self._carrier_hz), receivers, calibrating, staggered
+        )
 
         tag.recent = dict(list(tag.recent.items())[-RECENT_WINDOWS:]) | {
             grant.middle_s: (pairing, pairing.tuning.steps)

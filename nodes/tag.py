@@ -28,13 +28,14 @@ class Tag(Actor):
     def __init__(
         self,
         runtime: Runtime,
-        transmitter: Transmitter,
-        motion_sensor: MotionSensor,
+        transmitter: Transmitter | None,
+        motion_sensor: MotionSensor | None,
         start_m: tuple[float, float] | None,
         ranger: Ranger | None = None,
     ) -> None:
+        """Without a motion sensor, it never sleeps."""
         super().__init__(runtime)
-        self._keyer = Keyer(runtime, transmitter)
+        self._keyer = transmitter and Keyer(runtime, transmitter)
         self._motion_sensor = motion_sensor
         self._ranger = ranger
         self._start_m = start_m
@@ -50,7 +51,8 @@ class Tag(Actor):
         # It starts awake, so that even a tag that never moves is calibrated and has a fix.
         self._awake, self._woke_s, self._moved_s = True, began_s, self.runtime.now_s()
         self.runtime.every(REQUEST_PERIOD_S, self._ask)
-        self.runtime.spawn(self._feel())
+        if self._motion_sensor is not None:
+            self.runtime.spawn(self._feel(self._motion_sensor))
         if self._ranger is not None:
             self.runtime.spawn(self._range(self._ranger))
 
@@ -59,9 +61,9 @@ class Tag(Actor):
             return [f"{self.id} asks for rounds but gets no fixes"]
         return ()
 
-    async def _feel(self) -> None:
+    async def _feel(self, sensor: MotionSensor) -> None:
         while True:
-            await self._motion_sensor.wait_for_motion()
+            await sensor.wait_for_motion()
             self._moved_s = self.runtime.now_s()
             if not self._awake:
                 self._awake, self._woke_s = True, self._moved_s
@@ -74,8 +76,8 @@ class Tag(Actor):
         """The ranges go to the tag's estimator, and to the anchors that gave them, for their survey."""
         while True:
             await asyncio.sleep(RANGING_PERIOD_S)
-            time_s = self.runtime.now_s() - RANGING_WINDOW_S / 2
             ranges_m = await ranger.measure() if self._awake else {}
+            time_s = self.runtime.now_s() - RANGING_WINDOW_S / 2
             for node, range_m in ranges_m.items():
                 self.runtime.publish(
                     Reading(node, self.id, "range_m", range_m, time_s, RANGING_WINDOW_S, len(ranges_m))
@@ -85,8 +87,8 @@ class Tag(Actor):
 
     def _ask(self) -> None:
         if self._awake:
-            self._awake = self.runtime.now_s() - self._moved_s < HOLD_S
-            self.runtime.publish(Request(self.id, self._awake, self._woke_s, self._place))
+            self._awake = self._motion_sensor is None or self.runtime.now_s() - self._moved_s < HOLD_S
+            self.runtime.publish(Request(self.id, self._awake, self._woke_s, self._place, self._keyer is not None))
 
     def _hear_fix(self, fix: Fix) -> None:
         now_s = self.runtime.now_s()

@@ -58,4 +58,5 @@ class Keyer:
         carriers: tuple[Carrier, ...] = (grant.assistant, *grant.tags)
         for carrier in carriers:
             if carrier.node == self._runtime.node and (window := self._windows.take(grant)):
-                self._runtime.spawn(self._transmitter.transmit(carrier.frequency_hz, *window))
+                start_s = sum(window) / 2 if grant.staggered and carrier != grant.assistant else window.start_s
+                self._runtime.spawn(self._transmitter.transmit(carrier.frequency_hz, start_s, window.end_s))

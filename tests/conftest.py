@@ -4,6 +4,7 @@ import pytest
 from hypothesis import settings
 
 from dopplernet.deploy.mosquitto import LocalMosquitto, find_mosquitto
+from tests.live import LiveRun
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -15,3 +16,12 @@ def mosquitto():
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Mosquitto is not installed")
     with LocalMosquitto() as broker:
         yield broker
+
+
+@pytest.fixture
+def live(tmp_path):
+    runs = []
+    yield lambda *flags, **named: runs.append(LiveRun(tmp_path / "out", *flags, **named)) or runs[-1]
+    for run in runs:
+        run.process.kill()
+        run.process.wait()

@@ -1,6 +1,7 @@
 """What tests in several folders share."""
 
 import asyncio
+import contextlib
 import csv
 import functools
 import subprocess
@@ -14,6 +15,8 @@ from dopplernet.broker.messages import Message
 from dopplernet.broker.topics import Subscription
 from dopplernet.broker.virtual import run_on_virtual_time
 from dopplernet.deploy.site_file import site_from
+from dopplernet.hardware.drivers import Context
+from dopplernet.hardware.drivers.catalogue import find_driver
 
 COMMAND = str(Path(sys.executable).with_name("dopplernet"))
 # Only a broken test waits this long.
@@ -68,3 +71,25 @@ class Bystander:
 
     def all(self, kind):
         return [message for message in self.messages if isinstance(message, kind)]
+
+
+def now_s():
+    return asyncio.get_running_loop().time()
+
+
+@contextlib.asynccontextmanager
+async def serving(serve):
+    """Runs a driver or a simulator. Leaving it stops the one, and unplugs the other."""
+    task = asyncio.create_task(serve())
+    try:
+        await asyncio.sleep(0)
+        yield
+    finally:
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+
+def make_driver(name, context=None, **settings):
+    driver = find_driver(name)
+    return driver(driver.settings_type(**settings), context or Context("node", carrier_hz=434.4e6))

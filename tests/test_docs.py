@@ -8,6 +8,8 @@ import pytest
 
 from dopplernet.broker.topics import TOPICS
 from dopplernet.deploy.site import Site
+from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
+from dopplernet.hardware.drivers.driver import Context, probe
 from tests.support import dopplernet
 
 ROOT = Path(__file__).parents[1]
@@ -29,7 +31,7 @@ def test_the_commands_work(page, tmp_path, monkeypatch):
 
 def test_the_python_example_prints_what_it_says(capsys):
     (example,) = blocks("docs/python.md", "python")
-    exec(example)
+    exec(example, {})
     assert capsys.readouterr().out.strip() == example.rpartition("# ")[2].strip()
 
 
@@ -45,3 +47,17 @@ def test_every_setting_and_topic_is_documented():
     assert [key for key in keys if f"`{key}`" not in page] == []
     page = (ROOT / "docs/messages.md").read_text()
     assert [name for name, _ in TOPICS.values() if f"`{name}`" not in page and not name.startswith("device-")] == []
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_every_driver_has_a_page_with_its_settings(name):
+    (link,) = re.findall(rf"`{name}`[^]]*\]\((devices/.*?)\)", (ROOT / "docs/hardware.md").read_text())
+    page = (ROOT / "docs" / link).read_text()
+    assert [key for key in find_driver(name).settings_type.__struct_fields__ if f"`{key}`" not in page] == []
+
+
+async def test_the_example_driver_works():
+    names = {}
+    exec(blocks("docs/hardware.md", "python")[0], names)
+    fan = names["Fan"](names["FanSettings"](speed_mps=2), Context("r1"))
+    assert (await probe(fan, 5), await fan.measure(0, 0)) == ([], 2)

@@ -1,21 +1,30 @@
-"""The radio physics: who is keyed, when and on what frequency, and what a receiver makes of it."""
+"""The radio physics: who is keyed, when and on what frequency, and what a receiver makes of it at the quick depth."""
 
 from __future__ import annotations
 
+import itertools
 import math
 import random
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dopplernet.broker.messages import Heard, Keyed, Listen
-from dopplernet.estimator.tuning import RADIO_STEP_HZ
-from dopplernet.hardware.emulated.route import Route
+from dopplernet.estimator.signal.beat import RSSI_BAND_HZ
+from dopplernet.estimator.tuning import BEAT_BAND_HZ, CHANNEL_HZ, RADIO_STEP_HZ
+from dopplernet.hardware.emulated.route import Body
 
-CHANNEL_HZ = 25e3
 NOISE_WINDOW_S = 0.4
-# A receiver finds no beat that fills less of its window than this.
+# A receiver finds no carrier that fills less of its window than this.
 LEAST_SHARE = 0.5
 MEMORY_S = 6.0  # longer than any window
+KEYINGS_KEPT = 16
+PATH_LOSS_EXPONENT = 2.7
+RECEIVER_ERROR = 1e-6
+# What the signal processing achieves on raw samples; `bench_signal` measures these.
+IQ_RANGE_DB, RSSI_RANGE_DB = 45.0, 25.0
+LEAST_GAP_HZ, LEAST_GAP_BINS = 100.0, 8
 
 
 @dataclass(frozen=True)
@@ -27,52 +36,105 @@ class Radio:
     range_m: float
 
 
+class Arrival(NamedTuple):
+    carrier: Keyed
+    level_dbm: float
+
+
+def path_loss_db(distance_m: float, wavelength_m: float) -> float:
+    """Free space for the first metre, and steeper beyond, as near the ground."""
+    return 20 * math.log10(2 * math.tau / wavelength_m) + 10 * PATH_LOSS_EXPONENT * math.log10(max(distance_m, 1.0))
+
+
 class Air:
-    def __init__(self, radio: Radio, routes: Mapping[str, Route], seed: int) -> None:
-        self._radio = radio
-        self._routes = routes
+    def __init__(self, radio: Radio, bodies: Mapping[str, Body], assistants: Collection[str], seed: int) -> None:
+        self.radio = radio
+        self.bodies = bodies
+        self._assistants = assistants
         # A stream for each node, so that one node's draws do not depend on the order in which others' come.
-        self._random = {node: random.Random(f"{seed}/air/{node}") for node in routes}
-        most_hz = radio.crystal_error_hz
-        self._crystals_hz = {node: draws.uniform(-most_hz, most_hz) for node, draws in self._random.items()}
-        self._carriers: dict[tuple[str, float], Keyed] = {}
+        self._random = {node: random.Random(f"{seed}/air/{node}") for node in bodies}
+        self._errors = {node: draws.uniform(-1, 1) for node, draws in self._random.items()}
+        self._crystals_hz = {node: error * radio.crystal_error_hz for node, error in self._errors.items()}
+        self._carriers: dict[str, deque[Keyed]] = {}
 
     def key(self, keyed: Keyed) -> None:
         node, start_s = keyed.node, keyed.start_s
-        if (node, start_s) in self._carriers:
-            frequency_hz = self._carriers[node, start_s].frequency_hz
+        own = self._carriers.setdefault(node, deque(maxlen=KEYINGS_KEPT))
+        if own and own[0].start_s == start_s:
+            frequency_hz = own.popleft().frequency_hz
         else:
             # Each of a beat's two crystals makes half of its walk's variance.
-            self._crystals_hz[node] += self._random[node].gauss(0, self._radio.crystal_walk_hz / math.sqrt(2))
+            self._crystals_hz[node] += self._random[node].gauss(0, self.radio.crystal_walk_hz / math.sqrt(2))
             frequency_hz = round(keyed.frequency_hz / RADIO_STEP_HZ) * RADIO_STEP_HZ + self._crystals_hz[node]
-        self._carriers = {key: old for key, old in self._carriers.items() if old.end_s > start_s - MEMORY_S}
-        self._carriers[node, start_s] = Keyed(node, frequency_hz, start_s, keyed.end_s)
+        own.appendleft(Keyed(node, frequency_hz, start_s, keyed.end_s, keyed.power_dbm))
+
+    def tuned_hz(self, receiver: str, frequency_hz: float) -> float:
+        return frequency_hz * (1 + RECEIVER_ERROR * self._errors[receiver])
+
+    def arrivals(self, receiver: str, band_hz: tuple[float, float], start_s: float, end_s: float) -> list[Arrival]:
+        """The carriers that reach a receiver at some time in a window, the strongest first."""
+        found, receiver_m = [], self.bodies[receiver].position_m(start_s)
+        for node, own in self._carriers.items():
+            for carrier in own:
+                if carrier.end_s <= start_s:
+                    break
+                if carrier.start_s < end_s and band_hz[0] < carrier.frequency_hz < band_hz[1]:
+                    distance_m = math.dist(self.bodies[node].position_m(start_s), receiver_m)
+                    if distance_m <= self.radio.range_m:
+                        loss_db = path_loss_db(distance_m, self.radio.wave_speed_mps / carrier.frequency_hz)
+                        found.append(Arrival(carrier, carrier.power_dbm - loss_db))
+        return sorted(found, key=lambda arrival: (-arrival.level_dbm, arrival.carrier.node))
 
     def hear(self, listen: Listen) -> Heard:
-        """Two carriers give a beat. A third, for however short a time, spoils it."""
-        during = (one for one in self._carriers.values() if one.start_s < listen.end_s and listen.start_s < one.end_s)
-        carriers = [carrier for carrier in during if self._reaches(carrier, listen)]
-        if len(carriers) != 2:
-            return Heard(listen.node, listen.start_s, None, collided=len(carriers) > 2)
-        start_s = max(listen.start_s, *(carrier.start_s for carrier in carriers))
-        end_s = min(listen.end_s, *(carrier.end_s for carrier in carriers))
-        if end_s - start_s < LEAST_SHARE * (listen.end_s - listen.start_s):
-            return Heard(listen.node, listen.start_s, None, collided=False)
-        first_hz, second_hz = (self._received_hz(carrier, listen.node, start_s, end_s) for carrier in carriers)
-        sigma_hz = self._radio.noise_hz * math.sqrt(NOISE_WINDOW_S / (end_s - start_s))
-        beat_hz = abs(first_hz - second_hz + self._random[listen.node].gauss(0, sigma_hz))
-        return Heard(listen.node, listen.start_s, beat_hz, collided=False)
+        band_hz = (listen.frequency_hz - CHANNEL_HZ / 2, listen.frequency_hz + CHANNEL_HZ / 2)
+        arrivals = self.arrivals(listen.node, band_hz, listen.start_s, listen.end_s)
+        return (self._hear_iq if listen.sampling == "iq" else self._hear_rssi)(listen, arrivals)
 
-    def _reaches(self, carrier: Keyed, listen: Listen) -> bool:
-        return (
-            abs(carrier.frequency_hz - listen.frequency_hz) < CHANNEL_HZ / 2
-            and self._distance_m(carrier.node, listen.node, listen.start_s) <= self._radio.range_m
+    def _hear_iq(self, listen: Listen, arrivals: Sequence[Arrival]) -> Heard:
+        """Each carrier is a tone, unless it is drowned or too near another. A second assistant is a collision too."""
+        least_gap_hz = max(LEAST_GAP_HZ, LEAST_GAP_BINS / (listen.end_s - listen.start_s))
+        carriers = sorted((arrival.carrier for arrival in arrivals), key=lambda carrier: carrier.frequency_hz)
+        crowded = {
+            carrier
+            for low, high in itertools.pairwise(carriers)
+            if high.frequency_hz - low.frequency_hz < least_gap_hz
+            for carrier in (low, high)
+        }
+        floor_dbm, tuned_hz = (
+            arrivals[0].level_dbm - IQ_RANGE_DB if arrivals else 0,
+            self.tuned_hz(listen.node, listen.frequency_hz),
+        )
+        tones = tuple(
+            (self._received_hz(carrier, listen) - tuned_hz, level_dbm - floor_dbm)
+            for carrier, level_dbm in arrivals
+            if level_dbm >= floor_dbm and carrier not in crowded and _share(carrier, listen) >= LEAST_SHARE
+        )
+        assistants = {carrier.node for carrier in carriers if carrier.node in self._assistants}
+        return Heard(
+            listen.node, listen.start_s, None, (len(carriers) > 2 and bool(crowded)) or len(assistants) > 1, tones
         )
 
-    def _received_hz(self, carrier: Keyed, receiver: str, start_s: float, end_s: float) -> float:
-        """From the change in the path's length, and so independent of the trackers' models."""
-        before_m, after_m = (self._distance_m(carrier.node, receiver, time_s) for time_s in (start_s, end_s))
-        return carrier.frequency_hz * (1 - (after_m - before_m) / (end_s - start_s) / self._radio.wave_speed_mps)
+    def _hear_rssi(self, listen: Listen, arrivals: Sequence[Arrival]) -> Heard:
+        """Two carriers give a beat. A third, for however short a time, spoils it."""
+        nothing = Heard(listen.node, listen.start_s, None, collided=len(arrivals) > 2)
+        if len(arrivals) != 2 or min(_share(arrival.carrier, listen) for arrival in arrivals) < LEAST_SHARE:
+            return nothing
+        strong, weak = arrivals
+        beat_hz = abs(self._received_hz(strong.carrier, listen) - self._received_hz(weak.carrier, listen))
+        low_hz, high_hz = BEAT_BAND_HZ if listen.sampling == "rssi" else RSSI_BAND_HZ
+        if strong.level_dbm - weak.level_dbm > RSSI_RANGE_DB or not low_hz <= beat_hz <= high_hz:
+            return nothing
+        return Heard(listen.node, listen.start_s, beat_hz, collided=False)
 
-    def _distance_m(self, one: str, other: str, time_s: float) -> float:
-        return math.dist(self._routes[one].position_m(time_s), self._routes[other].position_m(time_s))
+    def _received_hz(self, carrier: Keyed, listen: Listen) -> float:
+        """From the change in the path's length, not from the trackers' models. It has half of a beat's variance."""
+        start_s, end_s = max(listen.start_s, carrier.start_s), min(listen.end_s, carrier.end_s)
+        sender, receiver_m = self.bodies[carrier.node], self.bodies[listen.node].position_m(start_s)
+        receded_m = math.dist(sender.position_m(end_s), receiver_m) - math.dist(sender.position_m(start_s), receiver_m)
+        sigma_hz = self.radio.noise_hz * math.sqrt(NOISE_WINDOW_S / (end_s - start_s) / 2)
+        shifted_hz = carrier.frequency_hz * (1 - receded_m / (end_s - start_s) / self.radio.wave_speed_mps)
+        return self._random[listen.node].gauss(shifted_hz, sigma_hz)
+
+
+def _share(carrier: Keyed, listen: Listen) -> float:
+    return (min(listen.end_s, carrier.end_s) - max(listen.start_s, carrier.start_s)) / (listen.end_s - listen.start_s)

@@ -6,7 +6,8 @@ import asyncio
 from typing import Generic, TypeVar
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.messages import Echoes, Heard, Keyed, Listen, Ping, Shaken
+from dopplernet.broker.messages import Echoes, Heard, Keyed, Listen, Ping, Sampling, Shaken
+from dopplernet.estimator.signal.tones import Tone
 
 T = TypeVar("T")
 
@@ -15,7 +16,8 @@ PATIENCE_S = 0.5
 
 
 class EmulatedTransmitter:
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, power_dbm: float) -> None:
+        self._power_dbm = power_dbm
         self._runtime = runtime
 
     async def transmit(self, frequency_hz: float, start_s: float, end_s: float) -> None:
@@ -33,7 +35,7 @@ class EmulatedTransmitter:
 
     def _tell(self, frequency_hz: float, start_s: float, end_s: float) -> None:
         true_s = self._runtime.clock.elapsed_s
-        self._runtime.publish(Keyed(self._runtime.node, frequency_hz, true_s(start_s), true_s(end_s)))
+        self._runtime.publish(Keyed(self._runtime.node, frequency_hz, true_s(start_s), true_s(end_s), self._power_dbm))
 
 
 class _Answers(Generic[T]):
@@ -58,19 +60,34 @@ class _Answers(Generic[T]):
             answer.set_result(value)
 
 
-class EmulatedBeatReceiver:
+class _Listener:
     """Samples without pause, as an SDR does, so its window is exact on its own clock."""
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._answers = _Answers[float | None]()
-        runtime.subscribe(Heard, lambda heard: self._answers.give(heard.start_s, heard.value), key=runtime.node)
+        self._answers = _Answers[Heard]()
+        runtime.subscribe(Heard, lambda heard: self._answers.give(heard.start_s, heard), key=runtime.node)
 
-    async def measure(self, frequency_hz: float, start_s: float, end_s: float) -> float | None:
-        clock = self._runtime.clock
-        listen = Listen(self._runtime.node, frequency_hz, clock.elapsed_s(start_s), clock.elapsed_s(end_s))
+    async def _listen(self, sampling: Sampling, frequency_hz: float, start_s: float, end_s: float) -> Heard:
+        clock, node = self._runtime.clock, self._runtime.node
+        listen = Listen(node, frequency_hz, clock.elapsed_s(start_s), clock.elapsed_s(end_s), sampling)
         self._runtime.publish(listen)
-        return await self._answers.wait(listen.start_s, end_s - clock.now_s())
+        return await self._answers.wait(listen.start_s, end_s - clock.now_s()) or Heard(node, start_s, None, False)
+
+
+class EmulatedIqReceiver(_Listener):
+    async def tones(self, frequency_hz: float, start_s: float, end_s: float) -> list[Tone]:
+        return [Tone(*tone) for tone in (await self._listen("iq", frequency_hz, start_s, end_s)).tones]
+
+
+class EmulatedRssiReceiver(_Listener):
+    async def beat(self, frequency_hz: float, start_s: float, end_s: float, *, in_band: bool) -> float | None:
+        return (await self._listen("rssi" if in_band else "rssi-sweep", frequency_hz, start_s, end_s)).value
+
+
+class EmulatedSpeedSensor(_Listener):
+    async def measure(self, start_s: float, end_s: float) -> float | None:
+        return (await self._listen("radar", 0.0, start_s, end_s)).value
 
 
 class EmulatedRanger:
@@ -83,14 +100,6 @@ class EmulatedRanger:
         ping = Ping(self._runtime.node, self._runtime.clock.elapsed_s(self._runtime.clock.now_s()))
         self._runtime.publish(ping)
         return await self._answers.wait(ping.time_s, 0.0) or {}
-
-
-class EmulatedSpeedSensor:
-    def __init__(self, runtime: Runtime) -> None:
-        self._receiver = EmulatedBeatReceiver(runtime)  # the world knows which of the two a node is
-
-    async def measure(self, start_s: float, end_s: float) -> float | None:
-        return await self._receiver.measure(0.0, start_s, end_s)
 
 
 class EmulatedMotionSensor:

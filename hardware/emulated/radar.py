@@ -7,7 +7,7 @@ import random
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dopplernet.hardware.emulated.route import Point, Route
+from dopplernet.hardware.emulated.route import Body, Point
 
 NOISE_WINDOW_S = 0.9
 # The radar paper found errors eight times smaller for motion along the line of sight than across it.
@@ -34,9 +34,12 @@ class RadarPhysics:
     most_speed_mps: float
     noise_mps: float  # over 0.9 s, for motion across the line of sight
     false_alarm_share: float
+    wavelength_m: float
 
-    def sense(self, routes: Iterable[Route], start_s: float, end_s: float, draws: random.Random) -> float | None:
-        """The range rate of the nearest thing that it can see move, or now and then of nothing."""
+    def sense(
+        self, routes: Iterable[Body], start_s: float, end_s: float, draws: random.Random
+    ) -> tuple[float, float] | None:
+        """The range rate and range of the nearest thing that it can see move, or now and then of nothing."""
         middle_s, window_s, own_m = (start_s + end_s) / 2, end_s - start_s, self.beam.position_m
         in_view = [route for route in routes if self.beam.covers(route.position_m(middle_s))]
         for route in sorted(in_view, key=lambda route: math.dist(route.position_m(middle_s), own_m)):
@@ -46,7 +49,8 @@ class RadarPhysics:
                 across = math.acos(min(1, abs(receded_m) / math.dist(before_m, after_m))) / (math.pi / 2)
                 sigma_mps = self.noise_mps * (HEAD_ON_NOISE_SHARE + (1 - HEAD_ON_NOISE_SHARE) * across)
                 rate_mps = draws.gauss(receded_m / window_s, sigma_mps * math.sqrt(NOISE_WINDOW_S / window_s))
-                return math.remainder(rate_mps, 2 * self.most_speed_mps)  # a faster target aliases
+                # A faster target aliases.
+                return math.remainder(rate_mps, 2 * self.most_speed_mps), math.dist(after_m, own_m)
         if draws.random() < self.false_alarm_share:
-            return draws.uniform(-1, 1) * self.most_speed_mps
+            return draws.uniform(-1, 1) * self.most_speed_mps, self.beam.range_m / 2
         return None

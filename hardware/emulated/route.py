@@ -6,9 +6,27 @@ import bisect
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dopplernet.estimator.records import Array
 
 Point = tuple[float, float, float]
+PATH_STEP_S = 0.02
+
+
+class Body(Protocol):
+    def position_m(self, time_s: float) -> Point: ...
+
+    def velocity_mps(self, time_s: float) -> tuple[float, float]: ...
+
+
+def path_m(body: Body, times_s: Array) -> Array:
+    """Its positions at many close times, in order."""
+    knots_s = np.linspace(times_s[0], times_s[-1], 2 + int((times_s[-1] - times_s[0]) / PATH_STEP_S))
+    known_m = np.array([body.position_m(time_s) for time_s in knots_s.tolist()])
+    return np.stack([np.interp(times_s, knots_s, axis_m) for axis_m in known_m.T], axis=1)
 
 
 class _Leg(NamedTuple):

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import random
-from collections.abc import Mapping
-
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import DeviceMessage, Echoes, Heard, Keyed, Listen, Ping, Pose, Shaken, Truth
-from dopplernet.hardware.emulated.air import MEMORY_S, Air, Radio
-from dopplernet.hardware.emulated.radar import RadarPhysics
-from dopplernet.hardware.emulated.ranging import Ranging
-from dopplernet.hardware.emulated.route import Point, Route, standing_at
+from dopplernet.hardware.emulated.air import MEMORY_S
+from dopplernet.hardware.emulated.scene import Scene
 
 # A little over 10 Hz, so that late timers cannot bring it under.
 TRUTH_PERIOD_S = 0.08
@@ -20,23 +15,10 @@ SHAKE_PERIOD_S = 0.25
 class World(Actor):
     role = "world"
 
-    def __init__(
-        self,
-        runtime: Runtime,
-        fixed_m: Mapping[str, Point],
-        targets: Mapping[str, Route],
-        radio: Radio,
-        radars: Mapping[str, RadarPhysics],
-        ranging: Ranging,
-        seed: int,
-    ) -> None:
+    def __init__(self, runtime: Runtime, scene: Scene, *, from_samples: bool) -> None:
         super().__init__(runtime)
-        self._targets = targets
-        self._bodies = {node: standing_at(position_m) for node, position_m in fixed_m.items()} | dict(targets)
-        self._air = Air(radio, self._bodies, seed)
-        self._radars = {node: (radar, random.Random(f"{seed}/radar/{node}")) for node, radar in radars.items()}
-        self._ranging = ranging
-        self._ranging_draws = {target: random.Random(f"{seed}/ranging/{target}") for target in targets}
+        self._scene = scene
+        self._from_samples = from_samples
         self._shaken_s: dict[str, float] = {}
         runtime.subscribe(Keyed, self._hear_keyed)
         runtime.subscribe(Ping, self._hear_ping)
@@ -51,8 +33,8 @@ class World(Actor):
     def _tick(self) -> None:
         now_s = self.runtime.now_s()
         poses = [
-            Pose(target, *route.position_m(now_s), *route.velocity_mps(now_s))
-            for target, route in self._targets.items()
+            Pose(target, *body.position_m(now_s), *body.velocity_mps(now_s))
+            for target, body in self._scene.targets.items()
         ]
         self.runtime.publish(Truth(now_s, tuple(poses)))
         for pose in poses:
@@ -62,27 +44,28 @@ class World(Actor):
 
     def _hear_keyed(self, keyed: Keyed) -> None:
         if self._is_real(keyed, keyed.start_s, keyed.end_s):
-            self._air.key(keyed)
+            self._scene.air.key(keyed)
 
     def _hear_ping(self, ping: Ping) -> None:
-        if (route := self._targets.get(ping.node)) is not None:
-            ranges_m = self._ranging.measure(route.position_m(ping.time_s), self._ranging_draws[ping.node])
-            self.runtime.publish(Echoes(ping.node, ping.time_s, ranges_m))
+        if ping.node in self._scene.targets:
+            self.runtime.publish(Echoes(ping.node, ping.time_s, self._scene.ranges_m(ping.node, ping.time_s)))
 
     def _hear_listen(self, listen: Listen) -> None:
         if self._is_real(listen, listen.start_s, listen.end_s):
             self.runtime.call_at(listen.end_s, lambda: self.runtime.publish(self._answer(listen)))
 
     def _answer(self, listen: Listen) -> Heard:
-        if listen.node not in self._radars:
-            return self._air.hear(listen)
-        radar, draws = self._radars[listen.node]
-        rate_mps = radar.sense(self._targets.values(), listen.start_s, listen.end_s, draws)
-        return Heard(listen.node, listen.start_s, rate_mps, collided=False)
+        scene, node, window = self._scene, listen.node, (listen.start_s, listen.end_s)
+        if node not in scene.radars:
+            return (scene.radio_sampler if self._from_samples else scene.air).hear(listen)
+        if self._from_samples:
+            return Heard(node, listen.start_s, scene.radar_samplers[node].sense(scene.targets.values(), *window), False)
+        echo = scene.echo(node, *window)
+        return Heard(node, listen.start_s, echo and echo[0], collided=False)
 
     def _is_real(self, message: DeviceMessage, start_s: float, end_s: float) -> bool:
         now_s = self.runtime.now_s()
-        real = message.node in self._bodies and now_s - MEMORY_S < start_s < end_s < now_s + 2 * MEMORY_S
+        real = message.node in self._scene.air.bodies and now_s - MEMORY_S < start_s < end_s < now_s + 2 * MEMORY_S
         if not real:
             self.runtime.counts["implausible"] += 1
         return real

@@ -21,14 +21,14 @@ ROUTES = {
 
 def air_with(*carriers, noise_hz=0.0):
     # The wavelength is half a metre.
-    air = Air(Radio(TAG_HZ / 2, noise_hz, 0.0, 0.0, 70.0), ROUTES, seed=0)
+    air = Air(Radio(TAG_HZ / 2, noise_hz, 0.0, 0.0, 70.0), ROUTES, {"mast"}, seed=0)
     for carrier in (Keyed("mast", CARRIER_HZ, 0, 0.4), *carriers):
         air.key(carrier)
     return air
 
 
 def hear(air, node):
-    return air.hear(Listen(node, CARRIER_HZ, 0, 0.4))
+    return air.hear(Listen(node, CARRIER_HZ, 0, 0.4, "rssi"))
 
 
 def test_approaching_raises_the_beat_and_receding_lowers_it():
@@ -53,3 +53,15 @@ def test_a_route_pauses_and_loops():
     route = Route([(0, 0), (4, 0)], speeds_mps=[2, 1], pauses_s=[3, 0], height_m=1.0)
     assert [route.position_m(time_s)[0] for time_s in (1, 3, 6, 10)] == [2, 4, 3, 2]
     assert [route.velocity_mps(time_s)[0] for time_s in (1, 3, 6)] == [2, 0, -1]
+
+
+def tones_hz(*carriers):
+    heard = air_with(*carriers).hear(Listen("ahead", CARRIER_HZ, 0, 0.4, "iq"))
+    return sorted(round(hz - heard.tones[0][0]) for hz, _ in heard.tones), heard.collided
+
+
+def test_an_iq_receiver_tells_carriers_apart_unless_they_are_too_near_or_drowned():
+    cart = Keyed("cart", TAG_HZ, 0, 0.4)
+    assert tones_hz(cart, Keyed("other", TAG_HZ + 8 * RADIO_STEP_HZ, 0, 0.4)) == ([0, 370, 854], False)
+    assert tones_hz(cart, Keyed("other", TAG_HZ + RADIO_STEP_HZ, 0, 0.4)) == ([0], True)
+    assert tones_hz(Keyed("cart", TAG_HZ, 0, 0.4, power_dbm=-45)) == ([0], False)

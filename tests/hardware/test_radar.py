@@ -9,8 +9,9 @@ from dopplernet.hardware.emulated.route import Route
 
 
 def sense(start_m, end_m, speed_mps=1.0, noise_mps=0.0, seed=0):
-    radar = RadarPhysics(Beam((0, 0, 0), 0.0, math.radians(80), 15.0), 0.05, 3.0, noise_mps, 0.0)
-    return radar.sense([Route([start_m, end_m], [speed_mps])], 0, 0.9, random.Random(seed))
+    radar = RadarPhysics(Beam((0, 0, 0), 0.0, math.radians(80), 15.0), 0.05, 3.0, noise_mps, 0.0, 0.0124)
+    echo = radar.sense([Route([start_m, end_m], [speed_mps])], 0, 0.9, random.Random(seed))
+    return echo and echo[0]
 
 
 def test_receding_is_positive_and_too_fast_aliases():

@@ -1,0 +1,37 @@
+"""`dopplernet doctor`."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import Counter
+
+from dopplernet.broker.clock import Clock
+from dopplernet.deploy.devices import devices_of, make_driver
+from dopplernet.deploy.site import Equipped, Site
+from dopplernet.deploy.site_file import find_node, load_site
+from dopplernet.hardware.drivers.driver import probe
+
+PATIENCE_S, WATCH_S = 15.0, 1.5
+
+
+def examine_node(name: str, node_id: str) -> int:
+    """Returns the exit status: 1 if there is something to mend."""
+    site = load_site(name, complete=False)
+    _, node = find_node(site, name, node_id)
+    if not (isinstance(node, Equipped) and node.device):
+        print(f"{node_id} has no device in {name}, so there is nothing to probe")
+        return 0
+    return asyncio.run(_examine(site, node))
+
+
+async def _examine(site: Site, node: Equipped) -> int:
+    status = 0
+    for device in devices_of(node):
+        driver = make_driver(site, node, device, Clock(), Counter())
+        faults = await probe(driver, PATIENCE_S, WATCH_S)
+        print(f"{device.name}: {'FAULT' if faults else 'ok'}{f': found {driver.found}' if driver.found else ''}")
+        for fault in faults:
+            what, _, mend = fault.partition("; ")
+            print(f"  problem: {what}\n  mend:    {mend}")
+            status = 1
+    return status

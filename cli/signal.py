@@ -1,0 +1,124 @@
+"""`dopplernet signal`."""
+
+from __future__ import annotations
+
+import io
+import logging
+import math
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dopplernet.cli.output import check_output, check_picture, whole_file, write_table
+from dopplernet.cli.sample_files import SampleFile, open_samples
+from dopplernet.deploy.text import InputError, suggest
+from dopplernet.estimator.records import DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
+from dopplernet.estimator.signal import beat, speed, tones
+from dopplernet.estimator.signal.spectrogram import Spectrogram
+
+log = logging.getLogger(__name__)
+
+METHODS = {"radar": tuple(speed.METHODS), "beat": tuple(beat.METHODS)}
+LEAST_SAMPLES = {"radar": speed.LEAST_SAMPLES, "beat": tones.LEAST_SAMPLES}
+MOST_SAMPLES = 1 << 24
+RTL_RATE_HZ = 240e3
+
+
+class Settings(NamedTuple):
+    kind: str
+    carrier_hz: float | None
+    rate_hz: float | None
+    window_s: float
+    method: str
+    datatype: str | None
+    speeds: str | None
+    positive_receding: bool
+
+
+def read_signal(path: Path, settings: Settings, output: Path | None, plot: Path | None) -> None:
+    for written in (output, plot):
+        check_output(written, [path, *(path.parent / f"{path.stem}.sigmf-{part}" for part in ("meta", "data"))])
+    if plot is not None:
+        check_picture(plot)
+    if settings.kind not in METHODS:
+        raise InputError(f"--as: there is no {settings.kind!r}; {suggest(settings.kind, METHODS)}")
+    if settings.method not in METHODS[settings.kind]:
+        raise InputError(
+            f"--method: there is no {settings.method!r}; {suggest(settings.method, METHODS[settings.kind])}"
+        )
+
+    with open_samples(path, settings.datatype) as file:
+        rate_hz = _rate_hz(file, settings)
+        mps_per_hz = _mps_per_hz(file, settings) if settings.kind == "radar" else None
+        measure = _measurer(settings, rate_hz, mps_per_hz)
+        spectrogram, counts = Spectrogram(rate_hz), [0, 0]
+
+        def rows() -> Iterator[tuple[float, float, float]]:
+            for first, samples in file.windows(settings.window_s * rate_hz):
+                if not first and file.is_iq and samples.real.any() and np.array_equal(samples.real, samples.imag):
+                    raise InputError(f"{path}: both channels are the same, so they are not I and Q; save it as mono")
+                time_s, found = (first + len(samples) / 2) / rate_hz, measure(samples)
+                counts[found is None] += 1
+                value, snr_db = found or (math.nan, math.nan)
+                if plot is not None:
+                    spectrogram.add(time_s, samples, value)
+                yield time_s, value, round(snr_db, 1)
+            if not any(counts):
+                raise InputError(f"{path}: it is shorter than one window of {settings.window_s:g} s; shorten --window")
+
+        if isinstance(sys.stdout, io.TextIOWrapper):  # the input may be live
+            sys.stdout.reconfigure(line_buffering=True)
+        write_table(output, ("time", "value", "snr_db"), rows())
+    if plot is not None:
+        from dopplernet.experiments.signal_picture import draw_signal
+
+        with whole_file(plot) as partial:
+            draw_signal(spectrogram, path.name, mps_per_hz).savefig(partial, dpi=130)
+    print(f"{counts[0]} of {sum(counts)} windows have a reading", file=sys.stderr)
+
+
+def _rate_hz(file: SampleFile, settings: Settings) -> float:
+    rate_hz = settings.rate_hz or file.rate_hz
+    if rate_hz is None and file.datatype == "cu8":
+        log.warning("%s does not say its sample rate; it is taken as %g, or give --rate", file.path, RTL_RATE_HZ)
+        rate_hz = RTL_RATE_HZ
+    if rate_hz is None:
+        raise InputError(f"{file.path}: it does not say its sample rate; add --rate HZ")
+    if not (least := LEAST_SAMPLES[settings.kind]) <= (count := settings.window_s * rate_hz) <= MOST_SAMPLES:
+        raise InputError(f"--window: it holds {count:.0f} samples at {rate_hz:g} Hz; make it {least} to {MOST_SAMPLES}")
+    return rate_hz
+
+
+def _mps_per_hz(file: SampleFile, settings: Settings) -> float:
+    """With the sign that turns a frequency in the file into a range rate."""
+    if (carrier_hz := settings.carrier_hz or file.carrier_hz) is None:
+        log.warning("the radar's carrier is taken as %g GHz; if it is another, give --carrier", DEFAULT_RADAR_HZ / 1e9)
+    elif carrier_hz < 1e6:
+        raise InputError(f"--carrier: {carrier_hz:g} Hz is no radar's carrier; give it in hertz, such as 24.125e9")
+    sign = -1 if file.is_iq and not settings.positive_receding else 1
+    return sign * SPEED_OF_LIGHT_MPS / (carrier_hz or DEFAULT_RADAR_HZ) / 2
+
+
+def _measurer(
+    settings: Settings, rate_hz: float, mps_per_hz: float | None
+) -> Callable[[tones.Samples], tuple[float, float] | None]:
+    if mps_per_hz is None:
+        if settings.speeds or settings.positive_receding:
+            raise InputError("--speeds and --positive-receding are for a radar; leave them out, or use --as radar")
+        return lambda samples: beat.METHODS[settings.method](samples, rate_hz)
+    try:
+        least_mps, most_mps = map(float, (settings.speeds or "0,inf").split(","))
+    except ValueError:
+        least_mps = most_mps = math.nan
+    if not 0 <= least_mps < most_mps:
+        raise InputError(f"--speeds {settings.speeds}: write the least and the greatest speed in m/s, as in 0.2,10")
+    band_hz = (least_mps / abs(mps_per_hz), most_mps / abs(mps_per_hz))
+
+    def measure(samples: tones.Samples) -> tuple[float, float] | None:
+        tone = speed.METHODS[settings.method](samples, rate_hz, band_hz)
+        return tone and (tone.frequency_hz * mps_per_hz, tone.snr_db)
+
+    return measure

@@ -1,0 +1,1 @@
+"""From raw samples to readings. It needs numpy alone, so that small nodes stay small."""

@@ -1,0 +1,73 @@
+"""The beat between two carriers, from I/Q samples or from the signal strength (RSSI) that they make together."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dopplernet.estimator.signal.tones import Samples, Tone, find_tones
+from dopplernet.estimator.tuning import BEAT_BAND_HZ, CHANNEL_HZ
+
+# An I/Q receiver is tuned this far below the carrier, because of its spike at 0 Hz.
+TUNING_OFFSET_HZ = 50e3
+RSSI_RATE_HZ = 8862.0
+# Lower beats are lost among mains hum and fading. Higher ones do not pass a radio's RSSI filter.
+RSSI_BAND_HZ = (130.0, 2000.0)
+STRETCHES, STRETCH_S = 6, 450 / RSSI_RATE_HZ
+# In noise, about 0.4 of the periods pass the gate by chance.
+LEAST_GOOD_SHARE = 0.75
+
+
+def channel_tones(samples: Samples, rate_hz: float, offset_hz: float) -> list[Tone]:
+    """The carriers in the channel whose middle is at `offset_hz`, as offsets from that."""
+    tones = find_tones(samples, rate_hz, (offset_hz - CHANNEL_HZ / 2, offset_hz + CHANNEL_HZ / 2))
+    return [Tone(frequency_hz - offset_hz, snr_db) for frequency_hz, snr_db in tones]
+
+
+def beat_between(tones: Sequence[Tone]) -> Tone | None:
+    """Of the two strongest carriers that share a channel. Its SNR is the weaker one's."""
+    for weaker, tone in enumerate(tones):
+        for stronger in tones[:weaker]:
+            if (gap_hz := abs(tone.frequency_hz - stronger.frequency_hz)) < CHANNEL_HZ:
+                return Tone(gap_hz, min(tone.snr_db, stronger.snr_db))
+    return None
+
+
+def spectral_beat(samples: Samples, rate_hz: float) -> Tone | None:
+    if np.iscomplexobj(samples):
+        return beat_between(find_tones(samples, rate_hz))
+    return next(iter(find_tones(samples, rate_hz, RSSI_BAND_HZ)), None)
+
+
+def peak_beat(samples: Samples, rate_hz: float) -> Tone | None:
+    """The papers' method: smooth, find the peaks, and average the periods that fit the band, in six stretches.
+
+    It has no measure of SNR.
+    """
+    strength = np.abs(samples - samples.mean()) if np.iscomplexobj(samples) else samples
+    shortest, longest = math.floor(rate_hz / BEAT_BAND_HZ[1]), math.ceil(rate_hz / BEAT_BAND_HZ[0])
+    length = min(round(STRETCH_S * rate_hz), len(samples))
+    if shortest < 4 or length < 4 * longest:
+        return None
+    beats_hz, good, seen = [], 0, 0
+    for start in np.linspace(0, len(samples) - length, STRETCHES).astype(int):
+        periods = np.diff(_peaks(np.asarray(strength[start : start + length], dtype=np.float32), shortest))
+        kept = periods[(periods >= shortest) & (periods <= longest)]
+        good, seen = good + len(kept), seen + max(len(periods), length // longest - 1)
+        if len(kept):
+            beats_hz.append(rate_hz / kept.mean())
+    return Tone(float(np.mean(beats_hz)), math.nan) if good >= LEAST_GOOD_SHARE * seen else None
+
+
+def _peaks(strength: Samples, period: int) -> list[int]:
+    """The highest sample of each stretch that lies above the mean, after a moving average over a third of a period."""
+    smooth = np.convolve(strength, np.ones(max(1, period // 3)), "valid")
+    high = smooth > smooth.mean()
+    edges = np.flatnonzero(np.diff(high)) + 1
+    return [int(rise + smooth[rise:fall].argmax()) for rise, fall in itertools.pairwise(edges) if high[rise]]
+
+
+METHODS: dict[str, Callable[[Samples, float], Tone | None]] = {"spectrum": spectral_beat, "peaks": peak_beat}

@@ -1,0 +1,51 @@
+"""Turns the system's errors into what to mend."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import grp
+import importlib
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+
+from dopplernet.hardware.drivers.driver import DeviceError
+
+SYSTEM = Path("/sys")
+
+
+@contextlib.contextmanager
+def opening(path: str, if_missing: str) -> Iterator[None]:
+    """Explains a failure to open a device file."""
+    try:
+        yield
+    except OSError as error:
+        raise DeviceError(_explain(path, error, if_missing)) from error
+
+
+def _explain(path: str, error: OSError, if_missing: str) -> str:
+    if error.errno in (errno.EACCES, errno.EPERM):
+        with contextlib.suppress(OSError, KeyError):
+            group = grp.getgrgid(Path(path).stat().st_gid).gr_name
+            return f"this user may not open {path}; add it to the group {group}, and log in again"
+    if error.errno in (errno.EBUSY, errno.EAGAIN):
+        return f"another program holds {path}; stop it (this node's own service, perhaps)"
+    if error.errno in (errno.ENOENT, errno.ENODEV, errno.ENXIO, errno.ECONNREFUSED):
+        return f"there is no {path}; {if_missing}"
+    return f"cannot open {path} ({error.strerror or error}); check that this is the right device"
+
+
+def library(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise DeviceError(f"the library {name} is missing; pip install 'dopplernet[pi]'") from error
+
+
+def is_mini_uart(path: str) -> bool:
+    return (SYSTEM / "class/tty" / Path(path).resolve().name / "device/driver").resolve().name == "bcm2835-aux-uart"
+
+
+def is_loaded(kernel_module: str) -> bool:
+    return (SYSTEM / "module" / kernel_module).exists()

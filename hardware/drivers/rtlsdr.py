@@ -1,0 +1,129 @@
+"""RTL-SDR, through the `rtl_sdr` program or an `rtl_tcp` server. It is tuned beside the channel, to avoid 0 Hz."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import struct
+from collections.abc import Sequence
+from typing import Annotated, Generic, Literal, TypeVar
+
+import numpy as np
+from msgspec import Meta
+
+from dopplernet.estimator.signal.beat import TUNING_OFFSET_HZ, channel_tones
+from dopplernet.estimator.signal.tones import Tone
+from dopplernet.hardware.drivers.diagnosis import is_loaded
+from dopplernet.hardware.drivers.driver import DeviceError, Settings
+from dopplernet.hardware.drivers.stream import MOST_CLIPPED_SHARE, SILENCE_S, StreamDriver
+
+PIPE_BLOCK_BYTES, TCP_BLOCK_BYTES = 16_384, 262_144
+PROCESSING_S = 0.1
+SET_CENTRE, SET_RATE, SET_MANUAL_GAIN, SET_GAIN, SET_AGC = 0x01, 0x02, 0x03, 0x04, 0x08
+TV_DRIVER = "dvb_usb_rtl28xxu"
+
+
+class _Settings(Settings, frozen=True, kw_only=True):
+    gain_db: Annotated[float, Meta(ge=0.9, le=49.6)] = 19.7  # 0 would mean automatic
+    rate_hz: Literal[240_000, 960_000, 1_024_000] = 240_000  # those that the chip makes exactly
+
+
+class RtlSdrSettings(_Settings, frozen=True, kw_only=True):
+    serial: str = "0"
+    program: str = "rtl_sdr"
+
+    def latency_s(self) -> float:
+        return PIPE_BLOCK_BYTES / 2 / self.rate_hz + PROCESSING_S
+
+
+class RtlTcpSettings(_Settings, frozen=True, kw_only=True):
+    host: str = "127.0.0.1"
+    port: Annotated[int, Meta(ge=1, le=65535)] = 1234
+
+    def latency_s(self) -> float:
+        return TCP_BLOCK_BYTES / 2 / self.rate_hz + PROCESSING_S
+
+
+S = TypeVar("S", bound=_Settings)
+
+
+class _Dongle(StreamDriver[S], Generic[S]):
+    job = "iq"
+
+    @property
+    def _centre_hz(self) -> int:
+        return round(self.context.carrier_hz - TUNING_OFFSET_HZ)
+
+    async def tones(self, frequency_hz: float, start_s: float, end_s: float) -> Sequence[Tone]:
+        data = await self.window(start_s, end_s)
+        return await asyncio.to_thread(self._tones, data, frequency_hz) if data else ()
+
+    def doubts(self) -> Sequence[str]:
+        levels = np.frombuffer(self.newest(0.05), np.uint8)
+        if len(levels) and np.mean((levels == 0) | (levels == 255)) > MOST_CLIPPED_SHARE:
+            return ["the samples are clipped; lower gain_db, or move it away from the transmitters"]
+        if len(levels) and levels.min() == levels.max():
+            return ["the samples never change; unplug it, and check the USB power"]
+        return ()
+
+    def _tones(self, data: bytes, frequency_hz: float) -> list[Tone]:
+        samples = (np.frombuffer(data, np.uint8) - np.float32(127.5)).astype(np.float32, copy=False).view(np.complex64)
+        return channel_tones(samples, self.settings.rate_hz, frequency_hz - self._centre_hz)
+
+
+class RtlSdr(_Dongle[RtlSdrSettings]):
+    settings_type = RtlSdrSettings
+
+    async def serve(self) -> None:
+        settings = self.settings
+        flags = {
+            "-d": settings.serial,
+            "-f": self._centre_hz,
+            "-s": settings.rate_hz,
+            "-g": settings.gain_db,
+            "-b": PIPE_BLOCK_BYTES,
+        }
+        held = f"put `blacklist {TV_DRIVER}` in /etc/modprobe.d/, and reboot" if is_loaded(TV_DRIVER) else ""
+        mends = {
+            "usb_claim_interface": f"the kernel's TV driver may hold it: {held}"
+            if held
+            else "stop the program that holds it",
+            "usb_open error": "add this user to the group plugdev, and log in again",
+            "No matching devices": "set serial to one that `rtl_test` lists",
+            "No supported devices": "plug the dongle in, and check the USB power",
+        }
+        words = [settings.program, *(str(word) for flag in flags.items() for word in flag), "-"]
+        await self.read_program(words, settings.rate_hz, 2, "rtl-sdr", mends)
+
+
+class RtlTcp(_Dongle[RtlTcpSettings]):
+    settings_type = RtlTcpSettings
+
+    async def serve(self) -> None:
+        settings, where = self.settings, f"{self.settings.host}:{self.settings.port}"
+        with contextlib.ExitStack() as closing:
+            try:
+                async with asyncio.timeout(SILENCE_S):
+                    reader, writer = await asyncio.open_connection(settings.host, settings.port)
+                    closing.callback(writer.close)
+                    header = await reader.readexactly(12)
+            except (OSError, EOFError, UnicodeError) as error:
+                raise DeviceError(f"no rtl_tcp answers at {where}; start it, or stop its other client") from error
+            if not header.startswith(b"RTL0"):
+                raise DeviceError(f"what answers at {where} is not rtl_tcp; check the port")
+            commands = {
+                SET_RATE: settings.rate_hz,
+                SET_CENTRE: self._centre_hz,
+                SET_AGC: 0,
+                SET_MANUAL_GAIN: 1,
+                SET_GAIN: round(10 * settings.gain_db),
+            }
+            writer.write(b"".join(struct.pack(">BI", *command) for command in commands.items()))
+            # Blocks at the old tuning, and the old rate, are still on their way.
+            try:
+                async with asyncio.timeout(2 * SILENCE_S):
+                    await reader.readexactly(3 * TCP_BLOCK_BYTES)
+            except (TimeoutError, EOFError) as error:
+                raise DeviceError(f"rtl_tcp at {where} gives no samples; restart it") from error
+            await self.read_stream(reader, settings.rate_hz, 2, f"{settings.rate_hz} samples a second from {where}")
+        raise DeviceError(f"rtl_tcp at {where} has closed the connection; check that it runs")

@@ -1,0 +1,99 @@
+"""An analog I/Q radar, or a radio's RSSI pin, on a sound card's line input. ALSA's `arecord` reads it."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Sequence
+from typing import Annotated, ClassVar, Generic, Literal, TypeVar
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
+from dopplernet.estimator.signal.beat import METHODS
+from dopplernet.estimator.signal.speed import range_rate
+from dopplernet.hardware.drivers.driver import Settings
+from dopplernet.hardware.drivers.stream import MOST_CLIPPED_SHARE, StreamDriver
+
+PERIOD_S, BUFFER_S, PROCESSING_S = 0.02, 0.5, 0.1
+MENDS = {
+    "Channels count": "use a card with a stereo line input",
+    "busy": "stop the program that holds it",
+    "Permission denied": "add this user to the group audio, and log in again",
+    "open error": "set card to one that `arecord -L` lists",
+}
+
+
+class _Settings(Settings, frozen=True, kw_only=True):
+    card: str = "default"
+    rate_hz: Annotated[int, Meta(ge=8000, le=192_000)] = 48_000
+    program: str = "arecord"
+
+    def latency_s(self) -> float:
+        return PERIOD_S + PROCESSING_S
+
+
+class SoundRadarSettings(_Settings, frozen=True, kw_only=True):
+    positive: Literal["approaching", "receding"] = "approaching"
+    band_mps: tuple[Annotated[float, Meta(ge=0)], Annotated[float, Meta(gt=0)]] = (0.12, 10.0)
+
+
+class SoundRssiSettings(_Settings, frozen=True, kw_only=True):
+    method: Literal["spectrum", "peaks"] = "spectrum"
+
+
+S = TypeVar("S", bound=_Settings)
+
+
+def _levels(data: bytes) -> NDArray[np.float32]:
+    return np.frombuffer(data, "<i2").astype(np.float32)
+
+
+class _SoundCard(StreamDriver[S], Generic[S]):
+    channels: ClassVar[int]
+
+    async def serve(self) -> None:
+        settings = self.settings
+        words = [settings.program, "-q", "-D", settings.card, "-t", "raw", "-f", "S16_LE"]
+        words += ["-c", str(self.channels), "-r", str(settings.rate_hz)]
+        words += [f"--period-time={PERIOD_S * 1e6:.0f}", f"--buffer-time={BUFFER_S * 1e6:.0f}"]
+        await self.read_program(words, settings.rate_hz, 2 * self.channels, "alsa-utils", MENDS)
+
+    def doubts(self) -> Sequence[str]:
+        if not len(frames := _levels(self.newest(0.1)).reshape(-1, self.channels)):
+            return ()
+        if np.mean(np.abs(frames) >= 32767) > MOST_CLIPPED_SHARE:
+            return ["the samples are clipped; lower the capture level in `alsamixer`"]
+        if not np.ptp(frames, axis=0).all():
+            return ["a channel is silent; check its wire, and unmute the line input in `alsamixer`"]
+        if self.channels == 2 and np.array_equal(*frames.T):
+            return ["both channels are the same, so speeds have no sign; use a stereo line input"]
+        return ()
+
+
+class SoundRadar(_SoundCard[SoundRadarSettings]):
+    job = "radar"
+    settings_type = SoundRadarSettings
+    channels = 2
+
+    async def measure(self, start_s: float, end_s: float) -> float | None:
+        if not (data := await self.window(start_s, end_s)):
+            return None
+        settings, wavelength_m = self.settings, SPEED_OF_LIGHT_MPS / self.context.carrier_hz
+        samples = _levels(data).view(np.complex64)
+        found = await asyncio.to_thread(range_rate, samples, settings.rate_hz, wavelength_m, settings.band_mps)
+        return found and (found[0] if settings.positive == "approaching" else -found[0])
+
+
+class SoundRssi(_SoundCard[SoundRssiSettings]):
+    job = "rssi"
+    settings_type = SoundRssiSettings
+    channels = 1
+
+    async def beat(self, frequency_hz: float, start_s: float, end_s: float, *, in_band: bool) -> float | None:
+        if not (data := await self.window(start_s, end_s)):
+            return None
+        method = METHODS[self.settings.method if in_band else "spectrum"]
+        tone = await asyncio.to_thread(method, _levels(data), self.settings.rate_hz)
+        return tone and tone.frequency_hz

@@ -1,0 +1,136 @@
+"""The raw samples that a radio receiver would give. They depend on the time alone, so blocks join without a seam."""
+
+from __future__ import annotations
+
+import math
+import random
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from dopplernet.broker.messages import Heard, Keyed, Listen
+from dopplernet.estimator.records import Array
+from dopplernet.estimator.signal.beat import RSSI_RATE_HZ, TUNING_OFFSET_HZ, channel_tones, peak_beat, spectral_beat
+from dopplernet.estimator.tuning import CHANNEL_HZ
+from dopplernet.hardware.emulated.air import PATH_LOSS_EXPONENT, Air, path_loss_db
+from dopplernet.hardware.emulated.route import path_m
+
+Iq = NDArray[np.complex64]
+
+IQ_RATE_HZ, IQ_GAIN_DB = 240e3, 20.0
+# No datasheet gives these. They are typical of an 8-bit dongle, and of a cheap synthesiser within its loop's bandwidth.
+FULL_SCALE_DBM = -10.0  # at a gain of 0 dB
+NOISE_DBM_PER_HZ = -166.0
+CONVERTER_NOISE, DC_SPIKE = 0.7 / 127.5, 0.02 + 0.015j
+PHASE_NOISE_DBC_PER_HZ, PHASE_NOISE_RATE_HZ = -72.0, 24e3
+WARM_UP_HZ_PER_S = 2.0
+RSSI_NOISE_DB, RSSI_STEP_DB, RSSI_CUTOFF_HZ = 0.1, 0.15, 2200.0
+# The detector is worked out at this rate or more, since its harmonics would fold down as beats that are not there.
+DETECTOR_RATE_HZ, RSSI_FILTER_S = 400e3, 0.002
+# Paths are worked out once in this many samples, and joined by straight lines.
+STRIDE = 256
+
+
+@dataclass(frozen=True)
+class Wall:
+    """It runs along the x axis, and gives each path one echo."""
+
+    y_m: float
+    reflection: float
+
+
+class RadioSampler:
+    def __init__(self, air: Air, wall: Wall, seed: int, warm_up_hz_per_s: float = WARM_UP_HZ_PER_S) -> None:
+        self._warm_up_hz_per_s = warm_up_hz_per_s
+        self._air = air
+        self._wall = wall
+        self._seed = seed
+        self._draws: dict[str, np.random.Generator] = {}
+
+    def hear(self, listen: Listen) -> Heard:
+        """What the real signal processing makes of the window."""
+        node, start_s, span_s = listen.node, listen.start_s, listen.end_s - listen.start_s
+        collided = self._air.hear(listen).collided
+        if listen.sampling == "iq":
+            centre_hz = listen.frequency_hz - TUNING_OFFSET_HZ
+            samples = quantised(self.iq(node, centre_hz, IQ_RATE_HZ, IQ_GAIN_DB, start_s, round(span_s * IQ_RATE_HZ)))
+            return Heard(node, start_s, None, collided, tuple(channel_tones(samples, IQ_RATE_HZ, TUNING_OFFSET_HZ)))
+        strength_db = self.rssi_db(node, listen.frequency_hz, RSSI_RATE_HZ, start_s, round(span_s * RSSI_RATE_HZ))
+        method = peak_beat if listen.sampling == "rssi" else spectral_beat
+        beat = method(np.round(strength_db / RSSI_STEP_DB), RSSI_RATE_HZ)
+        return Heard(node, start_s, beat and beat.frequency_hz, collided)
+
+    def iq(self, node: str, centre_hz: float, rate_hz: float, gain_db: float, start_s: float, count: int) -> Iq:
+        """With a full scale of 1, before they are clipped."""
+        scale = 10 ** ((gain_db - FULL_SCALE_DBM) / 20)
+        sigma = math.hypot(CONVERTER_NOISE, scale * _noise_amplitude(rate_hz))
+        samples = self._carriers(node, self._air.tuned_hz(node, centre_hz), rate_hz / 2, rate_hz, start_s, count)
+        return np.asarray(scale * samples + sigma * self._noise(node, count) + DC_SPIKE, dtype=np.complex64)
+
+    def rssi_db(self, node: str, centre_hz: float, rate_hz: float, start_s: float, count: int) -> NDArray[np.float32]:
+        """A logarithmic detector, and its low-pass filter."""
+        factor = math.ceil(DETECTOR_RATE_HZ / rate_hz)
+        fine_hz, margin = factor * rate_hz, round(RSSI_FILTER_S * factor * rate_hz)
+        total = count * factor + 2 * margin
+        # Ahead by the margin there may be nothing to know yet, so the filter delays as a real one does.
+        samples = self._carriers(node, centre_hz, CHANNEL_HZ / 2, fine_hz, start_s - 2 * margin / fine_hz, total)
+        detected_db = 20 * np.log10(np.abs(samples + _noise_amplitude(CHANNEL_HZ) * self._noise(node, total)))
+        taps = np.sinc(2 * RSSI_CUTOFF_HZ / fine_hz * np.arange(-margin, margin + 1)) * np.blackman(2 * margin + 1)
+        smooth_db = sliding_window_view(detected_db, len(taps))[::factor] @ (taps / taps.sum()).astype(np.float32)
+        return np.asarray(smooth_db + RSSI_NOISE_DB * self._noise(node, count).real, dtype=np.float32)
+
+    def _carriers(
+        self, node: str, centre_hz: float, half_band_hz: float, rate_hz: float, start_s: float, count: int
+    ) -> Iq:
+        """In square roots of milliwatts."""
+        band_hz = (centre_hz - half_band_hz, centre_hz + half_band_hz)
+        carriers = [one.carrier for one in self._air.arrivals(node, band_hz, start_s, start_s + count / rate_hz)]
+        if not carriers:
+            return np.zeros(count, np.complex64)
+        knots_s = start_s + np.arange(count // STRIDE + 2) * STRIDE / rate_hz
+        within = np.arange(STRIDE)
+        weights, shapes = [], []
+        for carrier in carriers:
+            offset_hz, envelope = carrier.frequency_hz - centre_hz, self._envelope(carrier, node, knots_s)
+            turned = np.exp(1j * math.tau * offset_hz * (knots_s[:-1] - carrier.start_s))
+            wave = np.exp(1j * math.tau * offset_hz * within / rate_hz)
+            weights += [envelope[:-1] * turned, np.diff(envelope) * turned]
+            shapes += [wave, wave * within / STRIDE]
+        samples = (np.array(weights, np.complex64).T @ np.array(shapes, np.complex64)).ravel()[:count]
+        hold = max(1, round(rate_hz / PHASE_NOISE_RATE_HZ))
+        sigma_rad = math.sqrt(10 ** (PHASE_NOISE_DBC_PER_HZ / 10) * rate_hz / hold)
+        jitter = np.exp(1j * sigma_rad * self._noise(node, count // hold + 1).real)
+        return np.asarray(samples * np.repeat(jitter, hold)[:count], dtype=np.complex64)
+
+    def _envelope(self, carrier: Keyed, node: str, times_s: Array) -> NDArray[np.complex128]:
+        bodies, wavelength_m = self._air.bodies, self._air.radio.wave_speed_mps / carrier.frequency_hz
+        sender_m, (x_m, y_m, z_m) = path_m(bodies[carrier.node], times_s), bodies[node].position_m(times_s[0])
+        paths = np.zeros(len(times_s), complex)
+        for image_y_m, share in ((y_m, 1.0), (2 * self._wall.y_m - y_m, self._wall.reflection)):
+            lengths_m = np.linalg.norm(sender_m - (x_m, image_y_m, z_m), axis=1)
+            fall = np.maximum(lengths_m, 1.0) ** (-PATH_LOSS_EXPONENT / 2)
+            paths += share * fall * np.exp(-1j * math.tau * lengths_m / wavelength_m)
+        draws, since_s = random.Random(f"{self._seed}/{carrier.node}/{carrier.start_s}"), times_s - carrier.start_s
+        turns = draws.random() + draws.uniform(-1, 1) * self._warm_up_hz_per_s * since_s**2 / 2
+        amplitude = 10 ** ((carrier.power_dbm - path_loss_db(1.0, wavelength_m)) / 20)
+        return np.asarray(
+            amplitude * paths * np.exp(1j * math.tau * turns) * (since_s >= 0) * (times_s < carrier.end_s)
+        )
+
+    def _noise(self, node: str, count: int) -> Iq:
+        """Each of its two parts has a variance of 1."""
+        if node not in self._draws:
+            self._draws[node] = np.random.default_rng(random.Random(f"{self._seed}/samples/{node}").getrandbits(64))
+        return self._draws[node].standard_normal(2 * count, dtype=np.float32).view(np.complex64)
+
+
+def quantised(samples: Iq) -> Iq:
+    """As an 8-bit converter gives them."""
+    levels = np.floor(samples.view(np.float32) * 127.5 + 128).clip(0, 255)
+    return np.asarray(((levels - 127.5) / 127.5).view(np.complex64))
+
+
+def _noise_amplitude(bandwidth_hz: float) -> float:
+    return math.sqrt(10 ** (NOISE_DBM_PER_HZ / 10) * bandwidth_hz / 2)
