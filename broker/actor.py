@@ -85,6 +85,9 @@ class Runtime:
         loop_time_s = self.clock.loop_time_s(self.site_time.to_local(site_s))
         return asyncio.get_running_loop().call_at(loop_time_s, self._guarded, callback)
 
+    def call_soon(self, callback: Callable[[], None]) -> None:
+        asyncio.get_running_loop().call_soon(self._guarded, callback)
+
     def every(self, period_s: float, callback: Callable[[], None]) -> None:
         """Call now, and again after each period. A stalled process does not catch up in a burst."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import operator
 from typing import TYPE_CHECKING
@@ -50,13 +51,20 @@ def encode(sender: str, seq: int, message: Message) -> bytes:
     return _encoder.encode(Envelope(WIRE_VERSION, sender, seq, message))
 
 
+@functools.lru_cache(maxsize=1)  # in one process, each subscriber is handed the same bytes in turn
 def decode(payload: bytes) -> Envelope:
     if len(payload) > MOST_BYTES:
         raise BadMessageError("oversized", f"{len(payload)} bytes, and the limit is {MOST_BYTES}")
     try:
-        version = _version_decoder.decode(payload).v
-        if version != WIRE_VERSION:
-            raise BadMessageError("unknown_version", f"wire version {version}, and this is {WIRE_VERSION}")
-        return _decoder.decode(payload)
+        envelope = _decoder.decode(payload)
     except _DECODE_ERRORS as error:
+        with contextlib.suppress(*_DECODE_ERRORS):
+            _check_version(_version_decoder.decode(payload).v)
         raise BadMessageError("malformed", str(error)) from error
+    _check_version(envelope.v)
+    return envelope
+
+
+def _check_version(version: int) -> None:
+    if version != WIRE_VERSION:
+        raise BadMessageError("unknown_version", f"wire version {version}, and this is {WIRE_VERSION}")

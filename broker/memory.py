@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from dopplernet.broker.bus import Bus, Impairment
 
@@ -11,6 +11,7 @@ class MemoryHub:
     """Plays the broker."""
 
     def __init__(self) -> None:
+        self.taps: list[Callable[[bytes], None]] = []  # each sees every message, as it is sent
         self._prefixes: dict[MemoryBus, tuple[str, ...]] = {}
         self._routes: dict[str, list[MemoryBus]] = {}
 
@@ -27,6 +28,8 @@ class MemoryHub:
             self._routes[topic] = [bus for bus, wanted in self._prefixes.items() if topic.startswith(wanted)]
         for bus in self._routes[topic]:
             bus._arrive(topic, payload)
+        for tap in self.taps:
+            tap(payload)
 
 
 class MemoryBus(Bus):

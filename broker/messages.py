@@ -67,6 +67,7 @@ class Carrier(Struct, frozen=True):
     node: Id
     frequency_hz: Size
     beat_hz: Real = 0.0  # what a tag's should be, which tells it from the others in its window
+    receivers: tuple[Id, ...] | None = None  # those that report on this tag, unless all do
 
 
 class Grant(Message, frozen=True):
@@ -78,7 +79,7 @@ class Grant(Message, frozen=True):
     assistant: Carrier
     receivers: tuple[Id, ...]
     calibrating: bool = False
-    staggered: bool = False  # the tag joins halfway, so that I/Q receivers learn which carrier is whose
+    staggered: bool = False  # the assistant begins alone, and the tags take equal turns beside it
 
     @property
     def end_s(self) -> float:
@@ -87,6 +88,9 @@ class Grant(Message, frozen=True):
     @property
     def middle_s(self) -> float:
         return self.start_s + self.window_s / 2
+
+    def receivers_of(self, tag: Carrier) -> tuple[str, ...]:
+        return self.receivers if tag.receivers is None else tag.receivers
 
 
 class Reading(Message, frozen=True):

@@ -20,6 +20,8 @@ ENOUGH_EXCHANGES = 32
 # No delay can put an exchange this far from the estimate: one of the clocks has been reset.
 STEP_S = 0.02
 ROUND_TRIPS_KEPT = 8
+# Once it is synced, one more exchange changes little.
+EXCHANGES_A_FIT = 4
 
 
 class SiteTime:
@@ -29,6 +31,7 @@ class SiteTime:
         self.synced = is_reference
         self.offset_s = 0.0
         self._drift = 0.0
+        self._unfitted = 0
         self._at_local_s = 0.0
         self._bounds: deque[tuple[float, float, float]] = deque(maxlen=EXCHANGES_KEPT)
         self._round_trips_s: deque[float] = deque([0.0], maxlen=ROUND_TRIPS_KEPT)
@@ -57,13 +60,18 @@ class SiteTime:
             self.synced = False
         self._bounds.append((received_s, site_s - received_s, site_s - sent_s))
         self._round_trips_s.append(received_s - sent_s)
+        self._unfitted += 1
+        if not self.synced or self._unfitted >= EXCHANGES_A_FIT:
+            self._fit(received_s)
 
+    def _fit(self, received_s: float) -> None:
+        self._unfitted = 0
         times_s, lowest_s, highest_s = np.array(self._bounds).T
         drifted_s = DRIFTS[:, None] * (received_s - times_s)
         floors_s, ceilings_s = (lowest_s + drifted_s).max(axis=1), (highest_s + drifted_s).min(axis=1)
         gaps_s = ceilings_s - floors_s
         # With exponential delays, a gap's likelihood grows by e for each mean delay spread over all exchanges.
-        spare_s = max(float(np.median(highest_s - lowest_s) - gaps_s.max()), 1e-6)
+        spare_s = max(float(np.sort(highest_s - lowest_s)[len(times_s) // 2] - gaps_s.max()), 1e-6)
         weights = np.exp((gaps_s - gaps_s.max()) * len(times_s) / spare_s)
         weights /= weights.sum()
         self.offset_s = float(weights @ (floors_s + ceilings_s)) / 2

@@ -1,11 +1,14 @@
 """The `dopplernet` command."""
 
+import gc
 import os
 
 
 def main() -> None:
     # The matrices are small, and a run has many processes: BLAS threads would only cost time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Messages and rows come by the million and hold no cycles, so the collector need not look so often.
+    gc.set_threshold(50_000, 20, 20)
     try:
         from dopplernet.cli.app import run_app
 

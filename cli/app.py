@@ -42,7 +42,7 @@ def _show_version(wanted: bool) -> None:
 
 
 SiteName = Annotated[
-    str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star, radar, survey, parts.")
+    str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star, radar, survey, warehouse, parts.")
 ]
 LogPath = Annotated[Path, Argument(metavar="LOG", help="A table of readings, or a run's recording.mcap.")]
 Height = Annotated[

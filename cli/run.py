@@ -22,6 +22,7 @@ from dopplernet.cli.run_folder import RECORDING, claim_folder, write_processes, 
 from dopplernet.cli.run_view import RunView, print_summary
 from dopplernet.deploy.launcher import Launcher, LaunchError
 from dopplernet.deploy.monitor import Monitor
+from dopplernet.deploy.outcome import Outcome
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.site_file import load_site
 from dopplernet.deploy.text import InputError
@@ -35,7 +36,7 @@ def run_site(
     name: str, duration_s: float, out: Path | None, broker: str | None, *, virtual: bool, simulate: bool, seed: int
 ) -> int:
     """Returns the exit status: 1 if the network did not start, or a node stayed down."""
-    site = load_site(name, emulated=virtual or simulate)
+    site = load_site(name, emulated=virtual or simulate, seed=seed)
     if virtual and simulate:
         raise InputError("--simulate runs real drivers, which need real time; leave out --virtual or --simulate")
     if virtual and broker:
@@ -46,13 +47,16 @@ def run_site(
         run = Run(site, folder / RECORDING, seed, "emulated" if virtual else "simulated" if simulate else "real")
         try:
             if virtual:
-                elapsed_s, facts = _run_virtual(run, duration_s, console)
+                write_processes(folder, dict.fromkeys(run.members()))
+                elapsed_s, outcome = _run_virtual(run, duration_s, console)
+                facts: dict[str, Any] = {"transport": "virtual", "processes": 1, "restarts": {}, "failed": []}
             else:
-                elapsed_s, facts = asyncio.run(_run_live(run, duration_s, mqtt, console))
+                elapsed_s, facts = asyncio.run(_run_live(run, folder, duration_s, mqtt, console))
+                outcome = Outcome.of_recording(folder / RECORDING)
         except LaunchError as error:
             console.print(f"error: {error}")
             return 1
-        summary = write_results(run, elapsed_s, facts)
+        summary = write_results(folder, run, outcome, elapsed_s, facts)
     print_summary(summary, out)
     return 1 if summary["failed"] else 0
 
@@ -78,8 +82,7 @@ def _reachable_broker(url: str) -> MqttAddress:
     return address
 
 
-def _run_virtual(run: Run, duration_s: float, console: Console) -> tuple[float, dict[str, Any]]:
-    write_processes(run, dict.fromkeys(run.members()))
+def _run_virtual(run: Run, duration_s: float, console: Console) -> tuple[float, Outcome]:
     caught: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda number, _: caught.append(number))
@@ -90,17 +93,16 @@ def _run_virtual(run: Run, duration_s: float, console: Console) -> tuple[float, 
             progress.update(bar, completed=elapsed_s)
             return not caught
 
-        elapsed_s = run_virtual(run, duration_s, carry_on)
-    return elapsed_s, {"transport": "virtual", "processes": 1, "restarts": {}, "failed": []}
+        return run_virtual(run, duration_s, carry_on)
 
 
 async def _run_live(
-    run: Run, duration_s: float, mqtt: MqttAddress | None, console: Console
+    run: Run, folder: Path, duration_s: float, mqtt: MqttAddress | None, console: Console
 ) -> tuple[float, dict[str, Any]]:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in STOP_SIGNALS:
         loop.add_signal_handler(number, stop.set)
-    launcher: Launcher = Launcher(run, mqtt, changed=lambda: write_processes(run, launcher.pids()))
+    launcher: Launcher = Launcher(run, mqtt, changed=lambda: write_processes(folder, launcher.pids()))
     transport = "mqtt" if mqtt else "zeromq"
     try:
         await launcher.start()

@@ -16,6 +16,7 @@ from dopplernet.broker.recording import parts_of
 from dopplernet.cli import tables
 from dopplernet.cli.output import write_json
 from dopplernet.deploy.outcome import Outcome
+from dopplernet.deploy.scores import summarise
 from dopplernet.deploy.survey_score import score_survey
 from dopplernet.deploy.text import InputError
 from dopplernet.deploy.wiring import Member, Run
@@ -61,14 +62,15 @@ def _move_aside(out: Path) -> None:
         log.warning("moved the files of an earlier run to %s", aside)
 
 
-def write_processes(run: Run, pids: Mapping[Member, int | None]) -> None:
+def write_processes(folder: Path, pids: Mapping[Member, int | None]) -> None:
     rows = [{"id": member.id, "role": member.role, "pid": pid} for member, pid in pids.items()]
-    write_json(run.recording.with_name("processes.json"), rows)
+    write_json(folder / "processes.json", rows)
 
 
-def write_results(run: Run, duration_s: float, facts: Mapping[str, Any]) -> dict[str, Any]:
-    """Turn the recording into tables and a summary, and return the summary."""
-    folder, outcome = run.recording.parent, Outcome.of_recording(run.recording)
+def write_results(
+    folder: Path, run: Run, outcome: Outcome, duration_s: float, facts: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Write the tables and the summary, and return the summary."""
     atlas, survey = outcome.atlas(run.site.receivers_m()), None
     placed = atlas.best()[1]
     tables.write_survey(
@@ -87,7 +89,7 @@ def write_results(run: Run, duration_s: float, facts: Mapping[str, Any]) -> dict
         "seed": run.seed,
         **facts,
         **({"survey": survey} if run.site.surveys() else {}),
-        **outcome.summary(list(run.site.target_heights_m()), duration_s),
+        **summarise(outcome, list(run.site.target_heights_m()), duration_s),
     }
     write_json(folder / "summary.json", summary)
     return summary

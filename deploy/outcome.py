@@ -1,17 +1,14 @@
-"""What came of a run, gathered from its messages and scored against the truth."""
+"""What came of a run, gathered from its messages."""
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dopplernet.broker.bus import DROP_COUNTS
 from dopplernet.broker.messages import (
     Grant,
     Health,
@@ -30,13 +27,12 @@ from dopplernet.estimator import records
 from dopplernet.nodes.atlas import Atlas
 from dopplernet.nodes.estimator import measured, start_at
 
-LONGEST_GAP_S = 1.5
 # A window that opens further ahead of its grant than this is counted with the grant before.
 EARLIEST_S = 0.02
 
 
 class Outcome:
-    def __init__(self, messages: Iterable[Message]) -> None:
+    def __init__(self, messages: Iterable[Message] = ()) -> None:
         self.readings: list[records.Reading] = []
         self.starts: dict[tuple[str, float], records.Start] = {}  # by tag and the time at which it woke
         self.receipts: list[Receipt] = []
@@ -47,15 +43,15 @@ class Outcome:
         self._placings: dict[tuple[str, bool], Placed] = {}
         self._warnings: dict[str, str] = {}
         self._counts: dict[str, dict[str, int]] = {}
-        self._counts_before_restarts: Counter[str] = Counter()
+        self._counts_before_restarts: defaultdict[str, Counter[str]] = defaultdict(Counter)
         for message in messages:
-            self._add(message)
+            self.add(message)
 
     @classmethod
     def of_recording(cls, path: Path) -> Outcome:
         return cls(envelope.body for _, envelope in read_messages(path))
 
-    def _add(self, message: Message) -> None:
+    def add(self, message: Message) -> None:
         match message:
             case Reading():
                 self.readings += measured([message])
@@ -83,7 +79,7 @@ class Outcome:
         # Counts only grow, so far smaller ones are a new process's. Slightly smaller ones were overtaken.
         sent, sent_before = health.counts.get("sent", 0), before.get("sent", 0)
         if sent < sent_before / 2:
-            self._counts_before_restarts.update(before)
+            self._counts_before_restarts[health.node].update(before)
         if not sent_before / 2 <= sent < sent_before:
             self._counts[health.node] = health.counts
 
@@ -106,26 +102,31 @@ class Outcome:
     def warnings(self) -> list[str]:
         return list(self._warnings.values())
 
+    def counts_by_node(self) -> dict[str, Counter[str]]:
+        return {node: Counter(counts) + self._counts_before_restarts[node] for node, counts in self._counts.items()}
+
     def counts(self) -> Counter[str]:
         """The nodes' counters, added up."""
-        return sum(map(Counter, self._counts.values()), self._counts_before_restarts)
+        return sum(self.counts_by_node().values(), Counter[str]())
+
+    def paths(self) -> dict[str, records.Array]:
+        """Each target's true time, x, y, vx and vy, in order of time."""
+        rows = defaultdict(list)
+        for time_s, pose in self.truth:
+            rows[pose.target].append((time_s, pose.x_m, pose.y_m, pose.vx_mps, pose.vy_mps))
+        return {target: np.array(sorted(own)) for target, own in rows.items()}
 
     def errors_m(self) -> dict[str, list[float]]:
         """Each target's horizontal error at each of its fixes."""
-        paths, fixes = defaultdict(list), defaultdict(list)
-        for time_s, pose in self.truth:
-            paths[pose.target].append((time_s, pose.x_m, pose.y_m))
+        paths, fixes = self.paths(), defaultdict(list)
         for fix in (receipt.fix for receipt in self.receipts):
             fixes[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
         errors_m = {}
-        for target in fixes.keys() & paths.keys():
-            (true_s, *true_m), (times_s, *found_m) = (
-                np.array(sorted(paths[target])).T,
-                np.array(fixes[target]).T,
-            )
-            misses_m = [found - np.interp(times_s, true_s, true) for found, true in zip(found_m, true_m, strict=True)]
+        for target in sorted(fixes.keys() & paths.keys()):
+            path, found = paths[target], np.array(fixes[target])
+            misses_m = [found[:, axis] - np.interp(found[:, 0], path[:, 0], path[:, axis]) for axis in (1, 2)]
             errors_m[target] = np.hypot(*misses_m).tolist()
-        return dict(sorted(errors_m.items()))
+        return errors_m
 
     def window_spreads_s(self) -> list[float]:
         """For each grant, the true time between the first and the last anchor's start of its window."""
@@ -137,54 +138,3 @@ class Outcome:
         for listen in self.listens:
             windows[int(np.searchsorted(borders_s, listen.start_s))].append(listen.start_s)
         return [max(starts) - min(starts) for index, starts in windows.items() if not staggered[index]]
-
-    def summary(self, targets: Sequence[str], duration_s: float) -> dict[str, Any]:
-        errors_m, counts = self.errors_m(), self.counts()
-        receipts = defaultdict(list)
-        for receipt in self.receipts:
-            receipts[receipt.target].append(receipt)
-        return {
-            "duration_s": round(duration_s, 3),
-            **_scores(self.receipts, [error for errors in errors_m.values() for error in errors], duration_s),
-            "targets": {name: _scores(receipts[name], errors_m.get(name, []), duration_s) for name in targets},
-            "rounds": sum(not grant.calibrating for grant in self.grants),
-            "calibration_windows": sum(grant.calibrating for grant in self.grants),
-            "collisions": self.collisions,
-            "window_spread_s": _spread(self.window_spreads_s()),
-            "messages": {name: counts[name] for name in ("sent", "received")},
-            "losses": {name: counts[name] for name in (*DROP_COUNTS, "late_grants", "late_readings")},
-            "warnings": self.warnings() + self._doubts(receipts, duration_s),
-        }
-
-    def _doubts(self, receipts: Mapping[str, Sequence[Receipt]], duration_s: float) -> list[str]:
-        found = [
-            f"most fixes of {target} are 'searching', and cannot be trusted"
-            for target, own in receipts.items()
-            if sum(receipt.fix.status == "searching" for receipt in own) > len(own) / 2
-        ]
-        # The world speaks all the time, so a gap in the truth is one in the bus or in the recording.
-        times_s = sorted([0.0, duration_s, *(time_s for time_s, _ in self.truth)])
-        gap_s, from_s = max((later_s - time_s, time_s) for time_s, later_s in itertools.pairwise(times_s))
-        if self.truth and gap_s > LONGEST_GAP_S:
-            found.append(f"nothing was recorded from {from_s:.1f} s to {from_s + gap_s:.1f} s; was the broker down?")
-        return found
-
-
-def _scores(receipts: Sequence[Receipt], errors_m: Sequence[float], duration_s: float) -> dict[str, Any]:
-    arrivals_s = [receipt.fix.time_s + receipt.fix.window_s / 2 + receipt.latency_s for receipt in receipts]
-    return {
-        "fixes": len(receipts),
-        "fixes_per_s": round(len(receipts) / duration_s, 3) if duration_s else 0.0,
-        "statuses": dict(sorted(Counter(receipt.fix.status for receipt in receipts).items())),
-        "first_fix_s": round(min(arrivals_s), 3) if receipts else None,
-        "error_m": _spread(errors_m),
-        "latency_s": _spread([receipt.latency_s for receipt in receipts]),
-    }
-
-
-def _spread(values: Sequence[float]) -> dict[str, float] | None:
-    if not values:
-        return None
-    median, p95, most = np.percentile(values, [50, 95, 100])
-    figures = {"mean": np.mean(values), "median": median, "p95": p95, "max": most}
-    return {name: round(float(figure), 6) for name, figure in figures.items()}

@@ -10,6 +10,8 @@ from msgspec import Meta, Struct
 
 from dopplernet.estimator.health import on_one_line
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
+from dopplernet.estimator.scheduling.planner import MOST_TAGS
+from dopplernet.estimator.scheduling.policies import DEFAULT_POLICY
 from dopplernet.estimator.survey import frame
 from dopplernet.estimator.survey.frame import References
 from dopplernet.estimator.tracker import DEFAULT_FILTER
@@ -23,6 +25,8 @@ Positive = Annotated[float, Meta(gt=0, le=1e12)]
 Amount = Annotated[float, Meta(ge=0, le=1e6)]
 Delay = Annotated[float, Meta(ge=0, le=10)]
 Speed = Annotated[float, Meta(ge=0.001, le=100)]
+Power = Annotated[int, Meta(ge=-2, le=13)]
+Weight = Annotated[float, Meta(ge=0.001, le=1000)]
 Position = Annotated[list[Metres], Meta(min_length=2, max_length=3)]
 Waypoint = Annotated[list[Metres], Meta(min_length=2, max_length=2)]
 
@@ -49,7 +53,9 @@ class Tracking(Section, frozen=True, kw_only=True):
 
 
 class Schedule(Section, frozen=True, kw_only=True):
-    policy: str = "round-robin"
+    policy: str = DEFAULT_POLICY
+    receivers: Annotated[int, Meta(ge=5, le=1000)] = 8
+    reach_m: Positive | None = None
     window_s: Annotated[float, Meta(ge=0.02, le=LONGEST_WINDOW_S)] = 0.4
     guard_s: Annotated[float, Meta(ge=0.001, le=60)] = 0.02
     radar_period_s: Annotated[float, Meta(ge=0.05, le=2)] = 0.5
@@ -86,7 +92,7 @@ class Equipped(Node, frozen=True, kw_only=True):
 
 
 class Transmitting(Equipped, frozen=True, kw_only=True):
-    power_dbm: Annotated[int, Meta(ge=-2, le=13)] = -2
+    power_dbm: Power = -2
     antenna_gain_dbi: Annotated[float, Meta(ge=-60, le=30)] = 0.0
 
 
@@ -152,6 +158,20 @@ class Tag(Transmitting, frozen=True, kw_only=True):
     start: Waypoint | None = None  # of a real tag
     carrier: bool = True
     ranging: bool = False
+    weight: Weight = 1.0
+
+
+class Crowd(Section, frozen=True, kw_only=True):
+    """Emulated tags on random routes. Each leg draws its speed and its pause from these spans."""
+
+    id: str = "tag"
+    count: Annotated[int, Meta(ge=0, le=MOST_TAGS)]
+    area: tuple[Waypoint, Waypoint] | None = None
+    speed_mps: tuple[Speed, Speed] = (0.8, 1.8)
+    pause_s: tuple[Amount, Amount] = (0.0, 0.0)
+    height_m: Metres = 1.0
+    weight: Weight = 1.0
+    power_dbm: Power = -2
 
 
 Mover = Tag | Target
@@ -168,6 +188,7 @@ class Site(Section, frozen=True, kw_only=True):
     radar: tuple[Radar, ...] = ()
     tape: tuple[Tape, ...] = ()
     tag: tuple[Tag, ...] = ()
+    crowd: tuple[Crowd, ...] = ()
     target: Target | None = None
     estimator: Annotated[tuple[Node, ...], Meta(min_length=1)] = (Node(id="estimator"),)
     scheduler: Node = Node(id="scheduler")

@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from dopplernet.deploy.checking import convert
+from dopplernet.deploy.crowds import with_crowds
 from dopplernet.deploy.devices import check_devices, jobs_of
+from dopplernet.deploy.policies import make_policy
 from dopplernet.deploy.site import FORMAT_VERSION, Node, Site
 from dopplernet.deploy.text import InputError, read_text, suggest
-from dopplernet.estimator.scheduling import POLICIES
+from dopplernet.estimator.scheduling.planner import MOST_TAGS
 from dopplernet.estimator.tracker import FILTERS
 
 # Position, velocity and the beat's offset are five unknowns.
@@ -40,15 +42,20 @@ def site_text(name: str) -> str:
     return read_text(path)
 
 
-def load_site(name: str, *, complete: bool = True, emulated: bool = False) -> Site:
-    """If `complete`, it must have all that it needs to run. If `emulated`, that goes for nodes with devices too."""
-    text = site_text(name)
+def read_toml(name: str, text: str) -> dict[str, Any]:
     try:
-        site = site_from(tomllib.loads(text))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{name}: {error}; mend the TOML there") from error
     except RecursionError as error:
         raise InputError(f"{name}: lists are nested too deeply; mend the brackets") from error
+
+
+def load_site(name: str, *, complete: bool = True, emulated: bool = False, seed: int = 0) -> Site:
+    """If `complete`, it must have all that it needs to run. If `emulated`, that goes for nodes with devices too."""
+    table = read_toml(name, site_text(name))
+    try:
+        site = site_from(table, seed)
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
     if complete and (missing := shortfalls(site, emulated=emulated)):
@@ -56,11 +63,15 @@ def load_site(name: str, *, complete: bool = True, emulated: bool = False) -> Si
     return site
 
 
-def site_from(table: dict[str, Any]) -> Site:
+def site_from(table: dict[str, Any], seed: int = 0) -> Site:
+    """The seed draws its crowds' routes."""
     version = table.get("version", FORMAT_VERSION)
     if isinstance(version, int) and version != FORMAT_VERSION:
         raise InputError(f"version is {version!r}, and this release reads {FORMAT_VERSION}; upgrade dopplernet")
     site = convert(table, Site)
+    if (count := len(site.tag) + sum(crowd.count for crowd in site.crowd)) > MOST_TAGS:
+        raise InputError(f"there are {count} tags, and the limit is {MOST_TAGS}; split the site")
+    site = with_crowds(site, seed)
     _check_ids(site)
     _check_settings(site)
     check_devices(site)
@@ -91,13 +102,9 @@ def _check_ids(site: Site) -> None:
 
 
 def _check_settings(site: Site) -> None:
-    choices = {
-        "tracking.filter": (site.tracking.filter, FILTERS),
-        "schedule.policy": (site.schedule.policy, POLICIES),
-    }
-    for key, (chosen, known) in choices.items():
-        if chosen not in known:
-            raise InputError(f"{key} is {chosen!r}, which is not known; {suggest(chosen, known)}")
+    if (name := site.tracking.filter) not in FILTERS:
+        raise InputError(f"tracking.filter is {name!r}, which is not known; {suggest(name, FILTERS)}")
+    make_policy(site.schedule.policy)
     anchors = [node.id for node in site.anchor]
     for node in (node for tape in site.tape for node in tape.between if node not in anchors):
         raise InputError(f"tape: between names {node!r}, which is no anchor; {suggest(node, anchors[:50])}")

@@ -8,8 +8,10 @@ from types import TracebackType
 from typing import Self
 
 from dopplernet.broker.actor import Actor
+from dopplernet.broker.codec import decode
 from dopplernet.broker.memory import MemoryHub
 from dopplernet.broker.virtual import run_on_virtual_time
+from dopplernet.deploy.outcome import Outcome
 from dopplernet.deploy.wiring import Member, Run, build
 
 # For a stopped actor's last messages to pass, on top of any emulated delay.
@@ -62,16 +64,21 @@ class VirtualNetwork:
         self._tasks[member.id] = asyncio.create_task(actor.runtime.run())
 
 
-def run_virtual(run: Run, duration_s: float, carry_on: Callable[[float], bool] = lambda _: True) -> float:
-    """Run for the duration, or until `carry_on`, asked each virtual second, says no. Returns the time run."""
+def run_virtual(
+    run: Run, duration_s: float, carry_on: Callable[[float], bool] = lambda _: True
+) -> tuple[float, Outcome]:
+    """Run for the duration, or until `carry_on`, asked each virtual second, says no. Gives the time run too."""
+    outcome = Outcome()
 
     async def main() -> float:
         elapsed_s = 0.0
-        async with VirtualNetwork(run) as network:
+        network = VirtualNetwork(run)
+        network.hub.taps.append(lambda payload: outcome.add(decode(payload).body))
+        async with network:
             while elapsed_s < duration_s and carry_on(elapsed_s):
                 step_s = min(1.0, duration_s - elapsed_s)
                 await network.advance(step_s)
                 elapsed_s += step_s
         return elapsed_s
 
-    return run_on_virtual_time(main())
+    return run_on_virtual_time(main()), outcome

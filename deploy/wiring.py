@@ -14,18 +14,22 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.address import Broker, make_bus
 from dopplernet.broker.bus import Impairment
 from dopplernet.broker.clock import Clock
+from dopplernet.broker.messages import Fix
 from dopplernet.broker.recording import Header
-from dopplernet.deploy.devices import deadline_s, jobs_of
+from dopplernet.deploy.devices import deadline_s, duty_of, jobs_of
 from dopplernet.deploy.equipment import equip
+from dopplernet.deploy.policies import make_policy
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.world import build_world
-from dopplernet.estimator.scheduling import POLICIES
+from dopplernet.estimator.scheduling.coverage import Coverage
+from dopplernet.estimator.scheduling.planner import Licence, Planner
 from dopplernet.estimator.tracker import Tracker
+from dopplernet.hardware.devices import SpeedSensor
 from dopplernet.hardware.drivers.driver import Job
 from dopplernet.nodes.anchor import Anchor
 from dopplernet.nodes.assistant import Assistant
 from dopplernet.nodes.estimator import Estimator
-from dopplernet.nodes.radar import Radar
+from dopplernet.nodes.radar import FOLLOWING_S, Radar
 from dopplernet.nodes.recorder import Recorder
 from dopplernet.nodes.scheduler import Scheduler, Timing
 from dopplernet.nodes.tag import Tag
@@ -41,7 +45,7 @@ class Run:
     """One run of a site: all that any of its processes needs to build its actor."""
 
     site: Site
-    recording: Path
+    recording: Path | None
     seed: int = 0
     # What becomes of the nodes that name a device. The others are always emulated.
     devices: Literal["real", "simulated", "emulated"] = "emulated"
@@ -57,7 +61,7 @@ class Run:
     def members(self) -> list[Member]:
         """In order of starting. They stop in reverse, so that the recorder sees it all."""
         recorder, *others = (Member(node.id, role) for role, node in self.site.nodes())
-        return [recorder, *[Member("world", "world")] * self.has_world(), *others]
+        return [*[recorder] * (self.recording is not None), *[Member("world", "world")] * self.has_world(), *others]
 
 
 def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) -> Actor:
@@ -73,12 +77,11 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
         case "assistant":
             return Assistant(runtime, devices["carrier"])
         case "radar":
-            target = site.radar_target() or ""
-            return Radar(runtime, devices["radar"], target, site.schedule.radar_period_s, len(site.radar))
+            return _radar(runtime, site, devices["radar"])
         case "tag":
             return _tag(runtime, run, devices, restarted)
         case "scheduler":
-            return _scheduler(runtime, site, restarted)
+            return _scheduler(runtime, site, run.seed, restarted)
         case "estimator":
             peers = [node.id for node in site.estimator if node.id != member.id]
             return Estimator(
@@ -89,7 +92,7 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
                 deadline_s=deadline_s(site),
                 radar_target=site.radar_target(),
             )
-        case "recorder":
+        case "recorder" if run.recording:
             return Recorder(runtime, run.recording, _header(site))
         case "world":
             return build_world(runtime, site, run.seed, simulates_devices=run.devices == "simulated")
@@ -128,15 +131,34 @@ def _surveyor(runtime: Runtime, site: Site) -> Actor:
     return Surveyor(runtime, heights_m, site.target_heights_m(), site.references())
 
 
-def _scheduler(runtime: Runtime, site: Site, restarted: bool) -> Scheduler:
+def _radar(runtime: Runtime, site: Site, sensor: SpeedSensor) -> Radar:
+    own = next(node for node in site.radar if node.id == runtime.node)
+
+    def is_near(fix: Fix) -> bool:
+        margin_m = 3 * fix.sigma_m + FOLLOWING_S * math.hypot(fix.vx_mps, fix.vy_mps)
+        return math.dist(own.position[:2], (fix.x_m, fix.y_m)) < own.range_m + margin_m
+
+    return Radar(runtime, sensor, site.radar_target() or "", site.schedule.radar_period_s, len(site.radar), is_near)
+
+
+def _scheduler(runtime: Runtime, site: Site, seed: int, restarted: bool) -> Scheduler:
+    schedule, anchors = site.schedule, [node for node in site.anchor if jobs_of(node)]
+    coverage = Coverage(
+        {node.id: node.position_m for node in anchors},
+        {node.id for node in anchors if "iq" in jobs_of(node)},
+        {node.id: node.position_m[:2] for node in site.assistant},
+        schedule.reach_m or site.emulation.radio_range_m,
+        schedule.receivers,
+    )
+    licences = {node.id: Licence(1.0, node.power_dbm, duty_of(site, node)) for node in site.assistant}
+    licences |= {tag.id: Licence(tag.weight, tag.power_dbm, duty_of(site, tag)) for tag in site.tag}
     return Scheduler(
         runtime,
-        policy=POLICIES[site.schedule.policy](),
-        timing=Timing(site.schedule.window_s, site.schedule.guard_s, deadline_s(site)),
+        Planner(make_policy(schedule.policy), coverage, licences, schedule.window_s, seed),
+        timing=Timing(schedule.window_s, schedule.guard_s, deadline_s(site)),
         carrier_hz=site.site.carrier_hz,
-        anchors=[node.id for node in site.anchor if jobs_of(node)],
-        iq_anchors={node.id for node in site.anchor if "iq" in jobs_of(node)},
-        assistants_m={node.id: node.position_m[:2] for node in site.assistant},
+        anchors=[node.id for node in anchors],
+        assistants=[node.id for node in site.assistant],
         restarted=restarted,
     )
 

@@ -56,10 +56,11 @@ class RoundTable:
         self.times_s: Array = columns[4, self._starts]
 
     @classmethod
-    def of_round(cls, round_: Round, rows: Mapping[str, int]) -> RoundTable:
-        time_s, target = round_.time_s, round_.target
-        readings = [Reading(time_s, target, *reading[2:]) for reading in round_.readings]
-        return cls(readings or [Reading(time_s, target, "", KINDS[0], math.nan)], rows)
+    def of_rounds(cls, rounds: Sequence[Round], rows: Mapping[str, int]) -> RoundTable:
+        blank = [Reading(0.0, "", "", KINDS[0], math.nan)]
+        return cls(
+            [Reading(one.time_s, one.target, *each[2:]) for one in rounds for each in one.readings or blank], rows
+        )
 
     def first_times_s(self) -> dict[str, float]:
         _, first = np.unique(self.targets, return_index=True)

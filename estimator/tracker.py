@@ -146,14 +146,29 @@ class Tracker:
             if again and again[-1].time_s == round_.time_s:
                 round_ = Round(round_.time_s, round_.target, [*again.pop().readings, *round_.readings])
             for each in (round_, *reversed(again)):
-                history.append(_Past(each, self._bank.save(target.slot), target.time_s, target.starts))
-                self._run(RoundTable.of_round(each, self._rows))
+                self._remember(target, each)
+                self._run(RoundTable.of_rounds([each], self._rows))
         assert target.newest is not None
         return target.newest
+
+    def update_all(self, rounds: Sequence[Round]) -> list[Estimate]:
+        """As `update` for each in turn, but much faster for the rounds of many targets."""
+        targets = [self._target(round_.target) for round_ in rounds]
+        are_new = all(target.time_s < round_.time_s < math.inf for target, round_ in zip(targets, rounds, strict=True))
+        if not are_new or len({target.name for target in targets}) < len(rounds):
+            return [self.update(round_) for round_ in rounds]
+        table = RoundTable.of_rounds(rounds, self._rows)
+        for target, round_ in zip(targets, rounds, strict=True):
+            self._remember(target, round_)
+        estimates = {estimate.target: estimate for estimate in self._run(table)}
+        return [estimates[target.name] for target in targets]
 
     def warnings(self) -> list[str]:
         """What the layout and the readings so far show to be wrong, naming the nodes."""
         return self._health.warnings()
+
+    def _remember(self, target: _Target, round_: Round) -> None:
+        target.history.append(_Past(round_, self._bank.save(target.slot), target.time_s, target.starts))
 
     def _target(self, name: str) -> _Target:
         if name not in self._targets:

@@ -21,6 +21,7 @@ RADIO_STEP_HZ = 32e6 / 2**19
 CHANNEL_HZ = 25e3
 # Side by side from the carrier upwards. A dongle at 240 kS/s takes them all in without retuning.
 CHANNELS = 3
+CHANNEL_STEPS = round(CHANNEL_HZ / RADIO_STEP_HZ)
 FIRST_STEPS = round(TARGET_BEAT_HZ / RADIO_STEP_HZ)
 # Tags that share a window each have a lane, this many steps above the last. That differs from the first lane's gap to
 # the assistant, so no tag's tone can pass for the assistant's. The last is in the channel, whatever the crystals.
@@ -47,10 +48,9 @@ class Tuning:
     _candidates_hz: tuple[float, ...] = ()
     _sweeps: int = 0
 
-    @property
-    def beat_hz(self) -> float:
-        """What the beat should be at this setting, once it is locked."""
-        return next(iter(self._candidates_hz), 0.0) + self.steps * RADIO_STEP_HZ
+    def beat_hz(self, steps: int) -> float:
+        """What the beat should be at a setting, once it is locked."""
+        return next(iter(self._candidates_hz), 0.0) + steps * RADIO_STEP_HZ
 
     def hear(self, beat_hz: float, steps: int, *, has_sign: bool = False) -> None:
         """Take in the beat of a window for which the tag was set to `steps`."""
@@ -64,7 +64,7 @@ class Tuning:
         if not self.locked:
             # At an unchanged setting, both candidates would predict the same beat.
             self.steps = self._best_steps() + 2 * (self._best_steps() == steps)
-        elif not low_hz + BAND_MARGIN_HZ <= self.beat_hz <= high_hz - BAND_MARGIN_HZ:
+        elif not low_hz + BAND_MARGIN_HZ <= self.beat_hz(self.steps) <= high_hz - BAND_MARGIN_HZ:
             self.steps = self._best_steps()
 
     def miss(self) -> None:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Sequence
+from functools import partial
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Grant, Reading
-from dopplernet.estimator.signal.carriers import beats_of, joining_beat
+from dopplernet.estimator.signal.carriers import beats_of, joining_beats
 from dopplernet.hardware.devices import IqReceiver, RssiReceiver
 from dopplernet.nodes.windows import Window, Windows
 
-# Of a staggered window, at each end. The rest allows for a tag that keys a little early or late.
-PART_SHARE = 0.42
+# At each end of a turn in a staggered window, for a tag that keys a little early or late.
+TURN_MARGIN_S = 0.004
 
 
 class Anchor(Actor):
@@ -24,7 +25,8 @@ class Anchor(Actor):
         """Without a receiver, it only stands for a place that tags range to. The surveyor shares its runtime."""
         super().__init__(runtime)
         self._surveyor = surveyor
-        self._receiver = receiver
+        self._iq_receiver = receiver if isinstance(receiver, IqReceiver) else None
+        self._rssi_receiver = None if isinstance(receiver, IqReceiver) else receiver
         self._windows = Windows(runtime)
         runtime.subscribe(Grant, self._hear_grant)
 
@@ -40,7 +42,9 @@ class Anchor(Actor):
             self.runtime.spawn(self._measure(grant, window))
 
     async def _measure(self, grant: Grant, window: Window) -> None:
-        for tag, beat_hz in zip(grant.tags, await self._beats_hz(grant, *window), strict=True):
+        for tag, beat_hz in zip(grant.tags, await self._beats_hz(grant, window), strict=True):
+            if self.id not in (receivers := grant.receivers_of(tag)):
+                continue
             self.runtime.publish(
                 Reading(
                     node=self.id,
@@ -49,19 +53,22 @@ class Anchor(Actor):
                     value=beat_hz,
                     time_s=grant.middle_s,
                     window_s=grant.window_s,
-                    round_size=len(grant.receivers),
+                    round_size=len(receivers),
                     calibrating=grant.calibrating,
                 )
             )
 
-    async def _beats_hz(self, grant: Grant, start_s: float, end_s: float) -> Sequence[float | None]:
-        receiver, frequency_hz, alone = self._receiver, grant.assistant.frequency_hz, len(grant.tags) == 1
-        if isinstance(receiver, IqReceiver):
-            if not (grant.staggered and alone):
-                return beats_of(await receiver.tones(frequency_hz, start_s, end_s), [tag.beat_hz for tag in grant.tags])
-            part_s = PART_SHARE * grant.window_s
-            parts = [receiver.tones(frequency_hz, from_s, from_s + part_s) for from_s in (start_s, end_s - part_s)]
-            return [joining_beat(*await asyncio.gather(*parts))]
-        if receiver is not None and alone and not grant.staggered:
-            return [await receiver.beat(frequency_hz, start_s, end_s, in_band=not grant.calibrating)]
+    async def _beats_hz(self, grant: Grant, window: Window) -> Sequence[float | None]:
+        receiver, frequency_hz = self._rssi_receiver, grant.assistant.frequency_hz
+        self._windows.count_on(window)
+        if self._iq_receiver is not None:
+            tones = partial(self._iq_receiver.tones, frequency_hz)
+            if not grant.staggered:
+                return beats_of(await tones(*window), [tag.beat_hz for tag in grant.tags])
+            turns = (tones(start_s + TURN_MARGIN_S, end_s - TURN_MARGIN_S) for start_s, end_s in window.turns(grant))
+            return joining_beats(await asyncio.gather(*turns))
+        if receiver is not None and not grant.staggered:
+            beat_hz = await receiver.beat(frequency_hz, *window, in_band=not grant.calibrating)
+            if len(grant.tags) == 1:
+                return [beat_hz]
         return [None] * len(grant.tags)

@@ -11,11 +11,11 @@ from dopplernet.broker.messages import Fix, Place, Placed, Reading, Receipt, Req
 from dopplernet.broker.roster import Roster
 from dopplernet.estimator import records
 from dopplernet.estimator.presence import Presence
+from dopplernet.estimator.scheduling.planner import MOST_TAGS
 from dopplernet.estimator.tracker import Tracker
 from dopplernet.nodes.atlas import Atlas
 from dopplernet.nodes.deafness import Deafness
 from dopplernet.nodes.rounds import RoundCollector
-from dopplernet.nodes.scheduler import MOST_TAGS
 
 # A target whose track ends may have moved on for this long unseen.
 UNSEEN_S = 1.0
@@ -63,7 +63,8 @@ class Estimator(Actor):
         self._nodes_m: Mapping[str, Sequence[float]] = {}
         self._peers = Roster(runtime, peers)
         # Each kind has its own windows. Where they overlap, the tracker puts the rounds in order.
-        self._rounds = {kind: RoundCollector(runtime, deadline_s, self._fuse) for kind in records.KINDS}
+        self._rounds = {kind: RoundCollector(runtime, deadline_s, self._queue) for kind in records.KINDS}
+        self._closed: list[Sequence[Reading]] = []
         self._deafness = Deafness()
         self._radar_target = radar_target
         self._presence = Presence()
@@ -102,19 +103,32 @@ class Estimator(Actor):
         elif not reading.calibrating and (reading.target in self._requests or reading.target == self._radar_target):
             self._rounds[reading.kind].add(reading)
 
-    def _fuse(self, readings: Sequence[Reading]) -> None:
-        target, time_s, window_s = readings[0].target, readings[0].time_s, readings[0].window_s
-        if self._tracker is None or owner_of(target, [self.id, *self._peers.up()]) != self.id:
+    def _queue(self, readings: Sequence[Reading]) -> None:
+        """The rounds of one window close together, and are much quicker to fuse together."""
+        if not self._closed:
+            self.runtime.call_soon(self._fuse)
+        self._closed.append(readings)
+
+    def _fuse(self) -> None:
+        closed, self._closed, estimators = self._closed, [], [self.id, *self._peers.up()]
+        if (tracker := self._tracker) is None:
             return
-        rounds = [records.Round(time_s, target, measured(readings))]
-        if readings[0].kind == "radial_mps":
-            rounds = self._sighted(self._tracker, rounds[0], window_s)
-        if rounds:
-            self._take_up_place(self._tracker, target, rounds[0].time_s)
-            estimate = [self._tracker.update(round_) for round_ in rounds][-1]
+        due: list[tuple[records.Round, Sequence[Reading] | None]] = []
+        for readings in (one for one in closed if owner_of(one[0].target, estimators) == self.id):
+            first = readings[0]
+            rounds = [records.Round(first.time_s, first.target, measured(readings))]
+            if first.kind == "radial_mps":
+                rounds = self._sighted(tracker, rounds[0], first.window_s)
+            if rounds:
+                self._take_up_place(tracker, first.target, rounds[0].time_s)
+                due += [*((round_, None) for round_ in rounds[:-1]), (rounds[-1], readings)]
+        estimates = tracker.update_all([round_ for round_, _ in due])
+        fused = [(estimate, source) for estimate, (_, source) in zip(estimates, due, strict=True) if source]
+        for estimate, readings in fused:
+            self._publish(estimate, readings[0].window_s, estimate.status)
+        for estimate, readings in fused:
             if estimate.status != "searching":
                 self._deafness.observe(readings, self._nodes_m, (estimate.x_m, estimate.y_m))
-            self._publish(estimate, window_s, estimate.status)
 
     def _sighted(self, tracker: Tracker, round_: records.Round, window_s: float) -> list[records.Round]:
         """Start and end the track of a target that carries nothing. A tag's track is not the radars' to end."""

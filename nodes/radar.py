@@ -3,32 +3,67 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Reading
+from dopplernet.broker.messages import Fix, Reading
 from dopplernet.hardware.devices import SpeedSensor
 
 WINDOW_SHARE = 0.9
+# With nothing in sight, it measures in one period of this many. All radars choose the same one.
+SENTRY_PERIODS = 4
+# Long enough to confirm a track, and to end one.
+ALERT_PERIODS, FOLLOWING_S = 2.5, 3.0
 
 
 class Radar(Actor):
     role = "radar"
 
-    def __init__(self, runtime: Runtime, sensor: SpeedSensor, target: str, period_s: float, radar_count: int) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        sensor: SpeedSensor,
+        target: str,
+        period_s: float,
+        radar_count: int,
+        is_near: Callable[[Fix], bool],
+    ) -> None:
         """A radar cannot tell what it sees, so its readings all go under the one name `target`."""
         super().__init__(runtime)
         self._sensor = sensor
         self._target = target
         self._period_s = period_s
         self._radar_count = radar_count
+        self._is_near = is_near
+        self._awake_until_s = self._tracked_until_s = -math.inf
+        runtime.subscribe(Reading, self._hear_reading, key=target)
+        runtime.subscribe(Fix, self._hear_fix, key=target)
 
     def start(self) -> None:
+        self._stay_awake(FOLLOWING_S)
         self._plan()
+
+    def _stay_awake(self, span_s: float) -> None:
+        self._awake_until_s = max(self._awake_until_s, self.runtime.now_s() + span_s)
+
+    def _hear_reading(self, reading: Reading) -> None:
+        """Any radar's sighting wakes all, unless there is a track to say which are needed."""
+        is_news = reading.node == self.id or self.runtime.now_s() > self._tracked_until_s
+        if is_news and reading.kind == "radial_mps" and reading.value is not None:
+            self._stay_awake(ALERT_PERIODS * self._period_s)
+
+    def _hear_fix(self, fix: Fix) -> None:
+        self._tracked_until_s = -math.inf if fix.status == "ended" else self.runtime.now_s() + FOLLOWING_S
+        if fix.status != "ended" and self._is_near(fix):
+            self._stay_awake(FOLLOWING_S)
 
     def _plan(self) -> None:
         """Take up the next window half a period before it opens."""
-        start_s = math.ceil(self.runtime.now_s() / self._period_s) * self._period_s
-        self.runtime.spawn(self._measure(start_s, WINDOW_SHARE * self._period_s))
+        number = math.ceil(self.runtime.now_s() / self._period_s)
+        start_s, window_s = number * self._period_s, WINDOW_SHARE * self._period_s
+        if start_s < self._awake_until_s or number % SENTRY_PERIODS == 0:
+            self.runtime.counts["radio_on_ms"] += round(1000 * window_s)
+            self.runtime.spawn(self._measure(start_s, window_s))
         self.runtime.call_at(start_s + self._period_s / 2, self._plan)
 
     async def _measure(self, start_s: float, window_s: float) -> None:

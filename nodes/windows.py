@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.messages import Carrier, Grant
+from dopplernet.broker.messages import Grant
 from dopplernet.hardware.devices import Transmitter
 
 # No scheduler plans further ahead, or keeps a carrier on for longer.
@@ -20,6 +20,11 @@ class Window(NamedTuple):
 
     start_s: float
     end_s: float
+
+    def turns(self, grant: Grant) -> list[Window]:
+        """Of a staggered window: the assistant's own, and then each tag's."""
+        turn_s = (self.end_s - self.start_s) / (len(grant.tags) + 1)
+        return [Window(self.start_s + n * turn_s, self.start_s + (n + 1) * turn_s) for n in range(len(grant.tags) + 1)]
 
 
 class Windows:
@@ -44,6 +49,9 @@ class Windows:
         to_local = self._runtime.site_time.to_local
         return Window(to_local(grant.start_s), to_local(grant.end_s))
 
+    def count_on(self, window: Window) -> None:
+        self._runtime.counts["radio_on_ms"] += round(1000 * (window.end_s - window.start_s))
+
 
 class Keyer:
     """Keys a node's transmitter in each window that names it."""
@@ -55,8 +63,8 @@ class Keyer:
         runtime.subscribe(Grant, self._hear_grant)
 
     def _hear_grant(self, grant: Grant) -> None:
-        carriers: tuple[Carrier, ...] = (grant.assistant, *grant.tags)
-        for carrier in carriers:
+        for turn, carrier in enumerate((grant.assistant, *grant.tags)):
             if carrier.node == self._runtime.node and (window := self._windows.take(grant)):
-                start_s = sum(window) / 2 if grant.staggered and carrier != grant.assistant else window.start_s
-                self._runtime.spawn(self._transmitter.transmit(carrier.frequency_hz, start_s, window.end_s))
+                window = window.turns(grant)[turn] if grant.staggered and turn else window
+                self._windows.count_on(window)
+                self._runtime.spawn(self._transmitter.transmit(carrier.frequency_hz, *window))

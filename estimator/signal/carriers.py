@@ -11,6 +11,7 @@ from dopplernet.estimator.signal.tones import Tone
 
 # A tag's beat is this near to what the scheduler expects, after Doppler shift and a few rounds of drift.
 MATCH_HZ = 40.0
+LEAK_DB = 10.0
 
 
 def beats_of(tones: Sequence[Tone], expected_hz: Sequence[float]) -> list[float | None]:
@@ -34,12 +35,17 @@ def beats_of(tones: Sequence[Tone], expected_hz: Sequence[float]) -> list[float 
     return [beat_hz if sure else None for beat_hz, sure in zip(beats_hz.tolist(), certain.tolist(), strict=True)]
 
 
-def joining_beat(alone: Sequence[Tone], together: Sequence[Tone]) -> float | None:
-    """The beat with its sign, from the tones before and after a tag joined the assistant."""
+def joining_beats(turns: Sequence[Sequence[Tone]]) -> list[float | None]:
+    """Each tag's beat with its sign, from the tones of the assistant alone, and then of each tag's turn beside it."""
 
-    def is_among(tone: Tone, others: Sequence[Tone]) -> bool:
-        return any(abs(tone.frequency_hz - other.frequency_hz) < MATCH_HZ for other in others)
+    def match(tone: Tone, others: Sequence[Tone]) -> Tone | None:
+        return next((other for other in others if abs(tone.frequency_hz - other.frequency_hz) < MATCH_HZ), None)
 
-    assistant = next((tone for tone in together if is_among(tone, alone)), None)
-    tag = next((tone for tone in together if not is_among(tone, alone)), None)
-    return tag.frequency_hz - assistant.frequency_hz if tag and assistant else None
+    beats_hz = []
+    for before, tones, after in zip(turns, turns[1:], [*turns[2:], ()], strict=False):
+        # A tag that keys early or late shows in the next turn too, but fainter.
+        own = (tone for tone in tones if (match(tone, [*before, *after]) or tone).snr_db <= tone.snr_db + LEAK_DB)
+        tag = next((tone for tone in own if not match(tone, turns[0])), None)
+        assistant = next((tone for tone in tones if match(tone, turns[0])), None)
+        beats_hz.append(tag.frequency_hz - assistant.frequency_hz if tag and assistant else None)
+    return beats_hz

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dopplernet.broker.messages import Heard, Keyed, Listen
+from dopplernet.estimator.scheduling.coverage import PATH_LOSS_EXPONENT
 from dopplernet.estimator.signal.beat import RSSI_BAND_HZ
 from dopplernet.estimator.tuning import BEAT_BAND_HZ, CHANNEL_HZ, RADIO_STEP_HZ
 from dopplernet.hardware.emulated.route import Body
@@ -20,7 +21,6 @@ NOISE_WINDOW_S = 0.4
 LEAST_SHARE = 0.5
 MEMORY_S = 6.0  # longer than any window
 KEYINGS_KEPT = 16
-PATH_LOSS_EXPONENT = 2.7
 RECEIVER_ERROR = 1e-6
 # What the signal processing achieves on raw samples; `bench_signal` measures these.
 IQ_RANGE_DB, RSSI_RANGE_DB = 45.0, 25.0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dopplernet.estimator.signal.beat import RSSI_RATE_HZ, peak_beat, spectral_beat
-from dopplernet.estimator.signal.carriers import beats_of, joining_beat
+from dopplernet.estimator.signal.carriers import beats_of, joining_beats
 from dopplernet.estimator.signal.speed import range_rate
 from dopplernet.estimator.signal.tones import Tone, find_tones
 from dopplernet.experiments.signal_scenes import two_carriers
@@ -97,6 +97,6 @@ def test_tags_are_told_apart_by_their_gaps_even_with_some_unheard():
     assert beats_of(tones(1000, 1355), [350, 360]) == [None] * 2
 
 
-def test_a_tag_that_joins_shows_the_beats_sign():
-    assert joining_beat(tones(1000), tones(-2000, 1001)) == -3001
-    assert joining_beat(tones(1000), tones(1001)) is None
+def test_tags_that_take_turns_show_their_beats_signs():
+    leak = [Tone(-2000, 15.0)]
+    assert joining_beats([tones(1000), tones(-2000, 1001), leak + tones(1000, 1500), tones(1001)]) == [-3001, 500, None]

@@ -3,7 +3,6 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dopplernet.estimator.scheduling import RoundRobin
 from dopplernet.estimator.tuning import RADIO_STEP_HZ, Tuning
 
 
@@ -17,8 +16,3 @@ def test_any_pair_of_crystals_is_brought_into_the_band_and_kept_there(crystals_h
             assert tuning.locked
             assert 300 <= beat_hz <= 400
         tuning.hear(abs(beat_hz), tuning.steps)
-
-
-def test_round_robin_keeps_its_order_when_tags_come_and_go():
-    policy = RoundRobin()
-    assert "".join(policy.choose(waiting) for waiting in ["ca", "abc", "abc", "bc", "cab", "b"]) == "abcbcb"

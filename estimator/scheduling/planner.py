@@ -1,0 +1,158 @@
+"""Plans one slot after another: calibration for the tags that need it, and otherwise what the policy chooses."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from dopplernet.estimator.regions import DutyBudget
+from dopplernet.estimator.scheduling.coverage import Coverage
+from dopplernet.estimator.scheduling.policies import Policy
+from dopplernet.estimator.scheduling.slot import Group, Slot, Waiting
+from dopplernet.estimator.scheduling.tag_state import Sent, TagState
+from dopplernet.estimator.tuning import CHANNELS, LANE_STEPS
+
+MOST_TAGS = 1024
+# A request holds this long, so that a few in a row may be lost.
+LEASE_S = 2.5
+CALIBRATION_WINDOW_S, CALIBRATION_TURN_S, MOST_CALIBRATED = 0.12, 0.04, 12
+# Calibration goes first, until the tags that are ready have gone without a slot for this long.
+LONGEST_CALIBRATION_S = 3.0
+
+
+class Licence(NamedTuple):
+    """What the site file says of a transmitter."""
+
+    weight: float = 1.0
+    power_dbm: float = -2.0
+    duty: float = 1.0
+
+
+class Seat(NamedTuple):
+    tag: str
+    steps: int  # above the assistant's setting
+    beat_hz: float
+    receivers: frozenset[str]
+
+
+class Booking(NamedTuple):
+    """One assistant's part in a slot."""
+
+    assistant: str
+    channel: int
+    seats: list[Seat]
+
+
+class Plan(NamedTuple):
+    window_s: float
+    bookings: list[Booking]
+    calibrating: bool = False
+    staggered: bool = False
+
+
+class Planner:
+    def __init__(
+        self, policy: Policy, coverage: Coverage, licences: Mapping[str, Licence], window_s: float, seed: int = 0
+    ) -> None:
+        self.tags: dict[str, TagState] = {}
+        self._policy = policy
+        self._coverage = coverage
+        self._licences = licences
+        self._window_s = window_s
+        self._draws = random.Random(f"{seed}/schedule")
+        self._budgets: dict[str, DutyBudget] = {}
+        self._measured_s = -math.inf
+        self._is_staggered = 2 * len(coverage.iq_anchors) >= len(coverage.anchors)
+
+    def ask(self, name: str, now_s: float, *, wants_rounds: bool) -> TagState | None:
+        """Start, renew or end a tag's lease. There is no state if there are too many tags."""
+        if name not in self.tags:
+            self.tags = {
+                known: tag for known, tag in self.tags.items() if tag.lease_ends_s > now_s or known in self._licences
+            }
+            if len(self.tags) >= MOST_TAGS:
+                return None
+            self.tags[name] = TagState(now_s)
+        tag = self.tags[name]
+        if tag.lease_ends_s < now_s:
+            tag.served_s = now_s - self._window_s
+        tag.lease_ends_s = now_s + LEASE_S if wants_rounds else -math.inf
+        return tag
+
+    def plan(
+        self, start_s: float, anchors: frozenset[str], assistants: Collection[str], answer_s: float
+    ) -> Plan | None:
+        """None if nobody can use the slot. A window's readings are in within `answer_s` of its end."""
+        ready, untuned = [], defaultdict[str, list[Waiting]](list)
+        for name, tag in self.tags.items():
+            if tag.held_until_s <= start_s < tag.lease_ends_s and self._may_transmit(name, start_s):
+                ranked = [
+                    one for one in tag.rank_assistants(assistants, self._coverage) if self._may_transmit(one, start_s)
+                ]
+                tuned = tuple(one for one in ranked if tag.pairing(one).is_tuned(start_s))
+                licence, doubt_m = self._licences.get(name, Licence()), tag.doubt_m(start_s + self._window_s)
+                facts = (licence.weight, tag.speed_mps, tag.sigma_m, tag.position_m, doubt_m, licence.power_dbm, tuned)
+                waiting = Waiting(name, start_s - tag.served_s, *facts)
+                if tuned:
+                    ready.append(waiting)
+                if lacking := [one for one in ranked if one not in tuned]:
+                    untuned[lacking[0]].append(waiting)
+        slot = Slot(ready, self._coverage, anchors, self._draws)
+        if not ready:
+            self._measured_s = start_s
+        if untuned and start_s - self._measured_s < self._patience_s(ready):
+            assistant = max(untuned, key=lambda name: sum(tag.age_s for tag in untuned[name]))
+            return self._calibrate(assistant, untuned[assistant], slot, start_s, answer_s)
+        if not ready:
+            return None
+        self._policy.fill(slot)
+        for name in slot.short_of_assistants:
+            self.tags[name].assistants_wanted = CHANNELS
+        self._measured_s = start_s + self._window_s
+        return Plan(self._window_s, [self._book(group, start_s) for group in slot.groups])
+
+    def _patience_s(self, ready: Sequence[Waiting]) -> float:
+        """Tracks that are running can spare less than a crowd that has only just woken."""
+        is_running = any(self.tags[tag.id].served_s == self._measured_s - self._window_s for tag in ready)
+        return CALIBRATION_WINDOW_S if is_running else LONGEST_CALIBRATION_S
+
+    def _calibrate(self, assistant: str, tags: Sequence[Waiting], slot: Slot, start_s: float, answer_s: float) -> Plan:
+        most = max(1, min(MOST_CALIBRATED, round(self._window_s / CALIBRATION_TURN_S))) if self._is_staggered else 1
+        tags = sorted(tags, key=lambda tag: (self.tags[tag.id].is_unheard(), -tag.age_s, tag.id))[:most]
+        window_s, seats = max(CALIBRATION_WINDOW_S, CALIBRATION_TURN_S * (len(tags) + 1)), []
+        for waiting in tags:
+            tag = self.tags[waiting.id]
+            pairing = tag.pairing(assistant)
+            tag.send(start_s + window_s / 2, Sent(pairing, pairing.tuning.steps, self._is_staggered, True, False))
+            tag.held_until_s = start_s + window_s + answer_s
+            self._spend(waiting.id, start_s, window_s / (len(tags) + self._is_staggered))
+            seats.append(Seat(waiting.id, pairing.tuning.steps, 0.0, slot.best_for(waiting, assistant).receivers))
+        self._spend(assistant, start_s, window_s)
+        return Plan(window_s, [Booking(assistant, 0, seats)], calibrating=True, staggered=self._is_staggered)
+
+    def _book(self, group: Group, start_s: float) -> Booking:
+        seats, may_collide = [], len({member.lane for member in group.members}) < len(group.members)
+        for member in group.members:
+            tag = self.tags[member.tag.id]
+            pairing = tag.pairing(group.assistant)
+            steps = pairing.tuning.steps + LANE_STEPS * member.lane
+            tag.send(start_s + self._window_s / 2, Sent(pairing, steps, len(group.members) > 1, False, may_collide))
+            tag.served_s = start_s
+            self._spend(member.tag.id, start_s, self._window_s)
+            seats.append(Seat(member.tag.id, steps, pairing.tuning.beat_hz(steps), member.receivers))
+        self._spend(group.assistant, start_s, self._window_s)
+        return Booking(group.assistant, group.channel, seats)
+
+    def _may_transmit(self, node: str, start_s: float) -> bool:
+        if (duty := self._licences.get(node, Licence()).duty) >= 1:
+            return True
+        # With some to spare, so that it never grants what the node's own driver would refuse.
+        budget = self._budgets.setdefault(node, DutyBudget(duty, start_s))
+        return budget.allows(start_s, self._window_s + CALIBRATION_WINDOW_S)
+
+    def _spend(self, node: str, start_s: float, span_s: float) -> None:
+        if node in self._budgets:
+            self._budgets[node].spend(start_s, span_s)

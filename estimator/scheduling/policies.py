@@ -1,0 +1,81 @@
+"""Policies choose who transmits in each slot. The live scheduler and the experiments use the same ones."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+from dopplernet.estimator.scheduling.slot import Slot, Waiting
+
+# Even a tag that seems to stand may set off, so it counts as at least this fast.
+LEAST_SPEED_MPS = 0.2
+TYPICAL_LEG_M = 10.0
+LOST_SIGMA_M = 3.0
+# A tag that has waited this many times as long as the average goes first, whatever its weight.
+OVERDUE_AGES = 6.0
+
+
+class Policy(Protocol):
+    def fill(self, slot: Slot) -> None:
+        """Call `slot.add` for some of `slot.waiting`, of which there is at least one."""
+        ...
+
+
+class RandomAccess:
+    """Slotted ALOHA, at the chance that suits the number of tags best. It is the baseline that collides."""
+
+    def fill(self, slot: Slot) -> None:
+        for tag in slot.waiting:
+            if slot.random.random() < 1 / len(slot.waiting):
+                slot.barge(tag)
+
+
+def by_turn(waiting: Sequence[Waiting]) -> list[Waiting]:
+    """The longest wait first, so that a tag that joins or leaves costs no other its turn."""
+    return sorted(waiting, key=lambda tag: (-tag.age_s, tag.id))
+
+
+def by_urgency(urgency: Callable[[Waiting], float], waiting: Sequence[Waiting]) -> list[Waiting]:
+    overdue_s = OVERDUE_AGES * statistics.fmean(tag.age_s for tag in waiting)
+    return sorted(by_turn(waiting), key=lambda tag: -math.inf if tag.age_s > overdue_s else -tag.weight * urgency(tag))
+
+
+def predicted_cost(tag: Waiting) -> float:
+    """The drift since its last round, times how long that has taken. Serving the largest minimises the mean error.
+
+    A tag that may turn anywhere drifts from its prediction as the distance covered, to the power of 1.5.
+    """
+    covered_m = max(tag.speed_mps, LEAST_SPEED_MPS) * tag.age_s
+    return tag.age_s * covered_m * math.sqrt(covered_m / TYPICAL_LEG_M) * (1 + min(tag.sigma_m / LOST_SIGMA_M, 1))
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Offers the slot to all tags, in an order."""
+
+    order: Callable[[Sequence[Waiting]], Sequence[Waiting]]
+    lanes: bool = False
+    reuse: bool = False
+    channels: bool = False
+
+    def fill(self, slot: Slot) -> None:
+        for tag in self.order(slot.waiting):
+            slot.add(tag, lanes=self.lanes, reuse=self.reuse, channels=self.channels)
+
+
+by_uncertainty = partial(by_urgency, predicted_cost)
+DEFAULT_POLICY = "auto"
+POLICIES: dict[str, Callable[[], Policy]] = {
+    "random-access": RandomAccess,
+    "round-robin": partial(Packing, by_turn),
+    "age": partial(Packing, partial(by_urgency, lambda tag: tag.age_s)),
+    "priority": partial(Packing, by_uncertainty),
+    "frequency": partial(Packing, by_turn, channels=True),
+    "reuse": partial(Packing, by_turn, reuse=True),
+    "shared": partial(Packing, by_turn, lanes=True),
+    "auto": partial(Packing, by_uncertainty, lanes=True, reuse=True, channels=True),
+}

@@ -1,0 +1,164 @@
+"""One slot of time, which a policy fills. It takes a tag only where that tag can collide with no other."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from dopplernet.estimator.scheduling.coverage import Choice, Coverage, Position
+from dopplernet.estimator.tuning import CHANNELS, LANES
+
+# Position, velocity and the beat's offset are five unknowns.
+LEAST_RECEIVERS = 5
+# How much poorer than its best a tag's geometry may be, for the sake of sharing the slot. It is about 30% in error.
+MOST_SACRIFICE = 2.6
+# I/Q receivers manage 45 dB. The rest is for what the path loss model does not know.
+LEVELS_DB = 40.0
+# A tag whose position is doubtful by this share of the reach is treated as if it could be anywhere.
+LOST_SHARE = 0.3
+
+
+class Waiting(NamedTuple):
+    """A tag that asks for a round and is ready for one."""
+
+    id: str
+    age_s: float  # since its last round, or since it woke
+    weight: float
+    speed_mps: float
+    sigma_m: float  # of its last fix; infinite if it has none
+    position_m: Position | None
+    doubt_m: float  # it is surely no further than this from there
+    power_dbm: float
+    assistants: tuple[str, ...]  # those that it is calibrated against, the best first
+
+
+class Member(NamedTuple):
+    tag: Waiting
+    lane: int
+    receivers: frozenset[str]
+    levels_db: dict[str, float]
+
+
+@dataclass
+class Group:
+    """An assistant, and the tags that beat against it. They make one grant."""
+
+    assistant: str
+    channel: int
+    has_lanes: bool
+    reached: set[str]
+    receivers: set[str] = field(default_factory=set)
+    members: list[Member] = field(default_factory=list)
+    loudest_db: dict[str, float] = field(default_factory=dict)
+
+
+class Slot:
+    def __init__(
+        self, waiting: Sequence[Waiting], coverage: Coverage, anchors: frozenset[str], draws: random.Random
+    ) -> None:
+        self.waiting = waiting
+        self.random = draws
+        self.groups: list[Group] = []
+        # Tags that another channel would have taken, had they been calibrated against one more assistant.
+        self.short_of_assistants: set[str] = set()
+        self._coverage = coverage
+        self._anchors = anchors
+        self._placed: set[str] = set()
+        self._near_assistant = {name: coverage.within(place_m) for name, place_m in coverage.assistants_m.items()}
+
+    def add(self, tag: Waiting, *, lanes: bool = False, reuse: bool = False, channels: bool = False) -> bool:
+        """Give the tag this slot, if it fits. The first always does. Each flag allows later ones a way to share it.
+
+        `lanes`: beside other tags round one assistant, if the receivers take I/Q.
+        `reuse`: with an assistant of its own, out of the others' reach.
+        `channels`: with an assistant and receivers of its own, on another frequency.
+        """
+        if tag.id in self._placed:
+            return False
+        taken = {group.assistant: group for group in self.groups}
+        lanes = lanes and len(self.waiting) > 1
+        if (own := taken.get(tag.assistants[0])) is not None and lanes and own.has_lanes:
+            return len(own.members) < LANES and self._join(own, tag)
+        if self.groups and not (reuse or channels):
+            return False
+        free = [name for name in tag.assistants[: None if channels else 1] if name not in taken]
+        if channels and not free and len(self._free_anchors()) >= LEAST_RECEIVERS:
+            self.short_of_assistants.add(tag.id)
+        in_use = {group.channel for group in self.groups}
+        tried = [n for n in range(CHANNELS) if (reuse if n in in_use else channels or not in_use)]
+        return any(self._found(assistant, channel, tag, lanes) for assistant in free for channel in tried)
+
+    def barge(self, tag: Waiting) -> None:
+        """Let the tag transmit on the first lane, whoever else does."""
+        if tag.id not in self._placed:
+            group = next((group for group in self.groups if group.assistant == tag.assistants[0]), None)
+            if group is None:
+                self.groups.append(group := Group(tag.assistants[0], 0, False, set()))
+            receivers = self.best_for(tag, group.assistant).receivers & (self._free_anchors() | group.receivers)
+            self._seat(group, Member(tag, 0, receivers, {}))
+
+    def best_for(self, tag: Waiting, assistant: str) -> Choice:
+        """Its receivers if it had the slot to itself."""
+        return self._coverage.choose(self._known_m(tag), self._hearing(tag, assistant))
+
+    def _known_m(self, tag: Waiting) -> Position | None:
+        return tag.position_m if tag.doubt_m < LOST_SHARE * self._coverage.reach_m else None
+
+    def _hearing(self, tag: Waiting, assistant: str) -> frozenset[str]:
+        """If too few seem to hear both, the positions may be wrong, so all may try."""
+        near_assistant = self._anchors & self._near_assistant[assistant]
+        choices = (near_assistant & self._coverage.within(self._known_m(tag)), near_assistant)
+        return next((nodes for nodes in choices if len(nodes) >= LEAST_RECEIVERS), self._anchors)
+
+    def _free_anchors(self) -> frozenset[str]:
+        return self._anchors.difference(*(group.receivers for group in self.groups))
+
+    def _found(self, assistant: str, channel: int, tag: Waiting, lanes: bool) -> bool:
+        for has_lanes in (True, False) if lanes else (False,):
+            group = Group(assistant, channel, has_lanes, set(self._near_assistant[assistant]))
+            if self._join(group, tag):
+                self.groups.append(group)
+                return True
+        return False
+
+    def _join(self, group: Group, tag: Waiting) -> bool:
+        coverage, known_m = self._coverage, self._known_m(tag)
+        rivals = [other for other in self.groups if other is not group and other.channel == group.channel]
+        reached = group.reached | coverage.within(known_m, tag.doubt_m)
+        if any(reached & other.receivers for other in rivals):
+            return False
+        hearing = self._hearing(tag, group.assistant)
+        usable = (hearing & (self._free_anchors() | group.receivers)).difference(*(other.reached for other in rivals))
+        choice = coverage.choose(known_m, usable & coverage.iq_anchors if group.has_lanes else usable)
+        if choice.worth < coverage.choose(known_m, hearing).worth - MOST_SACRIFICE:
+            return False
+        if len(choice.receivers) < min(LEAST_RECEIVERS, len(hearing)):
+            return False
+        is_located = group.has_lanes and known_m is not None and coverage.is_mapped
+        levels_db = coverage.levels_db(known_m, tag.power_dbm, hearing) if known_m and is_located else {}
+        member = Member(tag, len(group.members), choice.receivers, levels_db)
+        if _drowns(group, member):
+            return False
+        group.reached = reached
+        self._seat(group, member)
+        return True
+
+    def _seat(self, group: Group, member: Member) -> None:
+        group.members.append(member)
+        group.receivers |= member.receivers
+        for node, level_db in member.levels_db.items():
+            group.loudest_db[node] = max(level_db, group.loudest_db.get(node, level_db))
+        self._placed.add(member.tag.id)
+
+
+def _drowns(group: Group, newcomer: Member) -> bool:
+    """Whether the nearest tags would leave any with too few receivers that can still make it out."""
+    loudest_db = {node: max(db, group.loudest_db.get(node, db)) for node, db in newcomer.levels_db.items()}
+    floors_db = {node: db - LEVELS_DB for node, db in (group.loudest_db | loudest_db).items()}
+    for member in (*group.members, newcomer):
+        drowned = sum(member.levels_db[node] < floors_db[node] for node in member.receivers if member.levels_db)
+        if drowned and len(member.receivers) - drowned <= LEAST_RECEIVERS:
+            return True
+    return False
