@@ -29,6 +29,7 @@ lint: install
 bench: install
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m dopplernet.experiments.bench_network
+	$(BIN)/python -m dopplernet.experiments.bench_crowd
 	$(BIN)/python -m dopplernet.experiments.bench_accuracy
 	$(BIN)/python -m dopplernet.experiments.bench_track
 	$(BIN)/python -m dopplernet.experiments.bench_survey

@@ -42,7 +42,10 @@ def _show_version(wanted: bool) -> None:
 
 
 SiteName = Annotated[
-    str, Argument(metavar="SITE", help="A site file, or a bundled site: walk, star, radar, survey, warehouse, parts.")
+    str,
+    Argument(
+        metavar="SITE", help="A site file, or a bundled site: walk, star, radar, survey, crowd, warehouse, parts."
+    ),
 ]
 LogPath = Annotated[Path, Argument(metavar="LOG", help="A table of readings, or a run's recording.mcap.")]
 Height = Annotated[
@@ -185,6 +188,23 @@ def signal(
     from dopplernet.cli.signal import Settings, read_signal
 
     read_signal(file, Settings(kind, carrier, rate, window, method, datatype, speeds, receding), output, plot)
+
+
+@app.command(epilog="Example: dopplernet experiment scheduling --study mix --out runs/mix")
+def experiment(
+    name: Annotated[
+        str, Argument(metavar="NAME|FILE", help="An experiment file, or a bundled one: scheduling, papers.")
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="For the report. Trials that are already there are kept.")],
+    study: Annotated[str | None, Option(metavar="NAME", help="Run only this one.")] = None,
+    seeds: Annotated[int | None, Option(metavar="N", min=1, help="Default: as each study says.")] = None,
+    jobs: Annotated[int | None, Option(metavar="N", min=1, help="Processes. Default: one for each core.")] = None,
+    cluster: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler's workers.")] = None,
+) -> None:
+    """Sweep settings, policies and seeds, and write a report."""
+    from dopplernet.cli.experiment import run_experiment
+
+    raise typer.Exit(run_experiment(name, out, seeds, study, jobs, cluster))
 
 
 @app.command(epilog="Example: dopplernet doctor yard.toml a1")

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import itertools
 import logging
-import os
 import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,11 +12,10 @@ from typing import Any
 
 from dopplernet.broker.recording import parts_of
 from dopplernet.cli import tables
-from dopplernet.cli.output import write_json
+from dopplernet.cli.output import locked_folder, write_json
 from dopplernet.deploy.outcome import Outcome
 from dopplernet.deploy.scores import summarise
 from dopplernet.deploy.survey_score import score_survey
-from dopplernet.deploy.text import InputError
 from dopplernet.deploy.wiring import Member, Run
 
 log = logging.getLogger(__name__)
@@ -35,21 +32,9 @@ def claim_folder(out: Path | None) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix="dopplernet-") as scratch:
             yield Path(scratch)
         return
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
-    except OSError as error:
-        raise InputError(f"{out}: cannot write there ({error.strerror}); give --out another folder") from error
-    lock = os.open(out, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{out}: another run is writing there; give --out another folder") from None
+    with locked_folder(out):
         _move_aside(out)
         yield out.absolute()
-    finally:
-        os.close(lock)
 
 
 def _move_aside(out: Path) -> None:
@@ -89,7 +74,7 @@ def write_results(
         "seed": run.seed,
         **facts,
         **({"survey": survey} if run.site.surveys() else {}),
-        **summarise(outcome, list(run.site.target_heights_m()), duration_s),
+        **summarise(outcome, run.site, duration_s),
     }
     write_json(folder / "summary.json", summary)
     return summary

@@ -63,12 +63,14 @@ def _check_keys(value: object, kind: inspect.Type, where: str) -> None:
 
 
 def _entry_name(section: str, index: int, entry: object) -> str:
-    name = entry.get("id") if isinstance(entry, dict) else None
+    name = entry.get("id", entry.get("name")) if isinstance(entry, dict) else None
     return f"{section} {name!r}" if isinstance(name, str) else f"{section} number {index + 1}"
 
 
 def _in_words(complaint: str, table: dict[str, Any]) -> str:
     """Turn "Expected `float`, got `str` - at `$.anchor[0].position[1]`" into the file's own terms."""
+    if not complaint.startswith("Expected "):
+        return complaint
     what, _, path = complaint.partition(" - at `$.")
     where = path.rstrip("`")
     if entry := re.match(r"(\w+)\[(\d+)\]\.?(.*)", where):

@@ -8,9 +8,11 @@ import errno
 import logging
 import multiprocessing
 import os
+import selectors
 import signal
 import threading
 import time
+from collections.abc import Coroutine
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -21,12 +23,12 @@ from dopplernet.deploy.wiring import Member, Run, build
 # To stop in good order, before it is ended by force.
 GRACE_S = 2.0
 # It wakes for every message, and no fix waits for it.
-RECORDER_NICENESS = 5
+RECORDER_NICENESS = 15
 
 
 def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, restarted: bool) -> None:
     """Connect, say so, wait to be told when the run began, and serve."""
-    _follow_launcher()
+    follow_parent()
     if member.role == "recorder":
         os.nice(RECORDER_NICENESS)
 
@@ -46,7 +48,13 @@ def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, 
 
     # These mean that the launcher has gone.
     with contextlib.suppress(EOFError, BrokenPipeError, ConnectionResetError):
-        asyncio.run(main())
+        run_punctually(main())
+
+
+def run_punctually(main: Coroutine[Any, Any, None]) -> None:
+    """The default selector rounds each wait up to a millisecond, which would make every window and timer late."""
+    with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())) as runner:
+        runner.run(main)
 
 
 def _report_unless_closed_socket(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
@@ -56,14 +64,14 @@ def _report_unless_closed_socket(loop: asyncio.AbstractEventLoop, context: dict[
 
 
 def serve_proxy(launcher: Connection, endpoints: Endpoints | None) -> None:
-    _follow_launcher()
+    follow_parent()
     proxy = Proxy(endpoints)
     launcher.send(proxy.endpoints)
     proxy.serve()
 
 
-def _follow_launcher() -> None:
-    """End when the launcher does, even if it is killed outright."""
+def follow_parent() -> None:
+    """End when the process that started this one does, even if it is killed outright."""
     logging.basicConfig(format="warning: %(message)s")
     parent = multiprocessing.parent_process()
     assert parent is not None

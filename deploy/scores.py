@@ -13,6 +13,7 @@ import numpy as np
 from dopplernet.broker.bus import DROP_COUNTS
 from dopplernet.broker.messages import Receipt
 from dopplernet.deploy.outcome import Outcome
+from dopplernet.deploy.site import Site
 from dopplernet.estimator.health import name_some
 from dopplernet.estimator.records import Array
 
@@ -21,7 +22,7 @@ LONGEST_SILENCE_S = 1.5
 CARRIED_S = 5.0
 
 
-def summarise(outcome: Outcome, targets: Sequence[str], duration_s: float) -> dict[str, Any]:
+def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]:
     errors_m, counts, paths = outcome.errors_m(), outcome.counts(), outcome.paths()
     receipts = defaultdict(list)
     for receipt in outcome.receipts:
@@ -29,7 +30,7 @@ def summarise(outcome: Outcome, targets: Sequence[str], duration_s: float) -> di
     each = {
         name: _scores(receipts[name], errors_m.get(name, []), duration_s)
         | _over_time(outcome, name, receipts[name], paths.get(name))
-        for name in targets
+        for name in site.target_heights_m()
     }
     on_s = {
         node: round(own["radio_on_ms"] / 1000, 3)

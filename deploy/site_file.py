@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 import tomllib
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
 from dopplernet.deploy.checking import convert
@@ -13,7 +12,7 @@ from dopplernet.deploy.crowds import with_crowds
 from dopplernet.deploy.devices import check_devices, jobs_of
 from dopplernet.deploy.policies import make_policy
 from dopplernet.deploy.site import FORMAT_VERSION, Node, Site
-from dopplernet.deploy.text import InputError, read_text, suggest
+from dopplernet.deploy.text import InputError, bundled_names, bundled_text, suggest
 from dopplernet.estimator.scheduling.planner import MOST_TAGS
 from dopplernet.estimator.tracker import FILTERS
 
@@ -28,18 +27,16 @@ RESERVED_IDS = ("broker", "launcher", "world")
 
 
 def bundled_sites() -> list[str]:
-    files = resources.files("dopplernet.deploy.sites").iterdir()
-    return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
+    return bundled_names(resources.files("dopplernet.deploy.sites"))
 
 
 def site_text(name: str) -> str:
-    """Of a site file, or of the bundled site of that name."""
-    path = Path(name)
-    if name in bundled_sites() and not path.is_file():
-        return (resources.files("dopplernet.deploy.sites") / f"{name}.toml").read_text("utf-8")
-    if not path.suffix and not path.exists():
-        raise InputError(f"{name}: no such site file or bundled site; {suggest(name, bundled_sites())}")
-    return read_text(path)
+    return bundled_text(resources.files("dopplernet.deploy.sites"), name, "site")
+
+
+def check_version(table: dict[str, Any], known: int) -> None:
+    if isinstance(version := table.get("version", known), int) and version != known:
+        raise InputError(f"version is {version!r}, and this release reads {known}; upgrade dopplernet")
 
 
 def read_toml(name: str, text: str) -> dict[str, Any]:
@@ -65,9 +62,7 @@ def load_site(name: str, *, complete: bool = True, emulated: bool = False, seed:
 
 def site_from(table: dict[str, Any], seed: int = 0) -> Site:
     """The seed draws its crowds' routes."""
-    version = table.get("version", FORMAT_VERSION)
-    if isinstance(version, int) and version != FORMAT_VERSION:
-        raise InputError(f"version is {version!r}, and this release reads {FORMAT_VERSION}; upgrade dopplernet")
+    check_version(table, FORMAT_VERSION)
     site = convert(table, Site)
     if (count := len(site.tag) + sum(crowd.count for crowd in site.crowd)) > MOST_TAGS:
         raise InputError(f"there are {count} tags, and the limit is {MOST_TAGS}; split the site")

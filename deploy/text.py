@@ -6,6 +6,7 @@ import codecs
 import difflib
 import re
 from collections.abc import Iterable
+from importlib.resources.abc import Traversable
 from pathlib import Path
 
 # The UTF-32 marks come first, because one of them starts like a UTF-16 mark.
@@ -59,3 +60,17 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
     names = list(known)
     close = difflib.get_close_matches(wrong.lower(), names, n=1)
     return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(names)}"
+
+
+def bundled_names(folder: Traversable) -> list[str]:
+    return sorted(file.name.removesuffix(".toml") for file in folder.iterdir() if file.name.endswith(".toml"))
+
+
+def bundled_text(folder: Traversable, name: str, what: str) -> str:
+    """Of the user's file, or else of the bundled one of that name."""
+    path, names = Path(name), bundled_names(folder)
+    if name in names and not path.is_file():
+        return (folder / f"{name}.toml").read_text("utf-8")
+    if not path.suffix and not path.exists():
+        raise InputError(f"{name}: no such {what} file or bundled {what}; {suggest(name, names)}")
+    return read_text(path)

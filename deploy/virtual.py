@@ -46,6 +46,7 @@ class VirtualNetwork:
     async def advance(self, span_s: float) -> None:
         """Let time pass. An actor's failure is raised here."""
         ended, _ = await asyncio.wait(self._tasks.values(), timeout=span_s, return_when=asyncio.FIRST_COMPLETED)
+        self._tasks = {node: task for node, task in self._tasks.items() if task not in ended}
         for task in ended:
             task.result()
 

@@ -14,11 +14,10 @@ from dopplernet.estimator import Tracker
 from dopplernet.estimator.kalman import Gaussian, correct, predict
 from dopplernet.estimator.models import Observation, constant_velocity
 from dopplernet.experiments.report import print_table
-from dopplernet.experiments.scenes import WAVELENGTH_M, Scene, curve, observe, through, zigzag
+from dopplernet.experiments.scenes import WAVELENGTH_M, YARD_M, Scene, curve, observe, through, zigzag
 
 PATHS, ROUNDS = 20, 200
 ACCELERATION_NOISES_M2PS3 = 10.0 ** np.arange(-3, 1.1, 0.5)
-YARD_M = {"r1": (0, 0), "r2": (10, 0), "r3": (10, 10), "r4": (0, 10)}
 
 
 def tuned_ekf_error_m(scene: Scene, noise: float) -> float:

@@ -6,15 +6,10 @@ python -m dopplernet.experiments.bench_network [SECONDS]
 from __future__ import annotations
 
 import asyncio
-import json
 import statistics
-import subprocess
 import sys
-import tempfile
 import threading
 import time
-from importlib import resources
-from pathlib import Path
 from typing import Any
 
 from dopplernet.broker.address import Broker, MqttAddress, make_bus
@@ -22,6 +17,8 @@ from dopplernet.broker.messages import Shaken
 from dopplernet.broker.topics import Subscription
 from dopplernet.broker.zeromq import Proxy
 from dopplernet.deploy.mosquitto import LocalMosquitto
+from dopplernet.deploy.site_file import site_text
+from dopplernet.experiments.measure import run_site
 from dopplernet.experiments.report import print_table
 
 VIRTUAL_SPAN_S = 600.0
@@ -29,23 +26,7 @@ BARE_MESSAGES = 200
 
 
 def run_walk(duration_s: float, *flags: str, emulation: str = "") -> dict[str, Any]:
-    """The run's summary, with the seconds from the command's start until all was ready, and until it ended."""
-    with tempfile.TemporaryDirectory() as folder:
-        site, out = Path(folder, "walk.toml"), Path(folder, "out")
-        walk = (resources.files("dopplernet.deploy.sites") / "walk.toml").read_text()
-        site.write_text(f"{walk}\n[emulation]\n{emulation}\n")
-        command = [sys.executable, "-m", "dopplernet.cli", "run", str(site), "--duration", str(duration_s)]
-        began_s = time.monotonic()
-        with Path(folder, "said").open("w+") as said:
-            process = subprocess.Popen([*command, "--out", str(out), *flags], stdout=said, stderr=said)
-            while process.poll() is None and not (out / "processes.json").exists():
-                time.sleep(0.01)
-            ready_s = time.monotonic() - began_s
-            if process.wait():
-                said.seek(0)
-                raise RuntimeError(f"the run failed:\n{said.read()}")
-        summary: dict[str, Any] = json.loads((out / "summary.json").read_text())
-        return summary | {"ready_s": ready_s, "wall_s": time.monotonic() - began_s}
+    return run_site(f"{site_text('walk')}\n[emulation]\n{emulation}\n", duration_s, *flags)
 
 
 async def bare_hop_s(broker: Broker) -> float:

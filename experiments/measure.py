@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import csv
+import json
 import os
+import re
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Used(NamedTuple):
@@ -30,6 +34,33 @@ def measure_command(words: Sequence[str], folder: Path) -> Used:
         raise RuntimeError(done.stderr)
     cpu_s, peak_mb = done.stdout.split()[-2:]
     return Used(float(cpu_s), float(peak_mb), done.stderr)
+
+
+def run_site(text: str, duration_s: float, *flags: str, midway: Callable[[Path], None] | None = None) -> dict[str, Any]:
+    """The run's summary, with the seconds from the command's start until all was ready, and until it ended."""
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "said").open("w+") as said:
+        site, out = Path(folder, "site.toml"), Path(folder, "out")
+        site.write_text(text)
+        command = [sys.executable, "-m", "dopplernet.cli", "run", str(site), "--duration", str(duration_s)]
+        began_s = time.monotonic()
+        process = subprocess.Popen([*command, "--out", str(out), *flags], stdout=said, stderr=said)
+        while process.poll() is None and not (out / "processes.json").exists():
+            time.sleep(0.01)
+        ready_s = time.monotonic() - began_s
+        if midway is not None and process.poll() is None:
+            time.sleep(0.8 * duration_s)
+            midway(out)
+        if process.wait():
+            said.seek(0)
+            raise RuntimeError(f"the run failed:\n{said.read()}")
+        summary: dict[str, Any] = json.loads((out / "summary.json").read_text())
+        return summary | {"ready_s": ready_s, "wall_s": time.monotonic() - began_s}
+
+
+def memory_mb(pid: int) -> tuple[float, float]:
+    """A process's RSS, and its PSS, in which shared pages count by their share."""
+    sizes_kb = dict(re.findall(r"(\w+): +(\d+) kB", Path(f"/proc/{pid}/smaps_rollup").read_text()))
+    return int(sizes_kb["Rss"]) / 1024, int(sizes_kb["Pss"]) / 1024
 
 
 def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:

@@ -18,6 +18,7 @@ RING_M = {
     f"a{number}": (25.0 * column, 15.0 * row)
     for number, (column, row) in enumerate([(0, 0), (1, 0), (2, 0), (2, 1), (2, 2), (1, 2), (0, 2), (0, 1)], start=1)
 }
+YARD_M = {"r1": (0, 0), "r2": (10, 0), "r3": (10, 10), "r4": (0, 10)}
 
 # Times (n,) to positions (n, 2).
 Path = Callable[[Array], Array]

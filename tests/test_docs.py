@@ -10,7 +10,7 @@ from dopplernet.broker.topics import TOPICS
 from dopplernet.deploy.site import Site
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from dopplernet.hardware.drivers.driver import Context, probe
-from tests.support import dopplernet
+from tests.support import dopplernet, rows_of
 
 ROOT = Path(__file__).parents[1]
 
@@ -61,3 +61,12 @@ async def test_the_example_driver_works():
     exec(blocks("docs/hardware.md", "python")[0], names)
     fan = names["Fan"](names["FanSettings"](speed_mps=2), Context("r1"))
     assert (await probe(fan, 5), await fan.measure(0, 0)) == ([], 2)
+
+
+def test_the_example_experiment_runs_with_the_example_policy(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(blocks("docs/scheduling.md", "python")[0])
+    (tmp_path / "loss.toml").write_text(blocks("docs/experiments.md", "toml")[0].replace('"auto"', '"mine:WorstFirst"'))
+    dopplernet("experiment", "loss.toml", "--out", "out", "--seeds", 1)
+    rates = [float(row["value"]) for row in rows_of("out/results.csv") if row["metric"] == "fixes_per_s"]
+    assert rates[1] > 3 * rates[0]

@@ -72,7 +72,7 @@ class AutoBank:
 
         ahead = follow.forecast(tracks, elapsed_s)
         spacings_m = self._layout.spacing_m(tracks["mean"][:, REST, :2])
-        lost = tracks["lost"] | (track.spread_m2(ahead.overall) > (LOST_SPACINGS * spacings_m) ** 2 + 4)
+        lost = tracks["lost"] | follow.is_too_vague(ahead.overall, rounds, (LOST_SPACINGS * spacings_m) ** 2 + 4)
         lost_rows = np.flatnonzero(lost)
         before = tracks[lost_rows]
         # Lost targets coast through the batch with no readings, and are then searched for one by one.

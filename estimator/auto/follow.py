@@ -18,6 +18,7 @@ MISFIT_MEMORY, ASTRAY_MISFIT = 24.0, 4.0
 # Chi-square with two degrees of freedom, of the position that the recent rounds ask for.
 PULL_KEPT, ASTRAY_PULL = 0.9, 20.0
 DOUBTED_TURN_MPS, MOST_WILD = 0.3, 2.5
+LEAST_RATES = 4
 
 
 class Forecast(NamedTuple):
@@ -30,6 +31,16 @@ def forecast(tracks: Records, elapsed_s: Array) -> Forecast:
     shares, mixed = motion.interact(tracks["shares"], track.modes(tracks, track.size_of(tracks)), elapsed_s)
     modes = motion.predict(mixed, elapsed_s)
     return Forecast(shares, modes, motion.collapse(shares, modes))
+
+
+def is_too_vague(predicted: Gaussian, rounds: Rounds, most_m2: Array) -> Mask:
+    """After a gap, much of the spread comes from not knowing the velocity, which a round of rates will tell."""
+    spreads_m2 = track.spread_m2(predicted)
+    rows = np.flatnonzero((spreads_m2 > most_m2) & ((rounds.present & ~rounds.is_range).sum(axis=1) >= LEAST_RATES))
+    if len(rows):
+        shared, of_velocity = predicted.covariance[rows, 2:4, :2], predicted.covariance[rows, 2:4, 2:4]
+        spreads_m2[rows] -= (shared * np.linalg.solve(of_velocity + 1e-6 * np.eye(2), shared)).sum(axis=(1, 2))
+    return spreads_m2 > most_m2
 
 
 def fuse(tracks: Records, ahead: Forecast, pilot: RobustFit, rounds: Rounds, elapsed_s: Array) -> None:

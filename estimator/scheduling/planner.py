@@ -87,7 +87,8 @@ class Planner:
     ) -> Plan | None:
         """None if nobody can use the slot. A window's readings are in within `answer_s` of its end."""
         ready, untuned = [], defaultdict[str, list[Waiting]](list)
-        for name, tag in self.tags.items():
+        # Of tags that have waited equally long, a stable sort then favours the one that has had least.
+        for name, tag in sorted(self.tags.items(), key=lambda item: (item[1].rounds, item[0])):
             if tag.held_until_s <= start_s < tag.lease_ends_s and self._may_transmit(name, start_s):
                 ranked = [
                     one for one in tag.rank_assistants(assistants, self._coverage) if self._may_transmit(one, start_s)
@@ -140,7 +141,7 @@ class Planner:
             pairing = tag.pairing(group.assistant)
             steps = pairing.tuning.steps + LANE_STEPS * member.lane
             tag.send(start_s + self._window_s / 2, Sent(pairing, steps, len(group.members) > 1, False, may_collide))
-            tag.served_s = start_s
+            tag.served_s, tag.rounds = start_s, tag.rounds + 1
             self._spend(member.tag.id, start_s, self._window_s)
             seats.append(Seat(member.tag.id, steps, pairing.tuning.beat_hz(steps), member.receivers))
         self._spend(group.assistant, start_s, self._window_s)

@@ -11,9 +11,9 @@ from typing import Protocol
 
 from dopplernet.estimator.scheduling.slot import Slot, Waiting
 
-# Even a tag that seems to stand may set off, so it counts as at least this fast.
-LEAST_SPEED_MPS = 0.2
-TYPICAL_LEG_M = 10.0
+NOISE_M_PER_ROOT_S = 0.75
+# The way between rounds at which missed turns cost a metre.
+STRIDE_M = 9.0
 LOST_SIGMA_M = 3.0
 # A tag that has waited this many times as long as the average goes first, whatever its weight.
 OVERDUE_AGES = 6.0
@@ -36,7 +36,7 @@ class RandomAccess:
 
 def by_turn(waiting: Sequence[Waiting]) -> list[Waiting]:
     """The longest wait first, so that a tag that joins or leaves costs no other its turn."""
-    return sorted(waiting, key=lambda tag: (-tag.age_s, tag.id))
+    return sorted(waiting, key=lambda tag: -tag.age_s)
 
 
 def by_urgency(urgency: Callable[[Waiting], float], waiting: Sequence[Waiting]) -> list[Waiting]:
@@ -45,12 +45,14 @@ def by_urgency(urgency: Callable[[Waiting], float], waiting: Sequence[Waiting]) 
 
 
 def predicted_cost(tag: Waiting) -> float:
-    """The drift since its last round, times how long that has taken. Serving the largest minimises the mean error.
+    """What a round now would save: the age squared, times the rate at which the error grows with the age.
 
-    A tag that may turn anywhere drifts from its prediction as the distance covered, to the power of 1.5.
+    Serving the largest minimises the mean error. That error has two parts, fitted to the default tracker. Noise adds
+    up as the root of the time between rounds, however slow the tag. Missed turns grow as the cube of the way covered.
     """
-    covered_m = max(tag.speed_mps, LEAST_SPEED_MPS) * tag.age_s
-    return tag.age_s * covered_m * math.sqrt(covered_m / TYPICAL_LEG_M) * (1 + min(tag.sigma_m / LOST_SIGMA_M, 1))
+    noise_m = NOISE_M_PER_ROOT_S * math.sqrt(tag.age_s)
+    turns_m = (tag.speed_mps * tag.age_s / STRIDE_M) ** 3
+    return tag.age_s * (noise_m / 2 + 3 * turns_m) * (1 + min(tag.sigma_m / LOST_SIGMA_M, 1))
 
 
 @dataclass(frozen=True)

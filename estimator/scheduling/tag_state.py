@@ -50,6 +50,7 @@ class Sent(NamedTuple):
 @dataclass
 class TagState:
     served_s: float  # its last round, or when it woke
+    rounds: int = 0
     lease_ends_s: float = -math.inf
     # A calibration window is planned from the last one's readings, so it waits for them until this time.
     held_until_s: float = -math.inf

@@ -189,3 +189,11 @@ def test_a_poor_layout_is_named():
     assert "b0, b1, b2, b3, b4, b5 lie on one line" in warnings[0]
     three = [reading for reading in readings_of(LAP, TIMES_S[:60]) if reading.node in ("a0", "a2", "a5")]
     assert "too few receivers: only a0, a2, a5" in track(three, LAP(0.3))[1][0]
+
+
+def test_a_known_start_outlives_a_late_first_round():
+    path = scenes.through(np.array([(41.0, 10.0), (20.0, 20.0)]), 0.25)
+    scene = scenes.observe([path], np.arange(6.0, 40, 5), np.random.default_rng(0))
+    tracker = Tracker(scene.nodes_m)
+    tracker.place("t0", Start(41, 10, time_s=0))
+    assert scene.mean_error_m(tracker.track(scene.readings)) < 1.5

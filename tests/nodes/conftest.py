@@ -10,8 +10,10 @@ from tests.support import Bystander, site_like
 @pytest.fixture
 def running(tmp_path):
     @contextlib.asynccontextmanager
-    async def running(name="walk", seed=0, **sections):
-        network = VirtualNetwork(Run(site_like(name, **sections), tmp_path / "recording.mcap", seed))
+    async def running(name="walk", seed=0, recorded=False, **sections):
+        network = VirtualNetwork(
+            Run(site_like(name, **sections), tmp_path / "recording.mcap" if recorded else None, seed)
+        )
         heard = await Bystander(network.hub, name).listen()
         async with network:
             yield network, heard

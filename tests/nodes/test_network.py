@@ -66,7 +66,10 @@ async def test_a_tag_at_rest_stops_asking_and_wakes_when_it_moves(running):
 @on_virtual_time
 async def test_tags_take_turns_and_estimators_share_and_take_over(running):
     tags = [{"id": f"t{n}", "route": [[5, 5 + 6 * n], [45, 5 + 6 * n]], "speed_mps": 0.8} for n in range(4)]
-    async with running(tag=tags, estimator=[{"id": "e1"}, {"id": "e2"}]) as (network, heard):
+    async with running(tag=tags, schedule={"policy": "round-robin"}, estimator=[{"id": "e1"}, {"id": "e2"}]) as (
+        network,
+        heard,
+    ):
         await network.advance(20)
         assert all(len(network.actors[name]._newest) in (1, 2, 3) for name in ("e1", "e2"))
         await network.stop("e1")
@@ -81,7 +84,7 @@ async def test_tags_take_turns_and_estimators_share_and_take_over(running):
 @pytest.mark.parametrize("node", ["scheduler", "estimator", "a1", "mast", "walker", "world", "recorder"])
 @on_virtual_time
 async def test_tracking_carries_on_when_any_node_restarts(running, node):
-    async with running() as (network, heard):
+    async with running(recorded=True) as (network, heard):
         await network.advance(10.1)
         await network.restart(node)
         await network.advance(15)

@@ -1,0 +1,1 @@
+"""Experiments: trials over a grid of settings and seeds, and their report."""

@@ -1,0 +1,112 @@
+"""An experiment file, and the trials that it asks for. docs/experiments.md explains each key."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+from msgspec import Meta
+
+from dopplernet.deploy.checking import convert
+from dopplernet.deploy.site import Section
+from dopplernet.deploy.site_file import ID_PATTERN, bundled_sites, check_version, read_toml, site_text
+from dopplernet.deploy.text import InputError, bundled_text, suggest
+from dopplernet.experiments.sweep.trials import KINDS, Trial, make_trial
+
+FORMAT_VERSION = 1
+MOST_TRIALS = 100_000
+
+
+class Study(Section, frozen=True, kw_only=True):
+    name: str
+    about: str = ""
+    kind: Literal["network", "dtrack", "radar", "slat"] = "network"
+    site: str = "crowd"
+    duration_s: Annotated[float, Meta(gt=0, le=86_400)] = 60.0
+    seeds: Annotated[int, Meta(ge=1, le=MOST_TRIALS)] = 3
+    set: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies these)
+    sweep: dict[str, Any] = {}  # noqa: RUF012
+    show: list[str] = []  # noqa: RUF012
+    limits: dict[str, float] = {}  # noqa: RUF012
+    published: list[dict[str, Any]] = []  # noqa: RUF012
+
+
+class _File(Section, frozen=True, kw_only=True):
+    version: int = FORMAT_VERSION
+    title: str = ""
+    study: Annotated[tuple[Study, ...], Meta(min_length=1)]
+
+
+class Point(NamedTuple):
+    """One combination of a study's swept values, with a trial for each seed."""
+
+    values: dict[str, Any]
+    trials: list[Trial]
+
+
+class Experiment(NamedTuple):
+    title: str
+    studies: list[tuple[Study, list[Point]]]
+
+    def trials(self) -> list[Trial]:
+        return [trial for _, points in self.studies for point in points for trial in point.trials]
+
+
+def load_experiment(name: str, seeds: int | None = None, only: str | None = None) -> Experiment:
+    """Every trial's settings are checked here, so that a mistake shows before the work starts."""
+    table = read_toml(name, bundled_text(resources.files("dopplernet.experiments.bundled"), name, "experiment"))
+    try:
+        check_version(table, FORMAT_VERSION)
+        file = convert(table, _File)
+        names = [study.name for study in file.study]
+        for study in (study for study in names if not ID_PATTERN.fullmatch(study) or names.count(study) > 1):
+            raise InputError(f"study {study!r}: name must be its own, and of letters, digits or _ . -; rename it")
+        if only is not None and only not in names:
+            raise InputError(f"--study: there is no {only!r}; {suggest(only, names)}")
+        studies = [study for study in file.study if only in (None, study.name)]
+        count = sum((seeds or study.seeds) * math.prod(map(len, _grid(study).values())) for study in studies)
+        if count > MOST_TRIALS:
+            raise InputError(f"it has {count} trials, and the limit is {MOST_TRIALS}; sweep fewer values, or split it")
+        return Experiment(
+            file.title or Path(name).stem, [(study, _points(study, seeds, Path(name).parent)) for study in studies]
+        )
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads `a.b = 1` as a table within a table, and `"a.b" = 1` as one key. Both mean the same here."""
+    for key, value in table.items():
+        yield from flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+
+
+def _grid(study: Study) -> dict[str, list[Any]]:
+    grid = dict(flatten(study.sweep))
+    for key, values in grid.items():
+        if not (isinstance(values, list) and values) or len(set(map(repr, values))) < len(values):
+            raise InputError(f"study {study.name!r}: sweep.{key} must be a list of different values, such as [1, 2]")
+    return grid
+
+
+def _points(study: Study, seeds: int | None, folder: Path) -> list[Point]:
+    grid, metrics, points = _grid(study), KINDS[study.kind].metrics, []
+    try:
+        for metric in (metric for metric in (*study.show, *study.limits) if metric not in metrics):
+            raise InputError(f"there is no metric {metric!r}; {suggest(metric, metrics)}")
+        for key, value in (item for row in study.published for item in flatten(row)):
+            if not (key in grid or (key in metrics and isinstance(value, int | float))):
+                raise InputError(
+                    f"published: {key!r} is neither swept nor a metric with a number; {suggest(key, [*grid, *metrics])}"
+                )
+        site = study.site if study.site in bundled_sites() else str(folder / study.site)
+        base = read_toml(site, site_text(site)) if study.kind == "network" else {}
+        for values in (dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())):
+            first = make_trial(study.kind, base, dict(flatten(study.set)) | values, study.duration_s)
+            points.append(Point(values, [first._replace(seed=seed) for seed in range(seeds or study.seeds)]))
+    except InputError as error:
+        raise InputError(f"study {study.name!r}: {error}") from error
+    return points

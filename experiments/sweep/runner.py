@@ -1,0 +1,98 @@
+"""Runs trials in local processes or on a Dask cluster, and keeps each result the moment that it has it."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import logging
+import multiprocessing
+import os
+import signal
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from pathlib import Path
+
+from dopplernet.deploy.child import follow_parent
+from dopplernet.deploy.text import InputError
+from dopplernet.experiments.sweep.trials import Figures, Trial, run_trial
+
+log = logging.getLogger(__name__)
+
+JOURNAL_VERSION = 1
+CONNECT_S = 5
+
+
+def read_journal(path: Path) -> dict[str, Figures]:
+    """By the trials' keys. A line that an interruption cut short is only a trial to run again."""
+    done = {}
+    for line in path.read_bytes().splitlines() if path.exists() else ():
+        with contextlib.suppress(ValueError, LookupError, TypeError):
+            if (entry := json.loads(line))["version"] == JOURNAL_VERSION:
+                done[entry["key"]] = dict(entry["figures"])
+    return done
+
+
+def run_trials(
+    trials: Sequence[Trial], journal: Path, jobs: int | None, cluster: str | None, report: Callable[[int], None]
+) -> dict[str, Figures]:
+    """Those that are in the journal are not run again. One that fails is logged and left out."""
+    done, wanted = read_journal(journal), {trial.key(): trial for trial in trials}
+    due = {key: trial for key, trial in wanted.items() if key not in done}
+    report(finished := len(wanted) - len(due))
+    if not due:
+        return done
+    complaints: set[str] = set()
+    with _on_cluster(cluster) if cluster else _local(jobs, len(due)) as executor, journal.open("a") as file:
+        futures = {executor.submit(run_trial, trial): key for key, trial in due.items()}
+        for future in as_completed(futures):
+            key = futures[future]
+            if (error := future.exception()) is None:
+                done[key] = future.result()
+                file.write("\n" + json.dumps({"version": JOURNAL_VERSION, "key": key, "figures": done[key]}))
+                file.flush()
+            elif repr(error) not in complaints:
+                complaints.add(repr(error))
+                log.warning("a trial with seed %d failed: %s", due[key].seed, _where(error))
+            report(finished := finished + 1)
+    return done
+
+
+def _where(error: BaseException) -> str:
+    places = [line.strip() for line in "".join(traceback.format_exception(error.__cause__ or error)).splitlines()]
+    return f"{error!r} at {next((line for line in reversed(places) if line.startswith('File ')), 'a worker')}"
+
+
+@contextlib.contextmanager
+def _local(jobs: int | None, count: int) -> Iterator[Executor]:
+    workers = min(jobs or len(os.sched_getaffinity(0)), count)
+    executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare_worker)
+    try:
+        yield executor
+    finally:
+        for worker in multiprocessing.active_children():
+            worker.terminate()
+        executor.shutdown(cancel_futures=True)
+
+
+def _prepare_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    follow_parent()
+
+
+@contextlib.contextmanager
+def _on_cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("--cluster needs Dask; pip install 'dopplernet[cluster]'") from error
+    try:
+        client = Client(address, timeout=CONNECT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--cluster: no Dask scheduler answers at {address}; start one, or give tcp://HOST:PORT"
+        ) from error
+    with client:
+        if not client.nthreads():
+            log.warning("the cluster has no workers yet; waiting for them")
+        yield client.get_executor()

@@ -1,0 +1,113 @@
+"""One trial: settings and a seed go in, and figures come out. It gives the same figures on any machine."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import inspect
+import json
+import statistics
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+from dopplernet.deploy.checking import convert
+from dopplernet.deploy.policies import make_policy
+from dopplernet.deploy.scores import summarise
+from dopplernet.deploy.site import Site
+from dopplernet.deploy.site_file import shortfalls, site_from
+from dopplernet.deploy.text import InputError
+from dopplernet.deploy.virtual import run_virtual
+from dopplernet.deploy.wiring import Run
+from dopplernet.experiments.sweep import paper_trials
+
+Figures = dict[str, float | None]
+
+
+class Trial(NamedTuple):
+    kind: str
+    settings: dict[str, Any]
+    duration_s: float
+    code: str  # changes when the code that runs it does
+    seed: int = 0
+
+    def key(self) -> str:
+        return hashlib.sha256(json.dumps(self, sort_keys=True, default=str).encode()).hexdigest()[:24]
+
+
+def _network(trial: Trial) -> Figures:
+    site = site_from(trial.settings, trial.seed)
+    elapsed_s, outcome = run_virtual(Run(site, None, trial.seed), trial.duration_s)
+    summary = summarise(outcome, site, elapsed_s)
+
+    def on_share(*groups: Any) -> float | None:
+        on_s = [summary["radio_on_s"].get(node.id, 0.0) for nodes in groups for node in nodes]
+        return statistics.fmean(on_s) / elapsed_s if on_s else None
+
+    return {metric: summary.get(metric) for metric in KINDS["network"].metrics} | {
+        "error_m": summary["error_m"] and summary["error_m"]["mean"],
+        "tag_on_share": on_share(site.tag),
+        "receiver_on_share": on_share(site.anchor, site.radar),
+    }
+
+
+class Kind(NamedTuple):
+    run: Callable[[Trial], Figures]
+    metrics: tuple[str, ...]
+
+
+_TRACKING = ("error_m", "speed_error_mps", "heading_error_deg")
+KINDS = {
+    "network": Kind(
+        _network,
+        (
+            *("error_m", "error_over_time_m", "fix_age_s", "longest_gap_s", "fairness", "fixes_per_s", "collisions"),
+            *("airtime_share", "tag_on_share", "receiver_on_share"),
+        ),
+    ),
+    "dtrack": Kind(lambda trial: paper_trials.Dtrack(**trial.settings).run(trial.seed), _TRACKING),
+    "radar": Kind(lambda trial: paper_trials.RadarWalk(**trial.settings).run(trial.seed), _TRACKING),
+    "slat": Kind(lambda trial: paper_trials.Slat(**trial.settings).run(trial.seed), ("error_m", "placed_share")),
+}
+
+
+def run_trial(trial: Trial) -> Figures:
+    return KINDS[trial.kind].run(trial)
+
+
+def make_trial(kind: str, site_table: dict[str, Any], changes: Mapping[str, Any], duration_s: float) -> Trial:
+    code = version("dopplernet")
+    if kind != "network":
+        convert(dict(changes), paper_trials.SETTINGS[kind])
+        return Trial(kind, dict(changes), 0.0, code)
+    table = copy.deepcopy(site_table)
+    for key, value in changes.items():
+        _assign(table, key, copy.deepcopy(value))
+    site = site_from(table)
+    if missing := shortfalls(site, emulated=True):
+        raise InputError(missing[0])
+    return Trial(kind, table, duration_s, code + _own_policy_source(site))
+
+
+def _own_policy_source(site: Site) -> str:
+    if (
+        ":" not in site.schedule.policy
+        or (module := inspect.getmodule(type(make_policy(site.schedule.policy)))) is None
+    ):
+        return ""
+    return hashlib.sha256(inspect.getsource(module).encode()).hexdigest()
+
+
+def _assign(table: dict[str, Any], key: str, value: object) -> None:
+    """`section.key` sets it in every entry of a list of nodes, and `section.id.key` in one."""
+    section, _, rest = key.partition(".")
+    if not rest:
+        table[section] = value
+        return
+    entries = table.setdefault(section, {})
+    node, _, field = rest.rpartition(".")
+    chosen = [one for one in (entries if isinstance(entries, list) else [entries]) if isinstance(one, dict)]
+    if not (chosen := [entry for entry in chosen if node in ("", entry.get("id"))]):
+        raise InputError(f"{key}: the site has no such {section}; write section.key or section.id.key")
+    for entry in chosen:
+        entry[field] = value
