@@ -47,9 +47,12 @@ class Actor:
 
 
 class Runtime:
-    """Runs one actor. With `is_reference`, its own clock is site time and it needs no sync."""
+    """Runs one actor. With `is_reference`, its own clock is site time and it needs no sync.
 
-    def __init__(self, bus: Bus, clock: Clock, *, is_reference: bool = False) -> None:
+    A visitor is no part of the site, and reports no health.
+    """
+
+    def __init__(self, bus: Bus, clock: Clock, *, is_reference: bool = False, is_visitor: bool = False) -> None:
         self.node = bus.node
         self.site = bus.site
         self.clock = clock
@@ -62,7 +65,8 @@ class Runtime:
         self._tap: Callable[[Envelope], None] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._attached: list[tuple[Callable[[], Coroutine[Any, Any, None]], Callable[[], Sequence[str]]]] = []
-        self._started = False
+        self._is_visitor = is_visitor
+        self.started = asyncio.Event()
         self._ended = asyncio.Event()
         self._failure: BaseException | None = None
 
@@ -115,7 +119,7 @@ class Runtime:
             self.spawn(serve())
         subscriptions = [subscription for subscription, _ in self._handlers]
         subscriptions.append(Subscription(Message) if self._tap else Subscription(SyncReply, self.node))
-        await self._bus.open(subscriptions, self._receive, self._health("offline"))
+        await self._bus.open(subscriptions, self._receive, None if self._is_visitor else self._health("offline"))
 
     async def run(self) -> None:
         """Serve the connected actor until `stop`, cancellation or its failure."""
@@ -133,7 +137,7 @@ class Runtime:
                 self._actor.stop()
             finally:
                 # An MQTT broker sends no last will for a client that disconnects in good order.
-                self.publish(self._health("offline"))
+                self.report_health("offline")
                 await self._bus.close()
         if self._failure is not None:
             raise self._failure
@@ -141,8 +145,13 @@ class Runtime:
     def stop(self) -> None:
         self._ended.set()
 
-    def report_health(self) -> None:
-        self.publish(self._health("up" if self.site_time.synced else "syncing"))
+    async def abandon(self) -> None:
+        """For an actor that never came to run."""
+        await self._bus.close()
+
+    def report_health(self, state: Literal["offline"] | None = None) -> None:
+        if not self._is_visitor:
+            self.publish(self._health(state or ("up" if self.site_time.synced else "syncing")))
 
     def _health(self, state: Literal["syncing", "up", "offline"]) -> Health:
         sources = [self._actor.warnings, *(warnings for _, warnings in self._attached)] if state == "up" else []
@@ -151,7 +160,7 @@ class Runtime:
         return Health(self.node, self._actor.role, state, offset_s, round_trip_s, dict(self.counts), warnings)
 
     def _start(self) -> None:
-        self._started = True
+        self.started.set()
         self._actor.start()
 
     def _request_sync(self) -> None:
@@ -170,10 +179,10 @@ class Runtime:
             self._tap(envelope)
         if isinstance(message, SyncReply) and message.node == self.node and not self._is_reference:
             self.site_time.add(message.sent_s, message.site_s, self.clock.now_s())
-            if self.site_time.synced and not self._started:
+            if self.site_time.synced and not self.started.is_set():
                 self._start()
                 self.report_health()
-        elif self._started:
+        elif self.started.is_set():
             for subscription, handler in self._handlers:
                 if subscription.matches(message):
                     handler(message)

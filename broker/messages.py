@@ -17,6 +17,7 @@ Span = Annotated[float, Meta(ge=1e-6, le=3600)]
 Count = Annotated[int, Meta(ge=0)]
 Id = Annotated[str, Meta(min_length=1, max_length=64)]
 Sampling = Literal["iq", "rssi", "rssi-sweep", "radar"]
+MOST_WAYPOINTS = 1000
 
 
 class Message(Struct, frozen=True, tag_field="type", tag=str.lower):
@@ -61,6 +62,7 @@ class Request(Message, frozen=True):
     woke_s: Real
     last_known: Place | None = None
     has_carrier: bool = True  # a tag that only measures ranges needs no window
+    tracks_itself: bool = False  # a robot needs no estimator
 
 
 class Carrier(Struct, frozen=True):
@@ -127,6 +129,25 @@ class Receipt(Message, frozen=True):
     target: Id
     fix: Fix
     latency_s: Real  # from the window's end to arrival
+
+
+class Order(Message, frozen=True):
+    """Sends a robot through these waypoints, in place of those that it had. With none, it stops."""
+
+    robot: Id
+    id: Id  # it obeys each once
+    time_s: Real
+    waypoints_m: Annotated[tuple[tuple[Real, Real], ...], Meta(max_length=MOST_WAYPOINTS)]
+
+
+class Progress(Message, frozen=True):
+    robot: Id
+    state: Id
+    reason: str  # why it has halted
+    route_m: tuple[tuple[Real, Real], ...]  # where its present leg began, and the waypoints ahead
+    heading_rad: Real | None
+    order: str = ""  # the id of the last that it got
+    refusal: str = ""  # why it did not obey that
 
 
 class Sighting(Message, frozen=True):
@@ -218,3 +239,12 @@ class Echoes(DeviceMessage, frozen=True):
 
 class Shaken(DeviceMessage, frozen=True):
     """The node's accelerometer feels motion."""
+
+
+class Drive(DeviceMessage, frozen=True):
+    left_mps: Real
+    right_mps: Real
+
+
+class Bumped(DeviceMessage, frozen=True):
+    """The robot's bumper is pressed."""

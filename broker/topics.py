@@ -27,6 +27,8 @@ TOPICS: dict[type[m.Message], Topic] = {
     m.Reading: Topic("reading", "target"),
     m.Fix: Topic("fix", "target"),
     m.Receipt: Topic("receipt", "target"),
+    m.Order: Topic("order", "robot"),
+    m.Progress: Topic("progress", "robot"),
     m.Sighting: Topic("sighting", "node"),
     m.SurveyNote: Topic("survey-note", "node"),
     m.Placed: Topic("placed", "node"),
@@ -37,6 +39,8 @@ TOPICS: dict[type[m.Message], Topic] = {
     m.Ping: Topic("device-ping", "node"),
     m.Echoes: Topic("device-echoes", "node"),
     m.Shaken: Topic("device-shaken", "node"),
+    m.Drive: Topic("device-drive", "node"),
+    m.Bumped: Topic("device-bumped", "node"),
 }
 
 

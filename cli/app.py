@@ -44,13 +44,15 @@ def _show_version(wanted: bool) -> None:
 SiteName = Annotated[
     str,
     Argument(
-        metavar="SITE", help="A site file, or a bundled site: walk, star, radar, survey, crowd, warehouse, parts."
+        metavar="SITE",
+        help="A site file, or a bundled site: walk, star, radar, survey, robot, crowd, warehouse, parts.",
     ),
 ]
 LogPath = Annotated[Path, Argument(metavar="LOG", help="A table of readings, or a run's recording.mcap.")]
 Height = Annotated[
     float | None, Option(metavar="M", callback=_finite, help="Of the targets. Default: the recording's, or 0.")
 ]
+BrokerUrl = Annotated[str | None, Option(metavar="mqtt://HOST:PORT", help="Use this MQTT broker.")]
 Output = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Default: standard output.")]
 
 
@@ -69,9 +71,7 @@ def run(
         Option(metavar="S", callback=_positive, help="Seconds. Default: until Ctrl-C, or 60 if virtual."),
     ] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep the recording, tables and summary here.")] = None,
-    broker: Annotated[
-        str | None, Option(metavar="mqtt://HOST:PORT", help="Use this MQTT broker in place of ZeroMQ.")
-    ] = None,
+    broker: BrokerUrl = None,
     virtual: Annotated[bool, Option("--virtual", help="One process, virtual time, repeatable.")] = False,
     simulate: Annotated[bool, Option("--simulate", help="Attach the real drivers to simulated devices.")] = False,
     seed: Annotated[int, Option(metavar="N", help="Seeds the noise, clocks, crystals and losses.")] = 0,
@@ -193,7 +193,7 @@ def signal(
 @app.command(epilog="Example: dopplernet experiment scheduling --study mix --out runs/mix")
 def experiment(
     name: Annotated[
-        str, Argument(metavar="NAME|FILE", help="An experiment file, or a bundled one: scheduling, papers.")
+        str, Argument(metavar="NAME|FILE", help="An experiment file, or a bundled one: scheduling, driving, papers.")
     ],
     out: Annotated[Path, Option(metavar="DIR", help="For the report. Trials that are already there are kept.")],
     study: Annotated[str | None, Option(metavar="NAME", help="Run only this one.")] = None,
@@ -205,6 +205,33 @@ def experiment(
     from dopplernet.cli.experiment import run_experiment
 
     raise typer.Exit(run_experiment(name, out, seeds, study, jobs, cluster))
+
+
+@app.command(
+    epilog="Example: dopplernet goto robot rover 20,10 30,20", context_settings={"ignore_unknown_options": True}
+)
+def goto(
+    site: SiteName,
+    robot: Annotated[str, Argument(metavar="ROBOT", help="Its id.")],
+    waypoints: Annotated[list[str], Argument(metavar="X,Y...", help="In metres.")],
+    broker: BrokerUrl = None,
+) -> None:
+    """Send a running site's robot through waypoints."""
+    from dopplernet.cli.orders import order_robots
+
+    raise typer.Exit(order_robots(site, robot, waypoints, broker))
+
+
+@app.command(epilog="Example: dopplernet stop robot rover")
+def stop(
+    site: SiteName,
+    robot: Annotated[str | None, Argument(metavar="[ROBOT]", help="Its id. Default: all.")] = None,
+    broker: BrokerUrl = None,
+) -> None:
+    """Stop a running site's robots."""
+    from dopplernet.cli.orders import order_robots
+
+    raise typer.Exit(order_robots(site, robot, [], broker))
 
 
 @app.command(epilog="Example: dopplernet doctor yard.toml a1")

@@ -18,6 +18,7 @@ from dopplernet.broker.actor import Runtime
 from dopplernet.broker.address import MqttAddress, make_bus, parse_mqtt_url
 from dopplernet.broker.bus import BusError
 from dopplernet.broker.clock import Clock
+from dopplernet.broker.directory import announced
 from dopplernet.cli.run_folder import RECORDING, claim_folder, write_processes, write_results
 from dopplernet.cli.run_view import RunView, print_summary
 from dopplernet.deploy.launcher import Launcher, LaunchError
@@ -107,12 +108,12 @@ async def _run_live(
     try:
         await launcher.start()
         bus = make_bus(launcher.broker, run.site.site.name, "launcher")
-        runtime = Runtime(bus, Clock(origin_s=launcher.origin_s), is_reference=True)
+        runtime = Runtime(bus, Clock(origin_s=launcher.origin_s), is_reference=True, is_visitor=True)
         monitor = Monitor(runtime, scores=run.site.shares_the_worlds_frame())
         watching = asyncio.create_task(
             _watch(RunView(console, monitor, launcher, f"over {transport}, with {run.describe_devices()}"), monitor)
         )
-        with contextlib.suppress(TimeoutError):
+        with announced(run.site.site.name, launcher.broker), contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(None if math.isinf(duration_s) else launcher.origin_s + duration_s):
                 await stop.wait()
         elapsed_s = min(loop.time() - launcher.origin_s, duration_s)

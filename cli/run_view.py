@@ -137,6 +137,11 @@ def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
         f"{summary['rounds']} rounds granted, {summary['collisions']} collisions, {summary['messages']['sent']} "
         f"messages sent, {dropped} deliveries dropped, {sum(summary['restarts'].values())} restarts"
     )
+    for robot, scores in summary["robots"].items():
+        off = (
+            f", and kept {scores['path_error_m']:.2f} m from its course on average" if "path_error_m" in scores else ""
+        )
+        console.print(f"{robot} is {scores['state']}{off}".replace(" is arrived", " has arrived"))
     if survey := summary.get("survey"):
         if survey["placed"]:
             frame = "the site's frame" if survey["frame"] == "site" else "an arbitrary frame, which may be mirrored"

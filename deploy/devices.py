@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from dopplernet.broker.clock import Clock
 from dopplernet.deploy.checking import convert
-from dopplernet.deploy.site import Anchor, Equipped, Radar, Site, Tag, Transmitting
+from dopplernet.deploy.site import Anchor, Equipped, Radar, Robot, Site, Tag, Transmitting
 from dopplernet.deploy.text import InputError, suggest
 from dopplernet.estimator.regions import REGIONS, duty_limit
 from dopplernet.hardware.drivers.catalogue import driver_names, find_driver
@@ -18,6 +18,7 @@ JOBS: dict[str, tuple[Job, ...]] = {
     "assistant": ("carrier",),
     "radar": ("radar",),
     "tag": ("carrier", "ranger", "motion"),
+    "robot": ("carrier", "base"),
 }
 
 
@@ -53,6 +54,8 @@ def jobs_of(node: Equipped) -> set[Job]:
     if isinstance(node, Tag):
         emulated: dict[Job, bool] = {"motion": True, "carrier": node.carrier, "ranger": node.ranging}
         return {job for job, has in emulated.items() if has}
+    if isinstance(node, Robot):
+        return {"carrier", "base"}
     return {"radar" if isinstance(node, Radar) else "carrier"}
 
 
@@ -73,6 +76,8 @@ def _check_node(site: Site, role: str, node: Equipped) -> None:
             raise InputError(f"{device.name} does the job {device.driver.job!r}; give it to a node that needs that")
     if len({device.driver.job for device in devices}) < len(devices) or (role == "anchor" and len(devices) > 1):
         raise InputError("two of them do one job; keep one")
+    if role == "robot" and (lacking := set(JOBS[role]) - jobs_of(node)):
+        raise InputError(f"a robot needs a carrier and a base; add a {lacking.pop()}")
     if "carrier" in jobs_of(node):
         if devices and site.site.region is None:
             raise InputError(f"a real transmitter needs site.region; set it to one of {', '.join(REGIONS)}")

@@ -33,6 +33,7 @@ def equip(runtime: Runtime, site: Site, node: Equipped, *, emulate: bool) -> Map
         "rssi": emulated.EmulatedRssiReceiver,
         "radar": emulated.EmulatedSpeedSensor,
         "ranger": emulated.EmulatedRanger,
+        "base": emulated.EmulatedBase,
         "motion": emulated.EmulatedMotionSensor,
     }
     return {job: makers[job](runtime) for job in sorted(jobs_of(node))}

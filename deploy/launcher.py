@@ -13,7 +13,7 @@ from multiprocessing import resource_tracker
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from dopplernet.broker.address import Broker, MqttAddress
+from dopplernet.broker.address import MqttAddress
 from dopplernet.broker.zeromq import Endpoints
 from dopplernet.deploy.child import GRACE_S, serve_actor, serve_proxy
 from dopplernet.deploy.equipment import make_safe
@@ -90,7 +90,7 @@ class Launcher:
     """Call `stop` whatever came of `start`. `changed` is called when all are ready, and after each restart."""
 
     def __init__(self, run: Run, mqtt: MqttAddress | None, changed: Callable[[], None]) -> None:
-        self.broker: Broker = mqtt or Endpoints()
+        self.broker: Endpoints | MqttAddress = mqtt or Endpoints()
         self.origin_s = 0.0
         self.restarts: Counter[str] = Counter()
         self.failed: list[str] = []

@@ -17,6 +17,7 @@ from dopplernet.broker.messages import (
     Message,
     Placed,
     Pose,
+    Progress,
     Reading,
     Receipt,
     Request,
@@ -39,6 +40,7 @@ class Outcome:
         self.truth: list[tuple[float, Pose]] = []
         self.grants: dict[Grant, None] = {}
         self.listens: list[Listen] = []
+        self.progress: list[Progress] = []
         self.collisions = 0
         self._placings: dict[tuple[str, bool], Placed] = {}
         self._warnings: dict[str, str] = {}
@@ -59,6 +61,8 @@ class Outcome:
                 self.starts.setdefault((message.tag, message.woke_s), start_at(place))
             case Receipt():
                 self.receipts.append(message)
+            case Progress():
+                self.progress.append(message)
             case Placed():
                 self._placings[message.node, message.place is None] = message
             case Truth():

@@ -13,6 +13,7 @@ import numpy as np
 from dopplernet.broker.bus import DROP_COUNTS
 from dopplernet.broker.messages import Receipt
 from dopplernet.deploy.outcome import Outcome
+from dopplernet.deploy.robot_score import score_robot
 from dopplernet.deploy.site import Site
 from dopplernet.estimator.health import name_some
 from dopplernet.estimator.records import Array
@@ -47,6 +48,7 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
         },
         "fairness": _fairness([scores["fixes"] for scores in each.values()]),
         "targets": each,
+        "robots": {robot.id: score_robot(robot, outcome) for robot in site.robot},
         "rounds": sum(len(grant.tags) for grant in outcome.grants if not grant.calibrating),
         "calibration_windows": sum(grant.calibrating for grant in outcome.grants),
         "collisions": outcome.collisions,

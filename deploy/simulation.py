@@ -19,13 +19,16 @@ from dopplernet.deploy.devices import Device, devices_of
 from dopplernet.deploy.site import Equipped, Site
 from dopplernet.deploy.text import InputError
 from dopplernet.hardware.drivers.catalogue import BUILT_IN
+from dopplernet.hardware.drivers.wheels import WheelDriver
 from dopplernet.hardware.emulated.radio_samples import IQ_GAIN_DB, Iq
 from dopplernet.hardware.emulated.scene import Scene
 from dopplernet.hardware.simulators.adxl345 import Adxl345
 from dopplernet.hardware.simulators.base import Echo, Simulator
+from dopplernet.hardware.simulators.create2 import Create2
 from dopplernet.hardware.simulators.dwm1001 import Dwm1001
 from dopplernet.hardware.simulators.kld7 import Kld7
 from dopplernet.hardware.simulators.ops243 import Ops243
+from dopplernet.hardware.simulators.pioneer import Pioneer
 from dopplernet.hardware.simulators.rfm69 import Rfm69
 from dopplernet.hardware.simulators.rtlsdr import RtlSdrProgram, RtlTcp, Tuning
 from dopplernet.hardware.simulators.soundcard import ArecordProgram
@@ -74,6 +77,8 @@ def _simulator(feed: _Feed, device: Device, site: Site, seed: str) -> Simulator:
     path = Path(keys.get("program") or keys["port"])
     makers: Mapping[str, Callable[[], Simulator]] = {
         "adxl345": lambda: Adxl345(path, feed.is_moving, seed=seed),
+        "create2": lambda: Create2(path, feed.wheels(device), seed=seed),
+        "pioneer": lambda: Pioneer(path, feed.wheels(device), seed=seed),
         "dwm1001": lambda: Dwm1001(path, lambda: feed.ranges_m(keys["addresses"]), seed=seed),
         "k-ld7": lambda: Kld7(path, feed.echo, seed=seed),
         "ops243": lambda: Ops243(path, feed.echo, seed=seed),
@@ -104,6 +109,17 @@ class _Feed:
         if frequency_hz is not None:
             self._keyed = Keyed(self._node, frequency_hz, self._true_s(), math.inf, power_dbm)
             self._scene.air.key(self._keyed)
+
+    def wheels(self, device: Device) -> _Feed:
+        assert issubclass(device.driver, WheelDriver)
+        self._scene.rovers[self._node].hand_over(device.driver.half_track_m)
+        return self
+
+    def drive(self, left_mps: float, right_mps: float) -> None:
+        self._scene.rovers[self._node].drive(self._true_s(), left_mps, right_mps)
+
+    def bumped(self) -> bool:
+        return self._scene.rovers[self._node].is_bumped()
 
     def is_moving(self) -> bool:
         return any(self._scene.targets[self._node].velocity_mps(self._true_s()))

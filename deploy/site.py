@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta, Struct
 
+from dopplernet.broker.messages import MOST_WAYPOINTS
+from dopplernet.estimator.driving.navigator import Limits, PilotName
 from dopplernet.estimator.health import on_one_line
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.scheduling.planner import MOST_TAGS
@@ -19,6 +21,7 @@ from dopplernet.nodes.windows import LONGEST_WINDOW_S
 
 FORMAT_VERSION = 1
 SAME_PLACE_M = 1.0
+AREA_MARGIN_M = 2.0
 
 Metres = Annotated[float, Meta(ge=-1e7, le=1e7)]
 Positive = Annotated[float, Meta(gt=0, le=1e12)]
@@ -45,6 +48,7 @@ class About(Section, frozen=True, kw_only=True):
     carrier_hz: Annotated[float, Meta(gt=0, le=3e11)] = DEFAULT_CARRIER_HZ
     wave_speed_mps: Positive = SPEED_OF_LIGHT_MPS
     region: str | None = None
+    area: tuple[Waypoint, Waypoint] | None = None
 
 
 class Tracking(Section, frozen=True, kw_only=True):
@@ -78,6 +82,7 @@ class Emulation(Section, frozen=True, kw_only=True):
     range_scale: Annotated[float, Meta(ge=0.5, le=2)] = 1.0
     range_echoes: Annotated[float, Meta(ge=0, le=1)] = 0.05
     range_reach_m: Positive = 30.0
+    obstacles: tuple[tuple[Metres, Metres, Positive], ...] = ()
     radar_noise_mps: Amount = 0.08
     radar_false_alarms: Annotated[float, Meta(ge=0, le=1)] = 0.02
 
@@ -161,6 +166,18 @@ class Tag(Transmitting, frozen=True, kw_only=True):
     weight: Weight = 1.0
 
 
+class Robot(Transmitting, frozen=True, kw_only=True):
+    start: Waypoint | None = None
+    waypoints: Annotated[list[Waypoint], Meta(max_length=MOST_WAYPOINTS)] = []
+    speed_mps: Annotated[float, Meta(ge=0.1, le=3)] = 1.0
+    height_m: Metres = 0.0
+    weight: Weight = 20.0
+    pilot: PilotName = "auto"
+    stale_s: Annotated[float, Meta(ge=0.1, le=10)] = 1.2
+    most_sigma_m: Annotated[float, Meta(ge=0.3, le=100)] = 1.5
+    heading_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None  # in the emulated world; the robot is not told
+
+
 class Crowd(Section, frozen=True, kw_only=True):
     """Emulated tags on random routes. Each leg draws its speed and its pause from these spans."""
 
@@ -188,9 +205,10 @@ class Site(Section, frozen=True, kw_only=True):
     radar: tuple[Radar, ...] = ()
     tape: tuple[Tape, ...] = ()
     tag: tuple[Tag, ...] = ()
+    robot: tuple[Robot, ...] = ()
     crowd: tuple[Crowd, ...] = ()
     target: Target | None = None
-    estimator: Annotated[tuple[Node, ...], Meta(min_length=1)] = (Node(id="estimator"),)
+    estimator: tuple[Node, ...] = (Node(id="estimator"),)
     scheduler: Node = Node(id="scheduler")
     recorder: Node = Node(id="recorder")
 
@@ -204,6 +222,7 @@ class Site(Section, frozen=True, kw_only=True):
             "anchor": self.anchor,
             "radar": self.radar,
             "tag": self.tag,
+            "robot": self.robot,
         }
         return [(role, node) for role, nodes in groups.items() for node in nodes]
 
@@ -215,6 +234,9 @@ class Site(Section, frozen=True, kw_only=True):
         return any(
             not node.device for _, node in self.equipped() if not (isinstance(node, Anchor) and node.receiver == "none")
         )
+
+    def mobiles(self) -> tuple[Tag | Robot, ...]:
+        return (*self.tag, *self.robot)
 
     def movers(self) -> tuple[Mover, ...]:
         return self.tag if self.target is None else (*self.tag, self.target)
@@ -250,4 +272,16 @@ class Site(Section, frozen=True, kw_only=True):
         return len(agreeing) >= min(3, len(true_m)) and (not self.surveys() or not on_one_line(np.array(agreeing)))
 
     def target_heights_m(self) -> dict[str, float]:
-        return {mover.id: mover.height_m for mover in self.movers()}
+        return {mover.id: mover.height_m for mover in self.movers()} | {
+            robot.id: robot.height_m for robot in self.robot
+        }
+
+    def limits(self, robot: Robot) -> Limits:
+        """Unless the site has an area, a robot stays near the box round the anchors."""
+        margin_m = 0.0 if self.site.area else AREA_MARGIN_M
+        xs_m, ys_m = zip(*(self.site.area or [node.position_m[:2] for node in self.anchor]), strict=True)
+        low_m, high_m = (
+            complex(min(xs_m) - margin_m, min(ys_m) - margin_m),
+            complex(max(xs_m) + margin_m, max(ys_m) + margin_m),
+        )
+        return Limits(low_m, high_m, robot.speed_mps, robot.stale_s, robot.most_sigma_m)

@@ -11,7 +11,7 @@ from dopplernet.deploy.checking import convert
 from dopplernet.deploy.crowds import with_crowds
 from dopplernet.deploy.devices import check_devices, jobs_of
 from dopplernet.deploy.policies import make_policy
-from dopplernet.deploy.site import FORMAT_VERSION, Node, Site
+from dopplernet.deploy.site import FORMAT_VERSION, Node, Robot, Site
 from dopplernet.deploy.text import InputError, bundled_names, bundled_text, suggest
 from dopplernet.estimator.scheduling.planner import MOST_TAGS
 from dopplernet.estimator.tracker import FILTERS
@@ -130,10 +130,12 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
             for node in site.anchor
             if node.position is None and node.true_position is None
         ]
-    jobs = {job for tag in site.tag for job in jobs_of(tag)}
+    if not site.estimator and (site.tag or site.radar):
+        found.append("estimator: tags and radars need one; add an [[estimator]]")
+    jobs = {job for tag in site.mobiles() for job in jobs_of(tag)}
     if site.surveys() and "ranger" not in jobs:
         found.append("tag: anchors with no position survey themselves from ranges; give a tag ranging = true")
-    if site.anchor or not site.radar:
+    if site.anchor or site.robot or not site.radar:
         if "carrier" in jobs or not site.tag:
             if (missing := LEAST_ANCHORS - sum(bool(jobs_of(node)) for node in site.anchor)) > 0:
                 found.append(
@@ -143,7 +145,7 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
                 found.append("assistant: a tag's carrier needs another to beat against; add an [[assistant]]")
         elif (missing := LEAST_RANGES - len(site.anchor)) > 0:
             found.append(f"anchor: ranges need {LEAST_RANGES} or more; add {missing} more [[anchor]]")
-        if not site.tag:
+        if not (site.tag or site.robot):
             found.append("tag: the anchors have nothing to track; add a [[tag]]")
         found += [
             f"tag {tag.id!r}: nothing can measure it; give it a carrier or ranging"
@@ -154,4 +156,16 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
         found.append("tag: radars cannot tell tags apart; keep one [[tag]], or add anchors")
     if (site.target or (site.radar and not site.anchor)) and (missing := LEAST_RADARS - len(site.radar)) > 0:
         found.append(f"radar: a target needs {LEAST_RADARS} or more; add {missing} more [[radar]]")
-    return found
+    return found or [
+        f"robot {robot.id!r}: {lack}" for robot in site.robot if (lack := _robots_lack(site, robot, emulated))
+    ]
+
+
+def _robots_lack(site: Site, robot: Robot, emulated: bool) -> str | None:
+    if site.surveys():
+        return "it needs the anchors' positions; survey them first, and write them in with `dopplernet place`"
+    if robot.start is None and (emulated or not robot.device or robot.pilot != "auto"):
+        return "the key 'start' is missing; add it"
+    if outside := [point for point in robot.waypoints if site.limits(robot).outside_m(complex(*point))]:
+        return f"the waypoint {outside[0]} is outside the site; move it, or set site.area"
+    return None

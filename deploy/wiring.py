@@ -21,6 +21,7 @@ from dopplernet.deploy.equipment import equip
 from dopplernet.deploy.policies import make_policy
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.world import build_world
+from dopplernet.estimator.records import Start
 from dopplernet.estimator.scheduling.coverage import Coverage
 from dopplernet.estimator.scheduling.planner import Licence, Planner
 from dopplernet.estimator.tracker import Tracker
@@ -31,6 +32,7 @@ from dopplernet.nodes.assistant import Assistant
 from dopplernet.nodes.estimator import Estimator
 from dopplernet.nodes.radar import FOLLOWING_S, Radar
 from dopplernet.nodes.recorder import Recorder
+from dopplernet.nodes.robot import Mission, Robot
 from dopplernet.nodes.scheduler import Scheduler, Timing
 from dopplernet.nodes.tag import Tag
 
@@ -80,6 +82,8 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
             return _radar(runtime, site, devices["radar"])
         case "tag":
             return _tag(runtime, run, devices, restarted)
+        case "robot":
+            return _robot(runtime, site, devices, restarted)
         case "scheduler":
             return _scheduler(runtime, site, run.seed, restarted)
         case "estimator":
@@ -124,6 +128,22 @@ def _tag(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool
     return Tag(runtime, devices.get("carrier"), devices.get("motion"), start_m, devices.get("ranger"))
 
 
+def _robot(runtime: Runtime, site: Site, devices: Mapping[Job, Any], restarted: bool) -> Robot:
+    """After a restart it knows neither its place nor how far it had got, so it waits for an order."""
+    own = next(robot for robot in site.robot if robot.id == runtime.node)
+    start = Start(own.start[0], own.start[1]) if own.start and not restarted else None
+    waypoints_m = [complex(*point_m) for point_m in own.waypoints if not restarted]
+    return Robot(
+        runtime,
+        devices["carrier"],
+        devices["base"],
+        Mission(own.pilot, start, waypoints_m, site.limits(own)),
+        anchors_m={node.id: (*node.position_m[:2], node.position_m[2] - own.height_m) for node in site.anchor},
+        wavelength_m=site.site.wave_speed_mps / site.site.carrier_hz,
+        deadline_s=deadline_s(site),
+    )
+
+
 def _surveyor(runtime: Runtime, site: Site) -> Actor:
     from dopplernet.nodes.surveyor import Surveyor  # it needs scipy, which other anchors can do without
 
@@ -151,7 +171,7 @@ def _scheduler(runtime: Runtime, site: Site, seed: int, restarted: bool) -> Sche
         schedule.receivers,
     )
     licences = {node.id: Licence(1.0, node.power_dbm, duty_of(site, node)) for node in site.assistant}
-    licences |= {tag.id: Licence(tag.weight, tag.power_dbm, duty_of(site, tag)) for tag in site.tag}
+    licences |= {node.id: Licence(node.weight, node.power_dbm, duty_of(site, node)) for node in site.mobiles()}
     return Scheduler(
         runtime,
         Planner(make_policy(schedule.policy), coverage, licences, schedule.window_s, seed),

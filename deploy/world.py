@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import cmath
 import math
+import random
 import statistics
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.deploy.site import Mover, Radar, Site
+from dopplernet.deploy.site import Mover, Radar, Robot, Site
 from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
 from dopplernet.hardware.emulated.air import Air, Radio
 from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
 from dopplernet.hardware.emulated.radio_samples import Wall
 from dopplernet.hardware.emulated.ranging import Ranging
-from dopplernet.hardware.emulated.route import Route, standing_at
+from dopplernet.hardware.emulated.route import Body, Route, standing_at
+from dopplernet.hardware.emulated.rover import Rover
 from dopplernet.hardware.emulated.scene import Scene
 from dopplernet.hardware.emulated.world import World
 
@@ -58,10 +61,24 @@ def build_scene(site: Site, seed: int) -> Scene:
         echo_share=emulation.range_echoes,
     )
     fixed_m = site.true_receivers_m() | {node.id: node.position_m for node in site.assistant}
-    routes = {mover.id: Route(mover.route, *paces(mover), mover.height_m) for mover in site.movers() if mover.route}
+    routes: dict[str, Body] = {
+        mover.id: Route(mover.route, *paces(mover), mover.height_m) for mover in site.movers() if mover.route
+    }
+    routes |= {robot.id: _rover(site, robot, robot.start, seed) for robot in site.robot if robot.start}
     bodies = {node: standing_at(position_m) for node, position_m in fixed_m.items()} | routes
     wall = Wall(min(y_m for _, y_m, _ in fixed_m.values()) - WALL_BEHIND_M, emulation.reflection)
     return Scene(routes, Air(radio, bodies, {node.id for node in site.assistant}, seed), radars, ranging, wall, seed)
+
+
+def _rover(site: Site, robot: Robot, start_m: list[float], seed: int) -> Rover:
+    """The papers' pilots begin facing their first waypoint. The default may face anywhere."""
+    draws = random.Random(f"{seed}/rover/{robot.id}")
+    heading_rad = draws.uniform(-math.pi, math.pi)
+    if robot.heading_deg is not None:
+        heading_rad = math.radians(robot.heading_deg)
+    elif robot.pilot != "auto":
+        heading_rad = cmath.phase(complex(*next(iter(robot.waypoints), start_m)) - complex(*start_m))
+    return Rover((start_m[0], start_m[1], robot.height_m), heading_rad, site.emulation.obstacles, draws)
 
 
 def paces(mover: Mover) -> tuple[list[float], list[float]]:

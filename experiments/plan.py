@@ -47,7 +47,10 @@ class Plan:
 def make_plan(site: Site, speed_mps: float | None = None) -> Plan:
     movers = site.movers()
     if speed_mps is None:
-        speed_mps = statistics.mean([pace for mover in movers for pace in paces(mover)[0]] or [WALKING_MPS])
+        speed_mps = statistics.mean(
+            [pace for mover in movers for pace in paces(mover)[0]] + [robot.speed_mps for robot in site.robot]
+            or [WALKING_MPS]
+        )
     corners_m = np.array(
         [place[:2] for place in site.true_receivers_m().values()] + [p for m in movers for p in m.route]
     )

@@ -46,3 +46,17 @@ class MotionSensor(Protocol):
     async def wait_for_motion(self) -> None:
         """Return when motion is next felt."""
         ...
+
+
+class Base(Protocol):
+    """Two driven wheels."""
+
+    half_track_m: float
+    top_speed_mps: float
+    trouble: str  # why it cannot drive, if so
+
+    def drive(self, left_mps: float, right_mps: float) -> None:
+        """It stops by itself unless this is repeated several times a second."""
+        ...
+
+    def is_bumped(self) -> bool: ...

@@ -93,7 +93,7 @@ class Estimator(Actor):
         self._frame, self._nodes_m = frame, nodes_m
 
     def _hear_request(self, request: Request) -> None:
-        if request.tag in self._requests or len(self._requests) < MOST_TAGS:
+        if not request.tracks_itself and (request.tag in self._requests or len(self._requests) < MOST_TAGS):
             self._requests[request.tag] = request
 
     def _hear_reading(self, reading: Reading) -> None:

@@ -44,9 +44,14 @@ def _network(trial: Trial) -> Figures:
         on_s = [summary["radio_on_s"].get(node.id, 0.0) for nodes in groups for node in nodes]
         return statistics.fmean(on_s) / elapsed_s if on_s else None
 
-    return {metric: summary.get(metric) for metric in KINDS["network"].metrics} | {
+    figures = {metric: summary.get(metric) for metric in KINDS["network"].metrics}
+    robots = [scores | {"arrived_share": scores["state"] == "arrived"} for scores in summary["robots"].values()]
+    for metric in _DRIVING:
+        values = [scores[metric] for scores in robots if metric in scores]
+        figures[metric] = statistics.fmean(values) if values else None
+    return figures | {
         "error_m": summary["error_m"] and summary["error_m"]["mean"],
-        "tag_on_share": on_share(site.tag),
+        "tag_on_share": on_share(site.mobiles()),
         "receiver_on_share": on_share(site.anchor, site.radar),
     }
 
@@ -56,6 +61,7 @@ class Kind(NamedTuple):
     metrics: tuple[str, ...]
 
 
+_DRIVING = ("path_error_m", "waypoint_miss_m", "final_miss_m", "arrived_share")
 _TRACKING = ("error_m", "speed_error_mps", "heading_error_deg")
 KINDS = {
     "network": Kind(
@@ -63,6 +69,7 @@ KINDS = {
         (
             *("error_m", "error_over_time_m", "fix_age_s", "longest_gap_s", "fairness", "fixes_per_s", "collisions"),
             *("airtime_share", "tag_on_share", "receiver_on_share"),
+            *_DRIVING,
         ),
     ),
     "dtrack": Kind(lambda trial: paper_trials.Dtrack(**trial.settings).run(trial.seed), _TRACKING),

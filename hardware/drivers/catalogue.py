@@ -10,9 +10,11 @@ from dopplernet.hardware.drivers.driver import Driver
 GROUP = "dopplernet.drivers"
 BUILT_IN = {
     "adxl345": "adxl345:Adxl345",
+    "create2": "create2:Create2",
     "dwm1001": "dwm1001:Dwm1001",
     "k-ld7": "kld7:Kld7",
     "ops243": "ops243:Ops243",
+    "pioneer": "pioneer:Pioneer",
     "rfm69": "rfm69:Rfm69",
     "rtl-sdr": "rtlsdr:RtlSdr",
     "rtl-tcp": "rtlsdr:RtlTcp",

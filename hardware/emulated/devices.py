@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import asyncio
+import math
 from typing import Generic, TypeVar
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.messages import Echoes, Heard, Keyed, Listen, Ping, Sampling, Shaken
+from dopplernet.broker.messages import Bumped, Drive, Echoes, Heard, Keyed, Listen, Ping, Sampling, Shaken
 from dopplernet.estimator.signal.tones import Tone
+from dopplernet.hardware.emulated.rover import HALF_TRACK_M, TOP_SPEED_MPS
 
 T = TypeVar("T")
 
 # After this the world is taken to be down, which a receiver experiences as silence.
 PATIENCE_S = 0.5
+BUMP_LASTS_S = 0.2
 
 
 class EmulatedTransmitter:
@@ -110,3 +113,23 @@ class EmulatedMotionSensor:
     async def wait_for_motion(self) -> None:
         await self._shaken.wait()
         self._shaken.clear()
+
+
+class EmulatedBase:
+    half_track_m, top_speed_mps, trouble = HALF_TRACK_M, TOP_SPEED_MPS, ""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._bumped_s, self._was_moving = -math.inf, False
+        runtime.subscribe(Bumped, self._hear_bumped, key=runtime.node)
+
+    def drive(self, left_mps: float, right_mps: float) -> None:
+        if (is_moving := bool(left_mps or right_mps)) or self._was_moving:
+            self._runtime.publish(Drive(self._runtime.node, left_mps, right_mps))
+        self._was_moving = is_moving
+
+    def is_bumped(self) -> bool:
+        return self._runtime.clock.now_s() - self._bumped_s < BUMP_LASTS_S
+
+    def _hear_bumped(self, _: Bumped) -> None:
+        self._bumped_s = self._runtime.clock.now_s()

@@ -11,6 +11,7 @@ from dopplernet.hardware.emulated.radar_samples import RadarSampler
 from dopplernet.hardware.emulated.radio_samples import RadioSampler, Wall
 from dopplernet.hardware.emulated.ranging import Ranging
 from dopplernet.hardware.emulated.route import Body
+from dopplernet.hardware.emulated.rover import Rover
 
 
 class Scene:
@@ -24,6 +25,7 @@ class Scene:
         seed: int,
     ) -> None:
         self.targets = targets
+        self.rovers = {node: body for node, body in targets.items() if isinstance(body, Rover)}
         self.air = air
         self.radars = radars
         self.radio_sampler = RadioSampler(air, wall, seed)

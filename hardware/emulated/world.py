@@ -3,7 +3,19 @@
 from __future__ import annotations
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import DeviceMessage, Echoes, Heard, Keyed, Listen, Ping, Pose, Shaken, Truth
+from dopplernet.broker.messages import (
+    Bumped,
+    DeviceMessage,
+    Drive,
+    Echoes,
+    Heard,
+    Keyed,
+    Listen,
+    Ping,
+    Pose,
+    Shaken,
+    Truth,
+)
 from dopplernet.hardware.emulated.air import MEMORY_S
 from dopplernet.hardware.emulated.scene import Scene
 
@@ -21,6 +33,7 @@ class World(Actor):
         self._from_samples = from_samples
         self._shaken_s: dict[str, float] = {}
         runtime.subscribe(Keyed, self._hear_keyed)
+        runtime.subscribe(Drive, self._hear_drive)
         runtime.subscribe(Ping, self._hear_ping)
         runtime.subscribe(Listen, self._hear_listen)
 
@@ -37,10 +50,17 @@ class World(Actor):
             for target, body in self._scene.targets.items()
         ]
         self.runtime.publish(Truth(now_s, tuple(poses)))
+        for node, rover in self._scene.rovers.items():
+            if rover.is_bumped():
+                self.runtime.publish(Bumped(node))
         for pose in poses:
             if (pose.vx_mps or pose.vy_mps) and now_s >= self._shaken_s.get(pose.target, now_s):
                 self._shaken_s[pose.target] = now_s + SHAKE_PERIOD_S
                 self.runtime.publish(Shaken(pose.target))
+
+    def _hear_drive(self, drive: Drive) -> None:
+        if (rover := self._scene.rovers.get(drive.node)) is not None:
+            rover.drive(self.runtime.now_s(), drive.left_mps, drive.right_mps)
 
     def _hear_keyed(self, keyed: Keyed) -> None:
         if self._is_real(keyed, keyed.start_s, keyed.end_s):

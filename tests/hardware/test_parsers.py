@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dopplernet.hardware.drivers import dwm1001, kld7, ops243
+from dopplernet.hardware.drivers import create2, dwm1001, kld7, ops243, pioneer
 from dopplernet.hardware.drivers.serial_port import LONGEST_LINE, Lines
 from dopplernet.hardware.drivers.stream import SampleBuffer
 
@@ -28,6 +28,10 @@ def kld7_frame(speed):
     return b"RESP\1\0\0\0\0PDAT\x10\0\0\0" + struct.pack("<HhhHHhhH", 80, 900, 0, 10, 80, 360 * speed, 0, 6000)
 
 
+def create2_frame(bumps):
+    return bytes([19, 4, 7, bumps, 35, 2, -(67 + bumps) % 256])
+
+
 def ops_speed(line):
     return ops243.range_rate_mps(ops243.record_in(line))
 
@@ -35,6 +39,8 @@ def ops_speed(line):
 # Each has a parser, a frame that holds the number n, and what that should be read as.
 PARSERS = {
     "k-ld7": (kld7_speeds, kld7_frame, lambda n: n),
+    "create2": (lambda: create2.reports().feed, create2_frame, create2_frame),
+    "pioneer": (lambda: pioneer.packets().feed, lambda n: pioneer.packet(0x32, n), lambda n: pioneer.packet(0x32, n)),
     "ops243": (by_line(ops_speed), lambda n: b'{"magnitude":"31.2","speed":"%d.00"}\r\n' % n, lambda n: -n),
     "dwm1001 lec": (
         by_line(dwm1001.ranges_in),

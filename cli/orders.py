@@ -1,0 +1,64 @@
+"""`dopplernet goto` and `dopplernet stop`."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import sys
+from collections.abc import Sequence
+
+from dopplernet.broker.actor import Actor, Runtime
+from dopplernet.broker.messages import MOST_WAYPOINTS
+from dopplernet.cli.visit import visiting
+from dopplernet.deploy.site import Site
+from dopplernet.deploy.site_file import load_site
+from dopplernet.deploy.text import InputError, suggest
+from dopplernet.nodes.commander import Commander, OrderError
+
+
+class _Operator(Actor):
+    role = "operator"
+
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(runtime)
+        self.commander = Commander(runtime)
+
+
+def order_robots(name: str, robot: str | None, points: Sequence[str], broker: str | None) -> int:
+    """With no points they stop, and with no robot all do. Returns the exit status: 1 unless each obeyed."""
+    site = load_site(name, complete=False)
+    if not (robots := [node.id for node in site.robot]):
+        raise InputError(f"{name}: it has no robot; name the site that the robot is in")
+    if robot is not None and robot not in robots:
+        raise InputError(f"{name}: there is no robot {robot!r}; {suggest(robot, robots)}")
+    if len(points) > MOST_WAYPOINTS:
+        raise InputError(f"there are {len(points)} waypoints, and the limit is {MOST_WAYPOINTS}; send them in parts")
+    return asyncio.run(_order(name, site, [robot] if robot else robots, [_point_m(text) for text in points], broker))
+
+
+def _point_m(text: str) -> tuple[float, float]:
+    try:
+        x_m, y_m = map(float, text.split(","))
+    except ValueError:
+        x_m = y_m = math.nan
+    if not math.hypot(x_m, y_m) < 1e7:
+        raise InputError(f"{text!r} is no waypoint; write x and y in metres, as in 12.5,4")
+    return x_m, y_m
+
+
+async def _order(
+    name: str, site: Site, robots: Sequence[str], waypoints_m: Sequence[tuple[float, float]], broker: str | None
+) -> int:
+    # A stop must not wait for a scheduler that may be down.
+    async with visiting(name, site, broker, _Operator, needs_site_time=bool(waypoints_m)) as operator:
+
+        async def tell(robot: str) -> bool:
+            try:
+                await operator.commander.order(robot, waypoints_m)
+            except OrderError as error:
+                print(f"error: {error}", file=sys.stderr)
+                return False
+            print(f"{robot} is on its way" if waypoints_m else f"{robot} has stopped")
+            return True
+
+        return 0 if all(await asyncio.gather(*map(tell, robots))) else 1

@@ -1,0 +1,176 @@
+"""The default filter of a robot: wheel commands as input, and beats as measurements.
+
+Its state is the position, a heading vector, the wheels' mismatch as a curvature, and the gain of turns. The heading
+vector's length is the wheels' gain. That makes the velocity linear in it, so an unknown heading is just a vector of
+mean zero. An unknown position is a grid of such filters, each weighed by how well it foresees the rounds.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+
+import numpy as np
+
+from dopplernet.estimator.batch import Layout
+from dopplernet.estimator.driving.odometry import Odometry
+from dopplernet.estimator.driving.pilot import Pose
+from dopplernet.estimator.models import Observation, range_rates
+from dopplernet.estimator.records import Array, Start
+
+PLACE, HEADING, CURVATURE, TURN_GAIN = slice(0, 2), slice(2, 4), 4, 5
+FIRST_VARIANCES = (0.5, 0.5, 0.05**2, 0.05**2)
+# For each metre driven: of the position, the heading, the wheels' gain and the curvature. And for each radian turned.
+SLIP_M2, SLIP_RAD2, GAIN_DRIFT, CURVATURE_DRIFT, TURN_SLIP_RAD2 = 0.02**2, 0.04**2, 0.003**2, 0.001**2, 0.03**2
+# The velocity in one window is off by these shares of the speed, and of its change.
+SLIP_SHARE, LAG_SHARE = 0.02, 0.2
+FIRST_NOISE_HZ, LEAST_NOISE_HZ, NOISE_MEMORY = 0.25, 0.03, 150.0
+OFFSET_VARIANCE, WILD_SIGMAS, MOST_WILD = 1e4, 4.5, 2
+# A round's squared misfit for each reading, averaged over a few rounds. Above this, the robot is not where it thinks.
+ASTRAY_MISFIT, MISFIT_GAIN, MOST_MISFIT = 4.0, 0.3, 10.0
+KNOWN_HEADING_RAD, GRID, FOUND_M, STEPS = 0.3, 6, 1.0, 8
+
+
+class Locator:
+    _means: Array
+    _covariances: Array
+
+    def __init__(self, layout: Layout, odometry: Odometry, start: Start | None, now_s: float) -> None:
+        self._layout = layout
+        self._odometry = odometry
+        self._time_s = now_s
+        self._noise_hz2, self._noise_freedom = FIRST_NOISE_HZ**2, 10.0
+        self._begin(start)
+
+    @property
+    def mismatch(self) -> tuple[float, float]:
+        """The curvature with which it drives when told to go straight, and the gain of its turns."""
+        curvature, turn_gain = self._shares() @ self._means[:, CURVATURE:]
+        return float(curvature), float(turn_gain)
+
+    def pose(self, time_s: float) -> Pose:
+        means, covariances = self._predicted(time_s)
+        mean, P = self._merged(means, covariances)
+        heading, spread = complex(*mean[HEADING]), math.sqrt(P[2, 2] + P[3, 3])
+        ways_m, _ = self._odometry.since(time_s, time_s + np.array([-0.1, 0]))
+        return Pose(
+            complex(*mean[PLACE]),
+            heading * float(np.diff(ways_m)[0]) / 0.1,
+            cmath.phase(heading) if spread < KNOWN_HEADING_RAD * abs(heading) else None,
+            (float(P[0, 0]), float(P[0, 1]), float(P[1, 1])),
+        )
+
+    def fuse(self, observation: Observation, window_s: float) -> int:
+        self._means, self._covariances = self._predicted(observation.time_s)
+        self._time_s = observation.time_s
+        misfits, H, R, by_velocity = self._linearized(observation, window_s)
+        S = H @ self._covariances @ H.swapaxes(1, 2) + R
+        kept, best = np.arange(misfits.shape[1]), int(self._log_shares.argmax())
+        for _ in range(MOST_WILD):  # each reading is judged against what the others say
+            inverse = np.linalg.inv(S[best][np.ix_(kept, kept)])
+            sigmas = np.abs(inverse @ misfits[best, kept]) / np.sqrt(inverse.diagonal())
+            if sigmas.max() < WILD_SIGMAS or len(kept) <= 5:
+                break
+            kept = np.delete(kept, sigmas.argmax())
+        misfits, H, S = misfits[:, kept, None], H[:, kept], S[:, kept][:, :, kept]
+        whitened = np.linalg.solve(S, misfits)
+        squares = (misfits * whitened).sum(axis=(1, 2))
+        shared = H @ self._covariances
+        self._means = self._means + (shared.swapaxes(1, 2) @ whitened)[..., 0]
+        P = self._covariances - shared.swapaxes(1, 2) @ np.linalg.solve(S, shared)
+        self._covariances = (P + P.swapaxes(1, 2)) / 2
+        self._log_shares -= (squares + np.linalg.slogdet(S)[1]) / 2
+        self._learn_noise(misfits[best, :, 0], by_velocity[best, kept])
+        self._review(min(float(squares.min()) / (len(kept) - 1), MOST_MISFIT))
+        return len(kept)
+
+    def _begin(self, start: Start | None) -> None:
+        low_m, size_m = self._layout.low_m, np.maximum(self._layout.high_m - self._layout.low_m, 1.0)
+        if start is None:
+            places_m = low_m + (np.indices((GRID, GRID)).reshape(2, -1).T + 0.5) * size_m / GRID
+            variances_m2 = (size_m / GRID / 2) ** 2
+        else:
+            places_m, variances_m2 = np.array([[start.x_m, start.y_m]]), np.full(2, start.sigma_m**2 / 2)
+        self._means = np.hstack([places_m, np.tile([0.0, 0, 0, 1], (len(places_m), 1))])
+        self._covariances = np.tile(np.diag([*variances_m2, *FIRST_VARIANCES]), (len(places_m), 1, 1))
+        self._log_shares, self._misfit = np.zeros(len(places_m)), 1.0
+
+    def _review(self, misfit: float) -> None:
+        self._misfit += MISFIT_GAIN * (misfit - self._misfit)
+        mean, P = self._merged(self._means, self._covariances)
+        if not self._misfit < ASTRAY_MISFIT or not np.isfinite(P).all():
+            self._begin(None)
+        elif len(self._means) > 1 and P[0, 0] + P[1, 1] < FOUND_M**2:
+            self._means, self._covariances, self._log_shares = mean[None], P[None], np.zeros(1)
+
+    def _shares(self) -> Array:
+        shares = np.exp(self._log_shares - self._log_shares.max())
+        return np.asarray(shares / shares.sum())
+
+    def _merged(self, means: Array, covariances: Array) -> tuple[Array, Array]:
+        shares = self._shares()
+        offsets = means - shares @ means
+        return shares @ means, np.tensordot(shares, covariances + offsets[:, :, None] * offsets[:, None], 1)
+
+    def _sweep(self, start_s: float, end_s: float) -> tuple[Array, Array, np.ndarray, Array]:
+        """The way and angle since the state's time; and each small step's move for a unit heading, and its length."""
+        ways_m, angles_rad = self._odometry.since(self._time_s, np.linspace(start_s, end_s, 2 * STEPS + 1))
+        turned_rad = np.outer(self._means[:, CURVATURE], ways_m) + np.outer(self._means[:, TURN_GAIN], angles_rad)
+        steps_m = np.diff(ways_m[::2])
+        return ways_m, angles_rad, steps_m * np.exp(1j * turned_rad[:, 1::2]), steps_m
+
+    def _predicted(self, time_s: float) -> tuple[Array, Array]:
+        ways_m, angles_rad, moves, steps_m = self._sweep(self._time_s, time_s)
+        means, heading = self._means.copy(), self._means[:, 2] + 1j * self._means[:, 3]
+        turn = np.exp(1j * (means[:, CURVATURE] * ways_m[-1] + means[:, TURN_GAIN] * angles_rad[-1]))
+        means[:, PLACE] += _pairs(heading * moves.sum(axis=1))
+        means[:, HEADING] = _pairs(heading * turn)
+        F = np.tile(np.eye(6), (len(means), 1, 1))
+        F[:, PLACE, HEADING], F[:, HEADING, HEADING] = _times(moves.sum(axis=1)), _times(turn)
+        for column, lever in ((CURVATURE, ways_m), (TURN_GAIN, angles_rad)):
+            F[:, PLACE, column] = _pairs(1j * heading * (moves @ lever[1::2]))
+            F[:, HEADING, column] = _pairs(1j * heading * turn * lever[-1])
+        driven_m, turned_rad, across = (
+            np.abs(steps_m).sum(),
+            np.abs(np.diff(angles_rad)).sum(),
+            _pairs(1j * heading * turn),
+        )
+        P = F @ self._covariances @ F.swapaxes(1, 2) + driven_m * np.diag(
+            [SLIP_M2, SLIP_M2, GAIN_DRIFT, GAIN_DRIFT, CURVATURE_DRIFT, 0]
+        )
+        P[:, HEADING, HEADING] += (
+            (SLIP_RAD2 * driven_m + TURN_SLIP_RAD2 * turned_rad) * across[:, :, None] * across[:, None]
+        )
+        return means, P
+
+    def _linearized(self, observation: Observation, window_s: float) -> tuple[Array, Array, Array, Array]:
+        """The misfits in Hz, their Jacobian and noise, and their Jacobian by the window's mean velocity."""
+        *_, moves, steps_m = self._sweep(self._time_s - window_s / 2, self._time_s + window_s / 2)
+        pace = moves.sum(axis=1) / window_s
+        velocities_mps = _pairs(pace * (self._means[:, 2] + 1j * self._means[:, 3]))
+        rates_mps, J = range_rates(np.hstack([self._means[:, PLACE], velocities_mps]), observation.nodes_m)
+        J = -J / observation.wavelength_m
+        H = np.concatenate([J[..., :2], J[..., 2:] @ _times(pace), np.zeros_like(J[..., :2])], axis=-1)
+        misfits = observation.values + rates_mps / observation.wavelength_m
+        speeds_mps = steps_m * STEPS / window_s
+        doubt_mps = SLIP_SHARE * np.abs(speeds_mps).max() + LAG_SHARE * np.ptp(speeds_mps)
+        R = self._noise_hz2 * np.eye(len(observation.values)) + doubt_mps**2 * J[..., 2:] @ J[..., 2:].swapaxes(1, 2)
+        return misfits - np.median(misfits, axis=1, keepdims=True), H, R + OFFSET_VARIANCE, J[..., 2:]
+
+    def _learn_noise(self, misfits_hz: Array, by_velocity: Array) -> None:
+        """From what no velocity and no offset can explain, so that slipping wheels do not pass for noise."""
+        if (freedom := len(misfits_hz) - 3) > 0:
+            A = np.column_stack([by_velocity, np.ones(len(misfits_hz))])
+            square_hz2 = float(np.square(misfits_hz - A @ np.linalg.lstsq(A, misfits_hz)[0]).sum()) / freedom
+            self._noise_freedom = min(self._noise_freedom + freedom, NOISE_MEMORY)
+            self._noise_hz2 += freedom / self._noise_freedom * (min(square_hz2, 5 * self._noise_hz2) - self._noise_hz2)
+            self._noise_hz2 = max(self._noise_hz2, LEAST_NOISE_HZ**2)
+
+
+def _pairs(numbers: np.ndarray) -> Array:
+    return np.stack([numbers.real, numbers.imag], axis=-1)
+
+
+def _times(numbers: np.ndarray) -> Array:
+    """The matrices that multiply a pair by these complex numbers."""
+    return np.stack([_pairs(numbers), _pairs(1j * numbers)], axis=-1)

@@ -1,0 +1,79 @@
+"""Pioneer 3-DX with ARCOS."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import struct
+from typing import Literal
+
+from dopplernet.hardware.drivers.driver import DeviceError, Settings
+from dopplernet.hardware.drivers.serial_port import SerialPort
+from dopplernet.hardware.drivers.wheels import Frames, WheelDriver
+
+HEADER = b"\xfa\xfb"
+OPEN, CLOSE, ENABLE, VELOCITY, TURN_RATE, STOP, EMERGENCY_STOP = 1, 2, 4, 11, 21, 29, 55
+STATUS_TYPES, STALLS_AND_BUMPERS = (0x32, 0x33), slice(15, 17)
+ECHO_S, SYNC_TRIES = 0.4, 4
+# From above this speed, a halt does not wait for the base's own gentle braking.
+GENTLE_MPS = 0.25
+
+
+def _framed(body: bytes) -> bytes:
+    words = struct.unpack(f">{len(body) // 2}H", body[: len(body) // 2 * 2])
+    return (
+        HEADER + bytes([len(body) + 2]) + body + (sum(words) % 65536 ^ (body[-1] if len(body) % 2 else 0)).to_bytes(2)
+    )
+
+
+def packet(command: int, value: int | None = None) -> bytes:
+    argument = b"" if value is None else struct.pack("<BH", 0x3B if value >= 0 else 0x1B, abs(value))
+    return _framed(bytes([command]) + argument)
+
+
+def packets() -> Frames:
+    return Frames(HEADER, lambda count: 3 + count, lambda frame: len(frame) > 5 and frame == _framed(frame[3:-2]))
+
+
+class PioneerSettings(Settings, frozen=True, kw_only=True):
+    port: str = "/dev/ttyUSB0"
+    baud: Literal[9600, 19200, 38400, 57600, 115_200] = 9600
+
+
+class Pioneer(WheelDriver[PioneerSettings]):
+    settings_type = PioneerSettings
+    half_track_m, top_speed_mps = 0.1778, 1.2
+    _speed_mps = 0.0
+
+    def command(self, left_mps: float, right_mps: float) -> bytes:
+        was_mps, self._speed_mps = self._speed_mps, (left_mps + right_mps) / 2
+        if not (left_mps or right_mps):
+            return packet(EMERGENCY_STOP) * (abs(was_mps) > GENTLE_MPS) + packet(STOP)
+        turn_degps = math.degrees((right_mps - left_mps) / 2 / self.half_track_m)
+        return packet(VELOCITY, round(1000 * self._speed_mps)) + packet(TURN_RATE, round(turn_degps))
+
+    async def serve(self) -> None:
+        self._speed_mps, self._packets = 0.0, packets()
+        farewell = packet(EMERGENCY_STOP) + packet(STOP) + packet(CLOSE)
+        async with self.connected(self.settings.port, self.settings.baud, farewell) as port:
+            for _ in range(SYNC_TRIES):
+                # After its watchdog has stopped it, any other packet would bring the old speed back.
+                port.write(packet(STOP) + packet(CLOSE))
+                await asyncio.sleep(0.1)
+                if await self._echoes(port, 0) and await self._echoes(port, 1) and await self._echoes(port, 2):
+                    port.write(packet(OPEN) + packet(STOP) + packet(ENABLE, 1))
+                    await self.keep_driving(port, self._packets.feed, self._hear)
+        raise DeviceError("the Pioneer does not answer; switch it on, and check the cable and the baud rate")
+
+    async def _echoes(self, port: SerialPort, step: int) -> bool:
+        port.write(packet(step))
+        async for frame in port.frames(self._packets.feed, ECHO_S):
+            if frame[3] == step:
+                return True
+        return False
+
+    def _hear(self, frame: bytes) -> None:
+        if frame[3] in STATUS_TYPES:
+            if len(frame) > STALLS_AND_BUMPERS.stop + 2 and any(frame[STALLS_AND_BUMPERS]):
+                self.bump()
+            self.ready(f"Pioneer on {self.settings.port}")

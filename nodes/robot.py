@@ -1,0 +1,171 @@
+"""A tag on wheels. It takes the anchors' readings itself, and drives to its waypoints on its own fixes."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dopplernet.broker.actor import Actor, Runtime
+from dopplernet.broker.messages import Fix, Order, Place, Progress, Reading, Receipt, Request
+from dopplernet.estimator.batch import Layout
+from dopplernet.estimator.driving.navigator import Limits, Navigator, PilotName, make_pilot
+from dopplernet.estimator.driving.pilot import HALT, Twist
+from dopplernet.estimator.models import Observation
+from dopplernet.estimator.records import Start
+from dopplernet.hardware.devices import Base, Transmitter
+from dopplernet.nodes.rounds import RoundCollector
+from dopplernet.nodes.tag import HOLD_S, REQUEST_PERIOD_S
+from dopplernet.nodes.windows import Keyer
+
+CONTROL_PERIOD_S = 0.1
+ORDERS_KEPT = 64
+# An order that took longer to arrive may have been taken back meanwhile.
+ORDER_LIFE_S = 3.0
+# It waits for its first rounds without complaint.
+PATIENCE_S = 5.0
+
+
+class Mission(NamedTuple):
+    pilot: PilotName
+    start: Start | None
+    waypoints_m: Sequence[complex]
+    limits: Limits
+
+
+class Robot(Actor):
+    role = "robot"
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        transmitter: Transmitter,
+        base: Base,
+        mission: Mission,
+        *,
+        anchors_m: Mapping[str, Sequence[float]],
+        wavelength_m: float,
+        deadline_s: float,
+    ) -> None:
+        """The anchors' z is their height above the robot's antenna."""
+        super().__init__(runtime)
+        self._keyer = Keyer(runtime, transmitter)
+        self._base = base
+        self._mission = mission
+        self._anchors_m = anchors_m
+        self._layout = Layout.of(np.array(list(anchors_m.values())), wavelength_m)
+        self._rounds = RoundCollector(runtime, deadline_s, self._fuse)
+        self._orders: deque[str] = deque([""], maxlen=ORDERS_KEPT)
+        self._refusal = ""
+        self._reported: Progress | None = None
+        runtime.subscribe(Reading, self._hear_reading, key=self.id)
+        runtime.subscribe(Order, self._hear_order, key=self.id)
+
+    def start(self) -> None:
+        pilot, start, waypoints_m, limits = self._mission
+        self._woke_s = self._busy_s = now_s = self.runtime.now_s()
+        self._asking = True
+        self._navigator = Navigator(
+            make_pilot(pilot, self._layout, start, next(iter(waypoints_m), None), now_s), limits
+        )
+        self._navigator.go(now_s, waypoints_m)
+        self.runtime.every(CONTROL_PERIOD_S, self._control)
+        self.runtime.every(REQUEST_PERIOD_S, self._ask)
+
+    def stop(self) -> None:
+        self._base.drive(0.0, 0.0)
+
+    def warnings(self) -> Sequence[str]:
+        is_halted = self._navigator.state == "halted" and self.runtime.now_s() - self._woke_s > PATIENCE_S
+        return [f"{self.id} has halted, as {self._navigator.reason}"] if is_halted else ()
+
+    def _control(self) -> None:
+        now_s, base, navigator = self.runtime.now_s(), self._base, self._navigator
+        twist = navigator.step(now_s, is_bumped=base.is_bumped(), base_trouble=base.trouble)
+        left_mps, right_mps = twist.wheels_mps(base.half_track_m, base.top_speed_mps)
+        base.drive(left_mps, right_mps)
+        navigator.told(now_s, Twist((left_mps + right_mps) / 2, (right_mps - left_mps) / 2 / base.half_track_m))
+        if navigator.course.ahead_m or twist != HALT:
+            self._busy_s = now_s
+        if self._reported is None or navigator.state != self._reported.state:
+            self._report()
+
+    def _ask(self) -> None:
+        now_s, was_asking = self.runtime.now_s(), self._asking
+        self._asking = now_s - self._busy_s < HOLD_S
+        self._woke_s = self._woke_s if was_asking else now_s
+        if self._asking or was_asking:
+            pose = self._navigator.pilot.pose(now_s)
+            place = Place(pose.position_m.real, pose.position_m.imag, pose.sigma_m, now_s)
+            self.runtime.publish(Request(self.id, self._asking, self._woke_s, place, tracks_itself=True))
+        self._report()
+
+    def _report(self) -> None:
+        navigator, course = self._navigator, self._navigator.course
+        route_m = tuple((point.real, point.imag) for point in (course.origin_m, *course.ahead_m) if course.ahead_m)
+        heading_rad = navigator.pilot.pose(self.runtime.now_s()).heading_rad
+        facts = (navigator.state, navigator.reason, route_m, heading_rad, self._orders[-1], self._refusal)
+        self._reported = Progress(self.id, *facts)
+        self.runtime.publish(self._reported)
+
+    def _hear_order(self, order: Order) -> None:
+        """To stop is always safe, so that is obeyed however late it comes."""
+        now_s = self.runtime.now_s()
+        if order.id not in self._orders and (not order.waypoints_m or abs(now_s - order.time_s) < ORDER_LIFE_S):
+            self._orders.append(order.id)
+            try:
+                self._navigator.go(now_s, [complex(*point_m) for point_m in order.waypoints_m])
+                self._refusal = ""
+            except ValueError as error:
+                self._refusal = str(error)
+            self._control()
+        self._ask()
+
+    def _hear_reading(self, reading: Reading) -> None:
+        if reading.kind == "beat_hz" and not reading.calibrating and reading.node in self._anchors_m:
+            self._rounds.add(reading)
+
+    def _fuse(self, readings: Sequence[Reading]) -> None:
+        now_s, time_s, window_s = self.runtime.now_s(), readings[0].time_s, readings[0].window_s
+        heard = [reading for reading in readings if reading.value is not None]
+        nodes_m, is_beat = (
+            np.array([self._anchors_m[reading.node] for reading in heard]),
+            np.ones(len(heard), dtype=bool),
+        )
+        values = np.array([reading.value for reading in heard])
+        used = self._navigator.hear(
+            now_s, Observation(time_s, nodes_m, values, is_beat, ~is_beat, self._layout.wavelength_m), window_s
+        )
+        if used is None:
+            return
+        pose = self._navigator.pilot.pose(time_s)
+        is_vague = not pose.sigma_m <= self._mission.limits.most_sigma_m
+        status = (
+            "searching"
+            if is_vague
+            else "coasting"
+            if not used
+            else "resting"
+            if math.isclose(abs(pose.velocity_mps), 0, abs_tol=0.01)
+            else "ok"
+        )
+        place, velocity = pose.position_m, pose.velocity_mps
+        fix = Fix(
+            self.id,
+            time_s,
+            window_s,
+            place.real,
+            place.imag,
+            velocity.real,
+            velocity.imag,
+            pose.covariance_m2,
+            pose.sigma_m,
+            now_s - time_s,
+            used,
+            status,
+        )
+        self.runtime.publish(fix)
+        self.runtime.publish(Receipt(self.id, fix, fix.age_s - window_s / 2))
