@@ -13,7 +13,7 @@ install: .venv/installed
 	@touch $@
 
 demo: install
-	$(BIN)/dopplernet run walk --duration 30
+	$(BIN)/dopplernet run walk --duration 60 --web 0 --open
 
 test: install
 	$(BIN)/pytest

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -21,16 +22,20 @@ class MqttAddress(NamedTuple):
 Broker = Endpoints | MqttAddress | MemoryHub
 
 
-def parse_mqtt_url(url: str) -> MqttAddress:
+def parse_url(url: str) -> Endpoints | MqttAddress:
+    """Nodes publish to a ZeroMQ proxy's port, and subscribe at the next."""
     try:
         parts = urlsplit(url)
-        if parts.scheme == "mqtt" and parts.hostname and "@" not in parts.netloc and parts.path in ("", "/"):
+        if parts.hostname and "@" not in parts.netloc and parts.path in ("", "/"):
             parts.hostname.encode("idna")  # the resolver does this too, and fails obscurely
-            return MqttAddress(parts.hostname, 1883 if parts.port is None else parts.port)
+            if parts.scheme == "mqtt":
+                return MqttAddress(parts.hostname, 1883 if parts.port is None else parts.port)
+            if parts.scheme == "zmq" and parts.port and parts.port < 65535 and re.fullmatch(r"[\w.-]+", parts.hostname):
+                return Endpoints(*(f"tcp://{parts.hostname}:{parts.port + n}" for n in (0, 1)))
     except ValueError:
         pass
     # The address is not repeated, because it may hold a password.
-    raise BusError("the broker's address must be mqtt://HOST:PORT, such as mqtt://127.0.0.1:1883")
+    raise BusError("the broker's address must be mqtt://HOST:PORT or zmq://HOST:PORT, such as mqtt://127.0.0.1:1883")
 
 
 def make_bus(broker: Broker, site: str, node: str, impairment: Impairment | None = None) -> Bus:

@@ -131,6 +131,13 @@ class Receipt(Message, frozen=True):
     latency_s: Real  # from the window's end to arrival
 
 
+class Crossing(Message, frozen=True):
+    target: Id
+    zone: Id
+    event: Literal["enter", "leave"]
+    time_s: Real
+
+
 class Order(Message, frozen=True):
     """Sends a robot through these waypoints, in place of those that it had. With none, it stops."""
 

@@ -15,19 +15,19 @@ from pathlib import Path
 import msgspec
 import zstandard
 from mcap.exceptions import McapError
-from mcap.records import Footer, McapRecord, Metadata
-from mcap.records import Message as McapMessage
+from mcap.records import McapRecord, Metadata
 from mcap.stream_reader import StreamReader
 from mcap.writer import Writer
 
 from dopplernet.broker import codec
+from dopplernet.broker.chunks import MAGIC, Chunk, list_chunks, messages_in
 from dopplernet.broker.codec import BadMessageError, Envelope
+from dopplernet.broker.scenery import Scenery
 from dopplernet.broker.topics import topic_of
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-MAGIC = b"\x89MCAP0\r\n"
 METADATA_NAME = "dopplernet"
 # The ways in which the reader meets a file that stops short or is damaged.
 _DAMAGE = (McapError, struct.error, zstandard.ZstdError, ValueError, OverflowError, MemoryError)
@@ -46,6 +46,7 @@ class Header(msgspec.Struct, frozen=True):
     nodes_m: dict[str, tuple[float, float, float]]
     target_heights_m: dict[str, float]
     unsurveyed_heights_m: dict[str, float] = {}
+    scenery: Scenery = msgspec.field(default_factory=Scenery)
 
     def all_nodes_m(self) -> dict[str, tuple[float, float, float]]:
         """With NaN for the x and y of those that are not surveyed."""
@@ -111,22 +112,34 @@ def read_header(path: Path) -> Header:
     raise RecordingError(f"{path}: no dopplernet header in this file; give the recording.mcap of a run")
 
 
+def chunks_of(path: Path) -> list[Chunk]:
+    """Of all its parts."""
+    chunks = []
+    for part in parts_of(path):
+        own, is_whole = list_chunks(part)
+        chunks += own
+        if not is_whole:
+            log.warning(
+                "%s is cut off or damaged after %.1f s; all before that was read", part, own[-1].end_s if own else 0
+            )
+    return chunks
+
+
 def read_messages(path: Path) -> Iterator[tuple[float, Envelope]]:
     """Each message of each part, with the site time at which it was recorded."""
-    for part in parts_of(path):
-        whole, unreadable, last_s = False, 0, 0.0
-        for record in _records(part):
-            whole = isinstance(record, Footer)
-            if isinstance(record, McapMessage):
-                last_s = record.log_time / 1e9
-                try:
-                    yield last_s, codec.decode(record.data)
-                except BadMessageError:
-                    unreadable += 1
-        if not whole:
-            log.warning("%s is cut off or damaged after %.1f s; all before that was read", part, last_s)
-        if unreadable:
-            log.warning("%s: skipped %d messages that this release cannot read", part, unreadable)
+    unreadable = 0
+    for chunk in chunks_of(path):
+        if (records := chunk.unpack()) is None:
+            log.warning(
+                "%s is damaged from %.1f s to %.1f s; the rest was read", chunk.path, chunk.start_s, chunk.end_s
+            )
+        for time_s, payload in messages_in(records or b""):
+            try:
+                yield time_s, codec.decode(payload)
+            except BadMessageError:
+                unreadable += 1
+    if unreadable:
+        log.warning("%s: skipped %d messages that this release cannot read", path, unreadable)
 
 
 def _records(path: Path) -> Iterator[McapRecord]:

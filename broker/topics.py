@@ -27,6 +27,7 @@ TOPICS: dict[type[m.Message], Topic] = {
     m.Reading: Topic("reading", "target"),
     m.Fix: Topic("fix", "target"),
     m.Receipt: Topic("receipt", "target"),
+    m.Crossing: Topic("zone", "target"),
     m.Order: Topic("order", "robot"),
     m.Progress: Topic("progress", "robot"),
     m.Sighting: Topic("sighting", "node"),

@@ -52,7 +52,9 @@ LogPath = Annotated[Path, Argument(metavar="LOG", help="A table of readings, or 
 Height = Annotated[
     float | None, Option(metavar="M", callback=_finite, help="Of the targets. Default: the recording's, or 0.")
 ]
-BrokerUrl = Annotated[str | None, Option(metavar="mqtt://HOST:PORT", help="Use this MQTT broker.")]
+BrokerUrl = Annotated[str | None, Option(metavar="URL", help="mqtt://HOST:PORT, or zmq://127.0.0.1:PORT.")]
+Opens = Annotated[bool, Option("--open", help="Open the map in a browser.")]
+Recording = Annotated[Path, Argument(metavar="RECORDING", help="A run's recording.mcap.")]
 Output = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Default: standard output.")]
 
 
@@ -75,12 +77,16 @@ def run(
     virtual: Annotated[bool, Option("--virtual", help="One process, virtual time, repeatable.")] = False,
     simulate: Annotated[bool, Option("--simulate", help="Attach the real drivers to simulated devices.")] = False,
     seed: Annotated[int, Option(metavar="N", help="Seeds the noise, clocks, crystals and losses.")] = 0,
+    web: Annotated[
+        int | None, Option(metavar="PORT", min=0, max=65535, help="Serve the map. 0 takes a free port.")
+    ] = None,
+    opens: Opens = False,
 ) -> None:
     """Run a site's network, with one process for each node."""
-    from dopplernet.cli.run import run_site
+    from dopplernet.cli.run import Settings, run_site
 
     duration_s = duration or (60.0 if virtual else math.inf)
-    raise typer.Exit(run_site(site, duration_s, out, broker, virtual=virtual, simulate=simulate, seed=seed))
+    raise typer.Exit(run_site(site, out, Settings(duration_s, broker, virtual, simulate, seed, web, opens)))
 
 
 @app.command(epilog="Example: dopplernet track runs/first/recording.mcap --filter ekf -o fixes.csv")
@@ -99,12 +105,14 @@ def track(
         str | None,
         Option("--filter", metavar="NAME", help="auto (default), or a paper's: ekf, cnls-ekf, ekf-vc and more."),
     ] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the paths: PNG, SVG or PDF.")] = None,
+    truth: Annotated[Path | None, Option(metavar="FILE", help="Score against it: time,target,x,y.")] = None,
     output: Output = None,
 ) -> None:
     """Turn readings into fixes."""
     from dopplernet.cli.track import Settings, track_log
 
-    track_log(log, nodes, start, Settings(filter_name, carrier, wave_speed, height), output)
+    track_log(log, nodes, start, Settings(filter_name, carrier, wave_speed, height), output, plot, truth)
 
 
 @app.command(epilog="Example: dopplernet survey ranges.csv --tape a1,a5,31.42 --plot map.png -o nodes.csv")
@@ -232,6 +240,28 @@ def stop(
     from dopplernet.cli.orders import order_robots
 
     raise typer.Exit(order_robots(site, robot, [], broker))
+
+
+@app.command(epilog="Example: dopplernet replay runs/first/recording.mcap --open")
+def replay(
+    recording: Recording,
+    web: Annotated[int, Option(metavar="PORT", min=0, max=65535, help="Default: a free one.")] = 0,
+    listen: Annotated[str, Option(metavar="ADDRESS", help="Any but loopback needs a token.")] = "127.0.0.1",
+    site: Annotated[str | None, Option(metavar="FILE", help="The site file, for its floor plan.")] = None,
+    opens: Opens = False,
+) -> None:
+    """Play a recording on the map, with pause and seek."""
+    from dopplernet.cli.replay import replay_recording
+
+    replay_recording(recording, site, listen, web, opens=opens)
+
+
+@app.command(epilog="Example: dopplernet export runs/first/recording.mcap -o tracks.geojson")
+def export(recording: Recording, output: Output = None) -> None:
+    """Convert a recording: to .csv, .geojson, .jsonl for omlox, or .mcap for Foxglove."""
+    from dopplernet.cli.export import export_recording
+
+    export_recording(recording, output)
 
 
 @app.command(epilog="Example: dopplernet doctor yard.toml a1")

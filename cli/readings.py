@@ -19,13 +19,17 @@ class Log(NamedTuple):
     nodes_m: dict[str, tuple[float, float, float]]  # with those that the run surveyed
 
 
+def load_header(path: Path) -> Header:
+    try:
+        return read_header(path)
+    except RecordingError as error:
+        raise InputError(str(error)) from error
+
+
 def load_readings(path: Path) -> Log:
     if not is_recording(path) and path.suffix != ".mcap":
         return Log(read_log(path), Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {}), [], {})
-    try:
-        header = read_header(path)
-    except RecordingError as error:
-        raise InputError(str(error)) from error
+    header = load_header(path)
     outcome = Outcome.of_recording(path)
     if not outcome.readings:
         raise InputError(f"{path}: there are no readings in it; see the warnings in that run's summary")

@@ -9,23 +9,26 @@ import signal
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from msgspec.structs import replace
 from rich.console import Console
 from rich.progress import Progress
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.address import MqttAddress, make_bus, parse_mqtt_url
+from dopplernet.broker.address import MqttAddress, make_bus, parse_url
 from dopplernet.broker.bus import BusError
 from dopplernet.broker.clock import Clock
 from dopplernet.broker.directory import announced
+from dopplernet.broker.zeromq import Endpoints
+from dopplernet.cli.page import claim_port, show_address
 from dopplernet.cli.run_folder import RECORDING, claim_folder, write_processes, write_results
 from dopplernet.cli.run_view import RunView, print_summary
 from dopplernet.deploy.launcher import Launcher, LaunchError
 from dopplernet.deploy.monitor import Monitor
 from dopplernet.deploy.outcome import Outcome
 from dopplernet.deploy.site import Site
-from dopplernet.deploy.site_file import load_site
+from dopplernet.deploy.site_file import check_ids, load_site
 from dopplernet.deploy.text import InputError
 from dopplernet.deploy.virtual import run_virtual
 from dopplernet.deploy.wiring import Run
@@ -33,16 +36,30 @@ from dopplernet.deploy.wiring import Run
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-def run_site(
-    name: str, duration_s: float, out: Path | None, broker: str | None, *, virtual: bool, simulate: bool, seed: int
-) -> int:
+class Settings(NamedTuple):
+    duration_s: float
+    broker: str | None
+    virtual: bool
+    simulate: bool
+    seed: int
+    web_port: int | None
+    opens_page: bool
+
+
+def run_site(name: str, out: Path | None, settings: Settings) -> int:
     """Returns the exit status: 1 if the network did not start, or a node stayed down."""
+    duration_s, broker, virtual, simulate, seed, web_port, _ = settings
     site = load_site(name, emulated=virtual or simulate, seed=seed)
     if virtual and simulate:
         raise InputError("--simulate runs real drivers, which need real time; leave out --virtual or --simulate")
     if virtual and broker:
         raise InputError("--virtual runs in one process and uses no broker; leave out --virtual or --broker")
-    mqtt = _reachable_broker(broker) if broker is not None else None
+    if virtual and web_port is not None:
+        raise InputError("--virtual is over too soon to watch; leave out --web, and use `dopplernet replay` afterwards")
+    if not virtual and (port := site.gateway.port if web_port is None else web_port) is not None:
+        site = replace(site, gateway=replace(site.gateway, port=claim_port(site.gateway.listen, port)))
+        check_ids(site)
+    address = _usable_broker(broker) if broker is not None else None
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
     with _simulated(site) if simulate else contextlib.nullcontext(site) as site, claim_folder(out) as folder:
         run = Run(site, folder / RECORDING, seed, "emulated" if virtual else "simulated" if simulate else "real")
@@ -52,7 +69,7 @@ def run_site(
                 elapsed_s, outcome = _run_virtual(run, duration_s, console)
                 facts: dict[str, Any] = {"transport": "virtual", "processes": 1, "restarts": {}, "failed": []}
             else:
-                elapsed_s, facts = asyncio.run(_run_live(run, folder, duration_s, mqtt, console))
+                elapsed_s, facts = asyncio.run(_run_live(run, folder, settings, address, console))
                 outcome = Outcome.of_recording(folder / RECORDING)
         except LaunchError as error:
             console.print(f"error: {error}")
@@ -72,12 +89,14 @@ def _simulated(site: Site) -> Iterator[Site]:
         yield with_simulators(site, Path(folder))
 
 
-def _reachable_broker(url: str) -> MqttAddress:
+def _usable_broker(url: str) -> Endpoints | MqttAddress:
     from dopplernet.broker.mqtt import check_reachable
 
     try:
-        address = parse_mqtt_url(url)
-        asyncio.run(check_reachable(address))
+        if isinstance(address := parse_url(url), MqttAddress):
+            asyncio.run(check_reachable(address))
+        elif not address.publish.startswith("tcp://127."):
+            raise BusError("a local run's ZeroMQ proxy has no keys, so it stays on loopback; use zmq://127.0.0.1:PORT")
     except BusError as error:
         raise InputError(f"--broker: {error}") from error
     return address
@@ -98,18 +117,20 @@ def _run_virtual(run: Run, duration_s: float, console: Console) -> tuple[float, 
 
 
 async def _run_live(
-    run: Run, folder: Path, duration_s: float, mqtt: MqttAddress | None, console: Console
+    run: Run, folder: Path, settings: Settings, address: Endpoints | MqttAddress | None, console: Console
 ) -> tuple[float, dict[str, Any]]:
-    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    loop, stop, duration_s = asyncio.get_running_loop(), asyncio.Event(), settings.duration_s
     for number in STOP_SIGNALS:
         loop.add_signal_handler(number, stop.set)
-    launcher: Launcher = Launcher(run, mqtt, changed=lambda: write_processes(folder, launcher.pids()))
-    transport = "mqtt" if mqtt else "zeromq"
+    launcher: Launcher = Launcher(run, address, changed=lambda: write_processes(folder, launcher.pids()))
+    transport = "mqtt" if isinstance(address, MqttAddress) else "zeromq"
     try:
         await launcher.start()
+        if run.site.gateway.port is not None:
+            show_address(run.site.gateway.listen, run.site.gateway.port, opens=settings.opens_page)
         bus = make_bus(launcher.broker, run.site.site.name, "launcher")
         runtime = Runtime(bus, Clock(origin_s=launcher.origin_s), is_reference=True, is_visitor=True)
-        monitor = Monitor(runtime, scores=run.site.shares_the_worlds_frame())
+        monitor = Monitor(runtime, run.scenery())
         watching = asyncio.create_task(
             _watch(RunView(console, monitor, launcher, f"over {transport}, with {run.describe_devices()}"), monitor)
         )

@@ -9,20 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from rich import box
-from rich.console import Console, Group
+from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
 from dopplernet.broker.bus import DROP_COUNTS
-from dopplernet.broker.messages import Fix, Placed
-from dopplernet.deploy.launcher import PROXY, Launcher
+from dopplernet.deploy.launcher import Launcher
 from dopplernet.deploy.monitor import Monitor
+from dopplernet.nodes.gateway.picture import Picture
 
 REFRESH_S = 0.5
 # Where the output is a file or a pipe, and cannot be redrawn.
 PLAIN_REFRESH_S = 5.0
-STALE_S, STILL_MPS = 5.0, 0.3
 STYLES = {"up": "green", "ok": "green", "resting": "cyan", "silent": "red", "failed": "bold red"}
 
 
@@ -37,8 +36,45 @@ def _state(word: str) -> Text:
     return Text(word, STYLES.get(word, "yellow"))
 
 
-def _place(placed: Placed) -> str:
-    return "{:z.2f}, {:z.2f} +-{:.2f}".format(*placed.place) if placed.place else "not yet"
+def _number(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)
+
+
+def warning_lines(nodes: Sequence[Mapping[str, Any]]) -> list[Text]:
+    distinct = dict.fromkeys(words for node in nodes for words in node["warnings"])
+    return [Text(f"warning: {words}", "yellow") for words in distinct]
+
+
+def fixes_table(picture: Picture, now_s: float) -> Table:
+    table = _table(["target", "status"], ["fixes", "x m", "y m", "m/s", "sigma m", "error m", "latency ms"])
+    for fix in picture.targets(now_s):
+        target, latency_s = fix["target"], picture.latencies_s.get(fix["target"])
+        table.add_row(
+            Text(target),
+            _state("stale" if fix["stale"] else fix["status"]),
+            str(picture.fix_counts[target]),
+            *(
+                _number(n, ".2f")
+                for n in (fix["x"], fix["y"], math.hypot(fix["vx"], fix["vy"]), fix["sigma"], fix["error_m"])
+            ),
+            _number(latency_s and latency_s * 1e3, ".1f"),
+        )
+    return table
+
+
+def nodes_table(nodes: Sequence[Mapping[str, Any]], extra: Mapping[str, Mapping[str, object]]) -> Table:
+    """`extra` has more columns, each by node."""
+    places = {n["id"]: "{:z.2f}, {:z.2f} +-{:.2f}".format(*n["position"], n["sigma"]) for n in nodes if n["sigma"]}
+    extra = {**extra, "place m": places} if places else extra
+    table = _table(["node", "role", "state"], ["clock offset s", "dropped", *extra])
+    for node in nodes:
+        cells = (
+            _number(node["clock_offset_s"], "+.4f"),
+            node["drops"],
+            *(column.get(node["id"], "") for column in extra.values()),
+        )
+        table.add_row(Text(node["id"]), node["role"], _state(node["state"]), *(Text(str(cell)) for cell in cells))
+    return table
 
 
 class RunView:
@@ -47,72 +83,32 @@ class RunView:
         self._monitor = monitor
         self._launcher = launcher
         self._setting = setting
-        self._members = list(launcher.pids())
 
     async def show(self) -> None:
         """Until cancelled."""
         if self._console.is_terminal:
-            with Live(self._picture(), console=self._console, auto_refresh=False) as live:
+            with Live(self._screen(), console=self._console, auto_refresh=False) as live:
                 while True:
                     await asyncio.sleep(REFRESH_S)
-                    live.update(self._picture(), refresh=True)
+                    live.update(self._screen(), refresh=True)
         await asyncio.sleep(PLAIN_REFRESH_S / 2)
-        self._console.print(self._picture())
+        self._console.print(self._screen())
         while True:
             await asyncio.sleep(PLAIN_REFRESH_S)
-            self._console.print(Group(self._title(), self._fixes(), *self._warnings()))
+            self._console.print(self._screen(with_nodes=False))
 
-    def _picture(self) -> Group:
-        return Group(self._title(), self._fixes(), *self._warnings(), "", self._nodes())
-
-    def _title(self) -> Text:
-        runtime, processes = self._monitor.runtime, len(self._launcher.pids())
-        words = f"{runtime.site}: {processes} processes {self._setting}, {runtime.now_s():.0f} s"
-        return Text(words, "bold")
-
-    def _warnings(self) -> list[Text]:
-        reports = self._monitor.health.values()
-        distinct = dict.fromkeys(words for health in reports for words in health.warnings)
-        return [Text(f"warning: {words}", "yellow") for words in distinct]
-
-    def _fixes(self) -> Table:
-        table = _table(["target", "status"], ["fixes", "x m", "y m", "m/s", "sigma m", "error m", "latency ms"])
-        for target, receipt in sorted(self._monitor.receipts.items()):
-            fix, error_m = receipt.fix, self._monitor.errors_m.get(target)
-            table.add_row(
-                Text(target),
-                _state("stale" if self._is_stale(fix) else fix.status),
-                str(self._monitor.fix_counts[target]),
-                *(f"{value:.2f}" for value in (fix.x_m, fix.y_m, math.hypot(fix.vx_mps, fix.vy_mps), fix.sigma_m)),
-                "" if error_m is None else f"{error_m:.2f}",
-                f"{receipt.latency_s * 1e3:.1f}",
-            )
-        return table
-
-    def _is_stale(self, fix: Fix) -> bool:
-        """A tag that has come to rest gets no more fixes, and its last one still holds."""
-        return math.hypot(fix.vx_mps, fix.vy_mps) > STILL_MPS and self._monitor.runtime.now_s() - fix.time_s > STALE_S
-
-    def _nodes(self) -> Table:
-        places = self._monitor.places
-        table = _table(
-            ["node", "role", "state"], ["pid", "clock offset s", "dropped", "restarts"] + ["place m"] * bool(places)
-        )
-        pids = self._launcher.pids()
-        for member in self._members:
-            health = self._monitor.health.get(member.id)
-            state = "up" if member == PROXY else self._monitor.state_of(member.id)
-            table.add_row(
-                Text(member.id),
-                member.role,
-                _state(state if member in pids else "failed"),
-                str(pids.get(member, "")),
-                f"{health.clock_offset_s:+.4f}" if health else "",
-                str(sum(health.counts.get(name, 0) for name in DROP_COUNTS)) if health else "",
-                str(self._launcher.restarts[member.id]),
-                *([_place(places[member.id])] if member.id in places else []),
-            )
-        return table
+    def _screen(self, *, with_nodes: bool = True) -> Group:
+        runtime, picture, pids = self._monitor.runtime, self._monitor.picture, self._launcher.pids()
+        now_s = runtime.now_s()
+        nodes = [
+            node | {"state": "failed"} if node["id"] in self._launcher.failed else node for node in picture.nodes(now_s)
+        ]
+        title = Text(f"{runtime.site}: {len(pids)} processes {self._setting}, {now_s:.0f} s", "bold")
+        parts: list[RenderableType] = [title, fixes_table(picture, now_s), *warning_lines(nodes)]
+        if with_nodes:
+            by_node = {member.id: pid for member, pid in pids.items()}
+            parts += ["", nodes_table(nodes, {"pid": by_node, "restarts": self._launcher.restarts})]
+        return Group(*parts)
 
 
 def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import cast
+
+import numpy as np
 
 from dopplernet.broker.messages import Fix, Pose, Receipt
 from dopplernet.cli.output import Cell, write_table
 from dopplernet.cli.table_reader import METRES, SECONDS, Table
 from dopplernet.deploy.text import InputError, suggest
-from dopplernet.estimator.records import KINDS, Estimate, Kind, Reading, Start
+from dopplernet.estimator.records import KINDS, Array, Estimate, Kind, Reading, Start
 from dopplernet.estimator.survey.result import Placement
 
 log = logging.getLogger(__name__)
@@ -66,6 +69,18 @@ def _read_places(path: Path, key: str) -> dict[str, Point]:
     return places
 
 
+def read_truth(path: Path) -> dict[str, Array]:
+    """Each target's rows of time, x and y, in order of time."""
+    table, rows = Table(path, ("time", "target", "x", "y")), defaultdict(list)
+    numbers = zip(table.numbers("time", SECONDS), table.numbers("x", METRES), table.numbers("y", METRES), strict=True)
+    for target, row in zip(table.texts("target"), numbers, strict=True):
+        if not math.isnan(sum(row)):
+            rows[target].append(row)
+    if skipped := len(table.lines) - sum(map(len, rows.values())):
+        log.warning("%s: skipped %d rows with no time or position", path, skipped)
+    return {target: np.array(sorted(own)) for target, own in rows.items()}
+
+
 def write_log(path: Path, readings: Iterable[Reading]) -> None:
     write_table(path, LOG_COLUMNS, sorted(readings))
 
@@ -83,7 +98,7 @@ def write_truth(path: Path, truth: Iterable[tuple[float, Pose]]) -> None:
     write_table(path, ("time", "target", "x", "y", "z", "vx", "vy"), rows)
 
 
-def write_fixes(path: Path | None, fixes: Iterable[Estimate]) -> None:
+def write_fixes(path: Path | None, fixes: Iterable[Fix | Estimate]) -> None:
     write_table(path, FIX_COLUMNS, map(_fix_row, fixes))
 
 

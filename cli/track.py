@@ -5,18 +5,22 @@ from __future__ import annotations
 import gc
 import logging
 import math
-from collections import Counter
+import sys
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from dopplernet.cli import tables
-from dopplernet.cli.output import check_output
+from dopplernet.cli.output import check_output, check_picture, whole_file
 from dopplernet.cli.readings import load_readings
+from dopplernet.deploy.outcome import misses_m
 from dopplernet.deploy.site_file import doubt_carrier
 from dopplernet.deploy.text import InputError, suggest
 from dopplernet.estimator.health import name_some
-from dopplernet.estimator.records import Reading
+from dopplernet.estimator.records import Array, Estimate, Reading
 from dopplernet.estimator.tracker import DEFAULT_FILTER, FILTERS, Tracker
 
 log = logging.getLogger(__name__)
@@ -31,8 +35,20 @@ class Settings(NamedTuple):
     height_m: float | None
 
 
-def track_log(path: Path, nodes: Path | None, start: Path | None, settings: Settings, output: Path | None) -> None:
-    check_output(output, [path, nodes, start])
+def track_log(
+    path: Path,
+    nodes: Path | None,
+    start: Path | None,
+    settings: Settings,
+    output: Path | None,
+    plot: Path | None,
+    truth: Path | None,
+) -> None:
+    for written in (output, plot):
+        check_output(written, [path, nodes, start, truth])
+    if plot is not None:
+        check_picture(plot)
+    true_paths = tables.read_truth(truth) if truth else {}
     filter_name = settings.filter_name or DEFAULT_FILTER
     if filter_name not in FILTERS:
         raise InputError(f"--filter: there is no {filter_name!r}; {suggest(filter_name, FILTERS)}")
@@ -68,6 +84,12 @@ def track_log(path: Path, nodes: Path | None, start: Path | None, settings: Sett
         tracker.place(target, place)
     fixes = tracker.track(readings)
     tables.write_fixes(output, fixes)
+    score = _score(fixes, true_paths, truth) if truth else ""
+    if plot is not None:
+        from dopplernet.experiments.track_picture import draw_tracks
+
+        with whole_file(plot) as partial:
+            draw_tracks(fixes, nodes_m, true_paths, f"{path.name}, by {filter_name}\n{score}").savefig(partial, dpi=130)
     for words in tracker.warnings():
         log.warning("%s", words)
     if filter_name != DEFAULT_FILTER and (unplaced := {fix.target for fix in fixes} - dict(starts).keys()):
@@ -75,6 +97,24 @@ def track_log(path: Path, nodes: Path | None, start: Path | None, settings: Sett
     if (lost := sum(fix.status == "searching" for fix in fixes)) > len(fixes) / 5:
         causes = "too few readings, long gaps, a target that never moves, or a wrong carrier or node position"
         log.warning("%d of %d fixes are 'searching' and cannot be trusted; look for %s", lost, len(fixes), causes)
+
+
+def _score(fixes: Sequence[Estimate], true_paths: Mapping[str, Array], source: Path) -> str:
+    """Of the fixes that fall within the truth's span of time."""
+    found, errors_m = defaultdict(list), list[float]()
+    for fix in fixes:
+        if fix.target in true_paths and true_paths[fix.target][0, 0] <= fix.time_s <= true_paths[fix.target][-1, 0]:
+            found[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
+    for target, rows in found.items():
+        errors_m += misses_m(np.array(rows), true_paths[target])
+    if not errors_m:
+        log.warning("%s covers none of the fixes; check its targets' ids, and that it has the log's clock", source)
+        return ""
+    median_m, most_m = np.percentile(errors_m, [50, 95])
+    figures = f"mean {np.mean(errors_m):.3f} m, median {median_m:.3f} m, 95% {most_m:.3f} m"
+    score = f"error of {len(errors_m)} of {len(fixes)} fixes: {figures}"
+    print(score, file=sys.stderr)
+    return score
 
 
 def _placed_nodes(

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Callable
 from typing import TypeVar
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.address import make_bus, parse_mqtt_url
+from dopplernet.broker.address import make_bus, parse_url
 from dopplernet.broker.bus import Bus, BusError
 from dopplernet.broker.clock import Clock
 from dopplernet.broker.directory import find_run
@@ -44,7 +44,7 @@ async def visiting(
 
 def _bus(name: str, site: Site, broker: str | None) -> Bus:
     try:
-        address = parse_mqtt_url(broker) if broker else find_run(site.site.name)
+        address = parse_url(broker) if broker else find_run(site.site.name)
     except BusError as error:
         raise InputError(f"{'--broker' if broker else name}: {error}") from error
     if address is None:

@@ -10,11 +10,14 @@ import multiprocessing
 import os
 import selectors
 import signal
+import sys
 import threading
 import time
 from collections.abc import Coroutine
 from multiprocessing.connection import Connection
 from typing import Any
+
+import zmq
 
 from dopplernet.broker.address import Broker
 from dopplernet.broker.zeromq import Endpoints, Proxy
@@ -22,15 +25,14 @@ from dopplernet.deploy.wiring import Member, Run, build
 
 # To stop in good order, before it is ended by force.
 GRACE_S = 2.0
-# It wakes for every message, and no fix waits for it.
-RECORDER_NICENESS = 15
+# They wake for many messages, and no fix waits for them.
+NICENESS = {"recorder": 15, "gateway": 5}
 
 
 def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, restarted: bool) -> None:
     """Connect, say so, wait to be told when the run began, and serve."""
     follow_parent()
-    if member.role == "recorder":
-        os.nice(RECORDER_NICENESS)
+    os.nice(NICENESS.get(member.role, 0))
 
     async def main() -> None:
         loop = asyncio.get_running_loop()
@@ -65,7 +67,10 @@ def _report_unless_closed_socket(loop: asyncio.AbstractEventLoop, context: dict[
 
 def serve_proxy(launcher: Connection, endpoints: Endpoints | None) -> None:
     follow_parent()
-    proxy = Proxy(endpoints)
+    try:
+        proxy = Proxy(endpoints)
+    except zmq.ZMQError as error:
+        sys.exit(f"error: the broker cannot listen: {error}")
     launcher.send(proxy.endpoints)
     proxy.serve()
 

@@ -89,8 +89,8 @@ class _Child:
 class Launcher:
     """Call `stop` whatever came of `start`. `changed` is called when all are ready, and after each restart."""
 
-    def __init__(self, run: Run, mqtt: MqttAddress | None, changed: Callable[[], None]) -> None:
-        self.broker: Endpoints | MqttAddress = mqtt or Endpoints()
+    def __init__(self, run: Run, broker: Endpoints | MqttAddress | None, changed: Callable[[], None]) -> None:
+        self.broker: Endpoints | MqttAddress = broker or Endpoints()
         self.origin_s = 0.0
         self.restarts: Counter[str] = Counter()
         self.failed: list[str] = []

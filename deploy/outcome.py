@@ -32,6 +32,12 @@ from dopplernet.nodes.estimator import measured, start_at
 EARLIEST_S = 0.02
 
 
+def misses_m(found: records.Array, path: records.Array) -> list[float]:
+    """Both have rows that begin with time, x and y."""
+    offsets_m = (found[:, axis] - np.interp(found[:, 0], path[:, 0], path[:, axis]) for axis in (1, 2))
+    return list(np.hypot(*offsets_m).tolist())
+
+
 class Outcome:
     def __init__(self, messages: Iterable[Message] = ()) -> None:
         self.readings: list[records.Reading] = []
@@ -125,12 +131,7 @@ class Outcome:
         paths, fixes = self.paths(), defaultdict(list)
         for fix in (receipt.fix for receipt in self.receipts):
             fixes[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
-        errors_m = {}
-        for target in sorted(fixes.keys() & paths.keys()):
-            path, found = paths[target], np.array(fixes[target])
-            misses_m = [found[:, axis] - np.interp(found[:, 0], path[:, 0], path[:, axis]) for axis in (1, 2)]
-            errors_m[target] = np.hypot(*misses_m).tolist()
-        return errors_m
+        return {name: misses_m(np.array(fixes[name]), paths[name]) for name in sorted(fixes.keys() & paths.keys())}
 
     def window_spreads_s(self) -> list[float]:
         """For each grant, the true time between the first and the last anchor's start of its window."""

@@ -43,12 +43,20 @@ class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     pass
 
 
+class FloorPlan(Section, frozen=True, kw_only=True):
+    image: str
+    corners: tuple[Waypoint, Waypoint]
+
+
 class About(Section, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=64)] = "site"
     carrier_hz: Annotated[float, Meta(gt=0, le=3e11)] = DEFAULT_CARRIER_HZ
     wave_speed_mps: Positive = SPEED_OF_LIGHT_MPS
     region: str | None = None
     area: tuple[Waypoint, Waypoint] | None = None
+    origin: tuple[Annotated[float, Meta(ge=-89, le=89)], Annotated[float, Meta(ge=-180, le=180)]] | None = None
+    x_bearing_deg: Annotated[float, Meta(ge=-360, le=360)] = 90.0
+    floor_plan: FloorPlan | None = None
 
 
 class Tracking(Section, frozen=True, kw_only=True):
@@ -90,6 +98,33 @@ class Emulation(Section, frozen=True, kw_only=True):
 class Node(Section, frozen=True, kw_only=True):
     id: str
     host: str | None = None
+
+
+class Gateway(Node, frozen=True, kw_only=True):
+    id: str = "gateway"
+    port: Annotated[int, Meta(ge=0, le=65535)] | None = None
+    listen: str = "127.0.0.1"
+    names: tuple[str, ...] = ()
+
+
+class Outlet(Section, frozen=True, kw_only=True):
+    broker: str
+    prefix: str = "positions"
+    format: Literal["plain", "omlox"] = "plain"
+    home_assistant: bool = True
+    username: str | None = None
+
+
+class Zone(Section, frozen=True, kw_only=True):
+    id: Annotated[str, Meta(min_length=1, max_length=64)]
+    corners: Annotated[list[Waypoint], Meta(min_length=2, max_length=1000)]
+
+    def outline_m(self) -> tuple[tuple[float, float], ...]:
+        """Two corners make a rectangle."""
+        if len(self.corners) > 2:
+            return tuple((x_m, y_m) for x_m, y_m in self.corners)
+        (x0_m, y0_m), (x1_m, y1_m) = self.corners
+        return (x0_m, y0_m), (x1_m, y0_m), (x1_m, y1_m), (x0_m, y1_m)
 
 
 class Equipped(Node, frozen=True, kw_only=True):
@@ -211,6 +246,9 @@ class Site(Section, frozen=True, kw_only=True):
     estimator: tuple[Node, ...] = (Node(id="estimator"),)
     scheduler: Node = Node(id="scheduler")
     recorder: Node = Node(id="recorder")
+    gateway: Gateway = Gateway()
+    outlet: Outlet | None = None
+    zone: Annotated[tuple[Zone, ...], Meta(max_length=1000)] = ()
 
     def nodes(self) -> list[tuple[str, Node]]:
         """Each node with its role, those that others depend on first."""
@@ -218,6 +256,7 @@ class Site(Section, frozen=True, kw_only=True):
             "recorder": (self.recorder,),
             "scheduler": (self.scheduler,),
             "estimator": self.estimator,
+            "gateway": (self.gateway,) if self.gateway.port is not None or self.outlet or self.zone else (),
             "assistant": self.assistant,
             "anchor": self.anchor,
             "radar": self.radar,

@@ -5,12 +5,16 @@ from __future__ import annotations
 import re
 import tomllib
 from importlib import resources
+from pathlib import Path
 from typing import Any
+
+from msgspec.structs import replace
 
 from dopplernet.deploy.checking import convert
 from dopplernet.deploy.crowds import with_crowds
 from dopplernet.deploy.devices import check_devices, jobs_of
 from dopplernet.deploy.policies import make_policy
+from dopplernet.deploy.showing import check_showing
 from dopplernet.deploy.site import FORMAT_VERSION, Node, Robot, Site
 from dopplernet.deploy.text import InputError, bundled_names, bundled_text, suggest
 from dopplernet.estimator.scheduling.planner import MOST_TAGS
@@ -23,7 +27,7 @@ LEAST_RANGES = 3
 MOST_NODES = 2000
 # An id goes into topics, file names and spreadsheets, and must be plain text in all of them.
 ID_PATTERN = re.compile(r"\w[\w.-]{0,63}")
-RESERVED_IDS = ("broker", "launcher", "world")
+RESERVED_IDS = ("broker", "launcher", "operator", "world")
 
 
 def bundled_sites() -> list[str]:
@@ -57,7 +61,11 @@ def load_site(name: str, *, complete: bool = True, emulated: bool = False, seed:
         raise InputError(f"{name}: {error}") from error
     if complete and (missing := shortfalls(site, emulated=emulated)):
         raise InputError(f"{name}: {missing[0]}")
-    return site
+    if (plan := site.site.floor_plan) is None:
+        return site
+    if not (image := (Path(name).parent / plan.image).absolute()).is_file():
+        raise InputError(f"{name}: site.floor_plan: there is no file {image}; name it from the site file's folder")
+    return replace(site, site=replace(site.site, floor_plan=replace(plan, image=str(image))))
 
 
 def site_from(table: dict[str, Any], seed: int = 0) -> Site:
@@ -67,9 +75,10 @@ def site_from(table: dict[str, Any], seed: int = 0) -> Site:
     if (count := len(site.tag) + sum(crowd.count for crowd in site.crowd)) > MOST_TAGS:
         raise InputError(f"there are {count} tags, and the limit is {MOST_TAGS}; split the site")
     site = with_crowds(site, seed)
-    _check_ids(site)
+    check_ids(site)
     _check_settings(site)
     check_devices(site)
+    check_showing(site)
     return site
 
 
@@ -81,7 +90,7 @@ def find_node(site: Site, name: str, node_id: str) -> tuple[str, Node]:
     return nodes[node_id]
 
 
-def _check_ids(site: Site) -> None:
+def check_ids(site: Site) -> None:
     roles: dict[str, str] = {}
     if len(site.nodes()) > MOST_NODES:
         raise InputError(f"there are {len(site.nodes())} nodes, and the limit is {MOST_NODES}; split the site")

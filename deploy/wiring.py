@@ -16,10 +16,12 @@ from dopplernet.broker.bus import Impairment
 from dopplernet.broker.clock import Clock
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.recording import Header
+from dopplernet.broker.scenery import Scenery
 from dopplernet.deploy.devices import deadline_s, duty_of, jobs_of
 from dopplernet.deploy.equipment import equip
 from dopplernet.deploy.policies import make_policy
-from dopplernet.deploy.site import Site
+from dopplernet.deploy.showing import build_gateway, scenery_of
+from dopplernet.deploy.site import Node, Site
 from dopplernet.deploy.world import build_world
 from dopplernet.estimator.records import Start
 from dopplernet.estimator.scheduling.coverage import Coverage
@@ -62,8 +64,15 @@ class Run:
 
     def members(self) -> list[Member]:
         """In order of starting. They stop in reverse, so that the recorder sees it all."""
-        recorder, *others = (Member(node.id, role) for role, node in self.site.nodes())
-        return [*[recorder] * (self.recording is not None), *[Member("world", "world")] * self.has_world(), *others]
+        return [Member(node.id, role) for role, node in self._running()]
+
+    def scenery(self) -> Scenery:
+        return scenery_of(self.site, self._running(), self.describe_devices(), has_world=self.has_world())
+
+    def _running(self) -> list[tuple[str, Node]]:
+        """On virtual time there are no sockets, and so no gateway."""
+        recorder, *others = (one for one in self.site.nodes() if one[0] != "gateway" or self.devices != "emulated")
+        return [*[recorder] * (self.recording is not None), *[("world", Node(id="world"))] * self.has_world(), *others]
 
 
 def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) -> Actor:
@@ -97,7 +106,9 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
                 radar_target=site.radar_target(),
             )
         case "recorder" if run.recording:
-            return Recorder(runtime, run.recording, _header(site))
+            return Recorder(runtime, run.recording, _header(site, run.scenery()))
+        case "gateway":
+            return build_gateway(runtime, site, run.scenery())
         case "world":
             return build_world(runtime, site, run.seed, simulates_devices=run.devices == "simulated")
     raise ValueError(f"there is no role {member.role!r}")
@@ -193,8 +204,10 @@ def _tracker(site: Site, nodes_m: Mapping[str, Sequence[float]]) -> Tracker:
     )
 
 
-def _header(site: Site) -> Header:
+def _header(site: Site, scenery: Scenery) -> Header:
     about, nodes_m = site.site, site.receivers_m()
     heights_m = {node: z_m for node, (x_m, _, z_m) in nodes_m.items() if math.isnan(x_m)}
     surveyed_m = {node: place for node, place in nodes_m.items() if node not in heights_m}
-    return Header(about.name, about.carrier_hz, about.wave_speed_mps, surveyed_m, site.target_heights_m(), heights_m)
+    return Header(
+        about.name, about.carrier_hz, about.wave_speed_mps, surveyed_m, site.target_heights_m(), heights_m, scenery
+    )

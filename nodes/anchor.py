@@ -45,6 +45,7 @@ class Anchor(Actor):
         for tag, beat_hz in zip(grant.tags, await self._beats_hz(grant, window), strict=True):
             if self.id not in (receivers := grant.receivers_of(tag)):
                 continue
+            self.runtime.counts["readings"] += beat_hz is not None
             self.runtime.publish(
                 Reading(
                     node=self.id,

@@ -70,6 +70,7 @@ class Radar(Actor):
         to_local = self.runtime.site_time.to_local
         rate_mps = await self._sensor.measure(to_local(start_s), to_local(start_s + window_s))
         time_s = start_s + window_s / 2
+        self.runtime.counts["readings"] += rate_mps is not None
         self.runtime.publish(
             Reading(self.id, self._target, "radial_mps", rate_mps, time_s, window_s, self._radar_count)
         )

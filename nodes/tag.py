@@ -78,6 +78,7 @@ class Tag(Actor):
             await asyncio.sleep(RANGING_PERIOD_S)
             ranges_m = await ranger.measure() if self._awake else {}
             time_s = self.runtime.now_s() - RANGING_WINDOW_S / 2
+            self.runtime.counts["readings"] += len(ranges_m)
             for node, range_m in ranges_m.items():
                 self.runtime.publish(
                     Reading(node, self.id, "range_m", range_m, time_s, RANGING_WINDOW_S, len(ranges_m))

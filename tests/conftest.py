@@ -1,10 +1,9 @@
-import os
-
 import pytest
 from hypothesis import settings
 
 from dopplernet.deploy.mosquitto import LocalMosquitto, find_mosquitto
 from tests.live import LiveRun
+from tests.support import need
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -20,8 +19,7 @@ def own_runs(tmp_path_factory):
 
 @pytest.fixture
 def mosquitto():
-    if find_mosquitto() is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Mosquitto is not installed")
+    need(find_mosquitto(), "Mosquitto is not installed")
     with LocalMosquitto() as broker:
         yield broker
 

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import signal
 import subprocess
 
@@ -29,6 +30,10 @@ class LiveRun:
     def pids(self):
         path = self.out / "processes.json"
         return {row["id"]: row["pid"] for row in json.loads(path.read_text())} if path.exists() else {}
+
+    async def address(self):
+        await until(lambda: "The map is at" in self.said.read_text())
+        return re.search(r"The map is at (http://[^/]+)", self.said.read_text())[1]
 
     def family(self):
         family, parent_of = {self.process.pid}, parents()

@@ -4,14 +4,17 @@ import asyncio
 import contextlib
 import csv
 import functools
+import os
 import subprocess
 import sys
 import tomllib
 from importlib import resources
 from pathlib import Path
 
+import pytest
+
 from dopplernet.broker.memory import MemoryBus
-from dopplernet.broker.messages import Message
+from dopplernet.broker.messages import Fix, Message
 from dopplernet.broker.topics import Subscription
 from dopplernet.broker.virtual import run_on_virtual_time
 from dopplernet.deploy.site_file import site_from
@@ -28,6 +31,13 @@ def dopplernet(*words, status=0):
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done
+
+
+def need(found, lack):
+    """A machine without it skips the test, and says why. CI must have it."""
+    if not found:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(lack)
+    return found
 
 
 def rows_of(path):
@@ -93,3 +103,7 @@ async def serving(serve):
 def make_driver(name, context=None, **settings):
     driver = find_driver(name)
     return driver(driver.settings_type(**settings), context or Context("node", carrier_hz=434.4e6))
+
+
+def fix_at(time_s, x_m, y_m, target="cart"):
+    return Fix(target, time_s, 0.4, x_m, y_m, 1.0, 0.0, (0.02, 0.0, 0.02), 0.2, 0.2, 8, "ok")

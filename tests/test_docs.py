@@ -1,7 +1,10 @@
 """The manual's examples run as they stand."""
 
+import asyncio
 import re
 import shlex
+import socket
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,7 +13,7 @@ from dopplernet.broker.topics import TOPICS
 from dopplernet.deploy.site import Site
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from dopplernet.hardware.drivers.driver import Context, probe
-from tests.support import dopplernet, rows_of
+from tests.support import PATIENCE_S, dopplernet, rows_of
 
 ROOT = Path(__file__).parents[1]
 
@@ -30,7 +33,7 @@ def test_the_commands_work(page, tmp_path, monkeypatch):
 
 
 def test_the_python_example_prints_what_it_says(capsys):
-    (example,) = blocks("docs/python.md", "python")
+    example = blocks("docs/python.md", "python")[0]
     exec(example, {})
     assert capsys.readouterr().out.strip() == example.rpartition("# ")[2].strip()
 
@@ -70,3 +73,19 @@ def test_the_example_experiment_runs_with_the_example_policy(tmp_path, monkeypat
     dopplernet("experiment", "loss.toml", "--out", "out", "--seeds", 1)
     rates = [float(row["value"]) for row in rows_of("out/results.csv") if row["metric"] == "fixes_per_s"]
     assert rates[1] > 3 * rates[0]
+
+
+async def test_both_example_clients_get_fixes(live):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    run = live("--broker", f"zmq://127.0.0.1:{port}")
+    await run.more_fixes(1)
+    for example in (
+        blocks("docs/python.md", "python")[1],
+        blocks("docs/messages.md", "python")[0].replace("5556", str(port + 1)),
+    ):
+        client = await asyncio.create_subprocess_exec(sys.executable, "-uc", example, stdout=asyncio.subprocess.PIPE)
+        target, x_m, _ = (await asyncio.wait_for(client.stdout.readline(), PATIENCE_S)).split()
+        client.kill()
+        await client.wait()
+        assert (target, 5 < float(x_m) < 45) == (b"walker", True)

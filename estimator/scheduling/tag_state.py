@@ -21,6 +21,8 @@ UNHEARD_WAIT_S = 2.0
 RECENT_WINDOWS = 16
 # Another assistant takes over once it is this much nearer.
 HANDOVER_M = 4.0
+# Of the reach. With a second assistant that is further off, too few receivers would hear both.
+SPARE_SHARE = 0.6
 # It may have sped up since its last fix.
 LEAST_TOP_SPEED_MPS, SPEEDING_UP = 2.0, 1.5
 
@@ -78,14 +80,16 @@ class TagState:
     def rank_assistants(self, assistants: Collection[str], coverage: Coverage) -> list[str]:
         """The nearest is best, unless no anchor hears the tag against it."""
 
+        def distance_m(name: str) -> float:
+            return math.dist(coverage.assistants_m[name], self.position_m) if self.position_m else 0.0
+
         def unfitness(name: str) -> tuple[float, float]:
             silent = self.pairings[name].silent_windows if name in self.pairings else 0
-            distance_m = math.dist(coverage.assistants_m[name], self.position_m) if self.position_m else 0.0
-            return silent // SILENT_WINDOWS, distance_m - HANDOVER_M * (name == self.assistant)
+            return silent // SILENT_WINDOWS, distance_m(name) - HANDOVER_M * (name == self.assistant)
 
-        ranked = sorted(assistants, key=unfitness)[: self.assistants_wanted]
-        self.assistant = ranked[0]
-        return ranked
+        self.assistant, *others = sorted(assistants, key=unfitness)[: self.assistants_wanted]
+        near_m = SPARE_SHARE * coverage.reach_m
+        return [self.assistant, *(name for name in others if distance_m(name) < near_m and not unfitness(name)[0])]
 
     def send(self, middle_s: float, sent: Sent) -> None:
         self.sent[middle_s] = sent

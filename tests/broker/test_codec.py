@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from msgspec import inspect
 
 from dopplernet.broker import codec
-from dopplernet.broker.address import parse_mqtt_url
+from dopplernet.broker.address import parse_url
 from dopplernet.broker.bus import BusError
 from dopplernet.broker.messages import Reading
 from dopplernet.broker.topics import TOPICS, topic_of
@@ -46,5 +46,5 @@ def test_every_number_in_a_message_is_bounded(kind):
 @pytest.mark.parametrize("url", ["localhost:1883", "http://localhost", "mqtt://", "mqtt://h:x", "mqtt://u:secret@h"])
 def test_a_wrong_broker_address_is_refused_without_being_repeated(url):
     with pytest.raises(BusError, match="mqtt://HOST:PORT") as refusal:
-        parse_mqtt_url(url)
+        parse_url(url)
     assert "secret" not in str(refusal.value)

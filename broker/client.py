@@ -1,0 +1,64 @@
+"""Subscribes to a running site's fixes. These names are public."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import secrets
+from collections import deque
+from collections.abc import AsyncGenerator, Iterator
+
+from dopplernet.broker.address import make_bus, parse_url
+from dopplernet.broker.bus import QUEUE_LENGTH, BusError
+from dopplernet.broker.codec import Envelope
+from dopplernet.broker.directory import find_run
+from dopplernet.broker.messages import Fix
+from dopplernet.broker.topics import Subscription
+
+__all__ = ["BusError", "Fix", "fixes", "stream_fixes"]
+
+PATIENCE_S = 10.0
+
+
+async def stream_fixes(site: str, *, target: str | None = None, broker: str | None = None) -> AsyncGenerator[Fix]:
+    """`site` is the site's name. Without `broker`, it must be running on this machine, or BusError is raised.
+
+    It reconnects by itself. A reader that falls 2,000 fixes behind loses the oldest.
+    """
+    if (address := parse_url(broker) if broker else find_run(site)) is None:
+        raise BusError(f"the site {site!r} is not running here; start it with `dopplernet run`, or give its broker")
+    bus, waiting, arrived = (
+        make_bus(address, site, f"client-{secrets.token_hex(4)}"),
+        deque[Fix](maxlen=QUEUE_LENGTH),
+        asyncio.Event(),
+    )
+
+    def deliver(envelope: Envelope) -> None:
+        if isinstance(envelope.body, Fix):
+            waiting.append(envelope.body)
+            arrived.set()
+
+    try:
+        try:
+            async with asyncio.timeout(PATIENCE_S):
+                await bus.open([Subscription(Fix, target)], deliver)
+        except TimeoutError:
+            raise BusError(f"the broker of {site!r} does not answer; check that it runs") from None
+        while await arrived.wait():
+            arrived.clear()
+            while waiting:
+                yield waiting.popleft()
+    finally:
+        await bus.close()
+
+
+def fixes(site: str, *, target: str | None = None, broker: str | None = None) -> Iterator[Fix]:
+    """The same for a program without asyncio."""
+
+    async def take(stream: AsyncGenerator[Fix]) -> Fix:
+        return await anext(stream)
+
+    stream = stream_fixes(site, target=target, broker=broker)
+    with asyncio.Runner() as runner, contextlib.suppress(StopAsyncIteration):
+        while True:
+            yield runner.run(take(stream))

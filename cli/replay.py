@@ -1,0 +1,35 @@
+"""`dopplernet replay`."""
+
+from __future__ import annotations
+
+import asyncio
+import signal
+from pathlib import Path
+
+from dopplernet.broker.recording import chunks_of
+from dopplernet.cli.page import claim_port, show_address
+from dopplernet.cli.readings import load_header
+from dopplernet.deploy.showing import token_for
+from dopplernet.deploy.site_file import load_site
+from dopplernet.deploy.text import InputError
+from dopplernet.nodes.gateway.guard import Guard
+from dopplernet.nodes.gateway.replay import Replay
+from dopplernet.nodes.gateway.server import Server
+
+
+def replay_recording(path: Path, site: str | None, listen: str, port: int, *, opens: bool) -> None:
+    scenery = load_header(path).scenery
+    if not (chunks := chunks_of(path)):
+        raise InputError(f"{path}: there are no messages in it; see the warnings of the run that made it")
+    plan = load_site(site, complete=False).site.floor_plan if site else None
+    replay = Replay(scenery, chunks)
+    server = Server(replay, Guard(token_for(listen)), Path(plan.image) if plan else None, player=replay)
+    asyncio.run(_serve(server, replay, listen, claim_port(listen, port), opens))
+
+
+async def _serve(server: Server, replay: Replay, listen: str, port: int, opens: bool) -> None:
+    async with asyncio.TaskGroup() as group:
+        serving = group.create_task(server.serve(listen, port, lambda _: show_address(listen, port, opens=opens)))
+        playing = group.create_task(replay.play())
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, lambda: (serving.cancel(), playing.cancel()))

@@ -1,0 +1,39 @@
+"""Draws tracked paths, over the true ones if they are known."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dopplernet.estimator.records import Array, Estimate
+
+MOST_LABELS = 30
+
+
+def draw_tracks(
+    fixes: Sequence[Estimate], nodes_m: Mapping[str, Sequence[float]], truth: Mapping[str, Array], title: str
+) -> Figure:
+    """The truth has rows of time, x and y."""
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
+    axes = figure.add_subplot(aspect="equal", adjustable="datalim", xlabel="x (m)", ylabel="y (m)")
+    paths_m: dict[str, list[tuple[float, float]]] = {}
+    for fix in fixes:  # a gap in the line where it is searching
+        paths_m.setdefault(fix.target, []).append((np.nan, np.nan) if fix.status == "searching" else (fix.x_m, fix.y_m))
+    for number, path in enumerate(path for target, path in truth.items() if target in paths_m):
+        axes.plot(path[:, 1], path[:, 2], color="0.6", linestyle="--", linewidth=1, label=None if number else "truth")
+    for target, path_m in paths_m.items():
+        (line,) = axes.plot(*np.transpose(path_m), ".-", markersize=3, linewidth=1)
+        if len(paths_m) <= MOST_LABELS:
+            axes.annotate(
+                target, path_m[-1], (5, 5), textcoords="offset points", color=line.get_color(), parse_math=False
+            )
+    xs_m, ys_m = np.transpose([place_m[:2] for place_m in nodes_m.values()])
+    axes.scatter(xs_m, ys_m, 50, "black", marker="^", label="node")
+    for node, (x_m, y_m, *_) in nodes_m.items() if len(nodes_m) <= MOST_LABELS else ():
+        axes.annotate(node, (x_m, y_m), (5, 5), textcoords="offset points", fontsize=8, parse_math=False)
+    axes.set_title(title, parse_math=False)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,1 @@
+"""The ways out: the page, the HTTP and WebSocket API, metrics, and plain MQTT."""

@@ -1,0 +1,51 @@
+"""The gateway: the node that shows a site to people and to other programs."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from dopplernet.broker.actor import Actor, Runtime
+from dopplernet.broker.messages import Fix, Message
+from dopplernet.broker.scenery import Scenery
+from dopplernet.nodes.commander import Commander
+from dopplernet.nodes.gateway.guard import Guard
+from dopplernet.nodes.gateway.outlet import Outlet, OutletSettings
+from dopplernet.nodes.gateway.picture import KINDS, Picture
+from dopplernet.nodes.gateway.server import Server
+
+
+class WebSettings(NamedTuple):
+    address: str
+    port: int
+    guard: Guard
+    floor_plan: Path | None
+
+
+class Gateway(Actor):
+    role = "gateway"
+
+    def __init__(
+        self, runtime: Runtime, scenery: Scenery, web: WebSettings | None, outlet: OutletSettings | None
+    ) -> None:
+        super().__init__(runtime)
+        self.picture = Picture(scenery)
+        self._outlet = Outlet(outlet, self.picture) if outlet else None
+        for kind in KINDS:
+            runtime.subscribe(kind, self._hear)
+        if self._outlet is not None:
+            runtime.attach(self._outlet.serve, self._outlet.warnings)
+        if web is not None:
+            server = Server(self, web.guard, web.floor_plan, commander=Commander(runtime))
+            runtime.attach(partial(server.serve, web.address, web.port))
+
+    def now_s(self) -> float:
+        return self.runtime.now_s() if self.runtime.started.is_set() else 0.0
+
+    def _hear(self, message: Message) -> None:
+        events = self.picture.hear(message, self.now_s())
+        for event in events:
+            self.runtime.publish(event)
+        if self._outlet is not None and isinstance(message, Fix) and self.picture.fixes.get(message.target) is message:
+            self._outlet.offer(message, self.now_s() - message.time_s, events)

@@ -1,0 +1,39 @@
+"""Where a target has been, in a fixed amount of memory."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dopplernet.broker.messages import Fix
+
+POINTS = 1024
+# A target that stays put is noted only now and then.
+LEAST_MOVE_M, LONGEST_REST_S = 0.25, 60.0
+
+
+class History:
+    """When it is full, every other point of its older half goes. So it reaches ever further back, ever more thinly."""
+
+    def __init__(self) -> None:
+        self._rows = np.full((POINTS, 4), np.nan)
+        self._count = 0
+
+    def add(self, fix: Fix) -> None:
+        if self._count:
+            time_s, x_m, y_m, _ = self._rows[self._count - 1]
+            if math.hypot(fix.x_m - x_m, fix.y_m - y_m) < LEAST_MOVE_M and fix.time_s - time_s < LONGEST_REST_S:
+                return
+        if self._count == POINTS:
+            kept = np.vstack([self._rows[: POINTS // 2 : 2], self._rows[POINTS // 2 :]])
+            self._rows[: len(kept)], self._count = kept, len(kept)
+        self._rows[self._count] = fix.time_s, fix.x_m, fix.y_m, fix.sigma_m
+        self._count += 1
+
+    def since(self, time_s: float) -> list[dict[str, float]]:
+        rows = self._rows[: self._count]
+        return [
+            dict(zip(("time", "x", "y", "sigma"), row, strict=True))
+            for row in rows[rows[:, 0] >= time_s].round(3).tolist()
+        ]

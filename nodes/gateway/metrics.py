@@ -1,0 +1,44 @@
+"""The picture in Prometheus's text format."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+from dopplernet.nodes.gateway.picture import Picture
+
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+
+
+def metrics_text(picture: Picture, now_s: float) -> str:
+    nodes, targets = (
+        {row["id"]: row for row in picture.nodes(now_s)},
+        {row["target"]: row for row in picture.targets(now_s)},
+    )
+
+    def column(rows: Mapping[str, Mapping[str, float | None]], key: str) -> dict[str, float | None]:
+        return {name: row[key] for name, row in rows.items()}
+
+    families: dict[str, tuple[str, Mapping[str, float | None]]] = {
+        "node_up": ("Whether it is synced and reporting.", {name: row["state"] == "up" for name, row in nodes.items()}),
+        "node_warnings": (
+            "How many things it says are wrong.",
+            {name: len(row["warnings"]) for name, row in nodes.items()},
+        ),
+        "node_clock_offset_seconds": ("Site time less its own.", column(nodes, "clock_offset_s")),
+        "node_readings_per_second": ("Over the last few seconds.", column(nodes, "readings_per_s")),
+        "node_dropped_messages_total": ("Since it started.", column(nodes, "drops")),
+        "target_fixes_total": ("Since the gateway started.", picture.fix_counts),
+        "target_fix_age_seconds": ("Of its newest fix.", column(targets, "age_s")),
+        "target_sigma_meters": ("The expected error of that fix.", column(targets, "sigma")),
+        "target_latency_seconds": ("From the window's end to that fix's arrival.", picture.latencies_s),
+    }
+    return "".join(line for name, family in families.items() for line in _lines(picture.scenery.name, name, *family))
+
+
+def _lines(site: str, name: str, meaning: str, values: Mapping[str, float | None]) -> Iterator[str]:
+    kind = "counter" if name.endswith("_total") else "gauge"
+    yield f"# HELP dopplernet_{name} {meaning}\n# TYPE dopplernet_{name} {kind}\n"
+    for key, value in values.items():
+        if value is not None:
+            labels = f'site="{site.translate(_ESCAPES)}",{name.partition("_")[0]}="{key.translate(_ESCAPES)}"'
+            yield f"dopplernet_{name}{{{labels}}} {float(value)}\n"

@@ -1,0 +1,139 @@
+"""Fixes as plain JSON on the user's own MQTT broker, with Home Assistant's discovery."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import re
+import secrets
+import time
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+from urllib.parse import quote
+
+import aiomqtt
+
+from dopplernet.broker.address import MqttAddress
+from dopplernet.broker.bus import RECONNECT_S
+from dopplernet.broker.messages import Crossing, Fix
+from dopplernet.nodes.gateway import formats
+from dopplernet.nodes.gateway.picture import Picture
+
+DISCOVERY, EVENTS_KEPT, KEEPALIVE_S = "homeassistant", 1000, 5
+
+
+@dataclass(frozen=True)
+class OutletSettings:
+    address: MqttAddress
+    prefix: str
+    form: Literal["plain", "omlox"]
+    home_assistant: bool
+    username: str | None = None
+    password: str | None = None
+
+
+def _slug(text: str) -> str:
+    """In the letters that Home Assistant allows, and different for different texts."""
+    return re.sub(r"[^A-Za-z0-9]", lambda other: f"_{ord(other[0]):x}_", text)
+
+
+class Outlet:
+    """While its broker is away, it keeps each target's newest fix and the last thousand events."""
+
+    def __init__(self, settings: OutletSettings, picture: Picture) -> None:
+        self._settings = settings
+        self._picture = picture
+        self._root = f"{settings.prefix}/{quote(picture.scenery.name, safe='')}"
+        self._fixes: dict[str, tuple[Fix, float]] = {}
+        self._events: deque[Crossing] = deque(maxlen=EVENTS_KEPT)
+        self._news = asyncio.Event()
+        self._trouble = ""
+
+    def offer(self, fix: Fix, age_s: float, events: Sequence[Crossing]) -> None:
+        self._fixes[fix.target] = (fix, time.time() - age_s)
+        self._events.extend(events)
+        self._news.set()
+
+    def warnings(self) -> list[str]:
+        return [self._trouble] if self._trouble else []
+
+    async def serve(self) -> None:
+        settings, wait_s, task = self._settings, RECONNECT_S[0], asyncio.current_task()
+        while not (task and task.cancelling()):  # aiomqtt can turn a cancellation into an error of its own
+            client = aiomqtt.Client(
+                *settings.address[:2],
+                identifier=f"dopplernet-outlet-{secrets.token_hex(4)}",
+                username=settings.username,
+                password=settings.password,
+                will=aiomqtt.Will(f"{self._root}/status", "offline", retain=True),
+                keepalive=KEEPALIVE_S,
+                timeout=KEEPALIVE_S,
+            )
+            try:
+                async with client:
+                    self._trouble, wait_s = "", RECONNECT_S[0]
+                    await self._use(client)
+            except* aiomqtt.MqttError as errors:
+                self._trouble = (
+                    f"the outlet cannot use {settings.address}: {errors.exceptions[0]}; check it, and the password"
+                )
+            await asyncio.sleep(wait_s := min(2 * wait_s, RECONNECT_S[1]))
+
+    async def _use(self, client: aiomqtt.Client) -> None:
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                await client.subscribe(f"{DISCOVERY}/status")
+                await self._introduce(client)
+                tasks.create_task(self._forward(client))
+                async for message in client.messages:
+                    if message.payload == b"online":
+                        await self._introduce(client)
+        except asyncio.CancelledError:  # a broker sends no last will for a client that leaves in good order
+            await client.publish(f"{self._root}/status", "offline", retain=True, timeout=0.5)
+            raise
+
+    async def _introduce(self, client: aiomqtt.Client) -> None:
+        """A broker that has restarted may have forgotten all that it retained."""
+        await client.publish(f"{self._root}/status", "online", retain=True)
+        for target in self._picture.scenery.targets if self._settings.home_assistant else ():
+            topic = f"{DISCOVERY}/device_tracker/dopplernet-{_slug(self._picture.scenery.name)}/{_slug(target)}/config"
+            await client.publish(topic, json.dumps(self._discovery(target)), retain=True)
+        for fix in list(self._picture.fixes.values()):
+            await self._send_state(client, fix)
+
+    def _discovery(self, target: str) -> dict[str, Any]:
+        site = self._picture.scenery.name
+        return {
+            "name": target,
+            "unique_id": f"dopplernet-{_slug(site)}-{_slug(target)}",
+            "device": {"identifiers": [f"dopplernet-{_slug(site)}"], "name": site},
+            "source_type": "gps",
+            "availability_topic": f"{self._root}/status",
+            "state_topic": f"{self._root}/{target}/zone",
+            "json_attributes_topic": f"{self._root}/{target}/fix",
+        }
+
+    async def _forward(self, client: aiomqtt.Client) -> None:
+        while await self._news.wait():
+            self._news.clear()
+            while self._fixes:
+                fix, epoch_s = self._fixes.pop(next(iter(self._fixes)))
+                await self._send_state(client, fix)
+                if self._settings.form == "omlox":
+                    location = formats.omlox(fix, self._picture.scenery, epoch_s)
+                    await client.publish(f"{self._root}/{fix.target}/omlox", json.dumps(location))
+            while self._events:
+                event = self._events[0]
+                await client.publish(f"{self._root}/{event.target}/event", json.dumps(formats.event_row(event)), qos=1)
+                self._events.popleft()
+
+    async def _send_state(self, client: aiomqtt.Client, fix: Fix) -> None:
+        zones = self._picture.zones.zones_of(fix.target)
+        await client.publish(
+            f"{self._root}/{fix.target}/fix", json.dumps(formats.plain(fix, self._picture.scenery, zones))
+        )
+        await client.publish(
+            f"{self._root}/{fix.target}/zone", "not_home" if fix.status == "ended" else next(iter(zones), "home")
+        )

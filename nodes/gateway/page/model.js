@@ -1,0 +1,71 @@
+// What the page knows: the site, the newest frame, and the trails that it has gathered from the frames.
+
+import { theme } from "./dom.js";
+
+const TRAIL_S = 60;
+const LONGEST_GUESS_S = 2.5;
+// A new fix is eased into over this time, so that markers glide.
+const EASING_MS = 250;
+
+export class Model {
+  site = null;
+  frame = null;
+  connected = false;
+  selected = null;
+  trails = new Map();
+  #arrivedMs = 0;
+  #shown = new Map();
+
+  take(frame) {
+    if (frame.replay?.seeks !== this.frame?.replay?.seeks || frame.time_s < this.frame?.time_s - 1) this.forget();
+    const isFresh = this.trails.size === 0;
+    [this.frame, this.#arrivedMs] = [frame, performance.now()];
+    for (const fix of frame.fixes.filter((one) => one.status !== "searching")) {
+      const trail = this.trails.get(fix.target) ?? [];
+      if (trail.at(-1)?.time !== fix.time) trail.push(fix);
+      while (trail[0].time < fix.time - TRAIL_S) trail.shift();
+      this.trails.set(fix.target, trail);
+    }
+    if (isFresh) for (const target of this.trails.keys()) this.#fetchTrail(target, frame.time_s);
+  }
+
+  forget() {
+    this.trails = new Map();
+    this.#shown.clear();
+  }
+
+  async #fetchTrail(target, nowS) {
+    const trail = this.trails.get(target);
+    const answer = await fetch(`api/targets/${encodeURIComponent(target)}/history?since=${nowS - TRAIL_S}`).catch(() => null);
+    if (answer?.ok) trail.unshift(...(await answer.json()).filter((point) => point.time < trail[0].time - 0.01));
+  }
+
+  /** Site time, carried on between frames. */
+  get nowS() {
+    const replay = this.frame.replay;
+    const rate = !this.connected || replay?.paused ? 0 : (replay?.speed ?? 1);
+    return this.frame.time_s + rate * Math.min((performance.now() - this.#arrivedMs) / 1000, 1);
+  }
+
+  /** Where a fix, or the truth, has got to by now. */
+  carried({ time, x, y, vx, vy }) {
+    const spanS = Math.min(Math.max(this.nowS - time, 0), LONGEST_GUESS_S);
+    return [x + vx * spanS, y + vy * spanS];
+  }
+
+  eased(fix) {
+    const [x, y] = this.carried(fix);
+    let shown = this.#shown.get(fix.target);
+    if (shown?.time !== fix.time) {
+      shown = { time: fix.time, sinceMs: performance.now(), dx: (shown?.x ?? x) - x, dy: (shown?.y ?? y) - y };
+      this.#shown.set(fix.target, shown);
+    }
+    const left = Math.max(0, 1 - (performance.now() - shown.sinceMs) / EASING_MS);
+    Object.assign(shown, { x: x + left * shown.dx, y: y + left * shown.dy });
+    return [shown.x, shown.y];
+  }
+
+  colourOf(target) {
+    return theme.tags[Math.max(0, this.site.targets.indexOf(target)) % theme.tags.length];
+  }
+}

@@ -1,0 +1,179 @@
+"""The newest of everything in a site, for whoever watches it. It keeps only what the scenery names."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, deque
+from typing import Any, NamedTuple
+
+from dopplernet.broker.actor import SILENCE_S
+from dopplernet.broker.bus import DROP_COUNTS
+from dopplernet.broker.messages import Crossing, Fix, Grant, Health, Message, Placed, Progress, Receipt, Truth
+from dopplernet.broker.scenery import Scenery
+from dopplernet.estimator.zones import ZoneWatch
+from dopplernet.nodes.atlas import Atlas
+from dopplernet.nodes.gateway.formats import fix_row
+from dopplernet.nodes.gateway.history import History
+
+KINDS: tuple[type[Message], ...] = (Fix, Receipt, Health, Grant, Placed, Progress, Truth)
+TRUTHS_KEPT, GRANTS_KEPT, EVENTS_KEPT, REPORTS_KEPT = 32, 256, 200, 6
+SCHEDULE_S = 12.0
+# A tag that has come to rest gets no more fixes, and its last one still holds.
+STALE_S, STILL_MPS = 5.0, 0.3
+
+
+class Report(NamedTuple):
+    heard_s: float
+    health: Health
+
+
+class Picture:
+    def __init__(self, scenery: Scenery) -> None:
+        self.scenery = scenery
+        self.fixes: dict[str, Fix] = {}
+        self.fix_counts: Counter[str] = Counter()
+        self.latencies_s: dict[str, float] = {}
+        self.errors_m: dict[str, float] = {}
+        self.histories: dict[str, History] = {}
+        self.events: deque[Crossing] = deque(maxlen=EVENTS_KEPT)
+        self.zones = ZoneWatch(scenery.zones)
+        self._targets = set(scenery.targets)
+        self._reports = {node.id: deque[Report](maxlen=REPORTS_KEPT) for node in scenery.nodes}
+        anchors = (node for node in scenery.nodes if node.role == "anchor")
+        self._atlas = Atlas({node.id: node.position_m or (math.nan, math.nan, 0.0) for node in anchors})
+        self._progress: dict[str, Progress] = {}
+        self._grants: deque[Grant] = deque(maxlen=GRANTS_KEPT)
+        self._truths: deque[Truth] = deque(maxlen=TRUTHS_KEPT)
+
+    def hear(self, message: Message, now_s: float) -> list[Crossing]:
+        """Returns the zone events that the message causes."""
+        match message:
+            case Fix() if message.target in self._targets:
+                return self._hear_fix(message)
+            case Receipt() if message.target in self._targets:
+                self.latencies_s[message.target] = message.latency_s
+            case Health() if message.node in self._reports:
+                self._reports[message.node].append(Report(now_s, message))
+            case Grant() if message not in list(self._grants)[-8:]:
+                self._grants.append(message)
+            case Placed():
+                self._atlas.hear(message)
+            case Progress() if message.robot in self._targets:
+                self._progress[message.robot] = message
+            case Truth() if self.scenery.shows_truth:
+                self._truths.append(message)
+        return []
+
+    def _hear_fix(self, fix: Fix) -> list[Crossing]:
+        if fix.target in self.fixes and fix.time_s <= self.fixes[fix.target].time_s:
+            return []
+        self.fixes[fix.target] = fix
+        self.fix_counts[fix.target] += 1
+        if self._truths:
+            truth = min(self._truths, key=lambda truth: abs(truth.time_s - fix.time_s))
+            since_s = fix.time_s - truth.time_s
+            for pose in (pose for pose in truth.poses if pose.target == fix.target):
+                true_m = (pose.x_m + pose.vx_mps * since_s, pose.y_m + pose.vy_mps * since_s)
+                self.errors_m[fix.target] = math.dist(true_m, (fix.x_m, fix.y_m))
+        if fix.status == "searching":
+            return []
+        if fix.target not in self.histories:
+            self.histories[fix.target] = History()
+        self.histories[fix.target].add(fix)
+        changes = self.zones.observe(fix.target, fix.x_m, fix.y_m, fix.sigma_m)
+        events = [Crossing(fix.target, zone, "enter" if entered else "leave", fix.time_s) for zone, entered in changes]
+        self.events.extend(events)
+        return events
+
+    def targets(self, now_s: float) -> list[dict[str, Any]]:
+        return [
+            fix_row(fix)
+            | {
+                "covariance": [round(value, 4) for value in fix.covariance_m2],
+                "age_s": round(now_s - fix.time_s, 3),
+                "stale": now_s - fix.time_s > STALE_S and math.hypot(fix.vx_mps, fix.vy_mps) > STILL_MPS,
+                "zones": self.zones.zones_of(target),
+                "error_m": round(self.errors_m[target], 3) if target in self.errors_m else None,
+            }
+            for target, fix in sorted(self.fixes.items())
+        ]
+
+    def nodes(self, now_s: float) -> list[dict[str, Any]]:
+        placed, rows = self._atlas.best()[1], []
+        for node in self.scenery.nodes:
+            place, report = placed.get(node.id), self._atlas.reports.get(node.id)
+            row: dict[str, Any] = {
+                "id": node.id,
+                "role": node.role,
+                "position": list(place[:2]) if place else node.position_m and list(node.position_m[:2]),
+                "sigma": place.sigma_m if place else None,
+            } | self._vitals(self._reports[node.id], now_s)
+            if report and not place:
+                row["warnings"] = [
+                    *row["warnings"],
+                    f"{node.id} is not placed: {report.reason or 'it has not joined the map'}",
+                ]
+            rows.append(row)
+        return rows
+
+    def _vitals(self, reports: deque[Report], now_s: float) -> dict[str, Any]:
+        if not reports:
+            return {
+                "state": "unheard",
+                "heard_ago_s": None,
+                "clock_offset_s": None,
+                "readings_per_s": None,
+                "drops": 0,
+                "warnings": [],
+            }
+        (first_s, first), (heard_s, health) = reports[0], reports[-1]
+        state = "silent" if now_s - heard_s > SILENCE_S and health.state != "offline" else health.state
+        readings = max(0, health.counts.get("readings", 0) - first.counts.get("readings", 0))
+        return {
+            "state": state,
+            "heard_ago_s": round(max(0.0, now_s - heard_s), 1),
+            "clock_offset_s": round(health.clock_offset_s, 4),
+            "readings_per_s": round(readings / max(heard_s - first_s, 1.0), 1) if "readings" in health.counts else None,
+            "drops": sum(health.counts.get(name, 0) for name in DROP_COUNTS),
+            "warnings": list(health.warnings) if state == "up" else [],
+        }
+
+    def robots(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "id": robot,
+                "state": one.state,
+                "reason": one.reason,
+                "route": one.route_m,
+                "heading_rad": one.heading_rad,
+            }
+            for robot, one in sorted(self._progress.items())
+        ]
+
+    def schedule(self, now_s: float) -> list[dict[str, Any]]:
+        return [
+            {
+                "start_s": round(grant.start_s, 3),
+                "window_s": grant.window_s,
+                "assistant": grant.assistant.node,
+                "tags": [tag.node for tag in grant.tags],
+                "calibrating": grant.calibrating,
+            }
+            for grant in self._grants
+            if grant.end_s > now_s - SCHEDULE_S
+        ]
+
+    def truth(self, now_s: float) -> list[dict[str, Any]]:
+        newest = [truth for truth in list(self._truths)[-1:] if now_s - truth.time_s < STALE_S]
+        return [
+            {
+                "target": pose.target,
+                "time": truth.time_s,
+                "x": round(pose.x_m, 3),
+                "y": round(pose.y_m, 3),
+                "vx": round(pose.vx_mps, 3),
+                "vy": round(pose.vy_mps, 3),
+            }
+            for truth in newest
+            for pose in truth.poses
+        ]

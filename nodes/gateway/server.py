@@ -1,0 +1,226 @@
+"""The page and the API, of a live site or of a replay."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any, Protocol, TypeVar
+
+import msgspec
+from aiohttp import web
+
+from dopplernet.broker.messages import MOST_WAYPOINTS, Real
+from dopplernet.nodes.commander import Commander, OrderError
+from dopplernet.nodes.gateway import formats
+from dopplernet.nodes.gateway.guard import Guard, add_headers
+from dopplernet.nodes.gateway.metrics import metrics_text
+from dopplernet.nodes.gateway.picture import Picture
+
+T = TypeVar("T")
+
+FRAME_PERIOD_S, HEARTBEAT_S, SEND_PATIENCE_S = 0.2, 10.0, 10.0
+MOST_VIEWERS, MOST_BODY_BYTES, EVENTS_A_FRAME = 64, 64 * 1024, 20
+PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
+
+
+class Playback(msgspec.Struct, forbid_unknown_fields=True):
+    """What is left out stays as it is."""
+
+    time_s: Real | None = None
+    paused: bool | None = None
+    speed: Annotated[float, msgspec.Meta(gt=0, le=1000)] | None = None
+
+
+class _Goto(msgspec.Struct, forbid_unknown_fields=True):
+    waypoints: Annotated[list[tuple[Real, Real]], msgspec.Meta(min_length=1, max_length=MOST_WAYPOINTS)]
+
+
+class Player(Protocol):
+    def control(self, wanted: Playback) -> None: ...
+
+    def state(self) -> dict[str, Any]: ...
+
+
+class Source(Protocol):
+    picture: Picture
+
+    def now_s(self) -> float: ...
+
+
+def _json(value: object, status: int = 200) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), status=status, content_type="application/json")
+
+
+class Server:
+    """A live site has a commander, and a replay a player."""
+
+    def __init__(
+        self,
+        source: Source,
+        guard: Guard,
+        floor_plan: Path | None = None,
+        *,
+        commander: Commander | None = None,
+        player: Player | None = None,
+    ) -> None:
+        self._source, self._guard, self._floor_plan = source, guard, floor_plan
+        self._commander, self._player = commander, player
+        self._viewers: set[web.WebSocketResponse] = set()
+        self._frame = (-math.inf, "")
+        files = resources.files(__package__).joinpath("page").iterdir()
+        self._files = {file.name: file.read_bytes() for file in files if Path(file.name).suffix in PAGE_TYPES}
+
+    async def serve(self, address: str, port: int, listening: Callable[[int], None] = lambda _: None) -> None:
+        """Until cancelled."""
+        app = web.Application(middlewares=[self._guard.check], client_max_size=MOST_BODY_BYTES)
+        app.on_response_prepare.append(add_headers)
+        app.add_routes(
+            [
+                web.get("/api/site", self._site),
+                web.get("/api/fixes", self._fixes),
+                web.get("/api/targets/{target}/history", self._history),
+                web.get("/api/nodes", self._nodes),
+                web.get("/api/health", self._health),
+                web.get("/api/events", self._events),
+                web.get("/api/stream", self._stream),
+                web.post("/api/robots/{robot}/{verb:goto|stop}", self._order),
+                web.post("/api/replay", self._control),
+                web.get("/metrics", self._metrics),
+                web.get("/floor-plan", self._plan),
+                web.get("/{file:[a-z.]*}", self._file),
+            ]
+        )
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2, handler_cancellation=True)
+        await runner.setup()
+        try:
+            await web.TCPSite(runner, address, port).start()
+            listening(runner.addresses[0][1])
+            await asyncio.Event().wait()
+        finally:
+            await runner.cleanup()
+
+    async def _file(self, request: web.Request) -> web.Response:
+        if (name := request.match_info["file"] or "index.html") not in self._files:
+            raise web.HTTPNotFound
+        return web.Response(body=self._files[name], content_type=PAGE_TYPES[Path(name).suffix], charset="utf-8")
+
+    async def _plan(self, _: web.Request) -> web.StreamResponse:
+        if self._floor_plan is None:
+            raise web.HTTPNotFound
+        return web.FileResponse(self._floor_plan)
+
+    async def _site(self, _: web.Request) -> web.Response:
+        return _json(self._source.picture.scenery)
+
+    async def _fixes(self, request: web.Request) -> web.Response:
+        picture, now_s = self._source.picture, self._source.now_s()
+        if (form := request.query.get("format", "plain")) == "plain":
+            return _json(picture.targets(now_s))
+        if form != "omlox":
+            raise web.HTTPBadRequest(text="format must be plain or omlox")
+        epochs_s = {fix: None if self._player else time.time() - now_s + fix.time_s for fix in picture.fixes.values()}
+        return _json([formats.omlox(fix, picture.scenery, epoch_s) for fix, epoch_s in epochs_s.items()])
+
+    async def _history(self, request: web.Request) -> web.Response:
+        picture, target = self._source.picture, request.match_info["target"]
+        if target not in picture.scenery.targets:
+            raise web.HTTPNotFound(text="there is no such target; /api/site lists them")
+        return _json(picture.histories[target].since(_since_s(request)) if target in picture.histories else [])
+
+    async def _events(self, request: web.Request) -> web.Response:
+        since_s = _since_s(request)
+        return _json([formats.event_row(event) for event in self._source.picture.events if event.time_s >= since_s])
+
+    async def _nodes(self, _: web.Request) -> web.Response:
+        return _json(self._source.picture.nodes(self._source.now_s()))
+
+    async def _health(self, _: web.Request) -> web.Response:
+        nodes = self._source.picture.nodes(self._source.now_s())
+        down = [node["id"] for node in nodes if node["state"] != "up"]
+        warnings = list(dict.fromkeys(words for node in nodes for words in node["warnings"]))
+        return _json({"ok": not down, "down": down, "warnings": warnings}, 503 if down else 200)
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        text = metrics_text(self._source.picture, self._source.now_s())
+        return web.Response(text=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+
+    async def _order(self, request: web.Request) -> web.Response:
+        robot, nodes = request.match_info["robot"], self._source.picture.scenery.nodes
+        if self._commander is None or not any(node.id == robot and node.role == "robot" for node in nodes):
+            raise web.HTTPNotFound(text="there is no such robot running")
+        waypoints_m = (await _body(request, _Goto)).waypoints if request.match_info["verb"] == "goto" else []
+        try:
+            # A stop must go on being sent even if its browser has gone.
+            progress = await asyncio.shield(self._commander.order(robot, waypoints_m))
+        except OrderError as error:
+            raise web.HTTPConflict(text=str(error)) from error
+        return _json({"state": progress.state})
+
+    async def _control(self, request: web.Request) -> web.Response:
+        if self._player is None:
+            raise web.HTTPNotFound(text="this is a live site, and no replay")
+        self._player.control(await _body(request, Playback))
+        self._frame = (-math.inf, "")
+        return _json(self._player.state())
+
+    async def _stream(self, request: web.Request) -> web.WebSocketResponse:
+        if len(self._viewers) >= MOST_VIEWERS:
+            raise web.HTTPServiceUnavailable(text=f"there are {MOST_VIEWERS} viewers already")
+        viewer = web.WebSocketResponse(heartbeat=HEARTBEAT_S, max_msg_size=1024, compress=False, timeout=1)
+        await viewer.prepare(request)
+        self._viewers.add(viewer)
+        sending = asyncio.create_task(self._send_frames(viewer, request))
+        try:
+            async for _ in viewer:  # it only has pongs and its goodbye to say
+                pass
+        finally:
+            sending.cancel()
+            self._viewers.discard(viewer)
+        return viewer
+
+    async def _send_frames(self, viewer: web.WebSocketResponse, request: web.Request) -> None:
+        """Each frame is whole, so a slow viewer just gets fewer, and nothing queues up for it."""
+        with contextlib.suppress(TimeoutError, ConnectionError):
+            while True:
+                async with asyncio.timeout(SEND_PATIENCE_S):
+                    await viewer.send_str(self._newest_frame())
+                await asyncio.sleep(FRAME_PERIOD_S)
+        if request.transport is not None:
+            request.transport.abort()
+
+    def _newest_frame(self) -> str:
+        if time.monotonic() - self._frame[0] > FRAME_PERIOD_S / 2:
+            picture, now_s = self._source.picture, self._source.now_s()
+            frame = {
+                "time_s": round(now_s, 3),
+                "fixes": picture.targets(now_s),
+                "truth": picture.truth(now_s),
+                "nodes": picture.nodes(now_s),
+                "robots": picture.robots(),
+                "schedule": picture.schedule(now_s),
+                "events": [formats.event_row(event) for event in list(picture.events)[-EVENTS_A_FRAME:]],
+                "replay": self._player and self._player.state(),
+            }
+            self._frame = (time.monotonic(), msgspec.json.encode(frame).decode())
+        return self._frame[1]
+
+
+def _since_s(request: web.Request) -> float:
+    with contextlib.suppress(ValueError):
+        if not math.isnan(since_s := float(request.query.get("since", "-inf"))):
+            return since_s
+    raise web.HTTPBadRequest(text="since must be a site time in seconds")
+
+
+async def _body(request: web.Request, kind: type[T]) -> T:
+    if request.content_type != "application/json":
+        raise web.HTTPUnsupportedMediaType(text="send JSON, with Content-Type: application/json")
+    try:
+        return msgspec.json.decode(await request.read(), type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise web.HTTPBadRequest(text=str(error)) from error
