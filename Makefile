@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := broker cli deploy estimator experiments hardware nodes
 
-.PHONY: install demo test lint bench constraints
+.PHONY: install demo test test-fleet chaos lint bench constraints
 
 install: .venv/installed
 
@@ -18,6 +18,14 @@ demo: install
 test: install
 	$(BIN)/pytest
 
+# As root: it boots containers, and deploys to them over SSH.
+test-fleet: install
+	$(BIN)/pytest -m fleet
+
+chaos: install
+	$(BIN)/python -m dopplernet.experiments.chaos 0 1000
+	$(BIN)/python -m dopplernet.experiments.chaos hours 24
+
 lint: install
 	@mkdir -p .typing/dopplernet
 	@for folder in $(FOLDERS); do ln -sfn ../../$$folder .typing/dopplernet/$$folder; done
@@ -30,6 +38,8 @@ bench: install
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m dopplernet.experiments.bench_network
 	$(BIN)/python -m dopplernet.experiments.bench_crowd
+	$(BIN)/python -m dopplernet.experiments.bench_faults
+	$(BIN)/python -m dopplernet.experiments.bench_gateway
 	$(BIN)/python -m dopplernet.experiments.bench_accuracy
 	$(BIN)/python -m dopplernet.experiments.bench_track
 	$(BIN)/python -m dopplernet.experiments.bench_survey

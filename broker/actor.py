@@ -26,6 +26,14 @@ SILENCE_S = 3.5 * HEALTH_PERIOD_S
 SYNC_PERIODS_S = (0.02, 0.25, 1.0)
 
 
+class ClockError(Exception):
+    """Site time has jumped, so every time that the actor holds is wrong. A restart mends that."""
+
+    def __init__(self, node: str) -> None:
+        super().__init__(f"site time has jumped for {node}, which must start again")
+        self.node = node
+
+
 class Actor:
     """Subscribes in its constructor, and is started once it knows site time."""
 
@@ -59,13 +67,14 @@ class Runtime:
         self.site_time = SiteTime(is_reference=is_reference)
         self.counts = bus.counts
         self.publish = bus.publish
-        self._bus = bus
+        self.bus = bus
         self._is_reference = is_reference
         self._handlers: list[tuple[Subscription, Callable[[Any], None]]] = []
         self._tap: Callable[[Envelope], None] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._attached: list[tuple[Callable[[], Coroutine[Any, Any, None]], Callable[[], Sequence[str]]]] = []
         self._is_visitor = is_visitor
+        self._instance = asyncio.get_running_loop().time()
         self.started = asyncio.Event()
         self._ended = asyncio.Event()
         self._failure: BaseException | None = None
@@ -119,7 +128,7 @@ class Runtime:
             self.spawn(serve())
         subscriptions = [subscription for subscription, _ in self._handlers]
         subscriptions.append(Subscription(Message) if self._tap else Subscription(SyncReply, self.node))
-        await self._bus.open(subscriptions, self._receive, None if self._is_visitor else self._health("offline"))
+        await self.bus.open(subscriptions, self._receive, None if self._is_visitor else self._health("offline"))
 
     async def run(self) -> None:
         """Serve the connected actor until `stop`, cancellation or its failure."""
@@ -138,7 +147,7 @@ class Runtime:
             finally:
                 # An MQTT broker sends no last will for a client that disconnects in good order.
                 self.report_health("offline")
-                await self._bus.close()
+                await self.bus.close()
         if self._failure is not None:
             raise self._failure
 
@@ -147,7 +156,7 @@ class Runtime:
 
     async def abandon(self) -> None:
         """For an actor that never came to run."""
-        await self._bus.close()
+        await self.bus.close()
 
     def report_health(self, state: Literal["offline"] | None = None) -> None:
         if not self._is_visitor:
@@ -157,14 +166,16 @@ class Runtime:
         sources = [self._actor.warnings, *(warnings for _, warnings in self._attached)] if state == "up" else []
         warnings = tuple(words for source in sources for words in source())
         offset_s, round_trip_s = self.site_time.offset_s, self.site_time.round_trip_s
-        return Health(self.node, self._actor.role, state, offset_s, round_trip_s, dict(self.counts), warnings)
+        return Health(
+            self.node, self._actor.role, state, offset_s, round_trip_s, dict(self.counts), warnings, self._instance
+        )
 
     def _start(self) -> None:
         self.started.set()
         self._actor.start()
 
     def _request_sync(self) -> None:
-        self.publish(SyncRequest(self.node, self.clock.now_s()))
+        self.publish(SyncRequest(self.node, self.clock.now_s(), self.now_s() if self.site_time.synced else None))
         quick_s, filling_s, steady_s = SYNC_PERIODS_S
         period_s = filling_s if self.site_time.exchanges < EXCHANGES_KEPT else steady_s
         period_s = period_s if self.site_time.synced else quick_s
@@ -179,6 +190,8 @@ class Runtime:
             self._tap(envelope)
         if isinstance(message, SyncReply) and message.node == self.node and not self._is_reference:
             self.site_time.add(message.sent_s, message.site_s, self.clock.now_s())
+            if self.site_time.has_jumped:
+                raise ClockError(self.node)
             if self.site_time.synced and not self.started.is_set():
                 self._start()
                 self.report_health()

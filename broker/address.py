@@ -7,6 +7,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from dopplernet.broker.bus import Bus, BusError, Impairment
+from dopplernet.broker.credential import Credential
 from dopplernet.broker.memory import MemoryBus, MemoryHub
 from dopplernet.broker.zeromq import Endpoints, ZeroMqBus
 
@@ -38,11 +39,13 @@ def parse_url(url: str) -> Endpoints | MqttAddress:
     raise BusError("the broker's address must be mqtt://HOST:PORT or zmq://HOST:PORT, such as mqtt://127.0.0.1:1883")
 
 
-def make_bus(broker: Broker, site: str, node: str, impairment: Impairment | None = None) -> Bus:
+def make_bus(
+    broker: Broker, site: str, node: str, impairment: Impairment | None = None, credential: Credential | None = None
+) -> Bus:
     if isinstance(broker, MemoryHub):
         return MemoryBus(broker, site, node, impairment)
     if isinstance(broker, Endpoints):
-        return ZeroMqBus(broker, site, node, impairment)
+        return ZeroMqBus(broker, site, node, impairment, credential)
     from dopplernet.broker.mqtt import MqttBus  # its import would slow every ZeroMQ node's start
 
-    return MqttBus(broker, site, node, impairment)
+    return MqttBus(broker, site, node, impairment, credential)

@@ -42,6 +42,8 @@ class Impairment:
     delay_s: float = 0.0
     jitter_s: float = 0.0
     seed: int = 0
+    repeats: float = 0.0
+    deaf_to: frozenset[str] = frozenset()
 
 
 class Bus(ABC):
@@ -51,7 +53,7 @@ class Bus(ABC):
         self.site = site
         self.node = node
         self.counts: Counter[str] = Counter()
-        self._impairment = impairment if impairment and any(_faults(impairment)) else None
+        self.impair(impairment)
         self._random = random.Random(f"{impairment.seed if impairment else 0}/link/{node}")
         self._inbox: deque[Envelope] = deque(maxlen=QUEUE_LENGTH)
         self._draining = False
@@ -59,6 +61,9 @@ class Bus(ABC):
         self._deliver: Callable[[Envelope], None] | None = None
         self._sent: Counter[str] = Counter()
         self._last_seq: dict[tuple[str, str], int] = {}
+
+    def impair(self, impairment: Impairment | None) -> None:
+        self._impairment = impairment if impairment and impairment != Impairment(seed=impairment.seed) else None
 
     async def open(
         self,
@@ -134,14 +139,15 @@ class Bus(ABC):
         self._last_seq[stream] = envelope.seq
 
     def _impair(self, envelope: Envelope, impairment: Impairment) -> None:
-        loss, delay_s, jitter_s = _faults(impairment)
-        if self._random.random() < loss:
+        if self._random.random() < impairment.loss or envelope.sender in impairment.deaf_to:
             self.counts["lost"] += 1
         elif self._delayed >= QUEUE_LENGTH:
             self.counts["overflowed"] += 1
         else:
-            self._delayed += 1
-            self._loop.call_later(delay_s + jitter_s * self._random.random(), self._release, envelope)
+            for _ in range(2 if impairment.repeats and self._random.random() < impairment.repeats else 1):
+                self._delayed += 1
+                delay_s = impairment.delay_s + impairment.jitter_s * self._random.random()
+                self._loop.call_later(delay_s, self._release, envelope)
 
     def _release(self, envelope: Envelope) -> None:
         self._delayed -= 1
@@ -166,7 +172,3 @@ class Bus(ABC):
             self._draining = bool(self._inbox)
             if self._draining:
                 self._loop.call_soon(self._drain)
-
-
-def _faults(impairment: Impairment) -> tuple[float, float, float]:
-    return impairment.loss, impairment.delay_s, impairment.jitter_s

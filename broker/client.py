@@ -7,10 +7,12 @@ import contextlib
 import secrets
 from collections import deque
 from collections.abc import AsyncGenerator, Iterator
+from pathlib import Path
 
 from dopplernet.broker.address import make_bus, parse_url
 from dopplernet.broker.bus import QUEUE_LENGTH, BusError
 from dopplernet.broker.codec import Envelope
+from dopplernet.broker.credential import Credential
 from dopplernet.broker.directory import find_run
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.topics import Subscription
@@ -20,15 +22,19 @@ __all__ = ["BusError", "Fix", "fixes", "stream_fixes"]
 PATIENCE_S = 10.0
 
 
-async def stream_fixes(site: str, *, target: str | None = None, broker: str | None = None) -> AsyncGenerator[Fix]:
-    """`site` is the site's name. Without `broker`, it must be running on this machine, or BusError is raised.
+async def stream_fixes(
+    site: str, *, target: str | None = None, broker: str | None = None, key: str | Path | None = None
+) -> AsyncGenerator[Fix]:
+    """`site` is the site's name. Without `broker`, or a fleet's `key` file, it must be running on this machine.
 
     It reconnects by itself. A reader that falls 2,000 fixes behind loses the oldest.
     """
+    credential = Credential(Path(key)) if key else None
+    broker = broker or (credential.secrets.broker if credential else None)
     if (address := parse_url(broker) if broker else find_run(site)) is None:
         raise BusError(f"the site {site!r} is not running here; start it with `dopplernet run`, or give its broker")
     bus, waiting, arrived = (
-        make_bus(address, site, f"client-{secrets.token_hex(4)}"),
+        make_bus(address, site, f"client-{secrets.token_hex(4)}", None, credential),
         deque[Fix](maxlen=QUEUE_LENGTH),
         asyncio.Event(),
     )
@@ -52,13 +58,15 @@ async def stream_fixes(site: str, *, target: str | None = None, broker: str | No
         await bus.close()
 
 
-def fixes(site: str, *, target: str | None = None, broker: str | None = None) -> Iterator[Fix]:
+def fixes(
+    site: str, *, target: str | None = None, broker: str | None = None, key: str | Path | None = None
+) -> Iterator[Fix]:
     """The same for a program without asyncio."""
 
     async def take(stream: AsyncGenerator[Fix]) -> Fix:
         return await anext(stream)
 
-    stream = stream_fixes(site, target=target, broker=broker)
+    stream = stream_fixes(site, target=target, broker=broker, key=key)
     with asyncio.Runner() as runner, contextlib.suppress(StopAsyncIteration):
         while True:
             yield runner.run(take(stream))

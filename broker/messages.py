@@ -27,6 +27,7 @@ class Message(Struct, frozen=True, tag_field="type", tag=str.lower):
 class SyncRequest(Message, frozen=True):
     node: Id
     sent_s: Real  # on the node's own clock
+    site_s: Real | None = None  # as the node has it, from which a scheduler that has restarted carries on
 
 
 class SyncReply(Message, frozen=True):
@@ -45,6 +46,7 @@ class Health(Message, frozen=True):
     round_trip_s: Size = 0.0  # to the scheduler, a recent worst case
     counts: dict[str, Count] = {}
     warnings: tuple[str, ...] = ()
+    instance: Real = 0.0  # tells two processes with one id apart
 
 
 class Place(Struct, frozen=True):
@@ -82,6 +84,7 @@ class Grant(Message, frozen=True):
     receivers: tuple[Id, ...]
     calibrating: bool = False
     staggered: bool = False  # the assistant begins alone, and the tags take equal turns beside it
+    sent_s: Real = 0.0
 
     @property
     def end_s(self) -> float:

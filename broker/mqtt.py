@@ -7,6 +7,7 @@ import contextlib
 import logging
 import secrets
 import socket
+import ssl
 from collections import deque
 from collections.abc import Sequence
 
@@ -14,6 +15,7 @@ import aiomqtt
 
 from dopplernet.broker.address import MqttAddress
 from dopplernet.broker.bus import QUEUE_LENGTH, RECONNECT_S, Bus, BusError, Impairment
+from dopplernet.broker.credential import Credential
 
 log = logging.getLogger(__name__)
 
@@ -22,13 +24,16 @@ TIMEOUT_S = 3.0
 FLUSH_S = 0.3
 
 
-def _client(address: MqttAddress, node: str, will: tuple[str, bytes] | None = None) -> aiomqtt.Client:
+def _client(
+    address: MqttAddress, node: str, will: tuple[str, bytes] | None = None, tls: ssl.SSLContext | None = None
+) -> aiomqtt.Client:
     return aiomqtt.Client(
         address.host,
         address.port,
         # The broker cuts off the older of two clients with one identifier.
         identifier=f"dopplernet-{node}-{secrets.token_hex(4)}",
         will=aiomqtt.Will(*will) if will else None,
+        tls_context=tls,
         keepalive=KEEPALIVE_S,
         timeout=TIMEOUT_S,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
@@ -53,8 +58,16 @@ async def check_reachable(address: MqttAddress) -> None:
 
 
 class MqttBus(Bus):
-    def __init__(self, address: MqttAddress, site: str, node: str, impairment: Impairment | None = None) -> None:
+    def __init__(
+        self,
+        address: MqttAddress,
+        site: str,
+        node: str,
+        impairment: Impairment | None = None,
+        credential: Credential | None = None,
+    ) -> None:
         super().__init__(site, node, impairment)
+        self._tls = credential.tls_context() if credential else None
         self._address = address
         self._outbox: deque[tuple[str, bytes]] = deque(maxlen=QUEUE_LENGTH)
         self._queued = asyncio.Event()
@@ -72,14 +85,16 @@ class MqttBus(Bus):
         wait_s, longest_wait_s = RECONNECT_S
         while True:
             try:
-                async with _client(self._address, self.node, will) as client, asyncio.TaskGroup() as tasks:
+                async with _client(self._address, self.node, will, self._tls) as client, asyncio.TaskGroup() as tasks:
                     if prefixes:
                         await client.subscribe([(prefix + "#", 0) for prefix in prefixes])
                     self._connected.set()
                     wait_s = RECONNECT_S[0]
                     tasks.create_task(self._write(client))
                     tasks.create_task(self._read(client))
-            except* aiomqtt.MqttError:
+            except* aiomqtt.MqttError as errors:
+                if wait_s < longest_wait_s <= 2 * wait_s:  # once, when it has been trying for a while
+                    log.warning("%s cannot reach the broker at %s: %s", self.node, self._address, errors.exceptions[0])
                 if self._connected.is_set():
                     self.counts["reconnects"] += 1
                     log.warning("%s lost the broker at %s and is reconnecting", self.node, self._address)

@@ -1,13 +1,15 @@
 """A run's messages in an MCAP file: one channel a topic, each message as it was on the wire.
 
-A recorder that is restarted begins a new part, `recording.1.mcap` and so on, and never touches an older one.
+It comes in parts: `recording.mcap`, `recording.1.mcap` and so on. No part is written to again once it is closed.
 """
 
 from __future__ import annotations
 
-import itertools
+import contextlib
 import logging
 import math
+import os
+import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -53,26 +55,39 @@ class Header(msgspec.Struct, frozen=True):
         return self.nodes_m | {node: (math.nan, math.nan, z_m) for node, z_m in self.unsurveyed_heights_m.items()}
 
 
-def _part_names(path: Path) -> Iterator[Path]:
-    yield path
-    for number in itertools.count(1):
-        yield path.with_suffix(f".{number}{path.suffix}")
+def _numbered_parts(path: Path) -> dict[int, Path]:
+    pattern = re.compile(rf"{re.escape(path.stem)}(?:\.([1-9][0-9]*))?{re.escape(path.suffix)}")
+    matches = map(pattern.fullmatch, os.listdir(path.parent) if path.parent.is_dir() else ())  # noqa: PTH208
+    return dict(sorted((int(match[1] or 0), path.with_name(match[0])) for match in matches if match))
 
 
 def parts_of(path: Path) -> list[Path]:
-    return list(itertools.takewhile(Path.exists, _part_names(path)))
+    """The oldest that are left come first."""
+    return list(_numbered_parts(path).values())
 
 
 class RecordingWriter:
     def __init__(self, path: Path, header: Header) -> None:
         self._site = header.site
-        self._file = next(part for part in _part_names(path) if not part.exists()).open("xb")
+        number = max(_numbered_parts(path), default=-1) + 1
+        part = path.with_suffix(f".{number}{path.suffix}") if number else path
+        self._file = part.open("xb")
         self._channels: dict[str, int] = {}
         self._writer = Writer(self._file)
-        self._writer.start(library="dopplernet")
-        fields = {"version": str(FORMAT_VERSION), "header": msgspec.json.encode(header).decode()}
-        self._writer.add_metadata(METADATA_NAME, fields)
-        self.flush()
+        try:
+            self._writer.start(library="dopplernet")
+            fields = {"version": str(FORMAT_VERSION), "header": msgspec.json.encode(header).decode()}
+            self._writer.add_metadata(METADATA_NAME, fields)
+            self.flush()
+        except OSError:
+            part.unlink()
+            with contextlib.suppress(OSError):
+                self._file.close()
+            raise
+
+    @property
+    def size_bytes(self) -> int:
+        return self._file.tell()
 
     def write(self, site_s: float, envelope: Envelope) -> None:
         topic = topic_of(self._site, envelope.body)
@@ -100,7 +115,7 @@ def is_recording(path: Path) -> bool:
 
 
 def read_header(path: Path) -> Header:
-    for record in _records(path):
+    for record in _records(next(iter(parts_of(path)), path)):
         if isinstance(record, Metadata) and record.name == METADATA_NAME:
             version = record.metadata.get("version")
             if version != str(FORMAT_VERSION):

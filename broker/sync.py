@@ -19,6 +19,8 @@ TIGHT_GAP_S = 1e-3
 ENOUGH_EXCHANGES = 32
 # No delay can put an exchange this far from the estimate: one of the clocks has been reset.
 STEP_S = 0.02
+# Times that were taken on a clock which was this far off cannot be used any more.
+JUMP_S = 0.25
 ROUND_TRIPS_KEPT = 8
 # Once it is synced, one more exchange changes little.
 EXCHANGES_A_FIT = 4
@@ -32,6 +34,8 @@ class SiteTime:
         self.offset_s = 0.0
         self._drift = 0.0
         self._unfitted = 0
+        self.has_jumped = False
+        self._doubt_s = 0.0
         self._at_local_s = 0.0
         self._bounds: deque[tuple[float, float, float]] = deque(maxlen=EXCHANGES_KEPT)
         self._round_trips_s: deque[float] = deque([0.0], maxlen=ROUND_TRIPS_KEPT)
@@ -55,7 +59,8 @@ class SiteTime:
         """Take in one exchange. It was sent and received on the local clock."""
         if received_s < sent_s:
             return  # the reply to a request from before this clock was reset
-        if not self.from_local(sent_s) - STEP_S < site_s < self.from_local(received_s) + STEP_S:
+        if (off_s := max(self.from_local(sent_s) - site_s, site_s - self.from_local(received_s))) >= STEP_S:
+            self.has_jumped |= self.synced and off_s > JUMP_S + self._doubt_s
             self._bounds.clear()
             self.synced = False
         self._bounds.append((received_s, site_s - received_s, site_s - sent_s))
@@ -76,5 +81,5 @@ class SiteTime:
         weights /= weights.sum()
         self.offset_s = float(weights @ (floors_s + ceilings_s)) / 2
         self._drift = float(weights @ DRIFTS)
-        self._at_local_s = received_s
+        self._at_local_s, self._doubt_s = received_s, max(0.0, float(gaps_s.max()) / 2)
         self.synced = self.synced or bool(gaps_s.max() < TIGHT_GAP_S) or len(times_s) >= ENOUGH_EXCHANGES

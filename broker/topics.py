@@ -1,4 +1,4 @@
-"""The table of topics: `dopplernet/<site>/<name>/<key>/`.
+"""The table of topics: `dopplernet/<site>/<name>/<key>/[<source>/]`.
 
 The closing slash keeps a prefix subscription to `tag1` from matching `tag10`. Site and key are
 percent-encoded, so that no user's text can act as a separator or a wildcard.
@@ -16,6 +16,8 @@ from dopplernet.broker import messages as m
 class Topic(NamedTuple):
     name: str
     key_field: str | None
+    # Who it is from, where the key says whom it is for. A broker can then keep each node to its own name.
+    source_field: str | None = None
 
 
 TOPICS: dict[type[m.Message], Topic] = {
@@ -24,14 +26,14 @@ TOPICS: dict[type[m.Message], Topic] = {
     m.Health: Topic("health", "node"),
     m.Request: Topic("request", "tag"),
     m.Grant: Topic("grant", None),
-    m.Reading: Topic("reading", "target"),
+    m.Reading: Topic("reading", "target", "node"),
     m.Fix: Topic("fix", "target"),
     m.Receipt: Topic("receipt", "target"),
     m.Crossing: Topic("zone", "target"),
     m.Order: Topic("order", "robot"),
     m.Progress: Topic("progress", "robot"),
-    m.Sighting: Topic("sighting", "node"),
-    m.SurveyNote: Topic("survey-note", "node"),
+    m.Sighting: Topic("sighting", "node", "target"),
+    m.SurveyNote: Topic("survey-note", "node", "neighbour"),
     m.Placed: Topic("placed", "node"),
     m.Truth: Topic("truth", None),
     m.Keyed: Topic("device-keyed", "node"),
@@ -59,10 +61,11 @@ class Subscription(NamedTuple):
 
 
 def topic_of(site: str, message: m.Message) -> str:
-    return topic_path(site, TOPICS[type(message)].name, _key_of(message))
+    name, key, source = TOPICS[type(message)]
+    return topic_path(site, name, key and getattr(message, key), source and getattr(message, source))
 
 
-@lru_cache(maxsize=8192)
+@lru_cache(maxsize=32_768)
 def topic_path(*levels: str | None) -> str:
     return "dopplernet/" + "".join(quote(level, safe="") + "/" for level in levels if level is not None)
 

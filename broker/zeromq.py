@@ -11,6 +11,7 @@ import zmq
 
 from dopplernet.broker.bus import BATCH_LENGTH, QUEUE_LENGTH, RECONNECT_S, Bus, Impairment
 from dopplernet.broker.codec import MOST_BYTES
+from dopplernet.broker.credential import Credential
 from dopplernet.broker.topics import topic_path
 
 PROBE_PERIOD_S = 0.01
@@ -22,7 +23,7 @@ class Endpoints(NamedTuple):
     subscribe: str = "tcp://127.0.0.1:*"
 
 
-def _socket(context: zmq.SyncContext, kind: int) -> zmq.SyncSocket:
+def make_socket(context: zmq.SyncContext, kind: int) -> zmq.SyncSocket:
     socket = context.socket(kind)
     socket.linger = LINGER_MS
     socket.sndhwm = socket.rcvhwm = QUEUE_LENGTH
@@ -42,10 +43,10 @@ class Proxy:
         endpoints = endpoints or Endpoints()
         self._context = zmq.Context()
         # SUB, not XSUB: publishers then send everything, and need not wait to learn of a new subscriber.
-        self._inward = _socket(self._context, zmq.SUB)
+        self._inward = make_socket(self._context, zmq.SUB)
         self._inward.subscribe(b"")
         self._inward.bind(endpoints.publish)
-        self._outward = _socket(self._context, zmq.PUB)
+        self._outward = make_socket(self._context, zmq.PUB)
         self._outward.bind(endpoints.subscribe)
         sockets = (self._inward, self._outward)
         self.endpoints = Endpoints(*(socket.getsockopt_string(zmq.LAST_ENDPOINT) for socket in sockets))
@@ -65,8 +66,16 @@ class Proxy:
 
 
 class ZeroMqBus(Bus):
-    def __init__(self, endpoints: Endpoints, site: str, node: str, impairment: Impairment | None = None) -> None:
+    def __init__(
+        self,
+        endpoints: Endpoints,
+        site: str,
+        node: str,
+        impairment: Impairment | None = None,
+        credential: Credential | None = None,
+    ) -> None:
         super().__init__(site, node, impairment)
+        self._credential = credential
         self._endpoints = endpoints
         self._probe = topic_path("", secrets.token_hex(8)).encode()
         self._probed = asyncio.Event()
@@ -75,10 +84,13 @@ class ZeroMqBus(Bus):
     async def _connect(self, prefixes: Sequence[str], will: tuple[str, bytes] | None) -> None:
         # Made here and not at import: a context that crosses a fork loses messages silently.
         self._context = zmq.Context()
-        self._publisher = _socket(self._context, zmq.PUB)
-        self._publisher.connect(self._endpoints.publish)
-        self._subscriber = _socket(self._context, zmq.SUB)
-        self._subscriber.connect(self._endpoints.subscribe)
+        self._publisher, self._subscriber = (make_socket(self._context, kind) for kind in (zmq.PUB, zmq.SUB))
+        for socket, endpoint in zip((self._publisher, self._subscriber), self._endpoints, strict=True):
+            if self._credential is not None:
+                secret = socket.curve_secretkey = self._credential.secrets.curve_secret.encode()
+                socket.curve_publickey = zmq.curve_public(secret)
+                socket.curve_serverkey = self._credential.secrets.curve_server.encode()
+            socket.connect(endpoint)
         for prefix in prefixes:
             self._subscriber.subscribe(prefix)
         self._subscriber.subscribe(self._probe)

@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import sys
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -270,6 +271,96 @@ def doctor(site: SiteName, node: Annotated[str, Argument(metavar="NODE", help="I
     from dopplernet.cli.doctor import examine_node
 
     raise typer.Exit(examine_node(site, node))
+
+
+@app.command(epilog="Example: dopplernet init yard.toml")
+def init(file: Annotated[Path, Argument(metavar="[FILE]")] = Path("site.toml")) -> None:
+    """Write a commented site file to start from."""
+    from dopplernet.cli.check import init_site
+
+    init_site(file)
+
+
+@app.command(epilog="Example: dopplernet check yard.toml")
+def check(site: SiteName, quick: Annotated[bool, Option("--quick", help="Leave out the geometry.")] = False) -> None:
+    """Validate a site file, and say what is doubtful in it."""
+    from dopplernet.cli.check import check_site
+
+    raise typer.Exit(check_site(site, quick=quick))
+
+
+def _prepare_ssh() -> None:
+    try:
+        from gevent import monkey
+
+        monkey.patch_all()  # before anything opens a socket, so that hosts are served side by side
+        import_module("pyinfra.api")
+    except ImportError as error:
+        raise InputError("this command needs pyinfra; pip install 'dopplernet[fleet]'") from error
+
+
+@app.command(epilog="Example: dopplernet deploy yard.toml --dry-run")
+def deploy(
+    site: SiteName,
+    limit: Annotated[list[str] | None, Option(metavar="HOST,...", help="Only these hosts.")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Say what would change.")] = False,
+    rollback: Annotated[bool, Option("--rollback", help="Go back to the release before.")] = False,
+) -> None:
+    """Install or upgrade a site on its hosts, over SSH."""
+    _prepare_ssh()
+    from dopplernet.cli.fleet import deploy_site
+
+    raise typer.Exit(deploy_site(site, limit or [], dry_run=dry_run, rollback=rollback))
+
+
+@app.command(epilog="Example: dopplernet revoke yard.toml cart")
+def revoke(
+    site: SiteName,
+    node: Annotated[str, Argument(metavar="NODE", help="Its id, or operator, or viewer.")],
+    reissue: Annotated[bool, Option("--reissue", help="And give it a new key.")] = False,
+) -> None:
+    """Shut one key out of a fleet."""
+    _prepare_ssh()
+    from dopplernet.cli.fleet import revoke_key
+
+    raise typer.Exit(revoke_key(site, node, reissue=reissue))
+
+
+@app.command(epilog="Example: dopplernet status yard.toml")
+def status(site: SiteName, broker: BrokerUrl = None) -> None:
+    """Show the nodes, fixes and warnings of a fleet or a local run."""
+    from dopplernet.cli.status import show_status
+
+    raise typer.Exit(show_status(site, broker))
+
+
+@app.command(epilog="Example: dopplernet logs yard.toml a1 --follow")
+def logs(
+    site: SiteName,
+    node: Annotated[str | None, Argument(metavar="[NODE]", help="Its id. Default: all.")] = None,
+    lines: Annotated[int, Option("-n", "--lines", metavar="N", min=1, help="From each host.")] = 50,
+    follow: Annotated[bool, Option("-f", "--follow", help="Go on until Ctrl-C.")] = False,
+) -> None:
+    """Show a fleet's logs, over SSH."""
+    _prepare_ssh()
+    from dopplernet.cli.fleet import show_logs
+
+    raise typer.Exit(show_logs(site, node, lines, follow=follow))
+
+
+@app.command(epilog="Example: dopplernet node yard.toml a1 --broker mqtt://127.0.0.1:1883")
+def node(
+    site: SiteName,
+    node_id: Annotated[str, Argument(metavar="ID")],
+    broker: BrokerUrl = None,
+    key: Annotated[Path | None, Option(metavar="FILE", help="Its key to a fleet's broker.")] = None,
+    out: Annotated[Path, Option(metavar="DIR", help="For the recorder.")] = Path("recordings"),
+    only_safe: Annotated[bool, Option("--make-safe", help="Only silence its carrier and halt its wheels.")] = False,
+) -> None:
+    """Run one node, as systemd does."""
+    from dopplernet.cli.node import run_node
+
+    raise typer.Exit(run_node(site, node_id, broker, key, out, only_safe=only_safe))
 
 
 class _StandardError(logging.Handler):

@@ -12,7 +12,10 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.address import make_bus, parse_url
 from dopplernet.broker.bus import Bus, BusError
 from dopplernet.broker.clock import Clock
+from dopplernet.broker.credential import Credential
 from dopplernet.broker.directory import find_run
+from dopplernet.deploy.fleet.layout import key_name, keys_folder
+from dopplernet.deploy.fleet.rights import OPERATOR
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.text import InputError
 
@@ -43,10 +46,15 @@ async def visiting(
 
 
 def _bus(name: str, site: Site, broker: str | None) -> Bus:
+    """That of a local run if there is one, and otherwise the fleet's."""
+    credential = None
     try:
         address = parse_url(broker) if broker else find_run(site.site.name)
+        if site.fleet is not None and (address is None or broker == site.fleet.broker):
+            credential = Credential(keys_folder(name, site) / key_name(OPERATOR.id))
+            address = parse_url(site.fleet.broker)
     except BusError as error:
         raise InputError(f"{'--broker' if broker else name}: {error}") from error
     if address is None:
         raise InputError(f"{name}: this site is not running here; start it with `dopplernet run`, or give --broker")
-    return make_bus(address, site.site.name, f"operator-{secrets.token_hex(4)}")
+    return make_bus(address, site.site.name, f"operator-{secrets.token_hex(4)}", None, credential)

@@ -19,7 +19,7 @@ UNSAFE_JOBS = ("carrier", "base")
 SAFING_S = 3.0
 
 
-def equip(runtime: Runtime, site: Site, node: Equipped, *, emulate: bool) -> Mapping[Job, Any]:
+def equip(runtime: Runtime, site: Site, node: Equipped, *, emulate: bool, shares_clock: bool) -> Mapping[Job, Any]:
     """Each has the protocol that goes with its job."""
     if node.device and not emulate:
         drivers = [make_driver(site, node, device, runtime.clock, runtime.counts) for device in devices_of(node)]
@@ -27,16 +27,17 @@ def equip(runtime: Runtime, site: Site, node: Equipped, *, emulate: bool) -> Map
             runtime.attach(driver.run, driver.warnings)
         return {driver.job: driver for driver in drivers}
     power_dbm = node.power_dbm if isinstance(node, Transmitting) else 0.0
-    makers: Mapping[Job, Callable[[Runtime], object]] = {
-        "carrier": lambda runtime: emulated.EmulatedTransmitter(runtime, power_dbm),
-        "iq": emulated.EmulatedIqReceiver,
-        "rssi": emulated.EmulatedRssiReceiver,
-        "radar": emulated.EmulatedSpeedSensor,
-        "ranger": emulated.EmulatedRanger,
-        "base": emulated.EmulatedBase,
-        "motion": emulated.EmulatedMotionSensor,
+    true_s = runtime.clock.elapsed_s if shares_clock else runtime.site_time.from_local
+    makers: Mapping[Job, Callable[[], object]] = {
+        "carrier": lambda: emulated.EmulatedTransmitter(runtime, true_s, power_dbm),
+        "iq": lambda: emulated.EmulatedIqReceiver(runtime, true_s),
+        "rssi": lambda: emulated.EmulatedRssiReceiver(runtime, true_s),
+        "radar": lambda: emulated.EmulatedSpeedSensor(runtime, true_s),
+        "ranger": lambda: emulated.EmulatedRanger(runtime, true_s),
+        "base": lambda: emulated.EmulatedBase(runtime),
+        "motion": lambda: emulated.EmulatedMotionSensor(runtime),
     }
-    return {job: makers[job](runtime) for job in sorted(jobs_of(node))}
+    return {job: makers[job]() for job in sorted(jobs_of(node))}
 
 
 async def make_safe(site: Site, node: Equipped) -> list[str]:

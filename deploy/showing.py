@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from dopplernet.broker.address import MqttAddress, parse_url
 from dopplernet.broker.bus import BusError
+from dopplernet.broker.credential import Credential
 from dopplernet.broker.scenery import Fixture, Scenery
 from dopplernet.deploy.site import Anchor, Assistant, Node, Outlet, Radar, Site
 from dopplernet.deploy.text import InputError
@@ -102,7 +103,7 @@ def token_for(listen: str, given: str | None = None) -> str | None:
     return token
 
 
-def build_gateway(runtime: Runtime, site: Site, scenery: Scenery, token: str | None = None) -> Actor:
+def build_gateway(runtime: Runtime, site: Site, scenery: Scenery, credential: Credential | None) -> Actor:
     # No other node should pay for these imports.
     from dopplernet.nodes.gateway.actor import Gateway, WebSettings
     from dopplernet.nodes.gateway.guard import Guard
@@ -110,10 +111,13 @@ def build_gateway(runtime: Runtime, site: Site, scenery: Scenery, token: str | N
 
     own, plan, web, outlet = site.gateway, site.site.floor_plan, None, None
     if own.port is not None:
-        guard = Guard(token_for(own.listen, token), [*own.names, *filter(None, [own.host])])
+        guard = Guard(
+            token_for(own.listen, credential.secrets.token if credential else None),
+            [*own.names, *filter(None, [own.host])],
+        )
         web = WebSettings(own.listen, own.port, guard, Path(plan.image) if plan else None)
     if (given := site.outlet) is not None:
-        secret = os.environ.get(PASSWORD_VARIABLE)
+        secret = credential.secrets.outlet_password if credential else os.environ.get(PASSWORD_VARIABLE)
         outlet = OutletSettings(
             _outlet_address(given), given.prefix, given.format, given.home_assistant, given.username, secret
         )

@@ -107,6 +107,25 @@ class Gateway(Node, frozen=True, kw_only=True):
     names: tuple[str, ...] = ()
 
 
+class Recorder(Node, frozen=True, kw_only=True):
+    id: str = "recorder"
+    most_mb: Annotated[float, Meta(ge=0.1, le=1e7)] = 1024.0
+
+
+class Scheduler(Node, frozen=True, kw_only=True):
+    id: str = "scheduler"
+
+
+class Fleet(Section, frozen=True, kw_only=True):
+    broker: str
+    user: str | None = None
+    ssh_port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    ssh_key: str | None = None
+    known_hosts: str | None = None
+    keys: str | None = None
+    packages: tuple[str, ...] = ()
+
+
 class Outlet(Section, frozen=True, kw_only=True):
     broker: str
     prefix: str = "positions"
@@ -244,8 +263,9 @@ class Site(Section, frozen=True, kw_only=True):
     crowd: tuple[Crowd, ...] = ()
     target: Target | None = None
     estimator: tuple[Node, ...] = (Node(id="estimator"),)
-    scheduler: Node = Node(id="scheduler")
-    recorder: Node = Node(id="recorder")
+    scheduler: Scheduler = Scheduler()
+    recorder: Recorder = Recorder()
+    fleet: Fleet | None = None
     gateway: Gateway = Gateway()
     outlet: Outlet | None = None
     zone: Annotated[tuple[Zone, ...], Meta(max_length=1000)] = ()

@@ -27,7 +27,7 @@ LEAST_RANGES = 3
 MOST_NODES = 2000
 # An id goes into topics, file names and spreadsheets, and must be plain text in all of them.
 ID_PATTERN = re.compile(r"\w[\w.-]{0,63}")
-RESERVED_IDS = ("broker", "launcher", "operator", "world")
+RESERVED_IDS = ("broker", "launcher", "operator", "viewer", "world")
 
 
 def bundled_sites() -> list[str]:

@@ -74,3 +74,8 @@ def bundled_text(folder: Traversable, name: str, what: str) -> str:
     if not path.suffix and not path.exists():
         raise InputError(f"{name}: no such {what} file or bundled {what}; {suggest(name, names)}")
     return read_text(path)
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which another machine's words could drive a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -46,13 +46,13 @@ class VirtualNetwork:
     async def advance(self, span_s: float) -> None:
         """Let time pass. An actor's failure is raised here."""
         ended, _ = await asyncio.wait(self._tasks.values(), timeout=span_s, return_when=asyncio.FIRST_COMPLETED)
-        self._tasks = {node: task for node, task in self._tasks.items() if task not in ended}
-        for task in ended:
-            task.result()
+        for node in [node for node, task in self._tasks.items() if task in ended]:
+            self._tasks.pop(node).result()
 
     async def stop(self, node: str) -> None:
         self.actors[node].runtime.stop()
-        await self._tasks.pop(node)
+        if node in self._tasks:
+            await self._tasks.pop(node)
 
     async def restart(self, node: str) -> None:
         if node in self._tasks:

@@ -14,6 +14,7 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.address import Broker, make_bus
 from dopplernet.broker.bus import Impairment
 from dopplernet.broker.clock import Clock
+from dopplernet.broker.credential import Credential
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.recording import Header
 from dopplernet.broker.scenery import Scenery
@@ -53,6 +54,8 @@ class Run:
     seed: int = 0
     # What becomes of the nodes that name a device. The others are always emulated.
     devices: Literal["real", "simulated", "emulated"] = "emulated"
+    # On one machine, all count time from the run's start. In a fleet, the world too must sync with the scheduler.
+    shares_clock: bool = True
 
     def has_world(self) -> bool:
         return self.devices != "real" or self.site.has_emulated_nodes()
@@ -75,12 +78,16 @@ class Run:
         return [*[recorder] * (self.recording is not None), *[("world", Node(id="world"))] * self.has_world(), *others]
 
 
-def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) -> Actor:
+def build(
+    run: Run, member: Member, broker: Broker, *, restarted: bool = False, credential: Credential | None = None
+) -> Actor:
     """The member's actor, not yet connected. Its clock's origin is for the caller to set."""
     site = run.site
-    runtime = _runtime(run, member, broker)
+    runtime = _runtime(run, member, broker, credential)
     node = next((node for _, node in site.equipped() if node.id == member.id), None)
-    devices = equip(runtime, site, node, emulate=run.devices == "emulated") if node else {}
+    devices = (
+        equip(runtime, site, node, emulate=run.devices == "emulated", shares_clock=run.shares_clock) if node else {}
+    )
     match member.role:
         case "anchor":
             receiver = next(iter(devices.values()), None)
@@ -94,7 +101,7 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
         case "robot":
             return _robot(runtime, site, devices, restarted)
         case "scheduler":
-            return _scheduler(runtime, site, run.seed, restarted)
+            return _scheduler(runtime, run, restarted)
         case "estimator":
             peers = [node.id for node in site.estimator if node.id != member.id]
             return Estimator(
@@ -106,34 +113,36 @@ def build(run: Run, member: Member, broker: Broker, *, restarted: bool = False) 
                 radar_target=site.radar_target(),
             )
         case "recorder" if run.recording:
-            return Recorder(runtime, run.recording, _header(site, run.scenery()))
+            return Recorder(runtime, run.recording, _header(site, run.scenery()), site.recorder.most_mb * 2**20)
         case "gateway":
-            return build_gateway(runtime, site, run.scenery())
+            return build_gateway(runtime, site, run.scenery(), credential)
         case "world":
             return build_world(runtime, site, run.seed, simulates_devices=run.devices == "simulated")
     raise ValueError(f"there is no role {member.role!r}")
 
 
-def _runtime(run: Run, member: Member, broker: Broker) -> Runtime:
+def _runtime(run: Run, member: Member, broker: Broker, credential: Credential | None) -> Runtime:
     emulation = run.site.emulation
     # Site time is the scheduler's clock. The world shares it, so that truth and fixes can be compared.
-    is_reference = member.role in ("scheduler", "world")
+    is_reference = member.role == "scheduler" or (member.role == "world" and run.shares_clock)
     clock = Clock()
-    if run.has_world() and not is_reference:
+    if run.has_world() and run.shares_clock and not is_reference:
         draws = random.Random(f"{run.seed}/clock/{member.id}")
         clock.offset_s = draws.uniform(-1, 1) * emulation.clock_offset_s
         clock.drift = draws.uniform(-1, 1) * emulation.clock_drift_ppm * 1e-6
     # A run is scored from its recording, which must show what the nodes did and not what the recorder missed.
     loss = 0.0 if member.role == "recorder" else emulation.loss
     impairment = Impairment(loss, emulation.delay_s, emulation.jitter_s, run.seed)
-    return Runtime(make_bus(broker, run.site.site.name, member.id, impairment), clock, is_reference=is_reference)
+    return Runtime(
+        make_bus(broker, run.site.site.name, member.id, impairment, credential), clock, is_reference=is_reference
+    )
 
 
 def _tag(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool) -> Tag:
     tag = next(tag for tag in run.site.tag if tag.id == runtime.node)
     start = tag.start
     if not (tag.device and run.devices == "real"):
-        start = tag.route[0] if run.site.shares_the_worlds_frame() else None
+        start = tag.route[0] if run.shares_clock and run.site.shares_the_worlds_frame() else None
     # By a restart it has left its start.
     start_m = (start[0], start[1]) if start and not restarted else None
     return Tag(runtime, devices.get("carrier"), devices.get("motion"), start_m, devices.get("ranger"))
@@ -172,7 +181,8 @@ def _radar(runtime: Runtime, site: Site, sensor: SpeedSensor) -> Radar:
     return Radar(runtime, sensor, site.radar_target() or "", site.schedule.radar_period_s, len(site.radar), is_near)
 
 
-def _scheduler(runtime: Runtime, site: Site, seed: int, restarted: bool) -> Scheduler:
+def _scheduler(runtime: Runtime, run: Run, restarted: bool) -> Scheduler:
+    site = run.site
     schedule, anchors = site.schedule, [node for node in site.anchor if jobs_of(node)]
     coverage = Coverage(
         {node.id: node.position_m for node in anchors},
@@ -185,12 +195,13 @@ def _scheduler(runtime: Runtime, site: Site, seed: int, restarted: bool) -> Sche
     licences |= {node.id: Licence(node.weight, node.power_dbm, duty_of(site, node)) for node in site.mobiles()}
     return Scheduler(
         runtime,
-        Planner(make_policy(schedule.policy), coverage, licences, schedule.window_s, seed),
+        Planner(make_policy(schedule.policy), coverage, licences, schedule.window_s, run.seed),
         timing=Timing(schedule.window_s, schedule.guard_s, deadline_s(site)),
         carrier_hz=site.site.carrier_hz,
         anchors=[node.id for node in anchors],
         assistants=[node.id for node in site.assistant],
         restarted=restarted,
+        inherits_time=not run.shares_clock,
     )
 
 

@@ -71,4 +71,6 @@ def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:
 def with_one_thread(module: str) -> None:
     """Start this benchmark again if need be. Idle BLAS threads would count as a peer's CPU time."""
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
-        os.execve(sys.executable, [sys.executable, "-m", module], os.environ | {"OPENBLAS_NUM_THREADS": "1"})
+        os.execve(
+            sys.executable, [sys.executable, "-m", module, *sys.argv[1:]], os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        )

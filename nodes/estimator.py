@@ -19,6 +19,8 @@ from dopplernet.nodes.rounds import RoundCollector
 
 # A target whose track ends may have moved on for this long unseen.
 UNSEEN_S = 1.0
+# A peer that has missed two reports may be dead. If it is not, the tag just drops the second fix of each round.
+TAKEOVER_S = 2.2
 MAP_PERIOD_S, SMALL_CHANGE_M, LEAST_NODES = 1.0, 1.0, 3
 
 
@@ -110,7 +112,7 @@ class Estimator(Actor):
         self._closed.append(readings)
 
     def _fuse(self) -> None:
-        closed, self._closed, estimators = self._closed, [], [self.id, *self._peers.up()]
+        closed, self._closed, estimators = self._closed, [], [self.id, *self._peers.up(TAKEOVER_S)]
         if (tracker := self._tracker) is None:
             return
         due: list[tuple[records.Round, Sequence[Reading] | None]] = []

@@ -1,36 +1,45 @@
-"""Writes every message of the site to a recording."""
+"""Writes every message of the site to a recording, in parts of which the oldest go when it reaches its size."""
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.codec import Envelope
-from dopplernet.broker.recording import Header, RecordingWriter
+from dopplernet.broker.recording import Header, RecordingWriter, parts_of
 
-FLUSH_PERIOD_S = 0.5
+FLUSH_PERIOD_S, RETRY_S = 0.5, 5.0
 MOST_HELD = 100_000
+LEAST_PARTS, MOST_PART_BYTES = 8, 16 << 20
 
 
 class Recorder(Actor):
     role = "recorder"
 
-    def __init__(self, runtime: Runtime, path: Path, header: Header) -> None:
+    def __init__(self, runtime: Runtime, path: Path, header: Header, most_bytes: float) -> None:
         super().__init__(runtime)
-        self._writer = RecordingWriter(path, header)
+        self._path, self._header, self._most_bytes = path, header, most_bytes
+        self._part_bytes = min(most_bytes / LEAST_PARTS, MOST_PART_BYTES)
+        self._writer: RecordingWriter | None = None
+        self._trouble, self._retry_s = "", -math.inf
         # Stamped on the local clock until written, because the first messages come before site time is known.
         self._held: deque[tuple[float, Envelope]] = deque(maxlen=MOST_HELD)
         runtime.tap(self._hold)
+        self._write()
 
     def start(self) -> None:
         self.runtime.every(FLUSH_PERIOD_S, self._write)
 
     def stop(self) -> None:
-        try:
-            self._write()
-        finally:
-            self._writer.close()
+        self._write()
+        self._close()
+
+    def warnings(self) -> Sequence[str]:
+        return [self._trouble] if self._trouble else ()
 
     def _hold(self, envelope: Envelope) -> None:
         if len(self._held) == MOST_HELD:
@@ -38,7 +47,35 @@ class Recorder(Actor):
         self._held.append((self.runtime.clock.now_s(), envelope))
 
     def _write(self) -> None:
-        while self._held:
-            local_s, envelope = self._held.popleft()
-            self._writer.write(self.runtime.site_time.from_local(local_s), envelope)
-        self._writer.flush()
+        held, self._held = self._held, deque(maxlen=MOST_HELD)
+        try:
+            if self._writer is None and self.runtime.clock.now_s() >= self._retry_s:
+                self._make_room()
+                self._writer = RecordingWriter(self._path, self._header)
+            if self._writer is not None:
+                for local_s, envelope in held:
+                    self._writer.write(self.runtime.site_time.from_local(local_s), envelope)
+                self._writer.flush()
+                self._trouble = ""
+                # Half, because closing a part adds its index.
+                if self._writer.size_bytes > self._part_bytes / 2:
+                    self._close()
+        except OSError as error:
+            self._trouble = f"nothing is being recorded: {self._path.parent}: {error.strerror}; make room there"
+            self._retry_s = self.runtime.clock.now_s() + RETRY_S
+            self._close()
+
+    def _close(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer is not None:
+            with contextlib.suppress(OSError):  # what was flushed can be read all the same
+                writer.close()
+
+    def _make_room(self) -> None:
+        """For one more part. The newest stays, so that the numbers go on rising."""
+        parts = parts_of(self._path)
+        total_bytes = sum(part.stat().st_size for part in parts)
+        for part in parts[:-1]:
+            if total_bytes + self._part_bytes > self._most_bytes:
+                total_bytes -= part.stat().st_size
+                part.unlink()

@@ -14,6 +14,7 @@ from dopplernet.estimator.health import NEEDED, name_some
 from dopplernet.estimator.scheduling.planner import Booking, Plan, Planner
 from dopplernet.estimator.tuning import CHANNEL_STEPS, RADIO_STEP_HZ
 from dopplernet.nodes.rounds import RoundCollector
+from dopplernet.nodes.twins import Twins
 from dopplernet.nodes.windows import MOST_LEAD_S
 
 # For a busy node to take up its grant, on top of the network's round trip.
@@ -21,6 +22,8 @@ LEAST_LEAD_S = 0.04
 # Fewer cannot tell a tag's velocity from the beat's unknown offset.
 LEAST_RECEIVERS = 3
 IDLE_PERIOD_S = 0.02
+# Each node asks for the time once a second.
+LISTENING_S = 1.2
 SLOWING_SHARE = 0.6
 # Long enough that a lossy network does not pass for a dead node.
 MISSING_S = 10.0
@@ -46,7 +49,9 @@ class Scheduler(Actor):
         anchors: Sequence[str],
         assistants: Sequence[str],
         restarted: bool,
+        inherits_time: bool,
     ) -> None:
+        """If it `inherits_time`, its own clock means nothing yet, and it first asks what the nodes' clocks say."""
         super().__init__(runtime)
         self._planner = planner
         self._timing = timing
@@ -54,6 +59,9 @@ class Scheduler(Actor):
         self._anchor_ids, self._assistant_ids = anchors, assistants
         self._anchors, self._assistants = Roster(runtime, anchors), Roster(runtime, assistants)
         self._restarted = restarted
+        self._is_listening = inherits_time
+        self._offsets_s: dict[str, float] = {}
+        self._twins = Twins(runtime)
         self._free_s = -math.inf
         self._rounds = RoundCollector(runtime, timing.deadline_s, self._tune)
         runtime.subscribe(SyncRequest, self._answer_sync)
@@ -62,14 +70,25 @@ class Scheduler(Actor):
         runtime.subscribe(Fix, self._hear_fix)
 
     def start(self) -> None:
+        if self._is_listening:
+            self.runtime.call_at(self.runtime.now_s() + LISTENING_S, self._inherit_time)
+            return
         if self._restarted:  # wait out whatever the last scheduler granted
             self._free_s = self.runtime.now_s() + MOST_LEAD_S + self._timing.window_s
         self._plan()
 
+    def _inherit_time(self) -> None:
+        """Each request was late by its trip, so the highest offsets are the truest. The very highest may be a stray."""
+        offsets_s = sorted(self._offsets_s.values())
+        self.runtime.clock.offset_s += offsets_s[len(offsets_s) * 3 // 4] if offsets_s else 0.0
+        self._is_listening = False
+        self._free_s = self.runtime.now_s() + MOST_LEAD_S + self._timing.window_s - LISTENING_S
+        self._plan()
+
     def warnings(self) -> Sequence[str]:
         if not self._anchor_ids or self.runtime.now_s() - self.runtime.began_s() < MISSING_S:
-            return ()
-        found = []
+            return self._twins.warnings()
+        found = self._twins.warnings()
         anchors, assistants = self._anchors.up(MISSING_S), self._assistants.up(MISSING_S)
         if len(anchors) < NEEDED[BEAT]:
             down = name_some(anchor for anchor in self._anchor_ids if anchor not in anchors)
@@ -83,9 +102,14 @@ class Scheduler(Actor):
         return found
 
     def _answer_sync(self, request: SyncRequest) -> None:
-        self.runtime.publish(SyncReply(request.node, request.sent_s, self.runtime.now_s()))
+        if not self._is_listening:
+            self.runtime.publish(SyncReply(request.node, request.sent_s, self.runtime.now_s()))
+        elif request.site_s is not None:
+            self._offsets_s[request.node] = request.site_s - self.runtime.now_s()
 
     def _hear_request(self, request: Request) -> None:
+        if self._is_listening:
+            return
         tag = self._planner.ask(request.tag, self.runtime.now_s(), wants_rounds=request.moving and request.has_carrier)
         if tag is None:
             self.runtime.counts["refused_tags"] += 1
@@ -133,7 +157,14 @@ class Scheduler(Actor):
         )
         assistant = Carrier(booking.assistant, base_hz)
         grant = Grant(
-            start_s, plan.window_s, tags, assistant, tuple(sorted(receivers)), plan.calibrating, plan.staggered
+            start_s,
+            plan.window_s,
+            tags,
+            assistant,
+            tuple(sorted(receivers)),
+            plan.calibrating,
+            plan.staggered,
+            self.runtime.now_s(),
         )
         self.runtime.counts["grants"] += 1
         # Twice, because a round is lost if either transmitter misses it.

@@ -13,6 +13,7 @@ MOST_LEAD_S = 1.0
 LONGEST_WINDOW_S = 5.0
 # Of its window. Receivers that sample different stretches see the crystals' drift as Doppler shift.
 MOST_LATENESS = 0.05
+MOST_EARLY_S = 0.015
 
 
 class Window(NamedTuple):
@@ -42,7 +43,13 @@ class Windows:
             self._runtime.counts["late_grants"] += 1
             return None
         clashes = any(grant.start_s < other.end_s and other.start_s < grant.end_s for other in self._taken)
-        if clashes or lead_s > 2 * MOST_LEAD_S or grant.window_s > LONGEST_WINDOW_S:
+        # One that seems to come before it was sent shows that our own clock is behind.
+        if (
+            clashes
+            or grant.sent_s > now_s + MOST_EARLY_S
+            or lead_s > 2 * MOST_LEAD_S
+            or grant.window_s > LONGEST_WINDOW_S
+        ):
             self._runtime.counts["implausible"] += 1
             return None
         self._taken = [grant, *(other for other in self._taken if other.end_s > now_s - MOST_LEAD_S)]

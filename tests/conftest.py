@@ -1,9 +1,13 @@
+import contextlib
+
 import pytest
 from hypothesis import settings
 
 from dopplernet.deploy.mosquitto import LocalMosquitto, find_mosquitto
+from dopplernet.deploy.virtual import VirtualNetwork
+from dopplernet.deploy.wiring import Run
 from tests.live import LiveRun
-from tests.support import need
+from tests.support import Bystander, need, site_like
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -31,3 +35,17 @@ def live(tmp_path):
     for run in runs:
         run.process.kill()
         run.process.wait()
+
+
+@pytest.fixture
+def running(tmp_path):
+    @contextlib.asynccontextmanager
+    async def running(name="walk", seed=0, recorded=False, **sections):
+        network = VirtualNetwork(
+            Run(site_like(name, **sections), tmp_path / "recording.mcap" if recorded else None, seed)
+        )
+        heard = await Bystander(network.hub, name).listen()
+        async with network:
+            yield network, heard
+
+    return running

@@ -5,6 +5,7 @@ import contextlib
 import csv
 import functools
 import os
+import socket
 import subprocess
 import sys
 import tomllib
@@ -26,10 +27,10 @@ COMMAND = str(Path(sys.executable).with_name("dopplernet"))
 PATIENCE_S = 60
 
 
-def dopplernet(*words, status=0):
-    done = subprocess.run([COMMAND, *map(str, words)], capture_output=True, text=True, timeout=3 * PATIENCE_S)
+def dopplernet(*words, status=0, patience_s=3 * PATIENCE_S):
+    done = subprocess.run([COMMAND, *map(str, words)], capture_output=True, text=True, timeout=patience_s)
     assert "Traceback" not in done.stderr, done.stderr
-    assert done.returncode == status, done.stderr
+    assert status in (None, done.returncode), done.stdout + done.stderr
     return done
 
 
@@ -107,3 +108,11 @@ def make_driver(name, context=None, **settings):
 
 def fix_at(time_s, x_m, y_m, target="cart"):
     return Fix(target, time_s, 0.4, x_m, y_m, 1.0, 0.0, (0.02, 0.0, 0.02), 0.2, 0.2, 8, "ok")
+
+
+def free_port():
+    """The next one is free too."""
+    while True:
+        with contextlib.suppress(OSError, OverflowError), socket.create_server(("127.0.0.1", 0)) as one:
+            socket.create_server(("127.0.0.1", one.getsockname()[1] + 1)).close()
+            return one.getsockname()[1]

@@ -3,7 +3,6 @@
 import asyncio
 import re
 import shlex
-import socket
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from dopplernet.broker.topics import TOPICS
 from dopplernet.deploy.site import Site
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from dopplernet.hardware.drivers.driver import Context, probe
-from tests.support import PATIENCE_S, dopplernet, rows_of
+from tests.support import PATIENCE_S, dopplernet, free_port, rows_of
 
 ROOT = Path(__file__).parents[1]
 
@@ -76,8 +75,7 @@ def test_the_example_experiment_runs_with_the_example_policy(tmp_path, monkeypat
 
 
 async def test_both_example_clients_get_fixes(live):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     run = live("--broker", f"zmq://127.0.0.1:{port}")
     await run.more_fixes(1)
     for example in (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from dopplernet.broker.actor import Runtime
@@ -12,6 +13,8 @@ from dopplernet.estimator.signal.tones import Tone
 from dopplernet.hardware.emulated.rover import HALF_TRACK_M, TOP_SPEED_MPS
 
 T = TypeVar("T")
+# From the node's own clock to the world's.
+TrueTime = Callable[[float], float]
 
 # After this the world is taken to be down, which a receiver experiences as silence.
 PATIENCE_S = 0.5
@@ -19,7 +22,8 @@ BUMP_LASTS_S = 0.2
 
 
 class EmulatedTransmitter:
-    def __init__(self, runtime: Runtime, power_dbm: float) -> None:
+    def __init__(self, runtime: Runtime, true_s: TrueTime, power_dbm: float) -> None:
+        self._true_s = true_s
         self._power_dbm = power_dbm
         self._runtime = runtime
 
@@ -37,7 +41,7 @@ class EmulatedTransmitter:
             raise
 
     def _tell(self, frequency_hz: float, start_s: float, end_s: float) -> None:
-        true_s = self._runtime.clock.elapsed_s
+        true_s = self._true_s
         self._runtime.publish(Keyed(self._runtime.node, frequency_hz, true_s(start_s), true_s(end_s), self._power_dbm))
 
 
@@ -66,14 +70,14 @@ class _Answers(Generic[T]):
 class _Listener:
     """Samples without pause, as an SDR does, so its window is exact on its own clock."""
 
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
+    def __init__(self, runtime: Runtime, true_s: TrueTime) -> None:
+        self._runtime, self._true_s = runtime, true_s
         self._answers = _Answers[Heard]()
         runtime.subscribe(Heard, lambda heard: self._answers.give(heard.start_s, heard), key=runtime.node)
 
     async def _listen(self, sampling: Sampling, frequency_hz: float, start_s: float, end_s: float) -> Heard:
         clock, node = self._runtime.clock, self._runtime.node
-        listen = Listen(node, frequency_hz, clock.elapsed_s(start_s), clock.elapsed_s(end_s), sampling)
+        listen = Listen(node, frequency_hz, self._true_s(start_s), self._true_s(end_s), sampling)
         self._runtime.publish(listen)
         return await self._answers.wait(listen.start_s, end_s - clock.now_s()) or Heard(node, start_s, None, False)
 
@@ -94,13 +98,13 @@ class EmulatedSpeedSensor(_Listener):
 
 
 class EmulatedRanger:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
+    def __init__(self, runtime: Runtime, true_s: TrueTime) -> None:
+        self._runtime, self._true_s = runtime, true_s
         self._answers = _Answers[dict[str, float]]()
         runtime.subscribe(Echoes, lambda echoes: self._answers.give(echoes.time_s, echoes.ranges_m), key=runtime.node)
 
     async def measure(self) -> dict[str, float]:
-        ping = Ping(self._runtime.node, self._runtime.clock.elapsed_s(self._runtime.clock.now_s()))
+        ping = Ping(self._runtime.node, self._true_s(self._runtime.clock.now_s()))
         self._runtime.publish(ping)
         return await self._answers.wait(ping.time_s, 0.0) or {}
 

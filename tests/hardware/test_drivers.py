@@ -6,7 +6,6 @@ import errno
 import math
 import os
 import random
-import socket
 import sys
 import time
 import types
@@ -27,7 +26,7 @@ from dopplernet.hardware.simulators.ops243 import Ops243
 from dopplernet.hardware.simulators.rfm69 import Rfm69
 from dopplernet.hardware.simulators.rtlsdr import RtlSdrProgram, RtlTcp
 from dopplernet.hardware.simulators.soundcard import ArecordProgram
-from tests.support import PATIENCE_S, make_driver, now_s, serving, until
+from tests.support import PATIENCE_S, free_port, make_driver, now_s, serving, until
 
 CARRIER_HZ = 434.4e6
 
@@ -66,8 +65,7 @@ def radar_frames(rate_hz, start_s, count):
 def rig(name, path, seed=0):
     """A simulator, its driver, how to take a reading, and what that should be."""
     if name == "rtl-tcp":
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            port = free.getsockname()[1]
+        port = free_port()
         simulator, device = RtlTcp(port, two_carriers, quirks=0), make_driver(name, port=port, rate_hz=960_000)
     elif name == "rtl-sdr":
         simulator, device = RtlSdrProgram(path, two_carriers, quirks=0), make_driver(name, program=str(path))

@@ -69,7 +69,7 @@ async def lose_anchors(network, heard):
 
 
 async def lose_bus(network, heard):
-    network.hub.leave(network.actors["rover"].runtime._bus)
+    network.hub.leave(network.actors["rover"].runtime.bus)
 
 
 async def shut_down(network, heard):

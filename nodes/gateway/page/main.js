@@ -33,6 +33,7 @@ function showSite(site) {
   const roles = new Set(site.nodes.map((node) => node.role));
   const entries = [...Object.keys(LEGEND).filter((role) => roles.has(role)).map((role) => LEGEND[role])];
   entries.push("➤ target, with its 95% ellipse", ...(site.shows_truth ? ["+ true position"] : []));
+  if (site.nodes.some((node) => node.role === "anchor" && !node.position_m)) entries.push("◌ an anchor's survey, to three sigmas");
   $("legend").replaceChildren(...entries.map((entry) => make("li", entry)));
   $("schedule-box").hidden = !roles.has("assistant");
   floorPlan = site.floor_plan_m && Object.assign(new Image(), { src: "floor-plan" });

@@ -15,6 +15,8 @@ const MOVING_MPS = 0.12;
 // With more targets than this, trails are short and names show only where there is room.
 const CROWD = 8;
 
+const scaled = (corners, factor) => corners.map((corner) => corner.map((part) => part * factor));
+
 export function extent({ site, frame }) {
   const fixed = [...frame.nodes.map((node) => node.position), ...(site.floor_plan_m ?? []), ...Object.values(site.zones).flat()];
   const points = fixed.filter(Boolean);
@@ -122,7 +124,11 @@ function drawGround(pen, site, floorPlan) {
 
 function drawNodes(pen, { site, frame }) {
   const { view, context } = pen;
-  for (const node of frame.nodes.filter((one) => one.position && SHAPES[one.role])) {
+  const placed = frame.nodes.filter((one) => one.position && SHAPES[one.role]);
+  // Where nodes crowd the screen, the healthy ones shrink and lose their names.
+  const gapPx = (one, other) => view.scale * Math.hypot(one.position[0] - other.position[0], one.position[1] - other.position[1]);
+  const isTight = placed.length > 12 && placed.slice(1, 40).filter((other) => gapPx(placed[0], other) < 60).length >= 2;
+  for (const node of placed) {
     const [at, isUp] = [view.toPixels(node.position), node.state === "up"];
     const beam = site.nodes.find((one) => one.id === node.id)?.beam;
     if (beam) {
@@ -132,10 +138,10 @@ function drawNodes(pen, { site, frame }) {
       pen.paint({ fill: theme.accent, alpha: 0.035 });
     }
     if (node.sigma) pen.oval(at, [1, 1].map(() => 3 * node.sigma * view.scale + 10), 0, { stroke: theme.quiet, dash: [3, 3] });
-    pen.shape(at, SHAPES[node.role], 0, isUp ? { fill: theme.quiet } : { fill: theme.panel, stroke: theme.bad, width: 1.5 });
+    pen.shape(at, scaled(SHAPES[node.role], isTight && isUp ? 0.5 : 1), 0, isUp ? { fill: theme.quiet } : { fill: theme.panel, stroke: theme.bad, width: 1.5 });
     if (!isUp) pen.cross(at, 8, { stroke: theme.bad, width: 2 }, true);
     const note = !isUp ? ` ${node.state}` : node.warnings.length ? " ⚠" : node.sigma ? ` ±${node.sigma.toFixed(2)} m` : "";
-    pen.label(node.id + note, at, !isUp ? theme.bad : node.warnings.length ? theme.doubt : theme.quiet, isUp ? 1 : 5);
+    if (note || !isTight) pen.label(node.id + note, at, !isUp ? theme.bad : node.warnings.length ? theme.doubt : theme.quiet, isUp ? 1 : 5);
   }
 }
 
@@ -160,11 +166,11 @@ function drawTargets(pen, model) {
     drawEllipse(pen, at, fix.covariance, colour, isSure, isSmall);
     const robot = frame.robots.find((one) => one.id === fix.target);
     const style = isSure ? { fill: colour, stroke: theme.panel, width: 1.5 } : { fill: theme.panel, stroke: colour, width: 2 };
-    const size = (corners) => corners.map((corner) => corner.map((part) => part * (isSmall ? 0.75 : 1)));
+    const size = (corners) => scaled(corners, isSmall ? 0.95 : 1.25);
     if (robot?.heading_rad != null) pen.shape(at, size(CHASSIS), robot.heading_rad, style);
     else if (Math.hypot(fix.vx, fix.vy) > MOVING_MPS) pen.shape(at, size(ARROW), Math.atan2(fix.vy, fix.vx), style);
     else pen.oval(at, size([[6, 6]])[0], 0, style);
-    const hasRoom = !isSmall || pen.view.scale > Math.sqrt(frame.fixes.length) * 2.6;
+    const hasRoom = !isSmall || pen.view.scale > Math.sqrt(frame.fixes.length) * 2;
     const word = isSure ? "" : ` ${fix.stale ? "stale" : fix.status}`;
     if (hasRoom) pen.label(fix.target + word, at, colour, isChosen ? 8 : 3);
   }

@@ -27,7 +27,7 @@ export function drawTimeline(canvas, model) {
       for (let y = top; y < top + size; y += 4) context.fillRect(left, y, right - left, 1);
     } else {
       const name = grant.tags.length > 1 ? `${grant.tags.length} tags` : grant.tags[0];
-      const text = context.measureText(name).width < right - left ? name : String(grant.tags.length);
+      const text = context.measureText(name).width < right - left ? name : grant.tags.length > 1 ? String(grant.tags.length) : "";
       context.fillText(text, (left + right) / 2, top + size / 2 + 3);
     }
   }

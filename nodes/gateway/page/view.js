@@ -1,6 +1,6 @@
 // The map's window on the site: panning, zooming, and the change between metres and pixels.
 
-const MARGINS_PX = { side: 36, top: 52, bottom: 72 };
+const MARGINS_PX = { side: 36, top: 70, bottom: 72 };
 const SCALES_PX_PER_M = [0.01, 2000];
 const CLICK_PX = 5;
 

@@ -1,0 +1,85 @@
+"""`dopplernet init` and `dopplernet check`."""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+
+from dopplernet.cli.output import check_output
+from dopplernet.deploy.devices import devices_of, duty_of
+from dopplernet.deploy.fleet.layout import hosts_of
+from dopplernet.deploy.showing import is_loopback
+from dopplernet.deploy.site import Site
+from dopplernet.deploy.site_file import load_site
+from dopplernet.deploy.text import InputError
+from dopplernet.estimator.health import line_warning, name_some, on_one_line
+
+log = logging.getLogger(__name__)
+
+POOR_M, POOR_SHARE = 3.0, 0.25
+# The setting that says which of a host's devices a driver opens.
+ADDRESS_KEYS = ("port", "serial", "card")
+
+
+def init_site(path: Path) -> None:
+    check_output(path, [])
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(resources.files("dopplernet.deploy").joinpath("template.toml").read_text("utf-8"))
+    except FileExistsError:
+        raise InputError(f"{path}: it is there already; name another file") from None
+    print(f"Wrote {path}. Edit it, then try `dopplernet check {path}` and `dopplernet run {path} --web 0 --open`.")
+
+
+def check_site(name: str, *, quick: bool) -> int:
+    """Returns the exit status: 1 if it would run, but something is doubtful."""
+    site = load_site(name)
+    try:
+        hosts = hosts_of(site) if site.fleet else {}
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    doubts = [] if quick else [*_geometry(site), *_equipment(site)]
+    for words in doubts:
+        log.warning("%s", words)
+    where = f" on {len(hosts)} hosts" if hosts else ""
+    verdict = f"{len(doubts) or 'no'} warning{'s' * (len(doubts) != 1)}"
+    print(f"{name} is valid: {len(site.nodes())} nodes{where}, with {verdict}")
+    return 1 if doubts else 0
+
+
+def _geometry(site: Site) -> Iterator[str]:
+    from dopplernet.experiments.plan import make_plan
+
+    places_m = site.true_receivers_m()
+    if not np.isfinite(points_m := np.array(list(places_m.values()))).all():
+        return  # it is yet to survey itself
+    together = defaultdict(list)
+    for node in site.anchor:
+        together[tuple(np.round(places_m[node.id], 1))].append(node.id)
+    yield from (
+        f"{name_some(ids)} are at one place; check their positions" for ids in together.values() if len(ids) > 1
+    )
+    if on_one_line(points_m):
+        yield line_warning(places_m)
+    elif (site.assistant or site.radar) and (poor := np.mean(make_plan(site).position_bounds_m > POOR_M)) > POOR_SHARE:
+        yield f"in {poor:.0%} of the area, no tracker can be within {POOR_M:g} m; see `dopplernet plan`"
+
+
+def _equipment(site: Site) -> Iterator[str]:
+    users = defaultdict(list)
+    for _, node in site.equipped():
+        for device in devices_of(node) if node.host else ():
+            address = tuple(getattr(device.settings, key, None) for key in (*ADDRESS_KEYS, "host", "address"))
+            users[node.host, address].append(node.id)
+        if (duty := duty_of(site, node)) < 1:
+            yield f"{node.id} may transmit for only {duty:.0%} of the time, so fixes will be few; lower power_dbm"
+    for (host, address), ids in users.items():
+        if len(ids) > 1 and any(address):
+            yield f"{name_some(ids)} open the same device on {host}; give each its own {' or '.join(ADDRESS_KEYS)}"
+    if site.fleet and site.gateway.port is not None and is_loopback(site.gateway.listen):
+        yield 'only the gateway\'s own host can see the map; set gateway.listen = "0.0.0.0", or use an SSH tunnel'

@@ -1,0 +1,69 @@
+"""`dopplernet node`."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import sys
+from pathlib import Path
+
+import zmq
+
+from dopplernet.broker.actor import ClockError
+from dopplernet.broker.address import parse_url
+from dopplernet.broker.bus import BusError
+from dopplernet.broker.credential import Credential
+from dopplernet.broker.zeromq import Endpoints
+from dopplernet.cli.run_folder import RECORDING
+from dopplernet.deploy.child import run_punctually
+from dopplernet.deploy.equipment import make_safe
+from dopplernet.deploy.fleet.layout import BROKER
+from dopplernet.deploy.fleet.service import serve_member, serve_proxy
+from dopplernet.deploy.site import Equipped, Site
+from dopplernet.deploy.site_file import find_node, load_site
+from dopplernet.deploy.text import InputError, suggest
+from dopplernet.deploy.wiring import Run
+
+log = logging.getLogger(__name__)
+
+
+def run_node(name: str, node_id: str, broker: str | None, key: Path | None, out: Path, *, only_safe: bool) -> int:
+    """Returns the exit status."""
+    site = load_site(name)
+    if only_safe:
+        _, node = find_node(site, name, node_id)
+        for words in asyncio.run(make_safe(site, node)) if isinstance(node, Equipped) else ():
+            log.warning("%s may still be on: %s", node_id, words)
+        return 0
+    try:
+        if node_id == BROKER.id:
+            return _run_proxy(name, site, key)
+        run = Run(site, out / RECORDING, devices="real", shares_clock=False)
+        if (member := {member.id: member for member in run.members()}.get(node_id)) is None:
+            raise InputError(
+                f"{name}: there is no node {node_id!r}; {suggest(node_id, [one.id for one in run.members()][:50])}"
+            )
+        credential = Credential(key) if key else None
+        if not (url := broker or (credential and credential.secrets.broker)):
+            raise InputError("the node must be told where its broker is; give --key, or --broker for one with no keys")
+        if member.role == "recorder":
+            out.mkdir(parents=True, exist_ok=True)
+        run_punctually(serve_member(run, member, parse_url(url), credential))
+    except BusError as error:
+        raise InputError(str(error)) from error
+    except ClockError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _run_proxy(name: str, site: Site, key: Path | None) -> int:
+    if not (site.fleet and key and isinstance(endpoints := parse_url(site.fleet.broker), Endpoints)):
+        raise InputError(
+            f"{name}: only a ZeroMQ fleet has this broker; set fleet.broker to zmq://HOST:PORT, and give --key"
+        )
+    try:
+        serve_proxy(endpoints, key)
+    except (zmq.ZMQError, ValueError) as error:
+        raise InputError(f"{name}: the broker cannot start ({error}); check its address, and the key file") from error
+    return 0

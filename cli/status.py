@@ -1,0 +1,43 @@
+"""`dopplernet status`."""
+
+from __future__ import annotations
+
+import asyncio
+from functools import partial
+from pathlib import Path
+
+from rich.console import Console
+
+from dopplernet.broker.actor import HEALTH_PERIOD_S
+from dopplernet.cli.run_view import fixes_table, nodes_table, warning_lines
+from dopplernet.cli.visit import visiting
+from dopplernet.deploy.fleet.layout import hosts_of
+from dopplernet.deploy.monitor import Monitor
+from dopplernet.deploy.site import Site
+from dopplernet.deploy.site_file import load_site
+from dopplernet.deploy.wiring import Run
+
+
+def show_status(name: str, broker: str | None) -> int:
+    """Returns the exit status: 1 if a node is down."""
+    return asyncio.run(_show(name, load_site(name, complete=False), broker))
+
+
+async def _show(name: str, site: Site, broker: str | None) -> int:
+    scenery = Run(site, Path(), devices="real").scenery()
+    async with visiting(name, site, broker, partial(Monitor, scenery=scenery)) as monitor:
+        await asyncio.sleep(2.5 * HEALTH_PERIOD_S)
+        picture, nodes = monitor.picture, monitor.picture.nodes(monitor.runtime.now_s())
+    console = Console(markup=False, highlight=False, emoji=False)
+    homes = {member.id: host for host, members in hosts_of(site).items() for member in members} if site.fleet else {}
+    console.print(nodes_table(nodes, {"host": homes} if homes else {}))
+    if picture.fixes:
+        console.print("", fixes_table(picture, max(fix.time_s for fix in picture.fixes.values())), sep="\n")
+    for line in warning_lines(nodes):
+        console.print(line, soft_wrap=True)
+    up = sum(node["state"] == "up" for node in nodes)
+    console.print(
+        f"{up} of {len(nodes)} nodes are up"
+        + "; `dopplernet logs` may say why not all" * (bool(homes) and up < len(nodes))
+    )
+    return 0 if up == len(nodes) else 1

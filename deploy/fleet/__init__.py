@@ -1,0 +1,1 @@
+"""Installs a site on its hosts, and runs its nodes there."""

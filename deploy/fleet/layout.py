@@ -1,0 +1,64 @@
+"""Which host runs what."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from dopplernet.broker.address import parse_url
+from dopplernet.broker.bus import BusError
+from dopplernet.deploy.site import Site
+from dopplernet.deploy.text import InputError
+from dopplernet.deploy.wiring import Member, Run
+
+HOST_PATTERN = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]*")
+BROKER = Member("broker", "broker")
+UNIT_PREFIX = "dopplernet-"
+
+
+def broker_host(site: Site) -> str:
+    if site.fleet is None:
+        raise InputError('fleet: the site has none; add [fleet] with broker = "mqtt://HOST:8883"')
+    try:
+        parse_url(site.fleet.broker)
+    except BusError as error:
+        raise InputError(f"fleet.broker: {error}") from error
+    return urlsplit(site.fleet.broker).hostname or ""
+
+
+def hosts_of(site: Site) -> dict[str, list[Member]]:
+    """The broker's host comes first. It also runs the world, and each node that names no host."""
+    hub, named = broker_host(site), {node.id: node.host for _, node in site.nodes()}
+    hosts = {hub: [BROKER]}
+    for role, node in site.equipped():
+        if node.device and node.host is None:
+            raise InputError(f"{role} {node.id!r}: it has a device, so it needs a host; add the key 'host'")
+    for member in Run(site, Path(), devices="real").members():
+        if not HOST_PATTERN.fullmatch(host := (named.get(member.id) or hub).lower()):
+            raise InputError(f"{member.role} {member.id!r}: host must be a host name or an IPv4 address")
+        hosts.setdefault(host, []).append(member)
+    return hosts
+
+
+def slug(node: str) -> str:
+    """An id in ASCII, for the names of units and keys. No id has a colon, so no two come out the same."""
+    return node if node.isascii() else f"{node.encode('ascii', 'ignore').decode()}:{digest(node.encode())[:8]}"
+
+
+def unit_name(node: str) -> str:
+    return f"{UNIT_PREFIX}{slug(node)}.service"
+
+
+def key_name(node: str) -> str:
+    return f"{slug(node).replace(':', '+')}.key"
+
+
+def keys_folder(name: str, site: Site) -> Path:
+    given = site.fleet.keys if site.fleet else None
+    return Path(name).parent / Path(given or f"{Path(name).stem}.keys").expanduser()
+
+
+def digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()[:12]

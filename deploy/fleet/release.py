@@ -1,0 +1,96 @@
+"""All that one host runs, as files: this very code, the site file and the units. Equal files make an equal release."""
+
+from __future__ import annotations
+
+import io
+import tarfile
+from collections.abc import Mapping, Sequence
+from importlib import metadata, resources
+from pathlib import Path
+
+import tomlkit
+
+from dopplernet.deploy.devices import Device, devices_of
+from dopplernet.deploy.equipment import UNSAFE_JOBS
+from dopplernet.deploy.fleet.layout import BROKER, digest, unit_name
+from dopplernet.deploy.fleet.units import ROOT, mosquitto_port, mosquitto_settings, unit_text
+from dopplernet.deploy.site import Site
+from dopplernet.deploy.wiring import Member
+
+Files = Mapping[str, bytes]
+FOLDERS = ("broker", "cli", "deploy", "estimator", "experiments", "hardware", "nodes")
+HEADER_UARTS = ("/dev/serial0", "/dev/ttyAMA", "/dev/ttyS0")
+# The program that a driver runs, and Debian's package of it.
+PROGRAMS = {"rtl_sdr": "rtl-sdr", "arecord": "alsa-utils"}
+
+
+def devices_on(site: Site, members: Sequence[Member]) -> list[Device]:
+    ids = {member.id for member in members}
+    return [device for _, node in site.equipped() if node.id in ids for device in devices_of(node)]
+
+
+def programs_for(site: Site, members: Sequence[Member]) -> dict[str, str]:
+    used = {getattr(device.settings, "program", "") for device in devices_on(site, members)}
+    programs = {program: package for program, package in PROGRAMS.items() if program in used}
+    return programs | ({"mosquitto": "mosquitto"} if BROKER in members and mosquitto_port(site) else {})
+
+
+def _needs(device: Device) -> list[str]:
+    """What activate.sh must set up."""
+    is_on_header = str(getattr(device.settings, "port", "")).startswith(HEADER_UARTS)
+    wanted = {
+        "spi": device.name == "rfm69",
+        "i2c": device.name == "adxl345",
+        "dongle": device.name == "rtl-sdr",
+        "uart": is_on_header,
+        "parity": is_on_header and device.name == "k-ld7",
+        "watchdog": device.driver.job in UNSAFE_JOBS,
+    }
+    return [need for need, is_wanted in wanted.items() if is_wanted]
+
+
+def _code() -> dict[str, bytes]:
+    version = metadata.version("dopplernet")
+    files = {f"code/dopplernet-{version}.dist-info/METADATA": f"Name: dopplernet\nVersion: {version}\n".encode()}
+    for folder in FOLDERS:
+        top = Path(str(resources.files(f"dopplernet.{folder}")))
+        for path in (path for path in top.rglob("*") if path.is_file() and "__pycache__" not in path.parts):
+            files[f"code/dopplernet/{folder}/{path.relative_to(top)}"] = path.read_bytes()
+    return files
+
+
+def release_files(site: Site, text: str, members: Sequence[Member], libraries: str) -> Files:
+    launcher = f"""\
+#!/bin/sh
+export PYTHONPATH="$(dirname "$(readlink -f "$0")")/code"
+exec {ROOT}/libraries/{libraries}/bin/python -P -m dopplernet.cli "$@"
+"""
+    files = _code() | {f"units/{unit_name(member.id)}": unit_text(site, member).encode() for member in members}
+    if (plan := site.site.floor_plan) is not None:
+        document, name = tomlkit.parse(text), f"floor-plan{Path(plan.image).suffix}"
+        document["site"]["floor_plan"]["image"] = name
+        text, files[name] = document.as_string(), Path(plan.image).read_bytes()
+    if BROKER in members and (port := mosquitto_port(site)):
+        files["mosquitto.conf"] = mosquitto_settings(port, f"/run/credentials/{unit_name(BROKER.id)}").encode()
+    needs = dict.fromkeys(need for device in devices_on(site, members) for need in _needs(device))
+    activate = resources.files(__package__).joinpath("activate.sh").read_bytes()
+    return files | {
+        "site.toml": text.encode(),
+        "needs": " ".join(needs).encode(),
+        "dopplernet": launcher.encode(),
+        "activate.sh": activate,
+    }
+
+
+def name_of(files: Files) -> str:
+    return digest(*(part for name in sorted(files) for part in (name.encode(), files[name])))
+
+
+def archive(files: Files, mode: int) -> bytes:
+    packed = io.BytesIO()
+    with tarfile.open(fileobj=packed, mode="w:gz") as tar:
+        for name, data in files.items():
+            entry = tarfile.TarInfo(name)
+            entry.size, entry.mode = len(data), mode | 0o111 * data.startswith(b"#!")
+            tar.addfile(entry, io.BytesIO(data))
+    return packed.getvalue()

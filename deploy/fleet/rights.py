@@ -1,0 +1,72 @@
+"""What each member of a fleet may read and write: all that its actor does, and no more."""
+
+from __future__ import annotations
+
+from urllib.parse import quote
+
+from dopplernet.broker import messages as m
+from dopplernet.broker.curve_proxy import Rights
+from dopplernet.broker.topics import TOPICS, topic_path
+from dopplernet.deploy.devices import jobs_of
+from dopplernet.deploy.site import Site
+from dopplernet.deploy.wiring import Member
+from dopplernet.nodes.gateway.picture import KINDS
+
+OPERATOR, VIEWER = Member("operator", "operator"), Member("viewer", "viewer")
+ANY = None
+# A message type, and its topic's first keys.
+Topic = tuple[type[m.Message], *tuple[str | None, ...]]
+
+_TO_WORLD, _FROM_WORLD = (m.Keyed, m.Listen, m.Ping, m.Drive), (m.Heard, m.Echoes, m.Shaken, m.Bumped)
+
+
+def rights_of(site: Site, member: Member) -> Rights:
+    me, node = member.id, next((node for _, node in site.equipped() if node.id == member.id), None)
+    reads, writes = _by_role(site, member)
+    if member not in (OPERATOR, VIEWER):
+        reads += [(m.SyncReply, me)]
+        writes += [(m.SyncRequest, me), (m.Health, me)]
+    if node is not None and not node.device:
+        reads += [(kind, me) for kind in _FROM_WORLD]
+        writes += [(kind, me) for kind in _TO_WORLD]
+    if node is not None and "ranger" in jobs_of(node):
+        writes += [(m.Reading, me), (m.Sighting, ANY, me)]
+    return Rights(*(tuple(dict.fromkeys(_prefix(site, *topic) for topic in topics)) for topics in (reads, writes)))
+
+
+def _by_role(site: Site, member: Member) -> tuple[list[Topic], list[Topic]]:
+    me, seen = member.id, site.radar_target()
+    shown: list[Topic] = [(kind,) for kind in KINDS]
+    by_role: dict[str, tuple[list[Topic], list[Topic]]] = {
+        "anchor": (
+            [(m.Grant,), (m.Sighting, me), (m.SurveyNote, me)],
+            [(m.Reading, ANY, me), (m.SurveyNote, ANY, me), (m.Placed, me)],
+        ),
+        "assistant": ([(m.Grant,)], []),
+        "radar": ([(m.Reading, seen), (m.Fix, seen)], [(m.Reading, seen, me)]),
+        "tag": ([(m.Grant,), (m.Fix, me)], [(m.Request, me), (m.Receipt, me)]),
+        "robot": (
+            [(m.Grant,), (m.Reading, me), (m.Order, me)],
+            [(m.Request, me), (m.Fix, me), (m.Receipt, me), (m.Progress, me)],
+        ),
+        "scheduler": (
+            [(m.SyncRequest,), (m.Health,), (m.Request,), (m.Reading,), (m.Fix,)],
+            [(m.SyncReply,), (m.Grant,)],
+        ),
+        "estimator": (
+            [(m.Health,), (m.Request,), (m.Reading,), (m.Placed,)],
+            [(m.Fix,), *([(m.Receipt, seen)] if seen else [])],
+        ),
+        "gateway": (shown, [(m.Crossing,), (m.Order,)]),
+        "recorder": ([(m.Message,)], []),
+        "world": ([(kind,) for kind in _TO_WORLD], [(m.Truth,), *((kind,) for kind in _FROM_WORLD)]),
+        # Each of an operator's commands syncs under an id of its own.
+        "operator": ([*shown, (m.Crossing,), (m.SyncReply,)], [(m.Order,), (m.SyncRequest,)]),
+        "viewer": ([(m.Fix,), (m.Crossing,)], []),
+    }
+    return by_role[member.role]
+
+
+def _prefix(site: Site, kind: type[m.Message], *keys: str | None) -> str:
+    start = topic_path(site.site.name, None if kind is m.Message else TOPICS[kind].name)
+    return start + "".join(f"{'+' if key is ANY else quote(key, safe='')}/" for key in keys)

@@ -1,0 +1,111 @@
+"""The systemd units of a host, and the settings of its Mosquitto."""
+
+from __future__ import annotations
+
+from dopplernet.broker.address import MqttAddress, parse_url
+from dopplernet.deploy.devices import devices_of
+from dopplernet.deploy.equipment import UNSAFE_JOBS
+from dopplernet.deploy.fleet.layout import BROKER, key_name, unit_name
+from dopplernet.deploy.site import Site
+from dopplernet.deploy.wiring import Member
+
+ROOT, SECRETS, RECORDINGS = "/opt/dopplernet", "/etc/dopplernet", "/var/lib/dopplernet"
+USER = "dopplernet"
+MOSQUITTO_FILES = ("authority.pem", "server.pem", "revoked.pem", "rights.acl")
+ALL_GROUPS = ("audio", "dialout", "gpio", "i2c", "plugdev", "spi")
+GROUPS = {
+    "adxl345": ("i2c",),
+    "rfm69": ("gpio", "spi"),
+    "rtl-sdr": ("plugdev",),
+    "rtl-tcp": (),
+    **dict.fromkeys(("sound-radar", "sound-rssi"), ("audio",)),
+    **dict.fromkeys(("create2", "dwm1001", "k-ld7", "ops243", "pioneer"), ("dialout",)),
+}
+HARDENING = """\
+NoNewPrivileges=yes
+CapabilityBoundingSet=
+ProtectSystem=strict
+ProtectHome=yes
+PrivateTmp=yes
+ProtectKernelTunables=yes
+ProtectKernelModules=yes
+ProtectKernelLogs=yes
+ProtectControlGroups=yes
+ProtectProc=invisible
+RestrictAddressFamilies=AF_INET AF_INET6 AF_UNIX AF_NETLINK
+RestrictNamespaces=yes
+RestrictSUIDSGID=yes
+LockPersonality=yes
+SystemCallArchitectures=native
+SystemCallFilter=@system-service
+SystemCallErrorNumber=EPERM
+UMask=0027"""
+
+
+def mosquitto_port(site: Site) -> int | None:
+    """None if the fleet is on ZeroMQ."""
+    address = parse_url(site.fleet.broker) if site.fleet else None
+    return address.port if isinstance(address, MqttAddress) else None
+
+
+def mosquitto_settings(port: int, folder: str, address: str = "") -> str:
+    return f"""\
+listener {port} {address}
+set_tcp_nodelay true
+allow_anonymous false
+require_certificate true
+use_identity_as_username true
+cafile {folder}/authority.pem
+crlfile {folder}/revoked.pem
+certfile {folder}/server.pem
+keyfile {folder}/server.pem
+acl_file {folder}/rights.acl
+max_packet_size 70000
+retain_available false
+"""
+
+
+def secrets_of(site: Site, member: Member) -> tuple[str, ...]:
+    if member != BROKER:
+        return (key_name(member.id),)
+    return MOSQUITTO_FILES if mosquitto_port(site) else ("curve.json",)
+
+
+def unit_text(site: Site, member: Member) -> str:
+    """An id has only letters, digits and _ . -, so it is plain text here."""
+    devices = [device for _, node in site.equipped() if node.id == member.id for device in devices_of(node)]
+    command, secrets = f"{ROOT}/current/dopplernet node {ROOT}/current/site.toml {member.id}", secrets_of(site, member)
+    lines = [f"LoadCredential={name}:{SECRETS}/{name}" for name in secrets]
+    if member == BROKER and mosquitto_port(site):
+        lines += ["Type=notify", f"ExecStart=/usr/sbin/mosquitto -c {ROOT}/current/mosquitto.conf"]
+    else:
+        out = f" --out {RECORDINGS}" * (member.role == "recorder")
+        lines += ["Type=notify", f"ExecStart={command} --key %d/{secrets[0]}{out}", "WatchdogSec=10"]
+        lines += [
+            f"RuntimeDirectory={unit_name(member.id).removesuffix('.service').replace(':', '+')}",
+            "RuntimeDirectoryPreserve=yes",
+        ]
+    if member.role == "recorder":
+        lines += ["StateDirectory=dopplernet", "Nice=10"]
+    if any(device.driver.job in UNSAFE_JOBS for device in devices):
+        lines += [f"ExecStopPost={command} --make-safe", "WatchdogSec=3"]
+    groups = sorted({group for device in devices for group in GROUPS.get(device.name, ALL_GROUPS)})
+    lines += [f"SupplementaryGroups={' '.join(groups)}"] if devices else ["PrivateDevices=yes"]
+    service = "\n".join(lines)
+    return f"""\
+[Unit]
+Description=dopplernet {member.role} {member.id}
+After=network.target
+StartLimitIntervalSec=0
+
+[Service]
+User={USER}
+{service}
+Restart=always
+RestartSec=0.2
+TimeoutStopSec=10
+{HARDENING}
+
+[Install]
+WantedBy=multi-user.target
+"""

@@ -1,0 +1,94 @@
+import asyncio
+import resource
+
+import pytest
+
+from dopplernet.broker.codec import Envelope
+from dopplernet.broker.messages import Carrier, Grant, Health, Heard, Receipt
+from dopplernet.broker.recording import parts_of, read_header, read_messages
+from dopplernet.deploy.outcome import Outcome
+from dopplernet.deploy.virtual import VirtualNetwork
+from dopplernet.deploy.wiring import Member, Run, build
+from dopplernet.experiments.chaos import broken_rules, try_seed
+from tests.support import Bystander, fix_at, on_virtual_time, serving, site_like
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_rules_hold_through_seeded_faults(seed):
+    assert try_seed(seed) == ""
+
+
+def test_each_rule_can_be_broken():
+    grants = [Grant(start_s, 0.4, (), Carrier("mast", 1), ()) for start_s in (1, 1.2)]
+    bodies = [("world", Heard("a1", 1, None, True)), *(("scheduler", grant) for grant in grants)]
+    bodies += [
+        ("e1", fix_at(9, 0, 0)),
+        ("e1", fix_at(8, 0, 0)),
+        ("e2", fix_at(9, 0, 0)),
+        ("cart", Receipt("cart", fix_at(9, 0, 0), 0)),
+    ]
+    found = " ".join(broken_rules([Envelope(1, sender, 1, body) for sender, body in bodies], ["cart", "other"], 5))
+    assert all(words in found for words in ("collided", "overlap", "back in time", "two owners", "other gets no fixes"))
+
+
+@on_virtual_time
+async def test_two_processes_with_one_id_are_reported_and_a_restart_is_not(running):
+    async with running() as (network, heard):
+        await network.advance(3)
+        await network.restart("a1")
+        await network.advance(8)
+        assert Outcome(heard.messages).warnings() == []
+        twin = build(Run(site_like("walk"), None), Member("a2", "anchor"), network.hub)
+        await twin.runtime.connect(twin)
+        async with serving(twin.runtime.run):
+            await network.advance(6)
+    assert any("two processes run as a2;" in words for words in Outcome(heard.messages).warnings())
+
+
+@on_virtual_time
+async def test_in_a_fleet_a_new_scheduler_carries_site_time_on():
+    network = VirtualNetwork(run := Run(site_like("walk"), None, shares_clock=False))
+    heard = await Bystander(network.hub, "walk").listen()
+    async with network:
+        await network.advance(10)
+        await network.stop("scheduler")
+        scheduler = build(run, Member("scheduler", "scheduler"), network.hub)
+        scheduler.runtime.clock.origin_s = asyncio.get_running_loop().time()
+        await scheduler.runtime.connect(scheduler)
+        async with serving(scheduler.runtime.run):
+            await network.advance(5)
+            assert scheduler.runtime.now_s() == pytest.approx(15, abs=0.005)
+    assert heard.all(Receipt)[-1].fix.time_s > 14
+
+
+@on_virtual_time
+async def test_the_recording_keeps_to_its_size_and_its_newest_parts_can_be_read(running, tmp_path):
+    async with running(recorded=True, recorder={"most_mb": 0.1}) as (network, _):
+        await network.advance(40)
+    path = tmp_path / "recording.mcap"
+    assert not path.exists()
+    assert 50_000 < sum(part.stat().st_size for part in parts_of(path)) <= 0.1 * 2**20
+    times_s = [time_s for time_s, _ in read_messages(path)]
+    assert (read_header(path).site, times_s == sorted(times_s), 5 < times_s[0] < 39 < times_s[-1]) == (
+        "walk",
+        True,
+        True,
+    )
+
+
+@on_virtual_time
+async def test_a_disk_that_takes_no_more_stops_only_the_recording(running, tmp_path):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    async with running(recorded=True) as (network, heard):
+        await network.advance(3)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+        try:
+            await network.advance(8)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        await network.advance(6)
+    warnings = [health.warnings for health in heard.all(Health) if health.node == "recorder" and health.state == "up"]
+    assert ("nothing is being recorded" in warnings[8][0], warnings[-1]) == (True, ())
+    assert len(heard.all(Receipt)) > 2 * 16
+    times_s = [time_s for time_s, _ in read_messages(tmp_path / "recording.mcap")]
+    assert (times_s[0] < 1, times_s[-1] > 16, len(parts_of(tmp_path / "recording.mcap"))) == (True, True, 2)
