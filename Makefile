@@ -15,8 +15,9 @@ install: .venv/installed
 demo: install
 	$(BIN)/dopplernet run walk --duration 60 --web 0 --open
 
+# Many tests wait on real clocks, so more workers than cores pay off.
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest -n 4 --dist loadfile
 
 # As root: it boots containers, and deploys to them over SSH.
 test-fleet: install

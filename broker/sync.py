@@ -33,7 +33,7 @@ class SiteTime:
         self.synced = is_reference
         self.offset_s = 0.0
         self._drift = 0.0
-        self._unfitted = 0
+        self._unfitted, self._awaits_proof = 0, False
         self.has_jumped = False
         self._doubt_s = 0.0
         self._at_local_s = 0.0
@@ -79,7 +79,13 @@ class SiteTime:
         spare_s = max(float(np.sort(highest_s - lowest_s)[len(times_s) // 2] - gaps_s.max()), 1e-6)
         weights = np.exp((gaps_s - gaps_s.max()) * len(times_s) / spare_s)
         weights /= weights.sum()
-        self.offset_s = float(weights @ (floors_s + ceilings_s)) / 2
+        offset_s = float(weights @ (floors_s + ceilings_s)) / 2
+        # An exchange that straddles a change of delay tightens only one bound. The next fit has both.
+        is_leap = abs(received_s + offset_s - self.from_local(received_s)) > STEP_S / 4 and gaps_s.max() > STEP_S
+        self._awaits_proof = bool(self.synced and is_leap and not self._awaits_proof)
+        if self._awaits_proof:
+            return
+        self.offset_s = offset_s
         self._drift = float(weights @ DRIFTS)
         self._at_local_s, self._doubt_s = received_s, max(0.0, float(gaps_s.max()) / 2)
         self.synced = self.synced or bool(gaps_s.max() < TIGHT_GAP_S) or len(times_s) >= ENOUGH_EXCHANGES

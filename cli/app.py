@@ -1,5 +1,6 @@
 """The commands' arguments. Each command imports its work late, so that `--help` is quick."""
 
+import gc
 import io
 import logging
 import math
@@ -113,6 +114,7 @@ def track(
     """Turn readings into fixes."""
     from dopplernet.cli.track import Settings, track_log
 
+    gc.disable()  # it would go over the log's rows again and again, and they hold no cycles
     track_log(log, nodes, start, Settings(filter_name, carrier, wave_speed, height), output, plot, truth)
 
 

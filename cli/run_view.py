@@ -120,7 +120,7 @@ def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
             str(scores["fixes"]),
             f"{scores['fixes_per_s']:.2f}",
             *(f"{error_m[name]:.2f}" if error_m else "" for name in ("mean", "p95")),
-            f"{latency_s['median'] * 1e3:.1f}" if latency_s else "",
+            f"{latency_s['median'] * 1e3:z.1f}" if latency_s else "",
         )
     where = "on virtual time" if summary["transport"] == "virtual" else f"in {summary['processes']} processes"
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)

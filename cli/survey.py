@@ -29,7 +29,6 @@ log = logging.getLogger(__name__)
 
 # Large batches are the more exact, since each is linearised only once. This keeps one to about a quarter of a gigabyte.
 BATCH_RANGES = 200_000
-MOST_NODES = 5000
 
 
 class Settings(NamedTuple):
@@ -94,8 +93,10 @@ def _load(
     if nodes and (added := [node for node in heard if node not in nodes_m]):
         log.warning("%s: added, since %s does not list it; z is taken as 0", name_some(added), nodes)
     nodes_m |= {node: (math.nan, math.nan, 0.0) for node in heard if node not in nodes_m}
-    if len(nodes_m) > MOST_NODES:
-        raise InputError(f"{path}: there are {len(nodes_m)} nodes, and the limit is {MOST_NODES}; survey it in parts")
+    if len(nodes_m) > tables.MOST_NODES:
+        raise InputError(
+            f"{path}: there are {len(nodes_m)} nodes, and the limit is {tables.MOST_NODES}; survey it in parts"
+        )
     known_m = whole.header.target_heights_m if height_m is None else {}
     return readings, nodes_m, {target: known_m.get(target, height_m or 0.0) for target in {r.target for r in readings}}
 

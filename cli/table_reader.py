@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import csv
-import io
+import itertools
 import logging
 import math
 import re
+import sys
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -18,6 +19,7 @@ log = logging.getLogger(__name__)
 
 DELIMITERS = ",;\t|"
 MOST_TITLE_LINES = 20
+LONGEST_LINE = 65_536
 LARGEST = 1e12
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0.0254}
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
@@ -47,7 +49,7 @@ class Table:
     def __init__(self, path: Path, required: Sequence[str]) -> None:
         self.path = path
         self.lines: list[int] = []
-        self._rows: list[list[str]] = []
+        self._rows: list[tuple[str, ...]] = []
         text = read_text(path)
         header_line, self._delimiter, header = self._find_header(text, required)
         self._headings = [_heading(cell) for cell in header]
@@ -125,11 +127,18 @@ class Table:
                 raise self.error(row, f"{column} is {text[:40]!r}; write {form}") from None
         return values
 
+    def _lines_of(self, text: str) -> Iterator[str]:
+        for number, line in enumerate(re.finditer(".*\n|.+", text), start=1):
+            if line.end() - line.start() > LONGEST_LINE + 1:
+                complaint = f"it is over the limit of {LONGEST_LINE} characters; check that this is a CSV table"
+                raise InputError(f"{self.path}, line {number}: {complaint}")
+            yield line[0]
+
     def _find_header(self, text: str, required: Sequence[str]) -> tuple[int, str, list[str]]:
         most_found: list[str] = []
-        for number, line in enumerate(text.split("\n", MOST_TITLE_LINES)[:MOST_TITLE_LINES], start=1):
+        for number, line in enumerate(itertools.islice(self._lines_of(text), MOST_TITLE_LINES), start=1):
             for delimiter in DELIMITERS:
-                cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), [])
+                cells = next(csv.reader([line.removesuffix("\n")], delimiter=delimiter, skipinitialspace=True), [])
                 found = [name for name in required if name in (_heading(cell)[0] for cell in cells)]
                 if len(found) == len(required):
                     return number, delimiter, cells
@@ -138,10 +147,8 @@ class Table:
         raise InputError(f"{self.path}, line 1: no column {missing}; the header must name {','.join(required)}")
 
     def _read_rows(self, text: str, header_line: int, header: list[str], needed: int) -> None:
-        stream = io.StringIO(text)
-        for _ in range(header_line):
-            stream.readline()
-        reader = csv.reader(stream, delimiter=self._delimiter, skipinitialspace=True, strict=True)
+        lines = itertools.islice(self._lines_of(text), header_line, None)
+        reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True, strict=True)
         width, last_line = len(header), text.count("\n") + 1
         try:
             for row in reader:
@@ -156,7 +163,9 @@ class Table:
                 elif len(row) < needed or "".join(row[width:]).strip():
                     complaint = f"{len(row)} cells under a header of {width}; mend or remove the line"
                     raise InputError(f"{self.path}, line {line}: {complaint}")
-                self._rows.append(row + [""] * (width - len(row)) if len(row) < width else row)
+                if len(row) < width:
+                    row += [""] * (width - len(row))
+                self._rows.append(tuple(map(sys.intern, row)))  # a long log repeats most of its cells
                 self.lines.append(line)
         except csv.Error as error:
             line = header_line + reader.line_num

@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 LOG_COLUMNS = ("time", "target", "node", "kind", "value")
 FIX_COLUMNS = ("time", "target", "x", "y", "vx", "vy", "sigma", "status")
 
+MOST_NODES = 5000
+
 Point = tuple[float, float, float]
 
 
@@ -46,7 +48,9 @@ def read_log(path: Path) -> list[Reading]:
 
 def read_nodes(path: Path) -> dict[str, Point]:
     """A node that is not yet surveyed has NaN for x and y."""
-    return _read_places(path, "node")
+    if len(nodes_m := _read_places(path, "node")) > MOST_NODES:
+        raise InputError(f"{path}: there are {len(nodes_m)} nodes, and the limit is {MOST_NODES}; split the site")
+    return nodes_m
 
 
 def read_starts(path: Path) -> dict[str, Start]:

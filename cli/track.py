@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import logging
 import math
 import sys
@@ -21,9 +20,13 @@ from dopplernet.deploy.site_file import doubt_carrier
 from dopplernet.deploy.text import InputError, suggest
 from dopplernet.estimator.health import name_some
 from dopplernet.estimator.records import Array, Estimate, Reading
+from dopplernet.estimator.round_table import CrowdedRoundError
 from dopplernet.estimator.tracker import DEFAULT_FILTER, FILTERS, Tracker
 
 log = logging.getLogger(__name__)
+
+# Each target learns about each node, so memory grows with their product.
+MOST_TARGETS, MOST_PAIRS = 10_000, 4_000_000
 
 
 class Settings(NamedTuple):
@@ -52,7 +55,6 @@ def track_log(
     filter_name = settings.filter_name or DEFAULT_FILTER
     if filter_name not in FILTERS:
         raise InputError(f"--filter: there is no {filter_name!r}; {suggest(filter_name, FILTERS)}")
-    gc.disable()  # it would go over the log's rows again and again, and they hold no cycles
     readings, header, starts, recorded_m = load_readings(path)
     carrier_hz, wave_speed_mps = (
         settings.carrier_hz or header.carrier_hz,
@@ -67,9 +69,12 @@ def track_log(
         raise InputError(f"{path}: it does not say where its nodes are; add --nodes FILE")
     listed_m = recorded_m if nodes is None else tables.read_nodes(nodes)
     nodes_m = _placed_nodes(readings, listed_m, nodes or path)
+    targets = {reading.target for reading in readings}
+    if len(targets) > (most := min(MOST_TARGETS, MOST_PAIRS // len(nodes_m))):
+        raise InputError(f"{path}: {len(targets)} targets, and among these nodes the limit is {most}; split the log")
     if start is not None:
         starts = list(tables.read_starts(start).items())
-        if strangers := dict(starts).keys() - {reading.target for reading in readings}:
+        if strangers := dict(starts).keys() - targets:
             log.warning("%s: no readings of %s in %s", start, name_some(strangers), path)
 
     tracker = Tracker(
@@ -81,8 +86,12 @@ def track_log(
         target_heights_m=header.target_heights_m if settings.height_m is None else None,
     )
     for target, place in starts:
-        tracker.place(target, place)
-    fixes = tracker.track(readings)
+        if target in targets:
+            tracker.place(target, place)
+    try:
+        fixes = tracker.track(readings)
+    except CrowdedRoundError as error:
+        raise InputError(f"{path}: {error}; check its time column") from error
     tables.write_fixes(output, fixes)
     score = _score(fixes, true_paths, truth) if truth else ""
     if plot is not None:

@@ -25,6 +25,7 @@ LEAST_ANCHORS = 5
 LEAST_RADARS = 4
 LEAST_RANGES = 3
 MOST_NODES = 2000
+MOST_CHARACTERS = 4_000_000
 # An id goes into topics, file names and spreadsheets, and must be plain text in all of them.
 ID_PATTERN = re.compile(r"\w[\w.-]{0,63}")
 RESERVED_IDS = ("broker", "launcher", "operator", "viewer", "world")
@@ -44,6 +45,10 @@ def check_version(table: dict[str, Any], known: int) -> None:
 
 
 def read_toml(name: str, text: str) -> dict[str, Any]:
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(
+            f"{name}: it is over the limit of {MOST_CHARACTERS} characters; check that this is the right file"
+        )
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -12,8 +12,13 @@ from dopplernet.estimator.records import KINDS, Array, Reading, Round
 
 # Readings in one step. More would only push its arrays out of the processor's cache.
 MOST_CELLS = 2048
+MOST_READINGS_A_ROUND = 20_000
 LARGEST_VALUE = 1e12
 _KIND_NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
+
+
+class CrowdedRoundError(ValueError):
+    pass
 
 
 def check_kinds(readings: Sequence[Reading]) -> None:
@@ -54,6 +59,10 @@ class RoundTable:
         self._sizes = np.append(self._starts[1:], len(self._values)) - self._starts
         self.targets: Index = columns[3, self._starts].astype(np.intp)
         self.times_s: Array = columns[4, self._starts]
+        if (most := self._sizes.max(initial=0)) > MOST_READINGS_A_ROUND:
+            raise CrowdedRoundError(
+                f"{most} readings share one time and target, and the limit is {MOST_READINGS_A_ROUND}"
+            )
 
     @classmethod
     def of_rounds(cls, rounds: Sequence[Round], rows: Mapping[str, int]) -> RoundTable:

@@ -48,7 +48,7 @@ def test_every_setting_and_topic_is_documented():
     keys = [f"{section}.{key}" for section in sections for key in getattr(site, section).__struct_fields__]
     assert [key for key in keys if f"`{key}`" not in page] == []
     page = (ROOT / "docs/messages.md").read_text()
-    assert [name for name, _ in TOPICS.values() if f"`{name}`" not in page and not name.startswith("device-")] == []
+    assert [name for name, *_ in TOPICS.values() if f"`{name}`" not in page and not name.startswith("device-")] == []
 
 
 @pytest.mark.parametrize("name", BUILT_IN)

@@ -28,21 +28,23 @@ class EmulatedTransmitter:
         self._runtime = runtime
 
     async def transmit(self, frequency_hz: float, start_s: float, end_s: float) -> None:
-        clock = self._runtime.clock
+        loop, clock = asyncio.get_running_loop(), self._runtime.clock
+        # The timers are set now, so the carrier keeps its place even if the node's clock steps meanwhile.
+        ahead_s = self._true_s(start_s) - clock.loop_time_s(start_s)
+        true_end_s = self._true_s(end_s)
         await clock.sleep_until(start_s)
-        keyed_s = clock.now_s()  # a node that wakes late keys late
-        if keyed_s >= end_s:
+        keyed_s = loop.time() + ahead_s  # a node that wakes late keys late
+        if keyed_s >= true_end_s:
             return
-        self._tell(frequency_hz, keyed_s, end_s)
+        self._tell(frequency_hz, keyed_s, true_end_s)
         try:
-            await clock.sleep_until(end_s)
+            await asyncio.sleep(true_end_s - keyed_s)
         except asyncio.CancelledError:
-            self._tell(frequency_hz, keyed_s, clock.now_s())
+            self._tell(frequency_hz, keyed_s, loop.time() + ahead_s)
             raise
 
     def _tell(self, frequency_hz: float, start_s: float, end_s: float) -> None:
-        true_s = self._true_s
-        self._runtime.publish(Keyed(self._runtime.node, frequency_hz, true_s(start_s), true_s(end_s), self._power_dbm))
+        self._runtime.publish(Keyed(self._runtime.node, frequency_hz, start_s, end_s, self._power_dbm))
 
 
 class _Answers(Generic[T]):

@@ -20,7 +20,7 @@ def test_the_wire_is_plain_msgpack():
     wire = {"v": 1, "sender": "a1", "seq": 3, "body": body | {"window_s": 0.4, "round_size": 8, "calibrating": False}}
     assert msgpack.unpackb(codec.encode("a1", 3, READING)) == wire
     assert codec.decode(msgpack.packb(wire)).body == READING
-    assert topic_of("my yard", READING) == "dopplernet/my%20yard/reading/cart/"
+    assert topic_of("my yard", READING) == "dopplernet/my%20yard/reading/cart/a1/"
 
 
 @given(st.integers(0, 120), st.integers(0, 8), st.binary(max_size=8))

@@ -37,3 +37,12 @@ def test_a_new_reference_clock_is_followed():
         exchange(site_time, second, lambda site_s: site_s, draws, 1e-4)
     exchange(site_time, 0, lambda site_s: site_s + 50, draws, 1e-4)
     assert site_time.from_local(51) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("slow_exchanges", range(40, 44))
+def test_the_end_of_a_long_delay_does_not_swing_the_estimate(slow_exchanges):
+    site_time, worst_s = SiteTime(), 0.0
+    for second, (out_s, back_s) in enumerate([(0.2, 0.2)] * slow_exchanges + [(0.2, 0.0)] + [(0.0, 0.0)] * 12):
+        site_time.add(second, second + out_s, second + out_s + back_s)
+        worst_s = max(worst_s, abs(site_time.from_local(second) - second))
+    assert worst_s < 0.005

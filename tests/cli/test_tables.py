@@ -21,6 +21,7 @@ FORMS = {
     "extra column": "".join(f"note,{line},\n" for line in CLEAN.splitlines()).encode(),
     "units": CLEAN.replace("time", "time (ms)").replace("1.5,", "1500,").replace("2.5,", "2500,").encode(),
     "iso times": CLEAN.replace("1.5,", "1970-01-01T00:00:01.5Z,").replace("2.5,", "1970-01-01 01:00:02.5+01,").encode(),
+    "bars": CLEAN.replace(",", "|").encode(),
     "decomposed accents": CLEAN.replace("é", "e\u0301").encode(),
 }
 

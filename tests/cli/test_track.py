@@ -1,6 +1,12 @@
+import random
+from datetime import UTC, datetime
+
 import pytest
 
+from dopplernet.cli.track import Settings, track_log
 from tests.support import dopplernet, rows_of
+
+EPOCH_S = 1_790_000_000
 
 
 @pytest.fixture(scope="module")
@@ -63,3 +69,35 @@ def test_readings_of_an_unplaced_node_are_skipped_aloud(run, tmp_path):
 def test_bad_input_exits_with_2(run, monkeypatch, words, complaint):
     monkeypatch.chdir(run)
     assert complaint in dopplernet("track", *words.split(), status=2).stderr
+
+
+def with_times(lines, spell):
+    return [f"{spell(float(line.partition(',')[0]))},{line.partition(',')[2]}" for line in lines]
+
+
+def iso(time_s):
+    return datetime.fromtimestamp(EPOCH_S + time_s, UTC).isoformat()
+
+
+@pytest.mark.parametrize(
+    ("change", "shift_s", "said"),
+    [
+        pytest.param(lambda lines: random.Random(0).sample(lines, len(lines)), 0, "", id="any row order"),
+        pytest.param(lambda lines: lines + lines[::3], 0, "", id="repeated rows"),
+        pytest.param(lambda lines: with_times(lines, lambda time_s: EPOCH_S + time_s), EPOCH_S, "", id="epoch times"),
+        pytest.param(lambda lines: with_times(lines, iso), EPOCH_S, "", id="iso times"),
+        pytest.param(lambda lines: [*lines, lines[0].replace(",a", ",b")], 0, "skipped 1 readings", id="unknown node"),
+    ],
+)
+def test_a_log_gives_the_clean_files_fixes(run, tmp_path, caplog, change, shift_s, said):
+    header, *lines = (run / "log.csv").read_text().splitlines()
+    (tmp_path / "log.csv").write_text("\n".join([header, *change(lines)]))
+    results = []
+    for folder in (run, tmp_path):
+        caplog.clear()
+        settings = Settings(None, 434.4e6, None, 1.0)
+        track_log(folder / "log.csv", run / "nodes.csv", None, settings, tmp_path / "fixes.csv", None, None)
+        results.append(places(tmp_path / "fixes.csv"))
+    results[1][::3] = [time_s - shift_s for time_s in results[1][::3]]
+    assert results[1] == pytest.approx(results[0], abs=1e-3)
+    assert said in caplog.text
