@@ -57,7 +57,7 @@ def fixes_table(picture: Picture, now_s: float) -> Table:
                 _number(n, ".2f")
                 for n in (fix["x"], fix["y"], math.hypot(fix["vx"], fix["vy"]), fix["sigma"], fix["error_m"])
             ),
-            _number(latency_s and latency_s * 1e3, ".1f"),
+            _number(latency_s and latency_s * 1e3, "z.1f"),
         )
     return table
 

@@ -74,6 +74,8 @@ def track_log(
         raise InputError(f"{path}: {len(targets)} targets, and among these nodes the limit is {most}; split the log")
     if start is not None:
         starts = list(tables.read_starts(start).items())
+        if not starts:
+            log.warning("%s gives no position of any target", start)
         if strangers := dict(starts).keys() - targets:
             log.warning("%s: no readings of %s in %s", start, name_some(strangers), path)
 
