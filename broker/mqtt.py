@@ -5,55 +5,25 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
-import secrets
-import socket
-import ssl
 from collections import deque
 from collections.abc import Sequence
-
-import aiomqtt
 
 from dopplernet.broker.address import MqttAddress
 from dopplernet.broker.bus import QUEUE_LENGTH, RECONNECT_S, Bus, BusError, Impairment
 from dopplernet.broker.credential import Credential
+from dopplernet.broker.mqtt_link import Link, LinkError
 
 log = logging.getLogger(__name__)
 
-KEEPALIVE_S = 2
-TIMEOUT_S = 3.0
 FLUSH_S = 0.3
-
-
-def _client(
-    address: MqttAddress, node: str, will: tuple[str, bytes] | None = None, tls: ssl.SSLContext | None = None
-) -> aiomqtt.Client:
-    return aiomqtt.Client(
-        address.host,
-        address.port,
-        # The broker cuts off the older of two clients with one identifier.
-        identifier=f"dopplernet-{node}-{secrets.token_hex(4)}",
-        will=aiomqtt.Will(*will) if will else None,
-        tls_context=tls,
-        keepalive=KEEPALIVE_S,
-        timeout=TIMEOUT_S,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-    )
-
-
-def _acknowledge_now(client: aiomqtt.Client) -> None:
-    """By default Mosquitto holds a message until the last is acknowledged, which Linux puts off for up to 40 ms."""
-    connection = client._client.socket()  # aiomqtt has no public way to it
-    if isinstance(connection, socket.socket) and hasattr(socket, "TCP_QUICKACK"):
-        with contextlib.suppress(OSError):
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
 
 async def check_reachable(address: MqttAddress) -> None:
     """Nodes wait for their broker for ever. A person who starts them would rather be told."""
     try:
-        async with _client(address, "check"):
-            pass
-    except aiomqtt.MqttError as error:
+        with contextlib.closing(Link(address, "check")) as link:
+            await link.open([])
+    except LinkError as error:
         raise BusError(f"cannot reach the MQTT broker at {address}: {error}") from error
 
 
@@ -70,7 +40,7 @@ class MqttBus(Bus):
         self._tls = credential.tls_context() if credential else None
         self._address = address
         self._outbox: deque[tuple[str, bytes]] = deque(maxlen=QUEUE_LENGTH)
-        self._queued = asyncio.Event()
+        self._link: Link | None = None
         self._flushed = asyncio.Event()
         self._connected = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
@@ -81,56 +51,46 @@ class MqttBus(Bus):
         await self._connected.wait()
 
     async def _stay_connected(self, prefixes: Sequence[str], will: tuple[str, bytes] | None) -> None:
-        """aiomqtt does not reconnect, and a used client cannot be entered again."""
         wait_s, longest_wait_s = RECONNECT_S
         while True:
+            link = Link(self._address, self.node, will, self._tls, self._arrive, self._flush)
             try:
-                async with _client(self._address, self.node, will, self._tls) as client, asyncio.TaskGroup() as tasks:
-                    if prefixes:
-                        await client.subscribe([(prefix + "#", 0) for prefix in prefixes])
-                    self._connected.set()
-                    wait_s = RECONNECT_S[0]
-                    tasks.create_task(self._write(client))
-                    tasks.create_task(self._read(client))
-            except* aiomqtt.MqttError as errors:
+                await link.open(prefixes)
+                self._link, wait_s = link, RECONNECT_S[0]
+                self._connected.set()
+                self._flush()
+                await link.keep_alive()
+            except LinkError as error:
                 if wait_s < longest_wait_s <= 2 * wait_s:  # once, when it has been trying for a while
-                    log.warning("%s cannot reach the broker at %s: %s", self.node, self._address, errors.exceptions[0])
-                if self._connected.is_set():
+                    log.warning("%s cannot reach the broker at %s: %s", self.node, self._address, error)
+                if self._link is not None:
                     self.counts["reconnects"] += 1
                     log.warning("%s lost the broker at %s and is reconnecting", self.node, self._address)
-                self._connected.clear()
+            finally:
+                self._link = None
+                link.close()
             await asyncio.sleep(wait_s)
             wait_s = min(2 * wait_s, longest_wait_s)
-
-    async def _read(self, client: aiomqtt.Client) -> None:
-        """Move each message at once from aiomqtt's queue, which has no bound, to ours."""
-        async for message in client.messages:
-            _acknowledge_now(client)
-            # We retain nothing, so a retained message is someone's old one.
-            if not message.retain:
-                self._arrive(message.topic.value, message.payload)
-
-    async def _write(self, client: aiomqtt.Client) -> None:
-        while True:
-            while self._outbox:
-                await client.publish(*self._outbox.popleft())
-            self._queued.clear()
-            self._flushed.set()
-            await self._queued.wait()
 
     def _send(self, topic: str, payload: bytes) -> None:
         if len(self._outbox) == QUEUE_LENGTH:
             self.counts["overflowed"] += 1
         self._outbox.append((topic, payload))
         self._flushed.clear()
-        self._queued.set()
+        self._flush()
+
+    def _flush(self) -> None:
+        while self._link is not None and self._link.has_room():
+            if not self._outbox:
+                self._flushed.set()
+                return
+            self._link.publish(*self._outbox.popleft())
 
     async def _disconnect(self) -> None:
         task, self._task = self._task, None
         if task is not None:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._flushed.wait(), FLUSH_S)
-            # On Python 3.11, aiomqtt's `wait_for` swallows a cancellation that coincides with its result.
-            while not task.done():
-                task.cancel()
-                await asyncio.wait([task], timeout=FLUSH_S)
+                async with asyncio.timeout(FLUSH_S):
+                    await self._flushed.wait()
+            task.cancel()
+            await asyncio.wait([task])

@@ -60,7 +60,7 @@ def run_punctually(main: Coroutine[Any, Any, None]) -> None:
 
 
 def _report_unless_closed_socket(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """aiomqtt starts to watch a socket a moment late. If the broker has gone in between, the bus reconnects anyway."""
+    """aiomqtt starts to watch a socket a moment late. If the broker has gone by then, the outlet reconnects anyway."""
     if getattr(context.get("exception"), "errno", None) != errno.EBADF:
         loop.default_exception_handler(context)
 

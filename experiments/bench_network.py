@@ -25,8 +25,8 @@ VIRTUAL_SPAN_S = 600.0
 BARE_MESSAGES = 200
 
 
-def run_walk(duration_s: float, *flags: str, emulation: str = "") -> dict[str, Any]:
-    return run_site(f"{site_text('walk')}\n[emulation]\n{emulation}\n", duration_s, *flags)
+def run_walk(duration_s: float, *flags: str, settings: str = "") -> dict[str, Any]:
+    return run_site(f"{settings}\n{site_text('walk')}", duration_s, *flags)
 
 
 async def bare_hop_s(broker: Broker) -> float:
@@ -44,9 +44,9 @@ async def bare_hop_s(broker: Broker) -> float:
     return statistics.median(spans_s)
 
 
-def live_row(name: str, broker: Broker, duration_s: float, emulation: str = "") -> dict[str, str]:
+def live_row(name: str, broker: Broker, duration_s: float, settings: str = "") -> dict[str, str]:
     flags = ["--broker", str(broker)] if isinstance(broker, MqttAddress) else []
-    summary = run_walk(duration_s, *flags, emulation=emulation)
+    summary = run_walk(duration_s, *flags, settings=settings)
     return {
         "Run": name,
         "Ready s": f"{summary['ready_s']:.2f}",
@@ -57,8 +57,8 @@ def live_row(name: str, broker: Broker, duration_s: float, emulation: str = "") 
     }
 
 
-def virtual_row(name: str, emulation: str = "") -> dict[str, str]:
-    summary = run_walk(VIRTUAL_SPAN_S, "--virtual", emulation=emulation)
+def virtual_row(name: str, settings: str = "") -> dict[str, str]:
+    summary = run_walk(VIRTUAL_SPAN_S, "--virtual", settings=settings)
     return {"Run": name, "Times real time": f"{VIRTUAL_SPAN_S / summary['wall_s']:.0f}", **_tracking(summary)}
 
 
@@ -71,11 +71,12 @@ def _tracking(summary: dict[str, Any]) -> dict[str, str]:
 
 
 def main(duration_s: float = 30.0) -> None:
-    jitter = "jitter_s = 0.01"
+    jitter = "emulation.jitter_s = 0.01"
     proxy = Proxy()
     threading.Thread(target=proxy.serve, daemon=True).start()
     rows = [
         live_row("ZeroMQ", proxy.endpoints, duration_s),
+        live_row("ZeroMQ, `cnls-ekf`", proxy.endpoints, duration_s, 'tracking.filter = "cnls-ekf"'),
         live_row("ZeroMQ, 0-10 ms delay", proxy.endpoints, duration_s, jitter),
     ]
     proxy.stop()
@@ -83,7 +84,9 @@ def main(duration_s: float = 30.0) -> None:
         with LocalMosquitto(nodelay=nodelay) as mosquitto:
             rows.append(live_row(name, mosquitto.address, duration_s))
     print_table(rows)
-    print_table([virtual_row("Clean"), virtual_row("0-10 ms delay", jitter), virtual_row("20% loss", "loss = 0.2")])
+    print_table(
+        [virtual_row("Clean"), virtual_row("0-10 ms delay", jitter), virtual_row("20% loss", "emulation.loss = 0.2")]
+    )
 
 
 if __name__ == "__main__":

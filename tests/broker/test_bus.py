@@ -2,13 +2,14 @@
 
 import asyncio
 import math
+import signal
 import socket
 import threading
 
 import msgpack
 import pytest
 
-from dopplernet.broker import codec, mqtt
+from dopplernet.broker import codec
 from dopplernet.broker.address import make_bus
 from dopplernet.broker.bus import QUEUE_LENGTH, Impairment
 from dopplernet.broker.memory import MemoryHub
@@ -157,15 +158,25 @@ async def test_a_node_may_start_before_its_broker(broker, join):
 
 
 @pytest.mark.parametrize("broker", ["mqtt"], indirect=True)
-async def test_the_broker_reports_a_node_that_went_silent(join, monkeypatch):
-    made, make = [], mqtt._client
-    monkeypatch.setattr(mqtt, "_client", lambda *arguments: made.append(make(*arguments)) or made[-1])
+async def test_the_broker_reports_a_node_that_went_silent(join):
     farewell = Health("victim", "anchor", "offline")
     listener = await join("listener", Subscription(Health))
-    await join("victim", farewell=farewell)
-    made[-1]._client.socket().shutdown(socket.SHUT_RDWR)
+    victim = await join("victim", farewell=farewell)
+    victim._link._socket.shutdown(socket.SHUT_RDWR)
     await until(lambda: listener.heard)
     assert listener.heard[0] == farewell
+
+
+@pytest.mark.parametrize("broker", ["mqtt"], indirect=True)
+async def test_what_a_frozen_broker_cannot_take_is_bounded_and_the_newest_arrives(broker, join):
+    listener, speaker = await join("listener", Subscription(Shaken)), await join("speaker")
+    broker._process.send_signal(signal.SIGSTOP)
+    for _ in range(4 * QUEUE_LENGTH):
+        speaker.publish(Health("speaker", "anchor", "up", warnings=("x" * 500,) * 10))
+    speaker.publish(Shaken("newest"))
+    broker._process.send_signal(signal.SIGCONT)
+    await until(lambda: listener.heard)
+    assert speaker.counts["overflowed"] > QUEUE_LENGTH
 
 
 @on_virtual_time
