@@ -18,6 +18,9 @@ from dopplernet.estimator.survey.solve import Map, Prior, Problem
 STEPS = 30
 LASTING_CORRELATION, MOST_CORRELATION = 0.3, 0.97
 CLEARER_SHARE = 0.8
+# Errors that last come from walls if this share of the ranges is long, or if a bent map has turned them into noise
+# of this share of a range.
+BLOCKED_SHARE, BLOCKED_NOISE_SHARE = 0.02, 0.03
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Group:
     posterior: Prior | None = None
     # Of each node's misfit with its last.
     correlation: float = 0.0
+    is_blocked: bool = False
 
     @property
     def overconfidence(self) -> float:
@@ -68,7 +72,11 @@ def absorb(group: Group, ranges: Ranges, aligned: Ranges, report: Callable[[int]
         problem = Problem(ranges.where(current), replace(fit, nodes_m=nodes_m), order, prior, tied=tied)
         fit = problem.solve(STEPS)
     correlation = max(group.correlation / 2, _correlation(problem.ranges, fit))
-    return Group(replace(fit, events_m=np.empty((0, 2))), order, problem.posterior(), correlation), moves
+    is_blocked = correlation > LASTING_CORRELATION and (
+        fit.noise.long_share > BLOCKED_SHARE
+        or fit.noise.sigma_m > BLOCKED_NOISE_SHARE * float(np.median(ranges.values_m))
+    )
+    return Group(replace(fit, events_m=np.empty((0, 2))), order, problem.posterior(), correlation, is_blocked), moves
 
 
 def _path_m(aligned: Ranges, located_m: Array, ranges: Ranges) -> Array:

@@ -60,7 +60,7 @@ def locate(circles: Circles, most: int) -> Located:
     first = (draws.random((len(owners), PAIRS)) * used).astype(int)
     second = (first + 1 + (draws.random(first.shape) * (used - 1)).astype(int)) % used
     flat_m = np.sqrt(np.maximum(np.maximum(padded.values_m, 0) ** 2 - padded.rises_m**2, 0))
-    candidates = _crossings(centres[rows, first], flat_m[rows, first], centres[rows, second], flat_m[rows, second])
+    candidates = crossings(centres[rows, first], flat_m[rows, first], centres[rows, second], flat_m[rows, second])
     best, _ = padded.refine(candidates[rows, padded.cost(candidates).argmin(axis=1, keepdims=True)])
 
     shares = (columns < used) / used
@@ -75,7 +75,7 @@ def locate(circles: Circles, most: int) -> Located:
     return Located(owners, np.column_stack([found.real, found.imag]), variances_m2, margins, counts)
 
 
-def _crossings(one: Array, one_m: Array, other: Array, other_m: Array) -> Array:
+def crossings(one: Array, one_m: Array, other: Array, other_m: Array) -> Array:
     """Both points where two circles cross, or where they come nearest. Points are complex numbers."""
     between = other - one + 1e-9
     gap_m = np.abs(between)

@@ -46,7 +46,7 @@ class PatchMaker:
         counts = Counter(reading.node for reading in readings)
         members = dict.fromkeys([self._node, *sorted(counts, key=lambda node: (-counts[node], node))[:PATCH_NODES]])
         nodes_m = {node: (math.nan, math.nan, self._heights_m.get(node, 0.0)) for node in members}
-        surveyor = Surveyor(nodes_m, target_heights_m=self._target_heights_m)
+        surveyor = Surveyor(nodes_m, target_heights_m=self._target_heights_m, is_patient=False)
         surveyor.add(readings)
         survey = surveyor.result()
         self.reason, self.noise_m = survey.unplaced.get(self._node, ""), survey.range_noise_m or 0.0

@@ -43,12 +43,12 @@ def seed(ranges: Ranges, nodes: list[int], count: int) -> tuple[Map, list[int]] 
     full = np.flatnonzero(ranges.sizes() >= LEAST_NODES)
     if len(nodes) < LEAST_NODES or len(full) < LEAST_EVENTS:
         return None
-    lower_m, upper_m = _bounds_m(ranges, nodes)
+    lower_m, upper_m = bounds_m(ranges, nodes)
     ranges = ranges.where(np.isin(ranges.events, full[np.linspace(0, len(full) - 1, MOST_EVENTS).astype(int)]))
     draws, fits = np.random.default_rng(0), list[Map]()
     for attempt in range(MOST_STARTS):
         if attempt < len(BETWEEN_BOUNDS):
-            layout_m = _scale(lower_m + BETWEEN_BOUNDS[attempt] * np.maximum(upper_m - lower_m, 0))
+            layout_m = scale(lower_m + BETWEEN_BOUNDS[attempt] * np.maximum(upper_m - lower_m, 0))
         else:
             layout_m = fits[0].nodes_m[nodes]
             layout_m = layout_m + draws.normal(0, SHAKE * layout_m.std(axis=0).max(), layout_m.shape)
@@ -76,7 +76,7 @@ def _fit(ranges: Ranges, nodes: list[int], layout_m: Array, count: int) -> Map:
     return fit
 
 
-def _bounds_m(ranges: Ranges, nodes: list[int]) -> tuple[Array, Array]:
+def bounds_m(ranges: Ranges, nodes: list[int]) -> tuple[Array, Array]:
     """On the distance between each two nodes. Quantiles stand in for extremes, which one bad range would spoil."""
     events, rows = np.unique(ranges.events, return_inverse=True)
     table_m = np.full((len(events), len(nodes)), np.nan)
@@ -93,7 +93,7 @@ def _bounds_m(ranges: Ranges, nodes: list[int]) -> tuple[Array, Array]:
     return np.where(lower_m > 0, np.minimum(lower_m, upper_m), upper_m), upper_m
 
 
-def _scale(distances_m: Array) -> Array:
+def scale(distances_m: Array) -> Array:
     """Classical multidimensional scaling."""
     centring = np.eye(len(distances_m)) - 1 / len(distances_m)
     values, vectors = np.linalg.eigh(-centring @ distances_m**2 @ centring / 2)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from dopplernet.estimator.records import Array, Reading
 from dopplernet.estimator.survey import reasons
@@ -17,12 +18,12 @@ from dopplernet.estimator.survey.moves import Move
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.result import Placement, Survey
 from dopplernet.estimator.survey.seed import neighbourhood, seed
+from dopplernet.estimator.survey.solve import OFFSET_SIGMA_M, Prior
+from dopplernet.estimator.survey.walls import rethink
 
 # A given position may be this far off, plus a few sigmas of a range, before it counts as wrong.
 TOLERANCE_M, TOLERANCE_SIGMAS = 0.15, 3.0
 SAME_SCALE = 0.003
-# With this share of long ranges and errors this lasting, the cause is walls and not echoes.
-BLOCKED_SHARE, BLOCKED_CORRELATION = 0.04, 0.5
 
 
 def tolerance_m(range_noise_m: float) -> float:
@@ -34,6 +35,7 @@ class Surveyor:
 
     `nodes_m` gives each node's x, y and z. Its x and y are NaN unless it is already surveyed.
     `report` is told the number of nodes placed, as it grows.
+    If it `is_patient`, it spends some seconds on a map among walls.
     """
 
     def __init__(
@@ -44,7 +46,9 @@ class Surveyor:
         target_heights_m: Mapping[str, float] | None = None,
         tapes: Sequence[Tape] = (),
         report: Callable[[int], None] = lambda _: None,
+        is_patient: bool = True,
     ) -> None:
+        self._is_patient = is_patient
         self._names = list(nodes_m)
         self._rows = {node: row for row, node in enumerate(self._names)}
         self._heights_m = np.array([place[2] for place in nodes_m.values()], dtype=float)
@@ -71,7 +75,7 @@ class Surveyor:
         ):
             self._scale = scale
             groups, moves, aligned = self._fuse(ranges)
-        self._groups = groups
+        self._groups = [self._round_walls(group, aligned) for group in groups]
         self._note(moves)
 
         unplaced = np.ones(len(self._names), dtype=bool)
@@ -131,6 +135,17 @@ class Surveyor:
         groups.sort(key=lambda group: (self._frame(group).is_fixed, len(group.order)), reverse=True)
         return groups, moves, aligned
 
+    def _round_walls(self, group: Group, aligned: Ranges) -> Group:
+        if not (self._is_patient and group.is_blocked):
+            return group
+        if (found := rethink(aligned, group.order, group.fit.nodes_m[group.order])) is None:
+            return group
+        nodes_m = group.fit.nodes_m.copy()
+        nodes_m[group.order] = found.nodes_m
+        information = np.append(np.repeat(2 / found.variances_m2, 2), OFFSET_SIGMA_M**-2) * group.overconfidence
+        posterior = Prior(np.append(found.nodes_m, 0.0), sparse.diags_array(information, format="csr"))
+        return replace(group, fit=replace(group.fit, nodes_m=nodes_m, offset_m=0.0), posterior=posterior)
+
     def _note(self, moves: Sequence[Move]) -> None:
         for move in moves:
             name, distance_m = self._names[move.node], move.distance_m * self._scale
@@ -149,19 +164,15 @@ class Surveyor:
         names = [self._names[node] for node in group.order]
         posterior = group.posterior._replace(information=group.posterior.information * (1 / group.overconfidence))
         positions_m, variances_m2 = condition(names, posterior, frame)
-        if _is_blocked(group):  # such a map bends as a whole, which its residuals do not show
+        if group.is_blocked:  # such a map bends as a whole, which its residuals do not show
             variances_m2 = variances_m2 + group.fit.noise.long_scale_m**2
         rows = zip(names, positions_m.tolist(), variances_m2.tolist(), strict=True)
         placed = {name: Placement(x_m, y_m, math.sqrt(variance_m2)) for name, (x_m, y_m), variance_m2 in rows}
         return placed | {node: Placement(x_m, y_m, 0.0) for node, (x_m, y_m) in frame.used.surveyed_m.items()}
 
 
-def _is_blocked(group: Group) -> bool:
-    return group.fit.noise.long_share > BLOCKED_SHARE and group.correlation > BLOCKED_CORRELATION
-
-
 def _doubts(group: Group) -> list[str]:
-    if not _is_blocked(group):
+    if not group.is_blocked:
         return []
     return [
         "many paths are blocked for long stretches, so the map may be bent or folded; check it against a floor plan"

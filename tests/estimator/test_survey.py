@@ -9,7 +9,7 @@ import pytest
 from dopplernet.estimator.survey.frame import Tape
 from dopplernet.estimator.survey.surveyor import Surveyor
 from dopplernet.experiments.scenes import curve
-from dopplernet.experiments.survey_scenes import FLOORS, Field, block, hear, scatter
+from dopplernet.experiments.survey_scenes import FLOORS, Field, block, hear, office, scatter
 
 HALL_M = {"a": (0, 0), "b": (24, 1), "c": (50, 0), "d": (49, 29), "e": (26, 31), "f": (1, 30)}
 NOWHERE = (math.nan, math.nan, 0.0)
@@ -137,3 +137,11 @@ def test_each_node_that_cannot_be_placed_has_its_reason():
 
 def test_a_tag_that_stands_still_places_nothing():
     assert not survey(walk(path=lambda times_s: np.tile([20.0, 10.0], (len(times_s), 1))).readings, given()).placed
+
+
+def test_a_corridor_round_a_solid_core_keeps_its_bend():
+    field = office(np.random.default_rng(0))
+    plain, found = (survey(field.readings, field.unsurveyed(), is_patient=patient) for patient in (False, True))
+    assert field.errors_m(plain.placed).mean() > 5
+    assert field.errors_m(found.placed).mean() < 1.5
+    assert all([words for words in one.warnings if "paths are blocked" in words] for one in (plain, found))
