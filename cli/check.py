@@ -11,16 +11,18 @@ from pathlib import Path
 import numpy as np
 
 from dopplernet.cli.output import check_output
-from dopplernet.deploy.devices import devices_of, duty_of
+from dopplernet.deploy.devices import devices_of, duty_of, jobs_of
 from dopplernet.deploy.fleet.layout import hosts_of
 from dopplernet.deploy.showing import is_loopback
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.site_file import load_site
 from dopplernet.deploy.text import InputError
+from dopplernet.deploy.wiring import Run
 from dopplernet.estimator.health import line_warning, name_some, on_one_line
 
 log = logging.getLogger(__name__)
 
+OWN_ROLES = ("recorder", "world", "scheduler", "estimator", "gateway")
 POOR_M, POOR_SHARE = 3.0, 0.25
 # The setting that says which of a host's devices a driver opens.
 ADDRESS_KEYS = ("port", "serial", "card")
@@ -43,12 +45,14 @@ def check_site(name: str, *, quick: bool) -> int:
         hosts = hosts_of(site) if site.fleet else {}
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
-    doubts = [] if quick else [*_geometry(site), *_equipment(site)]
+    doubts = [] if quick else [*_geometry(site), *_zones(site), *_equipment(site)]
     for words in doubts:
         log.warning("%s", words)
     where = f" on {len(hosts)} hosts" if hosts else ""
     verdict = f"{len(doubts) or 'no'} warning{'s' * (len(doubts) != 1)}"
-    print(f"{name} is valid: {len(site.nodes())} nodes{where}, with {verdict}")
+    members = Run(site, Path(), devices="real").members()
+    print(f"{name} is valid: {len(members)} nodes{where}, with {verdict}")
+    print(f"The network's own are {', '.join(member.id for member in members if member.role in OWN_ROLES)}")
     return 1 if doubts else 0
 
 
@@ -70,7 +74,22 @@ def _geometry(site: Site) -> Iterator[str]:
         yield f"in {poor:.0%} of the area, no tracker can be within {POOR_M:g} m; see `dopplernet plan`"
 
 
+def _zones(site: Site) -> Iterator[str]:
+    points_m = np.array(list(site.receivers_m().values()))[:, :2]
+    (low_m, high_m), reach_m = (points_m.min(axis=0), points_m.max(axis=0)), np.ptp(points_m, axis=0).max() / 2
+    for zone in site.zone:
+        if (np.min(zone.corners, axis=0) > high_m + reach_m).any() or (
+            np.max(zone.corners, axis=0) < low_m - reach_m
+        ).any():
+            yield f"the zone {zone.id!r} is far outside the nodes; check its corners"
+
+
 def _equipment(site: Site) -> Iterator[str]:
+    receivers = [node for node in site.anchor if jobs_of(node)]
+    for tag in site.mobiles() if receivers else ():
+        if all(bool(node.device) != bool(tag.device) for node in receivers):
+            kind = "real" if tag.device else "emulated"
+            yield f"{tag.id} is {kind} and no anchor is, so none hears it; give both a device, or neither"
     users = defaultdict(list)
     for _, node in site.equipped():
         for device in devices_of(node) if node.host else ():

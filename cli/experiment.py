@@ -10,9 +10,9 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from dopplernet.cli.output import Cell, locked_folder, whole_file, write_table
+from dopplernet.cli.output import Cell, locked_folder, move_aside, whole_file, write_table
 from dopplernet.experiments.sweep.definition import Experiment, load_experiment
-from dopplernet.experiments.sweep.runner import run_trials
+from dopplernet.experiments.sweep.runner import read_journal, run_trials
 from dopplernet.experiments.sweep.trials import Figures
 
 JOURNAL = "trials.jsonl"
@@ -24,8 +24,13 @@ def run_experiment(
 ) -> int:
     """Returns the exit status: 1 if a trial failed."""
     experiment = load_experiment(name, seeds, study)
-    keys, console = {trial.key() for trial in experiment.trials()}, Console(stderr=True, markup=False, highlight=False)
+    keys, console = (
+        {trial.key() for _, trial in experiment.trials()},
+        Console(stderr=True, markup=False, highlight=False),
+    )
     with locked_folder(out):
+        if kept := len(keys & read_journal(out / JOURNAL).keys()):
+            console.print(f"{kept} of {len(keys)} trials are taken from {out / JOURNAL}", soft_wrap=True)
         with Progress(
             *Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not console.is_terminal
         ) as progress:
@@ -64,7 +69,9 @@ def _write_results(experiment: Experiment, done: Mapping[str, Figures], out: Pat
                         [study.name, *setting, trial.seed, name, value] for name, value in figures if value is not None
                     )
 
-    write_table(out / "results.csv", ["study", *swept, "seed", "metric", "value"], tidy())
+    with whole_file(out / "results.csv") as partial:
+        write_table(partial, ["study", *swept, "seed", "metric", "value"], tidy())
+        _keep_other_results(out, partial)
     sections = []
     for study, points in experiment.studies:
         rows, picture_png = results.pool(study, points, done), b""
@@ -75,3 +82,12 @@ def _write_results(experiment: Experiment, done: Mapping[str, Figures], out: Pat
         sections.append(page.section(study, rows, len(points[0].trials), picture_png))
     with whole_file(out / "report.html") as partial:
         partial.write_text(page.whole_page(experiment.title, sections), encoding="utf-8")
+
+
+def _keep_other_results(out: Path, new: Path) -> None:
+    """Unless the new table holds all that the old one did."""
+    old = out / "results.csv"
+    lines = set(old.read_bytes().splitlines()) if old.is_file() else set()
+    if not lines <= set(new.read_bytes().splitlines()):
+        studies = {line.partition(b",")[0].decode(errors="replace") for line in lines}
+        move_aside(out, [old, out / "report.html", *(path for path in out.glob("*.png") if path.stem in studies)])

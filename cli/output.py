@@ -5,9 +5,12 @@ from __future__ import annotations
 import contextlib
 import csv
 import fcntl
+import itertools
 import json
+import logging
 import math
 import os
+import secrets
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,6 +19,8 @@ from typing import TextIO
 
 from dopplernet.cli.table_reader import FORMULA_STARTS
 from dopplernet.deploy.text import InputError
+
+log = logging.getLogger(__name__)
 
 Cell = str | float
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
@@ -43,7 +48,7 @@ def whole_file(path: Path) -> Iterator[Path]:
         yield path
         return
     final = path.resolve()
-    partial = final.with_name(f".{os.getpid()}.partial{final.suffix}")
+    partial = final.with_name(f".{secrets.token_hex(4)}.partial{final.suffix}")
     try:
         yield partial
         partial.replace(final)
@@ -70,6 +75,16 @@ def locked_folder(out: Path) -> Iterator[None]:
         yield
     finally:
         os.close(lock)
+
+
+def move_aside(out: Path, paths: Iterable[Path]) -> None:
+    """Those that exist go to a new folder in `out`."""
+    if earlier := [path for path in paths if path.exists()]:
+        aside = next(path for number in itertools.count(1) if not (path := out / f"earlier-{number}").exists())
+        aside.mkdir()
+        for path in earlier:
+            path.rename(aside / path.name)
+        log.warning("moved the files of an earlier run to %s", aside)
 
 
 def write_json(path: Path, value: object) -> None:

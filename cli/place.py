@@ -4,24 +4,30 @@ from __future__ import annotations
 
 import logging
 import math
+import os
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 
 import tomlkit
 
 from dopplernet.cli import tables
 from dopplernet.cli.output import check_output, whole_file
+from dopplernet.deploy.site import Site
 from dopplernet.deploy.site_file import load_site, site_text
 from dopplernet.deploy.text import InputError
 from dopplernet.estimator.health import name_some
 
 log = logging.getLogger(__name__)
 
+SAME_PLACE_M = 1.0
+
 
 def place_nodes(name: str, nodes: Path, output: Path | None) -> None:
     """The site file keeps its comments and its layout. Heights stay as it has them."""
     check_output(output, [Path(name), nodes])
-    heights_m = {node: place[2] for node, place in load_site(name, complete=False).receivers_m().items()}
+    site = load_site(name, complete=False)
+    heights_m = {node: place[2] for node, place in site.receivers_m().items()}
     listed_m = {node: place for node, place in tables.read_nodes(nodes).items() if not math.isnan(place[0])}
     if not listed_m.keys() & heights_m.keys():
         raise InputError(f"{nodes}: it gives a position for none of the nodes of {name}; check the ids")
@@ -30,7 +36,13 @@ def place_nodes(name: str, nodes: Path, output: Path | None) -> None:
     if missing := heights_m.keys() - listed_m.keys():
         log.warning("%s: left as it was, since %s gives no position for it", name_some(missing), nodes)
 
+    if not _is_in_frame(site, listed_m):
+        others = "the positions of assistants, starts, zones, waypoints and the floor plan stay as they were"
+        log.warning("the survey may be in a frame of its own, and %s; restate them in it", others)
+
     document = tomlkit.parse(site_text(name))
+    if output is not None and Path(name).is_file():
+        _rebase_paths(document, Path(name).parent, output.parent)
     for entry in (*document.get("anchor", ()), *document.get("radar", ())):
         if (node := str(entry["id"])) in listed_m:
             entry["position"] = [round(listed_m[node][0], 3) + 0.0, round(listed_m[node][1], 3) + 0.0, heights_m[node]]
@@ -40,3 +52,25 @@ def place_nodes(name: str, nodes: Path, output: Path | None) -> None:
     else:
         with whole_file(output) as partial:
             partial.write_text(document.as_string(), encoding="utf-8")
+
+
+def _is_in_frame(site: Site, listed_m: Mapping[str, tables.Point]) -> bool:
+    """Whether it agrees with three positions that the site had."""
+    pairs = ((place, listed_m[node]) for node, place in site.receivers_m().items() if node in listed_m)
+    return sum(math.dist(one[:2], other[:2]) < SAME_PLACE_M for one, other in pairs) >= 3
+
+
+def _rebase_paths(document: tomlkit.TOMLDocument, old: Path, new: Path) -> None:
+    """Paths in a site file count from its folder."""
+
+    def rebased(path: str) -> str:
+        return path if path.startswith(("/", "~")) else os.path.relpath((old / path).resolve(), new.resolve())
+
+    if old.resolve() == new.resolve():
+        return
+    plan, fleet = document.get("site", {}).get("floor_plan", {}), document.get("fleet", {})
+    for table, key in ((plan, "image"), (fleet, "ssh_key"), (fleet, "known_hosts"), (fleet, "keys")):
+        if key in table:
+            table[key] = rebased(table[key])
+    if "packages" in fleet:
+        fleet["packages"] = [rebased(one) if one.endswith(".whl") else one for one in fleet["packages"]]

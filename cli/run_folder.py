@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
-import logging
 import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,13 +10,11 @@ from typing import Any
 
 from dopplernet.broker.recording import parts_of
 from dopplernet.cli import tables
-from dopplernet.cli.output import locked_folder, write_json
+from dopplernet.cli.output import locked_folder, move_aside, write_json
 from dopplernet.deploy.outcome import Outcome
 from dopplernet.deploy.scores import summarise
 from dopplernet.deploy.survey_score import score_survey
 from dopplernet.deploy.wiring import Member, Run
-
-log = logging.getLogger(__name__)
 
 RECORDING = "recording.mcap"
 OTHER_FILES = ("processes.json", "nodes.csv", "log.csv", "truth.csv", "fixes.csv", "summary.json")
@@ -33,18 +29,8 @@ def claim_folder(out: Path | None) -> Iterator[Path]:
             yield Path(scratch)
         return
     with locked_folder(out):
-        _move_aside(out)
+        move_aside(out, [*parts_of(out / RECORDING), *(out / name for name in OTHER_FILES)])
         yield out.absolute()
-
-
-def _move_aside(out: Path) -> None:
-    earlier = parts_of(out / RECORDING) + [out / name for name in OTHER_FILES if (out / name).exists()]
-    if earlier:
-        aside = next(path for number in itertools.count(1) if not (path := out / f"earlier-{number}").exists())
-        aside.mkdir()
-        for path in earlier:
-            path.rename(aside / path.name)
-        log.warning("moved the files of an earlier run to %s", aside)
 
 
 def write_processes(folder: Path, pids: Mapping[Member, int | None]) -> None:

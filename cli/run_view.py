@@ -112,12 +112,13 @@ class RunView:
 
 
 def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
-    table = _table(["target"], ["fixes", "per s", "mean error m", "95% error m", "median latency ms"])
+    table = _table(["target"], ["fixes", "searching", "per s", "mean error m", "95% error m", "median latency ms"])
     for target, scores in summary["targets"].items():
         error_m, latency_s = scores["error_m"], scores["latency_s"]
         table.add_row(
             Text(target),
             str(scores["fixes"]),
+            str(scores["statuses"].get("searching", 0)),
             f"{scores['fixes_per_s']:.2f}",
             *(f"{error_m[name]:.2f}" if error_m else "" for name in ("mean", "p95")),
             f"{latency_s['median'] * 1e3:z.1f}" if latency_s else "",

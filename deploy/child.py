@@ -21,6 +21,7 @@ import zmq
 
 from dopplernet.broker.address import Broker
 from dopplernet.broker.zeromq import Endpoints, Proxy
+from dopplernet.deploy.text import InputError
 from dopplernet.deploy.wiring import Member, Run, build
 
 # To stop in good order, before it is ended by force.
@@ -50,7 +51,10 @@ def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, 
 
     # These mean that the launcher has gone.
     with contextlib.suppress(EOFError, BrokenPipeError, ConnectionResetError):
-        run_punctually(main())
+        try:
+            run_punctually(main())
+        except InputError as error:
+            sys.exit(f"error: {error}")
 
 
 def run_punctually(main: Coroutine[Any, Any, None]) -> None:

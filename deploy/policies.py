@@ -4,11 +4,28 @@ from __future__ import annotations
 
 import pkgutil
 import sys
+import traceback
 from pathlib import Path
-from typing import cast
 
 from dopplernet.deploy.text import InputError, suggest
 from dopplernet.estimator.scheduling.policies import POLICIES, Policy
+from dopplernet.estimator.scheduling.slot import Slot
+
+
+class _Own:
+    """A user's policy, whose failure is told by its own line and not by our whole stack."""
+
+    def __init__(self, name: str, policy: Policy) -> None:
+        self._name, self._policy = name, policy
+
+    def fill(self, slot: Slot) -> None:
+        try:
+            self._policy.fill(slot)
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            frame = [one for one in frames if one.filename == frames[:2][-1].filename][-1]
+            where = f"{frame.filename}, line {frame.lineno}"
+            raise InputError(f"{where}: the policy {self._name} failed with {error!r}; mend it") from error
 
 
 def make_policy(name: str) -> Policy:
@@ -22,7 +39,7 @@ def make_policy(name: str) -> Policy:
     try:
         kind = pkgutil.resolve_name(name)
         if isinstance(kind, type) and callable(getattr(kind, "fill", None)):
-            return cast(Policy, kind())
+            return _Own(name, kind())
     except Exception as error:
         mend = "mend it, or run from the folder that holds it"
         raise InputError(f"schedule.policy: cannot load {name} ({error!r}); {mend}") from error

@@ -52,7 +52,10 @@ def read_toml(name: str, text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{name}: {error}; mend the TOML there") from error
+        mend = "mend the TOML there"
+        if "immutable namespace" in str(error):
+            mend = "that section is a list in brackets further up, so add the entry to that list"
+        raise InputError(f"{name}: {error}; {mend}") from error
     except RecursionError as error:
         raise InputError(f"{name}: lists are nested too deeply; mend the brackets") from error
 

@@ -42,7 +42,9 @@ class Anchor(Actor):
             self.runtime.spawn(self._measure(grant, window))
 
     async def _measure(self, grant: Grant, window: Window) -> None:
-        for tag, beat_hz in zip(grant.tags, await self._beats_hz(grant, window), strict=True):
+        beats_hz = await self._beats_hz(grant, window)
+        self._windows.count_on(window)
+        for tag, beat_hz in zip(grant.tags, beats_hz, strict=True):
             if self.id not in (receivers := grant.receivers_of(tag)):
                 continue
             self.runtime.counts["readings"] += beat_hz is not None
@@ -61,7 +63,6 @@ class Anchor(Actor):
 
     async def _beats_hz(self, grant: Grant, window: Window) -> Sequence[float | None]:
         receiver, frequency_hz = self._rssi_receiver, grant.assistant.frequency_hz
-        self._windows.count_on(window)
         if self._iq_receiver is not None:
             tones = partial(self._iq_receiver.tones, frequency_hz)
             if not grant.staggered:

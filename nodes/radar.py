@@ -62,7 +62,6 @@ class Radar(Actor):
         number = math.ceil(self.runtime.now_s() / self._period_s)
         start_s, window_s = number * self._period_s, WINDOW_SHARE * self._period_s
         if start_s < self._awake_until_s or number % SENTRY_PERIODS == 0:
-            self.runtime.counts["radio_on_ms"] += round(1000 * window_s)
             self.runtime.spawn(self._measure(start_s, window_s))
         self.runtime.call_at(start_s + self._period_s / 2, self._plan)
 
@@ -70,6 +69,7 @@ class Radar(Actor):
         to_local = self.runtime.site_time.to_local
         rate_mps = await self._sensor.measure(to_local(start_s), to_local(start_s + window_s))
         time_s = start_s + window_s / 2
+        self.runtime.counts["radio_on_ms"] += round(1000 * window_s)
         self.runtime.counts["readings"] += rate_mps is not None
         self.runtime.publish(
             Reading(self.id, self._target, "radial_mps", rate_mps, time_s, window_s, self._radar_count)

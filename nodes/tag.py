@@ -102,4 +102,4 @@ class Tag(Actor):
             self._stood_still = fix.time_s > self._moved_s and math.hypot(fix.vx_mps, fix.vy_mps) < MOVING_MPS
         if fix.status == "ok" and math.hypot(fix.vx_mps, fix.vy_mps) > MOVING_MPS:
             self._moved_s = max(self._moved_s, fix.time_s)
-        self.runtime.publish(Receipt(self.id, fix, now_s - fix.time_s - fix.window_s / 2))
+        self.runtime.publish(Receipt(self.id, fix, max(0.0, now_s - fix.time_s - fix.window_s / 2)))

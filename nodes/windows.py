@@ -57,6 +57,7 @@ class Windows:
         return Window(to_local(grant.start_s), to_local(grant.end_s))
 
     def count_on(self, window: Window) -> None:
+        """Once it is over, so that the count is never ahead of the clock."""
         self._runtime.counts["radio_on_ms"] += round(1000 * (window.end_s - window.start_s))
 
 
@@ -73,5 +74,8 @@ class Keyer:
         for turn, carrier in enumerate((grant.assistant, *grant.tags)):
             if carrier.node == self._runtime.node and (window := self._windows.take(grant)):
                 window = window.turns(grant)[turn] if grant.staggered and turn else window
-                self._windows.count_on(window)
-                self._runtime.spawn(self._transmitter.transmit(carrier.frequency_hz, *window))
+                self._runtime.spawn(self._key(carrier.frequency_hz, window))
+
+    async def _key(self, frequency_hz: float, window: Window) -> None:
+        await self._transmitter.transmit(frequency_hz, *window)
+        self._windows.count_on(window)

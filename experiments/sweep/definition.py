@@ -52,8 +52,17 @@ class Experiment(NamedTuple):
     title: str
     studies: list[tuple[Study, list[Point]]]
 
-    def trials(self) -> list[Trial]:
-        return [trial for _, points in self.studies for point in points for trial in point.trials]
+    def trials(self) -> list[tuple[str, Trial]]:
+        """Each with its description."""
+        return [
+            (
+                ", ".join([study.name, *(f"{key} = {value}" for key, value in values.items()), f"seed {trial.seed}"]),
+                trial,
+            )
+            for study, points in self.studies
+            for values, trials in points
+            for trial in trials
+        ]
 
 
 def load_experiment(name: str, seeds: int | None = None, only: str | None = None) -> Experiment:
@@ -97,6 +106,8 @@ def _points(study: Study, seeds: int | None, folder: Path) -> list[Point]:
     try:
         for metric in (metric for metric in (*study.show, *study.limits) if metric not in metrics):
             raise InputError(f"there is no metric {metric!r}; {suggest(metric, metrics)}")
+        if study.limits and not all(type(value) in (int, float) for value in next(iter(grid.values()), [""])):
+            raise InputError("limits say how far along the x axis a line holds; sweep a key of numbers first")
         for key, value in (item for row in study.published for item in flatten(row)):
             if not (key in grid or (key in metrics and isinstance(value, int | float))):
                 raise InputError(

@@ -23,7 +23,8 @@ def whole_page(title: str, sections: Iterable[str]) -> str:
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{escape(title)}</title><style>{STYLE}</style><h1>{escape(title)}</h1>"
-        "<p>All our figures are emulated. Each is a mean over seeds, with its 95% confidence interval.</p>"
+        "<p>All our figures are emulated. "
+        "Each is a mean over seeds, with its 95% confidence interval if there are several.</p>"
         f"{''.join(sections)}</html>\n"
     )
 
@@ -31,10 +32,13 @@ def whole_page(title: str, sections: Iterable[str]) -> str:
 def section(study: Study, rows: Sequence[Row], seeds: int, picture_png: bytes) -> str:
     metrics, parts = shown(study, rows), [f"<h2>{escape(study.name)}</h2>"]
     parts.append(f"<p>{escape(study.about)} <small>{seeds} seed{'s' * (seeds > 1)}.</small></p>")
+    for row in (row for row in rows if row.failures):
+        where = ", ".join(f"{key} = {spell(value)}" for key, value in row.values.items()) or study.name
+        parts.append(f"<p><mark>{row.failures} of the trials for {escape(where)} failed, and are left out.</mark></p>")
     if picture_png:
         source = f"data:image/png;base64,{base64.b64encode(picture_png).decode()}"
         parts.append(f'<img alt="The table below, drawn" src="{source}">')
-    if study.limits and rows[0].values:
+    if study.limits:
         found = [capacities(rows, metric, limit) for metric, limit in study.limits.items()]
         headings = [
             f"Most {next(iter(rows[0].values))} with {metric} ≤ {limit:g}" for metric, limit in study.limits.items()

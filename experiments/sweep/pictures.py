@@ -56,7 +56,7 @@ def _draw_metric(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     if np.nanmin(means) > 0 and np.nanmax(means) > WIDE_RATIO * np.nanmin(means):
         axes.set_yscale("log")
     else:
-        axes.set_ylim(bottom=min(0, np.nanmin(means)))
+        axes.set_ylim(min(0, np.nanmin(means)), 1.08 * axes.get_ylim()[1])
     axes.set_xlabel(next(iter(rows[0].values), ""), parse_math=False)
     axes.set_ylabel(metric)
     axes.grid(alpha=0.3)

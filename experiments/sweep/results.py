@@ -31,6 +31,7 @@ class Pooled(NamedTuple):
 class Row(NamedTuple):
     values: dict[str, Any]
     figures: dict[str, Pooled]
+    failures: int = 0
 
     def x(self) -> Any:
         return next(iter(self.values.values()), "")
@@ -61,7 +62,7 @@ def pool(study: Study, points: Sequence[Point], done: Mapping[str, Figures]) -> 
         for metric in KINDS[study.kind].metrics:
             values = [value for result in results if (value := result.get(metric)) is not None]
             figures[metric] = Pooled(statistics.fmean(values or [math.nan]), _margin(values), published.get(metric))
-        rows.append(Row(point.values, figures))
+        rows.append(Row(point.values, figures, len(point.trials) - len(results)))
     return rows
 
 
@@ -72,9 +73,9 @@ def _margin(values: Sequence[float]) -> float:
 
 
 def capacities(rows: Sequence[Row], metric: str, limit: float) -> dict[str, Any]:
-    """For each series, the last of the first swept key's values before the metric's mean passes the limit."""
+    """For each series, the greatest of the first swept key's values before the metric's mean passes the limit."""
     found, passed = dict[str, Any](), set[str]()
-    for row in rows:
+    for row in sorted(rows, key=Row.x):
         if not row.figures[metric].mean <= limit:
             passed.add(row.series())
         found[row.series()] = found.get(row.series()) if row.series() in passed else row.x()

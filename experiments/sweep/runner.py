@@ -34,11 +34,15 @@ def read_journal(path: Path) -> dict[str, Figures]:
 
 
 def run_trials(
-    trials: Sequence[Trial], journal: Path, jobs: int | None, cluster: str | None, report: Callable[[int], None]
+    trials: Sequence[tuple[str, Trial]],
+    journal: Path,
+    jobs: int | None,
+    cluster: str | None,
+    report: Callable[[int], None],
 ) -> dict[str, Figures]:
     """Those that are in the journal are not run again. One that fails is logged and left out."""
-    done, wanted = read_journal(journal), {trial.key(): trial for trial in trials}
-    due = {key: trial for key, trial in wanted.items() if key not in done}
+    done, wanted = read_journal(journal), {trial.key(): (words, trial) for words, trial in trials}
+    due = {key: trial for key, (_, trial) in wanted.items() if key not in done}
     report(finished := len(wanted) - len(due))
     if not due:
         return done
@@ -53,12 +57,14 @@ def run_trials(
                 file.flush()
             elif repr(error) not in complaints:
                 complaints.add(repr(error))
-                log.warning("a trial with seed %d failed: %s", due[key].seed, _where(error))
+                log.warning("a trial failed (%s): %s", wanted[key][0], _where(error))
             report(finished := finished + 1)
     return done
 
 
 def _where(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
     places = [line.strip() for line in "".join(traceback.format_exception(error.__cause__ or error)).splitlines()]
     return f"{error!r} at {next((line for line in reversed(places) if line.startswith('File ')), 'a worker')}"
 

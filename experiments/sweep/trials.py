@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import copy
 import hashlib
-import inspect
 import json
 import statistics
 from collections.abc import Callable, Mapping
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from dopplernet.deploy.checking import convert
-from dopplernet.deploy.policies import make_policy
 from dopplernet.deploy.scores import summarise
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.site_file import shortfalls, site_from
@@ -20,6 +17,7 @@ from dopplernet.deploy.text import InputError
 from dopplernet.deploy.virtual import run_virtual
 from dopplernet.deploy.wiring import Run
 from dopplernet.experiments.sweep import paper_trials
+from dopplernet.experiments.sweep.sources import own_digest, policy_digest
 
 Figures = dict[str, float | None]
 
@@ -83,7 +81,7 @@ def run_trial(trial: Trial) -> Figures:
 
 
 def make_trial(kind: str, site_table: dict[str, Any], changes: Mapping[str, Any], duration_s: float) -> Trial:
-    code = version("dopplernet")
+    code = own_digest()
     if kind != "network":
         convert(dict(changes), paper_trials.SETTINGS[kind])
         return Trial(kind, dict(changes), 0.0, code)
@@ -93,16 +91,7 @@ def make_trial(kind: str, site_table: dict[str, Any], changes: Mapping[str, Any]
     site = site_from(table)
     if missing := shortfalls(site, emulated=True):
         raise InputError(missing[0])
-    return Trial(kind, table, duration_s, code + _own_policy_source(site))
-
-
-def _own_policy_source(site: Site) -> str:
-    if (
-        ":" not in site.schedule.policy
-        or (module := inspect.getmodule(type(make_policy(site.schedule.policy)))) is None
-    ):
-        return ""
-    return hashlib.sha256(inspect.getsource(module).encode()).hexdigest()
+    return Trial(kind, table, duration_s, code + policy_digest(site.schedule.policy))
 
 
 def _assign(table: dict[str, Any], key: str, value: object) -> None:
@@ -111,10 +100,10 @@ def _assign(table: dict[str, Any], key: str, value: object) -> None:
     if not rest:
         table[section] = value
         return
-    entries = table.setdefault(section, {})
+    entries = table.setdefault(section, [] if isinstance(getattr(Site(), section, None), tuple) else {})
     node, _, field = rest.rpartition(".")
     chosen = [one for one in (entries if isinstance(entries, list) else [entries]) if isinstance(one, dict)]
     if not (chosen := [entry for entry in chosen if node in ("", entry.get("id"))]):
-        raise InputError(f"{key}: the site has no such {section}; write section.key or section.id.key")
+        raise InputError(f"{key}: the site has no such {section}; add one, or check the id in section.id.key")
     for entry in chosen:
         entry[field] = value

@@ -9,7 +9,7 @@ from dopplernet.deploy.text import InputError
 from dopplernet.experiments.sweep.definition import load_experiment
 from dopplernet.experiments.sweep.results import Pooled, Row, capacities
 from dopplernet.experiments.sweep.trials import run_trial
-from tests.support import COMMAND, PATIENCE_S, dopplernet, rows_of, until
+from tests.support import COMMAND, PATIENCE_S, dopplernet, rows_of, site_text, until
 
 SMALL = """
 title = "<b>mine</b>"
@@ -71,9 +71,33 @@ async def test_it_resumes_after_an_interruption_and_a_dask_cluster_gives_the_sam
 def test_a_policy_that_fails_is_named_with_its_line(folder):
     (folder / "mine.py").write_text(POLICY.replace("tag.id", "tag.name"))
     said = dopplernet("experiment", "small.toml", "--out", "out", "--seeds", 1, status=1).stderr
-    assert 'mine.py", line 4' in said
+    assert "(small, crowd.count = " in said
+    assert "mine.py, line 4" in said
+    assert "schedule.policy = mine:Last failed" in (folder / "out/report.html").read_text()
+    (folder / "site.toml").write_text(site_text("walk") + '[schedule]\npolicy = "mine:Last"')
+    assert "mine.py, line 4" in dopplernet("run", "site.toml", "--virtual", status=2).stderr
     assert "2 of 4 trials failed" in said
     assert {row["schedule.policy"] for row in rows_of(folder / "out/results.csv")} == {"round-robin"}
+
+
+def test_an_edit_to_what_a_policy_imports_runs_it_again_and_the_old_results_are_kept(folder):
+    (folder / "mine.py").write_text(
+        "from knobs.lanes import LANES\nclass All:\n def fill(self, slot):\n"
+        "  for tag in slot.waiting: slot.add(tag, lanes=LANES)"
+    )
+    (folder / "one.toml").write_text(
+        "[[study]]\nname = 'one'\nduration_s = 5\nseeds = 1\nset.crowd.count = 8\nset.schedule.policy = 'mine:All'"
+    )
+    (folder / "knobs").mkdir()
+    for lanes in (True, False):
+        (folder / "knobs/lanes.py").write_text(f"LANES = {lanes}")
+        dopplernet("experiment", "one.toml", "--out", "out")
+    old, new = (
+        {row["metric"]: float(row["value"]) for row in rows_of(folder / place / "results.csv")}
+        for place in ("out/earlier-1", "out")
+    )
+    assert old["fixes_per_s"] > 3 * new["fixes_per_s"]
+    assert 0.8 < old["receiver_on_share"] <= 1
 
 
 @pytest.mark.parametrize(
@@ -84,6 +108,8 @@ def test_a_policy_that_fails_is_named_with_its_line(folder):
         ("sweep.anchor.a9.height_m = [1]", "no such anchor"),
         ("set.schedule.policy = 'nowhere:Thing'", "cannot load nowhere:Thing"),
         ("set.schedule.policy = 'pathlib:Path'", "is no policy"),
+        ("site = 'walk'\nset.crowd.count = 2", "the site has no such crowd"),
+        ("sweep.schedule.policy = ['auto']\nlimits.error_m = 1", "sweep a key of numbers first"),
         ("show = ['eror_m']", "did you mean 'error_m'"),
         ("kind = 'dtrack'\nset.filter = 'kf'", "did you mean 'ekf'"),
         ("seeds = 100000\nsweep.crowd.count = [1, 2]", "the limit is 100000"),
@@ -107,5 +133,5 @@ def test_capacity_ends_where_the_limit_is_first_passed():
     rows = [
         Row({"n": n, "p": "a"}, {"e": Pooled(error, 0, None)}) for n, error in ((1, 0.5), (2, 1.4), (4, 1.6), (8, 1.2))
     ]
-    assert capacities(rows, "e", 1.5) == {"a": 2}
+    assert capacities(rows, "e", 1.5) == capacities(rows[::-1], "e", 1.5) == {"a": 2}
     assert [Pooled(1, 0.1, published).differs() for published in (None, 1.2, 2)] == [False, False, True]

@@ -8,7 +8,7 @@ import pytest
 from dopplernet.cli.tables import write_log
 from dopplernet.deploy.site_file import load_site
 from dopplernet.experiments.survey_scenes import block, scatter
-from tests.support import dopplernet, rows_of
+from tests.support import dopplernet, rows_of, site_text
 
 FIELD = scatter(block(4, 3), np.random.default_rng(0))
 
@@ -62,3 +62,15 @@ def test_a_map_is_written_into_the_site_file_which_keeps_its_comments(tmp_path):
     site = load_site(str(out))
     assert (site.anchor[1].position, site.anchor[7].position) == ([2.5, 2, 2], None)
     assert out.read_text().startswith("# Nobody has measured")
+
+
+@pytest.mark.parametrize(("shift_m", "warns"), [(0.1, False), (5, True)])
+def test_place_keeps_the_floor_plan_and_warns_of_another_frame(tmp_path, shift_m, warns):
+    plan = '[site]\nfloor_plan = { image = "plan.svg", corners = [[0, 0], [50, 30]] }'
+    (site := tmp_path / "site.toml").write_text(site_text("walk").replace("[site]", plan))
+    (tmp_path / "plan.svg").write_text("<svg/>")
+    rows = (f"{node},{x_m + shift_m},{y_m}\n" for node, (x_m, y_m, _) in load_site("walk").receivers_m().items())
+    (nodes := tmp_path / "nodes.csv").write_text("node,x,y\n" + "".join(rows))
+    (out := tmp_path / "elsewhere/site.toml").parent.mkdir()
+    assert ("a frame of its own" in dopplernet("place", site, nodes, "-o", out).stderr) == warns
+    assert (tmp_path / "plan.svg").samefile(load_site(str(out)).site.floor_plan.image)

@@ -66,3 +66,12 @@ def test_check_doubts_a_poor_geometry_and_a_shared_dongle(tmp_path):
     said = dopplernet("check", tmp_path / "site.toml", status=1).stderr
     assert "on one line" in said
     assert "a1, a2 open the same device on pi" in said
+
+
+def test_check_doubts_a_stray_zone_and_a_tag_that_no_anchor_can_hear(tmp_path):
+    text = site_text("walk").replace("1.5] }", '1.5], device = "rtl-sdr" }')
+    (tmp_path / "site.toml").write_text(text + '[[zone]]\nid = "Dock"\ncorners = [[200, 0], [210, 5]]')
+    done = dopplernet("check", tmp_path / "site.toml", status=1)
+    assert "'Dock' is far outside" in done.stderr
+    assert "walker is emulated and no anchor is" in done.stderr
+    assert "gateway" in done.stdout
