@@ -30,7 +30,9 @@ CLEAR_SHARE, CLEAR_POWER, WILD_SHARE = 0.9, 4, 0.016
 PAIRS = np.array([[0, 0, 1, 0, 1], [1, 2, 2, 3, 3]])
 # A fit narrows its noise in stages: so many sigmas, for so many steps.
 STAGES = ((1.6, 4), (1.2, 4), (1.0, 6))
-CHAINS, MOVES_A_NODE = 4, 25
+JUMP_TAIL = 6.0
+# The last chain goes on from the best layout of the others.
+CHAINS, MOVES_A_NODE = 5, 25
 # In log likelihood for each event. Errors that last make it a poor guide to small differences.
 TEMPERATURE, LEAST_GAIN = 0.02, 0.15
 
@@ -49,9 +51,12 @@ def rethink(ranges: Ranges, order: list[int], nodes_m: Array) -> Rethought | Non
         return None
     given, apart_m, draws = nodes_m @ [1, 1j], bounds_m(ranges, order)[1], np.random.default_rng(0)
     temperature = TEMPERATURE * len(walk.values_m)
-    given_cost, tried = walk.fit(given, moves_nodes=False)[0], []
-    for start in (given, *[scale(apart_m) @ [1, 1j]] * (CHAINS - 1)):
-        cost, layout = walk.fit(start)
+    given_cost, tried = walk.fit(given, moves_nodes=False)[0], list[tuple[float, Array]]()
+    for chain in range(CHAINS):
+        if chain < CHAINS - 1:
+            cost, layout = walk.fit(scale(apart_m) @ [1, 1j] if chain else given)
+        else:
+            cost, layout = min(tried, key=lambda fit: fit[0])
         for _ in range(MOVES_A_NODE * len(order)):
             tried.append(walk.fit(_moved(layout, apart_m, draws)))
             if tried[-1][0] < cost + draws.exponential(temperature / 2):
@@ -95,6 +100,8 @@ class _Walk:
         self.values_m = np.nan_to_num(values_m, nan=1e3 * typical_m)
         self._clear = CLEAR_SHARE * np.exp(-((self.values_m[:, None] / typical_m) ** CLEAR_POWER)) + 1e-3
         self._blocked_density = (1 - self._clear) / (0.1 * typical_m + 0.4 * self.values_m[:, None])
+        strides_m = np.abs(np.diff(np.where(values_m < typical_m, values_m, np.nan), axis=0))
+        self._stride_m = float(np.quantile([sigma_m, *strides_m[np.isfinite(strides_m)]], 0.75)) + 1e-3
         self._rows = np.arange(len(values_m))[:, None]
         self._pairs = [np.argsort(self.values_m, axis=1)[:, ranks] for ranks in PAIRS]
 
@@ -126,7 +133,17 @@ class _Walk:
             events = self._locate(layout, sigmas * self.sigma_m)
             for _ in range(steps):
                 events, layout = self._step(events, layout, sigmas * self.sigma_m, moves_nodes)
-        return float(self._judge(events[:, None], layout, self.sigma_m)[0].sum()), layout
+        return self._path_cost(events, layout), layout
+
+    def _path_cost(self, events: Array, layout: Array) -> float:
+        """Of the best path through the guesses, by Viterbi's method. A wrong layout makes the walk jump about."""
+        guesses = np.column_stack([self._guesses(layout), events, np.roll(events, 1), np.roll(events, -1)])
+        costs = self._judge(guesses, layout, self.sigma_m)[0]
+        jumps = np.abs(guesses[1:, :, None] - guesses[:-1, None]) / self._stride_m
+        best = costs[0]
+        for step in (JUMP_TAIL + 2) / 2 * np.log1p(jumps**2 / JUMP_TAIL) + costs[1:, :, None]:
+            best = (step + best).min(axis=1)
+        return float(best.min())
 
     def _judge(self, events: Array, layout: Array, sigma_m: float) -> tuple[Array, Array]:
         """The cost of each of the guesses (events, k), and each range's weight for least squares."""
@@ -138,10 +155,13 @@ class _Walk:
         pull = clear + blocked * (1 - is_long) * 2 / np.maximum(np.abs(sigmas), 0.5) + 4 * wild * tail
         return -(np.log(density) * self._heard).sum(axis=-1), self._heard * pull / density
 
-    def _locate(self, layout: Array, sigma_m: float) -> Array:
+    def _guesses(self, layout: Array) -> Array:
         (one, other), rows = self._pairs, self._rows
-        guesses = crossings(layout[one], self.values_m[rows, one], layout[other], self.values_m[rows, other])
-        return np.asarray(guesses[rows[:, 0], self._judge(guesses, layout, sigma_m)[0].argmin(axis=1)])
+        return crossings(layout[one], self.values_m[rows, one], layout[other], self.values_m[rows, other])
+
+    def _locate(self, layout: Array, sigma_m: float) -> Array:
+        guesses = self._guesses(layout)
+        return np.asarray(guesses[self._rows[:, 0], self._judge(guesses, layout, sigma_m)[0].argmin(axis=1)])
 
     def _step(self, events: Array, layout: Array, sigma_m: float, moves_nodes: bool) -> tuple[Array, Array]:
         """Gauss-Newton, with the events eliminated. So few nodes make dense blocks the quickest."""

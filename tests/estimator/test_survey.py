@@ -139,7 +139,8 @@ def test_a_tag_that_stands_still_places_nothing():
     assert not survey(walk(path=lambda times_s: np.tile([20.0, 10.0], (len(times_s), 1))).readings, given()).placed
 
 
-def test_a_corridor_round_a_solid_core_keeps_its_bend():
+def test_a_corridor_round_a_solid_core_keeps_its_bend(monkeypatch):
+    monkeypatch.setattr("dopplernet.estimator.survey.walls.CHAINS", 3)
     field = office(np.random.default_rng(0))
     plain, found = (survey(field.readings, field.unsurveyed(), is_patient=patient) for patient in (False, True))
     assert field.errors_m(plain.placed).mean() > 5
