@@ -80,7 +80,8 @@ class _Child:
         if self.process.exitcode is None:
             self.process.terminate()
         try:
-            await asyncio.wait_for(self.ended(), GRACE_S)
+            async with asyncio.timeout(GRACE_S):
+                await self.ended()
         except TimeoutError:
             self.process.kill()
             await self.ended()

@@ -39,6 +39,18 @@ def _slug(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9]", lambda other: f"_{ord(other[0]):x}_", text)
 
 
+def _is_cancelled() -> bool:
+    """aiomqtt can turn a cancellation into an error, or on Python 3.11 lose one that comes just as a call ends."""
+    task = asyncio.current_task()
+    return task is not None and task.cancelling() > 0
+
+
+async def _publish(client: aiomqtt.Client, topic: str, text: str, *, qos: int = 0, retain: bool = False) -> None:
+    await client.publish(topic, text, qos, retain)
+    if _is_cancelled():
+        raise asyncio.CancelledError
+
+
 class Outlet:
     """While its broker is away, it keeps each target's newest fix and the last thousand events."""
 
@@ -60,8 +72,8 @@ class Outlet:
         return [self._trouble] if self._trouble else []
 
     async def serve(self) -> None:
-        settings, wait_s, task = self._settings, RECONNECT_S[0], asyncio.current_task()
-        while not (task and task.cancelling()):  # aiomqtt can turn a cancellation into an error of its own
+        settings, wait_s = self._settings, RECONNECT_S[0]
+        while not _is_cancelled():
             client = aiomqtt.Client(
                 *settings.address[:2],
                 identifier=f"dopplernet-outlet-{secrets.token_hex(4)}",
@@ -96,10 +108,10 @@ class Outlet:
 
     async def _introduce(self, client: aiomqtt.Client) -> None:
         """A broker that has restarted may have forgotten all that it retained."""
-        await client.publish(f"{self._root}/status", "online", retain=True)
+        await _publish(client, f"{self._root}/status", "online", retain=True)
         for target in self._picture.scenery.targets if self._settings.home_assistant else ():
             topic = f"{DISCOVERY}/device_tracker/dopplernet-{_slug(self._picture.scenery.name)}/{_slug(target)}/config"
-            await client.publish(topic, json.dumps(self._discovery(target)), retain=True)
+            await _publish(client, topic, json.dumps(self._discovery(target)), retain=True)
         for fix in list(self._picture.fixes.values()):
             await self._send_state(client, fix)
 
@@ -123,17 +135,21 @@ class Outlet:
                 await self._send_state(client, fix)
                 if self._settings.form == "omlox":
                     location = formats.omlox(fix, self._picture.scenery, epoch_s)
-                    await client.publish(f"{self._root}/{fix.target}/omlox", json.dumps(location))
+                    await _publish(client, f"{self._root}/{fix.target}/omlox", json.dumps(location))
             while self._events:
                 event = self._events[0]
-                await client.publish(f"{self._root}/{event.target}/event", json.dumps(formats.event_row(event)), qos=1)
+                await _publish(
+                    client, f"{self._root}/{event.target}/event", json.dumps(formats.event_row(event)), qos=1
+                )
                 self._events.popleft()
 
     async def _send_state(self, client: aiomqtt.Client, fix: Fix) -> None:
         zones = self._picture.zones.zones_of(fix.target)
-        await client.publish(
-            f"{self._root}/{fix.target}/fix", json.dumps(formats.plain(fix, self._picture.scenery, zones))
+        await _publish(
+            client, f"{self._root}/{fix.target}/fix", json.dumps(formats.plain(fix, self._picture.scenery, zones))
         )
-        await client.publish(
-            f"{self._root}/{fix.target}/zone", "not_home" if fix.status == "ended" else next(iter(zones), "home")
+        await _publish(
+            client,
+            f"{self._root}/{fix.target}/zone",
+            "not_home" if fix.status == "ended" else next(iter(zones), "home"),
         )

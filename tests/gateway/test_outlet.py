@@ -1,4 +1,5 @@
 import asyncio
+import functools
 import json
 
 import aiomqtt
@@ -54,3 +55,25 @@ async def test_fixes_and_discovery_come_back_after_the_broker_restarts(mosquitto
     async with aiomqtt.Client(*mosquitto.address[:2]) as client:
         await client.subscribe(f"{root}/status")
         assert await gather(client, f"{root}/status") == {f"{root}/status": "offline"}
+
+
+async def test_it_stops_at_whichever_turn_of_the_loop_it_is_cancelled(mosquitto):
+    picture = Picture(Scenery("yard", targets=("cart",)))
+
+    async def feed(outlet):
+        while True:
+            outlet.offer(fix_at(0, 6, 2), 0.0, ())
+            await asyncio.sleep(0)
+
+    async with aiomqtt.Client(*mosquitto.address[:2]) as client:
+        for turns in range(12):
+            outlet = Outlet(OutletSettings(mosquitto.address, f"try{turns}", "plain", False), picture)
+            await client.subscribe(zone := f"try{turns}/yard/cart/zone")
+            task = asyncio.create_task(outlet.serve())
+            async with serving(functools.partial(feed, outlet)):
+                await gather(client, zone)
+                for _ in range(turns):
+                    await asyncio.sleep(0)
+                task.cancel()
+            await until(task.done)
+            assert task.cancelled()
