@@ -30,9 +30,9 @@ CLEAR_SHARE, CLEAR_POWER, WILD_SHARE = 0.9, 4, 0.016
 PAIRS = np.array([[0, 0, 1, 0, 1], [1, 2, 2, 3, 3]])
 # A fit narrows its noise in stages: so many sigmas, for so many steps.
 STAGES = ((1.6, 4), (1.2, 4), (1.0, 6))
+# Degrees of freedom of the Student's t that a stride follows.
 JUMP_TAIL = 6.0
-# The last chain goes on from the best layout of the others.
-CHAINS, MOVES_A_NODE = 5, 25
+FRESH_CHAINS, MOVES_A_NODE = 3, 25
 # In log likelihood for each event. Errors that last make it a poor guide to small differences.
 TEMPERATURE, LEAST_GAIN = 0.02, 0.15
 
@@ -52,15 +52,18 @@ def rethink(ranges: Ranges, order: list[int], nodes_m: Array) -> Rethought | Non
     given, apart_m, draws = nodes_m @ [1, 1j], bounds_m(ranges, order)[1], np.random.default_rng(0)
     temperature = TEMPERATURE * len(walk.values_m)
     given_cost, tried = walk.fit(given, moves_nodes=False)[0], list[tuple[float, Array]]()
-    for chain in range(CHAINS):
-        if chain < CHAINS - 1:
-            cost, layout = walk.fit(scale(apart_m) @ [1, 1j] if chain else given)
-        else:
-            cost, layout = min(tried, key=lambda fit: fit[0])
+
+    def run_chain(cost: float, layout: Array) -> None:
         for _ in range(MOVES_A_NODE * len(order)):
             tried.append(walk.fit(_moved(layout, apart_m, draws)))
             if tried[-1][0] < cost + draws.exponential(temperature / 2):
                 cost, layout = tried[-1]
+
+    run_chain(*walk.fit(given))
+    fresh = walk.fit(scale(apart_m) @ [1, 1j])
+    for _ in range(FRESH_CHAINS):
+        run_chain(*fresh)
+    run_chain(*min(tried, key=lambda fit: fit[0]))
     costs = np.array([cost for cost, _ in tried])
     if given_cost - costs.min() < LEAST_GAIN * len(walk.values_m):
         return None

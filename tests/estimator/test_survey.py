@@ -140,7 +140,7 @@ def test_a_tag_that_stands_still_places_nothing():
 
 
 def test_a_corridor_round_a_solid_core_keeps_its_bend(monkeypatch):
-    monkeypatch.setattr("dopplernet.estimator.survey.walls.CHAINS", 3)
+    monkeypatch.setattr("dopplernet.estimator.survey.walls.FRESH_CHAINS", 1)  # to keep the test short
     field = office(np.random.default_rng(0))
     plain, found = (survey(field.readings, field.unsurveyed(), is_patient=patient) for patient in (False, True))
     assert field.errors_m(plain.placed).mean() > 5
