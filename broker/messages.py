@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 # The bounds refuse NaN and infinities, and keep the square of any value finite.
 Real = Annotated[float, Meta(ge=-1e12, le=1e12)]
@@ -109,6 +109,23 @@ class Reading(Message, frozen=True):
     window_s: Span
     round_size: Count
     calibrating: bool = False
+    # From the inlet or a played log: no request comes before it, and it may be late. Unset, it is not sent.
+    external: bool | UnsetType = UNSET
+
+
+class Upload(Message, frozen=True):
+    """From the gateway to the inlet: the body of one HTTP request, unread. One that is too long is left out."""
+
+    id: Id
+    body: bytes
+    is_oversized: bool = False
+
+
+class UploadResult(Message, frozen=True):
+    id: Id
+    accepted: Count
+    refused: dict[Id, Count] = {}  # by the name of the counter
+    causes: tuple[str, ...] = ()
 
 
 class Fix(Message, frozen=True):

@@ -27,6 +27,8 @@ TOPICS: dict[type[m.Message], Topic] = {
     m.Request: Topic("request", "tag"),
     m.Grant: Topic("grant", None),
     m.Reading: Topic("reading", "target", "node"),
+    m.Upload: Topic("upload", None),
+    m.UploadResult: Topic("upload-result", None),
     m.Fix: Topic("fix", "target"),
     m.Receipt: Topic("receipt", "target"),
     m.Crossing: Topic("zone", "target"),
