@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -26,7 +26,7 @@ from dopplernet.estimator.records import (
     Round,
     Start,
 )
-from dopplernet.estimator.round_table import RoundTable, check_kinds
+from dopplernet.estimator.round_table import Step, check_kinds, steps_of
 
 _BANKS: dict[str, Callable[[Layout], Bank]] = {
     "auto": AutoBank,
@@ -45,15 +45,24 @@ DEFAULT_FILTER = "auto"
 
 # How many of a target's rounds `update` can take back, to fit in one that comes late.
 REWIND_ROUNDS = 32
+# Stands in a round with no readings, which gets a fix all the same.
+_BLANK = Reading(0.0, "", "", "range_m", math.nan)
 
 
-class _Past(NamedTuple):
-    """A round, and how things stood before it."""
+class _Checkpoint(NamedTuple):
+    """How a target's filter stood at one time, and the rounds from then to the next checkpoint."""
 
-    round: Round
     saved: object
     time_s: float
-    starts: tuple[Start, ...]
+    rounds: list[Round]
+
+
+class _Placing(NamedTuple):
+    start: Start
+    after_s: float  # how far the target had been tracked when it was placed
+
+    def holds_at(self, time_s: float) -> bool:
+        return time_s > self.after_s and (self.start.time_s is None or self.start.time_s <= time_s)
 
 
 @dataclass
@@ -62,9 +71,16 @@ class _Target:
     slot: int
     height_m: float
     time_s: float = -math.inf
-    starts: tuple[Start, ...] = ()
+    placings: list[_Placing] = field(default_factory=list)
     newest: Estimate | None = None
-    history: deque[_Past] = field(default_factory=lambda: deque(maxlen=REWIND_ROUNDS))
+    history: deque[_Checkpoint] = field(default_factory=lambda: deque(maxlen=REWIND_ROUNDS))
+
+    def horizon_s(self) -> float:
+        """Only a round after this can be fitted in."""
+        if not self.history:
+            return self.time_s
+        times_s = [self.history[0].time_s, *(round_.time_s for past in self.history for round_ in past.rounds)]
+        return times_s[-REWIND_ROUNDS - 1 :][0]
 
 
 class Tracker:
@@ -92,13 +108,16 @@ class Tracker:
         self._bank = _BANKS[filter_name](self._layout)
         self._height_m, self._target_heights_m = height_m, dict(target_heights_m or {})
         self._targets: dict[str, _Target] = {}
+        self._bank.begin(0, None, 0.0)
+        self._blank, self._free_slots = self._bank.save(0), [0]
         self._health = NodeHealth(list(self._rows), self._layout)
 
     def place(self, target: str, start: Start) -> None:
         """Begin a target's track afresh, at its first round from the start's time on."""
         if not all(map(math.isfinite, (start.x_m, start.y_m, start.sigma_m, start.time_s or 0.0))):
             raise ValueError(f"the start of {target!r} must be finite, not {start}")
-        self._target(target).starts += (start,)
+        known = self._target(target)
+        known.placings.append(_Placing(start, known.time_s))
 
     def move_nodes(self, nodes_m: Mapping[str, Sequence[float]]) -> None:
         """Take up slightly better positions of some nodes. The tracks carry on."""
@@ -109,8 +128,14 @@ class Tracker:
     def restart(self, target: str) -> None:
         """Forget where a target is, and keep what was learnt of the sensors."""
         known = self._target(target)
-        known.time_s, known.starts = -math.inf, ()
+        known.time_s, known.placings = -math.inf, []
         known.history.clear()
+
+    def forget(self, target: str) -> None:
+        """Drop all that is known of a target, so that targets which come and go take no more and more memory."""
+        if (known := self._targets.pop(target, None)) is not None:
+            self._bank.restore(known.slot, self._blank)
+            self._free_slots.append(known.slot)
 
     def track(self, readings: Iterable[Reading]) -> list[Estimate]:
         """One estimate for each round, in order of time. The readings may come in any order.
@@ -118,13 +143,20 @@ class Tracker:
         This is much faster than `update`, because it takes many targets at once. It carries on from earlier calls,
         but cannot go back before them.
         """
-        table = RoundTable(list(readings), self._rows)
-        for name, time_s in table.first_times_s().items():
-            if time_s <= (target := self._target(name)).time_s:
-                raise ValueError(f"{name!r} is tracked up to {target.time_s} s; give `update` the round at {time_s} s")
-        for name in table.names:
+        steps, times_s = steps_of(readings := list(readings), self._rows), defaultdict[str, list[float]](list)
+        for step in steps:
+            for name, time_s in zip(step.targets, step.times_s.tolist(), strict=True):
+                times_s[name].append(time_s)
+        for name, (first_s, *_) in times_s.items():
+            if first_s <= (target := self._target(name)).time_s:
+                raise ValueError(f"{name!r} is tracked up to {target.time_s} s; give `update` the round at {first_s} s")
+        # One checkpoint serves all the last rounds: one for each would take too much memory in a log of many targets.
+        firsts_s = {name: own[-REWIND_ROUNDS:][0] for name, own in times_s.items()}
+        recent = (Round(each.time_s, each.target, [each]) for each in readings if each.time_s >= firsts_s[each.target])
+        for name in (name for name, own in times_s.items() if len(own) > REWIND_ROUNDS):
             self._targets[name].history.clear()
-        return self._run(table)
+        estimates = self._run(steps, {(name, own[0].time_s): own for name, own in _merged(recent).items()})
+        return sorted(estimates, key=lambda estimate: estimate[:2])
 
     def update(self, round_: Round) -> Estimate:
         """Fuse one round, and return the target's newest estimate.
@@ -132,82 +164,99 @@ class Tracker:
         A round that is late, or adds to one with the same time, is fitted in where it belongs. One from before the
         last 32 is ignored.
         """
-        if not math.isfinite(round_.time_s):
-            raise ValueError(f"a round's time must be finite, not {round_.time_s}")
-        check_kinds(round_.readings)
-        target = self._target(round_.target)
-        history, again = target.history, []
-        if round_.time_s > target.time_s or (history and history[0].time_s < round_.time_s):
-            while history and history[-1].round.time_s >= round_.time_s:
-                past = history.pop()
-                self._bank.restore(target.slot, past.saved)
-                target.time_s, target.starts = past.time_s, past.starts
-                again.append(past.round)
-            if again and again[-1].time_s == round_.time_s:
-                round_ = Round(round_.time_s, round_.target, [*again.pop().readings, *round_.readings])
-            for each in (round_, *reversed(again)):
-                self._remember(target, each)
-                self._run(RoundTable.of_rounds([each], self._rows))
-        assert target.newest is not None
-        return target.newest
+        return self.update_all([round_])[0]
 
     def update_all(self, rounds: Sequence[Round]) -> list[Estimate]:
-        """As `update` for each in turn, but much faster for the rounds of many targets."""
-        targets = [self._target(round_.target) for round_ in rounds]
-        are_new = all(target.time_s < round_.time_s < math.inf for target, round_ in zip(targets, rounds, strict=True))
-        if not are_new or len({target.name for target in targets}) < len(rounds):
-            return [self.update(round_) for round_ in rounds]
-        table = RoundTable.of_rounds(rounds, self._rows)
-        for target, round_ in zip(targets, rounds, strict=True):
-            self._remember(target, round_)
-        estimates = {estimate.target: estimate for estimate in self._run(table)}
-        return [estimates[target.name] for target in targets]
+        """As `update` for each, but much faster: it steps many targets at once, and takes each back only once."""
+        for round_ in rounds:
+            if not math.isfinite(round_.time_s):
+                raise ValueError(f"a round's time must be finite, not {round_.time_s}")
+            check_kinds(round_.readings)
+        newest = {round_.target: self._target(round_.target).newest for round_ in rounds}
+        reached_s = {name: self._targets[name].time_s for name in newest}
+        due = [round_ for round_ in rounds if not self.is_too_late(round_)]
+        undone = [past for round_ in due for past in self._rewind(self._targets[round_.target], round_.time_s)]
+        due = [round_ for own in _merged([*undone, *due]).values() for round_ in own]
+        readings = [Reading(one.time_s, one.target, *each[2:]) for one in due for each in one.readings or [_BLANK]]
+        steps, checkpoints = steps_of(readings, self._rows), {(one.target, one.time_s): [one] for one in due}
+        estimates = {(estimate.target, estimate.time_s): estimate for estimate in self._run(steps, checkpoints)}
+        results = []
+        for round_ in rounds:
+            time_s = reached_s[round_.target] = max(reached_s[round_.target], round_.time_s)
+            estimate = estimates.get((round_.target, time_s)) or newest[round_.target]
+            assert estimate is not None
+            results.append(estimate)
+        return results
+
+    def is_too_late(self, round_: Round) -> bool:
+        """Whether `update` would ignore it."""
+        target = self._targets.get(round_.target)
+        return target is not None and round_.time_s <= target.time_s and round_.time_s <= target.horizon_s()
 
     def warnings(self) -> list[str]:
         """What the layout and the readings so far show to be wrong, naming the nodes."""
         return self._health.warnings()
 
-    def _remember(self, target: _Target, round_: Round) -> None:
-        target.history.append(_Past(round_, self._bank.save(target.slot), target.time_s, target.starts))
-
     def _target(self, name: str) -> _Target:
         if name not in self._targets:
-            slot = len(self._targets)
+            slot = self._free_slots.pop() if self._free_slots else len(self._targets)
             self._targets[name] = _Target(name, slot, self._target_heights_m.get(name, self._height_m))
             self._bank.begin(slot, None, 0.0)
         return self._targets[name]
 
-    def _run(self, table: RoundTable) -> list[Estimate]:
-        known = [self._targets[name] for name in table.names]
-        estimates: dict[int, Estimate] = {}
-        for rounds in table.steps():
-            targets, times_s = [known[index] for index in table.targets[rounds]], table.times_s[rounds].tolist()
-            for target, time_s in zip(targets, times_s, strict=True):
-                if target.starts or target.time_s == -math.inf:
+    def _rewind(self, target: _Target, before_s: float) -> list[Round]:
+        """Returns the rounds that were taken back."""
+        undone = []
+        while target.time_s >= before_s:
+            past = target.history.pop()
+            self._bank.restore(target.slot, past.saved)
+            target.time_s = past.time_s
+            undone += past.rounds
+        return undone
+
+    def _run(self, steps: Iterable[Step], checkpoints: Mapping[tuple[str, float], list[Round]]) -> list[Estimate]:
+        """`checkpoints` has the rounds to remember, by the target and time of the first."""
+        estimates = []
+        for step in steps:
+            targets = [self._targets[name] for name in step.targets]
+            for target, time_s in zip(targets, step.times_s.tolist(), strict=True):
+                if rounds := checkpoints.get((target.name, time_s)):
+                    target.history.append(_Checkpoint(self._bank.save(target.slot), target.time_s, rounds))
+                if target.placings or target.time_s == -math.inf:
                     self._begin_if_due(target, time_s)
                 target.time_s = time_s
-            present, nodes, kinds, values = table.padded(rounds)
-            nodes_m = self._layout.nodes_m[nodes]
+            nodes_m = self._layout.nodes_m[step.nodes]
             nodes_m[..., 2] -= np.array([target.height_m for target in targets])[:, None]
             slots = np.array([target.slot for target in targets])
-            batch = Batch(slots, table.times_s[rounds], present, nodes, kinds, values, nodes_m)
+            batch = Batch(slots, step.times_s, step.present, step.nodes, step.kinds, step.values, nodes_m)
             fixes = self._bank.step(batch)
             self._health.observe(batch, fixes)
             covariances_m2 = fixes.covariances_m2[:, (0, 0, 1), (0, 1, 1)].tolist()
             columns = (fixes.states.tolist(), covariances_m2, fixes.readings_used.tolist(), fixes.statuses)
-            for index, target, state, P, used, status in zip(rounds.tolist(), targets, *columns, strict=True):
+            for target, state, P, used, status in zip(targets, *columns, strict=True):
                 x_m, y_m, vx_mps, vy_mps = state
-                estimate = Estimate(target.time_s, target.name, x_m, y_m, vx_mps, vy_mps, tuple(P), used, status)
-                target.newest = estimates[index] = estimate
-        return [estimates[index] for index in range(len(estimates))]
+                target.newest = Estimate(target.time_s, target.name, x_m, y_m, vx_mps, vy_mps, tuple(P), used, status)
+                estimates.append(target.newest)
+        return estimates
 
     def _begin_if_due(self, target: _Target, time_s: float) -> None:
-        due = [start for start in target.starts if start.time_s is None or start.time_s <= time_s]
-        if due:
-            target.starts = tuple(start for start in target.starts if start not in due)
+        """A placing is kept for as long as a late round could take the track back before it."""
+        if due := [one.start for one in target.placings if one.holds_at(time_s) and not one.holds_at(target.time_s)]:
             self._bank.begin(target.slot, due[-1], time_s if due[-1].time_s is None else due[-1].time_s)
         elif target.time_s == -math.inf:
             self._bank.begin(target.slot, None, time_s)
+        earliest_s = target.history[0].time_s if target.history else target.time_s
+        target.placings = [one for one in target.placings if not one.holds_at(earliest_s)]
+
+
+def _merged(rounds: Iterable[Round]) -> dict[str, list[Round]]:
+    """Each target's rounds in order of time, with those of one time made one."""
+    readings, by_target = defaultdict[tuple[str, float], list[Reading]](list), defaultdict[str, list[Round]](list)
+    for round_ in rounds:
+        readings[round_.target, round_.time_s] += round_.readings
+    for target, time_s in sorted(readings):
+        by_target[target].append(Round(time_s, target, list(dict.fromkeys(readings[target, time_s]))))
+    return by_target
 
 
 def _positions_m(nodes_m: Mapping[str, Sequence[float]]) -> Array:

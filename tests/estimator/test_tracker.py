@@ -74,3 +74,46 @@ def test_strangers_and_values_that_are_no_numbers_are_left_out():
 def test_a_callers_mistake_is_named(mistake, words):
     with pytest.raises(ValueError, match=words):
         mistake()
+
+
+@pytest.mark.parametrize("name", ["auto", "cnls-ekf"])
+@pytest.mark.parametrize("calls", [1, 2])
+def test_a_late_round_is_fitted_in_after_a_whole_log(name, calls):
+    rounds, tracker = rounds_of(readings := readings_of(LAP, np.arange(0.3, 20, 0.4))), placed(name)
+    late = rounds.pop(-20)
+    for part in [rounds] if calls == 1 else [rounds[:-5], rounds[-5:]]:
+        before = tracker.track(reading for round_ in part for reading in round_.readings)[-1]
+    assert before != tracker.update(late) == placed(name).track(readings)[-1]
+
+
+def test_after_a_whole_log_it_goes_back_as_far_as_ever_and_no_further():
+    rounds, tracker = rounds_of(readings_of(LAP, np.arange(0.3, 20, 0.4))), placed()
+    tracker.track(reading for round_ in rounds[:-4] for reading in round_.readings)
+    tracker.update_all(rounds[-4:])
+    assert [tracker.is_too_late(rounds[back]) for back in (-33, -32)] == [True, False]
+
+
+def test_a_late_round_does_not_undo_a_new_start():
+    rounds, tracker = rounds_of(READINGS), placed()
+    tracker.update_all(rounds[:3] + rounds[4:6])
+    tracker.place("cart", Start(40, 25))
+    assert math.dist(tracker.update(rounds[3])[2:4], LAP(rounds[5].time_s)) < 1
+    assert tracker.update(Round(rounds[6].time_s, "cart", []))[2:4] == pytest.approx((40, 25))
+
+
+def test_a_list_of_late_and_new_rounds_of_several_targets_ends_as_the_log_does():
+    readings = READINGS + readings_of(LAP, np.arange(0.1, 9, 0.3), "range_m", 0.1, target="other")
+    rounds, tracker = rounds_of(readings), placed()
+    random.Random(0).shuffle(rounds)
+    tracker.update_all(rounds[::2])
+    tracker.update_all(rounds[1::2])
+    wanted = {fix.target: fix for fix in placed().track(readings)}
+    found = tracker.update_all([Round(fix.time_s, fix.target, []) for fix in wanted.values()])
+    assert states(found) == pytest.approx(states(wanted.values()), abs=1e-6)
+
+
+def test_a_target_that_is_forgotten_leaves_nothing_to_the_next():
+    tracker = Tracker(RING_M)
+    tracker.track(readings_of(LAP, np.arange(0.1, 9, 0.3), "beat_hz", 2.0, target="other"))
+    tracker.forget("other")
+    assert tracker.track(READINGS) == Tracker(RING_M).track(READINGS)
