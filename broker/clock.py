@@ -14,15 +14,20 @@ class Clock:
     drift: float = 0.0
     origin_s: float = 0.0
 
+    @property
+    def rate(self) -> float:
+        """Far from 1 where a log is played. A wait for the network or for a peer is then scaled by it."""
+        return 1 + self.drift
+
     def now_s(self) -> float:
-        return self.offset_s + (asyncio.get_running_loop().time() - self.origin_s) * (1 + self.drift)
+        return self.offset_s + (asyncio.get_running_loop().time() - self.origin_s) * self.rate
 
     def elapsed_s(self, local_s: float) -> float:
         """The true time since the origin at which this clock reads `local_s`."""
-        return (local_s - self.offset_s) / (1 + self.drift)
+        return (local_s - self.offset_s) / self.rate
 
     def loop_time_s(self, local_s: float) -> float:
         return self.origin_s + self.elapsed_s(local_s)
 
     async def sleep_until(self, local_s: float) -> None:
-        await asyncio.sleep(max(0.0, local_s - self.now_s()) / (1 + self.drift))
+        await asyncio.sleep(max(0.0, local_s - self.now_s()) / self.rate)

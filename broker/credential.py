@@ -21,6 +21,7 @@ class Secrets(msgspec.Struct, frozen=True, omit_defaults=True):
     curve_secret: str
     token: str | None = None  # these two are the gateway's
     outlet_password: str | None = None
+    inlet_password: str | None = None
 
     def __repr__(self) -> str:
         return "Secrets(...)"

@@ -18,6 +18,8 @@ Count = Annotated[int, Meta(ge=0)]
 Id = Annotated[str, Meta(min_length=1, max_length=64)]
 Sampling = Literal["iq", "rssi", "rssi-sweep", "radar"]
 MOST_WAYPOINTS = 1000
+# The window of a reading whose true window is not known.
+INSTANT_S = 1e-6
 
 
 class Message(Struct, frozen=True, tag_field="type", tag=str.lower):
@@ -114,11 +116,10 @@ class Reading(Message, frozen=True):
 
 
 class Upload(Message, frozen=True):
-    """From the gateway to the inlet: the body of one HTTP request, unread. One that is too long is left out."""
+    """From the gateway to the inlet: the body of one HTTP request, unread. One that is too long is cut short."""
 
     id: Id
     body: bytes
-    is_oversized: bool = False
 
 
 class UploadResult(Message, frozen=True):

@@ -49,6 +49,7 @@ class Header(msgspec.Struct, frozen=True):
     target_heights_m: dict[str, float]
     unsurveyed_heights_m: dict[str, float] = {}
     scenery: Scenery = msgspec.field(default_factory=Scenery)
+    height_m: float = 0.0  # of the other targets
 
     def all_nodes_m(self) -> dict[str, tuple[float, float, float]]:
         """With NaN for the x and y of those that are not surveyed."""

@@ -21,7 +21,7 @@ class Roster:
 
     def up(self, within_s: float = SILENCE_S) -> dict[str, Health]:
         """The nodes that know site time and have reported lately, in the order given."""
-        since_s = self._clock.now_s() - within_s
+        since_s = self._clock.now_s() - within_s * self._clock.rate
         reports = (self._newest[node] for node in self._nodes if node in self._newest)
         return {report.node: report for heard_s, report in reports if heard_s > since_s and report.state == "up"}
 

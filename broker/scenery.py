@@ -25,3 +25,5 @@ class Scenery(Struct, frozen=True):
     origin_deg: tuple[float, float] | None = None  # latitude, longitude
     x_bearing_deg: float = 90.0
     shows_truth: bool = False  # only if there is one, in the fixes' frame
+    max_unlisted: int = 0  # how many more targets there may be, which an inlet brings
+    speed: float = 1.0  # of site time, where a log is played

@@ -54,6 +54,11 @@ LogPath = Annotated[Path, Argument(metavar="LOG", help="A table of readings, or 
 Height = Annotated[
     float | None, Option(metavar="M", callback=_finite, help="Of the targets. Default: the recording's, or 0.")
 ]
+Starts = Annotated[Path | None, Option(metavar="FILE", help="Where targets start: target,x,y.")]
+Carrier = Annotated[
+    float | None, Option(metavar="HZ", callback=_positive, help="Default: the recording's, or 433.92e6.")
+]
+WaveSpeed = Annotated[float | None, Option(metavar="M/S", callback=_positive, help="Default: that of light.")]
 BrokerUrl = Annotated[str | None, Option(metavar="URL", help="mqtt://HOST:PORT, or zmq://127.0.0.1:PORT.")]
 Opens = Annotated[bool, Option("--open", help="Open the map in a browser.")]
 Recording = Annotated[Path, Argument(metavar="RECORDING", help="A run's recording.mcap.")]
@@ -72,7 +77,7 @@ def run(
     site: SiteName,
     duration: Annotated[
         float | None,
-        Option(metavar="S", callback=_positive, help="Seconds. Default: until Ctrl-C, or 60 if virtual."),
+        Option(metavar="S", callback=_positive, help="Seconds. Default: until Ctrl-C or the log's end; 60 if virtual."),
     ] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep the recording, tables and summary here.")] = None,
     broker: BrokerUrl = None,
@@ -83,25 +88,36 @@ def run(
         int | None, Option(metavar="PORT", min=0, max=65535, help="Serve the map. 0 takes a free port.")
     ] = None,
     opens: Opens = False,
+    log: Annotated[
+        Path | None, Option("--from", metavar="LOG", help="Play this log or recording. SITE may be a nodes table.")
+    ] = None,
+    speed: Annotated[
+        float | None, Option(metavar="X", min=0.01, max=1000, callback=_positive, help="Play it so many times faster.")
+    ] = None,
+    start: Starts = None,
+    carrier: Carrier = None,
+    wave_speed: WaveSpeed = None,
+    height: Height = None,
 ) -> None:
     """Run a site's network, with one process for each node."""
+    from dopplernet.cli.playing import Source
     from dopplernet.cli.run import Settings, run_site
 
-    duration_s = duration or (60.0 if virtual else math.inf)
-    raise typer.Exit(run_site(site, out, Settings(duration_s, broker, virtual, simulate, seed, web, opens)))
+    of_log = {"--speed": speed, "--start": start, "--carrier": carrier, "--wave-speed": wave_speed, "--height": height}
+    for flag in (flag for flag, value in of_log.items() if value is not None and log is None):
+        raise InputError(f"{flag} is for a log that is played; add --from LOG, or leave it out")
+    source = Source(log, 1.0 if virtual else speed or 1.0, height, carrier, wave_speed, start) if log else None
+    duration_s = duration or (60.0 if virtual and log is None else math.inf)
+    raise typer.Exit(run_site(site, out, Settings(duration_s, broker, virtual, simulate, seed, web, opens), source))
 
 
 @app.command(epilog="Example: dopplernet track runs/first/recording.mcap --filter ekf -o fixes.csv")
 def track(
     log: LogPath,
     nodes: Annotated[Path | None, Option(metavar="FILE", help="The nodes' positions: node,x,y[,z].")] = None,
-    start: Annotated[Path | None, Option(metavar="FILE", help="Where targets start: target,x,y.")] = None,
-    carrier: Annotated[
-        float | None, Option(metavar="HZ", callback=_positive, help="Default: the recording's, or 433.92e6.")
-    ] = None,
-    wave_speed: Annotated[
-        float | None, Option(metavar="M/S", callback=_positive, help="Default: that of light.")
-    ] = None,
+    start: Starts = None,
+    carrier: Carrier = None,
+    wave_speed: WaveSpeed = None,
     height: Height = None,
     filter_name: Annotated[
         str | None,

@@ -13,6 +13,7 @@ import numpy as np
 from dopplernet.cli.output import check_output
 from dopplernet.deploy.devices import devices_of, duty_of, jobs_of
 from dopplernet.deploy.fleet.layout import hosts_of
+from dopplernet.deploy.inlet import closed_inlet
 from dopplernet.deploy.showing import is_loopback
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.site_file import load_site
@@ -22,7 +23,7 @@ from dopplernet.estimator.health import line_warning, name_some, on_one_line
 
 log = logging.getLogger(__name__)
 
-OWN_ROLES = ("recorder", "world", "scheduler", "estimator", "gateway")
+OWN_ROLES = ("recorder", "world", "scheduler", "estimator", "gateway", "inlet")
 POOR_M, POOR_SHARE = 3.0, 0.25
 # The setting that says which of a host's devices a driver opens.
 ADDRESS_KEYS = ("port", "serial", "card")
@@ -100,5 +101,8 @@ def _equipment(site: Site) -> Iterator[str]:
     for (host, address), ids in users.items():
         if len(ids) > 1 and any(address):
             yield f"{name_some(ids)} open the same device on {host}; give each its own {' or '.join(ADDRESS_KEYS)}"
+    yield from filter(None, [closed_inlet(site)])
+    if site.inlet and (emulated := [node.id for node in receivers if not node.device]) and not site.mobiles():
+        yield f'{name_some(emulated)} would be emulated, with no tag to hear; give each receiver = "none"'
     if site.fleet and site.gateway.port is not None and is_loopback(site.gateway.listen):
         yield 'only the gateway\'s own host can see the map; set gateway.listen = "0.0.0.0", or use an SSH tunnel'

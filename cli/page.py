@@ -10,6 +10,7 @@ import webbrowser
 
 from dopplernet.deploy.showing import TOKEN_VARIABLE, token_for
 from dopplernet.deploy.text import InputError
+from dopplernet.nodes.gateway.tokens import READINGS_PATH, readings_token
 
 
 def claim_port(listen: str, port: int) -> int:
@@ -24,7 +25,7 @@ def claim_port(listen: str, port: int) -> int:
         ) from error
 
 
-def show_address(listen: str, port: int, *, opens: bool) -> None:
+def show_address(listen: str, port: int, *, opens: bool, takes_readings: bool = False) -> None:
     host = {"0.0.0.0": socket.gethostname(), "::": socket.gethostname()}.get(
         listen, f"[{listen}]" if ":" in listen else listen
     )
@@ -34,6 +35,10 @@ def show_address(listen: str, port: int, *, opens: bool) -> None:
         file=sys.stderr,
         flush=True,
     )
+    if takes_readings:
+        token = token_for(listen)
+        query = f"?token={readings_token(token)}" if token else ""
+        print(f"Devices may post to {address[:-1]}{READINGS_PATH}{query}", file=sys.stderr, flush=True)
     # Without a display, Python would start a text browser in this terminal.
     if opens and (sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & os.environ.keys()):
         threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()

@@ -18,12 +18,13 @@ from rich.progress import Progress
 from dopplernet.broker.actor import Runtime
 from dopplernet.broker.address import MqttAddress, make_bus, parse_url
 from dopplernet.broker.bus import BusError
-from dopplernet.broker.clock import Clock
 from dopplernet.broker.directory import announced
 from dopplernet.broker.zeromq import Endpoints
 from dopplernet.cli.page import claim_port, show_address
+from dopplernet.cli.playing import Source, load_playback
 from dopplernet.cli.run_folder import RECORDING, claim_folder, write_processes, write_results
 from dopplernet.cli.run_view import RunView, print_summary
+from dopplernet.deploy.inlet import closed_inlet
 from dopplernet.deploy.launcher import Launcher, LaunchError
 from dopplernet.deploy.monitor import Monitor
 from dopplernet.deploy.outcome import Outcome
@@ -31,9 +32,11 @@ from dopplernet.deploy.site import Site
 from dopplernet.deploy.site_file import check_ids, load_site
 from dopplernet.deploy.text import InputError
 from dopplernet.deploy.virtual import run_virtual
-from dopplernet.deploy.wiring import Run
+from dopplernet.deploy.wiring import Devices, Run
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# After a log has ended, so long without a new fix shows that the estimators have caught up.
+QUIET_S = 1.0
 
 
 class Settings(NamedTuple):
@@ -46,10 +49,20 @@ class Settings(NamedTuple):
     opens_page: bool
 
 
-def run_site(name: str, out: Path | None, settings: Settings) -> int:
+def run_site(name: str, out: Path | None, settings: Settings, source: Source | None = None) -> int:
     """Returns the exit status: 1 if the network did not start, or a node stayed down."""
     duration_s, broker, virtual, simulate, seed, web_port, _ = settings
-    site = load_site(name, emulated=virtual or simulate, seed=seed)
+    if source is None and Path(name).suffix == ".csv":
+        raise InputError(f"{name}: a nodes table can only stand in for a site when a log is played; add --from LOG")
+    if source is None:
+        site, playback = load_site(name, emulated=virtual or simulate, seed=seed), None
+    elif simulate:
+        raise InputError("--from plays a log in place of all devices; leave out --from or --simulate")
+    else:
+        site, playback = load_playback(name, source, duration_s)
+        duration_s = playback.real_time_s()
+    if virtual and site.inlet and not (site.mobiles() or site.target):
+        raise InputError("--virtual has no sockets, so nothing could reach the inlet; leave it out, or add --from LOG")
     if virtual and simulate:
         raise InputError("--simulate runs real drivers, which need real time; leave out --virtual or --simulate")
     if virtual and broker:
@@ -58,22 +71,35 @@ def run_site(name: str, out: Path | None, settings: Settings) -> int:
         raise InputError("--virtual is over too soon to watch; leave out --web, and use `dopplernet replay` afterwards")
     if not virtual and (port := site.gateway.port if web_port is None else web_port) is not None:
         site = replace(site, gateway=replace(site.gateway, port=claim_port(site.gateway.listen, port)))
-        check_ids(site)
+        if playback is None:
+            check_ids(site)
+    if not virtual and (complaint := closed_inlet(site)):
+        raise InputError(f"{name}: {complaint}")
     address = _usable_broker(broker) if broker is not None else None
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
     with _simulated(site) if simulate else contextlib.nullcontext(site) as site, claim_folder(out) as folder:
-        run = Run(site, folder / RECORDING, seed, "emulated" if virtual else "simulated" if simulate else "real")
+        devices: Devices = "emulated" if virtual else "simulated" if simulate else "real"
+        run = Run(site, folder / RECORDING, seed, devices, playback=playback)
         try:
             if virtual:
                 write_processes(folder, dict.fromkeys(run.members()))
                 elapsed_s, outcome = _run_virtual(run, duration_s, console)
-                facts: dict[str, Any] = {"transport": "virtual", "processes": 1, "restarts": {}, "failed": []}
+                facts: dict[str, Any] = {
+                    "transport": "virtual",
+                    "processes": 1,
+                    "restarts": {},
+                    "hangs": [],
+                    "failed": [],
+                }
             else:
-                elapsed_s, facts = asyncio.run(_run_live(run, folder, settings, address, console))
+                elapsed_s, facts = asyncio.run(
+                    _run_live(run, folder, settings._replace(duration_s=duration_s), address, console)
+                )
                 outcome = Outcome.of_recording(folder / RECORDING)
         except LaunchError as error:
             console.print(f"error: {error}")
             return 1
+        elapsed_s = playback.log_time_s(elapsed_s) if playback else elapsed_s
         summary = write_results(folder, run, outcome, elapsed_s, facts)
     print_summary(summary, out)
     return 1 if summary["failed"] else 0
@@ -113,7 +139,7 @@ def _run_virtual(run: Run, duration_s: float, console: Console) -> tuple[float, 
             progress.update(bar, completed=elapsed_s)
             return not caught
 
-        return run_virtual(run, duration_s, carry_on)
+        return run_virtual(run, duration_s + (QUIET_S if run.playback else 0.0), carry_on)
 
 
 async def _run_live(
@@ -127,9 +153,11 @@ async def _run_live(
     try:
         await launcher.start()
         if run.site.gateway.port is not None:
-            show_address(run.site.gateway.listen, run.site.gateway.port, opens=settings.opens_page)
+            listen, port = run.site.gateway.listen, run.site.gateway.port
+            show_address(listen, port, opens=settings.opens_page, takes_readings=run.site.inlet is not None)
         bus = make_bus(launcher.broker, run.site.site.name, "launcher")
-        runtime = Runtime(bus, Clock(origin_s=launcher.origin_s), is_reference=True, is_visitor=True)
+        runtime = Runtime(bus, run.clock(), is_reference=True, is_visitor=True)
+        runtime.clock.origin_s = launcher.origin_s
         monitor = Monitor(runtime, run.scenery())
         watching = asyncio.create_task(
             _watch(RunView(console, monitor, launcher, f"over {transport}, with {run.describe_devices()}"), monitor)
@@ -138,6 +166,8 @@ async def _run_live(
             async with asyncio.timeout_at(None if math.isinf(duration_s) else launcher.origin_s + duration_s):
                 await stop.wait()
         elapsed_s = min(loop.time() - launcher.origin_s, duration_s)
+        if run.playback is not None:
+            await _catch_up(monitor, stop)
         watching.cancel()
         await asyncio.wait([watching])
     finally:
@@ -145,9 +175,19 @@ async def _run_live(
     facts = {
         "processes": len(launcher.pids()),
         "restarts": dict(launcher.restarts),
+        "hangs": [{"id": node, "after_s": round(after_s, 1)} for node, after_s in launcher.hangs],
         "failed": launcher.failed,
     }
     return elapsed_s, {"transport": transport, **facts}
+
+
+async def _catch_up(monitor: Monitor, stop: asyncio.Event) -> None:
+    """Wait for the fixes of a log's last rounds."""
+    while not stop.is_set():
+        count = monitor.picture.fix_counts.total()
+        await asyncio.sleep(QUIET_S)
+        if monitor.picture.fix_counts.total() == count:
+            return
 
 
 async def _watch(view: RunView, monitor: Monitor) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,12 @@ from dopplernet.deploy.outcome import Outcome
 from dopplernet.deploy.scores import summarise
 from dopplernet.deploy.survey_score import score_survey
 from dopplernet.deploy.wiring import Member, Run
+from dopplernet.nodes.inlet.payloads import CAUSES
 
 RECORDING = "recording.mcap"
 OTHER_FILES = ("processes.json", "nodes.csv", "log.csv", "truth.csv", "fixes.csv", "summary.json")
 SUMMARY_VERSION = 1
+MIN_FIXED_SHARE = 0.9
 
 
 @contextlib.contextmanager
@@ -62,5 +65,13 @@ def write_results(
         **({"survey": survey} if run.site.surveys() else {}),
         **summarise(outcome, run.site, duration_s),
     }
+    summary["warnings"] += [f"{hang['id']} hung, and was killed after {hang['after_s']} s" for hang in facts["hangs"]]
+    if run.site.inlet is not None:
+        counts = outcome.counts_by_node().get(run.site.inlet.id, Counter())
+        summary["inlet"] = {name: counts[name] for name in ("readings", "repeated_readings", "unwanted", *CAUSES)}
+    if run.playback is not None:
+        summary["played"] = {"rounds": (rounds := run.playback.rounds_within(duration_s)), "speed": run.playback.speed}
+        if summary["fixes"] < MIN_FIXED_SHARE * rounds:
+            summary["warnings"].append(f"only {summary['fixes']} of {rounds} rounds got a fix; try a lower --speed")
     write_json(folder / "summary.json", summary)
     return summary

@@ -18,6 +18,7 @@ from dopplernet.broker.bus import DROP_COUNTS
 from dopplernet.deploy.launcher import Launcher
 from dopplernet.deploy.monitor import Monitor
 from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.inlet.payloads import CAUSES
 
 REFRESH_S = 0.5
 # Where the output is a file or a pipe, and cannot be redrawn.
@@ -129,9 +130,15 @@ def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
         f"\n{summary['site']} ran for {summary['duration_s']:.1f} s {where}, with {summary['devices']}", style="bold"
     )
     console.print(table)
+    if inlet := summary.get("inlet"):
+        refused = sum(inlet[cause] for cause in CAUSES)
+        console.print(f"The inlet took {inlet['readings']} readings, and refused {refused}")
+    rounds = (
+        f"{summary['played']['rounds']} rounds played" if "played" in summary else f"{summary['rounds']} rounds granted"
+    )
     dropped = sum(summary["losses"][name] for name in DROP_COUNTS)
     console.print(
-        f"{summary['rounds']} rounds granted, {summary['collisions']} collisions, {summary['messages']['sent']} "
+        f"{rounds}, {summary['collisions']} collisions, {summary['messages']['sent']} "
         f"messages sent, {dropped} deliveries dropped, {sum(summary['restarts'].values())} restarts"
     )
     for robot, scores in summary["robots"].items():

@@ -98,7 +98,8 @@ def _load(
             f"{path}: there are {len(nodes_m)} nodes, and the limit is {tables.MOST_NODES}; survey it in parts"
         )
     known_m = whole.header.target_heights_m if height_m is None else {}
-    return readings, nodes_m, {target: known_m.get(target, height_m or 0.0) for target in {r.target for r in readings}}
+    height_m = whole.header.height_m if height_m is None else height_m
+    return readings, nodes_m, {target: known_m.get(target, height_m) for target in {r.target for r in readings}}
 
 
 def _parse_tape(text: str, nodes_m: Mapping[str, tables.Point]) -> Tape:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import logging
-import math
 import sys
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,12 +13,11 @@ import numpy as np
 
 from dopplernet.cli import tables
 from dopplernet.cli.output import check_output, check_picture, whole_file
-from dopplernet.cli.readings import load_readings
+from dopplernet.cli.readings import load_readings, placed_nodes, wave_of
 from dopplernet.deploy.outcome import misses_m
-from dopplernet.deploy.site_file import doubt_carrier
 from dopplernet.deploy.text import InputError, suggest
 from dopplernet.estimator.health import name_some
-from dopplernet.estimator.records import Array, Estimate, Reading
+from dopplernet.estimator.records import Array, Estimate
 from dopplernet.estimator.round_table import CrowdedRoundError
 from dopplernet.estimator.tracker import DEFAULT_FILTER, FILTERS, Tracker
 
@@ -56,19 +54,11 @@ def track_log(
     if filter_name not in FILTERS:
         raise InputError(f"--filter: there is no {filter_name!r}; {suggest(filter_name, FILTERS)}")
     readings, header, starts, recorded_m = load_readings(path)
-    carrier_hz, wave_speed_mps = (
-        settings.carrier_hz or header.carrier_hz,
-        settings.wave_speed_mps or header.wave_speed_mps,
-    )
-    if any(reading.kind == "beat_hz" for reading in readings):
-        if complaint := doubt_carrier(carrier_hz, wave_speed_mps):
-            raise InputError(f"--carrier: {complaint}, or give --wave-speed")
-        if header.site and not math.isclose(carrier_hz, header.carrier_hz, rel_tol=0.01):
-            log.warning("%s was recorded at %g Hz, and --carrier is %g", path, header.carrier_hz, carrier_hz)
+    carrier_hz, wave_speed_mps = wave_of(path, readings, header, settings.carrier_hz, settings.wave_speed_mps)
     if nodes is None and not recorded_m:
         raise InputError(f"{path}: it does not say where its nodes are; add --nodes FILE")
     listed_m = recorded_m if nodes is None else tables.read_nodes(nodes)
-    nodes_m = _placed_nodes(readings, listed_m, nodes or path)
+    nodes_m = placed_nodes(readings, listed_m, nodes or path)
     targets = {reading.target for reading in readings}
     if len(targets) > (most := min(MOST_TARGETS, MOST_PAIRS // len(nodes_m))):
         raise InputError(f"{path}: {len(targets)} targets, and among these nodes the limit is {most}; split the log")
@@ -84,7 +74,7 @@ def track_log(
         filter_name=filter_name,
         carrier_hz=carrier_hz,
         wave_speed_mps=wave_speed_mps,
-        height_m=settings.height_m or 0.0,
+        height_m=header.height_m if settings.height_m is None else settings.height_m,
         target_heights_m=header.target_heights_m if settings.height_m is None else None,
     )
     for target, place in starts:
@@ -126,17 +116,3 @@ def _score(fixes: Sequence[Estimate], true_paths: Mapping[str, Array], source: P
     score = f"error of {len(errors_m)} of {len(fixes)} fixes: {figures}"
     print(score, file=sys.stderr)
     return score
-
-
-def _placed_nodes(
-    readings: Sequence[Reading], listed_m: Mapping[str, tables.Point], source: Path
-) -> dict[str, tables.Point]:
-    nodes_m = {node: place for node, place in sorted(listed_m.items()) if not math.isnan(place[0])}
-    strays = Counter(reading.node for reading in readings if reading.node not in nodes_m)
-    if strays.total() == len(readings):
-        raise InputError(f"{source}: none of the log's nodes ({name_some(strays)}) has a position; add them")
-    if strays:
-        log.warning("skipped %d readings: %s gives no position for %s", strays.total(), source, name_some(strays))
-    if silent := nodes_m.keys() - {reading.node for reading in readings}:
-        log.warning("%s in %s hears nothing in the whole log; check the ids", name_some(silent), source)
-    return nodes_m

@@ -22,6 +22,7 @@ import zmq
 from dopplernet.broker.address import Broker
 from dopplernet.broker.zeromq import Endpoints, Proxy
 from dopplernet.deploy.text import InputError
+from dopplernet.deploy.watchdog import HEARTBEAT_S, send_heartbeat, send_heartbeats
 from dopplernet.deploy.wiring import Member, Run, build
 
 # To stop in good order, before it is ended by force.
@@ -30,7 +31,9 @@ GRACE_S = 2.0
 NICENESS = {"recorder": 15, "gateway": 5}
 
 
-def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, restarted: bool) -> None:
+def serve_actor(
+    launcher: Connection, watchdog: Connection, run: Run, member: Member, broker: Broker, restarted: bool
+) -> None:
     """Connect, say so, wait to be told when the run began, and serve."""
     follow_parent()
     os.nice(NICENESS.get(member.role, 0))
@@ -39,6 +42,7 @@ def serve_actor(launcher: Connection, run: Run, member: Member, broker: Broker, 
         loop = asyncio.get_running_loop()
         loop.set_exception_handler(_report_unless_closed_socket)
         actor = build(run, member, broker, restarted=restarted)
+        send_heartbeats(watchdog)
         await actor.runtime.connect(actor)
         told = asyncio.Event()
         loop.add_reader(launcher.fileno(), told.set)
@@ -69,13 +73,20 @@ def _report_unless_closed_socket(loop: asyncio.AbstractEventLoop, context: dict[
         loop.default_exception_handler(context)
 
 
-def serve_proxy(launcher: Connection, endpoints: Endpoints | None) -> None:
+def serve_proxy(launcher: Connection, watchdog: Connection, endpoints: Endpoints | None) -> None:
     follow_parent()
     try:
         proxy = Proxy(endpoints)
     except zmq.ZMQError as error:
         sys.exit(f"error: the broker cannot listen: {error}")
     launcher.send(proxy.endpoints)
+
+    def show_life() -> None:
+        while True:
+            send_heartbeat(watchdog)
+            time.sleep(HEARTBEAT_S)
+
+    threading.Thread(target=show_life, daemon=True).start()  # the proxy's own loop is ZeroMQ's
     proxy.serve()
 
 

@@ -1,4 +1,4 @@
-"""Runs a site on this machine, one process for each node, and restarts those that crash."""
+"""Runs a site on this machine, one process for each node, and restarts those that crash or hang."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from dopplernet.broker.address import MqttAddress
 from dopplernet.broker.zeromq import Endpoints
 from dopplernet.deploy.child import GRACE_S, serve_actor, serve_proxy
 from dopplernet.deploy.equipment import make_safe
+from dopplernet.deploy.watchdog import Watchdog
 from dopplernet.deploy.wiring import Member, Run
 
 log = logging.getLogger(__name__)
@@ -46,7 +47,8 @@ class _Child:
     def __init__(self, member: Member, target: Callable[..., None], *arguments: object) -> None:
         context = multiprocessing.get_context("forkserver")
         self.pipe, theirs = context.Pipe()
-        self.process: BaseProcess = context.Process(target=target, args=(theirs, *arguments), name=member.id)
+        self._heartbeats, beating = context.Pipe(duplex=False)
+        self.process: BaseProcess = context.Process(target=target, args=(theirs, beating, *arguments), name=member.id)
         # The fork server inherits this mask, so Ctrl-C cannot catch it while it starts.
         resource_tracker.ensure_running()  # which would unblock the signal
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
@@ -54,7 +56,16 @@ class _Child:
             self.process.start()
         finally:
             theirs.close()
+            beating.close()
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self.has_hung = False
+        self._watchdog = Watchdog(self.process.pid or 0, self._heartbeats)
+        self._watching = asyncio.create_task(self._kill_if_hung())
+
+    async def _kill_if_hung(self) -> None:
+        await self._watchdog.wait_for_hang()
+        self.has_hung = self.process.exitcode is None
+        self.process.kill()
 
     async def report(self) -> Any:
         """What the process says once it is connected."""
@@ -72,8 +83,12 @@ class _Child:
         if self.process.exitcode is None:
             await _readable(self.process.sentinel)
         self.process.join()
+        self._watching.cancel()
         self.pipe.close()
+        self._heartbeats.close()
         code = self.process.exitcode or 0
+        if self.has_hung:
+            return "hung, and was killed"
         return f"was killed ({signal.strsignal(-code)})" if code < 0 else f"exited with status {code}"
 
     async def stop(self) -> None:
@@ -83,6 +98,7 @@ class _Child:
             async with asyncio.timeout(GRACE_S):
                 await self.ended()
         except TimeoutError:
+            self.has_hung |= self._watchdog.silent_s > GRACE_S / 2
             self.process.kill()
             await self.ended()
 
@@ -94,6 +110,7 @@ class Launcher:
         self.broker: Endpoints | MqttAddress = broker or Endpoints()
         self.origin_s = 0.0
         self.restarts: Counter[str] = Counter()
+        self.hangs: list[tuple[str, float]] = []  # who, and how long after the run began it was found
         self.failed: list[str] = []
         self._run = run
         self._changed = changed
@@ -140,9 +157,16 @@ class Launcher:
 
     async def _stop_all(self, members: Sequence[Member]) -> None:
         await asyncio.gather(*(self._children[member].stop() for member in members))
+        for member in members:
+            self._note_hang(member)
         await asyncio.gather(
             *(self._make_safe(member) for member in members if self._children[member].process.exitcode)
         )
+
+    def _note_hang(self, member: Member) -> None:
+        if (child := self._children[member]).has_hung:
+            child.has_hung = False
+            self.hangs.append((member.id, asyncio.get_running_loop().time() - self.origin_s))
 
     async def _make_safe(self, member: Member) -> None:
         """A process that did not end in good order may have left its carrier on."""
@@ -155,7 +179,7 @@ class Launcher:
         if member == PROXY:  # on its old ports, where the nodes are trying to reconnect
             child = _Child(member, serve_proxy, self.broker)
         else:
-            child = _Child(member, serve_actor, self._run, member, self.broker, restarted)
+            child = _Child(member, serve_actor, self._run.for_member(member), member, self.broker, restarted)
         self._children[member] = child
         return child
 
@@ -164,6 +188,7 @@ class Launcher:
         restarted_s: list[float] = []
         while True:
             how = await self._children[member].ended()
+            self._note_hang(member)
             restarted_s = [time_s for time_s in restarted_s if now_s() - time_s < RESTART_PERIOD_S]
             if len(restarted_s) >= MOST_RESTARTS:
                 log.warning("%s %s after %d restarts in a minute; it stays down", member.id, how, MOST_RESTARTS)

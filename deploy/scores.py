@@ -31,7 +31,7 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
     each = {
         name: _scores(receipts[name], errors_m.get(name, []), duration_s)
         | _over_time(outcome, name, receipts[name], paths.get(name))
-        for name in site.target_heights_m()
+        for name in dict.fromkeys([*site.target_heights_m(), *sorted(receipts)])
     }
     on_s = {
         node: round(own["radio_on_ms"] / 1000, 3)

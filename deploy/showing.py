@@ -13,7 +13,7 @@ from dopplernet.broker.address import MqttAddress, parse_url
 from dopplernet.broker.bus import BusError
 from dopplernet.broker.credential import Credential
 from dopplernet.broker.scenery import Fixture, Scenery
-from dopplernet.deploy.site import Anchor, Assistant, Node, Outlet, Radar, Site
+from dopplernet.deploy.site import Anchor, Assistant, Node, Radar, Site
 from dopplernet.deploy.text import InputError
 from dopplernet.deploy.world import beam_of
 from dopplernet.estimator.zones import Zone
@@ -47,6 +47,7 @@ def scenery_of(site: Site, running: list[tuple[str, Node]], devices: str, *, has
         origin_deg=site.site.origin,
         x_bearing_deg=site.site.x_bearing_deg,
         shows_truth=has_world and site.shares_the_worlds_frame(),
+        max_unlisted=site.inlet.max_targets if site.inlet else 0,
     )
 
 
@@ -74,7 +75,7 @@ def check_showing(site: Site) -> None:
     if (plan := site.site.floor_plan) and Path(plan.image).suffix.lower() not in PLAN_SUFFIXES:
         raise InputError(f"site.floor_plan.image must end in one of {', '.join(PLAN_SUFFIXES)}")
     if site.outlet is not None:
-        _outlet_address(site.outlet)
+        mqtt_address("outlet", site.outlet.broker)
         if (
             not re.fullmatch(r"[\w.-]+(/[\w.-]+)*", site.outlet.prefix)
             or site.outlet.prefix.split("/")[0] == "dopplernet"
@@ -84,13 +85,13 @@ def check_showing(site: Site) -> None:
             )
 
 
-def _outlet_address(outlet: Outlet) -> MqttAddress:
+def mqtt_address(section: str, url: str) -> MqttAddress:
     try:
-        if isinstance(address := parse_url(outlet.broker), MqttAddress):
+        if isinstance(address := parse_url(url), MqttAddress):
             return address
     except BusError:
         pass
-    raise InputError("outlet.broker must be mqtt://HOST:PORT, such as mqtt://127.0.0.1:1883")
+    raise InputError(f"{section}.broker must be mqtt://HOST:PORT, such as mqtt://127.0.0.1:1883")
 
 
 def token_for(listen: str, given: str | None = None) -> str | None:
@@ -118,7 +119,6 @@ def build_gateway(runtime: Runtime, site: Site, scenery: Scenery, credential: Cr
         web = WebSettings(own.listen, own.port, guard, Path(plan.image) if plan else None)
     if (given := site.outlet) is not None:
         secret = credential.secrets.outlet_password if credential else os.environ.get(PASSWORD_VARIABLE)
-        outlet = OutletSettings(
-            _outlet_address(given), given.prefix, given.format, given.home_assistant, given.username, secret
-        )
+        address = mqtt_address("outlet", given.broker)
+        outlet = OutletSettings(address, given.prefix, given.format, given.home_assistant, given.username, secret)
     return Gateway(runtime, scenery, web, outlet)

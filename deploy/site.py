@@ -134,6 +134,18 @@ class Outlet(Section, frozen=True, kw_only=True):
     username: str | None = None
 
 
+class Inlet(Node, frozen=True, kw_only=True):
+    id: str = "inlet"
+    broker: str | None = None
+    format: Literal["plain", "espresense"] = "plain"
+    username: str | None = None
+    height_m: Metres = 0.0
+    targets: tuple[str, ...] = ("*",)
+    gather_s: Annotated[float, Meta(ge=0.001, le=10)] = 0.2
+    max_targets: Annotated[int, Meta(ge=1, le=MOST_TAGS)] = 64
+    max_readings_per_s: Annotated[float, Meta(ge=1, le=1e5)] = 500.0
+
+
 class Zone(Section, frozen=True, kw_only=True):
     id: Annotated[str, Meta(min_length=1, max_length=64)]
     corners: Annotated[list[Waypoint], Meta(min_length=2, max_length=1000)]
@@ -268,6 +280,7 @@ class Site(Section, frozen=True, kw_only=True):
     fleet: Fleet | None = None
     gateway: Gateway = Gateway()
     outlet: Outlet | None = None
+    inlet: Inlet | None = None
     zone: Annotated[tuple[Zone, ...], Meta(max_length=1000)] = ()
 
     def nodes(self) -> list[tuple[str, Node]]:
@@ -277,10 +290,11 @@ class Site(Section, frozen=True, kw_only=True):
             "scheduler": (self.scheduler,),
             "estimator": self.estimator,
             "gateway": (self.gateway,) if self.gateway.port is not None or self.outlet or self.zone else (),
+            "inlet": (self.inlet,) if self.inlet else (),
             "assistant": self.assistant,
             "anchor": self.anchor,
             "radar": self.radar,
-            "tag": self.tag,
+            "tag": self.own_tags(),
             "robot": self.robot,
         }
         return [(role, node) for role, nodes in groups.items() for node in nodes]
@@ -294,8 +308,12 @@ class Site(Section, frozen=True, kw_only=True):
             not node.device for _, node in self.equipped() if not (isinstance(node, Anchor) and node.receiver == "none")
         )
 
+    def own_tags(self) -> tuple[Tag, ...]:
+        """Beside an inlet, a tag with no route and no device is no node. It only gives a target's height."""
+        return tuple(tag for tag in self.tag if self.inlet is None or tag.route or tag.device)
+
     def mobiles(self) -> tuple[Tag | Robot, ...]:
-        return (*self.tag, *self.robot)
+        return (*self.own_tags(), *self.robot)
 
     def movers(self) -> tuple[Mover, ...]:
         return self.tag if self.target is None else (*self.tag, self.target)
@@ -306,7 +324,7 @@ class Site(Section, frozen=True, kw_only=True):
             return None
         if self.target is not None:
             return self.target.id
-        return self.tag[0].id if len(self.tag) == 1 else "target"
+        return tags[0].id if len(tags := self.own_tags()) == 1 else "target"
 
     def receivers_m(self) -> dict[str, tuple[float, float, float]]:
         """With NaN for the x and y of an anchor that is to survey itself."""

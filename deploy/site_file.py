@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from dopplernet.deploy.checking import convert
 from dopplernet.deploy.crowds import with_crowds
 from dopplernet.deploy.devices import check_devices, jobs_of
+from dopplernet.deploy.inlet import check_inlet
 from dopplernet.deploy.policies import make_policy
 from dopplernet.deploy.showing import check_showing
 from dopplernet.deploy.site import FORMAT_VERSION, Node, Robot, Site
@@ -117,6 +118,7 @@ def _check_settings(site: Site) -> None:
     if (name := site.tracking.filter) not in FILTERS:
         raise InputError(f"tracking.filter is {name!r}, which is not known; {suggest(name, FILTERS)}")
     make_policy(site.schedule.policy)
+    check_inlet(site)
     anchors = [node.id for node in site.anchor]
     for node in (node for tape in site.tape for node in tape.between if node not in anchors):
         raise InputError(f"tape: between names {node!r}, which is no anchor; {suggest(node, anchors[:50])}")
@@ -138,7 +140,7 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
     """What the site lacks in order to run."""
     found = [
         f"tag {tag.id!r}: the key 'route' is missing; add it, so that the emulated world can move it"
-        for tag in site.tag
+        for tag in site.own_tags()
         if not tag.route and (emulated or not tag.device)
     ]
     if emulated or site.has_emulated_nodes():
@@ -147,13 +149,13 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
             for node in site.anchor
             if node.position is None and node.true_position is None
         ]
-    if not site.estimator and (site.tag or site.radar):
-        found.append("estimator: tags and radars need one; add an [[estimator]]")
+    if not site.estimator and (site.tag or site.radar or site.inlet):
+        found.append("estimator: tags, radars and an inlet need one; add an [[estimator]]")
     jobs = {job for tag in site.mobiles() for job in jobs_of(tag)}
-    if site.surveys() and "ranger" not in jobs:
+    if site.surveys() and "ranger" not in jobs and site.inlet is None:
         found.append("tag: anchors with no position survey themselves from ranges; give a tag ranging = true")
     if site.anchor or site.robot or not site.radar:
-        if "carrier" in jobs or not site.tag:
+        if "carrier" in jobs or not (site.tag or site.inlet):
             if (missing := LEAST_ANCHORS - sum(bool(jobs_of(node)) for node in site.anchor)) > 0:
                 found.append(
                     f"anchor: a tag needs {LEAST_ANCHORS} or more; add {missing} more [[anchor]] with a receiver"
@@ -162,14 +164,14 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
                 found.append("assistant: a tag's carrier needs another to beat against; add an [[assistant]]")
         elif (missing := LEAST_RANGES - len(site.anchor)) > 0:
             found.append(f"anchor: ranges need {LEAST_RANGES} or more; add {missing} more [[anchor]]")
-        if not (site.tag or site.robot):
-            found.append("tag: the anchors have nothing to track; add a [[tag]]")
+        if not (site.tag or site.robot or site.inlet):
+            found.append("tag: the anchors have nothing to track; add a [[tag]], or an [inlet]")
         found += [
             f"tag {tag.id!r}: nothing can measure it; give it a carrier or ranging"
-            for tag in site.tag
+            for tag in site.own_tags()
             if not jobs_of(tag) & {"carrier", "ranger"}
         ]
-    elif len(site.tag) > 1:
+    elif len(site.own_tags()) > 1:
         found.append("tag: radars cannot tell tags apart; keep one [[tag]], or add anchors")
     if (site.target or (site.radar and not site.anchor)) and (missing := LEAST_RADARS - len(site.radar)) > 0:
         found.append(f"radar: a target needs {LEAST_RADARS} or more; add {missing} more [[radar]]")

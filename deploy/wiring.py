@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import random
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
+
+import msgspec
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.address import Broker, make_bus
@@ -20,6 +22,8 @@ from dopplernet.broker.recording import Header
 from dopplernet.broker.scenery import Scenery
 from dopplernet.deploy.devices import deadline_s, duty_of, jobs_of
 from dopplernet.deploy.equipment import equip
+from dopplernet.deploy.inlet import build_inlet
+from dopplernet.deploy.playback import Playback
 from dopplernet.deploy.policies import make_policy
 from dopplernet.deploy.showing import build_gateway, scenery_of
 from dopplernet.deploy.site import Node, Site
@@ -33,11 +37,14 @@ from dopplernet.hardware.drivers.driver import Job
 from dopplernet.nodes.anchor import Anchor
 from dopplernet.nodes.assistant import Assistant
 from dopplernet.nodes.estimator import Estimator
+from dopplernet.nodes.player import Player
 from dopplernet.nodes.radar import FOLLOWING_S, Radar
 from dopplernet.nodes.recorder import Recorder
 from dopplernet.nodes.robot import Mission, Robot
 from dopplernet.nodes.scheduler import Scheduler, Timing
 from dopplernet.nodes.tag import Tag
+
+Devices = Literal["real", "simulated", "emulated"]
 
 
 class Member(NamedTuple):
@@ -53,14 +60,30 @@ class Run:
     recording: Path | None
     seed: int = 0
     # What becomes of the nodes that name a device. The others are always emulated.
-    devices: Literal["real", "simulated", "emulated"] = "emulated"
+    devices: Devices = "emulated"
     # On one machine, all count time from the run's start. In a fleet, the world too must sync with the scheduler.
     shares_clock: bool = True
+    playback: Playback | None = None
+
+    def for_member(self, member: Member) -> Run:
+        """Without the rows of a log that are other nodes' to play."""
+        return replace(self, playback=self.playback.for_node(member.id)) if self.playback else self
 
     def has_world(self) -> bool:
-        return self.devices != "real" or self.site.has_emulated_nodes()
+        return self.playback is None and (self.devices != "real" or self.site.has_emulated_nodes())
+
+    def clock(self) -> Clock:
+        """One that shows site time, once its origin is set."""
+        return self.playback.clock() if self.playback else Clock()
+
+    def target_heights_m(self) -> Mapping[str, float]:
+        return self.playback.heights_m if self.playback else self.site.target_heights_m()
 
     def describe_devices(self) -> str:
+        if self.playback is not None:
+            return "readings from a log"
+        if self.site.inlet and not self.has_world() and not any(node.device for _, node in self.site.equipped()):
+            return "readings from the inlet"
         if self.devices == "emulated" or not any(node.device for _, node in self.site.equipped()):
             return "emulated devices"
         return f"{self.devices}{' and emulated' * self.site.has_emulated_nodes()} devices"
@@ -70,11 +93,15 @@ class Run:
         return [Member(node.id, role) for role, node in self._running()]
 
     def scenery(self) -> Scenery:
-        return scenery_of(self.site, self._running(), self.describe_devices(), has_world=self.has_world())
+        scenery = scenery_of(self.site, self._running(), self.describe_devices(), has_world=self.has_world())
+        if self.playback is None:
+            return scenery
+        return msgspec.structs.replace(scenery, targets=tuple(self.playback.heights_m), speed=self.playback.speed)
 
     def _running(self) -> list[tuple[str, Node]]:
-        """On virtual time there are no sockets, and so no gateway."""
-        recorder, *others = (one for one in self.site.nodes() if one[0] != "gateway" or self.devices != "emulated")
+        """On virtual time there are no sockets, and so no gateway and no inlet."""
+        left_out = ("gateway", "inlet") if self.devices == "emulated" else ()
+        recorder, *others = (one for one in self.site.nodes() if one[0] not in left_out)
         return [*[recorder] * (self.recording is not None), *[("world", Node(id="world"))] * self.has_world(), *others]
 
 
@@ -85,6 +112,8 @@ def build(
     site = run.site
     runtime = _runtime(run, member, broker, credential)
     node = next((node for _, node in site.equipped() if node.id == member.id), None)
+    if node is not None and run.playback is not None:
+        return Player(runtime, run.playback.readings.get(member.id, ()), restarted=restarted)
     devices = (
         equip(runtime, site, node, emulate=run.devices == "emulated", shares_clock=run.shares_clock) if node else {}
     )
@@ -106,14 +135,17 @@ def build(
             peers = [node.id for node in site.estimator if node.id != member.id]
             return Estimator(
                 runtime,
-                partial(_tracker, site),
+                partial(_tracker, run),
                 nodes_m=site.receivers_m(),
                 peers=peers,
                 deadline_s=deadline_s(site),
                 radar_target=site.radar_target(),
+                max_external=len(run.playback.heights_m) if run.playback else run.scenery().max_unlisted,
             )
+        case "inlet":
+            return build_inlet(runtime, site, credential)
         case "recorder" if run.recording:
-            return Recorder(runtime, run.recording, _header(site, run.scenery()), site.recorder.most_mb * 2**20)
+            return Recorder(runtime, run.recording, _header(run), site.recorder.most_mb * 2**20)
         case "gateway":
             return build_gateway(runtime, site, run.scenery(), credential)
         case "world":
@@ -125,7 +157,8 @@ def _runtime(run: Run, member: Member, broker: Broker, credential: Credential | 
     emulation = run.site.emulation
     # Site time is the scheduler's clock. The world shares it, so that truth and fixes can be compared.
     is_reference = member.role == "scheduler" or (member.role == "world" and run.shares_clock)
-    clock = Clock()
+    is_reference |= run.playback is not None  # a log's rows are on one clock already
+    clock = run.clock()
     if run.has_world() and run.shares_clock and not is_reference:
         draws = random.Random(f"{run.seed}/clock/{member.id}")
         clock.offset_s = draws.uniform(-1, 1) * emulation.clock_offset_s
@@ -205,20 +238,31 @@ def _scheduler(runtime: Runtime, run: Run, restarted: bool) -> Scheduler:
     )
 
 
-def _tracker(site: Site, nodes_m: Mapping[str, Sequence[float]]) -> Tracker:
-    return Tracker(
+def _tracker(run: Run, nodes_m: Mapping[str, Sequence[float]]) -> Tracker:
+    site = run.site
+    tracker = Tracker(
         nodes_m,
         filter_name=site.tracking.filter,
         carrier_hz=site.site.carrier_hz,
         wave_speed_mps=site.site.wave_speed_mps,
-        target_heights_m=site.target_heights_m(),
+        height_m=site.inlet.height_m if site.inlet else 0.0,
+        target_heights_m=run.target_heights_m(),
     )
+    for target, start in run.playback.starts if run.playback else ():
+        tracker.place(target, start)
+    return tracker
 
 
-def _header(site: Site, scenery: Scenery) -> Header:
-    about, nodes_m = site.site, site.receivers_m()
+def _header(run: Run) -> Header:
+    about, nodes_m, inlet = run.site.site, run.site.receivers_m(), run.site.inlet
     heights_m = {node: z_m for node, (x_m, _, z_m) in nodes_m.items() if math.isnan(x_m)}
-    surveyed_m = {node: place for node, place in nodes_m.items() if node not in heights_m}
     return Header(
-        about.name, about.carrier_hz, about.wave_speed_mps, surveyed_m, site.target_heights_m(), heights_m, scenery
+        about.name,
+        about.carrier_hz,
+        about.wave_speed_mps,
+        nodes_m={node: place for node, place in nodes_m.items() if node not in heights_m},
+        target_heights_m=dict(run.target_heights_m()),
+        unsurveyed_heights_m=heights_m,
+        scenery=run.scenery(),
+        height_m=inlet.height_m if inlet else 0.0,
     )

@@ -41,6 +41,10 @@ class ZoneWatch:
         """The one that it entered last comes first."""
         return list(self._inside.get(target, ()))
 
+    def forget(self, target: str) -> None:
+        self._inside.pop(target, None)
+        self._streaks = {key: streak for key, streak in self._streaks.items() if key[0] != target}
+
     def observe(self, target: str, x_m: float, y_m: float, sigma_m: float) -> list[tuple[str, bool]]:
         """The zones that it has just entered (True) or left."""
         inside, changes = self._inside.setdefault(target, []), []

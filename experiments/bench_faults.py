@@ -1,4 +1,4 @@
-"""The gap in a tag's fixes when one process is killed outright, in real processes.
+"""The gap in a tag's fixes when one process is killed outright or hangs, in real processes.
 
 python -m dopplernet.experiments.bench_faults
 """
@@ -23,12 +23,12 @@ from dopplernet.broker.client import stream_fixes
 from dopplernet.deploy.mosquitto import LocalMosquitto
 from dopplernet.experiments.report import print_table
 
-KILLS, WATCH_S, OUTAGE_S = 3, 6.0, 4.0
+KILLS, WATCH_S, OUTAGE_S = 3, 8.0, 4.0
 
 
-def kill(out: Path, node: str) -> None:
+def kill(out: Path, node: str, how: signal.Signals) -> None:
     pids = {process["id"]: process["pid"] for process in json.loads((out / "processes.json").read_text())}
-    os.kill(pids[node], signal.SIGKILL)
+    os.kill(pids[node], how)
 
 
 def outage(mosquitto: LocalMosquitto) -> None:
@@ -89,10 +89,19 @@ def main() -> None:
         "The scheduler": "scheduler",
         "The ZeroMQ proxy": "broker",
     }
-    gaps_s = measure(None, lambda out: {name: partial(kill, out, node) for name, node in victims.items()})
+
+    def gaps_s(how: signal.Signals) -> dict[str, float]:
+        return measure(None, lambda out: {name: partial(kill, out, node, how) for name, node in victims.items()})
+
+    killed_s, hung_s = gaps_s(signal.SIGKILL), gaps_s(signal.SIGSTOP)
     with LocalMosquitto() as mosquitto:
-        gaps_s |= measure(str(mosquitto.address), lambda _: {"Mosquitto": partial(outage, mosquitto)})
-    print_table([{"Killed": name, f"Longest gap of {KILLS}, s": f"{gap_s:.1f}"} for name, gap_s in gaps_s.items()])
+        killed_s |= measure(str(mosquitto.address), lambda _: {"Mosquitto": partial(outage, mosquitto)})
+    print_table(
+        [
+            {"Process": name, "SIGKILL": f"{gap_s:.1f}", "SIGSTOP": f"{hung_s[name]:.1f}" if name in hung_s else ""}
+            for name, gap_s in killed_s.items()
+        ]
+    )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
@@ -15,7 +16,7 @@ from dopplernet.estimator.scheduling.planner import MOST_TAGS
 from dopplernet.estimator.tracker import Tracker
 from dopplernet.nodes.atlas import Atlas
 from dopplernet.nodes.deafness import Deafness
-from dopplernet.nodes.rounds import RoundCollector
+from dopplernet.nodes.rounds import ExternalRounds, RoundCollector
 
 # A target whose track ends may have moved on for this long unseen.
 UNSEEN_S = 1.0
@@ -54,8 +55,12 @@ class Estimator(Actor):
         peers: Sequence[str],
         deadline_s: float,
         radar_target: str | None,
+        max_external: int = 0,
     ) -> None:
-        """`nodes_m` has NaN for the x and y of nodes that are yet to survey themselves."""
+        """`nodes_m` has NaN for the x and y of nodes that are yet to survey themselves.
+
+        Of the targets of an inlet or a log, it keeps the `max_external` that were heard last.
+        """
         super().__init__(runtime)
         self._new_tracker = new_tracker
         self._tracker: Tracker | None = None
@@ -66,6 +71,9 @@ class Estimator(Actor):
         self._peers = Roster(runtime, peers)
         # Each kind has its own windows. Where they overlap, the tracker puts the rounds in order.
         self._rounds = {kind: RoundCollector(runtime, deadline_s, self._queue) for kind in records.KINDS}
+        self._external_rounds = ExternalRounds(runtime, deadline_s, len(nodes_m), self._queue)
+        self._max_external = max_external
+        self._external: OrderedDict[str, None] = OrderedDict()
         self._closed: list[Sequence[Reading]] = []
         self._deafness = Deafness()
         self._radar_target = radar_target
@@ -101,9 +109,24 @@ class Estimator(Actor):
     def _hear_reading(self, reading: Reading) -> None:
         if reading.node not in self._nodes:
             self.runtime.counts["unknown_node"] += 1
+        elif reading.external:
+            self._hear_external(reading)
         # A tag's request says where it last was, which is worth the wait of a round.
         elif not reading.calibrating and (reading.target in self._requests or reading.target == self._radar_target):
             self._rounds[reading.kind].add(reading)
+
+    def _hear_external(self, reading: Reading) -> None:
+        if not self._max_external:
+            self.runtime.counts["implausible"] += 1
+            return
+        self._external[reading.target] = None
+        self._external.move_to_end(reading.target)
+        if len(self._external) > self._max_external:
+            gone, _ = self._external.popitem(last=False)
+            self._newest.pop(gone, None)
+            if self._tracker is not None:
+                self._tracker.forget(gone)
+        self._external_rounds.add(reading)
 
     def _queue(self, readings: Sequence[Reading]) -> None:
         """The rounds of one window close together, and are much quicker to fuse together."""
@@ -119,7 +142,10 @@ class Estimator(Actor):
         for readings in (one for one in closed if owner_of(one[0].target, estimators) == self.id):
             first = readings[0]
             rounds = [records.Round(first.time_s, first.target, measured(readings))]
-            if first.kind == "radial_mps":
+            if tracker.is_too_late(rounds[0]):
+                self.runtime.counts["late_readings"] += len(readings)
+                continue
+            if first.kind == "radial_mps" and not first.external:
                 rounds = self._sighted(tracker, rounds[0], first.window_s)
             if rounds:
                 self._take_up_place(tracker, first.target, rounds[0].time_s)
@@ -129,7 +155,7 @@ class Estimator(Actor):
         for estimate, readings in fused:
             self._publish(estimate, readings[0].window_s, estimate.status)
         for estimate, readings in fused:
-            if estimate.status != "searching":
+            if estimate.status != "searching" and not readings[0].external:
                 self._deafness.observe(readings, self._nodes_m, (estimate.x_m, estimate.y_m))
 
     def _sighted(self, tracker: Tracker, round_: records.Round, window_s: float) -> list[records.Round]:

@@ -66,8 +66,9 @@ class Scheduler(Actor):
         self._rounds = RoundCollector(runtime, timing.deadline_s, self._tune)
         runtime.subscribe(SyncRequest, self._answer_sync)
         runtime.subscribe(Request, self._hear_request)
-        runtime.subscribe(Reading, self._hear_reading)
-        runtime.subscribe(Fix, self._hear_fix)
+        if anchors:  # or it grants nothing, and only keeps the time
+            runtime.subscribe(Reading, self._hear_reading)
+            runtime.subscribe(Fix, self._hear_fix)
 
     def start(self) -> None:
         if self._is_listening:
@@ -123,7 +124,8 @@ class Scheduler(Actor):
             tag.speed_mps = max(math.hypot(fix.vx_mps, fix.vy_mps), SLOWING_SHARE * tag.speed_mps)
 
     def _hear_reading(self, reading: Reading) -> None:
-        if reading.kind == "beat_hz" and reading.target in self._planner.tags and reading.node in self._anchor_ids:
+        is_granted = reading.kind == "beat_hz" and not reading.external
+        if is_granted and reading.target in self._planner.tags and reading.node in self._anchor_ids:
             self._rounds.add(reading)
 
     def _tune(self, readings: Sequence[Reading]) -> None:
@@ -134,7 +136,7 @@ class Scheduler(Actor):
         """Grant the next slot as late as its nodes can still hear of it, so that it uses the newest facts."""
         now_s = self.runtime.now_s()
         if not any(now_s < tag.lease_ends_s for tag in self._planner.tags.values()):
-            self.runtime.call_at(now_s + IDLE_PERIOD_S, self._plan)
+            self.runtime.call_at(now_s + IDLE_PERIOD_S * self.runtime.clock.rate, self._plan)
             return
         anchors, assistants = self._anchors.up(), self._assistants.up()
         slowest_s = max((node.round_trip_s for node in (anchors | assistants).values()), default=0.0)

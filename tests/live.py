@@ -51,9 +51,9 @@ class LiveRun:
             while self.fixes() < goal:  # noqa: ASYNC110 (a file has no event to wait on)
                 await asyncio.sleep(0.3)
 
-    async def kill_node(self, node):
+    async def kill_node(self, node, how=signal.SIGKILL):
         pid = self.pids()[node]
-        os.kill(pid, signal.SIGKILL)
+        os.kill(pid, how)
         await until(lambda: self.pids().get(node) != pid)
 
     def finish(self, status=0):

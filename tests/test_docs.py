@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from dopplernet.broker.topics import TOPICS
-from dopplernet.deploy.site import Site
+from dopplernet.deploy.site import Inlet, Site
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from dopplernet.hardware.drivers.driver import Context, probe
 from tests.support import PATIENCE_S, dopplernet, free_port, rows_of
@@ -47,6 +47,8 @@ def test_every_setting_and_topic_is_documented():
     sections = ("site", "tracking", "schedule", "emulation")
     keys = [f"{section}.{key}" for section in sections for key in getattr(site, section).__struct_fields__]
     assert [key for key in keys if f"`{key}`" not in page] == []
+    page = (ROOT / "docs/readings.md").read_text()
+    assert [key for key in Inlet.__struct_fields__ if f"`{key}`" not in page] == []
     page = (ROOT / "docs/messages.md").read_text()
     assert [name for name, *_ in TOPICS.values() if f"`{name}`" not in page and not name.startswith("device-")] == []
 

@@ -13,12 +13,14 @@ import zmq
 from dopplernet.broker import credential
 from dopplernet.broker.credential import Secrets
 from dopplernet.broker.curve_proxy import Rights
+from dopplernet.deploy import inlet
 from dopplernet.deploy.fleet.certificates import Authority, new_authority
 from dopplernet.deploy.fleet.layout import BROKER, hosts_of, key_name
 from dopplernet.deploy.fleet.rights import OPERATOR, VIEWER, rights_of
 from dopplernet.deploy.showing import PASSWORD_VARIABLE
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.text import InputError
+from dopplernet.nodes.gateway.tokens import readings_token
 
 FORMAT_VERSION, LEDGER = 1, "keyring.json"
 
@@ -40,6 +42,7 @@ class _Ledger(msgspec.Struct):
     outlet_password: str | None = None
     holders: dict[str, _Holder] = {}
     revoked_pems: list[str] = []
+    inlet_password: str | None = None
 
 
 def _public(curve_secret: str) -> str:
@@ -60,6 +63,7 @@ class Keyring:
         self._ledger = self._new_ledger() if self.is_new else self._read_ledger()
         self._authority = Authority(self._ledger.authority)
         self._ledger.outlet_password = os.environ.get(PASSWORD_VARIABLE) or self._ledger.outlet_password
+        self._ledger.inlet_password = os.environ.get(inlet.PASSWORD_VARIABLE) or self._ledger.inlet_password
         for member in (OPERATOR, VIEWER, *(member for members in hosts_of(site).values() for member in members)):
             if member != BROKER:
                 holder = self._ledger.holders.get(member.id) or _new_holder(self._authority)
@@ -87,10 +91,11 @@ class Keyring:
             base64.b64encode(self._authority.public(der=True)).decode(),
             _public(ledger.broker.curve_secret),
         )
-        extras = (ledger.token, ledger.outlet_password) if node == self._site.gateway.id else (None, None)
-        first = Secrets(
-            credential.FORMAT_VERSION, self._site.fleet.broker, authority, server, holder.curve_secret, *extras
-        )
+        first = Secrets(credential.FORMAT_VERSION, self._site.fleet.broker, authority, server, holder.curve_secret)
+        if node == self._site.gateway.id:
+            first = msgspec.structs.replace(first, token=ledger.token, outlet_password=ledger.outlet_password)
+        elif self._site.inlet and node == self._site.inlet.id:
+            first = msgspec.structs.replace(first, inlet_password=ledger.inlet_password)
         return msgspec.json.encode(first) + b"\n" + holder.pem.encode()
 
     def broker_files(self) -> dict[str, bytes]:
@@ -116,6 +121,8 @@ class Keyring:
             ".gitignore": b"*\n",
             "gateway.token": self._ledger.token.encode(),
         }
+        if self._site.inlet is not None:
+            files["readings.token"] = readings_token(self._ledger.token).encode()
         for name, data in (files | {key_name(one.id): self.key_file(one.id) for one in (OPERATOR, VIEWER)}).items():
             write_secret(self.folder / name, data)
 

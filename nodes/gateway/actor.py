@@ -14,6 +14,7 @@ from dopplernet.nodes.gateway.guard import Guard
 from dopplernet.nodes.gateway.outlet import Outlet, OutletSettings
 from dopplernet.nodes.gateway.picture import KINDS, Picture
 from dopplernet.nodes.gateway.server import Server
+from dopplernet.nodes.gateway.uploads import Uploader
 
 
 class WebSettings(NamedTuple):
@@ -37,7 +38,8 @@ class Gateway(Actor):
         if self._outlet is not None:
             runtime.attach(self._outlet.serve, self._outlet.warnings)
         if web is not None:
-            server = Server(self, web.guard, web.floor_plan, commander=Commander(runtime))
+            uploader = Uploader(runtime) if any(node.role == "inlet" for node in scenery.nodes) else None
+            server = Server(self, web.guard, web.floor_plan, commander=Commander(runtime), uploader=uploader)
             runtime.attach(partial(server.serve, web.address, web.port))
 
     def now_s(self) -> float:
@@ -48,4 +50,4 @@ class Gateway(Actor):
         for event in events:
             self.runtime.publish(event)
         if self._outlet is not None and isinstance(message, Fix) and self.picture.fixes.get(message.target) is message:
-            self._outlet.offer(message, self.now_s() - message.time_s, events)
+            self._outlet.offer(message, self.picture.real_age_s(message, self.now_s()), events)

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from dopplernet.nodes.gateway.tokens import READINGS_PATH, readings_token
+
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -32,7 +34,7 @@ class Guard:
         # Browsers name the origin of each command and each WebSocket. The scheme may be a proxy's.
         if (origin := request.headers.get("Origin")) is not None and origin.partition("://")[2] != request.host:
             raise web.HTTPForbidden(text="requests from other origins are refused")
-        if self.token is not None and not self._is_token(_offered(request)):
+        if self.token is not None and not _has_token(request, self.token):
             raise web.HTTPUnauthorized(
                 text="this needs the gateway's token; add ?token=... to the address",
                 headers={"WWW-Authenticate": "Bearer"},
@@ -43,9 +45,6 @@ class Guard:
             onward.set_cookie(COOKIE, self.token, httponly=True, samesite="Lax")
             raise onward
         return await handler(request)
-
-    def _is_token(self, offered: str) -> bool:
-        return hmac.compare_digest(offered.encode(errors="replace"), (self.token or "").encode())
 
     def _knows(self, request: web.Request) -> bool:
         """Another name that resolves to this machine would let that name's pages in."""
@@ -61,9 +60,11 @@ class Guard:
         return True
 
 
-def _offered(request: web.Request) -> str:
+def _has_token(request: web.Request, token: str) -> bool:
     bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
-    return bearer or request.query.get("token") or request.cookies.get(COOKIE, "")
+    offered = (bearer or request.query.get("token") or request.cookies.get(COOKIE, "")).encode(errors="replace")
+    tokens = [token, readings_token(token)] if request.path == READINGS_PATH else [token]
+    return any(hmac.compare_digest(offered, one.encode()) for one in tokens)
 
 
 async def add_headers(_: web.Request, response: web.StreamResponse) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import json
 import re
-import secrets
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -16,12 +15,12 @@ from urllib.parse import quote
 import aiomqtt
 
 from dopplernet.broker.address import MqttAddress
-from dopplernet.broker.bus import RECONNECT_S
 from dopplernet.broker.messages import Crossing, Fix
+from dopplernet.broker.mqtt_session import Login, Session, is_cancelled
 from dopplernet.nodes.gateway import formats
 from dopplernet.nodes.gateway.picture import Picture
 
-DISCOVERY, EVENTS_KEPT, KEEPALIVE_S = "homeassistant", 1000, 5
+DISCOVERY, EVENTS_KEPT = "homeassistant", 1000
 
 
 @dataclass(frozen=True)
@@ -39,15 +38,9 @@ def _slug(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9]", lambda other: f"_{ord(other[0]):x}_", text)
 
 
-def _is_cancelled() -> bool:
-    """aiomqtt can turn a cancellation into an error, or on Python 3.11 lose one that comes just as a call ends."""
-    task = asyncio.current_task()
-    return task is not None and task.cancelling() > 0
-
-
 async def _publish(client: aiomqtt.Client, topic: str, text: str, *, qos: int = 0, retain: bool = False) -> None:
     await client.publish(topic, text, qos, retain)
-    if _is_cancelled():
+    if is_cancelled():
         raise asyncio.CancelledError
 
 
@@ -61,37 +54,27 @@ class Outlet:
         self._fixes: dict[str, tuple[Fix, float]] = {}
         self._events: deque[Crossing] = deque(maxlen=EVENTS_KEPT)
         self._news = asyncio.Event()
-        self._trouble = ""
+        self._announced: set[str] = set()
+        login = Login(settings.address, settings.username, settings.password)
+        self._session = Session("outlet", login, aiomqtt.Will(f"{self._root}/status", "offline", retain=True))
 
     def offer(self, fix: Fix, age_s: float, events: Sequence[Crossing]) -> None:
         self._fixes[fix.target] = (fix, time.time() - age_s)
+        if len(self._fixes) > len(self._picture.fixes):  # a target has gone from the picture
+            self._fixes = {target: one for target, one in self._fixes.items() if target in self._picture.fixes}
         self._events.extend(events)
         self._news.set()
 
     def warnings(self) -> list[str]:
-        return [self._trouble] if self._trouble else []
+        return self._session.warnings()
 
     async def serve(self) -> None:
-        settings, wait_s = self._settings, RECONNECT_S[0]
-        while not _is_cancelled():
-            client = aiomqtt.Client(
-                *settings.address[:2],
-                identifier=f"dopplernet-outlet-{secrets.token_hex(4)}",
-                username=settings.username,
-                password=settings.password,
-                will=aiomqtt.Will(f"{self._root}/status", "offline", retain=True),
-                keepalive=KEEPALIVE_S,
-                timeout=KEEPALIVE_S,
-            )
-            try:
-                async with client:
-                    self._trouble, wait_s = "", RECONNECT_S[0]
-                    await self._use(client)
-            except* aiomqtt.MqttError as errors:
-                self._trouble = (
-                    f"the outlet cannot use {settings.address}: {errors.exceptions[0]}; check it, and the password"
-                )
-            await asyncio.sleep(wait_s := min(2 * wait_s, RECONNECT_S[1]))
+        await self._session.serve(self._use)
+
+    def _topic(self, target: str, leaf: str) -> str:
+        """An inlet's targets may be named anything, so what a topic cannot hold is percent-encoded."""
+        level = re.sub(r"[/+#%]", lambda sign: quote(sign[0], safe=""), target)
+        return f"{self._root}/{level}/{leaf}"
 
     async def _use(self, client: aiomqtt.Client) -> None:
         try:
@@ -109,11 +92,18 @@ class Outlet:
     async def _introduce(self, client: aiomqtt.Client) -> None:
         """A broker that has restarted may have forgotten all that it retained."""
         await _publish(client, f"{self._root}/status", "online", retain=True)
-        for target in self._picture.scenery.targets if self._settings.home_assistant else ():
-            topic = f"{DISCOVERY}/device_tracker/dopplernet-{_slug(self._picture.scenery.name)}/{_slug(target)}/config"
-            await _publish(client, topic, json.dumps(self._discovery(target)), retain=True)
+        self._announced.clear()
+        await self._announce(client)
         for fix in list(self._picture.fixes.values()):
             await self._send_state(client, fix)
+
+    async def _announce(self, client: aiomqtt.Client) -> None:
+        """Tell Home Assistant of the targets that have come, and of those that have gone."""
+        targets = {*self._picture.scenery.targets, *self._picture.fixes} if self._settings.home_assistant else set()
+        changed, self._announced = targets ^ self._announced, targets
+        for target in sorted(changed):
+            topic = f"{DISCOVERY}/device_tracker/dopplernet-{_slug(self._picture.scenery.name)}/{_slug(target)}/config"
+            await _publish(client, topic, json.dumps(self._discovery(target)) if target in targets else "", retain=True)
 
     def _discovery(self, target: str) -> dict[str, Any]:
         site = self._picture.scenery.name
@@ -123,8 +113,8 @@ class Outlet:
             "device": {"identifiers": [f"dopplernet-{_slug(site)}"], "name": site},
             "source_type": "gps",
             "availability_topic": f"{self._root}/status",
-            "state_topic": f"{self._root}/{target}/zone",
-            "json_attributes_topic": f"{self._root}/{target}/fix",
+            "state_topic": self._topic(target, "zone"),
+            "json_attributes_topic": self._topic(target, "fix"),
         }
 
     async def _forward(self, client: aiomqtt.Client) -> None:
@@ -132,24 +122,24 @@ class Outlet:
             self._news.clear()
             while self._fixes:
                 fix, epoch_s = self._fixes.pop(next(iter(self._fixes)))
+                if self._settings.home_assistant and fix.target not in self._announced:
+                    await self._announce(client)
                 await self._send_state(client, fix)
                 if self._settings.form == "omlox":
                     location = formats.omlox(fix, self._picture.scenery, epoch_s)
-                    await _publish(client, f"{self._root}/{fix.target}/omlox", json.dumps(location))
+                    await _publish(client, self._topic(fix.target, "omlox"), json.dumps(location))
             while self._events:
                 event = self._events[0]
-                await _publish(
-                    client, f"{self._root}/{event.target}/event", json.dumps(formats.event_row(event)), qos=1
-                )
+                await _publish(client, self._topic(event.target, "event"), json.dumps(formats.event_row(event)), qos=1)
                 self._events.popleft()
 
     async def _send_state(self, client: aiomqtt.Client, fix: Fix) -> None:
         zones = self._picture.zones.zones_of(fix.target)
         await _publish(
-            client, f"{self._root}/{fix.target}/fix", json.dumps(formats.plain(fix, self._picture.scenery, zones))
+            client, self._topic(fix.target, "fix"), json.dumps(formats.plain(fix, self._picture.scenery, zones))
         )
         await _publish(
             client,
-            f"{self._root}/{fix.target}/zone",
+            self._topic(fix.target, "zone"),
             "not_home" if fix.status == "ended" else next(iter(zones), "home"),
         )

@@ -1,4 +1,4 @@
-"""The newest of everything in a site, for whoever watches it. It keeps only what the scenery names."""
+"""The newest of everything in a site, for whoever watches it. It keeps only what the scenery allows for."""
 
 from __future__ import annotations
 
@@ -14,12 +14,15 @@ from dopplernet.estimator.zones import ZoneWatch
 from dopplernet.nodes.atlas import Atlas
 from dopplernet.nodes.gateway.formats import fix_row
 from dopplernet.nodes.gateway.history import History
+from dopplernet.nodes.inlet.payloads import CAUSES
 
 KINDS: tuple[type[Message], ...] = (Fix, Receipt, Health, Grant, Placed, Progress, Truth)
 TRUTHS_KEPT, GRANTS_KEPT, EVENTS_KEPT, REPORTS_KEPT = 32, 256, 200, 6
 SCHEDULE_S = 12.0
 # A tag that has come to rest gets no more fixes, and its last one still holds.
 STALE_S, STILL_MPS = 5.0, 0.3
+# An unlisted target has no way to say that it rests, so its silence may mean that it has left.
+UNHEARD_S = 60.0
 
 
 class Report(NamedTuple):
@@ -38,6 +41,7 @@ class Picture:
         self.events: deque[Crossing] = deque(maxlen=EVENTS_KEPT)
         self.zones = ZoneWatch(scenery.zones)
         self._targets = set(scenery.targets)
+        self._unlisted: dict[str, None] = {}  # the longest without a fix first
         self._reports = {node.id: deque[Report](maxlen=REPORTS_KEPT) for node in scenery.nodes}
         anchors = (node for node in scenery.nodes if node.role == "anchor")
         self._atlas = Atlas({node.id: node.position_m or (math.nan, math.nan, 0.0) for node in anchors})
@@ -48,9 +52,9 @@ class Picture:
     def hear(self, message: Message, now_s: float) -> list[Crossing]:
         """Returns the zone events that the message causes."""
         match message:
-            case Fix() if message.target in self._targets:
+            case Fix() if message.target in self._targets or self.scenery.max_unlisted:
                 return self._hear_fix(message)
-            case Receipt() if message.target in self._targets:
+            case Receipt() if message.target in self._targets or message.target in self._unlisted:
                 self.latencies_s[message.target] = message.latency_s
             case Health() if message.node in self._reports:
                 self._reports[message.node].append(Report(now_s, message))
@@ -67,6 +71,8 @@ class Picture:
     def _hear_fix(self, fix: Fix) -> list[Crossing]:
         if fix.target in self.fixes and fix.time_s <= self.fixes[fix.target].time_s:
             return []
+        if fix.target not in self._targets:
+            self._make_room(fix.target)
         self.fixes[fix.target] = fix
         self.fix_counts[fix.target] += 1
         if self._truths:
@@ -85,18 +91,35 @@ class Picture:
         self.events.extend(events)
         return events
 
+    def _make_room(self, target: str) -> None:
+        self._unlisted.pop(target, None)
+        self._unlisted[target] = None
+        if len(self._unlisted) > self.scenery.max_unlisted:
+            gone = next(iter(self._unlisted))
+            for table in (self._unlisted, self.fixes, self.fix_counts, self.latencies_s, self.histories):
+                table.pop(gone, None)
+            self.zones.forget(gone)
+
+    def real_age_s(self, fix: Fix, now_s: float) -> float:
+        return (now_s - fix.time_s) / self.scenery.speed
+
     def targets(self, now_s: float) -> list[dict[str, Any]]:
         return [
             fix_row(fix)
             | {
                 "covariance": [round(value, 4) for value in fix.covariance_m2],
                 "age_s": round(now_s - fix.time_s, 3),
-                "stale": now_s - fix.time_s > STALE_S and math.hypot(fix.vx_mps, fix.vy_mps) > STILL_MPS,
+                "stale": self._is_stale(fix, now_s),
                 "zones": self.zones.zones_of(target),
                 "error_m": round(self.errors_m[target], 3) if target in self.errors_m else None,
             }
             for target, fix in sorted(self.fixes.items())
         ]
+
+    def _is_stale(self, fix: Fix, now_s: float) -> bool:
+        if fix.target in self._unlisted and now_s - fix.time_s > UNHEARD_S:
+            return True
+        return self.real_age_s(fix, now_s) > STALE_S and math.hypot(fix.vx_mps, fix.vy_mps) > STILL_MPS
 
     def nodes(self, now_s: float) -> list[dict[str, Any]]:
         placed, rows = self._atlas.best()[1], []
@@ -127,16 +150,23 @@ class Picture:
                 "warnings": [],
             }
         (first_s, first), (heard_s, health) = reports[0], reports[-1]
-        state = "silent" if now_s - heard_s > SILENCE_S and health.state != "offline" else health.state
+        ago_s = max(0.0, now_s - heard_s) / self.scenery.speed
+        state = "silent" if ago_s > SILENCE_S and health.state != "offline" else health.state
         readings = max(0, health.counts.get("readings", 0) - first.counts.get("readings", 0))
         return {
             "state": state,
-            "heard_ago_s": round(max(0.0, now_s - heard_s), 1),
+            "heard_ago_s": round(ago_s, 1),
             "clock_offset_s": round(health.clock_offset_s, 4),
             "readings_per_s": round(readings / max(heard_s - first_s, 1.0), 1) if "readings" in health.counts else None,
             "drops": sum(health.counts.get(name, 0) for name in DROP_COUNTS),
             "warnings": list(health.warnings) if state == "up" else [],
         }
+
+    def refusals(self) -> dict[str, int] | None:
+        """What the inlet has refused since it started, by cause."""
+        for node in (node for node in self.scenery.nodes if node.role == "inlet" and self._reports[node.id]):
+            return {cause: self._reports[node.id][-1].health.counts.get(cause, 0) for cause in CAUSES}
+        return None
 
     def robots(self) -> list[dict[str, Any]]:
         return [

@@ -20,11 +20,16 @@ from dopplernet.nodes.gateway import formats
 from dopplernet.nodes.gateway.guard import Guard, add_headers
 from dopplernet.nodes.gateway.metrics import metrics_text
 from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.gateway.tokens import READINGS_PATH
+from dopplernet.nodes.gateway.uploads import Uploader
+from dopplernet.nodes.inlet.payloads import MAX_BYTES
 
 T = TypeVar("T")
 
 FRAME_PERIOD_S, HEARTBEAT_S, SEND_PATIENCE_S = 0.2, 10.0, 10.0
 MOST_VIEWERS, MOST_BODY_BYTES, EVENTS_A_FRAME = 64, 64 * 1024, 20
+# Of an upload of which nothing was accepted. Any other cause is a bad request.
+REFUSAL_STATUSES = {"oversized": 413, "over_limit": 429}
 PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 
 
@@ -66,10 +71,11 @@ class Server:
         floor_plan: Path | None = None,
         *,
         commander: Commander | None = None,
+        uploader: Uploader | None = None,
         player: Player | None = None,
     ) -> None:
         self._source, self._guard, self._floor_plan = source, guard, floor_plan
-        self._commander, self._player = commander, player
+        self._commander, self._uploader, self._player = commander, uploader, player
         self._viewers: set[web.WebSocketResponse] = set()
         self._frame = (-math.inf, "")
         files = resources.files(__package__).joinpath("page").iterdir()
@@ -89,6 +95,7 @@ class Server:
                 web.get("/api/events", self._events),
                 web.get("/api/stream", self._stream),
                 web.post("/api/robots/{robot}/{verb:goto|stop}", self._order),
+                web.post(READINGS_PATH, self._upload),
                 web.post("/api/replay", self._control),
                 web.get("/metrics", self._metrics),
                 web.get("/floor-plan", self._plan),
@@ -123,12 +130,15 @@ class Server:
             return _json(picture.targets(now_s))
         if form != "omlox":
             raise web.HTTPBadRequest(text="format must be plain or omlox")
-        epochs_s = {fix: None if self._player else time.time() - now_s + fix.time_s for fix in picture.fixes.values()}
+        epochs_s = {
+            fix: None if self._player else time.time() - picture.real_age_s(fix, now_s)
+            for fix in picture.fixes.values()
+        }
         return _json([formats.omlox(fix, picture.scenery, epoch_s) for fix, epoch_s in epochs_s.items()])
 
     async def _history(self, request: web.Request) -> web.Response:
         picture, target = self._source.picture, request.match_info["target"]
-        if target not in picture.scenery.targets:
+        if target not in picture.scenery.targets and target not in picture.fixes:
             raise web.HTTPNotFound(text="there is no such target; /api/site lists them")
         return _json(picture.histories[target].since(_since_s(request)) if target in picture.histories else [])
 
@@ -143,7 +153,10 @@ class Server:
         nodes = self._source.picture.nodes(self._source.now_s())
         down = [node["id"] for node in nodes if node["state"] != "up"]
         warnings = list(dict.fromkeys(words for node in nodes for words in node["warnings"]))
-        return _json({"ok": not down, "down": down, "warnings": warnings}, 503 if down else 200)
+        health: dict[str, object] = {"ok": not down, "down": down, "warnings": warnings}
+        if (refused := self._source.picture.refusals()) is not None:
+            health["refused"] = refused
+        return _json(health, 503 if down else 200)
 
     async def _metrics(self, _: web.Request) -> web.Response:
         text = metrics_text(self._source.picture, self._source.now_s())
@@ -160,6 +173,21 @@ class Server:
         except OrderError as error:
             raise web.HTTPConflict(text=str(error)) from error
         return _json({"state": progress.state})
+
+    async def _upload(self, request: web.Request) -> web.Response:
+        """Of any content type, since small devices and `curl -d` do not name JSON."""
+        if self._uploader is None:
+            raise web.HTTPNotFound(text="this site takes no readings; add [inlet] to its site file")
+        try:
+            body = await request.content.readexactly(MAX_BYTES + 1)  # enough for the inlet to see that it is too long
+        except asyncio.IncompleteReadError as whole:
+            body = whole.partial
+        try:
+            result = await self._uploader.upload(body)
+        except TimeoutError:
+            raise web.HTTPServiceUnavailable(text="the inlet does not answer; send it again") from None
+        status = 200 if result.accepted or not result.refused else REFUSAL_STATUSES.get(min(result.refused), 400)
+        return _json({"accepted": result.accepted, "refused": result.refused, "causes": result.causes}, status)
 
     async def _control(self, request: web.Request) -> web.Response:
         if self._player is None:

@@ -1,5 +1,6 @@
 """`dopplernet run`, in real processes."""
 
+import asyncio
 import os
 import signal
 from pathlib import Path
@@ -77,6 +78,20 @@ async def test_crashed_nodes_are_restarted_until_their_budget_is_spent(live):
     summary = run.finish(status=1)
     assert summary["restarts"] == {"broker": 1, "scheduler": 1, "estimator": 1, "recorder": 1, "a1": MOST_RESTARTS}
     assert summary["failed"] == ["a1"]
+
+
+async def test_hung_processes_are_restarted_and_named_in_the_summary(live):
+    run, nodes = live(), ["broker", "estimator", "recorder", "scheduler"]
+    await run.more_fixes()
+    await asyncio.gather(*(run.kill_node(node, signal.SIGSTOP) for node in nodes))
+    before = run.fixes()
+    await run.more_fixes()
+    os.kill(run.pids()["a1"], signal.SIGSTOP)  # too late to be restarted
+    summary = run.finish()
+    assert summary["restarts"] == dict.fromkeys(nodes, 1)
+    assert sorted(hang["id"] for hang in summary["hangs"]) == ["a1", *nodes]
+    assert "warning: estimator hung, and was killed" in run.said.read_text()
+    assert len(rows_of(run.out / "fixes.csv")) >= before + 3
 
 
 async def test_a_recording_cut_off_by_kill_9_can_be_tracked(live):

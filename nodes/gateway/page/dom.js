@@ -53,6 +53,7 @@ export function brush(canvas) {
 }
 
 export function clock(seconds) {
+  if (seconds > 1e9) return `${new Date(1000 * seconds).toISOString().slice(11, 19)} UTC`; // a played log in Unix time
   const whole = Math.max(0, Math.floor(seconds));
   const [hours, ...rest] = [Math.floor(whole / 3600), Math.floor(whole / 60) % 60, whole % 60];
   return [...(hours ? [hours] : []), ...rest.map((part) => String(part).padStart(2, "0"))].join(":");

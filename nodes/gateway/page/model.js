@@ -26,12 +26,17 @@ export class Model {
       while (trail[0].time < fix.time - TRAIL_S) trail.shift();
       this.trails.set(fix.target, trail);
     }
+    if (this.#shown.size > frame.fixes.length) this.#forgetGone(new Set(frame.fixes.map((fix) => fix.target)));
     if (isFresh) for (const target of this.trails.keys()) this.#fetchTrail(target, frame.time_s);
   }
 
   forget() {
     this.trails = new Map();
     this.#shown.clear();
+  }
+
+  #forgetGone(present) {
+    for (const table of [this.trails, this.#shown]) for (const target of table.keys()) if (!present.has(target)) table.delete(target);
   }
 
   async #fetchTrail(target, nowS) {
@@ -43,7 +48,7 @@ export class Model {
   /** Site time, carried on between frames. */
   get nowS() {
     const replay = this.frame.replay;
-    const rate = !this.connected || replay?.paused ? 0 : (replay?.speed ?? 1);
+    const rate = !this.connected || replay?.paused ? 0 : (replay?.speed ?? this.site.speed);
     return this.frame.time_s + rate * Math.min((performance.now() - this.#arrivedMs) / 1000, 1);
   }
 
@@ -66,6 +71,8 @@ export class Model {
   }
 
   colourOf(target) {
-    return theme.tags[Math.max(0, this.site.targets.indexOf(target)) % theme.tags.length];
+    const listed = this.site.targets.indexOf(target);
+    const number = listed >= 0 ? listed : [...target].reduce((sum, letter) => sum + letter.codePointAt(0), 0);
+    return theme.tags[number % theme.tags.length];
   }
 }

@@ -4,7 +4,7 @@ import { $, clock, fillTable, make, mirror, put } from "./dom.js";
 
 const MARKS = { good: "●", doubt: "◐", bad: "✕", quiet: "○" };
 const TONES = { up: "good", ok: "good", resting: "quiet", ended: "quiet", syncing: "doubt", coasting: "doubt", searching: "doubt" };
-const ROLES = ["anchor", "radar", "assistant", "robot", "scheduler", "estimator", "gateway", "recorder", "world", "tag"];
+const ROLES = ["anchor", "radar", "assistant", "robot", "scheduler", "estimator", "gateway", "inlet", "recorder", "world", "tag"];
 
 const fixed = (value, digits, unit = "") => (value == null ? "" : value.toFixed(digits).replace(/^-(?=[0.]*$)/, "") + unit);
 const byName = new Intl.Collator(undefined, { numeric: true }).compare;
@@ -48,7 +48,8 @@ function showTargets(model) {
   $("no-targets").hidden = fixes.length > 0;
   const errors = fixes.map((fix) => fix.error_m).filter((error) => error != null);
   const mean = errors.length > 1 ? `, ${fixed(errors.reduce((sum, error) => sum + error) / errors.length, 2)} m off on average` : "";
-  put($("targets-count"), `${fixes.length} of ${model.site.targets.length}${mean}`);
+  const listed = model.site.max_unlisted ? "" : ` of ${model.site.targets.length}`;
+  put($("targets-count"), `${fixes.length}${listed}${mean}`);
 }
 
 function showNodes(nodes) {

@@ -1,0 +1,1 @@
+"""The inlet: the node that takes readings from devices which have no driver here."""

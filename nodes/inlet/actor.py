@@ -1,0 +1,194 @@
+"""Checks what devices send, gathers it into rounds, and publishes those as readings. It publishes no fix or order."""
+
+from __future__ import annotations
+
+import asyncio
+import statistics
+import time
+from collections import Counter, OrderedDict, defaultdict
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from functools import partial
+from typing import Literal
+from urllib.parse import quote
+
+import aiomqtt
+
+from dopplernet.broker.actor import Actor, Runtime
+from dopplernet.broker.messages import INSTANT_S, Reading, Upload, UploadResult
+from dopplernet.broker.mqtt_session import Login, Session
+from dopplernet.nodes.atlas import sightings
+from dopplernet.nodes.inlet import payloads
+from dopplernet.nodes.inlet.limits import Limits
+from dopplernet.nodes.inlet.payloads import Cause, RefusalError, Report
+
+# A time outside these is a wrong clock, and one in the future would make every true reading after it look late.
+MAX_AGE_S, MAX_EARLY_S = 600.0, 2.0
+# The wall clock is read again only when it has moved by this much, so that one stamp keeps one site time.
+WALL_STEP_S = 0.05
+REPORTS_KEPT = 10_000
+WARNING_S = 60.0
+CAUSES_IN_A_RESULT = 5
+REFUSALS: dict[Cause, str] = {
+    "malformed": "the inlet refuses what is malformed",
+    "oversized": "the inlet refuses what is oversized",
+    "unknown_node": "the inlet refuses readings of unknown nodes",
+    "implausible": "the inlet refuses readings that are not of the present",
+    "over_limit": "the inlet refuses what is over its limits",
+}
+
+
+@dataclass(frozen=True)
+class InletSettings:
+    login: Login | None
+    form: Literal["plain", "espresense"]
+    nodes: Collection[str]
+    robots: Collection[str]  # they steer by their readings, so none may come from outside
+    patterns: Sequence[str]
+    gather_s: float
+    max_targets: int
+    max_readings_per_s: float
+    surveys: bool
+
+
+@dataclass
+class _Gathering:
+    """One target's reports, each with its site time."""
+
+    deadline: asyncio.TimerHandle
+    times_s: dict[Report, float] = field(default_factory=dict)
+
+
+class Inlet(Actor):
+    role = "inlet"
+
+    def __init__(self, runtime: Runtime, settings: InletSettings) -> None:
+        super().__init__(runtime)
+        self._settings = settings
+        self._limits = Limits(settings.max_targets, settings.max_readings_per_s)
+        self._gatherings: dict[str, _Gathering] = {}
+        self._stamped: OrderedDict[Report, None] = OrderedDict()
+        self._refusals: dict[Cause, tuple[float, str]] = {}
+        self._epoch_s = 0.0  # the Unix time of site time zero
+        runtime.subscribe(Upload, self._hear_upload)
+        if settings.login is not None:
+            session = Session(self.role, settings.login)
+            runtime.attach(partial(session.serve, self._listen), session.warnings)
+
+    def warnings(self) -> Sequence[str]:
+        return [
+            f"{REFUSALS[cause]}: {self.runtime.counts[cause]} so far, the last because {detail}"
+            for cause, (refused_s, detail) in self._refusals.items()
+            if self.runtime.now_s() - refused_s < WARNING_S
+        ]
+
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        is_plain = self._settings.form == "plain"
+        topics = f"positions/{quote(self.runtime.site, safe='')}/readings" if is_plain else payloads.ESPRESENSE_TOPICS
+        await self.runtime.started.wait()
+        await Session.subscribe(client, topics, qos=1)
+        async for message in client.messages:
+            if message.retain:
+                self._refuse(RefusalError("implausible", "the broker had retained it; publish without retain"))
+            elif is_plain:
+                self._take_plain(message.payload)
+            else:
+                self._take_each([partial(payloads.read_espresense, message.topic.value, message.payload)])
+
+    def _hear_upload(self, upload: Upload) -> None:
+        accepted, refusals = self._take_plain(upload.body)
+        causes = tuple(dict.fromkeys(map(str, refusals)))[:CAUSES_IN_A_RESULT]
+        self.runtime.publish(UploadResult(upload.id, accepted, Counter(one.cause for one in refusals), causes))
+
+    def _take_plain(self, payload: bytes) -> tuple[int, list[RefusalError]]:
+        try:
+            entries = payloads.split(payload)
+        except RefusalError as refusal:
+            return 0, [self._refuse(refusal)]
+        return self._take_each([partial(payloads.read_plain, entry) for entry in entries])
+
+    def _take_each(self, readers: Sequence[Callable[[], Report]]) -> tuple[int, list[RefusalError]]:
+        """Returns how many were accepted, and why the others were not."""
+        now_s, refusals, targets = self.runtime.now_s(), [], dict[str, None]()
+        if abs((epoch_s := time.time() - now_s) - self._epoch_s) > WALL_STEP_S:
+            self._epoch_s = epoch_s
+        for read in readers:
+            try:
+                self._take(report := read(), now_s)
+                targets[report.target] = None
+            except RefusalError as refusal:
+                refusals.append(self._refuse(refusal))
+        for target in (target for target in targets if target in self._gatherings):
+            if len({report.node for report in self._gatherings[target].times_s}) == len(self._settings.nodes):
+                self._hand_on(target)
+        return len(readers) - len(refusals), refusals
+
+    def _take(self, report: Report, now_s: float) -> None:
+        target, counts = report.target, self.runtime.counts
+        if not any(fnmatchcase(target, pattern) for pattern in self._settings.patterns):
+            counts["unwanted"] += 1
+            return
+        time_s = now_s if report.unix_s is None else report.unix_s - self._epoch_s
+        self._check(report, now_s - time_s)
+        if report in self._stamped or (target in self._gatherings and report in self._gatherings[target].times_s):
+            counts["repeated_readings"] += 1
+            return
+        self._limits.admit(target, now_s)
+        if report.unix_s is not None:
+            self._stamped[report] = None
+            if len(self._stamped) > REPORTS_KEPT:
+                self._stamped.popitem(last=False)
+        if target not in self._gatherings:
+            due = self.runtime.call_at(now_s + self._settings.gather_s, partial(self._hand_on, target))
+            self._gatherings[target] = _Gathering(due)
+        self._gatherings[target].times_s[report] = time_s
+        counts["readings"] += 1
+
+    def _check(self, report: Report, age_s: float) -> None:
+        if report.node not in self._settings.nodes:
+            raise RefusalError("unknown_node", f"the site has no node {report.node[:70]!r}; add it as an [[anchor]]")
+        if report.target in self._settings.robots:
+            raise RefusalError("malformed", f"{report.target!r} is a robot, which takes no readings from outside")
+        if not -MAX_EARLY_S <= age_s <= MAX_AGE_S:
+            when = f"{abs(age_s):.4g} s {'ago' if age_s > 0 else 'from now'}"
+            detail = f"{report.node}'s time is {when}; give Unix seconds from a clock that is set, or leave time out"
+            raise RefusalError("implausible", detail)
+
+    def _refuse(self, refusal: RefusalError) -> RefusalError:
+        self.runtime.counts[refusal.cause] += 1
+        self._refusals[refusal.cause] = (self.runtime.now_s(), str(refusal))
+        return refusal
+
+    def _hand_on(self, target: str) -> None:
+        gathering = self._gatherings.pop(target)
+        gathering.deadline.cancel()
+        rounds = sorted(rounds_of(gathering.times_s).items())
+        for time_s, reports in rounds:
+            if time_s > self.runtime.now_s():  # the sender's clock is a little ahead
+                self.runtime.call_at(time_s, partial(self._publish, time_s, reports))
+            else:
+                self._publish(time_s, reports)
+        if self._settings.surveys:
+            ranges = ((time_s, one.node, one.value) for time_s, own in rounds for one in own if one.kind == "range_m")
+            for sighting in sightings(target, ranges):
+                self.runtime.publish(sighting)
+
+    def _publish(self, time_s: float, reports: Sequence[Report]) -> None:
+        for target, node, kind, value, _ in reports:
+            self.runtime.publish(Reading(node, target, kind, value, time_s, INSTANT_S, len(reports), external=True))
+
+
+def rounds_of(times_s: dict[Report, float]) -> dict[float, list[Report]]:
+    """Reports with one stamp are a round. So are those with none, until a node reports again."""
+    rounds, unstamped = defaultdict[float, list[Report]](list), list[dict[tuple[str, str], Report]]()
+    for report, time_s in times_s.items():
+        if report.unix_s is not None:
+            rounds[time_s].append(report)
+        elif unstamped and (report.node, report.kind) not in unstamped[-1]:
+            unstamped[-1][report.node, report.kind] = report
+        else:
+            unstamped.append({(report.node, report.kind): report})
+    for reports in unstamped:
+        rounds[statistics.mean(times_s[report] for report in reports.values())] += reports.values()
+    return rounds

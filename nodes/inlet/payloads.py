@@ -1,0 +1,90 @@
+"""Reads the messages that devices send. docs/readings.md describes them."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, NamedTuple, get_args
+
+import msgspec
+
+from dopplernet.broker.messages import Real
+from dopplernet.estimator.records import KINDS, Kind
+
+# With its envelope, an upload must fit in one message of the bus.
+MAX_BYTES = 60_000
+MAX_ID_LENGTH = 64
+ESPRESENSE_TOPICS = "espresense/devices/+/+"
+
+Cause = Literal["malformed", "oversized", "unknown_node", "implausible", "over_limit"]
+CAUSES: tuple[Cause, ...] = get_args(Cause)
+
+
+class RefusalError(Exception):
+    """A sender's mistake. `cause` names the counter that it goes to."""
+
+    def __init__(self, cause: Cause, detail: str) -> None:
+        # The sender's words go on to terminals, and into health reports of a bounded size.
+        super().__init__("".join(letter if letter.isprintable() else " " for letter in detail[:200]))
+        self.cause = cause
+
+
+class Report(NamedTuple):
+    """A reading as it was sent."""
+
+    target: str
+    node: str
+    kind: Kind
+    value: float
+    unix_s: float | None = None
+
+
+class _Plain(msgspec.Struct):
+    target: str | int
+    node: str | int
+    kind: str
+    value: Real
+    time: float | None = None
+
+
+class _Espresense(msgspec.Struct):
+    distance: Real
+
+
+def is_id(text: str) -> bool:
+    return 0 < len(text) <= MAX_ID_LENGTH and text.isprintable()
+
+
+def split(payload: bytes) -> list[msgspec.Raw]:
+    """The entries of a list, or the one that stands alone. They are read one by one, so a bad one spoils no other."""
+    payload = _checked(payload)
+    return _decode(payload, list[msgspec.Raw]) if payload.startswith(b"[") else [msgspec.Raw(payload)]
+
+
+def read_plain(entry: msgspec.Raw) -> Report:
+    plain: _Plain = _decode(bytes(entry), _Plain)
+    if (kind := plain.kind.lower()) not in KINDS:
+        raise RefusalError("malformed", f"kind is {plain.kind[:40]!r}; use one of {', '.join(KINDS)}")
+    return Report(_target(plain.target), str(plain.node), kind, plain.value, plain.time)
+
+
+def read_espresense(topic: str, payload: bytes) -> Report:
+    *_, target, node = topic.split("/")
+    return Report(_target(target), node, "range_m", _decode(_checked(payload), _Espresense).distance)
+
+
+def _checked(payload: bytes) -> bytes:
+    if len(payload) > MAX_BYTES:
+        raise RefusalError("oversized", f"it is over the limit of {MAX_BYTES} bytes; send fewer readings at a time")
+    return payload.removeprefix(b"\xef\xbb\xbf").strip()
+
+
+def _decode(payload: bytes, kind: Any) -> Any:
+    try:
+        return msgspec.json.decode(payload, type=kind, strict=False)  # small devices often put numbers in quotes
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise RefusalError("malformed", f"{error}, in {payload[:60].decode(errors='replace')!r}") from None
+
+
+def _target(name: str | int) -> str:
+    if not is_id(str(name)):
+        raise RefusalError("malformed", f"target is {str(name)[:70]!r}; use 1 to {MAX_ID_LENGTH} printable characters")
+    return str(name)
