@@ -28,15 +28,17 @@ from dopplernet.deploy.inlet import closed_inlet
 from dopplernet.deploy.launcher import Launcher, LaunchError
 from dopplernet.deploy.monitor import Monitor
 from dopplernet.deploy.outcome import Outcome
+from dopplernet.deploy.playback import Playback
 from dopplernet.deploy.site import Site
 from dopplernet.deploy.site_file import check_ids, load_site
 from dopplernet.deploy.text import InputError
 from dopplernet.deploy.virtual import run_virtual
 from dopplernet.deploy.wiring import Devices, Run
+from dopplernet.nodes.gateway.picture import Picture
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-# After a log has ended, so long without a new fix shows that the estimators have caught up.
-QUIET_S = 1.0
+# After a log has ended, so long without a new fix shows that no more will come.
+QUIET_S, LOOK_S = 5.0, 0.1
 
 
 class Settings(NamedTuple):
@@ -167,7 +169,7 @@ async def _run_live(
                 await stop.wait()
         elapsed_s = min(loop.time() - launcher.origin_s, duration_s)
         if run.playback is not None:
-            await _catch_up(monitor, stop)
+            await _catch_up(monitor.picture, run.playback, stop)
         watching.cancel()
         await asyncio.wait([watching])
     finally:
@@ -181,13 +183,14 @@ async def _run_live(
     return elapsed_s, {"transport": transport, **facts}
 
 
-async def _catch_up(monitor: Monitor, stop: asyncio.Event) -> None:
-    """Wait for the fixes of a log's last rounds."""
-    while not stop.is_set():
-        count = monitor.picture.fix_counts.total()
-        await asyncio.sleep(QUIET_S)
-        if monitor.picture.fix_counts.total() == count:
+async def _catch_up(picture: Picture, playback: Playback, stop: asyncio.Event) -> None:
+    """Wait for the fixes of a log's last rounds, for as long as fixes still come."""
+    count, quiet_s = 0, 0.0
+    while not stop.is_set() and quiet_s < QUIET_S:
+        if all(name in picture.fixes and picture.fixes[name].time_s >= s for name, s in playback.lasts_s.items()):
             return
+        await asyncio.sleep(LOOK_S)
+        count, quiet_s = picture.fix_counts.total(), quiet_s + LOOK_S if picture.fix_counts.total() == count else 0.0
 
 
 async def _watch(view: RunView, monitor: Monitor) -> None:

@@ -71,7 +71,9 @@ def write_results(
         summary["inlet"] = {name: counts[name] for name in ("readings", "repeated_readings", "unwanted", *CAUSES)}
     if run.playback is not None:
         summary["played"] = {"rounds": (rounds := run.playback.rounds_within(duration_s)), "speed": run.playback.speed}
-        if summary["fixes"] < MIN_FIXED_SHARE * rounds:
-            summary["warnings"].append(f"only {summary['fixes']} of {rounds} rounds got a fix; try a lower --speed")
+        missed = summary["losses"]["missed"] + summary["losses"]["overflowed"]
+        if missed or summary["fixes"] < MIN_FIXED_SHARE * rounds:
+            lost = f"{summary['fixes']} of {rounds} rounds got a fix, and {missed} messages were lost"
+            summary["warnings"].append(f"{lost}; try a lower --speed, or --virtual")
     write_json(folder / "summary.json", summary)
     return summary

@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import errno
 import logging
+import math
 import multiprocessing
 import os
 import selectors
@@ -19,6 +20,7 @@ from typing import Any
 
 import zmq
 
+from dopplernet.broker.actor import Runtime
 from dopplernet.broker.address import Broker
 from dopplernet.broker.zeromq import Endpoints, Proxy
 from dopplernet.deploy.text import InputError
@@ -29,6 +31,8 @@ from dopplernet.deploy.wiring import Member, Run, build
 GRACE_S = 2.0
 # They wake for many messages, and no fix waits for them.
 NICENESS = {"recorder": 15, "gateway": 5}
+# It hears itself, so it is never quite idle.
+IDLE_MESSAGES, IDLE_S = 8, 0.05
 
 
 def serve_actor(
@@ -36,7 +40,8 @@ def serve_actor(
 ) -> None:
     """Connect, say so, wait to be told when the run began, and serve."""
     follow_parent()
-    os.nice(NICENESS.get(member.role, 0))
+    if run.playback is None:  # a log that is played fast leaves no idle time
+        os.nice(NICENESS.get(member.role, 0))
 
     async def main() -> None:
         loop = asyncio.get_running_loop()
@@ -50,7 +55,9 @@ def serve_actor(
         await told.wait()
         loop.remove_reader(launcher.fileno())
         actor.runtime.clock.origin_s = launcher.recv()
-        loop.add_signal_handler(signal.SIGTERM, actor.runtime.stop)
+        loop.add_signal_handler(
+            signal.SIGTERM, _stop_when_idle if member.role == "recorder" else Runtime.stop, actor.runtime
+        )
         await actor.runtime.run()
 
     # These mean that the launcher has gone.
@@ -59,6 +66,14 @@ def serve_actor(
             run_punctually(main())
         except InputError as error:
             sys.exit(f"error: {error}")
+
+
+def _stop_when_idle(runtime: Runtime, before: float = -math.inf) -> None:
+    """A recorder that has fallen behind first takes in what is waiting for it."""
+    if (received := runtime.counts["received"]) - before < IDLE_MESSAGES:
+        runtime.stop()
+    else:
+        asyncio.get_running_loop().call_later(IDLE_S, _stop_when_idle, runtime, received)
 
 
 def run_punctually(main: Coroutine[Any, Any, None]) -> None:

@@ -28,6 +28,8 @@ MOST_RESTARTS, RESTART_PERIOD_S = 5, 60.0
 RESTART_WAIT_S = 0.1
 # For the stopped nodes' last messages to reach the recorder.
 SETTLE_S = 0.1
+# And for it to write them, if it has fallen behind.
+CATCH_UP_S = 30.0
 
 
 class LaunchError(Exception):
@@ -91,11 +93,11 @@ class _Child:
             return "hung, and was killed"
         return f"was killed ({signal.strsignal(-code)})" if code < 0 else f"exited with status {code}"
 
-    async def stop(self) -> None:
+    async def stop(self, grace_s: float) -> None:
         if self.process.exitcode is None:
             self.process.terminate()
         try:
-            async with asyncio.timeout(GRACE_S):
+            async with asyncio.timeout(grace_s):
                 await self.ended()
         except TimeoutError:
             self.has_hung |= self._watchdog.silent_s > GRACE_S / 2
@@ -156,7 +158,8 @@ class Launcher:
             await self._stop_all([member for member in self._children if member.role == role])
 
     async def _stop_all(self, members: Sequence[Member]) -> None:
-        await asyncio.gather(*(self._children[member].stop() for member in members))
+        graces_s = {member: CATCH_UP_S if member.role == "recorder" else GRACE_S for member in members}
+        await asyncio.gather(*(self._children[member].stop(grace_s) for member, grace_s in graces_s.items()))
         for member in members:
             self._note_hang(member)
         await asyncio.gather(

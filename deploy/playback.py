@@ -25,7 +25,7 @@ class Playback:
     heights_m: Mapping[str, float]  # of each target
     starts: Sequence[tuple[str, records.Start]]
     first_s: float
-    last_s: float
+    lasts_s: Mapping[str, float]  # of each target
     speed: float
 
     @classmethod
@@ -48,17 +48,22 @@ class Playback:
             for target, start in starts
             if target in firsts_s
         ]
-        return cls(dict(readings), heights_m, dated, rows[0].time_s, rows[-1].time_s, speed)
+        lasts_s = {target: time_s for time_s, target in sizes}
+        return cls(dict(readings), heights_m, dated, rows[0].time_s, lasts_s, speed)
+
+    @property
+    def length_s(self) -> float:
+        return max(self.lasts_s.values()) - self.first_s
 
     def clock(self) -> Clock:
         return Clock(offset_s=self.first_s - LEAD_S * self.speed, drift=self.speed - 1)
 
     def real_time_s(self) -> float:
         """From the run's start until all has been played."""
-        return LEAD_S + (self.last_s - self.first_s) / self.speed
+        return LEAD_S + self.length_s / self.speed
 
     def log_time_s(self, real_time_s: float) -> float:
-        return min(max(real_time_s - LEAD_S, 0.0) * self.speed, self.last_s - self.first_s)
+        return min(max(real_time_s - LEAD_S, 0.0) * self.speed, self.length_s)
 
     def rounds_within(self, log_time_s: float) -> int:
         rounds = {(reading.time_s, reading.target) for own in self.readings.values() for reading in own}

@@ -44,6 +44,9 @@ from dopplernet.nodes.robot import Mission, Robot
 from dopplernet.nodes.scheduler import Scheduler, Timing
 from dopplernet.nodes.tag import Tag
 
+# Rounds of one target. This holds any one message to the inlet of four or more readings a round.
+LIVE_BACKLOG = 256
+
 Devices = Literal["real", "simulated", "emulated"]
 
 
@@ -141,6 +144,8 @@ def build(
                 deadline_s=deadline_s(site),
                 radar_target=site.radar_target(),
                 max_external=len(run.playback.heights_m) if run.playback else run.scenery().max_unlisted,
+                # A live fix must be fresh. A played log can wait.
+                max_backlog=math.inf if run.playback else LIVE_BACKLOG,
             )
         case "inlet":
             return build_inlet(runtime, site, credential)

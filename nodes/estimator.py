@@ -16,7 +16,8 @@ from dopplernet.estimator.scheduling.planner import MOST_TAGS
 from dopplernet.estimator.tracker import Tracker
 from dopplernet.nodes.atlas import Atlas
 from dopplernet.nodes.deafness import Deafness
-from dopplernet.nodes.rounds import ExternalRounds, RoundCollector
+from dopplernet.nodes.external_rounds import ExternalRounds
+from dopplernet.nodes.rounds import RoundCollector
 
 # A target whose track ends may have moved on for this long unseen.
 UNSEEN_S = 1.0
@@ -56,10 +57,12 @@ class Estimator(Actor):
         deadline_s: float,
         radar_target: str | None,
         max_external: int = 0,
+        max_backlog: float = math.inf,
     ) -> None:
         """`nodes_m` has NaN for the x and y of nodes that are yet to survey themselves.
 
-        Of the targets of an inlet or a log, it keeps the `max_external` that were heard last.
+        Of the targets of an inlet or a log, it keeps the `max_external` that were heard last, each with up to
+        `max_backlog` rounds waiting.
         """
         super().__init__(runtime)
         self._new_tracker = new_tracker
@@ -71,7 +74,9 @@ class Estimator(Actor):
         self._peers = Roster(runtime, peers)
         # Each kind has its own windows. Where they overlap, the tracker puts the rounds in order.
         self._rounds = {kind: RoundCollector(runtime, deadline_s, self._queue) for kind in records.KINDS}
-        self._external_rounds = ExternalRounds(runtime, deadline_s, len(nodes_m), self._queue)
+        self._external_rounds = ExternalRounds(
+            runtime, self._fuse, deadline_s=deadline_s, node_count=len(nodes_m), max_backlog=max_backlog
+        )
         self._max_external = max_external
         self._external: OrderedDict[str, None] = OrderedDict()
         self._closed: list[Sequence[Reading]] = []
@@ -88,7 +93,8 @@ class Estimator(Actor):
         self.runtime.every(MAP_PERIOD_S, self._take_up_map)
 
     def warnings(self) -> Sequence[str]:
-        return (self._tracker.warnings() if self._tracker else []) + self._deafness.warnings()
+        sources = (self._tracker, self._deafness, self._external_rounds)
+        return [words for source in sources if source for words in source.warnings()]
 
     def _take_up_map(self) -> None:
         """Tracks follow small changes in the survey. After a large one they start again."""
@@ -131,11 +137,15 @@ class Estimator(Actor):
     def _queue(self, readings: Sequence[Reading]) -> None:
         """The rounds of one window close together, and are much quicker to fuse together."""
         if not self._closed:
-            self.runtime.call_soon(self._fuse)
+            self.runtime.call_soon(self._fuse_closed)
         self._closed.append(readings)
 
-    def _fuse(self) -> None:
-        closed, self._closed, estimators = self._closed, [], [self.id, *self._peers.up(TAKEOVER_S)]
+    def _fuse_closed(self) -> None:
+        closed, self._closed = self._closed, []
+        self._fuse(closed)
+
+    def _fuse(self, closed: Sequence[Sequence[Reading]]) -> None:
+        estimators = [self.id, *self._peers.up(TAKEOVER_S)]
         if (tracker := self._tracker) is None:
             return
         due: list[tuple[records.Round, Sequence[Reading] | None]] = []

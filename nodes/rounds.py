@@ -6,7 +6,6 @@ import asyncio
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 from dopplernet.broker.actor import Runtime
 from dopplernet.broker.messages import Reading
@@ -15,8 +14,6 @@ from dopplernet.broker.messages import Reading
 # and would make every true round after it look late.
 MOST_AGE_S = 3.0
 MOST_EARLY_S = 0.1
-# In deadlines: how long an external round waits for readings that are known to be on their way.
-PATIENCE = 10
 
 
 @dataclass
@@ -65,49 +62,3 @@ class RoundCollector:
             closing.deadline.cancel()
             self._closed_s[target] = time_s
             self._hand_on([closing.readings[key] for key in sorted(closing.readings)])
-
-
-@dataclass
-class _ExternalRound:
-    opened_s: float
-    readings: dict[Reading, None] = field(default_factory=dict)
-
-
-class ExternalRounds:
-    """Gathers readings that no grant or period keeps in step, and puts their rounds in order of time.
-
-    None is dropped: a reading that comes after its round has gone is handed on by itself, for the tracker to fit in.
-    """
-
-    def __init__(
-        self, runtime: Runtime, deadline_s: float, node_count: int, close: Callable[[Sequence[Reading]], None]
-    ) -> None:
-        self._runtime = runtime
-        self._deadline_s = deadline_s * runtime.clock.rate
-        self._node_count = node_count
-        self._hand_on = close
-        self._open: dict[str, dict[float, _ExternalRound]] = {}
-        self._timers: dict[str, asyncio.TimerHandle] = {}
-
-    def add(self, reading: Reading) -> None:
-        rounds, now_s = self._open.setdefault(reading.target, {}), self._runtime.now_s()
-        rounds.setdefault(reading.time_s, _ExternalRound(now_s)).readings[reading] = None
-        self._close_until(reading.target, now_s)
-
-    def _close_until(self, target: str, now_s: float) -> None:
-        rounds = self._open[target]
-        if (timer := self._timers.pop(target, None)) is not None:
-            timer.cancel()
-        while rounds:
-            if (due_s := self._due_s(rounds[time_s := min(rounds)])) > now_s:
-                self._timers[target] = self._runtime.call_at(due_s, partial(self._close_until, target, due_s))
-                return
-            self._hand_on(list(rounds.pop(time_s).readings))
-        del self._open[target]
-
-    def _due_s(self, round_: _ExternalRound) -> float:
-        """A whole round still waits for an earlier one that it may have overtaken, unless every node is in it."""
-        if len(round_.readings) < next(iter(round_.readings)).round_size:
-            return round_.opened_s + PATIENCE * self._deadline_s
-        has_all = len({reading.node for reading in round_.readings}) == self._node_count
-        return round_.opened_s + (0.0 if has_all else self._deadline_s)

@@ -78,7 +78,7 @@ class Inlet(Actor):
 
     def warnings(self) -> Sequence[str]:
         return [
-            f"{REFUSALS[cause]}: {self.runtime.counts[cause]} so far, the last because {detail}"
+            f"{REFUSALS[cause]}: {self.runtime.counts[cause]} so far. The last: {detail}"
             for cause, (refused_s, detail) in self._refusals.items()
             if self.runtime.now_s() - refused_s < WARNING_S
         ]

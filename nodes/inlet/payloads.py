@@ -81,7 +81,7 @@ def _decode(payload: bytes, kind: Any) -> Any:
     try:
         return msgspec.json.decode(payload, type=kind, strict=False)  # small devices often put numbers in quotes
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise RefusalError("malformed", f"{error}, in {payload[:60].decode(errors='replace')!r}") from None
+        raise RefusalError("malformed", f"{error}, in {payload[:80].decode(errors='replace')!r}") from None
 
 
 def _target(name: str | int) -> str:

@@ -8,6 +8,7 @@ import stat
 import time
 import types
 
+import aiohttp
 import pytest
 
 from dopplernet.broker.client import BusError, stream_fixes
@@ -33,6 +34,9 @@ known_hosts = "known_hosts"
 [gateway]
 port = 8080
 listen = "0.0.0.0"
+
+[inlet]
+host = "{FIELD}"
 """
 
 
@@ -78,11 +82,11 @@ def test_a_dry_run_changes_nothing_and_an_unknown_host_key_is_refused(fleet):
 
 def test_the_tag_gets_its_fixes_across_the_hosts(fleet):
     assert deploy(fleet) == {HUB: "changed", FIELD: "changed"}
-    assert "15 of 15 nodes are up" in await_fixes(fleet)
+    assert "16 of 16 nodes are up" in await_fixes(fleet)
     assert fleet.field.sudo("systemctl show -p User --value dopplernet-walker").strip() == "dopplernet"
     secrets = [*fleet.keys.iterdir(), *(fleet.field.root / "etc/dopplernet").iterdir()]
     assert {stat.S_IMODE(path.stat().st_mode) for path in secrets} == {0o600}
-    assert len(list((fleet.field.root / "etc/dopplernet").glob("*.key"))) == 4
+    assert len(list((fleet.field.root / "etc/dopplernet").glob("*.key"))) == 5
     token, logs = (fleet.keys / "gateway.token").read_text(), dopplernet("logs", fleet.site, "-n", 500).stdout
     assert f"{FIELD} walker: Started" in logs
     assert not any(secret in logs for secret in (token, "PRIVATE KEY"))
@@ -98,6 +102,18 @@ def test_a_second_deploy_changes_nothing(fleet):
 async def first_fix(**options):
     async with contextlib.aclosing(stream_fixes("walk", **options)) as fixes, asyncio.timeout(PATIENCE_S):
         return await anext(fixes)
+
+
+async def test_a_posted_reading_goes_through_the_inlet_on_the_other_host(fleet):
+    reading = {"target": "phone", "node": "a1", "kind": "range_m", "value": 4.2}
+    headers = {"Authorization": f"Bearer {(fleet.keys / 'readings.token').read_text()}"}
+    fix = asyncio.create_task(first_fix(key=fleet.keys / "viewer.key", target="phone"))
+    async with aiohttp.ClientSession(f"http://{HUB}:8080", headers=headers) as client:
+        assert (await client.get("/api/fixes")).status == 401
+        while not fix.done():
+            assert (await client.post("/api/readings", json=reading)).status == 200
+            await asyncio.wait([fix], timeout=0.5)
+    assert fix.result().target == "phone"
 
 
 async def test_no_credential_and_another_nodes_are_refused(fleet, monkeypatch):
@@ -132,7 +148,7 @@ def test_an_upgrade_goes_on_without_an_unreachable_host_and_is_rolled_back(fleet
     assert ("dopplernet-new" in units, "dopplernet-a2" in units) == (True, False)
     fleet.site.write_text(SITE)
     assert deploy(fleet, "--rollback", "--limit", f"{HUB},{FIELD}") == {HUB: "changed", FIELD: "changed"}
-    assert "15 of 15 nodes are up" in await_fixes(fleet)
+    assert "16 of 16 nodes are up" in await_fixes(fleet)
 
 
 def test_a_revoked_key_is_shut_out_and_the_rest_go_on(fleet, monkeypatch):

@@ -185,6 +185,16 @@ async def test_a_flood_of_one_target_leaves_room_for_the_others():
 
 
 @on_virtual_time
+async def test_an_estimator_that_falls_behind_keeps_the_newest_rounds_and_says_so():
+    rows = [ranges(10, 10, time=EPOCH_S - n / 10)[n % 8] for n in range(300)]
+    async with shop() as site:
+        await site.post(rows, 2)
+    times_s, health = [fix.time_s for fix in site.heard.all(Fix)], site.health("estimator")
+    assert (len(times_s), times_s[-1], health.counts["overflowed"]) == (256, pytest.approx(0, abs=1e-3), 44)
+    assert any("cannot keep up" in words for health in site.heard.all(Health) for words in health.warnings)
+
+
+@on_virtual_time
 async def test_a_new_target_gets_a_place_only_from_one_that_has_long_been_silent():
     async with shop({"max_targets": 2, "targets": ["t?"]}) as site:
         results = [await site.post(ranges(10, 10, target=name), 1) for name in ("t1", "t2", "t3", "passer-by")]

@@ -1,0 +1,99 @@
+"""Gathers readings that no grant or period keeps in step, and hands on their rounds as fast as they can be fused."""
+
+from __future__ import annotations
+
+import asyncio
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from dopplernet.broker.actor import Runtime
+from dopplernet.broker.messages import Reading
+
+# In deadlines: how long a round waits for readings that are known to be on their way.
+PATIENCE = 10
+# At one go, and of one target. After that the bus gets a share of the time, or a backlog would build up there unseen.
+ROUNDS_A_TURN, OWN_ROUNDS_A_TURN, BUS_SHARE = 64, 8, 0.25
+WARNING_S = 10.0
+
+
+@dataclass
+class _Round:
+    opened_s: float
+    readings: dict[Reading, None] = field(default_factory=dict)
+
+
+@dataclass
+class _Backlog:
+    rounds: dict[float, _Round] = field(default_factory=dict)
+    times_s: list[float] = field(default_factory=list)  # a heap
+
+    def pop(self) -> list[Reading]:
+        return list(self.rounds.pop(heapq.heappop(self.times_s)).readings)
+
+
+class ExternalRounds:
+    """Each target's rounds go in order of time. A reading that comes after its round has gone is a round by itself.
+
+    Of a target with over `max_backlog` rounds waiting, the oldest are dropped.
+    """
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        fuse: Callable[[Sequence[Sequence[Reading]]], None],
+        *,
+        deadline_s: float,
+        node_count: int,
+        max_backlog: float,
+    ) -> None:
+        self._runtime, self._fuse = runtime, fuse
+        self._deadline_s = deadline_s * runtime.clock.rate
+        self._node_count, self._max_backlog = node_count, max_backlog
+        self._backlogs: dict[str, _Backlog] = {}
+        self._timer: asyncio.TimerHandle | None = None
+        self._turn_s, self._rested_s, self._dropped_s = math.inf, -math.inf, -math.inf
+
+    def add(self, reading: Reading) -> None:
+        backlog = self._backlogs.setdefault(reading.target, _Backlog())
+        if reading.time_s not in backlog.rounds:
+            backlog.rounds[reading.time_s] = _Round(self._runtime.now_s())
+            heapq.heappush(backlog.times_s, reading.time_s)
+        backlog.rounds[reading.time_s].readings[reading] = None
+        if len(backlog.rounds) > self._max_backlog:
+            self._runtime.counts["overflowed"] += len(backlog.pop())
+            self._dropped_s = self._runtime.now_s()
+        self._plan(self._due_s(backlog))
+
+    def warnings(self) -> list[str]:
+        if self._runtime.now_s() - self._dropped_s < WARNING_S:
+            return [f"{self._runtime.node} cannot keep up, and drops old readings; send fewer, or add an [[estimator]]"]
+        return []
+
+    def _due_s(self, backlog: _Backlog) -> float:
+        """A whole round still waits for an earlier one that it may have overtaken, unless every node is in it."""
+        if not backlog.times_s:
+            return math.inf
+        first = backlog.rounds[backlog.times_s[0]]
+        if len(first.readings) < next(iter(first.readings)).round_size:
+            return first.opened_s + PATIENCE * self._deadline_s
+        has_all = len({reading.node for reading in first.readings}) == self._node_count
+        return first.opened_s + (0.0 if has_all else self._deadline_s)
+
+    def _plan(self, due_s: float) -> None:
+        if (turn_s := max(due_s, self._rested_s)) < self._turn_s:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._turn_s, self._timer = turn_s, self._runtime.call_at(turn_s, partial(self._take_turn, turn_s))
+
+    def _take_turn(self, turn_s: float) -> None:
+        began_s, self._turn_s = max(turn_s, self._runtime.now_s()), math.inf
+        queue = sorted(self._backlogs.values(), key=self._due_s) * OWN_ROUNDS_A_TURN
+        due = (backlog.pop() for backlog in queue if self._due_s(backlog) <= began_s)
+        self._fuse(list(itertools.islice(due, ROUNDS_A_TURN)))
+        self._backlogs = {target: backlog for target, backlog in self._backlogs.items() if backlog.times_s}
+        self._rested_s = (now_s := self._runtime.now_s()) + BUS_SHARE * (now_s - began_s)
+        self._plan(min(map(self._due_s, self._backlogs.values()), default=math.inf))
