@@ -67,7 +67,7 @@ class Surveyor(Actor):
         while True:
             await asyncio.sleep(STEP_S)
             if readings := self.maker.take_if_due():
-                # Ranges from a tag that has stood still for long place nothing, and are no reason to give up a patch.
+                # Ranges that place nothing, as just after a node was moved, are no reason to give up a patch.
                 self.stitcher.patch = await asyncio.to_thread(self.maker.make, readings) or self.stitcher.patch
                 await asyncio.sleep(LEAST_PATCH_PERIOD_S)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.survey.grow import LEAST_EVENTS, MOST_EVENTS_A_NODE, NODE_MARGIN
+from dopplernet.estimator.survey.grow import LEAST_EVENTS, LEAST_WIDTH_SIGMAS, MOST_EVENTS_A_NODE, NODE_MARGIN
 from dopplernet.estimator.survey.locate import Circles, Located, locate, loss
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solve import Map
@@ -72,9 +72,19 @@ def find_moves(ranges: Ranges, fit: Map, before_m: Array, known: Collection[int]
         )
         split = int(np.cumsum(np.r_[0, loss(from_old) - loss(from_new)]).argmin())
         was_there = node in known or _prefers(from_old[:split], from_new[:split])
-        if was_there and _prefers(from_new[split:], from_old[split:]):
+        if not (was_there and _prefers(from_new[split:], from_old[split:])):
+            continue
+        telling = (np.arange(own.sum()) >= split) & (np.abs(from_new) < 3) & (np.abs(from_old) > 3)
+        if _is_wide(circles.centres_m[own][telling], fit.noise.sigma_m):
             moves.append(Move(node, float(times_s[own][split]), late.positions_m[row], float(distances_m[row])))
     return moves
+
+
+def _is_wide(events_m: Array, sigma_m: float) -> bool:
+    """A tag that rests or keeps to a line shows that a node has moved, but not where to."""
+    if len(events_m) < LEAST_EVENTS:
+        return False
+    return bool(np.linalg.eigvalsh(np.cov(events_m.T))[0] > (LEAST_WIDTH_SIGMAS * sigma_m) ** 2)
 
 
 def _sigmas(circles: Circles, place_m: Array) -> Array:

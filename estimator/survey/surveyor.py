@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,11 +19,14 @@ from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.result import Placement, Survey
 from dopplernet.estimator.survey.seed import neighbourhood, seed
 from dopplernet.estimator.survey.solve import OFFSET_SIGMA_M, Prior
+from dopplernet.estimator.survey.thinning import thin
 from dopplernet.estimator.survey.walls import rethink
 
 # A given position may be this far off, plus a few sigmas of a range, before it counts as wrong.
 TOLERANCE_M, TOLERANCE_SIGMAS = 0.15, 3.0
 SAME_SCALE = 0.003
+# Large batches are the more exact, since each is linearised only once. This keeps one to about a quarter of a gigabyte.
+BATCH_RANGES = 200_000
 
 
 def tolerance_m(range_noise_m: float) -> float:
@@ -61,11 +64,12 @@ class Surveyor:
         self._news: dict[int, str] = {}
 
     def add(self, readings: Sequence[Reading]) -> None:
-        """Fuse one batch. Batches come in order of time. Other kinds and other nodes' readings are ignored."""
-        usable = [reading for reading in readings if reading.kind == "range_m" and reading.node in self._rows]
-        ranges = Ranges.of(usable, self._rows, self._heights_m, self._target_height_m)
-        if not len(ranges.nodes):
-            return
+        """Thin these readings and fuse them. Calls come in order of time. Other kinds and other nodes are ignored."""
+        usable = thin(reading for reading in readings if reading.kind == "range_m" and reading.node in self._rows)
+        for batch in _batches(usable) if usable else ():
+            self._add_batch(Ranges.of(batch, self._rows, self._heights_m, self._target_height_m))
+
+    def _add_batch(self, ranges: Ranges) -> None:
         groups, moves, aligned = self._fuse(ranges)
         # The map is in the ranges' own unit, so heights must be too. That is known only once there is a map.
         if (
@@ -169,6 +173,17 @@ class Surveyor:
         rows = zip(names, positions_m.tolist(), variances_m2.tolist(), strict=True)
         placed = {name: Placement(x_m, y_m, math.sqrt(variance_m2)) for name, (x_m, y_m), variance_m2 in rows}
         return placed | {node: Placement(x_m, y_m, 0.0) for node, (x_m, y_m) in frame.used.surveyed_m.items()}
+
+
+def _batches(readings: Sequence[Reading]) -> Iterator[list[Reading]]:
+    """Of equal size, and never splitting an event."""
+    size, batch = len(readings) / math.ceil(len(readings) / BATCH_RANGES), list[Reading]()
+    for reading in readings:
+        if len(batch) >= size and reading.time_s > batch[-1].time_s:
+            yield batch
+            batch = []
+        batch.append(reading)
+    yield batch
 
 
 def _doubts(group: Group) -> list[str]:
