@@ -91,7 +91,7 @@ def _on_cluster(address: str) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputError("--cluster needs Dask; pip install 'dopplernet[cluster]'") from error
+        raise InputError("--cluster needs Dask; pip install 'dask[distributed]'") from error
     try:
         client = Client(address, timeout=CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -40,7 +40,7 @@ def library(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise DeviceError(f"the library {name} is missing; pip install 'dopplernet[pi]'") from error
+        raise DeviceError(f"the library {name} is missing; pip install {name}") from error
 
 
 def is_mini_uart(path: str) -> bool:

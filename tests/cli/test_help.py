@@ -37,14 +37,14 @@ def test_the_version_and_shell_completion():
 
 
 @pytest.mark.parametrize(
-    ("library", "command", "extra"),
+    ("library", "command", "package"),
     [
-        ("pyinfra", "deploy walk", "fleet"),
-        ("distributed", "experiment driving --out out --cluster tcp://127.0.0.1:1", "cluster"),
+        ("pyinfra", "deploy walk", "dopplernet[fleet]"),
+        ("distributed", "experiment driving --out out --cluster tcp://127.0.0.1:1", "dask[distributed]"),
     ],
 )
-def test_a_missing_extra_says_what_to_install(library, command, extra, tmp_path, monkeypatch):
+def test_a_missing_extra_says_what_to_install(library, command, package, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = f"import sys; sys.modules[{library!r}] = None; from dopplernet.cli import main; main()"
     done = in_python(script, *command.split())
-    assert (done.returncode, f"pip install 'dopplernet[{extra}]'" in done.stderr) == (2, True), done.stderr
+    assert (done.returncode, f"pip install '{package}'" in done.stderr) == (2, True), done.stderr
