@@ -1,28 +1,49 @@
-"""Mean errors of the filters on made-up paths. All but the last column are given the start.
+"""Errors of the filters on made-up paths. All but the last column are given the start.
+
+A cell is the median of the paths' mean errors, and in brackets the number of paths that were lost, if any.
 
 python -m dopplernet.experiments.bench_accuracy
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
 
-from dopplernet.estimator import Tracker
+from dopplernet.estimator import Estimate, Tracker
 from dopplernet.estimator.kalman import Gaussian, correct, predict
 from dopplernet.estimator.models import Observation, constant_velocity
+from dopplernet.estimator.records import Array
 from dopplernet.experiments.report import print_table
 from dopplernet.experiments.scenes import WAVELENGTH_M, YARD_M, Scene, curve, observe, through, zigzag
 
 PATHS, ROUNDS = 20, 200
 ACCELERATION_NOISES_M2PS3 = 10.0 ** np.arange(-3, 1.1, 0.5)
+# A path is lost if its mean error is over this share of the layout's diagonal.
+LOST_SHARE = 0.1
 
 
 def tuned_ekf_error_m(scene: Scene, noise: float) -> float:
     """A constant-velocity EKF that is told the noise, with the process noise that suits these very paths best."""
     return min(scene.mean_error_m(_plain_ekf(scene, noise, q)) for q in ACCELERATION_NOISES_M2PS3)
+
+
+def path_errors_m(scene: Scene, fixes: Iterable[tuple[float, str, float, float] | Estimate]) -> Array:
+    found = list(fixes)
+    return np.array([scene.mean_error_m(fix for fix in found if fix[1] == target) for target in scene.paths])
+
+
+def score(scene: Scene, errors_m: Array) -> tuple[int, float]:
+    """The number of paths lost, and the median error. One path that diverges would swamp a mean."""
+    diagonal_m = np.linalg.norm(np.ptp(list(scene.nodes_m.values()), axis=0))
+    return int((errors_m > LOST_SHARE * diagonal_m).sum()), float(np.median(errors_m))
+
+
+def tuned_ekf_score(scene: Scene, noise: float) -> tuple[int, float]:
+    """With the process noise that loses the fewest paths, and of those the one with the best median."""
+    return min(score(scene, path_errors_m(scene, _plain_ekf(scene, noise, q))) for q in ACCELERATION_NOISES_M2PS3)
 
 
 def _plain_ekf(
@@ -44,11 +65,13 @@ def _plain_ekf(
 
 
 def row(name: str, scene: Scene, noise: float, filters: tuple[str, ...]) -> dict[str, str]:
-    errors_m = {f"`{name}`": scene.mean_error_m(scene.track(name)) for name in filters}
-    errors_m["Tuned EKF"] = tuned_ekf_error_m(scene, noise)
-    errors_m["`auto`"] = scene.mean_error_m(scene.track("auto"))
-    errors_m["`auto`, no start"] = scene.mean_error_m(Tracker(scene.nodes_m).track(scene.readings))
-    return {"Paths": name} | {column: f"{error_m:.2f}" for column, error_m in errors_m.items()}
+    scores = {f"`{name}`": score(scene, path_errors_m(scene, scene.track(name))) for name in filters}
+    scores["Tuned EKF"] = tuned_ekf_score(scene, noise)
+    scores["`auto`"] = score(scene, path_errors_m(scene, scene.track("auto")))
+    scores["`auto`, no start"] = score(scene, path_errors_m(scene, Tracker(scene.nodes_m).track(scene.readings)))
+    return {"Paths": name} | {
+        column: f"{error_m:.2f}" + (f" ({lost})" if lost else "") for column, (lost, error_m) in scores.items()
+    }
 
 
 def main() -> None:
