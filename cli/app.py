@@ -314,7 +314,7 @@ def _prepare_ssh() -> None:
         monkey.patch_all()  # before anything opens a socket, so that hosts are served side by side
         import_module("pyinfra.api")
     except ImportError as error:
-        raise InputError("this command needs pyinfra; pip install 'dopplernet[fleet]'") from error
+        raise InputError("this command needs pyinfra; pip install 'pyinfra>=3.2,<4'") from error
 
 
 @app.command(epilog="Example: dopplernet deploy yard.toml --dry-run")

@@ -7,7 +7,7 @@ import logging
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,9 +26,6 @@ from dopplernet.estimator.survey.result import Survey
 from dopplernet.estimator.survey.surveyor import Surveyor
 
 log = logging.getLogger(__name__)
-
-# Large batches are the more exact, since each is linearised only once. This keeps one to about a quarter of a gigabyte.
-BATCH_RANGES = 200_000
 
 
 class Settings(NamedTuple):
@@ -129,8 +126,7 @@ def _central(
     report: Callable[[int], None],
 ) -> tuple[Survey, str]:
     surveyor = Surveyor(nodes_m, target_heights_m=heights_m, tapes=tapes, report=report)
-    for batch in _batches(sorted(readings)):
-        surveyor.add(batch)
+    surveyor.add(readings)
     survey = surveyor.result()
     if survey.range_scale is None:
         return survey, ""
@@ -140,17 +136,6 @@ def _central(
         else f"and scale {survey.range_scale:.4f}"
     )
     return survey, f"; ranges have noise {survey.range_noise_m:.3f} m, offset {survey.range_offset_m:+.3f} m {scale}"
-
-
-def _batches(readings: Sequence[Reading]) -> Iterator[list[Reading]]:
-    """Of equal size, and never splitting an event."""
-    size, batch = len(readings) / math.ceil(len(readings) / BATCH_RANGES), list[Reading]()
-    for reading in readings:
-        if len(batch) >= size and reading.time_s > batch[-1].time_s:
-            yield batch
-            batch = []
-        batch.append(reading)
-    yield batch
 
 
 def _distributed(

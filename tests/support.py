@@ -5,6 +5,7 @@ import contextlib
 import csv
 import functools
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -22,6 +23,7 @@ from dopplernet.deploy.site_file import site_from
 from dopplernet.hardware.drivers import Context
 from dopplernet.hardware.drivers.catalogue import find_driver
 
+ROOT = Path(__file__).parents[1]
 COMMAND = str(Path(sys.executable).with_name("dopplernet"))
 # Only a broken test waits this long.
 PATIENCE_S = 60
@@ -39,6 +41,10 @@ def need(found, lack):
     if not found:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(lack)
     return found
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def rows_of(path):

@@ -4,7 +4,6 @@ import asyncio
 import re
 import shlex
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -12,13 +11,7 @@ from dopplernet.broker.topics import TOPICS
 from dopplernet.deploy.site import Inlet, Site
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from dopplernet.hardware.drivers.driver import Context, probe
-from tests.support import PATIENCE_S, dopplernet, free_port, rows_of
-
-ROOT = Path(__file__).parents[1]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+from tests.support import PATIENCE_S, ROOT, blocks, dopplernet, free_port, rows_of
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/survey.md"])

@@ -146,7 +146,8 @@ def _install_libraries(remote: Remote, platform: Platform, wanted: Sequence[str]
 def _copy_release(remote: Remote, files: release.Files, libraries: str) -> None:
     folder = f"{ROOT}/releases/{release.name_of(files)}"
     imports = ", ".join(
-        f"dopplernet.{name}" for name in ("cli.app", "cli.node", "nodes.gateway.actor", "nodes.surveyor")
+        f"dopplernet.{name}"
+        for name in ("cli.app", "cli.node", "nodes.gateway.actor", "nodes.inlet.actor", "nodes.surveyor")
     )
     script = (
         f"umask 022; rm -rf {folder}; mkdir -p {folder}; cd {folder}; tar -xzm;"

@@ -39,7 +39,7 @@ def test_the_version_and_shell_completion():
 @pytest.mark.parametrize(
     ("library", "command", "package"),
     [
-        ("pyinfra", "deploy walk", "dopplernet[fleet]"),
+        ("pyinfra", "deploy walk", "pyinfra>=3.2,<4"),
         ("distributed", "experiment driving --out out --cluster tcp://127.0.0.1:1", "dask[distributed]"),
     ],
 )

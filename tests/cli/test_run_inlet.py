@@ -1,6 +1,7 @@
 """Devices feed a site in real processes, with `mosquitto_pub` and `curl`."""
 
 import asyncio
+import contextlib
 import json
 import math
 import shutil
@@ -11,7 +12,7 @@ import aiomqtt
 import pytest
 
 from dopplernet.nodes.gateway.tokens import readings_token
-from tests.support import PATIENCE_S, dopplernet, need, rows_of
+from tests.support import PATIENCE_S, blocks, dopplernet, need, rows_of
 
 ANCHORS_M = {"a0": (0, 0, 2.5), "a1": (8, 0, 2.5), "a2": (4, 6, 2.5)}
 ANCHORS = (f'{{ id = "{node}", position = {list(at)}, receiver = "none" }}' for node, at in ANCHORS_M.items())
@@ -43,7 +44,9 @@ async def call(program, *words, feed=""):
 
 
 async def read(client, path):
-    return await (await client.get(path)).json()
+    with contextlib.suppress(aiohttp.ClientConnectionError):  # the gateway may not listen yet
+        return await (await client.get(path)).json()
+    return []
 
 
 async def repeat_until(act, check):
@@ -85,7 +88,6 @@ async def test_unlisted_targets_appear_through_garbage_and_a_broker_restart(live
         return words in " ".join(health["warnings"]) and health
 
     async with aiohttp.ClientSession(await run.address()) as client:
-        await asyncio.sleep(0.5)
         await show("phone", 3, 2)
         mosquitto.stop()
         await repeat_until(lambda: asyncio.sleep(0), lambda: health_with("the inlet cannot use"))
@@ -133,6 +135,21 @@ async def test_curl_feeds_it_with_a_token_that_opens_nothing_else(live, tmp_path
     assert run.finish()["inlet"]["unknown_node"] == 3
     fix = rows_of(run.out / "fixes.csv")[-1]
     assert (float(fix["x"]), float(fix["y"])) == pytest.approx((3, 2), abs=0.2)
+
+
+@pytest.mark.parametrize("program", ["curl", "mosquitto_pub"])
+async def test_the_readmes_example_puts_the_cart_where_it_says(live, mosquitto, tmp_path, program):
+    need(shutil.which(program), f"{program} is not installed")
+    port, (text,), (script,) = str(mosquitto.address.port), blocks("README.md", "toml"), blocks("README.md", "bash")
+    (site := tmp_path / "shop.toml").write_text(
+        text if program == "curl" else text.replace("# ", "").replace("1883", port)
+    )
+    address = await live("--web", "0", site=site).address()
+    lines = script.replace("http://127.0.0.1:8080", address).replace("1883", port).splitlines()
+    script = "\n".join(["export no_proxy='*'", *lines[:-2], *(line for line in lines if line.startswith(program))])
+    async with aiohttp.ClientSession(address) as client:
+        (fix,) = await repeat_until(lambda: call("bash", "-c", script), lambda: read(client, "/api/fixes"))
+    assert (fix["target"], round(fix["x"], 1), round(fix["y"], 1)) == ("cart", 3, 2)
 
 
 def test_an_inlet_that_nothing_can_reach_is_named(tmp_path):
