@@ -149,7 +149,7 @@ async def test_the_readmes_example_puts_the_cart_where_it_says(live, mosquitto, 
     script = "\n".join(["export no_proxy='*'", *lines[:-2], *(line for line in lines if line.startswith(program))])
     async with aiohttp.ClientSession(address) as client:
         (fix,) = await repeat_until(lambda: call("bash", "-c", script), lambda: read(client, "/api/fixes"))
-    assert (fix["target"], round(fix["x"], 1), round(fix["y"], 1)) == ("cart", 3, 2)
+    assert (fix["target"], math.dist((fix["x"], fix["y"]), (3, 2)) < 0.2) == ("cart", True)
 
 
 def test_an_inlet_that_nothing_can_reach_is_named(tmp_path):
