@@ -166,6 +166,11 @@ class Order(Message, frozen=True):
     id: Id  # it obeys each once
     time_s: Real
     waypoints_m: Annotated[tuple[tuple[Real, Real], ...], Meta(max_length=MOST_WAYPOINTS)]
+    sender: Annotated[str, Meta(max_length=64)] = ""  # new each time that a sender starts
+    seq: Count = 0  # counts that sender's orders
+    # A goto was given no earlier than this, by the clock in the robot's `Progress`.
+    boot: Annotated[str, Meta(max_length=64)] = ""
+    uptime_s: Real = 0.0
 
 
 class Progress(Message, frozen=True):
@@ -175,7 +180,9 @@ class Progress(Message, frozen=True):
     route_m: tuple[tuple[Real, Real], ...]  # where its present leg began, and the waypoints ahead
     heading_rad: Real | None
     order: str = ""  # the id of the last that it got
-    refusal: str = ""  # why it did not obey that
+    refusal: str = ""  # why it did not obey that, or no longer does
+    boot: Annotated[str, Meta(max_length=64)] = ""  # new each time that the robot starts
+    uptime_s: Size = 0.0  # on its own clock, which owes nothing to site time
 
 
 class Sighting(Message, frozen=True):

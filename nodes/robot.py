@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,14 +16,12 @@ from dopplernet.estimator.driving.pilot import HALT, Twist
 from dopplernet.estimator.models import Observation
 from dopplernet.estimator.records import Start
 from dopplernet.hardware.devices import Base, Transmitter
+from dopplernet.nodes.order_log import OrderLog
 from dopplernet.nodes.rounds import RoundCollector
 from dopplernet.nodes.tag import HOLD_S, REQUEST_PERIOD_S
 from dopplernet.nodes.windows import Keyer
 
 CONTROL_PERIOD_S = 0.1
-ORDERS_KEPT = 64
-# An order that took longer to arrive may have been taken back meanwhile.
-ORDER_LIFE_S = 3.0
 # It waits for its first rounds without complaint.
 PATIENCE_S = 5.0
 
@@ -58,8 +55,8 @@ class Robot(Actor):
         self._anchors_m = anchors_m
         self._layout = Layout.of(np.array(list(anchors_m.values())), wavelength_m)
         self._rounds = RoundCollector(runtime, deadline_s, self._fuse)
-        self._orders: deque[str] = deque([""], maxlen=ORDERS_KEPT)
-        self._refusal = ""
+        self._orders = OrderLog(runtime, self._obey)
+        self._answer = ("", "")  # the last order's id, and why it is not in force
         self._reported: Progress | None = None
         runtime.subscribe(Reading, self._hear_reading, key=self.id)
         runtime.subscribe(Order, self._hear_order, key=self.id)
@@ -107,22 +104,19 @@ class Robot(Actor):
         navigator, course = self._navigator, self._navigator.course
         route_m = tuple((point.real, point.imag) for point in (course.origin_m, *course.ahead_m) if course.ahead_m)
         heading_rad = navigator.pilot.pose(self.runtime.now_s()).heading_rad
-        facts = (navigator.state, navigator.reason, route_m, heading_rad, self._orders[-1], self._refusal)
-        self._reported = Progress(self.id, *facts)
+        facts = (navigator.state, navigator.reason, route_m, heading_rad)
+        self._reported = Progress(self.id, *facts, *self._answer, self._orders.boot, self._orders.uptime_s())
         self.runtime.publish(self._reported)
 
     def _hear_order(self, order: Order) -> None:
-        """To stop is always safe, so that is obeyed however late it comes."""
-        now_s = self.runtime.now_s()
-        if order.id not in self._orders and (not order.waypoints_m or abs(now_s - order.time_s) < ORDER_LIFE_S):
-            self._orders.append(order.id)
-            try:
-                self._navigator.go(now_s, [complex(*point_m) for point_m in order.waypoints_m])
-                self._refusal = ""
-            except ValueError as error:
-                self._refusal = str(error)
+        """Each repeat is answered too, as several senders may be waiting."""
+        if (refusal := self._orders.hear(order)) is not None:
+            self._answer = (order.id, refusal)
             self._control()
         self._ask()
+
+    def _obey(self, order: Order) -> None:
+        self._navigator.go(self.runtime.now_s(), [complex(*point_m) for point_m in order.waypoints_m])
 
     def _hear_reading(self, reading: Reading) -> None:
         if reading.kind == "beat_hz" and not reading.calibrating and reading.node in self._anchors_m:
