@@ -26,6 +26,7 @@ from dopplernet.broker.virtual import run_on_virtual_time
 from dopplernet.deploy.site_file import site_from, site_text
 from dopplernet.deploy.virtual import VirtualNetwork
 from dopplernet.deploy.wiring import Run
+from dopplernet.experiments.chaos_orders import ROBOT, Senders, broken_order_rules
 from dopplernet.experiments.measure import memory_mb, with_one_thread
 
 CALM_S, FAULTS, RECOVERY_S, SETTLED_S = 2.0, 4, 7.0, 3.0
@@ -45,6 +46,7 @@ class Chaos:
         self.story: list[str] = []
         self._draws = random.Random(f"{run.seed}/chaos")
         self._nodes = [member.id for member in run.members() if member.role != "world"]
+        self._robots = [robot.id for robot in run.site.robot]
 
     async def advance(self, span_s: float) -> None:
         """A node that finds its clock stepped gives up, and is restarted as a supervisor would."""
@@ -59,7 +61,7 @@ class Chaos:
     async def strike(self) -> None:
         draws, network = self._draws, self.network
         kind, span_s = draws.choice(self._kinds), draws.uniform(0.5, 4)
-        node = draws.choice([*self._nodes, "scheduler", "e1", "e2", "tag1"])
+        node = draws.choice([*self._nodes, "scheduler", "e1", "e2", "tag1", *self._robots * 3])
         cut_off = frozenset(draws.sample(self._nodes, draws.randint(1, len(self._nodes) // 2)))
         faults = {
             "loss": Impairment(loss=draws.uniform(0.1, 0.8)),
@@ -113,21 +115,32 @@ def broken_rules(envelopes: list[Envelope], tags: list[str], settled_s: float) -
 
 def try_seed(seed: int) -> str:
     """What went wrong, with the seed and the faults, or nothing."""
-    run, envelopes = _run(seed, schedule={"policy": POLICIES[seed % len(POLICIES)]}), list[Envelope]()
+    robot = {"id": ROBOT, "start": [25, 15], "weight": 1}
+    run, envelopes = _run(seed, schedule={"policy": POLICIES[seed % len(POLICIES)]}, robot=[robot]), list[Envelope]()
     chaos = Chaos(run)
     chaos.network.hub.taps.append(lambda payload: envelopes.append(decode(payload)))
+    senders = Senders(chaos.network.hub, run.site.site.name, seed)
 
-    async def main() -> float:
+    async def order_when_healed() -> list[str]:
+        """A robot that refused every goto would break no other rule."""
+        await asyncio.sleep(RECOVERY_S - SETTLED_S / 2)
+        failures = [await senders.operate(waypoints_m) for waypoints_m in ([(30.0, 15.0)], [])]
+        return [f"an order fails after all has healed: {failure}" for failure in failures if failure]
+
+    async def main() -> tuple[float, list[str]]:
         async with chaos.network:
-            await chaos.advance(CALM_S)
-            for _ in range(FAULTS):
-                await chaos.strike()
+            async with senders.busy():
+                await chaos.advance(CALM_S)
+                for _ in range(FAULTS):
+                    await chaos.strike()
+            ordering = asyncio.create_task(order_when_healed())
             await chaos.advance(RECOVERY_S)
-            return asyncio.get_running_loop().time() - SETTLED_S
+            return asyncio.get_running_loop().time() - SETTLED_S, await ordering
 
     try:
-        settled_s = run_on_virtual_time(main())
-        found = broken_rules(envelopes, [tag.id for tag in run.site.tag], settled_s)
+        settled_s, found = run_on_virtual_time(main())
+        found += broken_order_rules(senders.given.values(), (envelope.body for envelope in envelopes))
+        found += broken_rules(envelopes, [tag.id for tag in run.site.tag], settled_s)
     except Exception as error:
         found = [f"an actor failed: {error!r}"]
     return "\n  ".join([f"seed {seed}: {'; '.join(found[:3])}", *chaos.story]) if found else ""

@@ -4,18 +4,38 @@ import resource
 import pytest
 
 from dopplernet.broker.codec import Envelope
-from dopplernet.broker.messages import Carrier, Grant, Health, Heard, Receipt
+from dopplernet.broker.messages import Carrier, Drive, Grant, Health, Heard, Order, Progress, Receipt
 from dopplernet.broker.recording import parts_of, read_header, read_messages
 from dopplernet.deploy.outcome import Outcome
 from dopplernet.deploy.virtual import VirtualNetwork
 from dopplernet.deploy.wiring import Member, Run, build
 from dopplernet.experiments.chaos import broken_rules, try_seed
+from dopplernet.experiments.chaos_orders import broken_order_rules
+from dopplernet.nodes.order_log import OrderLog
 from tests.support import Bystander, fix_at, on_virtual_time, serving, site_like
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_rules_hold_through_seeded_faults(seed):
     assert try_seed(seed) == ""
+
+
+def test_the_faults_catch_a_robot_that_obeys_gotos_as_they_come(monkeypatch):
+    monkeypatch.setattr(OrderLog, "_judge_goto", lambda *_: "")
+    assert any("drives after it has acknowledged" in try_seed(seed) for seed in range(8))
+
+
+def test_the_faults_catch_a_robot_that_obeys_no_goto(monkeypatch):
+    monkeypatch.setattr(OrderLog, "_judge_goto", lambda *_: "no")
+    assert "an order fails after all has healed" in try_seed(0)
+
+
+def test_after_a_stop_the_wheels_may_turn_only_for_a_later_goto():
+    given = [Order("rover", "old", 0, ((1, 1),)), Order("rover", "stop", 0, ()), Order("rover", "new", 0, ((1, 1),))]
+    old, stop, new = (Progress("rover", "idle", "", (), None, order.id) for order in given)
+    turn = Drive("rover", -0.1, 0.1)
+    stories = ([old, turn, stop, turn, new, turn], [stop, turn, old], [stop, turn, stop], [stop, turn])
+    assert [len(broken_order_rules(given, story)) for story in stories] == [0, 1, 1, 1]
 
 
 def test_each_rule_can_be_broken():
