@@ -11,7 +11,7 @@ import numpy as np
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Order, Place, Progress, Reading, Receipt, Request
 from dopplernet.estimator.batch import Layout
-from dopplernet.estimator.driving.navigator import Limits, Navigator, PilotName, make_pilot
+from dopplernet.estimator.driving.navigator import Limits, Navigator, PilotName, make_pilots
 from dopplernet.estimator.driving.pilot import HALT, Twist
 from dopplernet.estimator.models import Observation
 from dopplernet.estimator.records import Start
@@ -65,9 +65,8 @@ class Robot(Actor):
         pilot, start, waypoints_m, limits = self._mission
         self._woke_s = self._busy_s = now_s = self.runtime.now_s()
         self._asking = True
-        self._navigator = Navigator(
-            make_pilot(pilot, self._layout, start, next(iter(waypoints_m), None), now_s), limits
-        )
+        pilots = make_pilots(pilot, self._layout, start, next(iter(waypoints_m), None), now_s)
+        self._navigator = Navigator(*pilots, limits, start)
         self._navigator.go(now_s, waypoints_m)
         self.runtime.every(CONTROL_PERIOD_S, self._control)
         self.runtime.every(REQUEST_PERIOD_S, self._ask)

@@ -62,7 +62,7 @@ class Dnav:
         """Once for each fix, which it takes to be current."""
         if self._time_s > self._steered_s:
             x_m, y_m, speed_mps, heading_rad = self._belief.mean[:4]
-            if abs(way_m := course.ahead_m[0] - complex(x_m, y_m)) < WAYPOINT_REGION_M:
+            if abs(way_m := course.goal_m - complex(x_m, y_m)) < WAYPOINT_REGION_M:
                 course.pass_waypoint()
                 return self._twist
             errors = np.array([course.speed_mps - speed_mps, turn_to(way_m, heading_rad)])
@@ -109,7 +109,7 @@ class OpenLoop:
         return self._pose._replace(position_m=self._pose.position_m + self._pose.velocity_mps * (time_s - self._time_s))
 
     def steer(self, now_s: float, course: Course) -> Twist:
-        way_m = course.ahead_m[0] - self._pose.position_m
+        way_m = course.goal_m - self._pose.position_m
         if abs(way_m) < 0.2 * course.speed_mps:
             course.pass_waypoint()
         error_rad = turn_to(way_m, self._heading_rad)

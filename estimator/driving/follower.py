@@ -55,8 +55,8 @@ class Follower:
         )
 
     def _follow(self, pose: Pose, heading_rad: float, course: Course) -> Twist:
-        goal_m, position_m = course.ahead_m[0], pose.position_m + LAG_S * pose.velocity_mps
-        along = cmath.rect(1, cmath.phase(goal_m - course.origin_m))
+        goal_m, position_m = course.goal_m, pose.position_m + LAG_S * pose.velocity_mps
+        along = cmath.rect(1, cmath.phase(goal_m - course.inner.nearest_m(course.origin_m)))
         left_m = (goal_m - position_m) / along  # along the leg, and across it
         corner_rad = abs(cmath.phase((course.ahead_m[1] - goal_m) / along)) if course.ahead_m[1:] else math.pi
         corner_mps = course.speed_mps * max(0, 1 - corner_rad / (2 * WIDEST_ERROR_RAD))

@@ -28,7 +28,8 @@ FIRST_NOISE_HZ, LEAST_NOISE_HZ, NOISE_MEMORY = 0.25, 0.03, 150.0
 OFFSET_VARIANCE, WILD_SIGMAS, MOST_WILD = 1e4, 4.5, 2
 # A round's squared misfit for each reading, averaged over a few rounds. Above this, the robot is not where it thinks.
 ASTRAY_MISFIT, MISFIT_GAIN, MOST_MISFIT = 4.0, 0.3, 10.0
-KNOWN_HEADING_RAD, GRID, FOUND_M, STEPS = 0.3, 6, 1.0, 8
+# With a coarser grid, a robot close to an anchor can settle metres from its true place.
+KNOWN_HEADING_RAD, GRID, FOUND_M, STEPS = 0.3, 14, 1.0, 8
 
 
 class Locator:
@@ -52,12 +53,14 @@ class Locator:
         means, covariances = self._predicted(time_s)
         mean, P = self._merged(means, covariances)
         heading, spread = complex(*mean[HEADING]), math.sqrt(P[2, 2] + P[3, 3])
+        is_known, across = spread < KNOWN_HEADING_RAD * abs(heading), np.array([-heading.imag, heading.real])
         ways_m, _ = self._odometry.since(time_s, time_s + np.array([-0.1, 0]))
         return Pose(
             complex(*mean[PLACE]),
             heading * float(np.diff(ways_m)[0]) / 0.1,
-            cmath.phase(heading) if spread < KNOWN_HEADING_RAD * abs(heading) else None,
+            cmath.phase(heading) if is_known else None,
             (float(P[0, 0]), float(P[0, 1]), float(P[1, 1])),
+            math.sqrt(max(across @ P[HEADING, HEADING] @ across, 0.0)) / abs(heading) ** 2 if is_known else math.pi,
         )
 
     def fuse(self, observation: Observation, window_s: float) -> int:

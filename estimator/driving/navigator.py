@@ -9,8 +9,9 @@ from typing import Literal, NamedTuple
 
 from dopplernet.estimator.batch import Layout
 from dopplernet.estimator.driving.dnav import Dnav, OpenLoop
-from dopplernet.estimator.driving.follower import Follower
-from dopplernet.estimator.driving.pilot import HALT, Course, Pilot, Pose, Twist
+from dopplernet.estimator.driving.fence import SLACK_M, Fence
+from dopplernet.estimator.driving.follower import CREEP_MPS, HEADING_GAIN_PER_S, TOP_TURN_RADPS, Follower
+from dopplernet.estimator.driving.pilot import HALT, Area, Course, Pilot, Pose, Twist, turn_to
 from dopplernet.estimator.models import Observation
 from dopplernet.estimator.records import Start
 
@@ -19,10 +20,18 @@ PilotName = Literal["auto", "dnav", "dnav-2008", "open-loop"]
 
 # With fewer, a round says nothing of the position.
 LEAST_READINGS = 4
-STOPPING_S = 0.6
-# The search is a slow circle of 0.8 m radius, after a pause in which all round can see that it has stopped.
-SEARCH, SEARCH_PAUSE_S, LONGEST_SEARCH_S, FOUND_SHARE = Twist(0.4, 0.5), 3.0, 120.0, 0.7
+# The search is a slow circle, after a pause in which all round can see that it has stopped. Beats show speed and
+# not distance, so the circle can be tight.
+SEARCH, SEARCH_PAUSE_S, LONGEST_SEARCH_S, FOUND_SHARE = Twist(0.29, 1.45), 3.0, 300.0, 0.7
+SEARCH_ROOM_M = 1.1 * 2 * SEARCH.speed_mps / SEARCH.turn_radps  # its diameter, with a tenth for the wheels' errors
 LONGEST_CREEP_S = 8.0
+# With less room, a creep the wrong way could leave none for the circle.
+CREEP_ROOM_M, LAP_CLOSED_RAD = 1.5, 0.3
+# If the edge keeps it further than this from its last waypoint, it has not arrived.
+MAX_SHORTFALL_M = 1.0
+# If it faces this nearly inwards and still may not drive, turning further will not help.
+ALIGNED_RAD = 0.1
+AT_EDGE = "it cannot go on and be sure to stay inside the site's edge; send it inwards, or widen site.area"
 
 
 class Limits(NamedTuple):
@@ -32,26 +41,38 @@ class Limits(NamedTuple):
     stale_s: float
     most_sigma_m: float
 
+    @property
+    def area(self) -> Area:
+        return Area(self.low_m, self.high_m)
+
     def outside_m(self, point_m: complex) -> float:
-        below_m, above_m = self.low_m - point_m, point_m - self.high_m
-        return math.hypot(max(below_m.real, above_m.real, 0), max(below_m.imag, above_m.imag, 0))
+        return abs(point_m - self.area.nearest_m(point_m))
 
 
-def make_pilot(name: PilotName, layout: Layout, start: Start | None, first_m: complex | None, now_s: float) -> Pilot:
-    """The papers' pilots cannot begin without a start, so the default then takes their place."""
+def make_pilots(
+    name: PilotName, layout: Layout, start: Start | None, first_m: complex | None, now_s: float
+) -> tuple[Pilot, Pilot]:
+    """The pilot and the lookout. The papers' pilots cannot begin without a start, so the default then steers.
+
+    They also assume their heading, and one takes no readings, so it is always the default that keeps a lookout.
+    """
+    default = Follower(layout, start, now_s)
     if name == "auto" or start is None:
-        return Follower(layout, start, now_s)
+        return default, default
     heading_rad = 0.0 if first_m is None else cmath.phase(first_m - complex(start.x_m, start.y_m))
     if name == "open-loop":
-        return OpenLoop(start, heading_rad, now_s)
-    return Dnav(start, heading_rad, now_s, offset_as_state=name == "dnav-2008")
+        return OpenLoop(start, heading_rad, now_s), default
+    return Dnav(start, heading_rad, now_s, offset_as_state=name == "dnav-2008"), default
 
 
 class Navigator:
-    def __init__(self, pilot: Pilot, limits: Limits) -> None:
+    def __init__(self, pilot: Pilot, lookout: Pilot, limits: Limits, start: Start | None) -> None:
+        """The lookout's pose keeps it inside the area. It may be the pilot."""
         self.pilot = pilot
+        self._lookout = lookout
+        self._filters = [pilot] if lookout is pilot else [pilot, lookout]
         self.limits = limits
-        self.course = Course(0j, [], limits.speed_mps)
+        self.course = Course(0j, [], limits.speed_mps, limits.area)
         self.state: State = "idle"
         self.reason = ""
         self._twist = HALT
@@ -59,6 +80,11 @@ class Navigator:
         self._doubted_s: float | None = None
         self._creeps = 0.0
         self._stepped_s = -math.inf
+        self._is_circling = self._is_retreating = self._is_unproven = False
+        self._lap_rad = 0.0
+        self._to_beat = (math.inf, math.inf)  # the waypoints left and the way to the next, when it last met the fence
+        # To the nearest edge, when it last knew its place. With no start, only motion can tell.
+        self._room_m = limits.area.clearance_m(complex(start.x_m, start.y_m)) - start.sigma_m if start else math.inf
 
     def go(self, now_s: float, waypoints_m: Sequence[complex]) -> None:
         """With none, it stops. Raises ValueError, and carries on as it was, if one is outside the site."""
@@ -68,48 +94,51 @@ class Navigator:
                 f"{point_m.real:g},{point_m.imag:g} is outside the site; "
                 f"keep within {low_m.real:g},{low_m.imag:g} and {high_m.real:g},{high_m.imag:g}, or widen site.area"
             )
-        self.course = Course(self.pilot.pose(now_s).position_m, list(waypoints_m), self.limits.speed_mps)
+        origin_m = self.pilot.pose(now_s).position_m
+        self.course = Course(origin_m, list(waypoints_m), self.limits.speed_mps, self.limits.area)
+        self._is_retreating, self._to_beat = self._is_unproven, (math.inf, math.inf)
         self.state, self.reason, self._doubted_s, self._creeps = "driving" if waypoints_m else "idle", "", None, 0.0
 
     def hear(self, now_s: float, observation: Observation, window_s: float) -> int | None:
         """Returns how many readings were used, or None if the round was of no use."""
         if len(observation.values) < LEAST_READINGS or observation.time_s <= self._fused_s:
             return None
-        self.pilot.note(now_s, self._twist)
+        self._note(now_s)
         self._fused_s, self._heard_s = observation.time_s, now_s
-        return self.pilot.fuse(observation, window_s)
+        used, *_ = [one.fuse(observation, window_s) for one in self._filters]
+        return used
 
     def step(self, now_s: float, *, is_bumped: bool, base_trouble: str) -> Twist:
         """What to tell the wheels. Call `told` with what they were then told."""
-        self.pilot.note(now_s, self._twist)
+        self._note(now_s)
         span_s, self._stepped_s = min(now_s - self._stepped_s, 1.0), now_s
+        self._lap_rad += span_s * self._twist.turn_radps
         if not self.course.ahead_m:
             return HALT
         if base_trouble:
             return self._halt(base_trouble)
         if now_s - self._heard_s > self.limits.stale_s:
             return self._halt("its fixes are stale; check the anchors, the scheduler and the network")
-        pose = self.pilot.pose(now_s)
+        pose = self._lookout.pose(now_s)
+        fence = Fence(self.limits.area, pose)
         self.state, self.reason = "driving", ""
-        if self._is_in_doubt(now_s, pose):
+        if self._is_in_doubt(now_s, pose, fence):
             twist = self._search(now_s)
         else:
-            twist = self.pilot.steer(now_s, self.course)
-            self._creeps = self._creeps + span_s if pose.heading_rad is None else 0.0
-            if not self.course.ahead_m:
-                self.state = "arrived"
-                return HALT
-            if self._creeps > LONGEST_CREEP_S:
+            if not self._is_circling:  # a circle stays within the room that it began with
+                self._room_m = self.limits.area.clearance_m(pose.position_m) - pose.sigma_m
+            twist = self._drive(now_s, pose, fence)
+            # The circle shows the heading about half as fast.
+            self._creeps = self._creeps + span_s / (1 + self._is_circling) if pose.heading_rad is None else 0.0
+            if self.course.ahead_m and self._creeps > LONGEST_CREEP_S:
                 return self._give_up("the readings show no motion; check that its wheels turn and grip")
-            if self._would_leave(pose, twist):
-                return self._give_up("it is at the site's edge; send it inwards")
         if is_bumped and twist.speed_mps > 0:
             return self._give_up("it has bumped into something; clear the way, and send it on")
         return twist
 
     def told(self, now_s: float, twist: Twist) -> None:
         self._twist = twist
-        self.pilot.note(now_s, twist)
+        self._note(now_s)
 
     def _halt(self, reason: str) -> Twist:
         """Until the reason has passed."""
@@ -121,11 +150,18 @@ class Navigator:
         self.course.ahead_m.clear()
         return self._halt(reason)
 
-    def _is_in_doubt(self, now_s: float, pose: Pose) -> bool:
-        if self._doubted_s is None and pose.sigma_m > self.limits.most_sigma_m:
+    def _note(self, now_s: float) -> None:
+        for one in self._filters:
+            one.note(now_s, self._twist)
+
+    def _is_in_doubt(self, now_s: float, pose: Pose, fence: Fence) -> bool:
+        sigma_m = pose.sigma_m if self._lookout is self.pilot else max(pose.sigma_m, self.pilot.pose(now_s).sigma_m)
+        is_found = sigma_m < FOUND_SHARE * self.limits.most_sigma_m and pose.heading_rad is not None
+        if self._doubted_s is None and (sigma_m > self.limits.most_sigma_m or fence.is_too_tight):
             self._doubted_s = now_s
-        elif self._doubted_s is not None and pose.sigma_m < FOUND_SHARE * self.limits.most_sigma_m:
-            self._doubted_s, self.course.origin_m = None, pose.position_m
+        elif self._doubted_s is not None and is_found and not fence.is_too_tight:
+            # A fix from one spot can be further off than its sigma says, so it first drives away from any edge.
+            self._doubted_s, self._is_unproven, self._is_retreating = None, True, True
         return self._doubted_s is not None
 
     def _search(self, now_s: float) -> Twist:
@@ -133,11 +169,59 @@ class Navigator:
         if doubted_s < SEARCH_PAUSE_S:
             return self._halt("its position is too uncertain; it will circle slowly to find it")
         if doubted_s > LONGEST_SEARCH_S:
-            return self._give_up("it could not find its position; check the anchors, or move it among them")
+            return self._give_up(
+                "it could not find its position well enough; check the anchors, move it among them, or widen site.area"
+            )
         self.state = "searching"
-        share = min(1.0, self.limits.speed_mps / SEARCH.speed_mps, doubted_s - SEARCH_PAUSE_S)
+        return self._circle(doubted_s - SEARCH_PAUSE_S)
+
+    def _circle(self, share: float) -> Twist:
+        """Slowing it down keeps its radius."""
+        if self._room_m < SEARCH_ROOM_M:
+            return self._give_up(
+                "it is too near the site's edge to find its bearings; "
+                "put it 1 m inside and restart it with that start, or widen site.area"
+            )
+        self._lap_rad, self._is_circling = self._lap_rad if self._is_circling else 0.0, True
+        share = min(1.0, self.limits.speed_mps / SEARCH.speed_mps, share)
         return Twist(share * SEARCH.speed_mps, share * SEARCH.turn_radps)
 
-    def _would_leave(self, pose: Pose, twist: Twist) -> bool:
-        ahead_m = cmath.rect(STOPPING_S * twist.speed_mps, pose.heading_rad) if pose.heading_rad is not None else 0j
-        return self.limits.outside_m(pose.position_m + ahead_m) > self.limits.outside_m(pose.position_m) + 1e-9
+    def _drive(self, now_s: float, pose: Pose, fence: Fence) -> Twist:
+        """As the pilot steers, while the fence allows that."""
+        course, limits = self.course, self.limits
+        course.inner = fence.inner
+        if pose.heading_rad is None and (self._is_circling or self._is_retreating or self._room_m < CREEP_ROOM_M):
+            return self._circle(1.0)
+        # It finishes the lap, so that it has lost no room if it must circle again.
+        if self._is_circling and self._lap_rad % math.tau > LAP_CLOSED_RAD and not self._is_unproven:
+            return self._circle(1.0)
+        self._is_circling = False
+        if self._is_retreating and pose.heading_rad is not None:
+            if way := (self._is_unproven and fence.to_open_ground) or fence.inwards:
+                return self._retreat(turn_to(way, pose.heading_rad), fence)
+            self._is_retreating, self._is_unproven, course.origin_m = False, False, pose.position_m
+        shortfall_m = abs(course.ahead_m[0] - course.goal_m)
+        twist = self.pilot.steer(now_s, course)
+        if not course.ahead_m:
+            if shortfall_m > MAX_SHORTFALL_M:
+                return self._give_up(AT_EDGE)
+            self.state = "arrived"
+            return HALT
+        if fence.allows(twist):
+            return twist
+        if pose.heading_rad is None:
+            return self._circle(1.0)
+        # It tries again from further inside, for as long as that gets it on.
+        left = (len(course.ahead_m), abs(course.goal_m - pose.position_m))
+        if left >= self._to_beat or limits.outside_m(course.ahead_m[0]):
+            return self._give_up(AT_EDGE)
+        self._is_retreating, self._to_beat = True, (left[0], left[1] - SLACK_M)
+        return HALT
+
+    def _retreat(self, error_rad: float, fence: Fence) -> Twist:
+        """It turns on the spot, which takes it nowhere, and then drives inwards."""
+        turn_radps = min(max(HEADING_GAIN_PER_S * error_rad, -TOP_TURN_RADPS), TOP_TURN_RADPS)
+        twist = Twist(min(CREEP_MPS, self.limits.speed_mps), turn_radps)
+        if abs(error_rad) < math.pi / 4 and fence.allows(twist):
+            return twist
+        return Twist(0.0, turn_radps) if abs(error_rad) > ALIGNED_RAD else self._give_up(AT_EDGE)

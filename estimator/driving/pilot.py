@@ -29,10 +29,30 @@ class Pose(NamedTuple):
     velocity_mps: complex
     heading_rad: float | None  # None until it is known
     covariance_m2: tuple[float, float, float]  # xx, xy, yy
+    heading_sigma_rad: float = 0.0
 
     @property
     def sigma_m(self) -> float:
         return float((self.covariance_m2[0] + self.covariance_m2[2]) ** 0.5)
+
+
+class Area(NamedTuple):
+    low_m: complex
+    high_m: complex
+
+    def nearest_m(self, point_m: complex) -> complex:
+        low_m, high_m = self
+        return complex(min(max(point_m.real, low_m.real), high_m.real), min(max(point_m.imag, low_m.imag), high_m.imag))
+
+    def clearance_m(self, point_m: complex) -> float:
+        """To the nearest edge. It is negative outside."""
+        above_m, below_m = point_m - self.low_m, self.high_m - point_m
+        return min(above_m.real, above_m.imag, below_m.real, below_m.imag)
+
+    def shrunk(self, margin_m: complex) -> Area:
+        """By a margin for each axis, and at most to its middle."""
+        margin_m = Area(0j, (self.high_m - self.low_m) / 2).nearest_m(margin_m)
+        return Area(self.low_m + margin_m, self.high_m - margin_m)
 
 
 @dataclass
@@ -42,6 +62,11 @@ class Course:
     origin_m: complex
     ahead_m: list[complex]
     speed_mps: float
+    inner: Area  # a leg that lies nearer to the site's edge is driven along this
+
+    @property
+    def goal_m(self) -> complex:
+        return self.inner.nearest_m(self.ahead_m[0])
 
     def pass_waypoint(self) -> None:
         self.origin_m = self.ahead_m.pop(0)

@@ -1,0 +1,76 @@
+"""What an uncertain pose can show about staying inside the site's area."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from dopplernet.estimator.driving.pilot import Area, Pose, Twist, turn_to
+
+# It keeps this many sigmas from each edge, and a standoff more, which leaves room to search should it restart there.
+SIGMAS, STANDOFF_M = 3.0, 0.2
+# It aims further inside by this, so that ordinary steering does not meet the fence.
+SLACK_M = 0.3
+STOPPING_S = 0.6
+
+
+class _Edge(NamedTuple):
+    outwards: complex
+    distance_m: float  # of the estimate; negative outside
+    margin_m: float
+
+
+class Fence:
+    """The area's edges as seen from one pose."""
+
+    def __init__(self, area: Area, pose: Pose) -> None:
+        self._area, self._pose = area, pose
+        xx_m2, _, yy_m2 = pose.covariance_m2
+        self._margin_m = margin_m = complex(*(SIGMAS * math.sqrt(one) + STANDOFF_M for one in (xx_m2, yy_m2)))
+        above_m, below_m = pose.position_m - area.low_m, area.high_m - pose.position_m
+        self._edges = (
+            _Edge(-1, above_m.real, margin_m.real),
+            _Edge(1, below_m.real, margin_m.real),
+            _Edge(-1j, above_m.imag, margin_m.imag),
+            _Edge(1j, below_m.imag, margin_m.imag),
+        )
+
+    @property
+    def inner(self) -> Area:
+        """Where to aim."""
+        return self._area.shrunk(self._margin_m + complex(SLACK_M, SLACK_M))
+
+    @property
+    def is_too_tight(self) -> bool:
+        """The margins leave nowhere to drive."""
+        size_m = self._area.high_m - self._area.low_m - 2 * self._margin_m
+        return min(size_m.real, size_m.imag) < SLACK_M
+
+    @property
+    def inwards(self) -> complex:
+        """Away from the edges that are near, or zero."""
+        return -sum((edge.outwards for edge in self._edges if edge.distance_m < edge.margin_m + SLACK_M), 0j)
+
+    @property
+    def to_open_ground(self) -> complex:
+        """The way to the area's middle line, or zero once it would be safe with twice the error."""
+        area, position_m = self._area, self._pose.position_m
+        size_m = area.high_m - area.low_m
+        deepest_m = min(size_m.real, size_m.imag) / 2
+        if area.clearance_m(position_m) > min(2 * SIGMAS * self._pose.sigma_m, deepest_m - SLACK_M):
+            return 0j
+        return area.shrunk(complex(deepest_m, deepest_m)).nearest_m(position_m) - position_m
+
+    def allows(self, twist: Twist) -> bool:
+        """At the worst heading that it may have, it can still stop short of each margin, or is leaving it."""
+        heading_rad, reach_m = self._pose.heading_rad, STOPPING_S * abs(twist.speed_mps)
+        for edge in self._edges:
+            off_rad = 0.0
+            if heading_rad is not None:
+                way = edge.outwards * math.copysign(1, twist.speed_mps)
+                ends_rad = (heading_rad, heading_rad + twist.turn_radps * STOPPING_S / 2)
+                off_rad = min(abs(turn_to(way, end_rad)) for end_rad in ends_rad)
+                off_rad = max(0.0, off_rad - SIGMAS * self._pose.heading_sigma_rad)
+            if reach_m * math.cos(off_rad) > max(0.0, edge.distance_m - edge.margin_m):
+                return False
+        return True
