@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import os
 import sys
 from pathlib import Path
 
@@ -38,7 +39,10 @@ def run_node(name: str, node_id: str, broker: str | None, key: Path | None, out:
     try:
         if node_id == BROKER.id:
             return _run_proxy(name, site, key)
-        run = Run(site, out / RECORDING, devices="real", shares_clock=False)
+        state = os.environ.get("STATE_DIRECTORY")  # from systemd
+        run = Run(
+            site, out / RECORDING, devices="real", shares_clock=False, state_folder=Path(state) if state else None
+        )
         if (member := {member.id: member for member in run.members()}.get(node_id)) is None:
             raise InputError(
                 f"{name}: there is no node {node_id!r}; {suggest(node_id, [one.id for one in run.members()][:50])}"

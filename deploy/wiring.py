@@ -67,6 +67,7 @@ class Run:
     # On one machine, all count time from the run's start. In a fleet, the world too must sync with the scheduler.
     shares_clock: bool = True
     playback: Playback | None = None
+    state_folder: Path | None = None  # for what must outlast a reboot
 
     def for_member(self, member: Member) -> Run:
         """Without the rows of a log that are other nodes' to play."""
@@ -131,7 +132,7 @@ def build(
         case "tag":
             return _tag(runtime, run, devices, restarted)
         case "robot":
-            return _robot(runtime, site, devices, restarted)
+            return _robot(runtime, run, devices, restarted)
         case "scheduler":
             return _scheduler(runtime, run, restarted)
         case "estimator":
@@ -186,8 +187,10 @@ def _tag(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool
     return Tag(runtime, devices.get("carrier"), devices.get("motion"), start_m, devices.get("ranger"))
 
 
-def _robot(runtime: Runtime, site: Site, devices: Mapping[Job, Any], restarted: bool) -> Robot:
+def _robot(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool) -> Robot:
     """After a restart it knows neither its place nor how far it had got, so it waits for an order."""
+    site, stop_mark = run.site, run.state_folder and run.state_folder / "stopped"
+    restarted |= stop_mark is not None and stop_mark.exists()
     own = next(robot for robot in site.robot if robot.id == runtime.node)
     start = Start(own.start[0], own.start[1]) if own.start and not restarted else None
     waypoints_m = [complex(*point_m) for point_m in own.waypoints if not restarted]
@@ -195,7 +198,7 @@ def _robot(runtime: Runtime, site: Site, devices: Mapping[Job, Any], restarted: 
         runtime,
         devices["carrier"],
         devices["base"],
-        Mission(own.pilot, start, waypoints_m, site.limits(own)),
+        Mission(own.pilot, start, waypoints_m, site.limits(own), stop_mark),
         anchors_m={node.id: (*node.position_m[:2], node.position_m[2] - own.height_m) for node in site.anchor},
         wavelength_m=site.site.wave_speed_mps / site.site.carrier_hz,
         deadline_s=deadline_s(site),

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import asyncio
+import logging
 import math
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +25,8 @@ from dopplernet.nodes.rounds import RoundCollector
 from dopplernet.nodes.tag import HOLD_S, REQUEST_PERIOD_S
 from dopplernet.nodes.windows import Keyer
 
+log = logging.getLogger(__name__)
+
 CONTROL_PERIOD_S = 0.1
 # It waits for its first rounds without complaint.
 PATIENCE_S = 5.0
@@ -31,6 +37,7 @@ class Mission(NamedTuple):
     start: Start | None
     waypoints_m: Sequence[complex]
     limits: Limits
+    stop_mark: Path | None = None  # a file that is there while a stop is in force, so that a reboot cannot undo it
 
 
 class Robot(Actor):
@@ -62,7 +69,7 @@ class Robot(Actor):
         runtime.subscribe(Order, self._hear_order, key=self.id)
 
     def start(self) -> None:
-        pilot, start, waypoints_m, limits = self._mission
+        pilot, start, waypoints_m, limits, _ = self._mission
         self._woke_s = self._busy_s = now_s = self.runtime.now_s()
         self._asking = True
         pilots = make_pilots(pilot, self._layout, start, next(iter(waypoints_m), None), now_s)
@@ -116,9 +123,23 @@ class Robot(Actor):
 
     def _obey(self, order: Order) -> None:
         self._navigator.go(self.runtime.now_s(), [complex(*point_m) for point_m in order.waypoints_m])
+        if (mark := self._mission.stop_mark) is None:
+            return
+        try:
+            if order.waypoints_m:
+                mark.unlink(missing_ok=True)
+            else:
+                mark.touch()
+                self.runtime.spawn(asyncio.to_thread(os.sync))  # the power may be cut next
+        except OSError as error:
+            log.warning("%s cannot note its order in %s (%s), so a reboot would undo it", self.id, mark, error.strerror)
 
     def _hear_reading(self, reading: Reading) -> None:
-        if reading.kind == "beat_hz" and not reading.calibrating and reading.node in self._anchors_m:
+        if (
+            reading.kind == "beat_hz"
+            and not (reading.calibrating or reading.external)
+            and reading.node in self._anchors_m
+        ):
             self._rounds.add(reading)
 
     def _fuse(self, readings: Sequence[Reading]) -> None:

@@ -81,10 +81,9 @@ def unit_text(site: Site, member: Member) -> str:
     else:
         out = f" --out {RECORDINGS}" * (member.role == "recorder")
         lines += ["Type=notify", f"ExecStart={command} --key %d/{secrets[0]}{out}", "WatchdogSec=10"]
-        lines += [
-            f"RuntimeDirectory={unit_name(member.id).removesuffix('.service').replace(':', '+')}",
-            "RuntimeDirectoryPreserve=yes",
-        ]
+        folder = unit_name(member.id).removesuffix(".service").replace(":", "+")
+        lines += [f"RuntimeDirectory={folder}", "RuntimeDirectoryPreserve=yes"]
+        lines += [f"StateDirectory={folder}"] * (member.role == "robot")
     if member.role == "recorder":
         lines += ["StateDirectory=dopplernet", "Nice=10"]
     if any(device.driver.job in UNSAFE_JOBS for device in devices):

@@ -12,7 +12,7 @@ from dopplernet.deploy.wiring import Member, Run, build
 from dopplernet.experiments.chaos import broken_rules, try_seed
 from dopplernet.experiments.chaos_orders import broken_order_rules
 from dopplernet.nodes.order_log import OrderLog
-from tests.support import Bystander, fix_at, on_virtual_time, serving, site_like
+from tests.support import Bystander, fix_at, now_s, on_virtual_time, serving, site_like
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -112,3 +112,18 @@ async def test_a_disk_that_takes_no_more_stops_only_the_recording(running, tmp_p
     assert len(heard.all(Receipt)) > 2 * 16
     times_s = [time_s for time_s, _ in read_messages(tmp_path / "recording.mcap")]
     assert (times_s[0] < 1, times_s[-1] > 16, len(parts_of(tmp_path / "recording.mcap"))) == (True, True, 2)
+
+
+@pytest.mark.parametrize(("orders", "sets_off"), [([[]], False), ([[], [(20.0, 10.0)]], True)])
+@on_virtual_time
+async def test_a_reboot_does_not_undo_a_stop(orders, sets_off, tmp_path):
+    run = Run(site_like("robot"), None, state_folder=tmp_path)
+    for boot_orders in (orders, []):
+        network = VirtualNetwork(run)
+        heard = await Bystander(network.hub, "robot").listen()
+        async with network:
+            await network.advance(2)
+            for number, waypoints_m in enumerate(boot_orders):
+                heard.publish(Order("rover", str(number), now_s(), tuple(waypoints_m)))
+                await network.advance(1)
+    assert any(drive.left_mps for drive in heard.all(Drive)) == sets_off
