@@ -46,6 +46,7 @@ def build_inlet(runtime: Runtime, site: Site, credential: Credential | None) -> 
         login=Login(mqtt_address("inlet", own.broker), own.username, password) if own.broker else None,
         form=own.format,
         nodes=set(site.receivers_m()),
+        estimators=[node.id for node in site.estimator],
         robots={robot.id for robot in site.robot},
         patterns=[*own.targets, *(glob.escape(tag.id) for tag in site.tag)],
         gather_s=own.gather_s,

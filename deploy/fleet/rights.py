@@ -58,7 +58,7 @@ def _by_role(site: Site, member: Member) -> tuple[list[Topic], list[Topic]]:
             [(m.Fix,), *([(m.Receipt,)] if site.inlet else [(m.Receipt, seen)] if seen else [])],
         ),
         "gateway": ([*shown, (m.UploadResult,)], [(m.Crossing,), (m.Order,), (m.Upload,)]),
-        "inlet": ([(m.Upload,)], [(m.Reading,), (m.Sighting,), (m.UploadResult,)]),
+        "inlet": ([(m.Upload,), (m.Health,)], [(m.Reading,), (m.Sighting,), (m.UploadResult,)]),
         "recorder": ([(m.Message,)], []),
         "world": ([(kind,) for kind in _TO_WORLD], [(m.Truth,), *((kind,) for kind in _FROM_WORLD)]),
         # Each of an operator's commands syncs under an id of its own.

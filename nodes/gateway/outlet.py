@@ -60,8 +60,8 @@ class Outlet:
 
     def offer(self, fix: Fix, age_s: float, events: Sequence[Crossing]) -> None:
         self._fixes[fix.target] = (fix, time.time() - age_s)
-        if len(self._fixes) > len(self._picture.fixes):  # a target has gone from the picture
-            self._fixes = {target: one for target, one in self._fixes.items() if target in self._picture.fixes}
+        if len(self._fixes) > len(self._picture.scenery.targets) + self._picture.scenery.max_unlisted:
+            del self._fixes[min(self._fixes, key=lambda target: self._fixes[target][1])]
         self._events.extend(events)
         self._news.set()
 

@@ -18,6 +18,7 @@ import aiomqtt
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import INSTANT_S, Reading, Upload, UploadResult
 from dopplernet.broker.mqtt_session import Login, Session
+from dopplernet.broker.roster import Roster
 from dopplernet.nodes.atlas import sightings
 from dopplernet.nodes.inlet import payloads
 from dopplernet.nodes.inlet.limits import Limits
@@ -27,6 +28,8 @@ from dopplernet.nodes.inlet.payloads import Cause, RefusalError, Report
 MAX_AGE_S, MAX_EARLY_S = 600.0, 2.0
 # The wall clock is read again only when it has moved by this much, so that one stamp keeps one site time.
 WALL_STEP_S = 0.05
+# When all start together, the first readings wait this long at most for an estimator.
+STARTING_S = 5.0
 REPORTS_KEPT = 10_000
 WARNING_S = 60.0
 CAUSES_IN_A_RESULT = 5
@@ -44,6 +47,7 @@ class InletSettings:
     login: Login | None
     form: Literal["plain", "espresense"]
     nodes: Collection[str]
+    estimators: Sequence[str]
     robots: Collection[str]  # they steer by their readings, so none may come from outside
     patterns: Sequence[str]
     gather_s: float
@@ -67,6 +71,7 @@ class Inlet(Actor):
         super().__init__(runtime)
         self._settings = settings
         self._limits = Limits(settings.max_targets, settings.max_readings_per_s)
+        self._estimators = Roster(runtime, settings.estimators)
         self._gatherings: dict[str, _Gathering] = {}
         self._stamped: OrderedDict[Report, None] = OrderedDict()
         self._refusals: dict[Cause, tuple[float, str]] = {}
@@ -161,11 +166,15 @@ class Inlet(Actor):
         return refusal
 
     def _hand_on(self, target: str) -> None:
-        gathering = self._gatherings.pop(target)
+        gathering, now_s = self._gatherings[target], self.runtime.now_s()
         gathering.deadline.cancel()
+        if now_s < self.runtime.began_s() + STARTING_S and not self._estimators.up():
+            gathering.deadline = self.runtime.call_at(now_s + self._settings.gather_s, partial(self._hand_on, target))
+            return
+        del self._gatherings[target]
         rounds = sorted(rounds_of(gathering.times_s).items())
         for time_s, reports in rounds:
-            if time_s > self.runtime.now_s():  # the sender's clock is a little ahead
+            if time_s > now_s:  # the sender's clock is a little ahead
                 self.runtime.call_at(time_s, partial(self._publish, time_s, reports))
             else:
                 self._publish(time_s, reports)

@@ -149,6 +149,17 @@ async def test_what_is_refused_is_counted_with_its_cause_and_costs_nothing_else(
 
 
 @on_virtual_time
+async def test_the_first_readings_wait_for_an_estimator_that_starts_later():
+    async with shop() as site:
+        await site.network.stop("estimator")
+        await site.advance(0.1)
+        await site.post(ranges(10, 10), 1)
+        await site.network.restart("estimator")
+        await site.advance(1)
+    assert list(site.newest()) == ["cart"]
+
+
+@on_virtual_time
 async def test_it_takes_the_spellings_of_small_devices():
     row = {"target": 17, "node": "a1", "kind": "RANGE_M", "value": "4.2", "time": None, "rssi": -70}
     async with shop() as site:
