@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import math
+import secrets
 import tomllib
 from pathlib import Path
 from typing import NamedTuple
@@ -37,9 +38,9 @@ class Source(NamedTuple):
     start: Path | None = None
 
 
-def load_playback(name: str, source: Source, duration_s: float) -> tuple[Site, Playback]:
+def load_playback(name: str, source: Source, duration_s: float, *, shares_broker: bool) -> tuple[Site, Playback]:
     """Of the log, only the first `duration_s` are played."""
-    site, (readings, header, starts, recorded_m) = _site_or_table(name), load_readings(source.log)
+    site, (readings, header, starts, recorded_m) = _site_or_table(name, shares_broker), load_readings(source.log)
     listed_m = {
         node: recorded_m.get(node, place) if math.isnan(place[0]) else place
         for node, place in site.receivers_m().items()
@@ -75,13 +76,15 @@ def load_playback(name: str, source: Source, duration_s: float) -> tuple[Site, P
     return site, Playback.of(readings, heights_m, starts, source.speed)
 
 
-def _site_or_table(name: str) -> Site:
+def _site_or_table(name: str, shares_broker: bool) -> Site:
+    """Most tables are called nodes.csv, so on a broker that others may use, the name gets a random end."""
     if (path := Path(name)).is_file() and path.suffix != ".toml":
         try:
             tomllib.loads(read_text(path))
         except (tomllib.TOMLDecodeError, RecursionError):
             anchors = tuple(Anchor(id=node, position=list(place)) for node, place in tables.read_nodes(path).items())
-            return Site(site=About(name=path.stem[:MAX_ID_LENGTH]), anchor=anchors)
+            ending = f"-{secrets.token_hex(3)}" if shares_broker else ""
+            return Site(site=About(name=path.stem[: MAX_ID_LENGTH - len(ending)] + ending), anchor=anchors)
     return load_site(name, complete=False)
 
 

@@ -1,4 +1,8 @@
 import contextlib
+import os
+
+# As the command has it. This must come before NumPy loads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import settings

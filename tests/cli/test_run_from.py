@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import aiohttp
 import numpy as np
@@ -61,6 +62,7 @@ async def test_each_node_plays_its_own_rows_in_its_own_process(live, log, nodes,
     await until(lambda: run.process.poll() is not None)
     summary = run.finish()
     assert len({run.pids()[name] for name in NAMES.values()}) == len(NAMES)
+    assert re.fullmatch("hall-[0-9a-f]{6}" if broker else "hall", summary["site"])
     assert (summary["emulated"], summary["played"]) == (False, {"rounds": 126, "speed": 2})
     dopplernet("track", log, "--nodes", nodes, "-o", tmp_path / "track.csv")
     wanted, found = places(tmp_path / "track.csv"), places(run.out / "fixes.csv")
