@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-FOLDERS := broker cli deploy estimator experiments hardware nodes
+FOLDERS := analysis broker cli deploy estimator experiments formats hardware nodes
 
 .PHONY: install demo test test-fleet chaos lint bench constraints
 
@@ -37,14 +37,14 @@ lint: install
 
 bench: install
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
-	$(BIN)/python -m dopplernet.experiments.bench_network
-	$(BIN)/python -m dopplernet.experiments.bench_crowd
-	$(BIN)/python -m dopplernet.experiments.bench_faults
-	$(BIN)/python -m dopplernet.experiments.bench_gateway
-	$(BIN)/python -m dopplernet.experiments.bench_accuracy
-	$(BIN)/python -m dopplernet.experiments.bench_track
-	$(BIN)/python -m dopplernet.experiments.bench_survey
-	$(BIN)/python -m dopplernet.experiments.bench_signal
+	$(BIN)/python -m dopplernet.experiments.bench.bench_network
+	$(BIN)/python -m dopplernet.experiments.bench.bench_crowd
+	$(BIN)/python -m dopplernet.experiments.bench.bench_faults
+	$(BIN)/python -m dopplernet.experiments.bench.bench_gateway
+	$(BIN)/python -m dopplernet.experiments.bench.bench_accuracy
+	$(BIN)/python -m dopplernet.experiments.bench.bench_track
+	$(BIN)/python -m dopplernet.experiments.bench.bench_survey
+	$(BIN)/python -m dopplernet.experiments.bench.bench_signal
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

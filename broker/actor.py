@@ -10,12 +10,12 @@ import asyncio
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, ClassVar, Literal, TypeVar
 
-from dopplernet.broker.bus import Bus
-from dopplernet.broker.clock import Clock
 from dopplernet.broker.codec import Envelope
 from dopplernet.broker.messages import Health, Message, SyncReply, SyncRequest
-from dopplernet.broker.sync import EXCHANGES_KEPT, SiteTime
+from dopplernet.broker.time.clock import Clock
+from dopplernet.broker.time.sync import EXCHANGES_KEPT, SiteTime
 from dopplernet.broker.topics import Subscription
+from dopplernet.broker.transport.bus import Bus
 
 M = TypeVar("M", bound=Message)
 

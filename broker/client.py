@@ -9,13 +9,13 @@ from collections import deque
 from collections.abc import AsyncGenerator, Iterator
 from pathlib import Path
 
-from dopplernet.broker.address import make_bus, parse_url
-from dopplernet.broker.bus import QUEUE_LENGTH, BusError
 from dopplernet.broker.codec import Envelope
-from dopplernet.broker.credential import Credential
-from dopplernet.broker.directory import find_run
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.topics import Subscription
+from dopplernet.broker.transport.address import make_bus, parse_url
+from dopplernet.broker.transport.bus import QUEUE_LENGTH, BusError
+from dopplernet.broker.transport.credential import Credential
+from dopplernet.broker.transport.local_runs import find_run
 
 __all__ = ["BusError", "Fix", "fixes", "stream_fixes"]
 

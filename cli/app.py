@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from dopplernet.deploy.text import InputError
+from dopplernet.formats.text import InputError
 
 app = typer.Typer(
     help="Track tags by their Doppler shifts, with a network of small nodes.",
@@ -100,8 +100,8 @@ def run(
     height: Height = None,
 ) -> None:
     """Run a site's network, with one process for each node."""
-    from dopplernet.cli.playing import Source
     from dopplernet.cli.run import Settings, run_site
+    from dopplernet.cli.support.playing import Source
 
     of_log = {"--speed": speed, "--start": start, "--carrier": carrier, "--wave-speed": wave_speed, "--height": height}
     for flag in (flag for flag, value in of_log.items() if value is not None and log is None):

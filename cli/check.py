@@ -10,16 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from dopplernet.cli.output import check_output
-from dopplernet.deploy.devices import devices_of, duty_of, jobs_of
 from dopplernet.deploy.fleet.layout import hosts_of
-from dopplernet.deploy.inlet import closed_inlet
-from dopplernet.deploy.showing import is_loopback
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.site_file import load_site
-from dopplernet.deploy.text import InputError
-from dopplernet.deploy.wiring import Run
-from dopplernet.estimator.health import line_warning, name_some, on_one_line
+from dopplernet.deploy.site.device_settings import devices_of, duty_of, jobs_of
+from dopplernet.deploy.site.loading import load_site
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Run
+from dopplernet.deploy.wiring.gateway import is_loopback
+from dopplernet.deploy.wiring.inlet import closed_inlet
+from dopplernet.estimator.tracking.node_checks import line_warning, name_some, on_one_line
+from dopplernet.formats.output import check_output
+from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ def init_site(path: Path) -> None:
     check_output(path, [])
     try:
         with path.open("x", encoding="utf-8") as file:
-            file.write(resources.files("dopplernet.deploy").joinpath("template.toml").read_text("utf-8"))
+            file.write(resources.files("dopplernet.deploy.site").joinpath("template.toml").read_text("utf-8"))
     except FileExistsError:
         raise InputError(f"{path}: it is there already; name another file") from None
     print(f"Wrote {path}. Edit it, then try `dopplernet check {path}` and `dopplernet run {path} --web 0 --open`.")
@@ -58,7 +58,7 @@ def check_site(name: str, *, quick: bool) -> int:
 
 
 def _geometry(site: Site) -> Iterator[str]:
-    from dopplernet.experiments.plan import make_plan
+    from dopplernet.analysis.plan import make_plan
 
     places_m = site.true_receivers_m()
     if not np.isfinite(points_m := np.array(list(places_m.values()))).all():

@@ -5,10 +5,10 @@ from __future__ import annotations
 import asyncio
 from collections import Counter
 
-from dopplernet.broker.clock import Clock
-from dopplernet.deploy.devices import devices_of, make_driver
-from dopplernet.deploy.site import Equipped, Site
-from dopplernet.deploy.site_file import find_node, load_site
+from dopplernet.broker.time.clock import Clock
+from dopplernet.deploy.site.device_settings import devices_of, make_driver
+from dopplernet.deploy.site.loading import find_node, load_site
+from dopplernet.deploy.site.schema import Equipped, Site
 from dopplernet.hardware.drivers.driver import probe
 
 PATIENCE_S, WATCH_S = 15.0, 1.5

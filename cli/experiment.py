@@ -10,10 +10,10 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from dopplernet.cli.output import Cell, locked_folder, move_aside, whole_file, write_table
 from dopplernet.experiments.sweep.definition import Experiment, load_experiment
 from dopplernet.experiments.sweep.runner import read_journal, run_trials
 from dopplernet.experiments.sweep.trials import Figures
+from dopplernet.formats.output import Cell, locked_folder, move_aside, whole_file, write_table
 
 JOURNAL = "trials.jsonl"
 PLAIN_REPORTS = 10

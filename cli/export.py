@@ -9,15 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from dopplernet.analysis.logs import load_header
 from dopplernet.broker.messages import Fix
-from dopplernet.broker.recording import parts_of, read_messages
-from dopplernet.broker.scenery import Scenery
-from dopplernet.cli import tables
-from dopplernet.cli.foxglove import write_foxglove
-from dopplernet.cli.output import check_output, whole_file, write_json
-from dopplernet.cli.readings import load_header
-from dopplernet.deploy.text import InputError
-from dopplernet.nodes.gateway import formats
+from dopplernet.broker.recording.files import parts_of, read_messages
+from dopplernet.broker.recording.scenery import Scenery
+from dopplernet.formats import fix_json, tables
+from dopplernet.formats.foxglove import write_foxglove
+from dopplernet.formats.output import check_output, whole_file, write_json
+from dopplernet.formats.text import InputError
 
 SUFFIXES = (".csv", ".geojson", ".mcap", ".jsonl")
 
@@ -41,7 +40,7 @@ def export_recording(path: Path, output: Path | None) -> None:
             if suffix == ".mcap":
                 write_foxglove(file, scenery, read_messages(path))
             else:
-                file.writelines(json.dumps(formats.omlox(fix, scenery)).encode() + b"\n" for fix in _fixes(path))
+                file.writelines(json.dumps(fix_json.omlox(fix, scenery)).encode() + b"\n" for fix in _fixes(path))
 
 
 def _fixes(path: Path) -> Iterator[Fix]:
@@ -54,16 +53,16 @@ def _features(path: Path, scenery: Scenery) -> Iterator[dict[str, Any]]:
 
     for node in scenery.nodes:
         if node.position_m is not None:
-            yield feature("Point", formats.on_earth(scenery, *node.position_m[:2]), id=node.id, role=node.role)
+            yield feature("Point", fix_json.on_earth(scenery, *node.position_m[:2]), id=node.id, role=node.role)
     for name, corners_m in scenery.zones.items():
         ring_m = [*corners_m, corners_m[0]]
         is_anticlockwise = sum(x0 * y1 - x1 * y0 for (x0, y0), (x1, y1) in itertools.pairwise(ring_m)) > 0
-        ring = [formats.on_earth(scenery, *corner_m) for corner_m in ring_m[:: 1 if is_anticlockwise else -1]]
+        ring = [fix_json.on_earth(scenery, *corner_m) for corner_m in ring_m[:: 1 if is_anticlockwise else -1]]
         yield feature("Polygon", [ring], id=name, role="zone")
     tracks = defaultdict(list)
     for fix in (fix for fix in _fixes(path) if fix.status != "searching"):
         tracks[fix.target].append(
-            (formats.on_earth(scenery, fix.x_m, fix.y_m), round(fix.time_s, 3), round(fix.sigma_m, 3))
+            (fix_json.on_earth(scenery, fix.x_m, fix.y_m), round(fix.time_s, 3), round(fix.sigma_m, 3))
         )
     for target, points in sorted(tracks.items()):
         places, times_s, sigmas_m = zip(*points, strict=True)

@@ -13,10 +13,10 @@ from dopplernet.deploy.fleet.installer import Installer, probe, rollback_steps
 from dopplernet.deploy.fleet.keyring import Keyring
 from dopplernet.deploy.fleet.layout import UNIT_PREFIX, hosts_of, keys_folder, unit_name
 from dopplernet.deploy.fleet.remote import HostError, Remote, on_each, remotes
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.site_file import load_site, site_text
-from dopplernet.deploy.text import InputError, printable, suggest
-from dopplernet.deploy.wiring import Member
+from dopplernet.deploy.site.loading import load_site, site_text
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Member
+from dopplernet.formats.text import InputError, printable, suggest
 
 FOLLOW_PERIOD_S = 1.0
 

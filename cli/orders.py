@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import MOST_WAYPOINTS
-from dopplernet.cli.visit import visiting
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.site_file import load_site
-from dopplernet.deploy.text import InputError, suggest
-from dopplernet.nodes.commander import Commander, OrderError
+from dopplernet.cli.support.visit import visiting
+from dopplernet.deploy.site.loading import load_site
+from dopplernet.deploy.site.schema import Site
+from dopplernet.formats.text import InputError, suggest
+from dopplernet.nodes.support.commander import Commander, OrderError
 
 
 class _Operator(Actor):

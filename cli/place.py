@@ -11,12 +11,12 @@ from pathlib import Path
 
 import tomlkit
 
-from dopplernet.cli import tables
-from dopplernet.cli.output import check_output, whole_file
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.site_file import load_site, site_text
-from dopplernet.deploy.text import InputError
-from dopplernet.estimator.health import name_some
+from dopplernet.deploy.site.loading import load_site, site_text
+from dopplernet.deploy.site.schema import Site
+from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.formats import tables
+from dopplernet.formats.output import check_output, whole_file
+from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dopplernet.cli.output import check_output, check_picture, whole_file
-from dopplernet.deploy.site_file import load_site, shortfalls
-from dopplernet.deploy.text import InputError
-from dopplernet.estimator.health import line_warning, on_one_line
-from dopplernet.experiments.plan import UNTRACKED_M, make_plan
-from dopplernet.experiments.plan_picture import draw_plan
+from dopplernet.analysis.pictures.plan import draw_plan
+from dopplernet.analysis.plan import UNTRACKED_M, make_plan
+from dopplernet.deploy.site.loading import load_site, shortfalls
+from dopplernet.estimator.tracking.node_checks import line_warning, on_one_line
+from dopplernet.formats.output import check_output, check_picture, whole_file
+from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 

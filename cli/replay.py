@@ -6,12 +6,12 @@ import asyncio
 import signal
 from pathlib import Path
 
-from dopplernet.broker.recording import chunks_of
-from dopplernet.cli.page import claim_port, show_address
-from dopplernet.cli.readings import load_header
-from dopplernet.deploy.showing import token_for
-from dopplernet.deploy.site_file import load_site
-from dopplernet.deploy.text import InputError
+from dopplernet.analysis.logs import load_header
+from dopplernet.broker.recording.files import chunks_of
+from dopplernet.cli.support.page import claim_port, show_address
+from dopplernet.deploy.site.loading import load_site
+from dopplernet.deploy.wiring.gateway import token_for
+from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.guard import Guard
 from dopplernet.nodes.gateway.replay import Replay
 from dopplernet.nodes.gateway.server import Server

@@ -15,25 +15,25 @@ from msgspec.structs import replace
 from rich.console import Console
 from rich.progress import Progress
 
+from dopplernet.analysis.outcome import Outcome
+from dopplernet.analysis.run_folder import RECORDING, claim_folder, write_processes, write_results
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.address import MqttAddress, make_bus, parse_url
-from dopplernet.broker.bus import BusError
-from dopplernet.broker.directory import announced
-from dopplernet.broker.zeromq import Endpoints
-from dopplernet.cli.page import claim_port, show_address
-from dopplernet.cli.playing import Source, load_playback
-from dopplernet.cli.run_folder import RECORDING, claim_folder, write_processes, write_results
-from dopplernet.cli.run_view import RunView, print_summary
-from dopplernet.deploy.inlet import closed_inlet
-from dopplernet.deploy.launcher import Launcher, LaunchError
-from dopplernet.deploy.monitor import Monitor
-from dopplernet.deploy.outcome import Outcome
-from dopplernet.deploy.playback import Playback
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.site_file import check_ids, load_site
-from dopplernet.deploy.text import InputError
-from dopplernet.deploy.virtual import run_virtual
-from dopplernet.deploy.wiring import Devices, Run
+from dopplernet.broker.transport.address import MqttAddress, make_bus, parse_url
+from dopplernet.broker.transport.bus import BusError
+from dopplernet.broker.transport.local_runs import announced
+from dopplernet.broker.transport.zeromq import Endpoints
+from dopplernet.cli.support.page import claim_port, show_address
+from dopplernet.cli.support.playing import Source, load_playback
+from dopplernet.cli.support.run_view import RunView, print_summary
+from dopplernet.deploy.local.launcher import Launcher, LaunchError
+from dopplernet.deploy.local.monitor import Monitor
+from dopplernet.deploy.local.virtual import run_virtual
+from dopplernet.deploy.site.loading import check_ids, load_site
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Devices, Run
+from dopplernet.deploy.wiring.inlet import closed_inlet
+from dopplernet.deploy.wiring.playback import Playback
+from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.picture import Picture
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -109,7 +109,7 @@ def run_site(name: str, out: Path | None, settings: Settings, source: Source | N
 
 @contextlib.contextmanager
 def _simulated(site: Site) -> Iterator[Site]:
-    from dopplernet.deploy.simulation import with_simulators
+    from dopplernet.deploy.wiring.simulators import with_simulators
 
     if not any(node.device for _, node in site.equipped()):
         raise InputError("--simulate stands in for the nodes' devices, and no node has one; leave it out")
@@ -118,7 +118,7 @@ def _simulated(site: Site) -> Iterator[Site]:
 
 
 def _usable_broker(url: str) -> Endpoints | MqttAddress:
-    from dopplernet.broker.mqtt import check_reachable
+    from dopplernet.broker.transport.mqtt import check_reachable
 
     try:
         if isinstance(address := parse_url(url), MqttAddress):

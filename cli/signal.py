@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.cli.output import check_output, check_picture, whole_file, write_table
-from dopplernet.cli.sample_files import SampleFile, open_samples
-from dopplernet.deploy.text import InputError, suggest
 from dopplernet.estimator.records import DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.signal import beat, speed, tones
 from dopplernet.estimator.signal.spectrogram import Spectrogram
+from dopplernet.formats.output import check_output, check_picture, whole_file, write_table
+from dopplernet.formats.sample_files import SampleFile, open_samples
+from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ def read_signal(path: Path, settings: Settings, output: Path | None, plot: Path 
             sys.stdout.reconfigure(line_buffering=True)
         write_table(output, ("time", "value", "snr_db"), rows())
     if plot is not None:
-        from dopplernet.experiments.signal_picture import draw_signal
+        from dopplernet.analysis.pictures.signal import draw_signal
 
         with whole_file(plot) as partial:
             draw_signal(spectrogram, path.name, mps_per_hz).savefig(partial, dpi=130)

@@ -9,13 +9,13 @@ from pathlib import Path
 from rich.console import Console
 
 from dopplernet.broker.actor import HEALTH_PERIOD_S
-from dopplernet.cli.run_view import fixes_table, nodes_table, warning_lines
-from dopplernet.cli.visit import visiting
+from dopplernet.cli.support.run_view import fixes_table, nodes_table, warning_lines
+from dopplernet.cli.support.visit import visiting
 from dopplernet.deploy.fleet.layout import hosts_of
-from dopplernet.deploy.monitor import Monitor
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.site_file import load_site
-from dopplernet.deploy.wiring import Run
+from dopplernet.deploy.local.monitor import Monitor
+from dopplernet.deploy.site.loading import load_site
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Run
 
 
 def show_status(name: str, broker: str | None) -> int:

@@ -14,16 +14,16 @@ from typing import NamedTuple
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from dopplernet.broker.bus import Impairment
-from dopplernet.cli import tables
-from dopplernet.cli.output import check_output, check_picture, whole_file
-from dopplernet.cli.readings import load_readings
-from dopplernet.deploy.text import InputError, suggest
-from dopplernet.estimator.health import name_some
+from dopplernet.analysis.logs import load_readings
+from dopplernet.broker.transport.bus import Impairment
 from dopplernet.estimator.records import Reading
 from dopplernet.estimator.survey.frame import References, Tape
 from dopplernet.estimator.survey.result import Survey
 from dopplernet.estimator.survey.surveyor import Surveyor
+from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.formats import tables
+from dopplernet.formats.output import check_output, check_picture, whole_file
+from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ def survey_log(path: Path, nodes: Path | None, settings: Settings, output: Path 
 
     tables.write_survey(output, survey.placed, {node: place[2] for node, place in nodes_m.items()})
     if plot is not None:
-        from dopplernet.experiments.survey_picture import draw_survey
+        from dopplernet.analysis.pictures.survey import draw_survey
 
         with whole_file(plot) as partial:
             draw_survey(survey).savefig(partial, dpi=130)
@@ -146,7 +146,7 @@ def _distributed(
     settings: Settings,
     report: Callable[[int], None],
 ) -> tuple[Survey, str]:
-    from dopplernet.deploy.distributed_survey import survey_distributed
+    from dopplernet.deploy.local.distributed_survey import survey_distributed
 
     if long := [name for name in (*nodes_m, *heights_m) if len(name) > 64]:
         raise InputError(f"--distributed: ids in messages have at most 64 characters; shorten {long[0]!r}")

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.cli import tables
-from dopplernet.cli.output import check_output, check_picture, whole_file
-from dopplernet.cli.readings import load_readings, placed_nodes, wave_of
-from dopplernet.deploy.outcome import misses_m
-from dopplernet.deploy.text import InputError, suggest
-from dopplernet.estimator.health import name_some
+from dopplernet.analysis.logs import load_readings, placed_nodes, wave_of
+from dopplernet.analysis.outcome import misses_m
 from dopplernet.estimator.records import Array, Estimate
-from dopplernet.estimator.round_table import CrowdedRoundError
-from dopplernet.estimator.tracker import DEFAULT_FILTER, FILTERS, Tracker
+from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.steps import CrowdedRoundError
+from dopplernet.estimator.tracking.tracker import DEFAULT_FILTER, FILTERS, Tracker
+from dopplernet.formats import tables
+from dopplernet.formats.output import check_output, check_picture, whole_file
+from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +87,7 @@ def track_log(
     tables.write_fixes(output, fixes)
     score = _score(fixes, true_paths, truth) if truth else ""
     if plot is not None:
-        from dopplernet.experiments.track_picture import draw_tracks
+        from dopplernet.analysis.pictures.track import draw_tracks
 
         with whole_file(plot) as partial:
             draw_tracks(fixes, nodes_m, true_paths, f"{path.name}, by {filter_name}\n{score}").savefig(partial, dpi=130)

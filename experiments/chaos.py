@@ -18,16 +18,16 @@ from collections import defaultdict
 from pathlib import Path
 
 from dopplernet.broker.actor import ClockError
-from dopplernet.broker.bus import Impairment
 from dopplernet.broker.codec import Envelope, decode
 from dopplernet.broker.messages import Fix, Grant, Heard, Receipt
-from dopplernet.broker.recording import parts_of
-from dopplernet.broker.virtual import run_on_virtual_time
-from dopplernet.deploy.site_file import site_from, site_text
-from dopplernet.deploy.virtual import VirtualNetwork
-from dopplernet.deploy.wiring import Run
+from dopplernet.broker.recording.files import parts_of
+from dopplernet.broker.time.virtual import run_on_virtual_time
+from dopplernet.broker.transport.bus import Impairment
+from dopplernet.deploy.local.virtual import VirtualNetwork
+from dopplernet.deploy.site.loading import site_from, site_text
+from dopplernet.deploy.wiring.actors import Run
+from dopplernet.experiments.bench.measure import memory_mb, with_one_thread
 from dopplernet.experiments.chaos_orders import ROBOT, Senders, broken_order_rules
-from dopplernet.experiments.measure import memory_mb, with_one_thread
 
 CALM_S, FAULTS, RECOVERY_S, SETTLED_S = 2.0, 4, 7.0, 3.0
 POLICIES = ("auto", "round-robin", "shared", "priority")

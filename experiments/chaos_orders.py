@@ -8,11 +8,11 @@ import random
 from collections.abc import AsyncIterator, Iterable, Sequence
 
 from dopplernet.broker.actor import Actor, ClockError, Runtime
-from dopplernet.broker.bus import Impairment
-from dopplernet.broker.clock import Clock
-from dopplernet.broker.memory import MemoryBus, MemoryHub
 from dopplernet.broker.messages import Drive, Message, Order, Progress
-from dopplernet.nodes.commander import PATIENCE_S, Commander, OrderError
+from dopplernet.broker.time.clock import Clock
+from dopplernet.broker.transport.bus import Impairment
+from dopplernet.broker.transport.memory import MemoryBus, MemoryHub
+from dopplernet.nodes.support.commander import PATIENCE_S, Commander, OrderError
 
 ROBOT = "rover"
 MEAN_GAP_S, MEAN_GATEWAY_LIFE_S = 0.8, 8.0

@@ -9,8 +9,8 @@ from functools import partial
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Grant, Reading
 from dopplernet.estimator.signal.carriers import beats_of, joining_beats
-from dopplernet.hardware.devices import IqReceiver, RssiReceiver
-from dopplernet.nodes.windows import Window, Windows
+from dopplernet.hardware.protocols import IqReceiver, RssiReceiver
+from dopplernet.nodes.support.windows import Window, Windows
 
 # At each end of a turn in a staggered window, for a tag that keys a little early or late.
 TURN_MARGIN_S = 0.004

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.hardware.devices import Transmitter
-from dopplernet.nodes.windows import Keyer
+from dopplernet.hardware.protocols import Transmitter
+from dopplernet.nodes.support.windows import Keyer
 
 
 class Assistant(Actor):

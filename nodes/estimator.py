@@ -11,13 +11,13 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Place, Placed, Reading, Receipt, Request
 from dopplernet.broker.roster import Roster
 from dopplernet.estimator import records
-from dopplernet.estimator.presence import Presence
 from dopplernet.estimator.scheduling.planner import MOST_TAGS
-from dopplernet.estimator.tracker import Tracker
-from dopplernet.nodes.atlas import Atlas
-from dopplernet.nodes.deafness import Deafness
-from dopplernet.nodes.external_rounds import ExternalRounds
-from dopplernet.nodes.rounds import RoundCollector
+from dopplernet.estimator.tracking.presence import Presence
+from dopplernet.estimator.tracking.tracker import Tracker
+from dopplernet.nodes.support.external_rounds import ExternalRounds
+from dopplernet.nodes.support.rounds import RoundCollector
+from dopplernet.nodes.support.silent_receivers import Deafness
+from dopplernet.nodes.support.survey_map import Atlas
 
 # A target whose track ends may have moved on for this long unseen.
 UNSEEN_S = 1.0

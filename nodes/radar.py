@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Reading
-from dopplernet.hardware.devices import SpeedSensor
+from dopplernet.hardware.protocols import SpeedSensor
 
 WINDOW_SHARE = 0.9
 # With nothing in sight, it measures in one period of this many. All radars choose the same one.

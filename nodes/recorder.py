@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.codec import Envelope
-from dopplernet.broker.recording import Header, RecordingWriter, parts_of
+from dopplernet.broker.recording.files import Header, RecordingWriter, parts_of
 
 FLUSH_PERIOD_S, RETRY_S = 0.5, 5.0
 MOST_HELD = 100_000

@@ -14,16 +14,16 @@ import numpy as np
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Order, Place, Progress, Reading, Receipt, Request
-from dopplernet.estimator.batch import Layout
 from dopplernet.estimator.driving.navigator import Limits, Navigator, PilotName, make_pilots
 from dopplernet.estimator.driving.pilot import HALT, Twist
-from dopplernet.estimator.models import Observation
+from dopplernet.estimator.models.measurement import Observation
 from dopplernet.estimator.records import Start
-from dopplernet.hardware.devices import Base, Transmitter
-from dopplernet.nodes.order_log import OrderLog
-from dopplernet.nodes.rounds import RoundCollector
+from dopplernet.estimator.tracking.batch import Layout
+from dopplernet.hardware.protocols import Base, Transmitter
+from dopplernet.nodes.support.order_log import OrderLog
+from dopplernet.nodes.support.rounds import RoundCollector
+from dopplernet.nodes.support.windows import Keyer
 from dopplernet.nodes.tag import HOLD_S, REQUEST_PERIOD_S
-from dopplernet.nodes.windows import Keyer
 
 log = logging.getLogger(__name__)
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Carrier, Fix, Grant, Reading, Request, SyncReply, SyncRequest
 from dopplernet.broker.roster import Roster
-from dopplernet.estimator.batch import BEAT
-from dopplernet.estimator.health import NEEDED, name_some
+from dopplernet.estimator.radio.tuning import CHANNEL_STEPS, RADIO_STEP_HZ
 from dopplernet.estimator.scheduling.planner import Booking, Plan, Planner
-from dopplernet.estimator.tuning import CHANNEL_STEPS, RADIO_STEP_HZ
-from dopplernet.nodes.rounds import RoundCollector
-from dopplernet.nodes.twins import Twins
-from dopplernet.nodes.windows import MOST_LEAD_S
+from dopplernet.estimator.tracking.batch import BEAT
+from dopplernet.estimator.tracking.node_checks import NEEDED, name_some
+from dopplernet.nodes.support.duplicate_ids import Twins
+from dopplernet.nodes.support.rounds import RoundCollector
+from dopplernet.nodes.support.windows import MOST_LEAD_S
 
 # For a busy node to take up its grant, on top of the network's round trip.
 LEAST_LEAD_S = 0.04

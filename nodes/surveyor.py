@@ -12,11 +12,11 @@ import numpy as np
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Placed, Sighting, SurveyNote
 from dopplernet.estimator.records import Reading
+from dopplernet.estimator.survey.distributed.patch import PatchMaker
+from dopplernet.estimator.survey.distributed.stitch import Label, Note, Point, Stitcher
 from dopplernet.estimator.survey.frame import References, find_frame
-from dopplernet.estimator.survey.patch import PatchMaker
-from dopplernet.estimator.survey.stitch import Label, Note, Point, Stitcher
 from dopplernet.estimator.survey.surveyor import tolerance_m
-from dopplernet.nodes.atlas import SITE_FRAME
+from dopplernet.nodes.support.survey_map import SITE_FRAME
 
 STEP_S = 0.5
 LEAST_PATCH_PERIOD_S = 3.0

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Place, Reading, Receipt, Request
-from dopplernet.hardware.devices import MotionSensor, Ranger, Transmitter
-from dopplernet.nodes.atlas import sightings
-from dopplernet.nodes.windows import Keyer
+from dopplernet.hardware.protocols import MotionSensor, Ranger, Transmitter
+from dopplernet.nodes.support.survey_map import sightings
+from dopplernet.nodes.support.windows import Keyer
 
 REQUEST_PERIOD_S = 0.5
 # Long enough for the rounds in which the tracker sees it stop.

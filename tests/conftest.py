@@ -7,9 +7,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
-from dopplernet.deploy.mosquitto import LocalMosquitto, find_mosquitto
-from dopplernet.deploy.virtual import VirtualNetwork
-from dopplernet.deploy.wiring import Run
+from dopplernet.deploy.local.mosquitto import LocalMosquitto, find_mosquitto
+from dopplernet.deploy.local.virtual import VirtualNetwork
+from dopplernet.deploy.wiring.actors import Run
 from tests.live import LiveRun
 from tests.support import Bystander, need, site_like
 

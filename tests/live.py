@@ -8,7 +8,7 @@ import signal
 import subprocess
 
 from dopplernet.broker.messages import Receipt
-from dopplernet.broker.recording import read_messages
+from dopplernet.broker.recording.files import read_messages
 from tests.support import COMMAND, PATIENCE_S, until
 
 

@@ -15,11 +15,11 @@ from pathlib import Path
 
 import pytest
 
-from dopplernet.broker.memory import MemoryBus
 from dopplernet.broker.messages import Fix, Message
+from dopplernet.broker.time.virtual import run_on_virtual_time
 from dopplernet.broker.topics import Subscription
-from dopplernet.broker.virtual import run_on_virtual_time
-from dopplernet.deploy.site_file import site_from
+from dopplernet.broker.transport.memory import MemoryBus
+from dopplernet.deploy.site.loading import site_from
 from dopplernet.hardware.drivers import Context
 from dopplernet.hardware.drivers.catalogue import find_driver
 
@@ -53,7 +53,7 @@ def rows_of(path):
 
 
 def site_text(name):
-    return (resources.files("dopplernet.deploy.sites") / f"{name}.toml").read_text()
+    return (resources.files("dopplernet.deploy.site.bundled") / f"{name}.toml").read_text()
 
 
 def site_like(name, **sections):

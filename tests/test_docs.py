@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from dopplernet.broker.topics import TOPICS
-from dopplernet.deploy.site import Inlet, Site
+from dopplernet.deploy.site.schema import Inlet, Site
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from dopplernet.hardware.drivers.driver import Context, probe
 from tests.support import PATIENCE_S, ROOT, blocks, dopplernet, free_port, rows_of

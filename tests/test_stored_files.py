@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from dopplernet.broker.recording import read_messages
-from dopplernet.deploy.site_file import load_site
+from dopplernet.broker.recording.files import read_messages
+from dopplernet.deploy.site.loading import load_site
 from tests.support import dopplernet, rows_of
 
 V1 = Path(__file__).parent / "fixtures/v1"

@@ -15,8 +15,8 @@ from dopplernet.deploy.fleet.layout import BROKER, UNIT_PREFIX, key_name, unit_n
 from dopplernet.deploy.fleet.remote import HostError, Remote
 from dopplernet.deploy.fleet.units import ROOT, SECRETS, secrets_of
 from dopplernet.deploy.fleet.wheelhouse import Platform, WheelhouseError, requirements, wheelhouse, wheelhouse_name
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.wiring import Member
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Member
 
 LEAST_PYTHON = (3, 11)
 PROBE = f"""

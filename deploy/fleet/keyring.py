@@ -10,16 +10,16 @@ from pathlib import Path
 import msgspec
 import zmq
 
-from dopplernet.broker import credential
-from dopplernet.broker.credential import Secrets
-from dopplernet.broker.curve_proxy import Rights
-from dopplernet.deploy import inlet
+from dopplernet.broker.transport import credential
+from dopplernet.broker.transport.credential import Secrets
+from dopplernet.broker.transport.curve_proxy import Rights
 from dopplernet.deploy.fleet.certificates import Authority, new_authority
 from dopplernet.deploy.fleet.layout import BROKER, hosts_of, key_name
 from dopplernet.deploy.fleet.rights import OPERATOR, VIEWER, rights_of
-from dopplernet.deploy.showing import PASSWORD_VARIABLE
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.text import InputError
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring import inlet
+from dopplernet.deploy.wiring.gateway import PASSWORD_VARIABLE
+from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.tokens import readings_token
 
 FORMAT_VERSION, LEDGER = 1, "keyring.json"

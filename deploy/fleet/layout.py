@@ -7,11 +7,11 @@ import re
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from dopplernet.broker.address import parse_url
-from dopplernet.broker.bus import BusError
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.text import InputError
-from dopplernet.deploy.wiring import Member, Run
+from dopplernet.broker.transport.address import parse_url
+from dopplernet.broker.transport.bus import BusError
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Member, Run
+from dopplernet.formats.text import InputError
 
 HOST_PATTERN = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]*")
 BROKER = Member("broker", "broker")

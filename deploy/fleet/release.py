@@ -10,15 +10,15 @@ from pathlib import Path
 
 import tomlkit
 
-from dopplernet.deploy.devices import Device, devices_of
-from dopplernet.deploy.equipment import UNSAFE_JOBS
 from dopplernet.deploy.fleet.layout import BROKER, digest, unit_name
 from dopplernet.deploy.fleet.units import ROOT, mosquitto_port, mosquitto_settings, unit_text
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.wiring import Member
+from dopplernet.deploy.site.device_settings import Device, devices_of
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Member
+from dopplernet.deploy.wiring.equipment import UNSAFE_JOBS
 
 Files = Mapping[str, bytes]
-FOLDERS = ("broker", "cli", "deploy", "estimator", "experiments", "hardware", "nodes")
+FOLDERS = ("analysis", "broker", "cli", "deploy", "estimator", "experiments", "formats", "hardware", "nodes")
 HEADER_UARTS = ("/dev/serial0", "/dev/ttyAMA", "/dev/ttyS0")
 # The program that a driver runs, and Debian's package of it.
 PROGRAMS = {"rtl_sdr": "rtl-sdr", "arecord": "alsa-utils"}

@@ -14,7 +14,7 @@ from pyinfra.api import Config, Inventory, State
 from pyinfra.api.exceptions import PyinfraError
 from pyinfra.api.host import Host
 
-from dopplernet.deploy.site import Fleet
+from dopplernet.deploy.site.schema import Fleet
 
 T = TypeVar("T")
 CONNECT_S, AT_ONCE, COMPLAINT_LINES = 8, 16, 6

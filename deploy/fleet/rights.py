@@ -5,11 +5,11 @@ from __future__ import annotations
 from urllib.parse import quote
 
 from dopplernet.broker import messages as m
-from dopplernet.broker.curve_proxy import Rights
 from dopplernet.broker.topics import TOPICS, topic_path
-from dopplernet.deploy.devices import jobs_of
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.wiring import Member
+from dopplernet.broker.transport.curve_proxy import Rights
+from dopplernet.deploy.site.device_settings import jobs_of
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Member
 from dopplernet.nodes.gateway.picture import KINDS
 
 OPERATOR, VIEWER = Member("operator", "operator"), Member("viewer", "viewer")

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import msgspec
 
-from dopplernet.broker.credential import Credential
-from dopplernet.broker.curve_proxy import CurveProxy, Rights
-from dopplernet.broker.directory import Address
-from dopplernet.broker.zeromq import Endpoints
-from dopplernet.deploy.wiring import Member, Run, build
+from dopplernet.broker.transport.credential import Credential
+from dopplernet.broker.transport.curve_proxy import CurveProxy, Rights
+from dopplernet.broker.transport.local_runs import Address
+from dopplernet.broker.transport.zeromq import Endpoints
+from dopplernet.deploy.wiring.actors import Member, Run, build
 
 ALIVE_PERIOD_S = 0.5
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)

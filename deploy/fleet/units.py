@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dopplernet.broker.address import MqttAddress, parse_url
-from dopplernet.deploy.devices import devices_of
-from dopplernet.deploy.equipment import UNSAFE_JOBS
+from dopplernet.broker.transport.address import MqttAddress, parse_url
 from dopplernet.deploy.fleet.layout import BROKER, key_name, unit_name
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.wiring import Member
+from dopplernet.deploy.site.device_settings import devices_of
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Member
+from dopplernet.deploy.wiring.equipment import UNSAFE_JOBS
 
 ROOT, SECRETS, RECORDINGS = "/opt/dopplernet", "/etc/dopplernet", "/var/lib/dopplernet"
 USER = "dopplernet"

@@ -12,11 +12,11 @@ import math
 
 import numpy as np
 
-from dopplernet.estimator.batch import Layout
 from dopplernet.estimator.driving.odometry import Odometry
 from dopplernet.estimator.driving.pilot import Pose
-from dopplernet.estimator.models import Observation, range_rates
+from dopplernet.estimator.models.measurement import Observation, range_rates
 from dopplernet.estimator.records import Array, Start
+from dopplernet.estimator.tracking.batch import Layout
 
 PLACE, HEADING, CURVATURE, TURN_GAIN = slice(0, 2), slice(2, 4), 4, 5
 FIRST_VARIANCES = (0.5, 0.5, 0.05**2, 0.05**2)

@@ -8,12 +8,12 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from dopplernet.estimator.regions import DutyBudget
+from dopplernet.estimator.radio.regions import DutyBudget
+from dopplernet.estimator.radio.tuning import CHANNELS, LANE_STEPS
 from dopplernet.estimator.scheduling.coverage import Coverage
 from dopplernet.estimator.scheduling.policies import Policy
 from dopplernet.estimator.scheduling.slot import Group, Slot, Waiting
 from dopplernet.estimator.scheduling.tag_state import Sent, TagState
-from dopplernet.estimator.tuning import CHANNELS, LANE_STEPS
 
 MOST_TAGS = 1024
 # A request holds this long, so that a few in a row may be lost.

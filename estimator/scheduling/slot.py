@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dopplernet.estimator.radio.tuning import CHANNELS, LANES
 from dopplernet.estimator.scheduling.coverage import Choice, Coverage, Position
-from dopplernet.estimator.tuning import CHANNELS, LANES
 
 # Position, velocity and the beat's offset are five unknowns.
 LEAST_RECEIVERS = 5

@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dopplernet.estimator.radio.tuning import SWEEP_STEPS, Tuning, agreed_beat_hz
 from dopplernet.estimator.scheduling.coverage import Coverage, Position
-from dopplernet.estimator.tuning import SWEEP_STEPS, Tuning, agreed_beat_hz
 
 # A crystal that was not heard for this long may have drifted out of its lane.
 TUNING_LIFE_S = 60.0

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dopplernet.estimator.radio.tuning import BEAT_BAND_HZ, CHANNEL_HZ
 from dopplernet.estimator.signal.tones import Samples, Tone, find_tones
-from dopplernet.estimator.tuning import BEAT_BAND_HZ, CHANNEL_HZ
 
 # An I/Q receiver is tuned this far below the carrier, because of its spike at 0 Hz.
 TUNING_OFFSET_HZ = 50e3

@@ -11,16 +11,16 @@ from scipy import sparse
 
 from dopplernet.estimator.records import Array, Reading
 from dopplernet.estimator.survey import reasons
-from dopplernet.estimator.survey.condition import condition
 from dopplernet.estimator.survey.frame import Frame, References, Tape, find_frame
-from dopplernet.estimator.survey.group import Group, absorb
-from dopplernet.estimator.survey.moves import Move
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.result import Placement, Survey
-from dopplernet.estimator.survey.seed import neighbourhood, seed
-from dopplernet.estimator.survey.solve import OFFSET_SIGMA_M, Prior
+from dopplernet.estimator.survey.solver.condition import condition
+from dopplernet.estimator.survey.solver.moves import Move
+from dopplernet.estimator.survey.solver.seed import neighbourhood, seed
+from dopplernet.estimator.survey.solver.solve import OFFSET_SIGMA_M, Prior
+from dopplernet.estimator.survey.solver.submap import Group, absorb
+from dopplernet.estimator.survey.solver.walls import rethink
 from dopplernet.estimator.survey.thinning import thin
-from dopplernet.estimator.survey.walls import rethink
 
 # A given position may be this far off, plus a few sigmas of a range, before it counts as wrong.
 TOLERANCE_M, TOLERANCE_SIGMAS = 0.15, 3.0

@@ -11,11 +11,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta
 
-from dopplernet.deploy.checking import convert
-from dopplernet.deploy.site import Section
-from dopplernet.deploy.site_file import ID_PATTERN, bundled_sites, check_version, read_toml, site_text
-from dopplernet.deploy.text import InputError, bundled_text, suggest
+from dopplernet.deploy.site.loading import ID_PATTERN, bundled_sites, check_version, read_toml, site_text
+from dopplernet.deploy.site.schema import Section
 from dopplernet.experiments.sweep.trials import KINDS, Trial, make_trial
+from dopplernet.formats.text import InputError, bundled_text, suggest
+from dopplernet.formats.toml import convert
 
 FORMAT_VERSION = 1
 MOST_TRIALS = 100_000

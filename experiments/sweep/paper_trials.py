@@ -8,13 +8,13 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta
 
-from dopplernet.deploy.site import Section
-from dopplernet.deploy.text import InputError, suggest
+from dopplernet.deploy.site.schema import Section
 from dopplernet.estimator import FILTERS
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.survey.surveyor import Surveyor
-from dopplernet.experiments.scenes import FIELD_M, RING_M, YARD_M, Path, Scene, observe, through
-from dopplernet.experiments.survey_scenes import REACH_M, Field, hear
+from dopplernet.experiments.scenes.survey import REACH_M, Field, hear
+from dopplernet.experiments.scenes.tracking import FIELD_M, RING_M, YARD_M, Path, Scene, observe, through
+from dopplernet.formats.text import InputError, suggest
 
 Figures = dict[str, float | None]
 Noise = Annotated[float, Meta(ge=0, le=100)]

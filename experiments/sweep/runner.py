@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from pathlib import Path
 
-from dopplernet.deploy.child import follow_parent
-from dopplernet.deploy.text import InputError
+from dopplernet.deploy.local.child import follow_parent
 from dopplernet.experiments.sweep.trials import Figures, Trial, run_trial
+from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 

@@ -9,15 +9,15 @@ import statistics
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from dopplernet.deploy.checking import convert
-from dopplernet.deploy.scores import summarise
-from dopplernet.deploy.site import Site
-from dopplernet.deploy.site_file import shortfalls, site_from
-from dopplernet.deploy.text import InputError
-from dopplernet.deploy.virtual import run_virtual
-from dopplernet.deploy.wiring import Run
+from dopplernet.analysis.scores import summarise
+from dopplernet.deploy.local.virtual import run_virtual
+from dopplernet.deploy.site.loading import shortfalls, site_from
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.actors import Run
 from dopplernet.experiments.sweep import paper_trials
 from dopplernet.experiments.sweep.sources import own_digest, policy_digest
+from dopplernet.formats.text import InputError
+from dopplernet.formats.toml import convert
 
 Figures = dict[str, float | None]
 

@@ -9,8 +9,8 @@ from typing import Annotated
 from msgspec import Meta
 
 from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Settings
-from dopplernet.hardware.drivers.registers import I2c, open_i2c
-from dopplernet.hardware.drivers.worker import Worker
+from dopplernet.hardware.drivers.support.registers import I2c, open_i2c
+from dopplernet.hardware.drivers.support.worker import Worker
 
 IDENTITY, THRESHOLD, AXES, RATE, POWER, INTERRUPTS, EVENTS, FORMAT = 0x00, 0x24, 0x27, 0x2C, 0x2D, 0x2E, 0x30, 0x31
 ADXL345, ACTIVITY, MEASURE, ALL_AXES_LESS_GRAVITY, RATE_25_HZ, FULL_RESOLUTION = 0xE5, 0x10, 0x08, 0xF0, 0x08, 0x08

@@ -6,7 +6,7 @@ import asyncio
 import struct
 
 from dopplernet.hardware.drivers.driver import DeviceError, Settings
-from dopplernet.hardware.drivers.wheels import Frames, WheelDriver
+from dopplernet.hardware.drivers.support.wheels import Frames, WheelDriver
 
 BAUD = 115_200
 START, SAFE, DRIVE_DIRECT, STREAM, PAUSE = 128, 131, 145, 148, 150

@@ -12,7 +12,7 @@ from typing import ClassVar, Generic, Literal, TypeVar
 
 from msgspec import Struct
 
-from dopplernet.broker.clock import Clock
+from dopplernet.broker.time.clock import Clock
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ
 
 Job = Literal["carrier", "iq", "rssi", "radar", "ranger", "motion", "base"]

@@ -11,7 +11,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Settings
-from dopplernet.hardware.drivers.serial_port import Lines, SerialPort, open_serial
+from dopplernet.hardware.drivers.support.serial_port import Lines, SerialPort, open_serial
 
 BAUD = 115_200
 LISTEN_S, PROMPT_S, SILENCE_S, SHELL_TRIES = 0.4, 1.5, 3.0, 3

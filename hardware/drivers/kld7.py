@@ -10,8 +10,8 @@ from typing import Annotated, Literal, NamedTuple
 from msgspec import Meta
 
 from dopplernet.hardware.drivers.driver import DeviceError
-from dopplernet.hardware.drivers.reporting_radar import FrameSettings, ReportingRadar
-from dopplernet.hardware.drivers.serial_port import SerialPort, open_serial
+from dopplernet.hardware.drivers.support.reporting_radar import FrameSettings, ReportingRadar
+from dopplernet.hardware.drivers.support.serial_port import SerialPort, open_serial
 
 BAUD = 115_200  # at any other, it would not answer after a crash of ours
 FRAMES_S = {12: 0.229, 25: 0.114, 50: 0.057, 100: 0.029}  # by its greatest speed in km/h

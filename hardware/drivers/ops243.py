@@ -13,8 +13,8 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from dopplernet.hardware.drivers.driver import DeviceError
-from dopplernet.hardware.drivers.reporting_radar import FrameSettings, ReportingRadar
-from dopplernet.hardware.drivers.serial_port import Lines, open_serial
+from dopplernet.hardware.drivers.support.reporting_radar import FrameSettings, ReportingRadar
+from dopplernet.hardware.drivers.support.serial_port import Lines, open_serial
 
 RATES, SIZES = {5000: "SV", 10_000: "SX", 20_000: "S2"}, {256: "S[", 512: "S<", 1024: "S>"}
 UNITS_MPS = {"mps": 1.0, "m-per-sec": 1.0, "mph": 0.44704, "kmph": 1 / 3.6, "fps": 0.3048, "cmps": 0.01}

@@ -8,8 +8,8 @@ import struct
 from typing import Literal
 
 from dopplernet.hardware.drivers.driver import DeviceError, Settings
-from dopplernet.hardware.drivers.serial_port import SerialPort
-from dopplernet.hardware.drivers.wheels import Frames, WheelDriver
+from dopplernet.hardware.drivers.support.serial_port import SerialPort
+from dopplernet.hardware.drivers.support.wheels import Frames, WheelDriver
 
 HEADER = b"\xfa\xfb"
 OPEN, CLOSE, ENABLE, VELOCITY, TURN_RATE, STOP, EMERGENCY_STOP = 1, 2, 4, 11, 21, 29, 55

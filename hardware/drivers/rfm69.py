@@ -15,11 +15,11 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from dopplernet.estimator.regions import DutyBudget
-from dopplernet.estimator.tuning import CHANNEL_HZ, CHANNELS, RADIO_STEP_HZ
+from dopplernet.estimator.radio.regions import DutyBudget
+from dopplernet.estimator.radio.tuning import CHANNEL_HZ, CHANNELS, RADIO_STEP_HZ
 from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Settings
-from dopplernet.hardware.drivers.registers import Spi, open_spi
-from dopplernet.hardware.drivers.worker import Worker
+from dopplernet.hardware.drivers.support.registers import Spi, open_spi
+from dopplernet.hardware.drivers.support.worker import Worker
 
 MODE, MODULATION, DEVIATION, FREQUENCY, VERSION, POWER, FLAGS = 0x01, 0x02, 0x05, 0x07, 0x10, 0x11, 0x27
 STANDBY, TRANSMIT, CONTINUOUS, PA1 = 0x04, 0x0C, 0x60, 0x40

@@ -13,9 +13,9 @@ from msgspec import Meta
 
 from dopplernet.estimator.signal.beat import TUNING_OFFSET_HZ, channel_tones
 from dopplernet.estimator.signal.tones import Tone
-from dopplernet.hardware.drivers.diagnosis import is_loaded
 from dopplernet.hardware.drivers.driver import DeviceError, Settings
-from dopplernet.hardware.drivers.stream import MOST_CLIPPED_SHARE, SILENCE_S, StreamDriver
+from dopplernet.hardware.drivers.support.diagnosis import is_loaded
+from dopplernet.hardware.drivers.support.stream import MOST_CLIPPED_SHARE, SILENCE_S, StreamDriver
 
 PIPE_BLOCK_BYTES, TCP_BLOCK_BYTES = 16_384, 262_144
 PROCESSING_S = 0.1

@@ -14,7 +14,7 @@ from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.signal.beat import METHODS
 from dopplernet.estimator.signal.speed import range_rate
 from dopplernet.hardware.drivers.driver import Settings
-from dopplernet.hardware.drivers.stream import MOST_CLIPPED_SHARE, StreamDriver
+from dopplernet.hardware.drivers.support.stream import MOST_CLIPPED_SHARE, StreamDriver
 
 PERIOD_S, BUFFER_S, PROCESSING_S = 0.02, 0.5, 0.1
 MENDS = {

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dopplernet.broker.messages import Heard, Keyed, Listen
+from dopplernet.estimator.radio.tuning import BEAT_BAND_HZ, CHANNEL_HZ, RADIO_STEP_HZ
 from dopplernet.estimator.scheduling.coverage import PATH_LOSS_EXPONENT
 from dopplernet.estimator.signal.beat import RSSI_BAND_HZ
-from dopplernet.estimator.tuning import BEAT_BAND_HZ, CHANNEL_HZ, RADIO_STEP_HZ
 from dopplernet.hardware.emulated.route import Body
 
 NOISE_WINDOW_S = 0.4

@@ -11,10 +11,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from dopplernet.broker.messages import Heard, Keyed, Listen
+from dopplernet.estimator.radio.tuning import CHANNEL_HZ
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.scheduling.coverage import PATH_LOSS_EXPONENT
 from dopplernet.estimator.signal.beat import RSSI_RATE_HZ, TUNING_OFFSET_HZ, channel_tones, peak_beat, spectral_beat
-from dopplernet.estimator.tuning import CHANNEL_HZ
 from dopplernet.hardware.emulated.air import Air, path_loss_db
 from dopplernet.hardware.emulated.route import path_m
 

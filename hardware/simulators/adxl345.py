@@ -7,8 +7,8 @@ import struct
 from collections.abc import Callable
 from pathlib import Path
 
-from dopplernet.hardware.simulators.base import every
-from dopplernet.hardware.simulators.registers import RegisterSimulator
+from dopplernet.hardware.simulators.support.registers import RegisterSimulator
+from dopplernet.hardware.simulators.support.simulator import every
 
 ADDRESS = 0x53
 THRESHOLD, ACTIVITY_CONTROL, RATE, POWER, ENABLE, SOURCE, FORMAT, DATA = 0x24, 0x27, 0x2C, 0x2D, 0x2E, 0x30, 0x31, 0x32

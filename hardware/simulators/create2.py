@@ -6,8 +6,8 @@ import math
 import struct
 from pathlib import Path
 
-from dopplernet.hardware.simulators.base import Wheels, now_s
-from dopplernet.hardware.simulators.robot import STILL, RobotSimulator
+from dopplernet.hardware.simulators.support.robot import STILL, RobotSimulator
+from dopplernet.hardware.simulators.support.simulator import Wheels, now_s
 
 OFF, PASSIVE, SAFE, FULL = range(4)
 RESET, START, SENSORS, DRIVE_DIRECT, STREAM, QUERY, RESUME = 7, 128, 142, 145, 148, 149, 150

@@ -7,8 +7,8 @@ import struct
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from dopplernet.hardware.simulators.base import now_s
-from dopplernet.hardware.simulators.terminal import SerialSimulator
+from dopplernet.hardware.simulators.support.simulator import now_s
+from dopplernet.hardware.simulators.support.terminal import SerialSimulator
 
 MOST_ANCHORS = 4
 SLOT_S, SHELL_WINDOW_S, SHELL_START_S, REBOOT_S = 0.1, 1.0, 0.8, 0.5

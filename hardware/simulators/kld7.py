@@ -7,8 +7,8 @@ import struct
 from enum import IntEnum
 from pathlib import Path
 
-from dopplernet.hardware.simulators.base import Echo, Sense, fold, now_s
-from dopplernet.hardware.simulators.terminal import SerialSimulator
+from dopplernet.hardware.simulators.support.simulator import Echo, Sense, fold, now_s
+from dopplernet.hardware.simulators.support.terminal import SerialSimulator
 
 BAUDS = (115_200, 460_800, 921_600, 2_000_000, 3_000_000)
 FRAMES_S = (0.229, 0.114, 0.057, 0.029)

@@ -6,8 +6,8 @@ import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from dopplernet.hardware.simulators.base import Echo, Sense, fold, now_s
-from dopplernet.hardware.simulators.terminal import SerialSimulator
+from dopplernet.hardware.simulators.support.simulator import Echo, Sense, fold, now_s
+from dopplernet.hardware.simulators.support.terminal import SerialSimulator
 
 HALF_WAVELENGTH_M = 0.00621
 PROCESSING_S_PER_SAMPLE = 76e-6  # Gives five or six reports a second at the default settings.

@@ -6,8 +6,8 @@ import cmath
 import math
 import struct
 
-from dopplernet.hardware.simulators.base import now_s
-from dopplernet.hardware.simulators.robot import STILL, RobotSimulator
+from dopplernet.hardware.simulators.support.robot import STILL, RobotSimulator
+from dopplernet.hardware.simulators.support.simulator import now_s
 
 HEADER = b"\xfa\xfb"
 COUNTS = range(3, 201)

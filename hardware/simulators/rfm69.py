@@ -7,8 +7,8 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
-from dopplernet.hardware.simulators.base import now_s
-from dopplernet.hardware.simulators.registers import RegisterSimulator
+from dopplernet.hardware.simulators.support.registers import RegisterSimulator
+from dopplernet.hardware.simulators.support.simulator import now_s
 
 STEP_HZ = 32e6 / 2**19
 BANDS_HZ = ((290e6, 340e6), (424e6, 510e6), (862e6, 1020e6))

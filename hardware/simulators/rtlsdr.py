@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dopplernet.hardware.simulators.program import ProgramSimulator, Recording, RefusedError
-from dopplernet.hardware.simulators.sockets import serve_tcp
-from dopplernet.hardware.simulators.stream import Block, StreamSimulator
+from dopplernet.hardware.simulators.support.program import ProgramSimulator, Recording, RefusedError
+from dopplernet.hardware.simulators.support.sockets import serve_tcp
+from dopplernet.hardware.simulators.support.stream import Block, StreamSimulator
 
 
 class Tuning(NamedTuple):

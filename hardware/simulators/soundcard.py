@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from dopplernet.hardware.simulators.program import ProgramSimulator, Recording, RefusedError
-from dopplernet.hardware.simulators.stream import Block
+from dopplernet.hardware.simulators.support.program import ProgramSimulator, Recording, RefusedError
+from dopplernet.hardware.simulators.support.stream import Block
 
 LONG_FLAGS = {
     "--quiet": "-q",

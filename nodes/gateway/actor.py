@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Message
-from dopplernet.broker.scenery import Scenery
-from dopplernet.nodes.commander import Commander
+from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.nodes.gateway.guard import Guard
 from dopplernet.nodes.gateway.outlet import Outlet, OutletSettings
 from dopplernet.nodes.gateway.picture import KINDS, Picture
 from dopplernet.nodes.gateway.server import Server
 from dopplernet.nodes.gateway.uploads import Uploader
+from dopplernet.nodes.support.commander import Commander
 
 
 class WebSettings(NamedTuple):

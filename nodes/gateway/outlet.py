@@ -14,10 +14,10 @@ from urllib.parse import quote
 
 import aiomqtt
 
-from dopplernet.broker.address import MqttAddress
 from dopplernet.broker.messages import Crossing, Fix
-from dopplernet.broker.mqtt_session import Login, Session, is_cancelled
-from dopplernet.nodes.gateway import formats
+from dopplernet.broker.transport.address import MqttAddress
+from dopplernet.broker.transport.mqtt_session import Login, Session, is_cancelled
+from dopplernet.formats import fix_json
 from dopplernet.nodes.gateway.picture import Picture
 
 DISCOVERY, EVENTS_KEPT = "homeassistant", 1000
@@ -126,17 +126,17 @@ class Outlet:
                     await self._announce(client)
                 await self._send_state(client, fix)
                 if self._settings.form == "omlox":
-                    location = formats.omlox(fix, self._picture.scenery, epoch_s)
+                    location = fix_json.omlox(fix, self._picture.scenery, epoch_s)
                     await _publish(client, self._topic(fix.target, "omlox"), json.dumps(location))
             while self._events:
                 event = self._events[0]
-                await _publish(client, self._topic(event.target, "event"), json.dumps(formats.event_row(event)), qos=1)
+                await _publish(client, self._topic(event.target, "event"), json.dumps(fix_json.event_row(event)), qos=1)
                 self._events.popleft()
 
     async def _send_state(self, client: aiomqtt.Client, fix: Fix) -> None:
         zones = self._picture.zones.zones_of(fix.target)
         await _publish(
-            client, self._topic(fix.target, "fix"), json.dumps(formats.plain(fix, self._picture.scenery, zones))
+            client, self._topic(fix.target, "fix"), json.dumps(fix_json.plain(fix, self._picture.scenery, zones))
         )
         await _publish(
             client,

@@ -7,14 +7,14 @@ from collections import Counter, deque
 from typing import Any, NamedTuple
 
 from dopplernet.broker.actor import SILENCE_S
-from dopplernet.broker.bus import DROP_COUNTS
 from dopplernet.broker.messages import Crossing, Fix, Grant, Health, Message, Placed, Progress, Receipt, Truth
-from dopplernet.broker.scenery import Scenery
+from dopplernet.broker.recording.scenery import Scenery
+from dopplernet.broker.transport.bus import DROP_COUNTS
 from dopplernet.estimator.zones import ZoneWatch
-from dopplernet.nodes.atlas import Atlas
-from dopplernet.nodes.gateway.formats import fix_row
+from dopplernet.formats.fix_json import fix_row
 from dopplernet.nodes.gateway.history import History
 from dopplernet.nodes.inlet.payloads import CAUSES
+from dopplernet.nodes.support.survey_map import Atlas
 
 KINDS: tuple[type[Message], ...] = (Fix, Receipt, Health, Grant, Placed, Progress, Truth)
 TRUTHS_KEPT, GRANTS_KEPT, EVENTS_KEPT, REPORTS_KEPT = 32, 256, 200, 6

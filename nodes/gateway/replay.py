@@ -14,10 +14,10 @@ from typing import Any
 import msgspec
 
 from dopplernet.broker import codec
-from dopplernet.broker.chunks import Chunk, messages_in
 from dopplernet.broker.codec import BadMessageError
 from dopplernet.broker.messages import Fix, Message
-from dopplernet.broker.scenery import Scenery
+from dopplernet.broker.recording.chunks import Chunk, messages_in
+from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.nodes.gateway.picture import KINDS, Picture
 from dopplernet.nodes.gateway.server import Playback
 

@@ -15,14 +15,14 @@ import msgspec
 from aiohttp import web
 
 from dopplernet.broker.messages import MOST_WAYPOINTS, Real
-from dopplernet.nodes.commander import Commander, OrderError
-from dopplernet.nodes.gateway import formats
+from dopplernet.formats import fix_json
 from dopplernet.nodes.gateway.guard import Guard, add_headers
 from dopplernet.nodes.gateway.metrics import metrics_text
 from dopplernet.nodes.gateway.picture import Picture
 from dopplernet.nodes.gateway.tokens import READINGS_PATH
 from dopplernet.nodes.gateway.uploads import Uploader
 from dopplernet.nodes.inlet.payloads import MAX_BYTES
+from dopplernet.nodes.support.commander import Commander, OrderError
 
 T = TypeVar("T")
 
@@ -134,7 +134,7 @@ class Server:
             fix: None if self._player else time.time() - picture.real_age_s(fix, now_s)
             for fix in picture.fixes.values()
         }
-        return _json([formats.omlox(fix, picture.scenery, epoch_s) for fix, epoch_s in epochs_s.items()])
+        return _json([fix_json.omlox(fix, picture.scenery, epoch_s) for fix, epoch_s in epochs_s.items()])
 
     async def _history(self, request: web.Request) -> web.Response:
         picture, target = self._source.picture, request.match_info["target"]
@@ -144,7 +144,7 @@ class Server:
 
     async def _events(self, request: web.Request) -> web.Response:
         since_s = _since_s(request)
-        return _json([formats.event_row(event) for event in self._source.picture.events if event.time_s >= since_s])
+        return _json([fix_json.event_row(event) for event in self._source.picture.events if event.time_s >= since_s])
 
     async def _nodes(self, _: web.Request) -> web.Response:
         return _json(self._source.picture.nodes(self._source.now_s()))
@@ -231,7 +231,7 @@ class Server:
                 "nodes": picture.nodes(now_s),
                 "robots": picture.robots(),
                 "schedule": picture.schedule(now_s),
-                "events": [formats.event_row(event) for event in list(picture.events)[-EVENTS_A_FRAME:]],
+                "events": [fix_json.event_row(event) for event in list(picture.events)[-EVENTS_A_FRAME:]],
                 "replay": self._player and self._player.state(),
             }
             self._frame = (time.monotonic(), msgspec.json.encode(frame).decode())

@@ -17,12 +17,12 @@ import aiomqtt
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import INSTANT_S, Reading, Upload, UploadResult
-from dopplernet.broker.mqtt_session import Login, Session
 from dopplernet.broker.roster import Roster
-from dopplernet.nodes.atlas import sightings
+from dopplernet.broker.transport.mqtt_session import Login, Session
 from dopplernet.nodes.inlet import payloads
 from dopplernet.nodes.inlet.limits import Limits
 from dopplernet.nodes.inlet.payloads import Cause, RefusalError, Report
+from dopplernet.nodes.support.survey_map import sightings
 
 # A time outside these is a wrong clock, and one in the future would make every true reading after it look late.
 MAX_AGE_S, MAX_EARLY_S = 600.0, 2.0

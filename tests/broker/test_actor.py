@@ -3,9 +3,9 @@ import asyncio
 import pytest
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.clock import Clock
-from dopplernet.broker.memory import MemoryBus, MemoryHub
 from dopplernet.broker.messages import Health, Shaken
+from dopplernet.broker.time.clock import Clock
+from dopplernet.broker.transport.memory import MemoryBus, MemoryHub
 from tests.support import Bystander, on_virtual_time
 
 

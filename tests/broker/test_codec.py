@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from msgspec import inspect
 
 from dopplernet.broker import codec
-from dopplernet.broker.address import parse_url
-from dopplernet.broker.bus import BusError
 from dopplernet.broker.messages import Reading
 from dopplernet.broker.topics import TOPICS, topic_of
+from dopplernet.broker.transport.address import parse_url
+from dopplernet.broker.transport.bus import BusError
 
 READING = Reading("a1", "cart", "beat_hz", 351.5, 12.2, 0.4, 8)
 

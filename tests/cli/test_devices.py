@@ -6,8 +6,8 @@ import signal
 
 import pytest
 
-from dopplernet.deploy.site_file import site_from
-from dopplernet.deploy.text import InputError
+from dopplernet.deploy.site.loading import site_from
+from dopplernet.formats.text import InputError
 from dopplernet.hardware.simulators.rfm69 import Rfm69
 from tests.support import dopplernet, serving, site_like, site_text, until
 

@@ -4,7 +4,7 @@ import asyncio
 import math
 
 from dopplernet.broker.messages import Progress
-from dopplernet.broker.recording import read_messages
+from dopplernet.broker.recording.files import read_messages
 from tests.support import PATIENCE_S, dopplernet, rows_of, site_text, until
 
 ROBOT = """

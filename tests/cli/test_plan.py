@@ -3,15 +3,15 @@ import re
 import numpy as np
 import pytest
 
-from dopplernet.experiments import scenes
-from dopplernet.experiments.plan import make_plan
+from dopplernet.analysis.plan import make_plan
+from dopplernet.experiments.scenes import tracking
 from tests.support import dopplernet, site_like, site_text
 
 
 def test_the_bound_is_what_the_best_tracker_nearly_reaches():
     draws = np.random.default_rng(0)
-    paths = [scenes.through(draws.uniform(0.05, 0.95, (30, 2)) * scenes.FIELD_M, 1.3) for _ in range(30)]
-    scene = scenes.observe(paths, 0.42 * np.arange(1, 400), draws)
+    paths = [tracking.through(draws.uniform(0.05, 0.95, (30, 2)) * tracking.FIELD_M, 1.3) for _ in range(30)]
+    scene = tracking.observe(paths, 0.42 * np.arange(1, 400), draws)
     fixes = scene.track("auto")[3000:]
     rms_m = np.sqrt(np.mean([scene.mean_error_m([fix]) ** 2 for fix in fixes[::7]]))
     assert 0.9 < rms_m / make_plan(site_like("walk")).mean_m < 1.4

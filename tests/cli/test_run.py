@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from dopplernet.broker.messages import Placed
-from dopplernet.broker.recording import read_messages
-from dopplernet.deploy.launcher import MOST_RESTARTS
+from dopplernet.broker.recording.files import read_messages
+from dopplernet.deploy.local.launcher import MOST_RESTARTS
 from tests.live import parents
 from tests.support import PATIENCE_S, dopplernet, rows_of, until
 

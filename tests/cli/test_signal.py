@@ -8,10 +8,10 @@ import wave
 import numpy as np
 import pytest
 
-from dopplernet.cli.sample_files import open_samples
 from dopplernet.cli.signal import Settings, read_signal
-from dopplernet.deploy.text import InputError
-from dopplernet.experiments.signal_scenes import two_carriers
+from dopplernet.experiments.scenes.signal import two_carriers
+from dopplernet.formats.sample_files import open_samples
+from dopplernet.formats.text import InputError
 from tests.support import COMMAND, dopplernet, rows_of
 
 TIMES_S = np.arange(8000) / 8000

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from dopplernet.cli.tables import write_log
-from dopplernet.deploy.site_file import load_site
-from dopplernet.experiments.survey_scenes import block, scatter
+from dopplernet.deploy.site.loading import load_site
+from dopplernet.experiments.scenes.survey import block, scatter
+from dopplernet.formats.tables import write_log
 from tests.support import dopplernet, rows_of, site_text
 
 FIELD = scatter(block(4, 3), np.random.default_rng(0))

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from dopplernet.estimator.geography import longitude_latitude
 from dopplernet.estimator.zones import ZoneWatch
+from dopplernet.formats.geography import longitude_latitude
 
 ELL = [(0, 0), (10, 0), (10, 4), (4, 4), (4, 10), (0, 10)]
 

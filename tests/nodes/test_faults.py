@@ -3,15 +3,15 @@ import resource
 
 import pytest
 
+from dopplernet.analysis.outcome import Outcome
 from dopplernet.broker.codec import Envelope
 from dopplernet.broker.messages import Carrier, Drive, Grant, Health, Heard, Order, Progress, Receipt
-from dopplernet.broker.recording import parts_of, read_header, read_messages
-from dopplernet.deploy.outcome import Outcome
-from dopplernet.deploy.virtual import VirtualNetwork
-from dopplernet.deploy.wiring import Member, Run, build
+from dopplernet.broker.recording.files import parts_of, read_header, read_messages
+from dopplernet.deploy.local.virtual import VirtualNetwork
+from dopplernet.deploy.wiring.actors import Member, Run, build
 from dopplernet.experiments.chaos import broken_rules, try_seed
 from dopplernet.experiments.chaos_orders import broken_order_rules
-from dopplernet.nodes.order_log import OrderLog
+from dopplernet.nodes.support.order_log import OrderLog
 from tests.support import Bystander, fix_at, now_s, on_virtual_time, serving, site_like
 
 

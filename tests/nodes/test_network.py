@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from dopplernet.analysis.outcome import Outcome
 from dopplernet.broker.messages import Fix, Grant, Health, Reading, Receipt, Request
-from dopplernet.deploy.outcome import Outcome
 from tests.support import on_virtual_time
 
 

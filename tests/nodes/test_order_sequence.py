@@ -6,10 +6,10 @@ import contextlib
 import pytest
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.clock import Clock
-from dopplernet.broker.memory import MemoryBus
 from dopplernet.broker.messages import Drive, Order, Progress
-from dopplernet.nodes.commander import Commander, OrderError
+from dopplernet.broker.time.clock import Clock
+from dopplernet.broker.transport.memory import MemoryBus
+from dopplernet.nodes.support.commander import Commander, OrderError
 from tests.support import now_s, on_virtual_time, serving
 
 EAST, WEST = [(40.0, 15.0)], [(10.0, 15.0)]

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from dopplernet.analysis.outcome import Outcome
 from dopplernet.broker.messages import Fix, Reading
-from dopplernet.deploy.outcome import Outcome
 from tests.support import on_virtual_time
 
 YARD = [{"id": f"r{n}", "position": place} for n, place in enumerate([[0, 0], [10, 0], [10, 10], [0, 10]])]

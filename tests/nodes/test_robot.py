@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
+from dopplernet.analysis.outcome import Outcome
+from dopplernet.analysis.robot_score import score_robot
 from dopplernet.broker.messages import Fix, Grant, Order, Progress, Truth
-from dopplernet.deploy.outcome import Outcome
-from dopplernet.deploy.robot_score import score_robot
-from dopplernet.deploy.site_file import shortfalls
+from dopplernet.deploy.site.loading import shortfalls
 from tests.support import on_virtual_time, site_like
 
 LINE = {"id": "rover", "start": [10, 15], "waypoints": [[40, 15]]}

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from dopplernet.analysis.outcome import Outcome
 from dopplernet.broker.messages import Grant, Receipt
-from dopplernet.deploy.outcome import Outcome
 from tests.support import on_virtual_time
 
 CORNERS_M = [(0, 0), (20, 0), (22, 12), (10, 16), (-2, 12)]

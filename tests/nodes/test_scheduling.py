@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from dopplernet.analysis.outcome import Outcome
+from dopplernet.analysis.scores import summarise
 from dopplernet.broker.messages import Grant, Reading, Receipt
-from dopplernet.deploy.outcome import Outcome
-from dopplernet.deploy.scores import summarise
 from tests.support import on_virtual_time, site_like
 
 

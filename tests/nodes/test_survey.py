@@ -7,14 +7,14 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from dopplernet.broker.bus import Bus, Impairment
+from dopplernet.analysis.outcome import Outcome
 from dopplernet.broker.messages import Fix, Placed, Sighting, SurveyNote
-from dopplernet.deploy.distributed_survey import SurveyNetwork, survey_distributed
-from dopplernet.deploy.outcome import Outcome
-from dopplernet.deploy.site_file import load_site
+from dopplernet.broker.transport.bus import Bus, Impairment
+from dopplernet.deploy.local.distributed_survey import SurveyNetwork, survey_distributed
+from dopplernet.deploy.site.loading import load_site
 from dopplernet.estimator.survey.frame import Tape
-from dopplernet.experiments.survey_scenes import FLOORS, REACH_M, block, scatter
-from dopplernet.nodes.atlas import SITE_FRAME
+from dopplernet.experiments.scenes.survey import FLOORS, REACH_M, block, scatter
+from dopplernet.nodes.support.survey_map import SITE_FRAME
 from tests.support import on_virtual_time
 
 

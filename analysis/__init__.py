@@ -1,0 +1,1 @@
+"""What came of a run, or would: scores, plans and pictures."""

@@ -1,0 +1,145 @@
+"""What came of a run, gathered from its messages."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dopplernet.broker.messages import (
+    Grant,
+    Health,
+    Heard,
+    Listen,
+    Message,
+    Placed,
+    Pose,
+    Progress,
+    Reading,
+    Receipt,
+    Request,
+    Truth,
+)
+from dopplernet.broker.recording.files import read_messages
+from dopplernet.estimator import records
+from dopplernet.nodes.estimator import measured, start_at
+from dopplernet.nodes.support.survey_map import Atlas
+
+# A window that opens further ahead of its grant than this is counted with the grant before.
+EARLIEST_S = 0.02
+
+
+def misses_m(found: records.Array, path: records.Array) -> list[float]:
+    """Both have rows that begin with time, x and y."""
+    offsets_m = (found[:, axis] - np.interp(found[:, 0], path[:, 0], path[:, axis]) for axis in (1, 2))
+    return list(np.hypot(*offsets_m).tolist())
+
+
+class Outcome:
+    def __init__(self, messages: Iterable[Message] = ()) -> None:
+        self.readings: list[records.Reading] = []
+        self.starts: dict[tuple[str, float], records.Start] = {}  # by tag and the time at which it woke
+        self.receipts: list[Receipt] = []
+        self.truth: list[tuple[float, Pose]] = []
+        self.grants: dict[Grant, None] = {}
+        self.listens: list[Listen] = []
+        self.progress: list[Progress] = []
+        self.collisions = 0
+        self._placings: dict[tuple[str, bool], Placed] = {}
+        self._warnings: dict[str, str] = {}
+        self._counts: dict[str, dict[str, int]] = {}
+        self._counts_before_restarts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        for message in messages:
+            self.add(message)
+
+    @classmethod
+    def of_recording(cls, path: Path) -> Outcome:
+        return cls(envelope.body for _, envelope in read_messages(path))
+
+    def add(self, message: Message) -> None:
+        match message:
+            case Reading():
+                self.readings += measured([message])
+            case Request(last_known=place) if place is not None and place.time_s <= message.woke_s + 1e-3:
+                self.starts.setdefault((message.tag, message.woke_s), start_at(place))
+            case Receipt():
+                self.receipts.append(message)
+            case Progress():
+                self.progress.append(message)
+            case Placed():
+                self._placings[message.node, message.place is None] = message
+            case Truth():
+                self.truth += [(message.time_s, pose) for pose in message.poses]
+            case Grant():
+                self.grants[message] = None
+            case Listen() if message.sampling != "radar":
+                self.listens.append(message)
+            case Heard():
+                self.collisions += message.collided
+            case Health():
+                self._add_health(message)
+
+    def _add_health(self, health: Health) -> None:
+        # One cause may be told again with other names, so each is kept in its newest wording.
+        self._warnings |= {re.split("[:;]", words)[0]: words for words in health.warnings}
+        before = self._counts.get(health.node, {})
+        # Counts only grow, so far smaller ones are a new process's. Slightly smaller ones were overtaken.
+        sent, sent_before = health.counts.get("sent", 0), before.get("sent", 0)
+        if sent < sent_before / 2:
+            self._counts_before_restarts[health.node].update(before)
+        if not sent_before / 2 <= sent < sent_before:
+            self._counts[health.node] = health.counts
+
+    def atlas(self, nodes_m: Mapping[str, Sequence[float]]) -> Atlas:
+        """The given positions, and those that the anchors' survey had reached by the end."""
+        atlas = Atlas(nodes_m)
+        for placed in self._placings.values():
+            atlas.hear(placed)
+        return atlas
+
+    def turn_truth(self, matrix: records.Array, shift_m: records.Array) -> None:
+        """Put the truth into another frame, such as that of a survey."""
+
+        def turned(pose: Pose) -> Pose:
+            (x_m, y_m), (vx, vy) = (np.array([[pose.x_m, pose.y_m], [pose.vx_mps, pose.vy_mps]]) @ matrix).tolist()
+            return Pose(pose.target, x_m + float(shift_m[0]), y_m + float(shift_m[1]), pose.z_m, vx, vy)
+
+        self.truth = [(time_s, turned(pose)) for time_s, pose in self.truth]
+
+    def warnings(self) -> list[str]:
+        return list(self._warnings.values())
+
+    def counts_by_node(self) -> dict[str, Counter[str]]:
+        return {node: Counter(counts) + self._counts_before_restarts[node] for node, counts in self._counts.items()}
+
+    def counts(self) -> Counter[str]:
+        """The nodes' counters, added up."""
+        return sum(self.counts_by_node().values(), Counter[str]())
+
+    def paths(self) -> dict[str, records.Array]:
+        """Each target's true time, x, y, vx and vy, in order of time."""
+        rows = defaultdict(list)
+        for time_s, pose in self.truth:
+            rows[pose.target].append((time_s, pose.x_m, pose.y_m, pose.vx_mps, pose.vy_mps))
+        return {target: np.array(sorted(own)) for target, own in rows.items()}
+
+    def errors_m(self) -> dict[str, list[float]]:
+        """Each target's horizontal error at each of its fixes."""
+        paths, fixes = self.paths(), defaultdict(list)
+        for fix in (receipt.fix for receipt in self.receipts):
+            fixes[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
+        return {name: misses_m(np.array(fixes[name]), paths[name]) for name in sorted(fixes.keys() & paths.keys())}
+
+    def window_spreads_s(self) -> list[float]:
+        """For each grant, the true time between the first and the last anchor's start of its window."""
+        if not self.grants:
+            return []
+        firsts_s, staggered = zip(*sorted({(grant.start_s, grant.staggered) for grant in self.grants}), strict=True)
+        borders_s = np.array(firsts_s[1:]) - EARLIEST_S
+        windows = defaultdict(list)
+        for listen in self.listens:
+            windows[int(np.searchsorted(borders_s, listen.start_s))].append(listen.start_s)
+        return [max(starts) - min(starts) for index, starts in windows.items() if not staggered[index]]

@@ -1,0 +1,1 @@
+"""A node's clock, how it learns site time, and virtual time."""

@@ -1,0 +1,51 @@
+"""Where a broker is, and the bus that goes with it."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from dopplernet.broker.transport.bus import Bus, BusError, Impairment
+from dopplernet.broker.transport.credential import Credential
+from dopplernet.broker.transport.memory import MemoryBus, MemoryHub
+from dopplernet.broker.transport.zeromq import Endpoints, ZeroMqBus
+
+
+class MqttAddress(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"mqtt://{self.host}:{self.port}"
+
+
+Broker = Endpoints | MqttAddress | MemoryHub
+
+
+def parse_url(url: str) -> Endpoints | MqttAddress:
+    """Nodes publish to a ZeroMQ proxy's port, and subscribe at the next."""
+    try:
+        parts = urlsplit(url)
+        if parts.hostname and "@" not in parts.netloc and parts.path in ("", "/"):
+            parts.hostname.encode("idna")  # the resolver does this too, and fails obscurely
+            if parts.scheme == "mqtt":
+                return MqttAddress(parts.hostname, 1883 if parts.port is None else parts.port)
+            if parts.scheme == "zmq" and parts.port and parts.port < 65535 and re.fullmatch(r"[\w.-]+", parts.hostname):
+                return Endpoints(*(f"tcp://{parts.hostname}:{parts.port + n}" for n in (0, 1)))
+    except ValueError:
+        pass
+    # The address is not repeated, because it may hold a password.
+    raise BusError("the broker's address must be mqtt://HOST:PORT or zmq://HOST:PORT, such as mqtt://127.0.0.1:1883")
+
+
+def make_bus(
+    broker: Broker, site: str, node: str, impairment: Impairment | None = None, credential: Credential | None = None
+) -> Bus:
+    if isinstance(broker, MemoryHub):
+        return MemoryBus(broker, site, node, impairment)
+    if isinstance(broker, Endpoints):
+        return ZeroMqBus(broker, site, node, impairment, credential)
+    from dopplernet.broker.transport.mqtt import MqttBus  # its import would slow every ZeroMQ node's start
+
+    return MqttBus(broker, site, node, impairment, credential)

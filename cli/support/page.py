@@ -1,0 +1,44 @@
+"""What `run --web` and `replay` share: a port for the page, and telling the user where it is."""
+
+from __future__ import annotations
+
+import os
+import socket
+import sys
+import threading
+import webbrowser
+
+from dopplernet.deploy.wiring.gateway import TOKEN_VARIABLE, token_for
+from dopplernet.formats.text import InputError
+from dopplernet.nodes.gateway.tokens import READINGS_PATH, readings_token
+
+
+def claim_port(listen: str, port: int) -> int:
+    """Finds a free one for 0, and says early if the page could not be served."""
+    token_for(listen)
+    try:
+        with socket.create_server((listen, port), family=socket.AF_INET6 if ":" in listen else socket.AF_INET) as probe:
+            return int(probe.getsockname()[1])
+    except (OSError, TypeError, UnicodeError) as error:
+        raise InputError(
+            f"cannot serve the page on {listen}, port {port} ({error}); choose another, or --web 0"
+        ) from error
+
+
+def show_address(listen: str, port: int, *, opens: bool, takes_readings: bool = False) -> None:
+    host = {"0.0.0.0": socket.gethostname(), "::": socket.gethostname()}.get(
+        listen, f"[{listen}]" if ":" in listen else listen
+    )
+    address = f"http://{host}:{port}/"
+    print(
+        f"The map is at {address}{f'?token=${TOKEN_VARIABLE}' if token_for(listen) else ''}",
+        file=sys.stderr,
+        flush=True,
+    )
+    if takes_readings:
+        token = token_for(listen)
+        query = f"?token={readings_token(token)}" if token else ""
+        print(f"Devices may post to {address[:-1]}{READINGS_PATH}{query}", file=sys.stderr, flush=True)
+    # Without a display, Python would start a text browser in this terminal.
+    if opens and (sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & os.environ.keys()):
+        threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()

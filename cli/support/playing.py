@@ -1,0 +1,100 @@
+"""What `run --from` plays, and the site that it plays it in."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+import secrets
+import tomllib
+from pathlib import Path
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from dopplernet.analysis.logs import load_readings, placed_nodes, wave_of
+from dopplernet.deploy.site.loading import MOST_NODES, RESERVED_IDS, load_site
+from dopplernet.deploy.site.schema import About, Anchor, Site
+from dopplernet.deploy.wiring.playback import Playback, played_site
+from dopplernet.estimator.records import Start
+from dopplernet.estimator.scheduling.planner import MOST_TAGS
+from dopplernet.formats import tables
+from dopplernet.formats.text import InputError, read_text
+from dopplernet.nodes.inlet.payloads import MAX_ID_LENGTH
+
+log = logging.getLogger(__name__)
+
+LONG_GAP_S = 600.0
+
+
+class Source(NamedTuple):
+    """None leaves it to the recording, or to the site."""
+
+    log: Path
+    speed: float = 1.0
+    height_m: float | None = None
+    carrier_hz: float | None = None
+    wave_speed_mps: float | None = None
+    start: Path | None = None
+
+
+def load_playback(name: str, source: Source, duration_s: float, *, shares_broker: bool) -> tuple[Site, Playback]:
+    """Of the log, only the first `duration_s` are played."""
+    site, (readings, header, starts, recorded_m) = _site_or_table(name, shares_broker), load_readings(source.log)
+    listed_m = {
+        node: recorded_m.get(node, place) if math.isnan(place[0]) else place
+        for node, place in site.receivers_m().items()
+    }
+    nodes_m = placed_nodes(readings, listed_m, name)
+    end_s = min(reading.time_s for reading in readings if reading.node in nodes_m) + duration_s
+    readings = [reading for reading in readings if reading.node in nodes_m and reading.time_s <= end_s]
+    if not header.site:
+        heights_m, height_m = site.target_heights_m(), site.inlet.height_m if site.inlet else 0.0
+        header = replace(header, carrier_hz=site.site.carrier_hz, wave_speed_mps=site.site.wave_speed_mps)
+        header = replace(header, target_heights_m=heights_m, height_m=height_m)
+        starts = [(tag.id, Start(tag.start[0], tag.start[1])) for tag in site.tag if tag.start]
+    carrier_hz, wave_speed_mps = wave_of(source.log, readings, header, source.carrier_hz, source.wave_speed_mps)
+    heights_m = {
+        target: header.target_heights_m.get(target, header.height_m) if source.height_m is None else source.height_m
+        for target in sorted({reading.target for reading in readings})
+    }
+    if len(heights_m) > MOST_TAGS:
+        raise InputError(f"{source.log}: {len(heights_m)} targets, and the limit is {MOST_TAGS}; split the log")
+    for target in (target for target in heights_m if len(target) > MAX_ID_LENGTH):
+        raise InputError(f"{source.log}: the target {target[:80]!r} has over {MAX_ID_LENGTH} characters; shorten it")
+    site = played_site(site, nodes_m)
+    site = replace(site, site=replace(site.site, carrier_hz=carrier_hz, wave_speed_mps=wave_speed_mps))
+    _check_nodes(name, site)
+    times_s = sorted({reading.time_s for reading in readings})
+    gap_s, time_s = max(((b - a, a) for a, b in itertools.pairwise(times_s)), default=(0.0, 0.0))
+    if gap_s > LONG_GAP_S:
+        log.warning(
+            "%s has no reading for %.0f s after time %.1f, and the run waits that out", source.log, gap_s, time_s
+        )
+    if source.start is not None:
+        starts = list(tables.read_starts(source.start).items())
+    return site, Playback.of(readings, heights_m, starts, source.speed)
+
+
+def _site_or_table(name: str, shares_broker: bool) -> Site:
+    """Most tables are called nodes.csv, so on a broker that others may use, the name gets a random end."""
+    if (path := Path(name)).is_file() and path.suffix != ".toml":
+        try:
+            tomllib.loads(read_text(path))
+        except (tomllib.TOMLDecodeError, RecursionError):
+            anchors = tuple(Anchor(id=node, position=list(place)) for node, place in tables.read_nodes(path).items())
+            ending = f"-{secrets.token_hex(3)}" if shares_broker else ""
+            return Site(site=About(name=path.stem[: MAX_ID_LENGTH - len(ending)] + ending), anchor=anchors)
+    return load_site(name, complete=False)
+
+
+def _check_nodes(name: str, site: Site) -> None:
+    """A table's ids may be any text, which no file or unit is named after here."""
+    if len(nodes := site.receivers_m()) > MOST_NODES:
+        raise InputError(f"{name}: there are {len(nodes)} nodes, and the limit is {MOST_NODES}; split the site")
+    own = (site.recorder, site.scheduler, site.gateway, *site.estimator)
+    for node in nodes:
+        if node in RESERVED_IDS or any(node == other.id for other in own):
+            raise InputError(f"{name}: the id {node!r} is taken by one of dopplernet's own processes; choose another")
+        if len(node) > MAX_ID_LENGTH:
+            raise InputError(f"{name}: the id {node[:80]!r} has over {MAX_ID_LENGTH} characters; shorten it")

@@ -1,0 +1,1 @@
+"""Runs a site on this machine: in processes, or on virtual time."""

@@ -1,0 +1,120 @@
+"""What runs in each process of a local run. It talks to the launcher through a pipe."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import errno
+import logging
+import math
+import multiprocessing
+import os
+import selectors
+import signal
+import sys
+import threading
+import time
+from collections.abc import Coroutine
+from multiprocessing.connection import Connection
+from typing import Any
+
+import zmq
+
+from dopplernet.broker.actor import Runtime
+from dopplernet.broker.transport.address import Broker
+from dopplernet.broker.transport.zeromq import Endpoints, Proxy
+from dopplernet.deploy.local.watchdog import HEARTBEAT_S, send_heartbeat, send_heartbeats
+from dopplernet.deploy.wiring.actors import Member, Run, build
+from dopplernet.formats.text import InputError
+
+# To stop in good order, before it is ended by force.
+GRACE_S = 2.0
+# They wake for many messages, and no fix waits for them.
+NICENESS = {"recorder": 15, "gateway": 5}
+# It hears itself, so it is never quite idle.
+IDLE_MESSAGES, IDLE_S = 8, 0.05
+
+
+def serve_actor(
+    launcher: Connection, watchdog: Connection, run: Run, member: Member, broker: Broker, restarted: bool
+) -> None:
+    """Connect, say so, wait to be told when the run began, and serve."""
+    follow_parent()
+    if run.playback is None:  # a log that is played fast leaves no idle time
+        os.nice(NICENESS.get(member.role, 0))
+
+    async def main() -> None:
+        loop = asyncio.get_running_loop()
+        loop.set_exception_handler(_report_unless_closed_socket)
+        actor = build(run, member, broker, restarted=restarted)
+        send_heartbeats(watchdog)
+        await actor.runtime.connect(actor)
+        told = asyncio.Event()
+        loop.add_reader(launcher.fileno(), told.set)
+        launcher.send(None)
+        await told.wait()
+        loop.remove_reader(launcher.fileno())
+        actor.runtime.clock.origin_s = launcher.recv()
+        loop.add_signal_handler(
+            signal.SIGTERM, _stop_when_idle if member.role == "recorder" else Runtime.stop, actor.runtime
+        )
+        await actor.runtime.run()
+
+    # These mean that the launcher has gone.
+    with contextlib.suppress(EOFError, BrokenPipeError, ConnectionResetError):
+        try:
+            run_punctually(main())
+        except InputError as error:
+            sys.exit(f"error: {error}")
+
+
+def _stop_when_idle(runtime: Runtime, before: float = -math.inf) -> None:
+    """A recorder that has fallen behind first takes in what is waiting for it."""
+    if (received := runtime.counts["received"]) - before < IDLE_MESSAGES:
+        runtime.stop()
+    else:
+        asyncio.get_running_loop().call_later(IDLE_S, _stop_when_idle, runtime, received)
+
+
+def run_punctually(main: Coroutine[Any, Any, None]) -> None:
+    """The default selector rounds each wait up to a millisecond, which would make every window and timer late."""
+    with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())) as runner:
+        runner.run(main)
+
+
+def _report_unless_closed_socket(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """aiomqtt starts to watch a socket a moment late. If the broker has gone by then, the outlet reconnects anyway."""
+    if getattr(context.get("exception"), "errno", None) != errno.EBADF:
+        loop.default_exception_handler(context)
+
+
+def serve_proxy(launcher: Connection, watchdog: Connection, endpoints: Endpoints | None) -> None:
+    follow_parent()
+    try:
+        proxy = Proxy(endpoints)
+    except zmq.ZMQError as error:
+        sys.exit(f"error: the broker cannot listen: {error}")
+    launcher.send(proxy.endpoints)
+
+    def show_life() -> None:
+        while True:
+            send_heartbeat(watchdog)
+            time.sleep(HEARTBEAT_S)
+
+    threading.Thread(target=show_life, daemon=True).start()  # the proxy's own loop is ZeroMQ's
+    proxy.serve()
+
+
+def follow_parent() -> None:
+    """End when the process that started this one does, even if it is killed outright."""
+    logging.basicConfig(format="warning: %(message)s")
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def watch() -> None:
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(GRACE_S)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,210 @@
+"""Runs a site on this machine, one process for each node, and restarts those that crash or hang."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import multiprocessing
+import signal
+from collections import Counter
+from collections.abc import Callable, Sequence
+from multiprocessing import resource_tracker
+from multiprocessing.process import BaseProcess
+from typing import Any
+
+from dopplernet.broker.transport.address import MqttAddress
+from dopplernet.broker.transport.zeromq import Endpoints
+from dopplernet.deploy.local.child import GRACE_S, serve_actor, serve_proxy
+from dopplernet.deploy.local.watchdog import Watchdog
+from dopplernet.deploy.wiring.actors import Member, Run
+from dopplernet.deploy.wiring.equipment import make_safe
+
+log = logging.getLogger(__name__)
+
+PROXY = Member("broker", "broker")
+READY_TIMEOUT_S = 60.0
+MOST_RESTARTS, RESTART_PERIOD_S = 5, 60.0
+RESTART_WAIT_S = 0.1
+# For the stopped nodes' last messages to reach the recorder.
+SETTLE_S = 0.1
+# And for it to write them, if it has fallen behind.
+CATCH_UP_S = 30.0
+
+
+class LaunchError(Exception):
+    """The network could not be started."""
+
+
+async def _readable(descriptor: int) -> None:
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(descriptor, ready.set)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_reader(descriptor)
+
+
+class _Child:
+    def __init__(self, member: Member, target: Callable[..., None], *arguments: object) -> None:
+        context = multiprocessing.get_context("forkserver")
+        self.pipe, theirs = context.Pipe()
+        self._heartbeats, beating = context.Pipe(duplex=False)
+        self.process: BaseProcess = context.Process(target=target, args=(theirs, beating, *arguments), name=member.id)
+        # The fork server inherits this mask, so Ctrl-C cannot catch it while it starts.
+        resource_tracker.ensure_running()  # which would unblock the signal
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            self.process.start()
+        finally:
+            theirs.close()
+            beating.close()
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self.has_hung = False
+        self._watchdog = Watchdog(self.process.pid or 0, self._heartbeats)
+        self._watching = asyncio.create_task(self._kill_if_hung())
+
+    async def _kill_if_hung(self) -> None:
+        await self._watchdog.wait_for_hang()
+        self.has_hung = self.process.exitcode is None
+        self.process.kill()
+
+    async def report(self) -> Any:
+        """What the process says once it is connected."""
+        await _readable(self.pipe.fileno())
+        try:
+            return self.pipe.recv()
+        except (EOFError, OSError) as error:
+            raise LaunchError(f"{self.process.name} ended while it was starting") from error
+
+    def tell(self, origin_s: float) -> None:
+        with contextlib.suppress(OSError):  # it has died, and its supervisor will see that
+            self.pipe.send(origin_s)
+
+    async def ended(self) -> str:
+        if self.process.exitcode is None:
+            await _readable(self.process.sentinel)
+        self.process.join()
+        self._watching.cancel()
+        self.pipe.close()
+        self._heartbeats.close()
+        code = self.process.exitcode or 0
+        if self.has_hung:
+            return "hung, and was killed"
+        return f"was killed ({signal.strsignal(-code)})" if code < 0 else f"exited with status {code}"
+
+    async def stop(self, grace_s: float) -> None:
+        if self.process.exitcode is None:
+            self.process.terminate()
+        try:
+            async with asyncio.timeout(grace_s):
+                await self.ended()
+        except TimeoutError:
+            self.has_hung |= self._watchdog.silent_s > GRACE_S / 2
+            self.process.kill()
+            await self.ended()
+
+
+class Launcher:
+    """Call `stop` whatever came of `start`. `changed` is called when all are ready, and after each restart."""
+
+    def __init__(self, run: Run, broker: Endpoints | MqttAddress | None, changed: Callable[[], None]) -> None:
+        self.broker: Endpoints | MqttAddress = broker or Endpoints()
+        self.origin_s = 0.0
+        self.restarts: Counter[str] = Counter()
+        self.hangs: list[tuple[str, float]] = []  # who, and how long after the run began it was found
+        self.failed: list[str] = []
+        self._run = run
+        self._changed = changed
+        self._children: dict[Member, _Child] = {}
+        self._supervisors: list[asyncio.Task[None]] = []
+
+    def pids(self) -> dict[Member, int | None]:
+        return {member: child.process.pid for member, child in self._children.items() if member.id not in self.failed}
+
+    async def start(self) -> None:
+        """Return when every node is connected. The run begins then, at site time zero."""
+        members = self._run.members()
+        modules = ["dopplernet.nodes.surveyor"] * self._run.site.surveys() + ["dopplernet.deploy.local.preload"]
+        multiprocessing.set_forkserver_preload(modules)
+        try:
+            async with asyncio.timeout(READY_TIMEOUT_S):
+                if isinstance(self.broker, Endpoints):
+                    self.broker = await self._spawn(PROXY, restarted=False).report()
+                # The world comes first, as it may hold simulated devices.
+                for group in (members[:2], members[2:]):
+                    for child in [self._spawn(member, restarted=False) for member in group]:
+                        await child.report()
+        except TimeoutError as error:
+            raise LaunchError(f"the nodes were not all connected after {READY_TIMEOUT_S:.0f} s") from error
+        except OSError as error:
+            raise LaunchError(f"cannot start {len(members)} processes: {error}; try --virtual") from error
+        self.origin_s = asyncio.get_running_loop().time()
+        for member in members:
+            self._children[member].tell(self.origin_s)
+        self._supervisors = [asyncio.create_task(self._supervise(member)) for member in self._children]
+        self._changed()
+
+    async def stop(self) -> None:
+        for supervisor in self._supervisors:
+            supervisor.cancel()
+        await asyncio.gather(*self._supervisors, return_exceptions=True)
+        last_roles = ("world", "recorder", "broker")
+        await self._stop_all([member for member in self._children if member.role not in last_roles])
+        for role in last_roles:
+            if role == "recorder":
+                emulation = self._run.site.emulation
+                await asyncio.sleep(SETTLE_S + emulation.delay_s + emulation.jitter_s)
+            await self._stop_all([member for member in self._children if member.role == role])
+
+    async def _stop_all(self, members: Sequence[Member]) -> None:
+        graces_s = {member: CATCH_UP_S if member.role == "recorder" else GRACE_S for member in members}
+        await asyncio.gather(*(self._children[member].stop(grace_s) for member, grace_s in graces_s.items()))
+        for member in members:
+            self._note_hang(member)
+        await asyncio.gather(
+            *(self._make_safe(member) for member in members if self._children[member].process.exitcode)
+        )
+
+    def _note_hang(self, member: Member) -> None:
+        if (child := self._children[member]).has_hung:
+            child.has_hung = False
+            self.hangs.append((member.id, asyncio.get_running_loop().time() - self.origin_s))
+
+    async def _make_safe(self, member: Member) -> None:
+        """A process that did not end in good order may have left its carrier on."""
+        for _, node in self._run.site.equipped():
+            if node.id == member.id:
+                for words in await make_safe(self._run.site, node):
+                    log.warning("%s may still be on: %s", member.id, words)
+
+    def _spawn(self, member: Member, *, restarted: bool) -> _Child:
+        if member == PROXY:  # on its old ports, where the nodes are trying to reconnect
+            child = _Child(member, serve_proxy, self.broker)
+        else:
+            child = _Child(member, serve_actor, self._run.for_member(member), member, self.broker, restarted)
+        self._children[member] = child
+        return child
+
+    async def _supervise(self, member: Member) -> None:
+        now_s = asyncio.get_running_loop().time
+        restarted_s: list[float] = []
+        while True:
+            how = await self._children[member].ended()
+            self._note_hang(member)
+            restarted_s = [time_s for time_s in restarted_s if now_s() - time_s < RESTART_PERIOD_S]
+            if len(restarted_s) >= MOST_RESTARTS:
+                log.warning("%s %s after %d restarts in a minute; it stays down", member.id, how, MOST_RESTARTS)
+                await self._make_safe(member)
+                self.failed.append(member.id)
+                self._changed()
+                return
+            log.warning("%s %s; restarting it", member.id, how)
+            await asyncio.sleep(RESTART_WAIT_S * len(restarted_s))
+            restarted_s.append(now_s())
+            self.restarts[member.id] += 1
+            with contextlib.suppress(LaunchError, OSError):  # that counts as one more crash
+                child = self._spawn(member, restarted=True)
+                await child.report()
+                child.tell(self.origin_s)
+                self._changed()

@@ -1,0 +1,364 @@
+"""What a site file may say. docs/site-file.md explains each key."""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from msgspec import Meta, Struct
+
+from dopplernet.broker.messages import MOST_WAYPOINTS
+from dopplernet.estimator.driving.navigator import Limits, PilotName
+from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
+from dopplernet.estimator.scheduling.planner import MOST_TAGS
+from dopplernet.estimator.scheduling.policies import DEFAULT_POLICY
+from dopplernet.estimator.survey import frame
+from dopplernet.estimator.survey.frame import References
+from dopplernet.estimator.tracking.node_checks import on_one_line
+from dopplernet.estimator.tracking.tracker import DEFAULT_FILTER
+from dopplernet.nodes.support.windows import LONGEST_WINDOW_S
+
+FORMAT_VERSION = 1
+SAME_PLACE_M = 1.0
+AREA_MARGIN_M = 2.0
+
+Metres = Annotated[float, Meta(ge=-1e7, le=1e7)]
+Positive = Annotated[float, Meta(gt=0, le=1e12)]
+Amount = Annotated[float, Meta(ge=0, le=1e6)]
+Delay = Annotated[float, Meta(ge=0, le=10)]
+Speed = Annotated[float, Meta(ge=0.001, le=100)]
+Power = Annotated[int, Meta(ge=-2, le=13)]
+Weight = Annotated[float, Meta(ge=0.001, le=1000)]
+Position = Annotated[list[Metres], Meta(min_length=2, max_length=3)]
+Waypoint = Annotated[list[Metres], Meta(min_length=2, max_length=2)]
+
+
+def _in_space(position: list[float], height_m: float = 0.0) -> tuple[float, float, float]:
+    x_m, y_m, z_m = [*position, height_m][:3]
+    return x_m, y_m, z_m
+
+
+class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    pass
+
+
+class FloorPlan(Section, frozen=True, kw_only=True):
+    image: str
+    corners: tuple[Waypoint, Waypoint]
+
+
+class About(Section, frozen=True, kw_only=True):
+    name: Annotated[str, Meta(min_length=1, max_length=64)] = "site"
+    carrier_hz: Annotated[float, Meta(gt=0, le=3e11)] = DEFAULT_CARRIER_HZ
+    wave_speed_mps: Positive = SPEED_OF_LIGHT_MPS
+    region: str | None = None
+    area: tuple[Waypoint, Waypoint] | None = None
+    origin: tuple[Annotated[float, Meta(ge=-89, le=89)], Annotated[float, Meta(ge=-180, le=180)]] | None = None
+    x_bearing_deg: Annotated[float, Meta(ge=-360, le=360)] = 90.0
+    floor_plan: FloorPlan | None = None
+
+
+class Tracking(Section, frozen=True, kw_only=True):
+    filter: str = DEFAULT_FILTER
+    deadline_s: Annotated[float, Meta(ge=0.001, le=2)] = 0.05
+
+
+class Schedule(Section, frozen=True, kw_only=True):
+    policy: str = DEFAULT_POLICY
+    receivers: Annotated[int, Meta(ge=5, le=1000)] = 8
+    reach_m: Positive | None = None
+    window_s: Annotated[float, Meta(ge=0.02, le=LONGEST_WINDOW_S)] = 0.4
+    guard_s: Annotated[float, Meta(ge=0.001, le=60)] = 0.02
+    radar_period_s: Annotated[float, Meta(ge=0.05, le=2)] = 0.5
+
+
+class Emulation(Section, frozen=True, kw_only=True):
+    depth: Literal["readings", "samples"] = "readings"
+    loss: Annotated[float, Meta(ge=0, lt=1)] = 0.0
+    delay_s: Delay = 0.0
+    jitter_s: Delay = 0.0
+    clock_offset_s: Amount = 5.0
+    clock_drift_ppm: Annotated[float, Meta(ge=0, le=1000)] = 50.0
+    noise_hz: Amount = 0.21
+    crystal_error_hz: Amount = 4000.0
+    crystal_walk_hz: Amount = 1.0
+    radio_range_m: Positive = 70.0
+    reflection: Annotated[float, Meta(ge=0, le=1)] = 0.3
+    range_noise_m: Amount = 0.08
+    range_offset_m: Metres = 0.17
+    range_scale: Annotated[float, Meta(ge=0.5, le=2)] = 1.0
+    range_echoes: Annotated[float, Meta(ge=0, le=1)] = 0.05
+    range_reach_m: Positive = 30.0
+    obstacles: tuple[tuple[Metres, Metres, Positive], ...] = ()
+    radar_noise_mps: Amount = 0.08
+    radar_false_alarms: Annotated[float, Meta(ge=0, le=1)] = 0.02
+
+
+class Node(Section, frozen=True, kw_only=True):
+    id: str
+    host: str | None = None
+
+
+class Gateway(Node, frozen=True, kw_only=True):
+    id: str = "gateway"
+    port: Annotated[int, Meta(ge=0, le=65535)] | None = None
+    listen: str = "127.0.0.1"
+    names: tuple[str, ...] = ()
+
+
+class Recorder(Node, frozen=True, kw_only=True):
+    id: str = "recorder"
+    most_mb: Annotated[float, Meta(ge=0.1, le=1e7)] = 1024.0
+
+
+class Scheduler(Node, frozen=True, kw_only=True):
+    id: str = "scheduler"
+
+
+class Fleet(Section, frozen=True, kw_only=True):
+    broker: str
+    user: str | None = None
+    ssh_port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    ssh_key: str | None = None
+    known_hosts: str | None = None
+    keys: str | None = None
+    packages: tuple[str, ...] = ()
+
+
+class Outlet(Section, frozen=True, kw_only=True):
+    broker: str
+    prefix: str = "positions"
+    format: Literal["plain", "omlox"] = "plain"
+    home_assistant: bool = True
+    username: str | None = None
+
+
+class Inlet(Node, frozen=True, kw_only=True):
+    id: str = "inlet"
+    broker: str | None = None
+    format: Literal["plain", "espresense"] = "plain"
+    username: str | None = None
+    height_m: Metres = 0.0
+    targets: tuple[str, ...] = ("*",)
+    gather_s: Annotated[float, Meta(ge=0.001, le=10)] = 0.2
+    max_targets: Annotated[int, Meta(ge=1, le=MOST_TAGS)] = 64
+    max_readings_per_s: Annotated[float, Meta(ge=1, le=1e5)] = 500.0
+
+
+class Zone(Section, frozen=True, kw_only=True):
+    id: Annotated[str, Meta(min_length=1, max_length=64)]
+    corners: Annotated[list[Waypoint], Meta(min_length=2, max_length=1000)]
+
+    def outline_m(self) -> tuple[tuple[float, float], ...]:
+        """Two corners make a rectangle."""
+        if len(self.corners) > 2:
+            return tuple((x_m, y_m) for x_m, y_m in self.corners)
+        (x0_m, y0_m), (x1_m, y1_m) = self.corners
+        return (x0_m, y0_m), (x1_m, y0_m), (x1_m, y1_m), (x0_m, y1_m)
+
+
+class Equipped(Node, frozen=True, kw_only=True):
+    device: str | dict[str, Any] | list[str | dict[str, Any]] = []
+
+
+class Transmitting(Equipped, frozen=True, kw_only=True):
+    power_dbm: Power = -2
+    antenna_gain_dbi: Annotated[float, Meta(ge=-60, le=30)] = 0.0
+
+
+class Assistant(Transmitting, frozen=True, kw_only=True):
+    position: Position
+
+    @property
+    def position_m(self) -> tuple[float, float, float]:
+        return _in_space(self.position)
+
+
+class Anchor(Equipped, frozen=True, kw_only=True):
+    receiver: Literal["iq", "rssi", "none"] = "iq"  # unless it has a device
+    position: Position | None = None  # without it, the anchor surveys itself
+    height_m: Metres = 0.0  # unless the position gives it
+    true_position: Waypoint | None = None  # where the emulated world has it, if that is elsewhere
+
+    @property
+    def position_m(self) -> tuple[float, float, float]:
+        return _in_space(self.position or [math.nan, math.nan], self.height_m)
+
+    @property
+    def true_position_m(self) -> tuple[float, float, float]:
+        x_m, y_m = self.true_position or self.position_m[:2]
+        return x_m, y_m, self.position_m[2]
+
+
+class Tape(Section, frozen=True, kw_only=True):
+    between: Annotated[list[str], Meta(min_length=2, max_length=2)]
+    length_m: Positive
+
+
+class Radar(Equipped, frozen=True, kw_only=True):
+    position: Position
+    carrier_hz: Annotated[float, Meta(ge=1e9, le=3e11)] = DEFAULT_RADAR_HZ
+    heading_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
+    beam_deg: Annotated[float, Meta(gt=0, le=360)] = 80.0
+    range_m: Positive = 15.0
+    least_speed_mps: Amount = 0.03
+    most_speed_mps: Speed = 3.5
+
+    @property
+    def position_m(self) -> tuple[float, float, float]:
+        return _in_space(self.position)
+
+
+Speeds = Speed | Annotated[list[Speed], Meta(min_length=1)]
+Pauses = Amount | Annotated[list[Amount], Meta(min_length=1)]
+
+
+class Target(Node, frozen=True, kw_only=True):
+    route: Annotated[list[Waypoint], Meta(min_length=1)]
+    speed_mps: Speeds = 1.3
+    pause_s: Pauses = 0.0
+    height_m: Metres = 0.0
+
+
+class Tag(Transmitting, frozen=True, kw_only=True):
+    route: list[Waypoint] = []
+    speed_mps: Speeds = 1.3
+    pause_s: Pauses = 0.0
+    height_m: Metres = 0.0
+    start: Waypoint | None = None  # of a real tag
+    carrier: bool = True
+    ranging: bool = False
+    weight: Weight = 1.0
+
+
+class Robot(Transmitting, frozen=True, kw_only=True):
+    start: Waypoint | None = None
+    waypoints: Annotated[list[Waypoint], Meta(max_length=MOST_WAYPOINTS)] = []
+    speed_mps: Annotated[float, Meta(ge=0.1, le=3)] = 1.0
+    height_m: Metres = 0.0
+    weight: Weight = 20.0
+    pilot: PilotName = "auto"
+    stale_s: Annotated[float, Meta(ge=0.1, le=10)] = 1.2
+    most_sigma_m: Annotated[float, Meta(ge=0.3, le=100)] = 1.5
+    heading_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None  # in the emulated world; the robot is not told
+
+
+class Crowd(Section, frozen=True, kw_only=True):
+    """Emulated tags on random routes. Each leg draws its speed and its pause from these spans."""
+
+    id: str = "tag"
+    count: Annotated[int, Meta(ge=0, le=MOST_TAGS)]
+    area: tuple[Waypoint, Waypoint] | None = None
+    speed_mps: tuple[Speed, Speed] = (0.8, 1.8)
+    pause_s: tuple[Amount, Amount] = (0.0, 0.0)
+    height_m: Metres = 1.0
+    weight: Weight = 1.0
+    power_dbm: Power = -2
+
+
+Mover = Tag | Target
+
+
+class Site(Section, frozen=True, kw_only=True):
+    version: int = FORMAT_VERSION
+    site: About = About()
+    tracking: Tracking = Tracking()
+    schedule: Schedule = Schedule()
+    emulation: Emulation = Emulation()
+    anchor: tuple[Anchor, ...] = ()
+    assistant: tuple[Assistant, ...] = ()
+    radar: tuple[Radar, ...] = ()
+    tape: tuple[Tape, ...] = ()
+    tag: tuple[Tag, ...] = ()
+    robot: tuple[Robot, ...] = ()
+    crowd: tuple[Crowd, ...] = ()
+    target: Target | None = None
+    estimator: tuple[Node, ...] = (Node(id="estimator"),)
+    scheduler: Scheduler = Scheduler()
+    recorder: Recorder = Recorder()
+    fleet: Fleet | None = None
+    gateway: Gateway = Gateway()
+    outlet: Outlet | None = None
+    inlet: Inlet | None = None
+    zone: Annotated[tuple[Zone, ...], Meta(max_length=1000)] = ()
+
+    def nodes(self) -> list[tuple[str, Node]]:
+        """Each node with its role, those that others depend on first."""
+        groups: dict[str, tuple[Node, ...]] = {
+            "recorder": (self.recorder,),
+            "scheduler": (self.scheduler,),
+            "estimator": self.estimator,
+            "gateway": (self.gateway,) if self.gateway.port is not None or self.outlet or self.zone else (),
+            "inlet": (self.inlet,) if self.inlet else (),
+            "assistant": self.assistant,
+            "anchor": self.anchor,
+            "radar": self.radar,
+            "tag": self.own_tags(),
+            "robot": self.robot,
+        }
+        return [(role, node) for role, nodes in groups.items() for node in nodes]
+
+    def equipped(self) -> list[tuple[str, Equipped]]:
+        return [(role, node) for role, node in self.nodes() if isinstance(node, Equipped)]
+
+    def has_emulated_nodes(self) -> bool:
+        """An anchor with no receiver is only a place, which needs neither a device nor the world."""
+        return any(
+            not node.device for _, node in self.equipped() if not (isinstance(node, Anchor) and node.receiver == "none")
+        )
+
+    def own_tags(self) -> tuple[Tag, ...]:
+        """Beside an inlet, a tag with no route and no device is no node. It only gives a target's height."""
+        return tuple(tag for tag in self.tag if self.inlet is None or tag.route or tag.device)
+
+    def mobiles(self) -> tuple[Tag | Robot, ...]:
+        return (*self.own_tags(), *self.robot)
+
+    def movers(self) -> tuple[Mover, ...]:
+        return self.tag if self.target is None else (*self.tag, self.target)
+
+    def radar_target(self) -> str | None:
+        """The name under which the radars report."""
+        if not self.radar:
+            return None
+        if self.target is not None:
+            return self.target.id
+        return tags[0].id if len(tags := self.own_tags()) == 1 else "target"
+
+    def receivers_m(self) -> dict[str, tuple[float, float, float]]:
+        """With NaN for the x and y of an anchor that is to survey itself."""
+        return {node.id: node.position_m for node in self.anchor} | {node.id: node.position_m for node in self.radar}
+
+    def true_receivers_m(self) -> dict[str, tuple[float, float, float]]:
+        return self.receivers_m() | {node.id: node.true_position_m for node in self.anchor}
+
+    def surveys(self) -> bool:
+        return any(node.position is None for node in self.anchor)
+
+    def references(self) -> References:
+        tapes = [frame.Tape(tape.between[0], tape.between[1], tape.length_m) for tape in self.tape]
+        return References.of({node.id: node.position_m for node in self.anchor}, tapes)
+
+    def shares_the_worlds_frame(self) -> bool:
+        """Not so if the anchors' frame comes from a survey that nothing ties to the site."""
+        true_m = self.true_receivers_m()
+        agreeing = [
+            place for node, place in self.receivers_m().items() if math.dist(place, true_m[node]) < SAME_PLACE_M
+        ]
+        return len(agreeing) >= min(3, len(true_m)) and (not self.surveys() or not on_one_line(np.array(agreeing)))
+
+    def target_heights_m(self) -> dict[str, float]:
+        return {mover.id: mover.height_m for mover in self.movers()} | {
+            robot.id: robot.height_m for robot in self.robot
+        }
+
+    def limits(self, robot: Robot) -> Limits:
+        """Unless the site has an area, a robot stays near the box round the anchors."""
+        margin_m = 0.0 if self.site.area else AREA_MARGIN_M
+        xs_m, ys_m = zip(*(self.site.area or [node.position_m[:2] for node in self.anchor]), strict=True)
+        low_m, high_m = (
+            complex(min(xs_m) - margin_m, min(ys_m) - margin_m),
+            complex(max(xs_m) + margin_m, max(ys_m) + margin_m),
+        )
+        return Limits(low_m, high_m, robot.speed_mps, robot.stale_s, robot.most_sigma_m)

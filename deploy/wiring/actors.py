@@ -1,0 +1,276 @@
+"""Builds a site's actors, each with its bus, clock and devices."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+
+from dopplernet.broker.actor import Actor, Runtime
+from dopplernet.broker.messages import Fix
+from dopplernet.broker.recording.files import Header
+from dopplernet.broker.recording.scenery import Scenery
+from dopplernet.broker.time.clock import Clock
+from dopplernet.broker.transport.address import Broker, make_bus
+from dopplernet.broker.transport.bus import Impairment
+from dopplernet.broker.transport.credential import Credential
+from dopplernet.deploy.site.device_settings import deadline_s, duty_of, jobs_of
+from dopplernet.deploy.site.policies import make_policy
+from dopplernet.deploy.site.schema import Node, Site
+from dopplernet.deploy.wiring.equipment import equip
+from dopplernet.deploy.wiring.gateway import build_gateway, scenery_of
+from dopplernet.deploy.wiring.inlet import build_inlet
+from dopplernet.deploy.wiring.playback import Playback
+from dopplernet.deploy.wiring.world import build_world
+from dopplernet.estimator.records import Start
+from dopplernet.estimator.scheduling.coverage import Coverage
+from dopplernet.estimator.scheduling.planner import Licence, Planner
+from dopplernet.estimator.tracking.tracker import Tracker
+from dopplernet.hardware.drivers.driver import Job
+from dopplernet.hardware.protocols import SpeedSensor
+from dopplernet.nodes.anchor import Anchor
+from dopplernet.nodes.assistant import Assistant
+from dopplernet.nodes.estimator import Estimator
+from dopplernet.nodes.player import Player
+from dopplernet.nodes.radar import FOLLOWING_S, Radar
+from dopplernet.nodes.recorder import Recorder
+from dopplernet.nodes.robot import Mission, Robot
+from dopplernet.nodes.scheduler import Scheduler, Timing
+from dopplernet.nodes.tag import Tag
+
+# Rounds of one target. This holds any one message to the inlet of four or more readings a round.
+LIVE_BACKLOG = 256
+
+Devices = Literal["real", "simulated", "emulated"]
+
+
+class Member(NamedTuple):
+    id: str
+    role: str
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run of a site: all that any of its processes needs to build its actor."""
+
+    site: Site
+    recording: Path | None
+    seed: int = 0
+    # What becomes of the nodes that name a device. The others are always emulated.
+    devices: Devices = "emulated"
+    # On one machine, all count time from the run's start. In a fleet, the world too must sync with the scheduler.
+    shares_clock: bool = True
+    playback: Playback | None = None
+    state_folder: Path | None = None  # for what must outlast a reboot
+
+    def for_member(self, member: Member) -> Run:
+        """Without the rows of a log that are other nodes' to play."""
+        return replace(self, playback=self.playback.for_node(member.id)) if self.playback else self
+
+    def has_world(self) -> bool:
+        return self.playback is None and (self.devices != "real" or self.site.has_emulated_nodes())
+
+    def clock(self) -> Clock:
+        """One that shows site time, once its origin is set."""
+        return self.playback.clock() if self.playback else Clock()
+
+    def target_heights_m(self) -> Mapping[str, float]:
+        return self.playback.heights_m if self.playback else self.site.target_heights_m()
+
+    def describe_devices(self) -> str:
+        if self.playback is not None:
+            return "readings from a log"
+        if self.site.inlet and not self.has_world() and not any(node.device for _, node in self.site.equipped()):
+            return "readings from the inlet"
+        if self.devices == "emulated" or not any(node.device for _, node in self.site.equipped()):
+            return "emulated devices"
+        return f"{self.devices}{' and emulated' * self.site.has_emulated_nodes()} devices"
+
+    def members(self) -> list[Member]:
+        """In order of starting. They stop in reverse, so that the recorder sees it all."""
+        return [Member(node.id, role) for role, node in self._running()]
+
+    def scenery(self) -> Scenery:
+        scenery = scenery_of(self.site, self._running(), self.describe_devices(), has_world=self.has_world())
+        if self.playback is None:
+            return scenery
+        return msgspec.structs.replace(scenery, targets=tuple(self.playback.heights_m), speed=self.playback.speed)
+
+    def _running(self) -> list[tuple[str, Node]]:
+        """On virtual time there are no sockets, and so no gateway and no inlet."""
+        left_out = ("gateway", "inlet") if self.devices == "emulated" else ()
+        recorder, *others = (one for one in self.site.nodes() if one[0] not in left_out)
+        return [*[recorder] * (self.recording is not None), *[("world", Node(id="world"))] * self.has_world(), *others]
+
+
+def build(
+    run: Run, member: Member, broker: Broker, *, restarted: bool = False, credential: Credential | None = None
+) -> Actor:
+    """The member's actor, not yet connected. Its clock's origin is for the caller to set."""
+    site = run.site
+    runtime = _runtime(run, member, broker, credential)
+    node = next((node for _, node in site.equipped() if node.id == member.id), None)
+    if node is not None and run.playback is not None:
+        return Player(runtime, run.playback.readings.get(member.id, ()), restarted=restarted)
+    devices = (
+        equip(runtime, site, node, emulate=run.devices == "emulated", shares_clock=run.shares_clock) if node else {}
+    )
+    match member.role:
+        case "anchor":
+            receiver = next(iter(devices.values()), None)
+            return Anchor(runtime, receiver, _surveyor(runtime, site) if site.surveys() else None)
+        case "assistant":
+            return Assistant(runtime, devices["carrier"])
+        case "radar":
+            return _radar(runtime, site, devices["radar"])
+        case "tag":
+            return _tag(runtime, run, devices, restarted)
+        case "robot":
+            return _robot(runtime, run, devices, restarted)
+        case "scheduler":
+            return _scheduler(runtime, run, restarted)
+        case "estimator":
+            peers = [node.id for node in site.estimator if node.id != member.id]
+            return Estimator(
+                runtime,
+                partial(_tracker, run),
+                nodes_m=site.receivers_m(),
+                peers=peers,
+                deadline_s=deadline_s(site),
+                radar_target=site.radar_target(),
+                max_external=len(run.playback.heights_m) if run.playback else run.scenery().max_unlisted,
+                # A live fix must be fresh. A played log can wait.
+                max_backlog=math.inf if run.playback else LIVE_BACKLOG,
+            )
+        case "inlet":
+            return build_inlet(runtime, site, credential)
+        case "recorder" if run.recording:
+            return Recorder(runtime, run.recording, _header(run), site.recorder.most_mb * 2**20)
+        case "gateway":
+            return build_gateway(runtime, site, run.scenery(), credential)
+        case "world":
+            return build_world(runtime, site, run.seed, simulates_devices=run.devices == "simulated")
+    raise ValueError(f"there is no role {member.role!r}")
+
+
+def _runtime(run: Run, member: Member, broker: Broker, credential: Credential | None) -> Runtime:
+    emulation = run.site.emulation
+    # Site time is the scheduler's clock. The world shares it, so that truth and fixes can be compared.
+    is_reference = member.role == "scheduler" or (member.role == "world" and run.shares_clock)
+    is_reference |= run.playback is not None  # a log's rows are on one clock already
+    clock = run.clock()
+    if run.has_world() and run.shares_clock and not is_reference:
+        draws = random.Random(f"{run.seed}/clock/{member.id}")
+        clock.offset_s = draws.uniform(-1, 1) * emulation.clock_offset_s
+        clock.drift = draws.uniform(-1, 1) * emulation.clock_drift_ppm * 1e-6
+    # A run is scored from its recording, which must show what the nodes did and not what the recorder missed.
+    loss = 0.0 if member.role == "recorder" else emulation.loss
+    impairment = Impairment(loss, emulation.delay_s, emulation.jitter_s, run.seed)
+    return Runtime(
+        make_bus(broker, run.site.site.name, member.id, impairment, credential), clock, is_reference=is_reference
+    )
+
+
+def _tag(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool) -> Tag:
+    tag = next(tag for tag in run.site.tag if tag.id == runtime.node)
+    start = tag.start
+    if not (tag.device and run.devices == "real"):
+        start = tag.route[0] if run.shares_clock and run.site.shares_the_worlds_frame() else None
+    # By a restart it has left its start.
+    start_m = (start[0], start[1]) if start and not restarted else None
+    return Tag(runtime, devices.get("carrier"), devices.get("motion"), start_m, devices.get("ranger"))
+
+
+def _robot(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool) -> Robot:
+    """After a restart it knows neither its place nor how far it had got, so it waits for an order."""
+    site, stop_mark = run.site, run.state_folder and run.state_folder / "stopped"
+    restarted |= stop_mark is not None and stop_mark.exists()
+    own = next(robot for robot in site.robot if robot.id == runtime.node)
+    start = Start(own.start[0], own.start[1]) if own.start and not restarted else None
+    waypoints_m = [complex(*point_m) for point_m in own.waypoints if not restarted]
+    return Robot(
+        runtime,
+        devices["carrier"],
+        devices["base"],
+        Mission(own.pilot, start, waypoints_m, site.limits(own), stop_mark),
+        anchors_m={node.id: (*node.position_m[:2], node.position_m[2] - own.height_m) for node in site.anchor},
+        wavelength_m=site.site.wave_speed_mps / site.site.carrier_hz,
+        deadline_s=deadline_s(site),
+    )
+
+
+def _surveyor(runtime: Runtime, site: Site) -> Actor:
+    from dopplernet.nodes.surveyor import Surveyor  # it needs scipy, which other anchors can do without
+
+    heights_m = {node.id: node.position_m[2] for node in site.anchor}
+    return Surveyor(runtime, heights_m, site.target_heights_m(), site.references())
+
+
+def _radar(runtime: Runtime, site: Site, sensor: SpeedSensor) -> Radar:
+    own = next(node for node in site.radar if node.id == runtime.node)
+
+    def is_near(fix: Fix) -> bool:
+        margin_m = 3 * fix.sigma_m + FOLLOWING_S * math.hypot(fix.vx_mps, fix.vy_mps)
+        return math.dist(own.position[:2], (fix.x_m, fix.y_m)) < own.range_m + margin_m
+
+    return Radar(runtime, sensor, site.radar_target() or "", site.schedule.radar_period_s, len(site.radar), is_near)
+
+
+def _scheduler(runtime: Runtime, run: Run, restarted: bool) -> Scheduler:
+    site = run.site
+    schedule, anchors = site.schedule, [node for node in site.anchor if jobs_of(node)]
+    coverage = Coverage(
+        {node.id: node.position_m for node in anchors},
+        {node.id for node in anchors if "iq" in jobs_of(node)},
+        {node.id: node.position_m[:2] for node in site.assistant},
+        schedule.reach_m or site.emulation.radio_range_m,
+        schedule.receivers,
+    )
+    licences = {node.id: Licence(1.0, node.power_dbm, duty_of(site, node)) for node in site.assistant}
+    licences |= {node.id: Licence(node.weight, node.power_dbm, duty_of(site, node)) for node in site.mobiles()}
+    return Scheduler(
+        runtime,
+        Planner(make_policy(schedule.policy), coverage, licences, schedule.window_s, run.seed),
+        timing=Timing(schedule.window_s, schedule.guard_s, deadline_s(site)),
+        carrier_hz=site.site.carrier_hz,
+        anchors=[node.id for node in anchors],
+        assistants=[node.id for node in site.assistant],
+        restarted=restarted,
+        inherits_time=not run.shares_clock,
+    )
+
+
+def _tracker(run: Run, nodes_m: Mapping[str, Sequence[float]]) -> Tracker:
+    site = run.site
+    tracker = Tracker(
+        nodes_m,
+        filter_name=site.tracking.filter,
+        carrier_hz=site.site.carrier_hz,
+        wave_speed_mps=site.site.wave_speed_mps,
+        height_m=site.inlet.height_m if site.inlet else 0.0,
+        target_heights_m=run.target_heights_m(),
+    )
+    for target, start in run.playback.starts if run.playback else ():
+        tracker.place(target, start)
+    return tracker
+
+
+def _header(run: Run) -> Header:
+    about, nodes_m, inlet = run.site.site, run.site.receivers_m(), run.site.inlet
+    heights_m = {node: z_m for node, (x_m, _, z_m) in nodes_m.items() if math.isnan(x_m)}
+    return Header(
+        about.name,
+        about.carrier_hz,
+        about.wave_speed_mps,
+        nodes_m={node: place for node, place in nodes_m.items() if node not in heights_m},
+        target_heights_m=dict(run.target_heights_m()),
+        unsurveyed_heights_m=heights_m,
+        scenery=run.scenery(),
+        height_m=inlet.height_m if inlet else 0.0,
+    )

@@ -1,0 +1,91 @@
+"""A log that is played through a site, in place of its devices."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import msgspec
+
+from dopplernet.broker.messages import INSTANT_S, Reading
+from dopplernet.broker.time.clock import Clock
+from dopplernet.deploy.site.schema import Anchor, Node, Site
+from dopplernet.estimator import records
+
+# Real time between the run's start and the log's, in which each node takes up its work.
+LEAD_S = 0.5
+
+
+@dataclass(frozen=True)
+class Playback:
+    """Site time is the log's own clock, and runs at `speed` times real time."""
+
+    readings: Mapping[str, Sequence[Reading]]  # by node, in order of time
+    heights_m: Mapping[str, float]  # of each target
+    starts: Sequence[tuple[str, records.Start]]
+    first_s: float
+    lasts_s: Mapping[str, float]  # of each target
+    speed: float
+
+    @classmethod
+    def of(
+        cls,
+        rows: Iterable[records.Reading],
+        heights_m: Mapping[str, float],
+        starts: Iterable[tuple[str, records.Start]],
+        speed: float,
+    ) -> Playback:
+        rows, readings, firsts_s = sorted(set(rows)), defaultdict(list), dict[str, float]()
+        sizes = Counter((row.time_s, row.target) for row in rows)
+        for time_s, target, node, kind, value in rows:
+            firsts_s.setdefault(target, time_s)
+            size = sizes[time_s, target]
+            readings[node].append(Reading(node, target, kind, value, time_s, INSTANT_S, size, external=True))
+        # With its time, a start is still true for an estimator that first sees the target later.
+        dated = [
+            (target, replace(start, time_s=firsts_s[target]) if start.time_s is None else start)
+            for target, start in starts
+            if target in firsts_s
+        ]
+        lasts_s = {target: time_s for time_s, target in sizes}
+        return cls(dict(readings), heights_m, dated, rows[0].time_s, lasts_s, speed)
+
+    @property
+    def length_s(self) -> float:
+        return max(self.lasts_s.values()) - self.first_s
+
+    def clock(self) -> Clock:
+        return Clock(offset_s=self.first_s - LEAD_S * self.speed, drift=self.speed - 1)
+
+    def real_time_s(self) -> float:
+        """From the run's start until all has been played."""
+        return LEAD_S + self.length_s / self.speed
+
+    def log_time_s(self, real_time_s: float) -> float:
+        return min(max(real_time_s - LEAD_S, 0.0) * self.speed, self.length_s)
+
+    def rounds_within(self, log_time_s: float) -> int:
+        rounds = {(reading.time_s, reading.target) for own in self.readings.values() for reading in own}
+        return sum(time_s - self.first_s <= log_time_s + INSTANT_S for time_s, _ in rounds)
+
+    def for_node(self, node: str) -> Playback:
+        return replace(self, readings={node: self.readings.get(node, ())})
+
+
+def played_site(site: Site, nodes_m: Mapping[str, tuple[float, float, float]]) -> Site:
+    """The site with these nodes, and with nothing that measures or moves by itself."""
+    radars = tuple(msgspec.structs.replace(node, device=[]) for node in site.radar)
+    others = (node for node in nodes_m if all(node != radar.id for radar in radars))
+    return msgspec.structs.replace(
+        site,
+        anchor=tuple(Anchor(id=node, position=list(nodes_m[node]), receiver="none") for node in others),
+        radar=radars,
+        estimator=site.estimator or (Node(id="estimator"),),
+        assistant=(),
+        tape=(),
+        tag=(),
+        robot=(),
+        target=None,
+        inlet=None,
+    )

@@ -1,0 +1,96 @@
+"""Builds the emulated world that a site file describes."""
+
+from __future__ import annotations
+
+import cmath
+import math
+import random
+import statistics
+
+from dopplernet.broker.actor import Runtime
+from dopplernet.deploy.site.schema import Mover, Radar, Robot, Site
+from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
+from dopplernet.hardware.emulated.air import Air, Radio
+from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
+from dopplernet.hardware.emulated.radio_samples import Wall
+from dopplernet.hardware.emulated.ranging import Ranging
+from dopplernet.hardware.emulated.route import Body, Route, standing_at
+from dopplernet.hardware.emulated.rover import Rover
+from dopplernet.hardware.emulated.scene import Scene
+from dopplernet.hardware.emulated.world import World
+
+WALL_BEHIND_M = 5.0
+
+
+def build_world(runtime: Runtime, site: Site, seed: int, *, simulates_devices: bool) -> World:
+    scene = build_scene(site, seed)
+    if simulates_devices:
+        from dopplernet.deploy.wiring.simulators import simulators  # most runs need none of them
+
+        for simulator in simulators(site, scene, runtime.clock, seed):
+            runtime.attach(simulator.serve)
+    return World(runtime, scene, from_samples=site.emulation.depth == "samples")
+
+
+def build_scene(site: Site, seed: int) -> Scene:
+    emulation = site.emulation
+    radio = Radio(
+        wave_speed_mps=site.site.wave_speed_mps,
+        noise_hz=emulation.noise_hz,
+        crystal_error_hz=emulation.crystal_error_hz,
+        crystal_walk_hz=emulation.crystal_walk_hz,
+        range_m=emulation.radio_range_m,
+    )
+    radars = {
+        radar.id: RadarPhysics(
+            beam_of(site, radar),
+            radar.least_speed_mps,
+            radar.most_speed_mps,
+            emulation.radar_noise_mps,
+            emulation.radar_false_alarms,
+            SPEED_OF_LIGHT_MPS / radar.carrier_hz,
+        )
+        for radar in site.radar
+    }
+    ranging = Ranging(
+        anchors_m={node.id: node.true_position_m for node in site.anchor},
+        reach_m=emulation.range_reach_m,
+        noise_m=emulation.range_noise_m,
+        scale=emulation.range_scale,
+        offset_m=emulation.range_offset_m,
+        echo_share=emulation.range_echoes,
+    )
+    fixed_m = site.true_receivers_m() | {node.id: node.position_m for node in site.assistant}
+    routes: dict[str, Body] = {
+        mover.id: Route(mover.route, *paces(mover), mover.height_m) for mover in site.movers() if mover.route
+    }
+    routes |= {robot.id: _rover(site, robot, robot.start, seed) for robot in site.robot if robot.start}
+    bodies = {node: standing_at(position_m) for node, position_m in fixed_m.items()} | routes
+    wall = Wall(min(y_m for _, y_m, _ in fixed_m.values()) - WALL_BEHIND_M, emulation.reflection)
+    return Scene(routes, Air(radio, bodies, {node.id for node in site.assistant}, seed), radars, ranging, wall, seed)
+
+
+def _rover(site: Site, robot: Robot, start_m: list[float], seed: int) -> Rover:
+    """The papers' pilots begin facing their first waypoint. The default may face anywhere."""
+    draws = random.Random(f"{seed}/rover/{robot.id}")
+    heading_rad = draws.uniform(-math.pi, math.pi)
+    if robot.heading_deg is not None:
+        heading_rad = math.radians(robot.heading_deg)
+    elif robot.pilot != "auto":
+        heading_rad = cmath.phase(complex(*next(iter(robot.waypoints), start_m)) - complex(*start_m))
+    return Rover((start_m[0], start_m[1], robot.height_m), heading_rad, site.emulation.obstacles, draws)
+
+
+def paces(mover: Mover) -> tuple[list[float], list[float]]:
+    """Its legs' speeds and the pauses after them."""
+    speeds_mps, pauses_s = (one if isinstance(one, list) else [one] for one in (mover.speed_mps, mover.pause_s))
+    return speeds_mps, pauses_s
+
+
+def beam_of(site: Site, radar: Radar) -> Beam:
+    if radar.heading_deg is None:
+        dx_m, dy_m = (statistics.fmean(o.position[axis] for o in site.radar) - radar.position[axis] for axis in (0, 1))
+        heading_rad = math.atan2(dy_m, dx_m)
+    else:
+        heading_rad = math.radians(radar.heading_deg)
+    return Beam(radar.position_m, heading_rad, math.radians(radar.beam_deg), radar.range_m)

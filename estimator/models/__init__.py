@@ -1,0 +1,1 @@
+"""What a node measures of a target, how targets move, and the accuracy that this allows."""

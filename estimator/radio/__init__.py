@@ -1,0 +1,1 @@
+"""How transmitters are tuned, and what the law allows them."""

@@ -1,0 +1,1 @@
+"""One anchor's part in a survey that has no centre."""

@@ -1,0 +1,1 @@
+"""The steps by which one set of ranges becomes a map."""

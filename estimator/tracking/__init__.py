@@ -1,0 +1,1 @@
+"""From rounds of readings to fixes: the `Tracker`, the default filter `auto`, and the papers' filters."""

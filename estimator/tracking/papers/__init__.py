@@ -1,0 +1,1 @@
+"""The papers' own filters, which the default is measured against."""

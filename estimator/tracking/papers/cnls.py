@@ -1,0 +1,69 @@
+"""Non-linear least squares, with the position held inside a disk by a logarithmic barrier.
+
+It minimises  |e(x)|^2 / 2 - log(r - d),  where e is the misfit of the readings and d is the distance from the
+disk's centre. With u the unit vector from the centre, the barrier has
+
+    gradient  u / (r - d)        Hessian  u u' / (r - d)^2 + (I - u u') / (d (r - d)).
+
+The barrier is a cone at the centre, where the search starts, so d is rounded off by a centimetre there.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dopplernet.estimator.models.measurement import POSITION
+from dopplernet.estimator.records import Array
+
+# Gives (measured - expected) and the Jacobian of expected, both scaled by the noise.
+Misfit = Callable[[Array], tuple[Array, Array]]
+
+ROUNDING_M = 0.01
+MOST_STEPS = 15
+MOST_HALVINGS = 12
+SETTLED = 1e-4
+
+
+def barrier(offset_m: Array, radius_m: float) -> tuple[float, Array, Array]:
+    """The barrier's value, gradient and Hessian at an offset from the centre. Infinite outside the disk."""
+    distance_m = math.sqrt(offset_m @ offset_m + ROUNDING_M**2)
+    room_m = radius_m - distance_m
+    if room_m <= 0:
+        return math.inf, np.zeros(2), np.zeros((2, 2))
+    outward = offset_m / distance_m
+    radial = np.outer(outward, outward)
+    hessian = radial / room_m**2 + (np.eye(2) - radial) / (distance_m * room_m)
+    return -math.log(room_m), outward / room_m, hessian
+
+
+def solve_in_disk(misfit: Misfit, start: Array, radius_m: float) -> Array:
+    """The state that fits best within `radius_m` of the start, by Gauss-Newton with step halving."""
+
+    def expand(state: Array) -> tuple[float, Array, Array]:
+        penalty, slope, curvature = barrier(state[POSITION] - start[POSITION], radius_m)
+        error, J = misfit(state)
+        gradient, hessian = -J.T @ error, J.T @ J
+        gradient[POSITION] += slope
+        hessian[POSITION, POSITION] += curvature
+        return float(error @ error) / 2 + penalty, gradient, hessian
+
+    state = start
+    cost, gradient, hessian = expand(state)
+    for _ in range(MOST_STEPS):
+        # Least squares, because receivers on one line leave the Hessian singular.
+        step = -np.linalg.lstsq(hessian, gradient, rcond=1e-10)[0]
+        for _ in range(MOST_HALVINGS):
+            trial = expand(state + step)
+            if trial[0] < cost:
+                break
+            step /= 2
+        else:
+            break
+        state, gain = state + step, cost - trial[0]
+        cost, gradient, hessian = trial
+        if gain < SETTLED:
+            break
+    return state

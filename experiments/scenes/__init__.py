@@ -1,0 +1,1 @@
+"""Made-up readings and samples with a known truth."""

@@ -1,0 +1,64 @@
+"""A fix in the forms that other programs take."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from datetime import UTC, datetime
+from typing import Any
+
+from dopplernet.broker.messages import Crossing, Fix
+from dopplernet.broker.recording.scenery import Scenery
+from dopplernet.formats.geography import east_north, longitude_latitude
+
+
+def fix_row(fix: Fix) -> dict[str, Any]:
+    """With the fixes table's keys."""
+    numbers = {"x": fix.x_m, "y": fix.y_m, "vx": fix.vx_mps, "vy": fix.vy_mps, "sigma": fix.sigma_m}
+    return {
+        "time": round(fix.time_s, 6),
+        "target": fix.target,
+        **{key: round(n, 4) for key, n in numbers.items()},
+        "status": fix.status,
+    }
+
+
+def event_row(event: Crossing) -> dict[str, Any]:
+    return {"time": round(event.time_s, 6), "target": event.target, "zone": event.zone, "event": event.event}
+
+
+def on_earth(scenery: Scenery, x_m: float, y_m: float) -> tuple[float, float] | None:
+    """Longitude and latitude."""
+    return scenery.origin_deg and longitude_latitude(x_m, y_m, scenery.origin_deg, scenery.x_bearing_deg)
+
+
+def plain(fix: Fix, scenery: Scenery, zones: list[str]) -> dict[str, Any]:
+    """The keys of its place on Earth are those that Home Assistant looks for."""
+    row = fix_row(fix) | {"zones": zones}
+    if (place := on_earth(scenery, fix.x_m, fix.y_m)) is None:
+        return row
+    return row | {"longitude": place[0], "latitude": place[1], "gps_accuracy": row["sigma"]}
+
+
+def omlox(fix: Fix, scenery: Scenery, epoch_s: float | None = None) -> dict[str, Any]:
+    """An omlox 2.0 `Location`. `epoch_s` is the Unix time of the fix, where that is known."""
+    place = on_earth(scenery, fix.x_m, fix.y_m)
+    location = {
+        "position": {"type": "Point", "coordinates": list(place or (round(fix.x_m, 4), round(fix.y_m, 4)))},
+        "source": scenery.name,
+        "provider_type": "unknown",  # the standard has no type for Doppler or radar
+        "provider_id": fix.target,
+        "crs": "EPSG:4326" if place else "local",
+        "accuracy": round(fix.sigma_m, 4),
+        "speed": round(math.hypot(fix.vx_mps, fix.vy_mps), 4),
+        "properties": {"status": fix.status, "site_time_s": round(fix.time_s, 6)},
+    }
+    if place and location["speed"]:
+        location["course"] = (
+            round(90 - math.degrees(cmath.phase(east_north(fix.vx_mps, fix.vy_mps, scenery.x_bearing_deg))), 1) % 360
+        )
+    if epoch_s is not None:
+        location["timestamp_generated"] = (
+            datetime.fromtimestamp(epoch_s, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        )
+    return location

@@ -1,0 +1,93 @@
+"""An MCAP file of JSON messages with JSON schemas, which Foxglove opens. It cannot read msgpack."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable, Iterator
+from typing import IO, Any
+
+from mcap.writer import Writer
+
+from dopplernet.broker.codec import Envelope
+from dopplernet.broker.messages import Crossing, Fix, Health, Message, Reading, Truth
+from dopplernet.broker.recording.scenery import Scenery
+from dopplernet.formats import fix_json
+
+Row = dict[str, Any]
+
+
+def write_foxglove(file: IO[bytes], scenery: Scenery, messages: Iterable[tuple[float, Envelope]]) -> None:
+    writer, schemas, channels = Writer(file), dict[str, int](), dict[str, int]()
+    writer.start(library="dopplernet")
+    for time_s, envelope in messages:
+        for topic, name, row in _rows(envelope.body, scenery):
+            if name not in schemas:
+                schemas[name] = writer.register_schema(name, "jsonschema", json.dumps(_schema(row)).encode())
+            if topic not in channels:
+                channels[topic] = writer.register_channel(topic, "json", schemas[name])
+            writer.add_message(channels[topic], round(time_s * 1e9), json.dumps(row).encode(), round(time_s * 1e9))
+    writer.finish()  # type: ignore[no-untyped-call]
+
+
+def _schema(value: object) -> Row:
+    """Plain types only, since Foxglove follows no references and takes no unions."""
+    if isinstance(value, dict):
+        return {"type": "object", "properties": {key: _schema(item) for key, item in value.items()}}
+    if isinstance(value, list):
+        return {"type": "array", "items": _schema(value[0])}
+    return {"type": {str: "string", bool: "boolean", int: "integer", float: "number"}[type(value)]}
+
+
+def _rows(message: Message, scenery: Scenery) -> Iterator[tuple[str, str, Row]]:
+    """Each with its topic and its schema's name. Foxglove's own schemas show in its 3D and map panels."""
+    match message:
+        case Fix():
+            yield f"/{message.target}/fix", "dopplernet.Fix", fix_json.fix_row(message)
+            yield (
+                f"/{message.target}/pose",
+                "foxglove.PoseInFrame",
+                _pose(message.time_s, message.x_m, message.y_m, message.vx_mps, message.vy_mps),
+            )
+            if place := fix_json.on_earth(scenery, message.x_m, message.y_m):
+                variance_m2 = message.sigma_m**2 / 2
+                covariance = {
+                    "position_covariance": [variance_m2, 0.0, 0.0, 0.0, variance_m2, 0.0, 0.0, 0.0, 0.0],
+                    "position_covariance_type": 1,
+                }
+                row = (
+                    _stamped(message.time_s)
+                    | {"latitude": place[1], "longitude": place[0], "altitude": 0.0}
+                    | covariance
+                )
+                yield f"/{message.target}/location", "foxglove.LocationFix", row
+        case Truth() if scenery.shows_truth:
+            for pose in message.poses:
+                yield (
+                    f"/{pose.target}/truth",
+                    "foxglove.PoseInFrame",
+                    _pose(message.time_s, pose.x_m, pose.y_m, pose.vx_mps, pose.vy_mps),
+                )
+        case Reading() if message.value is not None:
+            row = {"time": message.time_s, "target": message.target, "kind": message.kind, "value": message.value}
+            yield f"/{message.node}/reading", "dopplernet.Reading", row
+        case Health():
+            row = {
+                "state": message.state,
+                "clock_offset_s": message.clock_offset_s,
+                "warnings": ". ".join(message.warnings),
+            }
+            yield f"/{message.node}/health", "dopplernet.Health", row
+        case Crossing():
+            yield f"/{message.target}/zone", "dopplernet.ZoneEvent", fix_json.event_row(message)
+
+
+def _stamped(time_s: float) -> Row:
+    seconds, nanoseconds = divmod(max(0, round(time_s * 1e9)), 10**9)
+    return {"timestamp": {"sec": seconds, "nsec": nanoseconds}, "frame_id": "site"}
+
+
+def _pose(time_s: float, x_m: float, y_m: float, vx_mps: float, vy_mps: float) -> Row:
+    half_rad = math.atan2(vy_mps, vx_mps) / 2
+    orientation = {"x": 0.0, "y": 0.0, "z": math.sin(half_rad), "w": math.cos(half_rad)}
+    return _stamped(time_s) | {"pose": {"position": {"x": x_m, "y": y_m, "z": 0.0}, "orientation": orientation}}

@@ -1,0 +1,113 @@
+"""Writes files that are whole or not there."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import fcntl
+import itertools
+import json
+import logging
+import math
+import os
+import secrets
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+from dopplernet.formats.table_reader import FORMULA_STARTS
+from dopplernet.formats.text import InputError
+
+log = logging.getLogger(__name__)
+
+Cell = str | float
+PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def check_output(path: Path | None, inputs: Iterable[Path | None]) -> None:
+    """Refuse a bad output path before the work is done, not after."""
+    if path is None:
+        return
+    if path.is_dir() or not path.absolute().parent.is_dir():
+        raise InputError(f"{path}: cannot write a file there; name one in a folder that exists")
+    if path.is_file() and any(given and given.exists() and path.samefile(given) for given in inputs):
+        raise InputError(f"{path}: this is also an input, and would be overwritten; name another output")
+
+
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in PICTURE_SUFFIXES:
+        raise InputError(f"{path}: a picture's name must end in one of {', '.join(PICTURE_SUFFIXES)}")
+
+
+@contextlib.contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` once all went well."""
+    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+        yield path
+        return
+    final = path.resolve()
+    partial = final.with_name(f".{secrets.token_hex(4)}.partial{final.suffix}")
+    try:
+        yield partial
+        partial.replace(final)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it ({error.strerror}); choose another place") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def locked_folder(out: Path) -> Iterator[None]:
+    """Makes the folder, and keeps other commands out of it."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise InputError(f"{out}: cannot write there ({error.strerror}); give --out another folder") from error
+    lock = os.open(out, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{out}: another run is writing there; give --out another folder") from None
+        yield
+    finally:
+        os.close(lock)
+
+
+def move_aside(out: Path, paths: Iterable[Path]) -> None:
+    """Those that exist go to a new folder in `out`."""
+    if earlier := [path for path in paths if path.exists()]:
+        aside = next(path for number in itertools.count(1) if not (path := out / f"earlier-{number}").exists())
+        aside.mkdir()
+        for path in earlier:
+            path.rename(aside / path.name)
+        log.warning("moved the files of an earlier run to %s", aside)
+
+
+def write_json(path: Path, value: object) -> None:
+    with whole_file(path) as partial:
+        partial.write_text(json.dumps(value, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def write_table(path: Path | None, columns: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
+    if path is None:
+        _write_rows(sys.stdout, columns, rows)
+        sys.stdout.flush()
+    else:
+        with whole_file(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+            _write_rows(file, columns, rows)
+
+
+def _write_rows(file: TextIO, columns: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(_spell, columns))
+    writer.writerows(map(_spell, row) for row in rows)
+
+
+def _spell(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return "'" + cell if cell.startswith(FORMULA_STARTS) else cell  # or a spreadsheet would run it
+    return "" if math.isnan(cell) else f"{cell:z.6f}".rstrip("0").rstrip(".")

@@ -1,0 +1,173 @@
+"""Files of raw samples, read as a stream: WAV, SigMF, and bare samples such as those of `rtl_sdr`."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import logging
+import math
+import re
+import struct
+import sys
+import tarfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from dopplernet.estimator.signal.tones import Samples
+from dopplernet.formats.text import InputError, read_text
+
+log = logging.getLogger(__name__)
+
+SUFFIXES = {".cu8": "cu8", ".cs8": "ci8", ".cs16": "ci16_le", ".cf32": "cf32_le", ".cfile": "cf32_le"}
+MOST_METADATA_BYTES = 64 << 20
+_DATATYPE = re.compile(r"([cr])(?:([iu])(8)(?:_[lb]e)?|([iuf])(16|24|32|64)_([lb])e)")
+_WAV_TYPES = {
+    (1, 8): "u8",
+    (1, 16): "i16_le",
+    (1, 24): "i24_le",
+    (1, 32): "i32_le",
+    (3, 32): "f32_le",
+    (3, 64): "f64_le",
+}
+_WAV_EXTENSIBLE = 0xFFFE
+
+
+@dataclass(frozen=True)
+class SampleFile:
+    path: Path
+    stream: IO[bytes]
+    datatype: str
+    rate_hz: float | None = None
+    carrier_hz: float | None = None
+    most_bytes: float = math.inf
+
+    def __post_init__(self) -> None:
+        if not _DATATYPE.fullmatch(self.datatype) or "f24" in self.datatype:
+            raise InputError(
+                f"{self.path}: the format {self.datatype!r} is not known; use one like cu8, ci16_le, rf32_le"
+            )
+
+    @property
+    def is_iq(self) -> bool:
+        return self.datatype.startswith("c")
+
+    def windows(self, count: float) -> Iterator[tuple[int, Samples]]:
+        """Each whole window of about `count` samples, with the number of its first. They do not drift from `count`."""
+        bits = int(re.findall(r"\d+", self.datatype)[0])
+        frame_bytes, first, number = bits // 8 * (1 + self.is_iq), 0, 1
+        while (last := round(number * count)) * frame_bytes <= self.most_bytes:
+            if len(data := self.stream.read((last - first) * frame_bytes)) < (last - first) * frame_bytes:
+                if self.most_bytes < math.inf:
+                    log.warning("%s is cut off; all before that was read", self.path)
+                return
+            yield first, self._decode(data, bits)
+            first, number = last, number + 1
+
+    def _decode(self, data: bytes, bits: int) -> Samples:
+        kind, order = self.datatype[1], ">" if self.datatype.endswith("_be") else "<"
+        if bits == 24:  # a zero byte at the low end makes each a 32-bit number
+            low_end = (1, 0) if order == "<" else (0, 1)
+            data, bits = np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), low_end)).tobytes(), 32
+        raw = np.frombuffer(data, f"{order}{kind}{bits // 8}")
+        if kind == "f":  # in any unit, and perhaps damaged
+            with np.errstate(invalid="ignore"):
+                raw = np.nan_to_num(raw.astype(float), posinf=0, neginf=0)
+            values = (raw / (np.abs(raw).max() if np.abs(raw).max() > 1e6 else 1)).astype(np.float32)
+        else:
+            values = (raw.astype(np.float32) / np.float32(2 ** (bits - 1))) - np.float32(kind == "u")
+        return np.asarray(values.view(np.complex64) if self.is_iq else values)
+
+
+@contextlib.contextmanager
+def open_samples(path: Path, datatype: str | None) -> Iterator[SampleFile]:
+    """`datatype` is that of bare samples."""
+    suffix = path.suffix.lower()
+    with contextlib.ExitStack() as closing:
+        if suffix in (".sigmf-meta", ".sigmf-data") and not datatype:
+            yield _sigmf_pair(path, closing)
+            return
+        stream = sys.stdin.buffer if str(path) == "-" else _open(path, closing)
+        if datatype := datatype or SUFFIXES.get(suffix):
+            yield SampleFile(path, stream, datatype.lower())
+        else:
+            yield _sigmf_archive(path, stream) if suffix == ".sigmf" else _wav(path, stream)
+
+
+def _open(path: Path, closing: contextlib.ExitStack) -> IO[bytes]:
+    try:
+        return closing.enter_context(path.open("rb"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from error
+
+
+def _wav(path: Path, stream: IO[bytes]) -> SampleFile:
+    start, form = stream.read(12), b""
+    if start[:4] not in (b"RIFF", b"RF64") or start[8:] != b"WAVE":
+        raise InputError(f"{path}: this is neither WAV nor SigMF; if it holds bare samples, add --format, such as cu8")
+    while len(header := stream.read(8)) == 8:
+        name, size = struct.unpack("<4sI", header)
+        if name == b"data" and len(form) >= 16:
+            tag, channels, rate_hz, _, _, bits = struct.unpack_from("<HHIIHH", form)
+            tag = int.from_bytes(form[24:26], "little") if tag == _WAV_EXTENSIBLE else tag
+            if channels not in (1, 2) or (tag, bits) not in _WAV_TYPES:
+                raise InputError(f"{path}: it is compressed, or has {channels} channels; save it as mono or stereo PCM")
+            # A recorder that writes to a pipe, or was killed, leaves no true size.
+            most_bytes = size if 0 < size < 0x7FFF0000 else math.inf
+            return SampleFile(
+                path, stream, "rc"[channels - 1] + _WAV_TYPES[tag, bits], rate_hz or None, None, most_bytes
+            )
+        chunk = stream.read(min(size + size % 2, MOST_METADATA_BYTES))
+        form = chunk if name == b"fmt " else form
+    raise InputError(f"{path}: this WAV file has no samples, or is damaged; record or copy it again")
+
+
+def _sigmf_pair(path: Path, closing: contextlib.ExitStack) -> SampleFile:
+    meta = path.with_suffix(".sigmf-meta")
+    about, capture = _sigmf_fields(meta, read_text(meta))
+    data = meta.with_name(Path(str(about.get("core:dataset") or path.with_suffix(".sigmf-data"))).name or "-")
+    return _sigmf(meta, _open(data, closing), about, capture)
+
+
+def _sigmf_archive(path: Path, stream: IO[bytes]) -> SampleFile:
+    try:
+        archive = tarfile.TarFile(fileobj=stream)
+        members = {Path(member.name).suffix: member for member in reversed(archive.getmembers())}
+        meta, data = (archive.extractfile(members[suffix]) for suffix in (".sigmf-meta", ".sigmf-data"))
+        if meta is not None and data is not None:
+            text = meta.read(MOST_METADATA_BYTES).decode(errors="replace")
+            return replace(_sigmf(path, data, *_sigmf_fields(path, text)), most_bytes=members[".sigmf-data"].size)
+    except (tarfile.TarError, KeyError):
+        pass
+    raise InputError(f"{path}: this is no whole SigMF archive; give the .sigmf-meta file beside its .sigmf-data")
+
+
+def _sigmf_fields(path: Path, text: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    try:
+        meta = json.loads(text)
+        return dict(meta["global"]), dict((meta.get("captures") or [{}])[0])
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}; mend the JSON there") from error
+    except (LookupError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"{path}: SigMF metadata needs a 'global' table and a list of 'captures'; add them") from error
+
+
+def _sigmf(path: Path, stream: IO[bytes], about: dict[str, Any], capture: dict[str, Any]) -> SampleFile:
+    def number(fields: dict[str, Any], key: str) -> float | None:
+        if not (isinstance(value := fields.get(key) or 0, int | float) and 0 <= value < 1e12):
+            raise InputError(f"{path}: {key} is {value!r}; make it a plain number")
+        return value or None
+
+    if about.get("core:num_channels", 1) != 1:
+        raise InputError(f"{path}: core:num_channels is not 1; save one channel by itself")
+    stream.seek(int(number(capture, "core:header_bytes") or 0))
+    return SampleFile(
+        path,
+        stream,
+        str(about.get("core:datatype")),
+        number(about, "core:sample_rate"),
+        number(capture, "core:frequency"),
+    )

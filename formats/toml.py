@@ -1,0 +1,81 @@
+"""Checks a TOML table against a Struct, and words what is wrong in the file's own terms."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import inspect
+
+from dopplernet.formats.text import InputError, suggest
+
+T = TypeVar("T")
+
+_TYPE_WORDS = {
+    "`float | array`": "a number or a list of numbers",
+    "`str | object | array`": "a name in quotes, a table or a list",
+    "`int | null`": "a whole number",
+    "`str | null`": "text in quotes",
+    "`float | null`": "a number",
+    "`float`": "a number",
+    "`int`": "a whole number",
+    "`str`": "text in quotes",
+    "`array | null`": "a list",
+    "`array`": "a list",
+    "`object`": "a table",
+    "`bool`": "true or false",
+}
+
+
+def convert(table: dict[str, Any], kind: type[T]) -> T:
+    _check_keys(table, inspect.type_info(kind), "")
+    try:
+        return msgspec.convert(table, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(_in_words(str(error), table)) from error
+
+
+def _check_keys(value: object, kind: inspect.Type, where: str) -> None:
+    if isinstance(kind, inspect.UnionType):
+        kind = kind.types[0]
+    if isinstance(kind, inspect.StructType) and isinstance(value, list):
+        raise InputError(f"there is only one {where}; write [{where}]")
+    if isinstance(kind, inspect.VarTupleType) and isinstance(value, dict):
+        raise InputError(f"[{where}] is one of a list; write [[{where}]]")
+    if isinstance(kind, inspect.VarTupleType) and isinstance(value, list):
+        for index, item in enumerate(value):
+            _check_keys(item, kind.item_type, _entry_name(where, index, item))
+    elif isinstance(kind, inspect.StructType) and isinstance(value, dict):
+        fields = {field.name: field for field in kind.fields}
+        prefix = f"{where}: " if where else ""
+        for key, item in value.items():
+            if key not in fields:
+                raise InputError(f"{prefix}unknown key {key!r}; {suggest(key, fields) if fields else 'take it out'}")
+            _check_keys(item, fields[key].type, f"{where}.{key}".lstrip("."))
+        for field in kind.fields:
+            if field.required and field.name not in value:
+                raise InputError(f"{prefix}the key {field.name!r} is missing; add it")
+    elif isinstance(kind, inspect.LiteralType) and value not in kind.values:
+        raise InputError(f"{where} is {value!r}; use one of {', '.join(map(repr, kind.values))}")
+    elif isinstance(value, str) and "\0" in value:
+        raise InputError(f"{where} holds a NUL character; take it out")
+
+
+def _entry_name(section: str, index: int, entry: object) -> str:
+    name = entry.get("id", entry.get("name")) if isinstance(entry, dict) else None
+    return f"{section} {name!r}" if isinstance(name, str) else f"{section} number {index + 1}"
+
+
+def _in_words(complaint: str, table: dict[str, Any]) -> str:
+    """Turn "Expected `float`, got `str` - at `$.anchor[0].position[1]`" into the file's own terms."""
+    if not complaint.startswith("Expected "):
+        return complaint
+    what, _, path = complaint.partition(" - at `$.")
+    where = path.rstrip("`")
+    if entry := re.match(r"(\w+)\[(\d+)\]\.?(.*)", where):
+        section, index, key = entry[1], int(entry[2]), entry[3]
+        where = f"{_entry_name(section, index, table[section][index])}: {key}".rstrip(": ")
+    for name, words in _TYPE_WORDS.items():
+        what = what.replace(name, words)
+    return f"{where} must be {what.removeprefix('Expected ').replace(', got', ', not')}"

@@ -1,0 +1,91 @@
+"""A serial port on the event loop, and lines out of its bytes."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import errno
+import os
+import re
+import termios
+from collections.abc import AsyncIterator, Callable, Iterable
+from pathlib import Path
+from typing import TypeVar
+
+import serial
+
+from dopplernet.hardware.drivers.driver import DeviceError
+from dopplernet.hardware.drivers.support.diagnosis import is_mini_uart, opening
+from dopplernet.hardware.drivers.support.worker import Worker
+
+T = TypeVar("T")
+LONGEST_LINE = 1024
+
+
+class SerialPort:
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+
+    def write(self, data: bytes) -> None:
+        """Commands are short, so a port that cannot take one at once is stuck."""
+        with contextlib.suppress(BlockingIOError):
+            if os.write(self._descriptor, data) == len(data):
+                return
+        raise DeviceError("it takes no more commands; cycle its power")
+
+    async def read(self, within_s: float) -> bytes:
+        """What has come, or nothing if the time passes."""
+        loop, readable = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_reader(self._descriptor, readable.set)
+        timer = loop.call_later(within_s, readable.set)
+        try:
+            await readable.wait()
+        finally:
+            timer.cancel()
+            loop.remove_reader(self._descriptor)
+        with contextlib.suppress(BlockingIOError):
+            if data := os.read(self._descriptor, 4096):
+                return data
+            raise OSError(errno.EIO, "it was unplugged")
+        return b""
+
+    async def frames(self, parse: Callable[[bytes], Iterable[T]], within_s: float) -> AsyncIterator[T]:
+        """What `parse` makes of the bytes, until the time has passed."""
+        now_s = asyncio.get_running_loop().time
+        until_s = now_s() + within_s
+        while (left_s := until_s - now_s()) > 0:
+            for frame in parse(await self.read(left_s)):
+                yield frame
+
+
+@contextlib.asynccontextmanager
+async def open_serial(path: str, baud: int, *, even_parity: bool = False) -> AsyncIterator[SerialPort]:
+    async with Worker() as worker:
+        yield SerialPort(await worker.call(_open, path, baud, even_parity, worker.closing))
+
+
+def _open(path: str, baud: int, even_parity: bool, closing: contextlib.ExitStack) -> int:
+    if even_parity and is_mini_uart(path):
+        raise DeviceError(
+            f"{path} is the mini UART, which has no parity; set dtoverlay=disable-bt, or use a USB adapter"
+        )
+    has_parity = even_parity and not Path(path).resolve().is_relative_to("/dev/pts")  # a pseudo-terminal refuses it
+    with opening(path, "plug it in, and name it by its link in /dev/serial/by-id/"):
+        try:
+            # With a time-out between bytes, a read of nothing can only mean that the device has gone.
+            port = serial.Serial(path, baud, parity="E" if has_parity else "N", exclusive=True, inter_byte_timeout=0)
+        except termios.error as error:
+            raise OSError(*error.args) from error
+    return closing.enter_context(port).fileno()
+
+
+class Lines:
+    """Only whole lines, of bounded length and with no NUL bytes."""
+
+    def __init__(self) -> None:
+        self.partial = b""
+
+    def feed(self, data: bytes) -> list[str]:
+        *lines, rest = re.split(rb"[\r\n]", self.partial + data.replace(b"\0", b""))
+        self.partial = rest[-LONGEST_LINE:]
+        return [line[-LONGEST_LINE:].decode("ascii", "replace") for line in lines if line]

@@ -1,0 +1,54 @@
+"""Blocks of samples, sent to a socket as fast as the samples come into being."""
+
+from __future__ import annotations
+
+import asyncio
+import socket
+from collections.abc import Callable
+from typing import NamedTuple
+
+from dopplernet.hardware.simulators.support.simulator import Simulator, every
+
+# The event loop may fall this far behind before samples are lost.
+SLACK_S = 2.0
+
+
+class Block(NamedTuple):
+    duration_s: float
+    render: Callable[[float], bytes]  # Takes the time of the first sample.
+
+
+class StreamSimulator(Simulator):
+    """Its quirk is a block lost without a trace, for which each second is one opportunity."""
+
+    async def _stream(
+        self,
+        client: socket.socket,
+        next_block: Callable[[], Block],
+        depth: int,
+        receive: Callable[[bytes], None] = lambda data: None,
+    ) -> None:
+        """Stream until the client leaves, which raises ConnectionError. Of over `depth` unread blocks the oldest go."""
+        loop = asyncio.get_running_loop()
+        queue: asyncio.Queue[bytes] = asyncio.Queue(depth)
+        block = next_block()
+
+        def finish(start_s: float, end_s: float) -> None:
+            nonlocal block
+            if not self.silent and not self._quirk(block.duration_s):
+                if queue.full():
+                    queue.get_nowait()
+                queue.put_nowait(block.render(start_s))
+            block = next_block()
+
+        async def send() -> None:
+            while True:
+                await loop.sock_sendall(client, await queue.get())
+
+        async with asyncio.TaskGroup() as group:
+            group.create_task(every(lambda: block.duration_s, finish, SLACK_S))
+            group.create_task(send())
+            while data := await loop.sock_recv(client, 4096):
+                receive(data)
+                await asyncio.sleep(0)
+            raise ConnectionResetError

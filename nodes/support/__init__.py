@@ -1,0 +1,1 @@
+"""What several roles share, and the parts of the larger ones."""

@@ -1,0 +1,79 @@
+import asyncio
+import functools
+import json
+
+import aiomqtt
+
+from dopplernet.broker.recording.scenery import Scenery
+from dopplernet.nodes.gateway.outlet import Outlet, OutletSettings
+from dopplernet.nodes.gateway.picture import Picture
+from tests.support import PATIENCE_S, fix_at, serving, until
+
+CONFIG = "homeassistant/device_tracker/dopplernet-my_2f_yard/cart/config"
+
+
+async def gather(client, *topics):
+    heard = {}
+    async with asyncio.timeout(PATIENCE_S):
+        async for message in client.messages:
+            heard[message.topic.value] = message.payload.decode()
+            if heard.keys() >= set(topics):
+                return heard
+    return heard
+
+
+async def test_fixes_and_discovery_come_back_after_the_broker_restarts(mosquitto):
+    picture = Picture(Scenery("my/yard", targets=("cart",), zones={"dock": ((0, 0), (9, 0), (9, 9))}))
+    outlet, root = Outlet(OutletSettings(mosquitto.address, "positions", "omlox", True), picture), "positions/my%2Fyard"
+
+    async def feed():
+        for time_s in range(10**6):
+            fix = fix_at(time_s, 6, 2)
+            outlet.offer(fix, 0.0, picture.hear(fix, time_s))
+            await asyncio.sleep(0.05)
+
+    async with serving(outlet.serve), serving(feed):
+        for _ in range(2):
+            async with aiomqtt.Client(*mosquitto.address[:2]) as client:
+                await client.subscribe("#")
+                await until(lambda: picture.events)
+                heard = await gather(
+                    client, CONFIG, *(f"{root}/{end}" for end in ("status", "cart/fix", "cart/zone", "cart/omlox"))
+                )
+                config = json.loads(heard[CONFIG])
+                assert heard[config["availability_topic"]] == "online"
+                assert json.loads(heard[config["json_attributes_topic"]])["x"] == 6
+                assert json.loads(heard[f"{root}/cart/omlox"])["position"] == {"type": "Point", "coordinates": [6, 2]}
+                await client.publish("homeassistant/status", "online")
+                await gather(client, CONFIG)
+                while (await gather(client, config["state_topic"]))[config["state_topic"]] != "dock":
+                    pass
+            mosquitto.stop()
+            await until(outlet.warnings)
+            await asyncio.to_thread(mosquitto.start)
+        await until(lambda: not outlet.warnings())
+    async with aiomqtt.Client(*mosquitto.address[:2]) as client:
+        await client.subscribe(f"{root}/status")
+        assert await gather(client, f"{root}/status") == {f"{root}/status": "offline"}
+
+
+async def test_it_stops_at_whichever_turn_of_the_loop_it_is_cancelled(mosquitto):
+    picture = Picture(Scenery("yard", targets=("cart",)))
+
+    async def feed(outlet):
+        while True:
+            outlet.offer(fix_at(0, 6, 2), 0.0, ())
+            await asyncio.sleep(0)
+
+    async with aiomqtt.Client(*mosquitto.address[:2]) as client:
+        for turns in range(12):
+            outlet = Outlet(OutletSettings(mosquitto.address, f"try{turns}", "plain", False), picture)
+            await client.subscribe(zone := f"try{turns}/yard/cart/zone")
+            task = asyncio.create_task(outlet.serve())
+            async with serving(functools.partial(feed, outlet)):
+                await gather(client, zone)
+                for _ in range(turns):
+                    await asyncio.sleep(0)
+                task.cancel()
+            await until(task.done)
+            assert task.cancelled()
