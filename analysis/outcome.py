@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -15,18 +14,13 @@ from dopplernet.broker.messages import (
     Heard,
     Listen,
     Message,
-    Placed,
-    Pose,
     Progress,
-    Reading,
     Receipt,
-    Request,
+    TruePose,
     Truth,
 )
-from dopplernet.broker.recording.files import read_messages
 from dopplernet.estimator import records
-from dopplernet.nodes.estimator import measured, start_at
-from dopplernet.nodes.support.survey_map import Atlas
+from dopplernet.formats.logs import LogCollector
 
 # A window that opens further ahead of its grant than this is counted with the grant before.
 EARLIEST_S = 0.02
@@ -38,39 +32,25 @@ def misses_m(found: records.Array, path: records.Array) -> list[float]:
     return list(np.hypot(*offsets_m).tolist())
 
 
-class Outcome:
+class Outcome(LogCollector):
     def __init__(self, messages: Iterable[Message] = ()) -> None:
-        self.readings: list[records.Reading] = []
-        self.starts: dict[tuple[str, float], records.Start] = {}  # by tag and the time at which it woke
         self.receipts: list[Receipt] = []
-        self.truth: list[tuple[float, Pose]] = []
+        self.truth: list[tuple[float, TruePose]] = []
         self.grants: dict[Grant, None] = {}
         self.listens: list[Listen] = []
         self.progress: list[Progress] = []
         self.collisions = 0
-        self._placings: dict[tuple[str, bool], Placed] = {}
         self._warnings: dict[str, str] = {}
         self._counts: dict[str, dict[str, int]] = {}
         self._counts_before_restarts: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        for message in messages:
-            self.add(message)
-
-    @classmethod
-    def of_recording(cls, path: Path) -> Outcome:
-        return cls(envelope.body for _, envelope in read_messages(path))
+        super().__init__(messages)
 
     def add(self, message: Message) -> None:
         match message:
-            case Reading():
-                self.readings += measured([message])
-            case Request(last_known=place) if place is not None and place.time_s <= message.woke_s + 1e-3:
-                self.starts.setdefault((message.tag, message.woke_s), start_at(place))
             case Receipt():
                 self.receipts.append(message)
             case Progress():
                 self.progress.append(message)
-            case Placed():
-                self._placings[message.node, message.place is None] = message
             case Truth():
                 self.truth += [(message.time_s, pose) for pose in message.poses]
             case Grant():
@@ -81,6 +61,8 @@ class Outcome:
                 self.collisions += message.collided
             case Health():
                 self._add_health(message)
+            case _:
+                super().add(message)
 
     def _add_health(self, health: Health) -> None:
         # One cause may be told again with other names, so each is kept in its newest wording.
@@ -93,19 +75,12 @@ class Outcome:
         if not sent_before / 2 <= sent < sent_before:
             self._counts[health.node] = health.counts
 
-    def atlas(self, nodes_m: Mapping[str, Sequence[float]]) -> Atlas:
-        """The given positions, and those that the anchors' survey had reached by the end."""
-        atlas = Atlas(nodes_m)
-        for placed in self._placings.values():
-            atlas.hear(placed)
-        return atlas
-
     def turn_truth(self, matrix: records.Array, shift_m: records.Array) -> None:
         """Put the truth into another frame, such as that of a survey."""
 
-        def turned(pose: Pose) -> Pose:
+        def turned(pose: TruePose) -> TruePose:
             (x_m, y_m), (vx, vy) = (np.array([[pose.x_m, pose.y_m], [pose.vx_mps, pose.vy_mps]]) @ matrix).tolist()
-            return Pose(pose.target, x_m + float(shift_m[0]), y_m + float(shift_m[1]), pose.z_m, vx, vy)
+            return TruePose(pose.target, x_m + float(shift_m[0]), y_m + float(shift_m[1]), pose.z_m, vx, vy)
 
         self.truth = [(time_s, turned(pose)) for time_s, pose in self.truth]
 

@@ -16,11 +16,11 @@ from dopplernet.estimator.records import Array
 from dopplernet.hardware.emulated import air, radar
 from dopplernet.hardware.emulated.radar import Beam
 from dopplernet.hardware.emulated.route import Point
-from dopplernet.nodes.radar import WINDOW_SHARE
+from dopplernet.nodes.radar import WINDOW_FRACTION
 
 MAP_CELLS, TRIAL_CELLS, CANDIDATES = 3000, 150, 60
 # Of the site's diagonal.
-LEG_SHARE = 0.3
+LEG_FRACTION = 0.3
 WALKING_MPS = 1.3
 # A place whose bound is worse counts as this bad and no worse, so that a far corner cannot outweigh all the rest.
 UNTRACKED_M = 5.0
@@ -34,7 +34,7 @@ class Addition:
 
 
 @dataclass(frozen=True)
-class Plan:
+class AccuracyPlan:
     speed_mps: float
     leg_m: float
     grid_m: Array  # (rows, columns, 2)
@@ -44,7 +44,7 @@ class Plan:
     additions: Sequence[Addition]
 
 
-def make_plan(site: Site, speed_mps: float | None = None) -> Plan:
+def make_plan(site: Site, speed_mps: float | None = None) -> AccuracyPlan:
     movers = site.movers()
     if speed_mps is None:
         speed_mps = statistics.mean(
@@ -55,7 +55,7 @@ def make_plan(site: Site, speed_mps: float | None = None) -> Plan:
         [place[:2] for place in site.true_receivers_m().values()] + [p for m in movers for p in m.route]
     )
     grid_m, trial_m = _grid_m(corners_m, MAP_CELLS), _grid_m(corners_m, TRIAL_CELLS).reshape(-1, 2)
-    leg_m = LEG_SHARE * float(np.hypot(*np.ptp(grid_m, axis=(0, 1))))
+    leg_m = LEG_FRACTION * float(np.hypot(*np.ptp(grid_m, axis=(0, 1))))
     layout, places_m = _Layout(site, speed_mps, leg_m), grid_m.reshape(-1, 2)
     bounds_m = layout.bounds_m(places_m)
 
@@ -67,7 +67,7 @@ def make_plan(site: Site, speed_mps: float | None = None) -> Plan:
             best_m = min(sites_m, key=lambda site_m: _mean_m(layout.bounds_m(trial_m, role, site_m)))
             additions.append(Addition(role, best_m, _mean_m(layout.bounds_m(places_m, role, best_m))))
     velocity_bounds_mps = np.min([velocity_bound_mps(places_m, group) for group in layout.sensors(places_m)], axis=0)
-    return Plan(
+    return AccuracyPlan(
         speed_mps, leg_m, grid_m, bounds_m.reshape(grid_m.shape[:2]), velocity_bounds_mps, _mean_m(bounds_m), additions
     )
 
@@ -81,8 +81,8 @@ def _grid_m(corners_m: Array, cells: int, *, edges: bool = False) -> Array:
     middle_m, size_m = (corners_m.min(axis=0) + corners_m.max(axis=0)) / 2, np.ptp(corners_m, axis=0)
     size_m = np.maximum(size_m, max(size_m.max() / 10, 1))
     counts = np.round(size_m / math.sqrt(size_m.prod() / cells)).astype(int)
-    shares = [np.linspace(0, 1, n + 1) if edges else (np.arange(n) + 0.5) / n for n in counts]
-    return np.asarray(middle_m + (np.stack(np.meshgrid(*shares), axis=-1) - 0.5) * size_m)
+    fractions = [np.linspace(0, 1, n + 1) if edges else (np.arange(n) + 0.5) / n for n in counts]
+    return np.asarray(middle_m + (np.stack(np.meshgrid(*fractions), axis=-1) - 0.5) * size_m)
 
 
 class _Layout:
@@ -124,7 +124,7 @@ class _Layout:
         period_s, points_m = self._site.schedule.radar_period_s, places_m.tolist()
         sees = np.array([[beam.covers((x, y, self._height_m)) for beam in beams] for x, y in points_m])
         # The noise for motion at 45 degrees to the line of sight.
-        sigma_mps = self._site.emulation.radar_noise_mps * (1 + radar.HEAD_ON_NOISE_SHARE) / 2
-        variance = max(sigma_mps, 1e-3) ** 2 * radar.NOISE_WINDOW_S / (WINDOW_SHARE * period_s)
+        sigma_mps = self._site.emulation.radar_noise_mps * (1 + radar.HEAD_ON_NOISE_FRACTION) / 2
+        variance = max(sigma_mps, 1e-3) ** 2 * radar.NOISE_WINDOW_S / (WINDOW_FRACTION * period_s)
         nodes_m = np.array([beam.position_m for beam in beams]) - [0, 0, self._height_m]
         return Sensors(nodes_m, sees / variance, period_s, shared_offset=False)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dopplernet.analysis.outcome import Outcome
-from dopplernet.deploy.site.schema import Robot
+from dopplernet.deploy.site.schema import RobotConfig
 from dopplernet.estimator.driving.pilot import distance_to_path_m
 
 
-def score_robot(robot: Robot, outcome: Outcome) -> dict[str, Any]:
+def score_robot(robot: RobotConfig, outcome: Outcome) -> dict[str, Any]:
     """Its true path against the course in the site file, while it moved."""
     reports = [report for report in outcome.progress if report.robot == robot.id]
     scores: dict[str, Any] = {"state": reports[-1].state if reports else None}

@@ -12,16 +12,16 @@ from typing import Any
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.analysis.scores import summarise
 from dopplernet.analysis.survey_score import score_survey
-from dopplernet.broker.recording.files import parts_of
-from dopplernet.deploy.wiring.actors import Member, Run
+from dopplernet.broker.recording.files import RECORDING, parts_of
+from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.formats import tables
+from dopplernet.formats.aliases import with_aliases
 from dopplernet.formats.output import locked_folder, move_aside, write_json
 from dopplernet.nodes.inlet.payloads import CAUSES
 
-RECORDING = "recording.mcap"
 OTHER_FILES = ("processes.json", "nodes.csv", "log.csv", "truth.csv", "fixes.csv", "summary.json")
 SUMMARY_VERSION = 1
-MIN_FIXED_SHARE = 0.9
+MIN_FIXED_FRACTION = 0.9
 
 
 @contextlib.contextmanager
@@ -45,13 +45,13 @@ def write_results(
     folder: Path, run: Run, outcome: Outcome, duration_s: float, facts: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Write the tables and the summary, and return the summary."""
-    atlas, survey = outcome.atlas(run.site.receivers_m()), None
-    placed = atlas.best()[1]
+    survey_map, survey = outcome.survey_map(run.site.receivers_m()), None
+    placed = survey_map.best()[1]
     tables.write_survey(
         folder / "nodes.csv", placed, {node: place[2] for node, place in run.site.receivers_m().items()}
     )
     if run.site.surveys() or not run.site.shares_the_worlds_frame():
-        survey = score_survey(run.site, atlas, outcome)
+        survey = score_survey(run.site, survey_map, outcome)
     tables.write_log(folder / "log.csv", outcome.readings)
     tables.write_truth(folder / "truth.csv", sorted(outcome.truth, key=lambda row: row[0]))
     tables.write_receipts(folder / "fixes.csv", outcome.receipts)
@@ -72,8 +72,8 @@ def write_results(
     if run.playback is not None:
         summary["played"] = {"rounds": (rounds := run.playback.rounds_within(duration_s)), "speed": run.playback.speed}
         missed = summary["losses"]["missed"] + summary["losses"]["overflowed"]
-        if missed or summary["fixes"] < MIN_FIXED_SHARE * rounds:
+        if missed or summary["fixes"] < MIN_FIXED_FRACTION * rounds:
             lost = f"{summary['fixes']} of {rounds} rounds got a fix, and {missed} messages were lost"
             summary["warnings"].append(f"{lost}; try a lower --speed, or --virtual")
-    write_json(folder / "summary.json", summary)
+    write_json(folder / "summary.json", with_aliases(summary))
     return summary

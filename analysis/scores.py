@@ -52,7 +52,7 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
         "rounds": sum(len(grant.tags) for grant in outcome.grants if not grant.calibrating),
         "calibration_windows": sum(grant.calibrating for grant in outcome.grants),
         "collisions": outcome.collisions,
-        "airtime_share": round(min(1, sum(window_s for _, window_s in slots) / (duration_s or 1)), 4),
+        "airtime_fraction": round(min(1, sum(window_s for _, window_s in slots) / (duration_s or 1)), 4),
         "radio_on_s": dict(sorted(on_s.items())),
         "window_spread_s": _spread(outcome.window_spreads_s()),
         "messages": {name: counts[name] for name in ("sent", "received")},
@@ -122,6 +122,6 @@ def _doubts(outcome: Outcome, receipts: Mapping[str, Sequence[Receipt]], duratio
 def _spread(values: Sequence[float]) -> dict[str, float] | None:
     if not values:
         return None
-    median, p95, most = np.percentile(values, [50, 95, 100])
-    figures = {"mean": np.mean(values), "median": median, "p95": p95, "max": most}
+    median, p95, limit = np.percentile(values, [50, 95, 100])
+    figures = {"mean": np.mean(values), "median": median, "p95": p95, "max": limit}
     return {name: round(float(figure), 6) for name, figure in figures.items()}

@@ -8,13 +8,13 @@ import numpy as np
 
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.deploy.site.schema import Site
+from dopplernet.estimator.survey.distributed.survey_map import SITE_FRAME, SurveyMap
 from dopplernet.estimator.survey.frame import align
-from dopplernet.nodes.support.survey_map import SITE_FRAME, Atlas
 
 
-def score_survey(site: Site, atlas: Atlas, outcome: Outcome) -> dict[str, Any]:
+def score_survey(site: Site, survey_map: SurveyMap, outcome: Outcome) -> dict[str, Any]:
     """If the map has a frame of its own, this first turns the outcome's truth into that frame."""
-    frame, placed = atlas.best()
+    frame, placed = survey_map.best()
     true_m = np.array([site.true_receivers_m()[node][:2] for node in placed]).reshape(-1, 2)
     found_m = np.array([place[:2] for place in placed.values()]).reshape(-1, 2)
     is_known = bool(placed and outcome.truth)
@@ -23,7 +23,7 @@ def score_survey(site: Site, atlas: Atlas, outcome: Outcome) -> dict[str, Any]:
         true_m = true_m @ matrix + shift_m
         outcome.turn_truth(matrix, shift_m)
     errors_m = np.linalg.norm(found_m - true_m, axis=1)
-    reasons = {node: report.reason for node, report in atlas.reports.items() if report.reason}
+    reasons = {node: report.reason for node, report in survey_map.reports.items() if report.reason}
     return {
         "placed": len(placed),
         "unplaced": {

@@ -27,7 +27,7 @@ SYNC_PERIODS_S = (0.02, 0.25, 1.0)
 
 
 class ClockError(Exception):
-    """Site time has jumped, so every time that the actor holds is wrong. A restart mends that."""
+    """Site time has jumped, so every time that the actor holds is wrong. A restart cures that."""
 
     def __init__(self, node: str) -> None:
         super().__init__(f"site time has jumped for {node}, which must start again")

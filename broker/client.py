@@ -12,8 +12,9 @@ from pathlib import Path
 from dopplernet.broker.codec import Envelope
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.topics import Subscription
-from dopplernet.broker.transport.address import make_bus, parse_url
+from dopplernet.broker.transport.address import parse_url
 from dopplernet.broker.transport.bus import QUEUE_LENGTH, BusError
+from dopplernet.broker.transport.connect import make_bus
 from dopplernet.broker.transport.credential import Credential
 from dopplernet.broker.transport.local_runs import find_run
 

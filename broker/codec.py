@@ -13,7 +13,7 @@ from dopplernet.broker.messages import Count, Id, Message
 from dopplernet.broker.topics import TOPICS
 
 WIRE_VERSION = 1
-MOST_BYTES = 64 * 1024
+MAX_BYTES = 64 * 1024
 
 if TYPE_CHECKING:
     AnyMessage = Message
@@ -53,8 +53,8 @@ def encode(sender: str, seq: int, message: Message) -> bytes:
 
 @functools.lru_cache(maxsize=1)  # in one process, each subscriber is handed the same bytes in turn
 def decode(payload: bytes) -> Envelope:
-    if len(payload) > MOST_BYTES:
-        raise BadMessageError("oversized", f"{len(payload)} bytes, and the limit is {MOST_BYTES}")
+    if len(payload) > MAX_BYTES:
+        raise BadMessageError("oversized", f"{len(payload)} bytes, and the limit is {MAX_BYTES}")
     try:
         envelope = _decoder.decode(payload)
     except _DECODE_ERRORS as error:

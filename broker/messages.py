@@ -17,7 +17,7 @@ Span = Annotated[float, Meta(ge=1e-6, le=3600)]
 Count = Annotated[int, Meta(ge=0)]
 Id = Annotated[str, Meta(min_length=1, max_length=64)]
 Sampling = Literal["iq", "rssi", "rssi-sweep", "radar"]
-MOST_WAYPOINTS = 1000
+MAX_WAYPOINTS = 1000
 # The window of a reading whose true window is not known.
 INSTANT_S = 1e-6
 
@@ -100,7 +100,7 @@ class Grant(Message, frozen=True):
         return self.receivers if tag.receivers is None else tag.receivers
 
 
-class Reading(Message, frozen=True):
+class ReadingMessage(Message, frozen=True, tag="reading"):
     """What one node measured in one window. It names its round fully, so a lost grant costs nothing more."""
 
     node: Id
@@ -165,7 +165,7 @@ class Order(Message, frozen=True):
     robot: Id
     id: Id  # it obeys each once
     time_s: Real
-    waypoints_m: Annotated[tuple[tuple[Real, Real], ...], Meta(max_length=MOST_WAYPOINTS)]
+    waypoints_m: Annotated[tuple[tuple[Real, Real], ...], Meta(max_length=MAX_WAYPOINTS)]
     sender: Annotated[str, Meta(max_length=64)] = ""  # new each time that a sender starts
     seq: Count = 0  # counts that sender's orders
     # A goto was given no earlier than this, by the clock in the robot's `Progress`.
@@ -214,7 +214,7 @@ class Placed(Message, frozen=True):
     reason: str = ""  # why it has no place, and where to walk
 
 
-class Pose(Struct, frozen=True, array_like=True):
+class TruePose(Struct, frozen=True, array_like=True):
     target: Id
     x_m: Real
     y_m: Real
@@ -227,7 +227,7 @@ class Truth(Message, frozen=True):
     """Where the emulated world has its targets. It is for scoring and display; no node reads it."""
 
     time_s: Real
-    poses: tuple[Pose, ...]
+    poses: tuple[TruePose, ...]
 
 
 class DeviceMessage(Message, frozen=True):

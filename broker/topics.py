@@ -26,7 +26,7 @@ TOPICS: dict[type[m.Message], Topic] = {
     m.Health: Topic("health", "node"),
     m.Request: Topic("request", "tag"),
     m.Grant: Topic("grant", None),
-    m.Reading: Topic("reading", "target", "node"),
+    m.ReadingMessage: Topic("reading", "target", "node"),
     m.Upload: Topic("upload", None),
     m.UploadResult: Topic("upload-result", None),
     m.Fix: Topic("fix", "target"),

@@ -100,15 +100,15 @@ def run(
     height: Height = None,
 ) -> None:
     """Run a site's network, with one process for each node."""
-    from dopplernet.cli.run import Settings, run_site
-    from dopplernet.cli.support.playing import Source
+    from dopplernet.cli.run import RunOptions, run_site
+    from dopplernet.deploy.wiring.played_log import PlayOptions
 
     of_log = {"--speed": speed, "--start": start, "--carrier": carrier, "--wave-speed": wave_speed, "--height": height}
     for flag in (flag for flag, value in of_log.items() if value is not None and log is None):
         raise InputError(f"{flag} is for a log that is played; add --from LOG, or leave it out")
-    source = Source(log, 1.0 if virtual else speed or 1.0, height, carrier, wave_speed, start) if log else None
+    source = PlayOptions(log, 1.0 if virtual else speed or 1.0, height, carrier, wave_speed, start) if log else None
     duration_s = duration or (60.0 if virtual and log is None else math.inf)
-    raise typer.Exit(run_site(site, out, Settings(duration_s, broker, virtual, simulate, seed, web, opens), source))
+    raise typer.Exit(run_site(site, out, RunOptions(duration_s, broker, virtual, simulate, seed, web, opens), source))
 
 
 @app.command(epilog="Example: dopplernet track runs/first/recording.mcap --filter ekf -o fixes.csv")
@@ -128,10 +128,10 @@ def track(
     output: Output = None,
 ) -> None:
     """Turn readings into fixes."""
-    from dopplernet.cli.track import Settings, track_log
+    from dopplernet.cli.track import TrackOptions, track_log
 
     gc.disable()  # it would go over the log's rows again and again, and they hold no cycles
-    track_log(log, nodes, start, Settings(filter_name, carrier, wave_speed, height), output, plot, truth)
+    track_log(log, nodes, start, TrackOptions(filter_name, carrier, wave_speed, height), output, plot, truth)
 
 
 @app.command(epilog="Example: dopplernet survey ranges.csv --tape a1,a5,31.42 --plot map.png -o nodes.csv")
@@ -146,16 +146,16 @@ def survey(
     ] = None,
     distributed: Annotated[bool, Option("--distributed", help="Run the anchors' own actors, on virtual time.")] = False,
     loss: Annotated[
-        float | None, Option(metavar="SHARE", min=0, max=0.9, callback=_finite, help="Of their messages.")
+        float | None, Option(metavar="FRACTION", min=0, max=0.9, callback=_finite, help="Of their messages.")
     ] = None,
     seed: Annotated[int, Option(metavar="N", help="Seeds that loss.")] = 0,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the map: PNG, SVG or PDF.")] = None,
     output: Output = None,
 ) -> None:
     """Place the nodes from their ranges to a tag that walked among them."""
-    from dopplernet.cli.survey import Settings, survey_log
+    from dopplernet.cli.survey import SurveyOptions, survey_log
 
-    raise typer.Exit(survey_log(log, nodes, Settings(height, tape or [], distributed, loss, seed), output, plot))
+    raise typer.Exit(survey_log(log, nodes, SurveyOptions(height, tape or [], distributed, loss, seed), output, plot))
 
 
 @app.command(epilog="Example: dopplernet place yard.toml nodes.csv -o yard-surveyed.toml")
@@ -212,9 +212,9 @@ def signal(
     output: Output = None,
 ) -> None:
     """Turn raw samples into readings."""
-    from dopplernet.cli.signal import Settings, read_signal
+    from dopplernet.cli.signal import SignalOptions, read_signal
 
-    read_signal(file, Settings(kind, carrier, rate, window, method, datatype, speeds, receding), output, plot)
+    read_signal(file, SignalOptions(kind, carrier, rate, window, method, datatype, speeds, receding), output, plot)
 
 
 @app.command(epilog="Example: dopplernet experiment scheduling --study mix --out runs/mix")
@@ -285,7 +285,7 @@ def export(recording: Recording, output: Output = None) -> None:
 
 @app.command(epilog="Example: dopplernet doctor yard.toml a1")
 def doctor(site: SiteName, node: Annotated[str, Argument(metavar="NODE", help="Its id.")]) -> None:
-    """Probe a node's devices on this machine, and say what to mend."""
+    """Probe a node's devices on this machine, and say what to put right."""
     from dopplernet.cli.doctor import examine_node
 
     raise typer.Exit(examine_node(site, node))

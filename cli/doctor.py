@@ -15,7 +15,7 @@ PATIENCE_S, WATCH_S = 15.0, 1.5
 
 
 def examine_node(name: str, node_id: str) -> int:
-    """Returns the exit status: 1 if there is something to mend."""
+    """Returns the exit status: 1 if there is something to put right."""
     site = load_site(name, complete=False)
     _, node = find_node(site, name, node_id)
     if not (isinstance(node, Equipped) and node.device):
@@ -31,7 +31,7 @@ async def _examine(site: Site, node: Equipped) -> int:
         faults = await probe(driver, PATIENCE_S, WATCH_S)
         print(f"{device.name}: {'FAULT' if faults else 'ok'}{f': found {driver.found}' if driver.found else ''}")
         for fault in faults:
-            what, _, mend = fault.partition("; ")
-            print(f"  problem: {what}\n  mend:    {mend}")
+            what, _, remedy = fault.partition("; ")
+            print(f"  problem: {what}\n  remedy:    {remedy}")
             status = 1
     return status

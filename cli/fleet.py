@@ -15,7 +15,7 @@ from dopplernet.deploy.fleet.layout import UNIT_PREFIX, hosts_of, keys_folder, u
 from dopplernet.deploy.fleet.remote import HostError, Remote, on_each, remotes
 from dopplernet.deploy.site.loading import load_site, site_text
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.actors import Member
+from dopplernet.deploy.wiring.run import Member
 from dopplernet.formats.text import InputError, printable, suggest
 
 FOLLOW_PERIOD_S = 1.0

@@ -10,19 +10,18 @@ from pathlib import Path
 
 import zmq
 
-from dopplernet.analysis.run_folder import RECORDING
 from dopplernet.broker.actor import ClockError
-from dopplernet.broker.transport.address import parse_url
+from dopplernet.broker.recording.files import RECORDING
+from dopplernet.broker.transport.address import Endpoints, parse_url
 from dopplernet.broker.transport.bus import BusError
 from dopplernet.broker.transport.credential import Credential
-from dopplernet.broker.transport.zeromq import Endpoints
 from dopplernet.deploy.fleet.layout import BROKER
 from dopplernet.deploy.fleet.service import serve_member, serve_proxy
 from dopplernet.deploy.local.child import run_punctually
 from dopplernet.deploy.site.loading import find_node, load_site
 from dopplernet.deploy.site.schema import Equipped, Site
-from dopplernet.deploy.wiring.actors import Run
 from dopplernet.deploy.wiring.equipment import make_safe
+from dopplernet.deploy.wiring.run import Run
 from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)

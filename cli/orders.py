@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import MOST_WAYPOINTS
+from dopplernet.broker.messages import MAX_WAYPOINTS
 from dopplernet.cli.support.visit import visiting
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
@@ -31,8 +31,8 @@ def order_robots(name: str, robot: str | None, points: Sequence[str], broker: st
         raise InputError(f"{name}: it has no robot; name the site that the robot is in")
     if robot is not None and robot not in robots:
         raise InputError(f"{name}: there is no robot {robot!r}; {suggest(robot, robots)}")
-    if len(points) > MOST_WAYPOINTS:
-        raise InputError(f"there are {len(points)} waypoints, and the limit is {MOST_WAYPOINTS}; send them in parts")
+    if len(points) > MAX_WAYPOINTS:
+        raise InputError(f"there are {len(points)} waypoints, and the limit is {MAX_WAYPOINTS}; send them in parts")
     return asyncio.run(_order(name, site, [robot] if robot else robots, [_point_m(text) for text in points], broker))
 
 

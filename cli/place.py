@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import sys
 from collections.abc import Mapping
 from pathlib import Path
 
-import tomlkit
-
-from dopplernet.deploy.site.loading import load_site, site_text
+from dopplernet.deploy.site.editing import with_positions
+from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.formats import tables
@@ -24,7 +22,7 @@ SAME_PLACE_M = 1.0
 
 
 def place_nodes(name: str, nodes: Path, output: Path | None) -> None:
-    """The site file keeps its comments and its layout. Heights stay as it has them."""
+    """Heights stay as the site file has them."""
     check_output(output, [Path(name), nodes])
     site = load_site(name, complete=False)
     heights_m = {node: place[2] for node, place in site.receivers_m().items()}
@@ -40,37 +38,17 @@ def place_nodes(name: str, nodes: Path, output: Path | None) -> None:
         others = "the positions of assistants, starts, zones, waypoints and the floor plan stay as they were"
         log.warning("the survey may be in a frame of its own, and %s; restate them in it", others)
 
-    document = tomlkit.parse(site_text(name))
-    if output is not None and Path(name).is_file():
-        _rebase_paths(document, Path(name).parent, output.parent)
-    for entry in (*document.get("anchor", ()), *document.get("radar", ())):
-        if (node := str(entry["id"])) in listed_m:
-            entry["position"] = [round(listed_m[node][0], 3) + 0.0, round(listed_m[node][1], 3) + 0.0, heights_m[node]]
-            entry.pop("height_m", None)
+    text = with_positions(
+        name, {node: (*listed_m[node][:2], z_m) for node, z_m in heights_m.items() if node in listed_m}, output
+    )
     if output is None:
-        sys.stdout.write(document.as_string())
+        sys.stdout.write(text)
     else:
         with whole_file(output) as partial:
-            partial.write_text(document.as_string(), encoding="utf-8")
+            partial.write_text(text, encoding="utf-8")
 
 
 def _is_in_frame(site: Site, listed_m: Mapping[str, tables.Point]) -> bool:
     """Whether it agrees with three positions that the site had."""
     pairs = ((place, listed_m[node]) for node, place in site.receivers_m().items() if node in listed_m)
     return sum(math.dist(one[:2], other[:2]) < SAME_PLACE_M for one, other in pairs) >= 3
-
-
-def _rebase_paths(document: tomlkit.TOMLDocument, old: Path, new: Path) -> None:
-    """Paths in a site file count from its folder."""
-
-    def rebased(path: str) -> str:
-        return path if path.startswith(("/", "~")) else os.path.relpath((old / path).resolve(), new.resolve())
-
-    if old.resolve() == new.resolve():
-        return
-    plan, fleet = document.get("site", {}).get("floor_plan", {}), document.get("fleet", {})
-    for table, key in ((plan, "image"), (fleet, "ssh_key"), (fleet, "known_hosts"), (fleet, "keys")):
-        if key in table:
-            table[key] = rebased(table[key])
-    if "packages" in fleet:
-        fleet["packages"] = [rebased(one) if one.endswith(".whl") else one for one in fleet["packages"]]

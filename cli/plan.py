@@ -9,7 +9,8 @@ import numpy as np
 
 from dopplernet.analysis.pictures.plan import draw_plan
 from dopplernet.analysis.plan import UNTRACKED_M, make_plan
-from dopplernet.deploy.site.loading import load_site, shortfalls
+from dopplernet.deploy.site.checks import shortfalls
+from dopplernet.deploy.site.loading import load_site
 from dopplernet.estimator.tracking.node_checks import line_warning, on_one_line
 from dopplernet.formats.output import check_output, check_picture, whole_file
 from dopplernet.formats.text import InputError

@@ -6,11 +6,11 @@ import asyncio
 import signal
 from pathlib import Path
 
-from dopplernet.analysis.logs import load_header
 from dopplernet.broker.recording.files import chunks_of
 from dopplernet.cli.support.page import claim_port, show_address
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.wiring.gateway import token_for
+from dopplernet.formats.logs import load_header
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.guard import Guard
 from dopplernet.nodes.gateway.replay import Replay

@@ -16,32 +16,33 @@ from rich.console import Console
 from rich.progress import Progress
 
 from dopplernet.analysis.outcome import Outcome
-from dopplernet.analysis.run_folder import RECORDING, claim_folder, write_processes, write_results
+from dopplernet.analysis.run_folder import claim_folder, write_processes, write_results
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.transport.address import MqttAddress, make_bus, parse_url
+from dopplernet.broker.recording.files import RECORDING
+from dopplernet.broker.transport.address import Endpoints, MqttAddress, parse_url
 from dopplernet.broker.transport.bus import BusError
+from dopplernet.broker.transport.connect import make_bus
 from dopplernet.broker.transport.local_runs import announced
-from dopplernet.broker.transport.zeromq import Endpoints
 from dopplernet.cli.support.page import claim_port, show_address
-from dopplernet.cli.support.playing import Source, load_playback
 from dopplernet.cli.support.run_view import RunView, print_summary
 from dopplernet.deploy.local.launcher import Launcher, LaunchError
 from dopplernet.deploy.local.monitor import Monitor
 from dopplernet.deploy.local.virtual import run_virtual
-from dopplernet.deploy.site.loading import check_ids, load_site
+from dopplernet.deploy.site.checks import check_ids, closed_inlet
+from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.actors import Devices, Run
-from dopplernet.deploy.wiring.inlet import closed_inlet
 from dopplernet.deploy.wiring.playback import Playback
+from dopplernet.deploy.wiring.played_log import PlayOptions, load_playback
+from dopplernet.deploy.wiring.run import Devices, Run
 from dopplernet.formats.text import InputError
-from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.gateway.site_state import SiteState
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # After a log has ended, so long without a new fix shows that no more will come.
 QUIET_S, LOOK_S = 5.0, 0.1
 
 
-class Settings(NamedTuple):
+class RunOptions(NamedTuple):
     duration_s: float
     broker: str | None
     virtual: bool
@@ -51,7 +52,7 @@ class Settings(NamedTuple):
     opens_page: bool
 
 
-def run_site(name: str, out: Path | None, settings: Settings, source: Source | None = None) -> int:
+def run_site(name: str, out: Path | None, settings: RunOptions, source: PlayOptions | None = None) -> int:
     """Returns the exit status: 1 if the network did not start, or a node stayed down."""
     duration_s, broker, virtual, simulate, seed, web_port, _ = settings
     if source is None and Path(name).suffix == ".csv":
@@ -61,7 +62,7 @@ def run_site(name: str, out: Path | None, settings: Settings, source: Source | N
     elif simulate:
         raise InputError("--from plays a log in place of all devices; leave out --from or --simulate")
     else:
-        site, playback = load_playback(name, source, duration_s, shares_broker=broker is not None)
+        site, playback = load_playback(name, source, duration_s, fractions_broker=broker is not None)
         duration_s = playback.real_time_s()
     if virtual and site.inlet and not (site.mobiles() or site.target):
         raise InputError("--virtual has no sockets, so nothing could reach the inlet; leave it out, or add --from LOG")
@@ -141,11 +142,12 @@ def _run_virtual(run: Run, duration_s: float, console: Console) -> tuple[float, 
             progress.update(bar, completed=elapsed_s)
             return not caught
 
-        return run_virtual(run, duration_s + (QUIET_S if run.playback else 0.0), carry_on)
+        outcome = Outcome()
+        return run_virtual(run, duration_s + (QUIET_S if run.playback else 0.0), outcome.add, carry_on), outcome
 
 
 async def _run_live(
-    run: Run, folder: Path, settings: Settings, address: Endpoints | MqttAddress | None, console: Console
+    run: Run, folder: Path, settings: RunOptions, address: Endpoints | MqttAddress | None, console: Console
 ) -> tuple[float, dict[str, Any]]:
     loop, stop, duration_s = asyncio.get_running_loop(), asyncio.Event(), settings.duration_s
     for number in STOP_SIGNALS:
@@ -169,7 +171,7 @@ async def _run_live(
                 await stop.wait()
         elapsed_s = min(loop.time() - launcher.origin_s, duration_s)
         if run.playback is not None:
-            await _catch_up(monitor.picture, run.playback, stop)
+            await _catch_up(monitor.site_state, run.playback, stop)
         watching.cancel()
         await asyncio.wait([watching])
     finally:
@@ -183,14 +185,17 @@ async def _run_live(
     return elapsed_s, {"transport": transport, **facts}
 
 
-async def _catch_up(picture: Picture, playback: Playback, stop: asyncio.Event) -> None:
+async def _catch_up(site_state: SiteState, playback: Playback, stop: asyncio.Event) -> None:
     """Wait for the fixes of a log's last rounds, for as long as fixes still come."""
     count, quiet_s = 0, 0.0
     while not stop.is_set() and quiet_s < QUIET_S:
-        if all(name in picture.fixes and picture.fixes[name].time_s >= s for name, s in playback.lasts_s.items()):
+        if all(name in site_state.fixes and site_state.fixes[name].time_s >= s for name, s in playback.lasts_s.items()):
             return
         await asyncio.sleep(LOOK_S)
-        count, quiet_s = picture.fix_counts.total(), quiet_s + LOOK_S if picture.fix_counts.total() == count else 0.0
+        count, quiet_s = (
+            site_state.fix_counts.total(),
+            quiet_s + LOOK_S if site_state.fix_counts.total() == count else 0.0,
+        )
 
 
 async def _watch(view: RunView, monitor: Monitor) -> None:

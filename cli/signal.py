@@ -22,12 +22,12 @@ from dopplernet.formats.text import InputError, suggest
 log = logging.getLogger(__name__)
 
 METHODS = {"radar": tuple(speed.METHODS), "beat": tuple(beat.METHODS)}
-LEAST_SAMPLES = {"radar": speed.LEAST_SAMPLES, "beat": tones.LEAST_SAMPLES}
-MOST_SAMPLES = 1 << 24
+MIN_SAMPLES = {"radar": speed.MIN_SAMPLES, "beat": tones.MIN_SAMPLES}
+MAX_SAMPLES = 1 << 24
 RTL_RATE_HZ = 240e3
 
 
-class Settings(NamedTuple):
+class SignalOptions(NamedTuple):
     kind: str
     carrier_hz: float | None
     rate_hz: float | None
@@ -38,7 +38,7 @@ class Settings(NamedTuple):
     positive_receding: bool
 
 
-def read_signal(path: Path, settings: Settings, output: Path | None, plot: Path | None) -> None:
+def read_signal(path: Path, settings: SignalOptions, output: Path | None, plot: Path | None) -> None:
     for written in (output, plot):
         check_output(written, [path, *(path.parent / f"{path.stem}.sigmf-{part}" for part in ("meta", "data"))])
     if plot is not None:
@@ -80,19 +80,21 @@ def read_signal(path: Path, settings: Settings, output: Path | None, plot: Path 
     print(f"{counts[0]} of {sum(counts)} windows have a reading", file=sys.stderr)
 
 
-def _rate_hz(file: SampleFile, settings: Settings) -> float:
+def _rate_hz(file: SampleFile, settings: SignalOptions) -> float:
     rate_hz = settings.rate_hz or file.rate_hz
     if rate_hz is None and file.datatype == "cu8":
         log.warning("%s does not say its sample rate; it is taken as %g, or give --rate", file.path, RTL_RATE_HZ)
         rate_hz = RTL_RATE_HZ
     if rate_hz is None:
         raise InputError(f"{file.path}: it does not say its sample rate; add --rate HZ")
-    if not (least := LEAST_SAMPLES[settings.kind]) <= (count := settings.window_s * rate_hz) <= MOST_SAMPLES:
-        raise InputError(f"--window: it holds {count:.0f} samples at {rate_hz:g} Hz; make it {least} to {MOST_SAMPLES}")
+    if not (minimum := MIN_SAMPLES[settings.kind]) <= (count := settings.window_s * rate_hz) <= MAX_SAMPLES:
+        raise InputError(
+            f"--window: it holds {count:.0f} samples at {rate_hz:g} Hz; make it {minimum} to {MAX_SAMPLES}"
+        )
     return rate_hz
 
 
-def _mps_per_hz(file: SampleFile, settings: Settings) -> float:
+def _mps_per_hz(file: SampleFile, settings: SignalOptions) -> float:
     """With the sign that turns a frequency in the file into a range rate."""
     if (carrier_hz := settings.carrier_hz or file.carrier_hz) is None:
         log.warning("the radar's carrier is taken as %g GHz; if it is another, give --carrier", DEFAULT_RADAR_HZ / 1e9)
@@ -103,19 +105,19 @@ def _mps_per_hz(file: SampleFile, settings: Settings) -> float:
 
 
 def _measurer(
-    settings: Settings, rate_hz: float, mps_per_hz: float | None
+    settings: SignalOptions, rate_hz: float, mps_per_hz: float | None
 ) -> Callable[[tones.Samples], tuple[float, float] | None]:
     if mps_per_hz is None:
         if settings.speeds or settings.positive_receding:
             raise InputError("--speeds and --positive-receding are for a radar; leave them out, or use --as radar")
         return lambda samples: beat.METHODS[settings.method](samples, rate_hz)
     try:
-        least_mps, most_mps = map(float, (settings.speeds or "0,inf").split(","))
+        min_mps, max_mps = map(float, (settings.speeds or "0,inf").split(","))
     except ValueError:
-        least_mps = most_mps = math.nan
-    if not 0 <= least_mps < most_mps:
+        min_mps = max_mps = math.nan
+    if not 0 <= min_mps < max_mps:
         raise InputError(f"--speeds {settings.speeds}: write the least and the greatest speed in m/s, as in 0.2,10")
-    band_hz = (least_mps / abs(mps_per_hz), most_mps / abs(mps_per_hz))
+    band_hz = (min_mps / abs(mps_per_hz), max_mps / abs(mps_per_hz))
 
     def measure(samples: tones.Samples) -> tuple[float, float] | None:
         tone = speed.METHODS[settings.method](samples, rate_hz, band_hz)

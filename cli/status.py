@@ -15,7 +15,7 @@ from dopplernet.deploy.fleet.layout import hosts_of
 from dopplernet.deploy.local.monitor import Monitor
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.actors import Run
+from dopplernet.deploy.wiring.run import Run
 
 
 def show_status(name: str, broker: str | None) -> int:
@@ -27,12 +27,12 @@ async def _show(name: str, site: Site, broker: str | None) -> int:
     scenery = Run(site, Path(), devices="real").scenery()
     async with visiting(name, site, broker, partial(Monitor, scenery=scenery)) as monitor:
         await asyncio.sleep(2.5 * HEALTH_PERIOD_S)
-        picture, nodes = monitor.picture, monitor.picture.nodes(monitor.runtime.now_s())
+        site_state, nodes = monitor.site_state, monitor.site_state.nodes(monitor.runtime.now_s())
     console = Console(markup=False, highlight=False, emoji=False)
     homes = {member.id: host for host, members in hosts_of(site).items() for member in members} if site.fleet else {}
     console.print(nodes_table(nodes, {"host": homes} if homes else {}))
-    if picture.fixes:
-        console.print("", fixes_table(picture, max(fix.time_s for fix in picture.fixes.values())), sep="\n")
+    if site_state.fixes:
+        console.print("", fixes_table(site_state, max(fix.time_s for fix in site_state.fixes.values())), sep="\n")
     for line in warning_lines(nodes):
         console.print(line, soft_wrap=True)
     up = sum(node["state"] == "up" for node in nodes)

@@ -14,7 +14,6 @@ from typing import NamedTuple
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from dopplernet.analysis.logs import load_readings
 from dopplernet.broker.transport.bus import Impairment
 from dopplernet.estimator.records import Reading
 from dopplernet.estimator.survey.frame import References, Tape
@@ -22,13 +21,14 @@ from dopplernet.estimator.survey.result import Survey
 from dopplernet.estimator.survey.surveyor import Surveyor
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.formats import tables
+from dopplernet.formats.logs import load_readings
 from dopplernet.formats.output import check_output, check_picture, whole_file
 from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
 
 
-class Settings(NamedTuple):
+class SurveyOptions(NamedTuple):
     height_m: float | None
     tapes: Sequence[str]
     distributed: bool
@@ -36,7 +36,7 @@ class Settings(NamedTuple):
     seed: int
 
 
-def survey_log(path: Path, nodes: Path | None, settings: Settings, output: Path | None, plot: Path | None) -> int:
+def survey_log(path: Path, nodes: Path | None, settings: SurveyOptions, output: Path | None, plot: Path | None) -> int:
     """Returns the exit status: 1 if no node could be placed."""
     for written in (output, plot):
         check_output(written, [path, nodes])
@@ -90,9 +90,9 @@ def _load(
     if nodes and (added := [node for node in heard if node not in nodes_m]):
         log.warning("%s: added, since %s does not list it; z is taken as 0", name_some(added), nodes)
     nodes_m |= {node: (math.nan, math.nan, 0.0) for node in heard if node not in nodes_m}
-    if len(nodes_m) > tables.MOST_NODES:
+    if len(nodes_m) > tables.MAX_NODES:
         raise InputError(
-            f"{path}: there are {len(nodes_m)} nodes, and the limit is {tables.MOST_NODES}; survey it in parts"
+            f"{path}: there are {len(nodes_m)} nodes, and the limit is {tables.MAX_NODES}; survey it in parts"
         )
     known_m = whole.header.target_heights_m if height_m is None else {}
     height_m = whole.header.height_m if height_m is None else height_m
@@ -122,7 +122,7 @@ def _central(
     nodes_m: Mapping[str, tables.Point],
     heights_m: Mapping[str, float],
     tapes: Sequence[Tape],
-    _: Settings,
+    _: SurveyOptions,
     report: Callable[[int], None],
 ) -> tuple[Survey, str]:
     surveyor = Surveyor(nodes_m, target_heights_m=heights_m, tapes=tapes, report=report)
@@ -143,7 +143,7 @@ def _distributed(
     nodes_m: Mapping[str, tables.Point],
     heights_m: Mapping[str, float],
     tapes: Sequence[Tape],
-    settings: Settings,
+    settings: SurveyOptions,
     report: Callable[[int], None],
 ) -> tuple[Survey, str]:
     from dopplernet.deploy.local.distributed_survey import survey_distributed

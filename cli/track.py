@@ -11,23 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.analysis.logs import load_readings, placed_nodes, wave_of
 from dopplernet.analysis.outcome import misses_m
 from dopplernet.estimator.records import Array, Estimate
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.estimator.tracking.steps import CrowdedRoundError
 from dopplernet.estimator.tracking.tracker import DEFAULT_FILTER, FILTERS, Tracker
 from dopplernet.formats import tables
+from dopplernet.formats.logs import load_readings, placed_nodes, wave_of
 from dopplernet.formats.output import check_output, check_picture, whole_file
 from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
 
 # Each target learns about each node, so memory grows with their product.
-MOST_TARGETS, MOST_PAIRS = 10_000, 4_000_000
+MAX_TARGETS, MAX_PAIRS = 10_000, 4_000_000
 
 
-class Settings(NamedTuple):
+class TrackOptions(NamedTuple):
     """None leaves it to the recording, or to the default."""
 
     filter_name: str | None
@@ -40,7 +40,7 @@ def track_log(
     path: Path,
     nodes: Path | None,
     start: Path | None,
-    settings: Settings,
+    settings: TrackOptions,
     output: Path | None,
     plot: Path | None,
     truth: Path | None,
@@ -60,8 +60,8 @@ def track_log(
     listed_m = recorded_m if nodes is None else tables.read_nodes(nodes)
     nodes_m = placed_nodes(readings, listed_m, nodes or path)
     targets = {reading.target for reading in readings}
-    if len(targets) > (most := min(MOST_TARGETS, MOST_PAIRS // len(nodes_m))):
-        raise InputError(f"{path}: {len(targets)} targets, and among these nodes the limit is {most}; split the log")
+    if len(targets) > (limit := min(MAX_TARGETS, MAX_PAIRS // len(nodes_m))):
+        raise InputError(f"{path}: {len(targets)} targets, and among these nodes the limit is {limit}; split the log")
     if start is not None:
         starts = list(tables.read_starts(start).items())
         if not starts:
@@ -111,8 +111,8 @@ def _score(fixes: Sequence[Estimate], true_paths: Mapping[str, Array], source: P
     if not errors_m:
         log.warning("%s covers none of the fixes; check its targets' ids, and that it has the log's clock", source)
         return ""
-    median_m, most_m = np.percentile(errors_m, [50, 95])
-    figures = f"mean {np.mean(errors_m):.3f} m, median {median_m:.3f} m, 95% {most_m:.3f} m"
+    median_m, max_m = np.percentile(errors_m, [50, 95])
+    figures = f"mean {np.mean(errors_m):.3f} m, median {median_m:.3f} m, 95% {max_m:.3f} m"
     score = f"error of {len(errors_m)} of {len(fixes)} fixes: {figures}"
     print(score, file=sys.stderr)
     return score

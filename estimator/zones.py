@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 
 from dopplernet.estimator.driving.pilot import distance_to_path_m
 
-LEAST_MARGIN_M, MOST_MARGIN_M = 0.4, 2.0
-# So that one wild fix is no event.
+MIN_MARGIN_M, MAX_MARGIN_M = 0.4, 2.0
+# So that one outlying fix is no event.
 FIXES_IN_A_ROW = 2
 
 
@@ -48,7 +48,7 @@ class ZoneWatch:
     def observe(self, target: str, x_m: float, y_m: float, sigma_m: float) -> list[tuple[str, bool]]:
         """The zones that it has just entered (True) or left."""
         inside, changes = self._inside.setdefault(target, []), []
-        margin_m = min(max(sigma_m, LEAST_MARGIN_M), MOST_MARGIN_M)
+        margin_m = min(max(sigma_m, MIN_MARGIN_M), MAX_MARGIN_M)
         for name, zone in self._zones.items():
             depth_m, was_in = zone.depth_m(complex(x_m, y_m)), name in inside
             crossed = depth_m < -margin_m if was_in else depth_m > min(margin_m, zone.shallow_m)

@@ -25,7 +25,7 @@ from dopplernet.broker.time.virtual import run_on_virtual_time
 from dopplernet.broker.transport.bus import Impairment
 from dopplernet.deploy.local.virtual import VirtualNetwork
 from dopplernet.deploy.site.loading import site_from, site_text
-from dopplernet.deploy.wiring.actors import Run
+from dopplernet.deploy.wiring.run import Run
 from dopplernet.experiments.bench.measure import memory_mb, with_one_thread
 from dopplernet.experiments.chaos_orders import ROBOT, Senders, broken_order_rules
 
@@ -74,7 +74,7 @@ class Chaos:
         for name in self._nodes:
             others = frozenset(self._nodes) - cut_off if name in cut_off else cut_off
             network.actors[name].runtime.bus.impair(
-                Impairment(deaf_to=others) if kind == "partition" else faults.get(kind)
+                Impairment(cut_off_from=others) if kind == "partition" else faults.get(kind)
             )
         if kind == "clock step" and node != "scheduler":
             network.actors[node].runtime.clock.offset_s += draws.choice([-1, 1]) * 10 ** draws.uniform(-0.3, 4)
@@ -149,7 +149,7 @@ def try_seed(seed: int) -> str:
 async def soak(hours: int, folder: Path) -> None:
     """With a fault each ten minutes. Restarts would hide a leak, so there are none."""
     tag = {"count": 2, "pause_s": [0, 120]}
-    run = _run(0, folder / "recording.mcap", crowd=[tag], recorder={"most_mb": 16}, schedule={"guard_s": 1.3})
+    run = _run(0, folder / "recording.mcap", crowd=[tag], recorder={"max_mb": 16}, schedule={"guard_s": 1.3})
     chaos = Chaos(run, KINDS[: KINDS.index("restart")])
     async with chaos.network:
         for hour in range(1, hours + 1):

@@ -17,7 +17,7 @@ from dopplernet.nodes.support.commander import PATIENCE_S, Commander, OrderError
 ROBOT = "rover"
 MEAN_GAP_S, MEAN_GATEWAY_LIFE_S = 0.8, 8.0
 # On top of the site's faults, each copy of an order may be held up on its way, and the answers are late or lost.
-HELD_SHARE, MAX_HOLD_S, ANSWER_LOSS, ANSWER_JITTER_S = 0.5, 2.5, 0.2, 0.2
+HELD_FRACTION, MAX_HOLD_S, ANSWER_LOSS, ANSWER_JITTER_S = 0.5, 2.5, 0.2, 0.2
 
 
 class Sender(Actor):
@@ -39,7 +39,7 @@ class _Link(MemoryBus):
         senders = self._senders
         if isinstance(message, Order):
             senders.given.setdefault(message.id, message)
-            if senders.is_faulty and senders.draws.random() < HELD_SHARE:
+            if senders.is_faulty and senders.draws.random() < HELD_FRACTION:
                 asyncio.get_running_loop().call_later(senders.draws.uniform(0, MAX_HOLD_S), super().publish, message)
                 return
         super().publish(message)

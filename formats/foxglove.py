@@ -10,7 +10,7 @@ from typing import IO, Any
 from mcap.writer import Writer
 
 from dopplernet.broker.codec import Envelope
-from dopplernet.broker.messages import Crossing, Fix, Health, Message, Reading, Truth
+from dopplernet.broker.messages import Crossing, Fix, Health, Message, ReadingMessage, Truth
 from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.formats import fix_json
 
@@ -68,7 +68,7 @@ def _rows(message: Message, scenery: Scenery) -> Iterator[tuple[str, str, Row]]:
                     "foxglove.PoseInFrame",
                     _pose(message.time_s, pose.x_m, pose.y_m, pose.vx_mps, pose.vy_mps),
                 )
-        case Reading() if message.value is not None:
+        case ReadingMessage() if message.value is not None:
             row = {"time": message.time_s, "target": message.target, "kind": message.kind, "value": message.value}
             yield f"/{message.node}/reading", "dopplernet.Reading", row
         case Health():

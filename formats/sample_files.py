@@ -23,7 +23,7 @@ from dopplernet.formats.text import InputError, read_text
 log = logging.getLogger(__name__)
 
 SUFFIXES = {".cu8": "cu8", ".cs8": "ci8", ".cs16": "ci16_le", ".cf32": "cf32_le", ".cfile": "cf32_le"}
-MOST_METADATA_BYTES = 64 << 20
+MAX_METADATA_BYTES = 64 << 20
 _DATATYPE = re.compile(r"([cr])(?:([iu])(8)(?:_[lb]e)?|([iuf])(16|24|32|64)_([lb])e)")
 _WAV_TYPES = {
     (1, 8): "u8",
@@ -43,7 +43,7 @@ class SampleFile:
     datatype: str
     rate_hz: float | None = None
     carrier_hz: float | None = None
-    most_bytes: float = math.inf
+    max_bytes: float = math.inf
 
     def __post_init__(self) -> None:
         if not _DATATYPE.fullmatch(self.datatype) or "f24" in self.datatype:
@@ -59,9 +59,9 @@ class SampleFile:
         """Each whole window of about `count` samples, with the number of its first. They do not drift from `count`."""
         bits = int(re.findall(r"\d+", self.datatype)[0])
         frame_bytes, first, number = bits // 8 * (1 + self.is_iq), 0, 1
-        while (last := round(number * count)) * frame_bytes <= self.most_bytes:
+        while (last := round(number * count)) * frame_bytes <= self.max_bytes:
             if len(data := self.stream.read((last - first) * frame_bytes)) < (last - first) * frame_bytes:
-                if self.most_bytes < math.inf:
+                if self.max_bytes < math.inf:
                     log.warning("%s is cut off; all before that was read", self.path)
                 return
             yield first, self._decode(data, bits)
@@ -116,11 +116,11 @@ def _wav(path: Path, stream: IO[bytes]) -> SampleFile:
             if channels not in (1, 2) or (tag, bits) not in _WAV_TYPES:
                 raise InputError(f"{path}: it is compressed, or has {channels} channels; save it as mono or stereo PCM")
             # A recorder that writes to a pipe, or was killed, leaves no true size.
-            most_bytes = size if 0 < size < 0x7FFF0000 else math.inf
+            max_bytes = size if 0 < size < 0x7FFF0000 else math.inf
             return SampleFile(
-                path, stream, "rc"[channels - 1] + _WAV_TYPES[tag, bits], rate_hz or None, None, most_bytes
+                path, stream, "rc"[channels - 1] + _WAV_TYPES[tag, bits], rate_hz or None, None, max_bytes
             )
-        chunk = stream.read(min(size + size % 2, MOST_METADATA_BYTES))
+        chunk = stream.read(min(size + size % 2, MAX_METADATA_BYTES))
         form = chunk if name == b"fmt " else form
     raise InputError(f"{path}: this WAV file has no samples, or is damaged; record or copy it again")
 
@@ -138,8 +138,8 @@ def _sigmf_archive(path: Path, stream: IO[bytes]) -> SampleFile:
         members = {Path(member.name).suffix: member for member in reversed(archive.getmembers())}
         meta, data = (archive.extractfile(members[suffix]) for suffix in (".sigmf-meta", ".sigmf-data"))
         if meta is not None and data is not None:
-            text = meta.read(MOST_METADATA_BYTES).decode(errors="replace")
-            return replace(_sigmf(path, data, *_sigmf_fields(path, text)), most_bytes=members[".sigmf-data"].size)
+            text = meta.read(MAX_METADATA_BYTES).decode(errors="replace")
+            return replace(_sigmf(path, data, *_sigmf_fields(path, text)), max_bytes=members[".sigmf-data"].size)
     except (tarfile.TarError, KeyError):
         pass
     raise InputError(f"{path}: this is no whole SigMF archive; give the .sigmf-meta file beside its .sigmf-data")
@@ -150,7 +150,7 @@ def _sigmf_fields(path: Path, text: str) -> tuple[dict[str, Any], dict[str, Any]
         meta = json.loads(text)
         return dict(meta["global"]), dict((meta.get("captures") or [{}])[0])
     except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: {error.msg}; mend the JSON there") from error
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}; correct the JSON there") from error
     except (LookupError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"{path}: SigMF metadata needs a 'global' table and a list of 'captures'; add them") from error
 

@@ -18,7 +18,7 @@ from dopplernet.formats.text import InputError, read_text
 log = logging.getLogger(__name__)
 
 DELIMITERS = ",;\t|"
-MOST_TITLE_LINES = 20
+MAX_TITLE_LINES = 20
 LONGEST_LINE = 65_536
 LARGEST = 1e12
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0.0254}
@@ -78,8 +78,8 @@ class Table:
         """The column in SI units, with NaN where a cell is empty. Times may be ISO 8601 too."""
         cells, unit = self._cells(column), self._headings[self._names.index(column)][1]
         if unit and unit not in units:
-            mend = f"use one of {', '.join(units)}" if units else "take it out, and give values in SI units"
-            raise InputError(f"{self.path}: the column {column!r} has the unit {unit!r}; {mend}")
+            remedy = f"use one of {', '.join(units)}" if units else "take it out, and give values in SI units"
+            raise InputError(f"{self.path}: the column {column!r} has the unit {unit!r}; {remedy}")
         try:
             values = list(map(float, cells))
         except ValueError:
@@ -135,15 +135,15 @@ class Table:
             yield line[0]
 
     def _find_header(self, text: str, required: Sequence[str]) -> tuple[int, str, list[str]]:
-        most_found: list[str] = []
-        for number, line in enumerate(itertools.islice(self._lines_of(text), MOST_TITLE_LINES), start=1):
+        best_found: list[str] = []
+        for number, line in enumerate(itertools.islice(self._lines_of(text), MAX_TITLE_LINES), start=1):
             for delimiter in DELIMITERS:
                 cells = next(csv.reader([line.removesuffix("\n")], delimiter=delimiter, skipinitialspace=True), [])
                 found = [name for name in required if name in (_heading(cell)[0] for cell in cells)]
                 if len(found) == len(required):
                     return number, delimiter, cells
-                most_found = max(most_found, found, key=len)
-        missing = ", ".join(repr(name) for name in required if name not in most_found)
+                best_found = max(best_found, found, key=len)
+        missing = ", ".join(repr(name) for name in required if name not in best_found)
         raise InputError(f"{self.path}, line 1: no column {missing}; the header must name {','.join(required)}")
 
     def _read_rows(self, text: str, header_line: int, header: list[str], needed: int) -> None:
@@ -161,7 +161,7 @@ class Table:
                     log.warning("%s, line %d: skipped the last line, which is cut off", self.path, line)
                     continue
                 elif len(row) < needed or "".join(row[width:]).strip():
-                    complaint = f"{len(row)} cells under a header of {width}; mend or remove the line"
+                    complaint = f"{len(row)} cells under a header of {width}; correct or remove the line"
                     raise InputError(f"{self.path}, line {line}: {complaint}")
                 if len(row) < width:
                     row += [""] * (width - len(row))

@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from dopplernet.broker.messages import Fix, Pose, Receipt
+from dopplernet.broker.messages import Fix, Receipt, TruePose
 from dopplernet.estimator.records import KINDS, Array, Estimate, Kind, Reading, Start
 from dopplernet.estimator.survey.result import Placement
 from dopplernet.formats.output import Cell, write_table
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 LOG_COLUMNS = ("time", "target", "node", "kind", "value")
 FIX_COLUMNS = ("time", "target", "x", "y", "vx", "vy", "sigma", "status")
 
-MOST_NODES = 5000
+MAX_NODES = 5000
 
 Point = tuple[float, float, float]
 
@@ -48,8 +48,8 @@ def read_log(path: Path) -> list[Reading]:
 
 def read_nodes(path: Path) -> dict[str, Point]:
     """A node that is not yet surveyed has NaN for x and y."""
-    if len(nodes_m := _read_places(path, "node")) > MOST_NODES:
-        raise InputError(f"{path}: there are {len(nodes_m)} nodes, and the limit is {MOST_NODES}; split the site")
+    if len(nodes_m := _read_places(path, "node")) > MAX_NODES:
+        raise InputError(f"{path}: there are {len(nodes_m)} nodes, and the limit is {MAX_NODES}; split the site")
     return nodes_m
 
 
@@ -97,7 +97,7 @@ def write_survey(path: Path | None, placed: Mapping[str, Placement], heights_m: 
     )
 
 
-def write_truth(path: Path, truth: Iterable[tuple[float, Pose]]) -> None:
+def write_truth(path: Path, truth: Iterable[tuple[float, TruePose]]) -> None:
     rows = ((time_s, p.target, p.x_m, p.y_m, p.z_m, p.vx_mps, p.vy_mps) for time_s, p in truth)
     write_table(path, ("time", "target", "x", "y", "z", "vx", "vy"), rows)
 

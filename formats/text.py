@@ -21,7 +21,7 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]|[\x81-\x83\x8
 
 
 class InputError(ValueError):
-    """The user's mistake. The message names the file, the line or key, and the mend."""
+    """The user's mistake. The message names the file, the line or key, and the remedy."""
 
 
 def read_text(path: Path) -> str:
@@ -56,7 +56,7 @@ def _decode(data: bytes) -> str:
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:
-    """The mend for a name that is not among the known ones."""
+    """The remedy for a name that is not among the known ones."""
     names = list(known)
     close = difflib.get_close_matches(wrong.lower(), names, n=1)
     return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(names)}"

@@ -1,14 +1,19 @@
-"""Checks a TOML table against a Struct, and words what is wrong in the file's own terms."""
+"""Reads TOML and checks it against a Struct, and words what is wrong in the file's own terms."""
 
 from __future__ import annotations
 
+import copy
 import re
+import tomllib
 from typing import Any, TypeVar
 
 import msgspec
 from msgspec import inspect
 
+from dopplernet.formats.aliases import ALIASES
 from dopplernet.formats.text import InputError, suggest
+
+MAX_CHARACTERS = 4_000_000
 
 T = TypeVar("T")
 
@@ -29,6 +34,7 @@ _TYPE_WORDS = {
 
 
 def convert(table: dict[str, Any], kind: type[T]) -> T:
+    table = copy.deepcopy(table)  # its keys get their present spellings
     _check_keys(table, inspect.type_info(kind), "")
     try:
         return msgspec.convert(table, kind)
@@ -49,6 +55,10 @@ def _check_keys(value: object, kind: inspect.Type, where: str) -> None:
     elif isinstance(kind, inspect.StructType) and isinstance(value, dict):
         fields = {field.name: field for field in kind.fields}
         prefix = f"{where}: " if where else ""
+        for old in [key for key in value if key not in fields and ALIASES.get(key) in fields]:
+            if ALIASES[old] in value:
+                raise InputError(f"{prefix}{old!r} is the older spelling of {ALIASES[old]!r}; keep one of them")
+            value[ALIASES[old]] = value.pop(old)
         for key, item in value.items():
             if key not in fields:
                 raise InputError(f"{prefix}unknown key {key!r}; {suggest(key, fields) if fields else 'take it out'}")
@@ -79,3 +89,24 @@ def _in_words(complaint: str, table: dict[str, Any]) -> str:
     for name, words in _TYPE_WORDS.items():
         what = what.replace(name, words)
     return f"{where} must be {what.removeprefix('Expected ').replace(', got', ', not')}"
+
+
+def check_version(table: dict[str, Any], known: int) -> None:
+    if isinstance(version := table.get("version", known), int) and version != known:
+        raise InputError(f"version is {version!r}, and this release reads {known}; upgrade dopplernet")
+
+
+def read_toml(name: str, text: str) -> dict[str, Any]:
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(
+            f"{name}: it is over the limit of {MAX_CHARACTERS} characters; check that this is the right file"
+        )
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        remedy = "correct the TOML there"
+        if "immutable namespace" in str(error):
+            remedy = "that section is a list in brackets further up, so add the entry to that list"
+        raise InputError(f"{name}: {error}; {remedy}") from error
+    except RecursionError as error:
+        raise InputError(f"{name}: lists are nested too deeply; correct the brackets") from error

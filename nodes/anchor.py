@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Grant, Reading
+from dopplernet.broker.messages import Grant, ReadingMessage
 from dopplernet.estimator.signal.carriers import beats_of, joining_beats
 from dopplernet.hardware.protocols import IqReceiver, RssiReceiver
 from dopplernet.nodes.support.windows import Window, Windows
@@ -49,7 +49,7 @@ class Anchor(Actor):
                 continue
             self.runtime.counts["readings"] += beat_hz is not None
             self.runtime.publish(
-                Reading(
+                ReadingMessage(
                     node=self.id,
                     target=tag.node,
                     kind="beat_hz",

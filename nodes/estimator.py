@@ -8,40 +8,28 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Fix, Place, Placed, Reading, Receipt, Request
+from dopplernet.broker.messages import Fix, Placed, ReadingMessage, Receipt, Request
 from dopplernet.broker.roster import Roster
 from dopplernet.estimator import records
-from dopplernet.estimator.scheduling.planner import MOST_TAGS
+from dopplernet.estimator.scheduling.planner import MAX_TAGS
+from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
 from dopplernet.estimator.tracking.presence import Presence
 from dopplernet.estimator.tracking.tracker import Tracker
+from dopplernet.formats.records import measured, start_at
 from dopplernet.nodes.support.external_rounds import ExternalRounds
 from dopplernet.nodes.support.rounds import RoundCollector
-from dopplernet.nodes.support.silent_receivers import Deafness
-from dopplernet.nodes.support.survey_map import Atlas
+from dopplernet.nodes.support.silent_receivers import SilentReceivers
 
 # A target whose track ends may have moved on for this long unseen.
 UNSEEN_S = 1.0
 # A peer that has missed two reports may be dead. If it is not, the tag just drops the second fix of each round.
 TAKEOVER_S = 2.2
-MAP_PERIOD_S, SMALL_CHANGE_M, LEAST_NODES = 1.0, 1.0, 3
+MAP_PERIOD_S, SMALL_CHANGE_M, MIN_NODES = 1.0, 1.0, 3
 
 
 def owner_of(target: str, estimators: Iterable[str]) -> str:
     """Rendezvous hashing: when an estimator comes or goes, only its own targets move."""
     return max(estimators, key=lambda name: hashlib.blake2b(f"{name}/{target}".encode()).digest())
-
-
-def start_at(place: Place) -> records.Start:
-    return records.Start(place.x_m, place.y_m, place.sigma_m, place.time_s)
-
-
-def measured(readings: Iterable[Reading]) -> list[records.Reading]:
-    """The readings that a tracker may use. While calibrating, a beat's sign is not yet known."""
-    return [
-        records.Reading(reading.time_s, reading.target, reading.node, reading.kind, reading.value)
-        for reading in readings
-        if reading.value is not None and not reading.calibrating
-    ]
 
 
 class Estimator(Actor):
@@ -68,7 +56,7 @@ class Estimator(Actor):
         self._new_tracker = new_tracker
         self._tracker: Tracker | None = None
         self._nodes = set(nodes_m)
-        self._atlas = Atlas(nodes_m)
+        self._survey_map = SurveyMap(nodes_m)
         self._frame = ""
         self._nodes_m: Mapping[str, Sequence[float]] = {}
         self._peers = Roster(runtime, peers)
@@ -79,27 +67,27 @@ class Estimator(Actor):
         )
         self._max_external = max_external
         self._external: OrderedDict[str, None] = OrderedDict()
-        self._closed: list[Sequence[Reading]] = []
-        self._deafness = Deafness()
+        self._closed: list[Sequence[ReadingMessage]] = []
+        self._silent_receivers = SilentReceivers()
         self._radar_target = radar_target
         self._presence = Presence()
         self._requests: dict[str, Request] = {}
         self._newest: dict[str, records.Estimate] = {}
         runtime.subscribe(Request, self._hear_request)
-        runtime.subscribe(Reading, self._hear_reading)
-        runtime.subscribe(Placed, self._atlas.hear)
+        runtime.subscribe(ReadingMessage, self._hear_reading)
+        runtime.subscribe(Placed, self._survey_map.hear)
 
     def start(self) -> None:
         self.runtime.every(MAP_PERIOD_S, self._take_up_map)
 
     def warnings(self) -> Sequence[str]:
-        sources = (self._tracker, self._deafness, self._external_rounds)
+        sources = (self._tracker, self._silent_receivers, self._external_rounds)
         return [words for source in sources if source for words in source.warnings()]
 
     def _take_up_map(self) -> None:
         """Tracks follow small changes in the survey. After a large one they start again."""
-        frame, nodes_m = self._atlas.best()[0], self._atlas.nodes_m()
-        if len(nodes_m) < LEAST_NODES:
+        frame, nodes_m = self._survey_map.best()[0], self._survey_map.nodes_m()
+        if len(nodes_m) < MIN_NODES:
             return
         same = frame == self._frame and nodes_m.keys() == self._nodes_m.keys()
         if self._tracker and same and all(math.dist(nodes_m[n], self._nodes_m[n]) < SMALL_CHANGE_M for n in nodes_m):
@@ -109,10 +97,10 @@ class Estimator(Actor):
         self._frame, self._nodes_m = frame, nodes_m
 
     def _hear_request(self, request: Request) -> None:
-        if not request.tracks_itself and (request.tag in self._requests or len(self._requests) < MOST_TAGS):
+        if not request.tracks_itself and (request.tag in self._requests or len(self._requests) < MAX_TAGS):
             self._requests[request.tag] = request
 
-    def _hear_reading(self, reading: Reading) -> None:
+    def _hear_reading(self, reading: ReadingMessage) -> None:
         if reading.node not in self._nodes:
             self.runtime.counts["unknown_node"] += 1
         elif reading.external:
@@ -121,7 +109,7 @@ class Estimator(Actor):
         elif not reading.calibrating and (reading.target in self._requests or reading.target == self._radar_target):
             self._rounds[reading.kind].add(reading)
 
-    def _hear_external(self, reading: Reading) -> None:
+    def _hear_external(self, reading: ReadingMessage) -> None:
         if not self._max_external:
             self.runtime.counts["implausible"] += 1
             return
@@ -134,7 +122,7 @@ class Estimator(Actor):
                 self._tracker.forget(gone)
         self._external_rounds.add(reading)
 
-    def _queue(self, readings: Sequence[Reading]) -> None:
+    def _queue(self, readings: Sequence[ReadingMessage]) -> None:
         """The rounds of one window close together, and are much quicker to fuse together."""
         if not self._closed:
             self.runtime.call_soon(self._fuse_closed)
@@ -144,11 +132,11 @@ class Estimator(Actor):
         closed, self._closed = self._closed, []
         self._fuse(closed)
 
-    def _fuse(self, closed: Sequence[Sequence[Reading]]) -> None:
+    def _fuse(self, closed: Sequence[Sequence[ReadingMessage]]) -> None:
         estimators = [self.id, *self._peers.up(TAKEOVER_S)]
         if (tracker := self._tracker) is None:
             return
-        due: list[tuple[records.Round, Sequence[Reading] | None]] = []
+        due: list[tuple[records.Round, Sequence[ReadingMessage] | None]] = []
         for readings in (one for one in closed if owner_of(one[0].target, estimators) == self.id):
             first = readings[0]
             rounds = [records.Round(first.time_s, first.target, measured(readings))]
@@ -166,7 +154,7 @@ class Estimator(Actor):
             self._publish(estimate, readings[0].window_s, estimate.status)
         for estimate, readings in fused:
             if estimate.status != "searching" and not readings[0].external:
-                self._deafness.observe(readings, self._nodes_m, (estimate.x_m, estimate.y_m))
+                self._silent_receivers.observe(readings, self._nodes_m, (estimate.x_m, estimate.y_m))
 
     def _sighted(self, tracker: Tracker, round_: records.Round, window_s: float) -> list[records.Round]:
         """Start and end the track of a target that carries nothing. A tag's track is not the radars' to end."""
@@ -175,8 +163,8 @@ class Estimator(Actor):
         last = self._newest.get(round_.target)
         if was_present and not self._presence.present and last and round_.target not in self._requests:
             xx, xy, yy = last.covariance_m2
-            strayed_m2 = (math.hypot(last.vx_mps, last.vy_mps) * UNSEEN_S) ** 2 / 2
-            covariance_m2 = (xx + strayed_m2, xy, yy + strayed_m2)
+            drift_m2 = (math.hypot(last.vx_mps, last.vy_mps) * UNSEEN_S) ** 2 / 2
+            covariance_m2 = (xx + drift_m2, xy, yy + drift_m2)
             final = last._replace(
                 time_s=round_.time_s, vx_mps=0.0, vy_mps=0.0, covariance_m2=covariance_m2, readings_used=0
             )

@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Reading
+from dopplernet.broker.messages import ReadingMessage
 
 
 class Player(Actor):
     role = "player"
 
-    def __init__(self, runtime: Runtime, readings: Sequence[Reading], *, restarted: bool) -> None:
+    def __init__(self, runtime: Runtime, readings: Sequence[ReadingMessage], *, restarted: bool) -> None:
         """The readings are in order of time."""
         super().__init__(runtime)
         self._readings = deque(readings)

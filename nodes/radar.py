@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Fix, Reading
+from dopplernet.broker.messages import Fix, ReadingMessage
 from dopplernet.hardware.protocols import SpeedSensor
 
-WINDOW_SHARE = 0.9
+WINDOW_FRACTION = 0.9
 # With nothing in sight, it measures in one period of this many. All radars choose the same one.
 SENTRY_PERIODS = 4
 # Long enough to confirm a track, and to end one.
@@ -36,7 +36,7 @@ class Radar(Actor):
         self._radar_count = radar_count
         self._is_near = is_near
         self._awake_until_s = self._tracked_until_s = -math.inf
-        runtime.subscribe(Reading, self._hear_reading, key=target)
+        runtime.subscribe(ReadingMessage, self._hear_reading, key=target)
         runtime.subscribe(Fix, self._hear_fix, key=target)
 
     def start(self) -> None:
@@ -46,7 +46,7 @@ class Radar(Actor):
     def _stay_awake(self, span_s: float) -> None:
         self._awake_until_s = max(self._awake_until_s, self.runtime.now_s() + span_s)
 
-    def _hear_reading(self, reading: Reading) -> None:
+    def _hear_reading(self, reading: ReadingMessage) -> None:
         """Any radar's sighting wakes all, unless there is a track to say which are needed."""
         is_news = reading.node == self.id or self.runtime.now_s() > self._tracked_until_s
         if is_news and reading.kind == "radial_mps" and reading.value is not None:
@@ -60,7 +60,7 @@ class Radar(Actor):
     def _plan(self) -> None:
         """Take up the next window half a period before it opens."""
         number = math.ceil(self.runtime.now_s() / self._period_s)
-        start_s, window_s = number * self._period_s, WINDOW_SHARE * self._period_s
+        start_s, window_s = number * self._period_s, WINDOW_FRACTION * self._period_s
         if start_s < self._awake_until_s or number % SENTRY_PERIODS == 0:
             self.runtime.spawn(self._measure(start_s, window_s))
         self.runtime.call_at(start_s + self._period_s / 2, self._plan)
@@ -72,5 +72,5 @@ class Radar(Actor):
         self.runtime.counts["radio_on_ms"] += round(1000 * window_s)
         self.runtime.counts["readings"] += rate_mps is not None
         self.runtime.publish(
-            Reading(self.id, self._target, "radial_mps", rate_mps, time_s, window_s, self._radar_count)
+            ReadingMessage(self.id, self._target, "radial_mps", rate_mps, time_s, window_s, self._radar_count)
         )

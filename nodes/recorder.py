@@ -13,21 +13,21 @@ from dopplernet.broker.codec import Envelope
 from dopplernet.broker.recording.files import Header, RecordingWriter, parts_of
 
 FLUSH_PERIOD_S, RETRY_S = 0.5, 5.0
-MOST_HELD = 100_000
-LEAST_PARTS, MOST_PART_BYTES = 8, 16 << 20
+MAX_HELD = 100_000
+MIN_PARTS, MAX_PART_BYTES = 8, 16 << 20
 
 
 class Recorder(Actor):
     role = "recorder"
 
-    def __init__(self, runtime: Runtime, path: Path, header: Header, most_bytes: float) -> None:
+    def __init__(self, runtime: Runtime, path: Path, header: Header, max_bytes: float) -> None:
         super().__init__(runtime)
-        self._path, self._header, self._most_bytes = path, header, most_bytes
-        self._part_bytes = min(most_bytes / LEAST_PARTS, MOST_PART_BYTES)
+        self._path, self._header, self._max_bytes = path, header, max_bytes
+        self._part_bytes = min(max_bytes / MIN_PARTS, MAX_PART_BYTES)
         self._writer: RecordingWriter | None = None
         self._trouble, self._retry_s = "", -math.inf
         # Stamped on the local clock until written, because the first messages come before site time is known.
-        self._held: deque[tuple[float, Envelope]] = deque(maxlen=MOST_HELD)
+        self._held: deque[tuple[float, Envelope]] = deque(maxlen=MAX_HELD)
         runtime.tap(self._hold)
         self._write()
 
@@ -42,12 +42,12 @@ class Recorder(Actor):
         return [self._trouble] if self._trouble else ()
 
     def _hold(self, envelope: Envelope) -> None:
-        if len(self._held) == MOST_HELD:
+        if len(self._held) == MAX_HELD:
             self.runtime.counts["overflowed"] += 1
         self._held.append((self.runtime.clock.now_s(), envelope))
 
     def _write(self) -> None:
-        held, self._held = self._held, deque(maxlen=MOST_HELD)
+        held, self._held = self._held, deque(maxlen=MAX_HELD)
         try:
             if self._writer is None and self.runtime.clock.now_s() >= self._retry_s:
                 self._make_room()
@@ -76,6 +76,6 @@ class Recorder(Actor):
         parts = parts_of(self._path)
         total_bytes = sum(part.stat().st_size for part in parts)
         for part in parts[:-1]:
-            if total_bytes + self._part_bytes > self._most_bytes:
+            if total_bytes + self._part_bytes > self._max_bytes:
                 total_bytes -= part.stat().st_size
                 part.unlink()

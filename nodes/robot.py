@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Fix, Order, Place, Progress, Reading, Receipt, Request
+from dopplernet.broker.messages import Fix, Order, Place, Progress, ReadingMessage, Receipt, Request
 from dopplernet.estimator.driving.navigator import Limits, Navigator, PilotName, make_pilots
 from dopplernet.estimator.driving.pilot import HALT, Twist
 from dopplernet.estimator.models.measurement import Observation
@@ -65,7 +65,7 @@ class Robot(Actor):
         self._orders = OrderLog(runtime, self._obey)
         self._answer = ("", "")  # the last order's id, and why it is not in force
         self._reported: Progress | None = None
-        runtime.subscribe(Reading, self._hear_reading, key=self.id)
+        runtime.subscribe(ReadingMessage, self._hear_reading, key=self.id)
         runtime.subscribe(Order, self._hear_order, key=self.id)
 
     def start(self) -> None:
@@ -134,7 +134,7 @@ class Robot(Actor):
         except OSError as error:
             log.warning("%s cannot note its order in %s (%s), so a reboot would undo it", self.id, mark, error.strerror)
 
-    def _hear_reading(self, reading: Reading) -> None:
+    def _hear_reading(self, reading: ReadingMessage) -> None:
         if (
             reading.kind == "beat_hz"
             and not (reading.calibrating or reading.external)
@@ -142,7 +142,7 @@ class Robot(Actor):
         ):
             self._rounds.add(reading)
 
-    def _fuse(self, readings: Sequence[Reading]) -> None:
+    def _fuse(self, readings: Sequence[ReadingMessage]) -> None:
         now_s, time_s, window_s = self.runtime.now_s(), readings[0].time_s, readings[0].window_s
         heard = [reading for reading in readings if reading.value is not None]
         nodes_m, is_beat = (
@@ -156,7 +156,7 @@ class Robot(Actor):
         if used is None:
             return
         pose = self._navigator.pilot.pose(time_s)
-        is_vague = not pose.sigma_m <= self._mission.limits.most_sigma_m
+        is_vague = not pose.sigma_m <= self._mission.limits.max_sigma_m
         status = (
             "searching"
             if is_vague

@@ -7,24 +7,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Carrier, Fix, Grant, Reading, Request, SyncReply, SyncRequest
+from dopplernet.broker.messages import Carrier, Fix, Grant, ReadingMessage, Request, SyncReply, SyncRequest
 from dopplernet.broker.roster import Roster
 from dopplernet.estimator.radio.tuning import CHANNEL_STEPS, RADIO_STEP_HZ
-from dopplernet.estimator.scheduling.planner import Booking, Plan, Planner
+from dopplernet.estimator.scheduling.planner import Booking, Planner, SlotPlan
 from dopplernet.estimator.tracking.batch import BEAT
 from dopplernet.estimator.tracking.node_checks import NEEDED, name_some
-from dopplernet.nodes.support.duplicate_ids import Twins
+from dopplernet.nodes.support.duplicate_ids import DuplicateIds
 from dopplernet.nodes.support.rounds import RoundCollector
-from dopplernet.nodes.support.windows import MOST_LEAD_S
+from dopplernet.nodes.support.windows import MAX_LEAD_S
 
 # For a busy node to take up its grant, on top of the network's round trip.
-LEAST_LEAD_S = 0.04
+MIN_LEAD_S = 0.04
 # Fewer cannot tell a tag's velocity from the beat's unknown offset.
-LEAST_RECEIVERS = 3
+MIN_RECEIVERS = 3
 IDLE_PERIOD_S = 0.02
 # Each node asks for the time once a second.
 LISTENING_S = 1.2
-SLOWING_SHARE = 0.6
+SLOWING_FRACTION = 0.6
 # Long enough that a lossy network does not pass for a dead node.
 MISSING_S = 10.0
 
@@ -61,13 +61,13 @@ class Scheduler(Actor):
         self._restarted = restarted
         self._is_listening = inherits_time
         self._offsets_s: dict[str, float] = {}
-        self._twins = Twins(runtime)
+        self._duplicate_ids = DuplicateIds(runtime)
         self._free_s = -math.inf
         self._rounds = RoundCollector(runtime, timing.deadline_s, self._tune)
         runtime.subscribe(SyncRequest, self._answer_sync)
         runtime.subscribe(Request, self._hear_request)
         if anchors:  # or it grants nothing, and only keeps the time
-            runtime.subscribe(Reading, self._hear_reading)
+            runtime.subscribe(ReadingMessage, self._hear_reading)
             runtime.subscribe(Fix, self._hear_fix)
 
     def start(self) -> None:
@@ -75,29 +75,29 @@ class Scheduler(Actor):
             self.runtime.call_at(self.runtime.now_s() + LISTENING_S, self._inherit_time)
             return
         if self._restarted:  # wait out whatever the last scheduler granted
-            self._free_s = self.runtime.now_s() + MOST_LEAD_S + self._timing.window_s
+            self._free_s = self.runtime.now_s() + MAX_LEAD_S + self._timing.window_s
         self._plan()
 
     def _inherit_time(self) -> None:
-        """Each request was late by its trip, so the highest offsets are the truest. The very highest may be a stray."""
+        """Each request was late by its trip, so the highest offsets are the truest. The highest may be an outlier."""
         offsets_s = sorted(self._offsets_s.values())
         self.runtime.clock.offset_s += offsets_s[len(offsets_s) * 3 // 4] if offsets_s else 0.0
         self._is_listening = False
-        self._free_s = self.runtime.now_s() + MOST_LEAD_S + self._timing.window_s - LISTENING_S
+        self._free_s = self.runtime.now_s() + MAX_LEAD_S + self._timing.window_s - LISTENING_S
         self._plan()
 
     def warnings(self) -> Sequence[str]:
         if not self._anchor_ids or self.runtime.now_s() - self.runtime.began_s() < MISSING_S:
-            return self._twins.warnings()
-        found = self._twins.warnings()
+            return self._duplicate_ids.warnings()
+        found = self._duplicate_ids.warnings()
         anchors, assistants = self._anchors.up(MISSING_S), self._assistants.up(MISSING_S)
         if len(anchors) < NEEDED[BEAT]:
             down = name_some(anchor for anchor in self._anchor_ids if anchor not in anchors)
             found.append(f"too few receivers: a tag needs five, and there is no word from {down}; start them")
         if not assistants:
             found.append(f"no tag gets a round: there is no word from the assistant {name_some(self._assistant_ids)}")
-        if slow := [node for node, health in (anchors | assistants).items() if health.round_trip_s > MOST_LEAD_S]:
-            found.append(f"grants may come too late: the round trip to {name_some(slow)} is over {MOST_LEAD_S:.0f} s")
+        if slow := [node for node, health in (anchors | assistants).items() if health.round_trip_s > MAX_LEAD_S]:
+            found.append(f"grants may come too late: the round trip to {name_some(slow)} is over {MAX_LEAD_S:.0f} s")
         if unheard := [name for name, tag in self._planner.tags.items() if tag.is_unheard()]:
             found.append(f"no anchor hears {name_some(unheard)}: check that each is in range, with an assistant")
         return found
@@ -121,14 +121,14 @@ class Scheduler(Actor):
         if (tag := self._planner.tags.get(fix.target)) is not None and fix.time_s <= self.runtime.now_s():
             tag.place((fix.x_m, fix.y_m), fix.sigma_m, fix.time_s)
             # One slow fix may only be of a window in which it turned round.
-            tag.speed_mps = max(math.hypot(fix.vx_mps, fix.vy_mps), SLOWING_SHARE * tag.speed_mps)
+            tag.speed_mps = max(math.hypot(fix.vx_mps, fix.vy_mps), SLOWING_FRACTION * tag.speed_mps)
 
-    def _hear_reading(self, reading: Reading) -> None:
+    def _hear_reading(self, reading: ReadingMessage) -> None:
         is_granted = reading.kind == "beat_hz" and not reading.external
         if is_granted and reading.target in self._planner.tags and reading.node in self._anchor_ids:
             self._rounds.add(reading)
 
-    def _tune(self, readings: Sequence[Reading]) -> None:
+    def _tune(self, readings: Sequence[ReadingMessage]) -> None:
         if (tag := self._planner.tags.get(readings[0].target)) is not None:
             tag.hear(readings[0].time_s, [reading.value for reading in readings if reading.value is not None])
 
@@ -140,9 +140,9 @@ class Scheduler(Actor):
             return
         anchors, assistants = self._anchors.up(), self._assistants.up()
         slowest_s = max((node.round_trip_s for node in (anchors | assistants).values()), default=0.0)
-        lead_s = min(LEAST_LEAD_S + slowest_s, MOST_LEAD_S - IDLE_PERIOD_S)
-        if assistants and len(anchors) >= LEAST_RECEIVERS and self._free_s < now_s + lead_s + IDLE_PERIOD_S:
-            start_s = max(self._free_s, now_s + lead_s - LEAST_LEAD_S / 2)
+        lead_s = min(MIN_LEAD_S + slowest_s, MAX_LEAD_S - IDLE_PERIOD_S)
+        if assistants and len(anchors) >= MIN_RECEIVERS and self._free_s < now_s + lead_s + IDLE_PERIOD_S:
+            start_s = max(self._free_s, now_s + lead_s - MIN_LEAD_S / 2)
             answer_s = 3 * lead_s + self._timing.deadline_s
             if (plan := self._planner.plan(start_s, frozenset(anchors), assistants, answer_s)) is not None:
                 self._free_s = start_s + plan.window_s + self._timing.guard_s
@@ -150,7 +150,7 @@ class Scheduler(Actor):
                     self._grant(start_s, plan, booking)
         self.runtime.call_at(max(self._free_s - lead_s, now_s + IDLE_PERIOD_S), self._plan)
 
-    def _grant(self, start_s: float, plan: Plan, booking: Booking) -> None:
+    def _grant(self, start_s: float, plan: SlotPlan, booking: Booking) -> None:
         base_hz = self._carrier_hz + booking.channel * CHANNEL_STEPS * RADIO_STEP_HZ
         receivers = frozenset[str]().union(*(seat.receivers for seat in booking.seats))
         tags = tuple(
@@ -171,4 +171,4 @@ class Scheduler(Actor):
         self.runtime.counts["grants"] += 1
         # Twice, because a round is lost if either transmitter misses it.
         self.runtime.publish(grant)
-        self.runtime.call_at(self.runtime.now_s() + LEAST_LEAD_S / 8, lambda: self.runtime.publish(grant))
+        self.runtime.call_at(self.runtime.now_s() + MIN_LEAD_S / 8, lambda: self.runtime.publish(grant))

@@ -13,18 +13,18 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Placed, Sighting, SurveyNote
 from dopplernet.estimator.records import Reading
 from dopplernet.estimator.survey.distributed.patch import PatchMaker
-from dopplernet.estimator.survey.distributed.stitch import Label, Note, Point, Stitcher
+from dopplernet.estimator.survey.distributed.stitch import Label, Note, PatchPoint, Stitcher
+from dopplernet.estimator.survey.distributed.survey_map import SITE_FRAME
 from dopplernet.estimator.survey.frame import References, find_frame
 from dopplernet.estimator.survey.surveyor import tolerance_m
-from dopplernet.nodes.support.survey_map import SITE_FRAME
 
 STEP_S = 0.5
-LEAST_PATCH_PERIOD_S = 3.0
-MOST_LANDMARKS = 16
+MIN_PATCH_PERIOD_S = 3.0
+MAX_LANDMARKS = 16
 ALONE = "its neighbours could not be placed with it; walk a loop between it and them"
 
 
-class Surveyor(Actor):
+class AnchorSurveyor(Actor):
     role = "surveyor"
 
     def __init__(
@@ -36,7 +36,7 @@ class Surveyor(Actor):
     ) -> None:
         super().__init__(runtime)
         self._references = references
-        self._landmarks = references.nodes()[:MOST_LANDMARKS]
+        self._landmarks = references.nodes()[:MAX_LANDMARKS]
         self.maker = PatchMaker(self.id, heights_m, target_heights_m)
         self.stitcher = Stitcher(self.id, is_landmark=self.id in self._landmarks)
         self._frame_warnings: list[str] = []
@@ -58,7 +58,7 @@ class Surveyor(Actor):
         )
 
     def _hear_note(self, note: SurveyNote) -> None:
-        own, yours = (point and Point(*point) for point in (note.own, note.yours))
+        own, yours = (point and PatchPoint(*point) for point in (note.own, note.yours))
         landmarks = {node: mark for node, mark in note.landmarks.items() if node in self._landmarks}
         self.stitcher.hear(note.neighbour, Note(Label(note.founded_s, note.founder), own, yours, landmarks))
 
@@ -69,7 +69,7 @@ class Surveyor(Actor):
             if readings := self.maker.take_if_due():
                 # Ranges that place nothing, as just after a node was moved, are no reason to give up a patch.
                 self.stitcher.patch = await asyncio.to_thread(self.maker.make, readings) or self.stitcher.patch
-                await asyncio.sleep(LEAST_PATCH_PERIOD_S)
+                await asyncio.sleep(MIN_PATCH_PERIOD_S)
 
     def _step(self) -> None:
         for node, note in self.stitcher.step(self.runtime.now_s()).items():

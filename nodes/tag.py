@@ -7,9 +7,9 @@ import math
 from collections.abc import Sequence
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Fix, Place, Reading, Receipt, Request
+from dopplernet.broker.messages import Fix, Place, ReadingMessage, Receipt, Request
 from dopplernet.hardware.protocols import MotionSensor, Ranger, Transmitter
-from dopplernet.nodes.support.survey_map import sightings
+from dopplernet.nodes.support.sightings import sightings
 from dopplernet.nodes.support.windows import Keyer
 
 REQUEST_PERIOD_S = 0.5
@@ -81,7 +81,7 @@ class Tag(Actor):
             self.runtime.counts["readings"] += len(ranges_m)
             for node, range_m in ranges_m.items():
                 self.runtime.publish(
-                    Reading(node, self.id, "range_m", range_m, time_s, RANGING_WINDOW_S, len(ranges_m))
+                    ReadingMessage(node, self.id, "range_m", range_m, time_s, RANGING_WINDOW_S, len(ranges_m))
                 )
             for sighting in sightings(self.id, ((time_s, node, range_m) for node, range_m in ranges_m.items())):
                 self.runtime.publish(sighting)

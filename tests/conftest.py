@@ -9,7 +9,7 @@ from hypothesis import settings
 
 from dopplernet.deploy.local.mosquitto import LocalMosquitto, find_mosquitto
 from dopplernet.deploy.local.virtual import VirtualNetwork
-from dopplernet.deploy.wiring.actors import Run
+from dopplernet.deploy.wiring.run import Run
 from tests.live import LiveRun
 from tests.support import Bystander, need, site_like
 

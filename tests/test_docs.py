@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from dopplernet.broker.topics import TOPICS
-from dopplernet.deploy.site.schema import Inlet, Site
+from dopplernet.deploy.site.schema import InletConfig, Site
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from dopplernet.hardware.drivers.driver import Context, probe
 from tests.support import PATIENCE_S, ROOT, blocks, dopplernet, free_port, rows_of
@@ -41,7 +41,7 @@ def test_every_setting_and_topic_is_documented():
     keys = [f"{section}.{key}" for section in sections for key in getattr(site, section).__struct_fields__]
     assert [key for key in keys if f"`{key}`" not in page] == []
     page = (ROOT / "docs/readings.md").read_text()
-    assert [key for key in Inlet.__struct_fields__ if f"`{key}`" not in page] == []
+    assert [key for key in InletConfig.__struct_fields__ if f"`{key}`" not in page] == []
     page = (ROOT / "docs/messages.md").read_text()
     assert [name for name, *_ in TOPICS.values() if f"`{name}`" not in page and not name.startswith("device-")] == []
 

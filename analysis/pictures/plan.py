@@ -11,14 +11,14 @@ from matplotlib.patches import Wedge
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator
 
-from dopplernet.analysis.plan import UNTRACKED_M, Plan
+from dopplernet.analysis.plan import UNTRACKED_M, AccuracyPlan
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.world import beam_of
 
-MOST_LABELS = 40
+MAX_LABELS = 40
 
 
-def draw_plan(site: Site, plan: Plan) -> Figure:
+def draw_plan(site: Site, plan: AccuracyPlan) -> Figure:
     width_m, height_m = np.ptp(plan.grid_m, axis=(0, 1))
     figure = Figure(figsize=(9, float(np.clip(7 * height_m / width_m + 1.6, 3.5, 9))), layout="constrained")
     axes = figure.add_subplot(aspect="equal", xlabel="x (m)", ylabel="y (m)")
@@ -39,7 +39,7 @@ def draw_plan(site: Site, plan: Plan) -> Figure:
         if nodes:
             xs_m, ys_m, _ = zip(*(places_m[node.id] for node in nodes), strict=True)
             axes.scatter(xs_m, ys_m, 70, "white", marker=marker, edgecolors="black", label=role, zorder=3)
-        for node in nodes if len(nodes) <= MOST_LABELS else ():
+        for node in nodes if len(nodes) <= MAX_LABELS else ():
             axes.annotate(node.id, places_m[node.id][:2], (6, 6), textcoords="offset points", path_effects=halo)
     for beam in (beam_of(site, node) for node in site.radar):
         edges_deg = [math.degrees(beam.heading_rad + side * beam.width_rad / 2) for side in (-1, 1)]

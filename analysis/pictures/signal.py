@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from dopplernet.estimator.signal.spectrogram import Spectrogram
 
-LEAST_SPAN_HZ = 2000.0
+MIN_SPAN_HZ = 2000.0
 
 
 def draw_signal(spectrogram: Spectrogram, name: str, mps_per_hz: float | None) -> Figure:
@@ -23,7 +23,7 @@ def draw_signal(spectrogram: Spectrogram, name: str, mps_per_hz: float | None) -
         readings.ticklabel_format(useOffset=False)
         if np.isfinite(values).any():
             strongest_hz = scale[powers_db.mean(axis=1).argmax()]
-            shown = np.abs(scale - strongest_hz) < max(LEAST_SPAN_HZ / 2, 2 * np.nanmedian(values))
+            shown = np.abs(scale - strongest_hz) < max(MIN_SPAN_HZ / 2, 2 * np.nanmedian(values))
     else:
         axes = readings = figure.add_subplot(ylabel="range rate (m/s)" if scale.min() < 0 else "speed (m/s)")
         if np.isfinite(values).any():

@@ -9,7 +9,7 @@ from matplotlib.patches import Circle
 from dopplernet.estimator.survey.result import Survey
 from dopplernet.estimator.tracking.node_checks import name_some
 
-MOST_LABELS = 80
+MAX_LABELS = 80
 
 
 def draw_survey(survey: Survey) -> Figure:
@@ -21,7 +21,7 @@ def draw_survey(survey: Survey) -> Figure:
     )
     for node, (x_m, y_m, sigma_m) in survey.placed.items():
         axes.add_patch(Circle((x_m, y_m), 3 * sigma_m, facecolor="tab:blue", alpha=0.25))
-        if len(survey.placed) <= MOST_LABELS:
+        if len(survey.placed) <= MAX_LABELS:
             axes.annotate(node, (x_m, y_m), (5, 5), textcoords="offset points", fontsize=8, parse_math=False)
     rows = np.array(list(survey.placed.values())).reshape(-1, 3)
     for chosen, marker, size in ((rows[:, 2] > 0, "o", 8), (rows[:, 2] == 0, "s", 40)):

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from dopplernet.estimator.records import Array, Estimate
 
-MOST_LABELS = 30
+MAX_LABELS = 30
 
 
 def draw_tracks(
@@ -25,13 +25,13 @@ def draw_tracks(
         axes.plot(path[:, 1], path[:, 2], color="0.6", linestyle="--", linewidth=1, label=None if number else "truth")
     for target, path_m in paths_m.items():
         (line,) = axes.plot(*np.transpose(path_m), ".-", markersize=3, linewidth=1)
-        if len(paths_m) <= MOST_LABELS:
+        if len(paths_m) <= MAX_LABELS:
             axes.annotate(
                 target, path_m[-1], (5, 5), textcoords="offset points", color=line.get_color(), parse_math=False
             )
     xs_m, ys_m = np.transpose([place_m[:2] for place_m in nodes_m.values()])
     axes.scatter(xs_m, ys_m, 50, "black", marker="^", label="node")
-    for node, (x_m, y_m, *_) in nodes_m.items() if len(nodes_m) <= MOST_LABELS else ():
+    for node, (x_m, y_m, *_) in nodes_m.items() if len(nodes_m) <= MAX_LABELS else ():
         axes.annotate(node, (x_m, y_m), (5, 5), textcoords="offset points", fontsize=8, parse_math=False)
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)

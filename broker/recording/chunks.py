@@ -12,7 +12,7 @@ import zstandard
 
 MAGIC = b"\x89MCAP0\r\n"
 FOOTER, MESSAGE, CHUNK = 0x02, 0x05, 0x06
-MOST_CHUNK_BYTES = 256 << 20
+MAX_CHUNK_BYTES = 256 << 20
 _RECORD = struct.Struct("<BQ")  # kind, length
 _CHUNK = struct.Struct("<QQQII")  # first and last time, size when unpacked, checksum, length of the compression's name
 _MESSAGE = struct.Struct("<HIQQ")  # channel, sequence number, log time, publish time
@@ -35,7 +35,7 @@ class Chunk(NamedTuple):
             records = data[_CHUNK.size + name_length + 8 :]
             if name_length:
                 with zstandard.ZstdDecompressor().stream_reader(records) as reader:
-                    records = reader.read(min(size, MOST_CHUNK_BYTES))
+                    records = reader.read(min(size, MAX_CHUNK_BYTES))
         except (OSError, struct.error, zstandard.ZstdError):
             return None
         return records if len(records) == size and checksum in (0, zlib.crc32(records)) else None

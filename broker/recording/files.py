@@ -27,6 +27,8 @@ from dopplernet.broker.recording.chunks import MAGIC, Chunk, list_chunks, messag
 from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.broker.topics import topic_of
 
+RECORDING = "recording.mcap"
+
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1

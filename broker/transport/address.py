@@ -1,4 +1,4 @@
-"""Where a broker is, and the bus that goes with it."""
+"""Where a broker is."""
 
 from __future__ import annotations
 
@@ -6,10 +6,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from dopplernet.broker.transport.bus import Bus, BusError, Impairment
-from dopplernet.broker.transport.credential import Credential
-from dopplernet.broker.transport.memory import MemoryBus, MemoryHub
-from dopplernet.broker.transport.zeromq import Endpoints, ZeroMqBus
+from dopplernet.broker.transport.bus import BusError
 
 
 class MqttAddress(NamedTuple):
@@ -18,9 +15,6 @@ class MqttAddress(NamedTuple):
 
     def __str__(self) -> str:
         return f"mqtt://{self.host}:{self.port}"
-
-
-Broker = Endpoints | MqttAddress | MemoryHub
 
 
 def parse_url(url: str) -> Endpoints | MqttAddress:
@@ -39,13 +33,6 @@ def parse_url(url: str) -> Endpoints | MqttAddress:
     raise BusError("the broker's address must be mqtt://HOST:PORT or zmq://HOST:PORT, such as mqtt://127.0.0.1:1883")
 
 
-def make_bus(
-    broker: Broker, site: str, node: str, impairment: Impairment | None = None, credential: Credential | None = None
-) -> Bus:
-    if isinstance(broker, MemoryHub):
-        return MemoryBus(broker, site, node, impairment)
-    if isinstance(broker, Endpoints):
-        return ZeroMqBus(broker, site, node, impairment, credential)
-    from dopplernet.broker.transport.mqtt import MqttBus  # its import would slow every ZeroMQ node's start
-
-    return MqttBus(broker, site, node, impairment, credential)
+class Endpoints(NamedTuple):
+    publish: str = "tcp://127.0.0.1:*"
+    subscribe: str = "tcp://127.0.0.1:*"

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 QUEUE_LENGTH = 2000
 # Handlers yield to timers after this many messages, so that a flood cannot make a node miss its window.
 BATCH_LENGTH = 64
-MOST_STREAMS = 20_000
+MAX_STREAMS = 20_000
 RECONNECT_S = (0.1, 2.0)
 
 # Every one of these means that a message did not reach its handler.
@@ -43,7 +43,7 @@ class Impairment:
     jitter_s: float = 0.0
     seed: int = 0
     repeats: float = 0.0
-    deaf_to: frozenset[str] = frozenset()
+    cut_off_from: frozenset[str] = frozenset()
 
 
 class Bus(ABC):
@@ -87,7 +87,7 @@ class Bus(ABC):
         topic = topic_of(self.site, message)
         self._sent[topic] += 1
         payload = codec.encode(self.node, self._sent[topic], message)
-        if len(payload) > codec.MOST_BYTES:
+        if len(payload) > codec.MAX_BYTES:
             self._refuse("oversized", f"its own {topic} has {len(payload)} bytes")
         else:
             self.counts["sent"] += 1
@@ -132,14 +132,14 @@ class Bus(ABC):
         """Brokers drop silently when a queue is full; only the sequence numbers show it."""
         stream = (envelope.sender, topic)
         last = self._last_seq.get(stream)
-        if last is None and len(self._last_seq) >= MOST_STREAMS:
+        if last is None and len(self._last_seq) >= MAX_STREAMS:
             self._last_seq.clear()
         if last and 1 < envelope.seq - last < 2**32:
             self.counts["missed"] += envelope.seq - last - 1
         self._last_seq[stream] = envelope.seq
 
     def _impair(self, envelope: Envelope, impairment: Impairment) -> None:
-        if self._random.random() < impairment.loss or envelope.sender in impairment.deaf_to:
+        if self._random.random() < impairment.loss or envelope.sender in impairment.cut_off_from:
             self.counts["lost"] += 1
         elif self._delayed >= QUEUE_LENGTH:
             self.counts["overflowed"] += 1

@@ -10,7 +10,8 @@ import zmq
 from zmq.utils import z85
 
 from dopplernet.broker.topics import topic_path
-from dopplernet.broker.transport.zeromq import Endpoints, make_socket
+from dopplernet.broker.transport.address import Endpoints
+from dopplernet.broker.transport.zeromq import make_socket
 
 POLL_MS = 200
 # Every client proves its connection with a message to itself, under this.

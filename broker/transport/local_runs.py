@@ -10,9 +10,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from dopplernet.broker.transport.address import MqttAddress
+from dopplernet.broker.transport.address import Endpoints, MqttAddress
 from dopplernet.broker.transport.bus import BusError
-from dopplernet.broker.transport.zeromq import Endpoints
 
 Address = Endpoints | MqttAddress
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import asyncio
 import secrets
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import zmq
 
-from dopplernet.broker.codec import MOST_BYTES
+from dopplernet.broker.codec import MAX_BYTES
 from dopplernet.broker.topics import topic_path
+from dopplernet.broker.transport.address import Endpoints
 from dopplernet.broker.transport.bus import BATCH_LENGTH, QUEUE_LENGTH, RECONNECT_S, Bus, Impairment
 from dopplernet.broker.transport.credential import Credential
 
@@ -18,17 +18,12 @@ PROBE_PERIOD_S = 0.01
 LINGER_MS = 200
 
 
-class Endpoints(NamedTuple):
-    publish: str = "tcp://127.0.0.1:*"
-    subscribe: str = "tcp://127.0.0.1:*"
-
-
 def make_socket(context: zmq.SyncContext, kind: int) -> zmq.SyncSocket:
     socket = context.socket(kind)
     socket.linger = LINGER_MS
     socket.sndhwm = socket.rcvhwm = QUEUE_LENGTH
     # A peer that exceeds this is cut off for good, so it is well above the size that is counted and dropped.
-    socket.maxmsgsize = 256 * MOST_BYTES
+    socket.maxmsgsize = 256 * MAX_BYTES
     socket.reconnect_ivl, socket.reconnect_ivl_max = (round(1000 * wait_s) for wait_s in RECONNECT_S)
     # Keepalive finds half-open connections. ZeroMQ's own heartbeat aborts a process whose queue is full.
     socket.tcp_keepalive = socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = 1

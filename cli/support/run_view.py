@@ -17,7 +17,7 @@ from rich.text import Text
 from dopplernet.broker.transport.bus import DROP_COUNTS
 from dopplernet.deploy.local.launcher import Launcher
 from dopplernet.deploy.local.monitor import Monitor
-from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.gateway.site_state import SiteState
 from dopplernet.nodes.inlet.payloads import CAUSES
 
 REFRESH_S = 0.5
@@ -46,14 +46,14 @@ def warning_lines(nodes: Sequence[Mapping[str, Any]]) -> list[Text]:
     return [Text(f"warning: {words}", "yellow") for words in distinct]
 
 
-def fixes_table(picture: Picture, now_s: float) -> Table:
+def fixes_table(site_state: SiteState, now_s: float) -> Table:
     table = _table(["target", "status"], ["fixes", "x m", "y m", "m/s", "sigma m", "error m", "latency ms"])
-    for fix in picture.targets(now_s):
-        target, latency_s = fix["target"], picture.latencies_s.get(fix["target"])
+    for fix in site_state.targets(now_s):
+        target, latency_s = fix["target"], site_state.latencies_s.get(fix["target"])
         table.add_row(
             Text(target),
             _state("stale" if fix["stale"] else fix["status"]),
-            str(picture.fix_counts[target]),
+            str(site_state.fix_counts[target]),
             *(
                 _number(n, ".2f")
                 for n in (fix["x"], fix["y"], math.hypot(fix["vx"], fix["vy"]), fix["sigma"], fix["error_m"])
@@ -99,13 +99,14 @@ class RunView:
             self._console.print(self._screen(with_nodes=False))
 
     def _screen(self, *, with_nodes: bool = True) -> Group:
-        runtime, picture, pids = self._monitor.runtime, self._monitor.picture, self._launcher.pids()
+        runtime, site_state, pids = self._monitor.runtime, self._monitor.site_state, self._launcher.pids()
         now_s = runtime.now_s()
         nodes = [
-            node | {"state": "failed"} if node["id"] in self._launcher.failed else node for node in picture.nodes(now_s)
+            node | {"state": "failed"} if node["id"] in self._launcher.failed else node
+            for node in site_state.nodes(now_s)
         ]
         title = Text(f"{runtime.site}: {len(pids)} processes {self._setting}, {now_s:.0f} s", "bold")
-        parts: list[RenderableType] = [title, fixes_table(picture, now_s), *warning_lines(nodes)]
+        parts: list[RenderableType] = [title, fixes_table(site_state, now_s), *warning_lines(nodes)]
         if with_nodes:
             by_node = {member.id: pid for member, pid in pids.items()}
             parts += ["", nodes_table(nodes, {"pid": by_node, "restarts": self._launcher.restarts})]

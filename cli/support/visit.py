@@ -10,8 +10,9 @@ from typing import TypeVar
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.time.clock import Clock
-from dopplernet.broker.transport.address import make_bus, parse_url
+from dopplernet.broker.transport.address import parse_url
 from dopplernet.broker.transport.bus import Bus, BusError
+from dopplernet.broker.transport.connect import make_bus
 from dopplernet.broker.transport.credential import Credential
 from dopplernet.broker.transport.local_runs import find_run
 from dopplernet.deploy.fleet.layout import key_name, keys_folder

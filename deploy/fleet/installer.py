@@ -16,9 +16,9 @@ from dopplernet.deploy.fleet.remote import HostError, Remote
 from dopplernet.deploy.fleet.units import ROOT, SECRETS, secrets_of
 from dopplernet.deploy.fleet.wheelhouse import Platform, WheelhouseError, requirements, wheelhouse, wheelhouse_name
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.actors import Member
+from dopplernet.deploy.wiring.run import Member
 
-LEAST_PYTHON = (3, 11)
+MIN_PYTHON = (3, 11)
 PROBE = f"""
 export PATH="$PATH:/usr/sbin"
 echo "machine $(uname -m)"
@@ -40,7 +40,7 @@ Facts = dict[str, list[str]]
 _fetching = threading.Lock()
 
 
-class Step(NamedTuple):
+class InstallStep(NamedTuple):
     words: str
     do: Callable[[], object]
 
@@ -55,7 +55,7 @@ def platform_of(facts: Facts) -> Platform:
         raise HostError(
             f"its system is 32-bit or unknown ({machine}), for which there are no wheels; install a 64-bit one"
         )
-    if tuple(map(int, python.split("."))) < LEAST_PYTHON or not (facts["systemd"] and facts["glibc"]):
+    if tuple(map(int, python.split("."))) < MIN_PYTHON or not (facts["systemd"] and facts["glibc"]):
         raise HostError("it lacks systemd, glibc or Python 3.11; install Raspberry Pi OS Bookworm or later")
     return Platform(machine, python, int(facts["glibc"][0]))
 
@@ -67,27 +67,29 @@ class Installer:
     keyring: Keyring
     packages: Sequence[str]
 
-    def steps(self, remote: Remote, facts: Facts, members: Sequence[Member]) -> list[Step]:
+    def steps(self, remote: Remote, facts: Facts, members: Sequence[Member]) -> list[InstallStep]:
         platform, steps = platform_of(facts), []
         if lacking := [
             one for name, one in release.programs_for(self.site, members).items() if name not in facts["programs"]
         ]:
-            steps.append(Step(f"install {', '.join(lacking)} with apt", partial(_install_packages, remote, lacking)))
+            steps.append(
+                InstallStep(f"install {', '.join(lacking)} with apt", partial(_install_packages, remote, lacking))
+            )
         uses_pins = any(device.name in ("rfm69", "adxl345") for device in release.devices_on(self.site, members))
         wanted = requirements(self.packages, uses_pins=uses_pins)
         if f"{(libraries := wheelhouse_name(platform, wanted))}/whole" not in facts["libraries"]:
             words = f"install the libraries for {platform.machine} and Python {platform.python}"
-            steps.append(Step(words, partial(_install_libraries, remote, platform, wanted)))
+            steps.append(InstallStep(words, partial(_install_libraries, remote, platform, wanted)))
         files = release.release_files(self.site, self.text, members, libraries)
         if f"{(name := release.name_of(files))}/whole" not in facts["releases"]:
-            steps.append(Step(f"copy release {name}", partial(_copy_release, remote, files, libraries)))
+            steps.append(InstallStep(f"copy release {name}", partial(_copy_release, remote, files, libraries)))
         steps += self._key_steps(remote, facts, members)
         units = {unit_name(member.id) for member in members if not self.keyring.is_revoked(member.id)}
         if steps or facts["current"] != [name] or units != set(facts["active"]):
-            steps.append(Step(f"start {len(units)} units of release {name}", partial(_activate, remote, name)))
+            steps.append(InstallStep(f"start {len(units)} units of release {name}", partial(_activate, remote, name)))
         return steps
 
-    def _key_steps(self, remote: Remote, facts: Facts, members: Sequence[Member]) -> list[Step]:
+    def _key_steps(self, remote: Remote, facts: Facts, members: Sequence[Member]) -> list[InstallStep]:
         """A key that is here already stays while it is good, since the release before may need it."""
         ids = [
             node
@@ -103,17 +105,17 @@ class Installer:
         script = f"umask 077; rm -rf {SECRETS}.new; mkdir {SECRETS}.new; tar -xzm -C {SECRETS}.new"
         script += f"; rm -rf {SECRETS}; mv {SECRETS}.new {SECRETS}"
         return [
-            Step(
+            InstallStep(
                 "write the keys", partial(remote.run, script, release.archive(files | {".name": name.encode()}, 0o600))
             )
         ]
 
 
-def rollback_steps(remote: Remote, facts: Facts) -> list[Step]:
+def rollback_steps(remote: Remote, facts: Facts) -> list[InstallStep]:
     """The keys stay as they are, so one that was revoked stays revoked."""
     if not facts["previous"]:
-        raise HostError("it has no earlier release; mend the site file, and deploy again")
-    return [Step(f"go back to release {facts['previous'][0]}", partial(_activate, remote, facts["previous"][0]))]
+        raise HostError("it has no earlier release; correct the site file, and deploy again")
+    return [InstallStep(f"go back to release {facts['previous'][0]}", partial(_activate, remote, facts["previous"][0]))]
 
 
 def _install_packages(remote: Remote, packages: Sequence[str]) -> None:

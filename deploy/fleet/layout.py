@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from dopplernet.broker.transport.address import parse_url
 from dopplernet.broker.transport.bus import BusError
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.actors import Member, Run
+from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.formats.text import InputError
 
 HOST_PATTERN = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]*")

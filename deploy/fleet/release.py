@@ -14,8 +14,8 @@ from dopplernet.deploy.fleet.layout import BROKER, digest, unit_name
 from dopplernet.deploy.fleet.units import ROOT, mosquitto_port, mosquitto_settings, unit_text
 from dopplernet.deploy.site.device_settings import Device, devices_of
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.actors import Member
 from dopplernet.deploy.wiring.equipment import UNSAFE_JOBS
+from dopplernet.deploy.wiring.run import Member
 
 Files = Mapping[str, bytes]
 FOLDERS = ("analysis", "broker", "cli", "deploy", "estimator", "experiments", "formats", "hardware", "nodes")

@@ -14,7 +14,7 @@ from pyinfra.api import Config, Inventory, State
 from pyinfra.api.exceptions import PyinfraError
 from pyinfra.api.host import Host
 
-from dopplernet.deploy.site.schema import Fleet
+from dopplernet.deploy.site.schema import FleetConfig
 
 T = TypeVar("T")
 CONNECT_S, AT_ONCE, COMPLAINT_LINES = 8, 16, 6
@@ -36,12 +36,12 @@ class Remote:
         try:
             self._host.connect(show_errors=False, raise_exceptions=True)
         except PyinfraError as error:
-            mend = (
+            remedy = (
                 "log in once with ssh, and check its host key"
                 if "host key" in str(error).lower()
                 else "check that ssh reaches it"
             )
-            raise HostError(f"cannot connect: {error}; {mend}") from error
+            raise HostError(f"cannot connect: {error}; {remedy}") from error
         self._needs_sudo = self.run("id -u") != ["0"]
 
     def run(self, script: str, data: bytes | None = None) -> list[str]:
@@ -62,7 +62,7 @@ class Remote:
         self._host.disconnect()
 
 
-def remotes(fleet: Fleet, names: Iterable[str], folder: Path) -> list[Remote]:
+def remotes(fleet: FleetConfig, names: Iterable[str], folder: Path) -> list[Remote]:
     """A host whose key is not yet known is refused, whatever the user's SSH settings say."""
     paths = {"ssh_key": fleet.ssh_key, "ssh_known_hosts_file": fleet.known_hosts}
     data = {"ssh_user": fleet.user, "ssh_port": fleet.ssh_port, "ssh_strict_host_key_checking": "yes"}

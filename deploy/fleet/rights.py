@@ -9,8 +9,8 @@ from dopplernet.broker.topics import TOPICS, topic_path
 from dopplernet.broker.transport.curve_proxy import Rights
 from dopplernet.deploy.site.device_settings import jobs_of
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.actors import Member
-from dopplernet.nodes.gateway.picture import KINDS
+from dopplernet.deploy.wiring.run import Member
+from dopplernet.nodes.gateway.site_state import KINDS
 
 OPERATOR, VIEWER = Member("operator", "operator"), Member("viewer", "viewer")
 ANY = None
@@ -30,7 +30,7 @@ def rights_of(site: Site, member: Member) -> Rights:
         reads += [(kind, me) for kind in _FROM_WORLD]
         writes += [(kind, me) for kind in _TO_WORLD]
     if node is not None and "ranger" in jobs_of(node):
-        writes += [(m.Reading, me), (m.Sighting, ANY, me)]
+        writes += [(m.ReadingMessage, me), (m.Sighting, ANY, me)]
     return Rights(*(tuple(dict.fromkeys(_prefix(site, *topic) for topic in topics)) for topics in (reads, writes)))
 
 
@@ -40,25 +40,25 @@ def _by_role(site: Site, member: Member) -> tuple[list[Topic], list[Topic]]:
     by_role: dict[str, tuple[list[Topic], list[Topic]]] = {
         "anchor": (
             [(m.Grant,), (m.Sighting, me), (m.SurveyNote, me)],
-            [(m.Reading, ANY, me), (m.SurveyNote, ANY, me), (m.Placed, me)],
+            [(m.ReadingMessage, ANY, me), (m.SurveyNote, ANY, me), (m.Placed, me)],
         ),
         "assistant": ([(m.Grant,)], []),
-        "radar": ([(m.Reading, seen), (m.Fix, seen)], [(m.Reading, seen, me)]),
+        "radar": ([(m.ReadingMessage, seen), (m.Fix, seen)], [(m.ReadingMessage, seen, me)]),
         "tag": ([(m.Grant,), (m.Fix, me)], [(m.Request, me), (m.Receipt, me)]),
         "robot": (
-            [(m.Grant,), (m.Reading, me), (m.Order, me)],
+            [(m.Grant,), (m.ReadingMessage, me), (m.Order, me)],
             [(m.Request, me), (m.Fix, me), (m.Receipt, me), (m.Progress, me)],
         ),
         "scheduler": (
-            [(m.SyncRequest,), (m.Health,), (m.Request,), (m.Reading,), (m.Fix,)],
+            [(m.SyncRequest,), (m.Health,), (m.Request,), (m.ReadingMessage,), (m.Fix,)],
             [(m.SyncReply,), (m.Grant,)],
         ),
         "estimator": (
-            [(m.Health,), (m.Request,), (m.Reading,), (m.Placed,)],
+            [(m.Health,), (m.Request,), (m.ReadingMessage,), (m.Placed,)],
             [(m.Fix,), *([(m.Receipt,)] if site.inlet else [(m.Receipt, seen)] if seen else [])],
         ),
         "gateway": ([*shown, (m.UploadResult,)], [(m.Crossing,), (m.Order,), (m.Upload,)]),
-        "inlet": ([(m.Upload,), (m.Health,)], [(m.Reading,), (m.Sighting,), (m.UploadResult,)]),
+        "inlet": ([(m.Upload,), (m.Health,)], [(m.ReadingMessage,), (m.Sighting,), (m.UploadResult,)]),
         "recorder": ([(m.Message,)], []),
         "world": ([(kind,) for kind in _TO_WORLD], [(m.Truth,), *((kind,) for kind in _FROM_WORLD)]),
         # Each of an operator's commands syncs under an id of its own.

@@ -13,11 +13,12 @@ from pathlib import Path
 
 import msgspec
 
+from dopplernet.broker.transport.address import Endpoints
 from dopplernet.broker.transport.credential import Credential
 from dopplernet.broker.transport.curve_proxy import CurveProxy, Rights
 from dopplernet.broker.transport.local_runs import Address
-from dopplernet.broker.transport.zeromq import Endpoints
-from dopplernet.deploy.wiring.actors import Member, Run, build
+from dopplernet.deploy.wiring.actors import build
+from dopplernet.deploy.wiring.run import Member, Run
 
 ALIVE_PERIOD_S = 0.5
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)

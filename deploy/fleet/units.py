@@ -6,8 +6,8 @@ from dopplernet.broker.transport.address import MqttAddress, parse_url
 from dopplernet.deploy.fleet.layout import BROKER, key_name, unit_name
 from dopplernet.deploy.site.device_settings import devices_of
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.actors import Member
 from dopplernet.deploy.wiring.equipment import UNSAFE_JOBS
+from dopplernet.deploy.wiring.run import Member
 
 ROOT, SECRETS, RECORDINGS = "/opt/dopplernet", "/etc/dopplernet", "/var/lib/dopplernet"
 USER = "dopplernet"

@@ -21,10 +21,12 @@ from typing import Any
 import zmq
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.transport.address import Broker
-from dopplernet.broker.transport.zeromq import Endpoints, Proxy
+from dopplernet.broker.transport.address import Endpoints
+from dopplernet.broker.transport.connect import Broker
+from dopplernet.broker.transport.zeromq import Proxy
 from dopplernet.deploy.local.watchdog import HEARTBEAT_S, send_heartbeat, send_heartbeats
-from dopplernet.deploy.wiring.actors import Member, Run, build
+from dopplernet.deploy.wiring.actors import build
+from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.formats.text import InputError
 
 # To stop in good order, before it is ended by force.

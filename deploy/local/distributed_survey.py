@@ -22,17 +22,18 @@ from dopplernet.broker.transport.bus import Impairment
 from dopplernet.broker.transport.memory import MemoryBus, MemoryHub
 from dopplernet.estimator.records import Reading
 from dopplernet.estimator.survey import reasons
+from dopplernet.estimator.survey.distributed.survey_map import SITE_FRAME, SurveyMap
 from dopplernet.estimator.survey.frame import References, Tape, align, find_frame
 from dopplernet.estimator.survey.ranges import FULL_EVENT
 from dopplernet.estimator.survey.result import Placement, Survey
-from dopplernet.nodes.support.survey_map import SITE_FRAME, Atlas, sightings
-from dopplernet.nodes.surveyor import STEP_S, Surveyor
+from dopplernet.nodes.support.sightings import sightings
+from dopplernet.nodes.surveyor import STEP_S, AnchorSurveyor
 
 SITE = "survey"
 # Ranges that come one at a time are sent on in bundles of this many.
 BUNDLE = 16
-# It has converged when ten steps move the nodes by less than this share of their sigma, on average.
-CHECK_STEPS, SETTLED, MOST_STEPS = 10, 0.02, 1000
+# It has converged when ten steps move the nodes by less than this fraction of their sigma, on average.
+CHECK_STEPS, SETTLED, MAX_STEPS = 10, 0.02, 1000
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,8 @@ class SurveyNetwork:
         impairment: Impairment | None = None,
     ) -> None:
         self.hub = _CountingHub()
-        self.actors: dict[str, Surveyor] = {}
-        self._atlas = Atlas(nodes_m)
+        self.actors: dict[str, AnchorSurveyor] = {}
+        self._survey_map = SurveyMap(nodes_m)
         self._heights_m = {node: place[2] for node, place in nodes_m.items()}
         self._target_heights_m = target_heights_m
         self._references = References.of(nodes_m, tapes)
@@ -86,7 +87,7 @@ class SurveyNetwork:
             self.actors[node].runtime.stop()
             await self._tasks[node]
         runtime = Runtime(MemoryBus(self.hub, SITE, node, self._impairment), Clock(), is_reference=True)
-        self.actors[node] = Surveyor(runtime, self._heights_m, self._target_heights_m, self._references)
+        self.actors[node] = AnchorSurveyor(runtime, self._heights_m, self._target_heights_m, self._references)
         await runtime.connect(self.actors[node])
         self._tasks[node] = asyncio.create_task(runtime.run())
 
@@ -98,14 +99,14 @@ class SurveyNetwork:
 
     async def converge(self, report: Callable[[int], None] = lambda _: None) -> Traffic:
         before: dict[str, Placement] = {}
-        for steps in range(CHECK_STEPS, MOST_STEPS + 1, CHECK_STEPS):  # noqa: B007
+        for steps in range(CHECK_STEPS, MAX_STEPS + 1, CHECK_STEPS):  # noqa: B007
             notes, note_bytes = self.hub.notes, self.hub.note_bytes
             failed, _ = await asyncio.wait(
                 self._tasks.values(), timeout=CHECK_STEPS * STEP_S, return_when=asyncio.FIRST_COMPLETED
             )
             for task in failed:
                 task.result()
-            now = self._atlas.best()[1]
+            now = self._survey_map.best()[1]
             report(len(now))
             if now.keys() == before.keys() and _has_settled(before, now):
                 break
@@ -118,7 +119,7 @@ class SurveyNetwork:
         )
 
     def survey(self) -> Survey:
-        frame_name, placed = self._atlas.best()
+        frame_name, placed = self._survey_map.best()
         warnings = [words for actor in self.actors.values() for words in actor.warnings()]
         if placed and frame_name != SITE_FRAME:  # upright, as the central survey gives it
             frame = find_frame(
@@ -128,13 +129,13 @@ class SurveyNetwork:
                 x_m, y_m = frame.apply(np.array(place[:2])).tolist()
                 placed[node] = place._replace(x_m=x_m, y_m=y_m)
             warnings += frame.warnings
-        reports = self._atlas.reports
+        reports = self._survey_map.reports
         unplaced = {node: reports[node].reason or reasons.SEPARATE for node in self.actors if node not in placed}
         return Survey(placed, unplaced, list(dict.fromkeys(warnings)))
 
     def _hear(self, message: object) -> None:
         assert isinstance(message, Placed)
-        self._atlas.hear(message)
+        self._survey_map.hear(message)
 
 
 def survey_distributed(
@@ -177,7 +178,7 @@ def _has_settled(before: Mapping[str, Placement], now: Mapping[str, Placement]) 
     )
 
 
-def _state_bytes(actor: Surveyor) -> int:
+def _state_bytes(actor: AnchorSurveyor) -> int:
     """All that it holds, as msgpack."""
     stitcher = actor.stitcher
     return len(msgspec.msgpack.encode([list(actor.maker.readings), stitcher.patch, stitcher.notes, stitcher.landmarks]))

@@ -13,18 +13,17 @@ from multiprocessing import resource_tracker
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from dopplernet.broker.transport.address import MqttAddress
-from dopplernet.broker.transport.zeromq import Endpoints
+from dopplernet.broker.transport.address import Endpoints, MqttAddress
 from dopplernet.deploy.local.child import GRACE_S, serve_actor, serve_proxy
 from dopplernet.deploy.local.watchdog import Watchdog
-from dopplernet.deploy.wiring.actors import Member, Run
 from dopplernet.deploy.wiring.equipment import make_safe
+from dopplernet.deploy.wiring.run import Member, Run
 
 log = logging.getLogger(__name__)
 
 PROXY = Member("broker", "broker")
 READY_TIMEOUT_S = 60.0
-MOST_RESTARTS, RESTART_PERIOD_S = 5, 60.0
+MAX_RESTARTS, RESTART_PERIOD_S = 5, 60.0
 RESTART_WAIT_S = 0.1
 # For the stopped nodes' last messages to reach the recorder.
 SETTLE_S = 0.1
@@ -193,8 +192,8 @@ class Launcher:
             how = await self._children[member].ended()
             self._note_hang(member)
             restarted_s = [time_s for time_s in restarted_s if now_s() - time_s < RESTART_PERIOD_S]
-            if len(restarted_s) >= MOST_RESTARTS:
-                log.warning("%s %s after %d restarts in a minute; it stays down", member.id, how, MOST_RESTARTS)
+            if len(restarted_s) >= MAX_RESTARTS:
+                log.warning("%s %s after %d restarts in a minute; it stays down", member.id, how, MAX_RESTARTS)
                 await self._make_safe(member)
                 self.failed.append(member.id)
                 self._changed()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Message
 from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.nodes.gateway.picture import KINDS, Picture
+from dopplernet.nodes.gateway.site_state import KINDS, SiteState
 
 
 class Monitor(Actor):
@@ -13,9 +13,9 @@ class Monitor(Actor):
 
     def __init__(self, runtime: Runtime, scenery: Scenery) -> None:
         super().__init__(runtime)
-        self.picture = Picture(scenery)
+        self.site_state = SiteState(scenery)
         for kind in KINDS:
             runtime.subscribe(kind, self._hear)
 
     def _hear(self, message: Message) -> None:
-        self.picture.hear(message, self.runtime.now_s())
+        self.site_state.hear(message, self.runtime.now_s())

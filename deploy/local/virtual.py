@@ -7,12 +7,13 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import Self
 
-from dopplernet.analysis.outcome import Outcome
 from dopplernet.broker.actor import Actor
 from dopplernet.broker.codec import decode
+from dopplernet.broker.messages import Message
 from dopplernet.broker.time.virtual import run_on_virtual_time
 from dopplernet.broker.transport.memory import MemoryHub
-from dopplernet.deploy.wiring.actors import Member, Run, build
+from dopplernet.deploy.wiring.actors import build
+from dopplernet.deploy.wiring.run import Member, Run
 
 # For a stopped actor's last messages to pass, on top of any emulated delay.
 SETTLE_S = 1e-3
@@ -66,15 +67,14 @@ class VirtualNetwork:
 
 
 def run_virtual(
-    run: Run, duration_s: float, carry_on: Callable[[float], bool] = lambda _: True
-) -> tuple[float, Outcome]:
-    """Run for the duration, or until `carry_on`, asked each virtual second, says no. Gives the time run too."""
-    outcome = Outcome()
+    run: Run, duration_s: float, hear: Callable[[Message], None], carry_on: Callable[[float], bool] = lambda _: True
+) -> float:
+    """Run for the duration, or until `carry_on`, asked each virtual second, says no. Returns the time run."""
 
     async def main() -> float:
         elapsed_s = 0.0
         network = VirtualNetwork(run)
-        network.hub.taps.append(lambda payload: outcome.add(decode(payload).body))
+        network.hub.taps.append(lambda payload: hear(decode(payload).body))
         async with network:
             while elapsed_s < duration_s and carry_on(elapsed_s):
                 step_s = min(1.0, duration_s - elapsed_s)
@@ -82,4 +82,4 @@ def run_virtual(
                 elapsed_s += step_s
         return elapsed_s
 
-    return run_on_virtual_time(main()), outcome
+    return run_on_virtual_time(main())

@@ -6,12 +6,12 @@ import random
 
 import msgspec
 
-from dopplernet.deploy.site.schema import Crowd, Site, Tag
+from dopplernet.deploy.site.schema import CrowdConfig, Site, TagConfig
 from dopplernet.formats.text import InputError
 
 LEGS = 24
 # Of the anchors' box, on each side.
-INSET_SHARE = 0.08
+INSET_FRACTION = 0.08
 
 
 def with_crowds(site: Site, seed: int) -> Site:
@@ -19,22 +19,22 @@ def with_crowds(site: Site, seed: int) -> Site:
     return msgspec.structs.replace(site, tag=(*site.tag, *tags), crowd=())
 
 
-def _area_m(site: Site, crowd: Crowd) -> list[tuple[float, float]]:
+def _area_m(site: Site, crowd: CrowdConfig) -> list[tuple[float, float]]:
     """The span of x, and that of y."""
     if crowd.area is not None:
         return list(zip(*crowd.area, strict=True))
     if not (places_m := [place_m[:2] for place_m in site.true_receivers_m().values()]):
         raise InputError(f"crowd {crowd.id!r}: there are no anchors to walk among; add some, or give its area")
     spans_m = [(min(axis_m), max(axis_m)) for axis_m in zip(*places_m, strict=True)]
-    return [(low + INSET_SHARE * (high - low), high - INSET_SHARE * (high - low)) for low, high in spans_m]
+    return [(low + INSET_FRACTION * (high - low), high - INSET_FRACTION * (high - low)) for low, high in spans_m]
 
 
-def _tags(crowd: Crowd, area_m: list[tuple[float, float]], seed: int) -> list[Tag]:
+def _tags(crowd: CrowdConfig, area_m: list[tuple[float, float]], seed: int) -> list[TagConfig]:
     tags = []
     for number in range(1, crowd.count + 1):
         draws = random.Random(f"{seed}/crowd/{crowd.id}/{number}")
         tags.append(
-            Tag(
+            TagConfig(
                 id=f"{crowd.id}{number}",
                 route=[[draws.uniform(*span_m) for span_m in area_m] for _ in range(LEGS)],
                 speed_mps=[draws.uniform(*crowd.speed_mps) for _ in range(LEGS)],

@@ -6,7 +6,15 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 from dopplernet.broker.time.clock import Clock
-from dopplernet.deploy.site.schema import Anchor, Equipped, Radar, Robot, Site, Tag, Transmitting
+from dopplernet.deploy.site.schema import (
+    AnchorConfig,
+    Equipped,
+    RadarConfig,
+    RobotConfig,
+    Site,
+    TagConfig,
+    Transmitting,
+)
 from dopplernet.estimator.radio.regions import REGIONS, duty_limit
 from dopplernet.formats.text import InputError, suggest
 from dopplernet.formats.toml import convert
@@ -49,14 +57,14 @@ def jobs_of(node: Equipped) -> set[Job]:
     """What its devices do, real or emulated."""
     if node.device:
         return {device.driver.job for device in devices_of(node)}
-    if isinstance(node, Anchor):
+    if isinstance(node, AnchorConfig):
         return set() if node.receiver == "none" else {node.receiver}
-    if isinstance(node, Tag):
+    if isinstance(node, TagConfig):
         emulated: dict[Job, bool] = {"motion": True, "carrier": node.carrier, "ranger": node.ranging}
         return {job for job, has in emulated.items() if has}
-    if isinstance(node, Robot):
+    if isinstance(node, RobotConfig):
         return {"carrier", "base"}
-    return {"radar" if isinstance(node, Radar) else "carrier"}
+    return {"radar" if isinstance(node, RadarConfig) else "carrier"}
 
 
 def check_devices(site: Site) -> None:
@@ -88,7 +96,7 @@ def _check_node(site: Site, role: str, node: Equipped) -> None:
 
 
 def duty_of(site: Site, node: Equipped) -> float:
-    """The share of the time for which its carrier may be on."""
+    """The fraction of the time for which its carrier may be on."""
     if site.site.region is None or not isinstance(node, Transmitting) or "carrier" not in jobs_of(node):
         return 1.0
     return duty_limit(site.site.region, site.site.carrier_hz, node.power_dbm + node.antenna_gain_dbi)
@@ -101,6 +109,6 @@ def deadline_s(site: Site) -> float:
 
 
 def make_driver(site: Site, node: Equipped, device: Device, clock: Clock, counts: Counter[str]) -> Driver[Any]:
-    carrier_hz = node.carrier_hz if isinstance(node, Radar) else site.site.carrier_hz
+    carrier_hz = node.carrier_hz if isinstance(node, RadarConfig) else site.site.carrier_hz
     power_dbm = node.power_dbm if isinstance(node, Transmitting) else 0.0
     return device.driver(device.settings, Context(node.id, clock, counts, carrier_hz, power_dbm, duty_of(site, node)))

@@ -25,7 +25,7 @@ class _Own:
             frames = traceback.extract_tb(error.__traceback__)
             frame = [one for one in frames if one.filename == frames[:2][-1].filename][-1]
             where = f"{frame.filename}, line {frame.lineno}"
-            raise InputError(f"{where}: the policy {self._name} failed with {error!r}; mend it") from error
+            raise InputError(f"{where}: the policy {self._name} failed with {error!r}; correct it") from error
 
 
 def make_policy(name: str) -> Policy:
@@ -41,6 +41,6 @@ def make_policy(name: str) -> Policy:
         if isinstance(kind, type) and callable(getattr(kind, "fill", None)):
             return _Own(name, kind())
     except Exception as error:
-        mend = "mend it, or run from the folder that holds it"
-        raise InputError(f"schedule.policy: cannot load {name} ({error!r}); {mend}") from error
+        remedy = "correct it, or run from the folder that holds it"
+        raise InputError(f"schedule.policy: cannot load {name} ({error!r}); {remedy}") from error
     raise InputError(f"schedule.policy: {name} is no policy; make it a class with the method fill(self, slot)")

@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta, Struct
 
-from dopplernet.broker.messages import MOST_WAYPOINTS
+from dopplernet.broker.messages import MAX_WAYPOINTS
 from dopplernet.estimator.driving.navigator import Limits, PilotName
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
-from dopplernet.estimator.scheduling.planner import MOST_TAGS
+from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.scheduling.policies import DEFAULT_POLICY
 from dopplernet.estimator.survey import frame
 from dopplernet.estimator.survey.frame import References
@@ -43,12 +43,12 @@ class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     pass
 
 
-class FloorPlan(Section, frozen=True, kw_only=True):
+class FloorPlanConfig(Section, frozen=True, kw_only=True):
     image: str
     corners: tuple[Waypoint, Waypoint]
 
 
-class About(Section, frozen=True, kw_only=True):
+class AboutConfig(Section, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=64)] = "site"
     carrier_hz: Annotated[float, Meta(gt=0, le=3e11)] = DEFAULT_CARRIER_HZ
     wave_speed_mps: Positive = SPEED_OF_LIGHT_MPS
@@ -56,15 +56,15 @@ class About(Section, frozen=True, kw_only=True):
     area: tuple[Waypoint, Waypoint] | None = None
     origin: tuple[Annotated[float, Meta(ge=-89, le=89)], Annotated[float, Meta(ge=-180, le=180)]] | None = None
     x_bearing_deg: Annotated[float, Meta(ge=-360, le=360)] = 90.0
-    floor_plan: FloorPlan | None = None
+    floor_plan: FloorPlanConfig | None = None
 
 
-class Tracking(Section, frozen=True, kw_only=True):
+class TrackingConfig(Section, frozen=True, kw_only=True):
     filter: str = DEFAULT_FILTER
     deadline_s: Annotated[float, Meta(ge=0.001, le=2)] = 0.05
 
 
-class Schedule(Section, frozen=True, kw_only=True):
+class ScheduleConfig(Section, frozen=True, kw_only=True):
     policy: str = DEFAULT_POLICY
     receivers: Annotated[int, Meta(ge=5, le=1000)] = 8
     reach_m: Positive | None = None
@@ -73,7 +73,7 @@ class Schedule(Section, frozen=True, kw_only=True):
     radar_period_s: Annotated[float, Meta(ge=0.05, le=2)] = 0.5
 
 
-class Emulation(Section, frozen=True, kw_only=True):
+class EmulationConfig(Section, frozen=True, kw_only=True):
     depth: Literal["readings", "samples"] = "readings"
     loss: Annotated[float, Meta(ge=0, lt=1)] = 0.0
     delay_s: Delay = 0.0
@@ -95,28 +95,28 @@ class Emulation(Section, frozen=True, kw_only=True):
     radar_false_alarms: Annotated[float, Meta(ge=0, le=1)] = 0.02
 
 
-class Node(Section, frozen=True, kw_only=True):
+class NodeConfig(Section, frozen=True, kw_only=True):
     id: str
     host: str | None = None
 
 
-class Gateway(Node, frozen=True, kw_only=True):
+class GatewayConfig(NodeConfig, frozen=True, kw_only=True):
     id: str = "gateway"
     port: Annotated[int, Meta(ge=0, le=65535)] | None = None
     listen: str = "127.0.0.1"
     names: tuple[str, ...] = ()
 
 
-class Recorder(Node, frozen=True, kw_only=True):
+class RecorderConfig(NodeConfig, frozen=True, kw_only=True):
     id: str = "recorder"
-    most_mb: Annotated[float, Meta(ge=0.1, le=1e7)] = 1024.0
+    max_mb: Annotated[float, Meta(ge=0.1, le=1e7)] = 1024.0
 
 
-class Scheduler(Node, frozen=True, kw_only=True):
+class SchedulerConfig(NodeConfig, frozen=True, kw_only=True):
     id: str = "scheduler"
 
 
-class Fleet(Section, frozen=True, kw_only=True):
+class FleetConfig(Section, frozen=True, kw_only=True):
     broker: str
     user: str | None = None
     ssh_port: Annotated[int, Meta(ge=1, le=65535)] | None = None
@@ -126,7 +126,7 @@ class Fleet(Section, frozen=True, kw_only=True):
     packages: tuple[str, ...] = ()
 
 
-class Outlet(Section, frozen=True, kw_only=True):
+class OutletConfig(Section, frozen=True, kw_only=True):
     broker: str
     prefix: str = "positions"
     format: Literal["plain", "omlox"] = "plain"
@@ -134,7 +134,7 @@ class Outlet(Section, frozen=True, kw_only=True):
     username: str | None = None
 
 
-class Inlet(Node, frozen=True, kw_only=True):
+class InletConfig(NodeConfig, frozen=True, kw_only=True):
     id: str = "inlet"
     broker: str | None = None
     format: Literal["plain", "espresense"] = "plain"
@@ -142,11 +142,11 @@ class Inlet(Node, frozen=True, kw_only=True):
     height_m: Metres = 0.0
     targets: tuple[str, ...] = ("*",)
     gather_s: Annotated[float, Meta(ge=0.001, le=10)] = 0.2
-    max_targets: Annotated[int, Meta(ge=1, le=MOST_TAGS)] = 64
+    max_targets: Annotated[int, Meta(ge=1, le=MAX_TAGS)] = 64
     max_readings_per_s: Annotated[float, Meta(ge=1, le=1e5)] = 500.0
 
 
-class Zone(Section, frozen=True, kw_only=True):
+class ZoneConfig(Section, frozen=True, kw_only=True):
     id: Annotated[str, Meta(min_length=1, max_length=64)]
     corners: Annotated[list[Waypoint], Meta(min_length=2, max_length=1000)]
 
@@ -158,7 +158,7 @@ class Zone(Section, frozen=True, kw_only=True):
         return (x0_m, y0_m), (x1_m, y0_m), (x1_m, y1_m), (x0_m, y1_m)
 
 
-class Equipped(Node, frozen=True, kw_only=True):
+class Equipped(NodeConfig, frozen=True, kw_only=True):
     device: str | dict[str, Any] | list[str | dict[str, Any]] = []
 
 
@@ -167,7 +167,7 @@ class Transmitting(Equipped, frozen=True, kw_only=True):
     antenna_gain_dbi: Annotated[float, Meta(ge=-60, le=30)] = 0.0
 
 
-class Assistant(Transmitting, frozen=True, kw_only=True):
+class AssistantConfig(Transmitting, frozen=True, kw_only=True):
     position: Position
 
     @property
@@ -175,7 +175,7 @@ class Assistant(Transmitting, frozen=True, kw_only=True):
         return _in_space(self.position)
 
 
-class Anchor(Equipped, frozen=True, kw_only=True):
+class AnchorConfig(Equipped, frozen=True, kw_only=True):
     receiver: Literal["iq", "rssi", "none"] = "iq"  # unless it has a device
     position: Position | None = None  # without it, the anchor surveys itself
     height_m: Metres = 0.0  # unless the position gives it
@@ -191,19 +191,19 @@ class Anchor(Equipped, frozen=True, kw_only=True):
         return x_m, y_m, self.position_m[2]
 
 
-class Tape(Section, frozen=True, kw_only=True):
+class TapeConfig(Section, frozen=True, kw_only=True):
     between: Annotated[list[str], Meta(min_length=2, max_length=2)]
     length_m: Positive
 
 
-class Radar(Equipped, frozen=True, kw_only=True):
+class RadarConfig(Equipped, frozen=True, kw_only=True):
     position: Position
     carrier_hz: Annotated[float, Meta(ge=1e9, le=3e11)] = DEFAULT_RADAR_HZ
     heading_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
     beam_deg: Annotated[float, Meta(gt=0, le=360)] = 80.0
     range_m: Positive = 15.0
-    least_speed_mps: Amount = 0.03
-    most_speed_mps: Speed = 3.5
+    min_speed_mps: Amount = 0.03
+    max_speed_mps: Speed = 3.5
 
     @property
     def position_m(self) -> tuple[float, float, float]:
@@ -214,14 +214,14 @@ Speeds = Speed | Annotated[list[Speed], Meta(min_length=1)]
 Pauses = Amount | Annotated[list[Amount], Meta(min_length=1)]
 
 
-class Target(Node, frozen=True, kw_only=True):
+class TargetConfig(NodeConfig, frozen=True, kw_only=True):
     route: Annotated[list[Waypoint], Meta(min_length=1)]
     speed_mps: Speeds = 1.3
     pause_s: Pauses = 0.0
     height_m: Metres = 0.0
 
 
-class Tag(Transmitting, frozen=True, kw_only=True):
+class TagConfig(Transmitting, frozen=True, kw_only=True):
     route: list[Waypoint] = []
     speed_mps: Speeds = 1.3
     pause_s: Pauses = 0.0
@@ -232,23 +232,23 @@ class Tag(Transmitting, frozen=True, kw_only=True):
     weight: Weight = 1.0
 
 
-class Robot(Transmitting, frozen=True, kw_only=True):
+class RobotConfig(Transmitting, frozen=True, kw_only=True):
     start: Waypoint | None = None
-    waypoints: Annotated[list[Waypoint], Meta(max_length=MOST_WAYPOINTS)] = []
+    waypoints: Annotated[list[Waypoint], Meta(max_length=MAX_WAYPOINTS)] = []
     speed_mps: Annotated[float, Meta(ge=0.1, le=3)] = 1.0
     height_m: Metres = 0.0
     weight: Weight = 20.0
     pilot: PilotName = "auto"
     stale_s: Annotated[float, Meta(ge=0.1, le=10)] = 1.2
-    most_sigma_m: Annotated[float, Meta(ge=0.3, le=100)] = 1.5
+    max_sigma_m: Annotated[float, Meta(ge=0.3, le=100)] = 1.5
     heading_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None  # in the emulated world; the robot is not told
 
 
-class Crowd(Section, frozen=True, kw_only=True):
+class CrowdConfig(Section, frozen=True, kw_only=True):
     """Emulated tags on random routes. Each leg draws its speed and its pause from these spans."""
 
     id: str = "tag"
-    count: Annotated[int, Meta(ge=0, le=MOST_TAGS)]
+    count: Annotated[int, Meta(ge=0, le=MAX_TAGS)]
     area: tuple[Waypoint, Waypoint] | None = None
     speed_mps: tuple[Speed, Speed] = (0.8, 1.8)
     pause_s: tuple[Amount, Amount] = (0.0, 0.0)
@@ -257,35 +257,35 @@ class Crowd(Section, frozen=True, kw_only=True):
     power_dbm: Power = -2
 
 
-Mover = Tag | Target
+Mover = TagConfig | TargetConfig
 
 
 class Site(Section, frozen=True, kw_only=True):
     version: int = FORMAT_VERSION
-    site: About = About()
-    tracking: Tracking = Tracking()
-    schedule: Schedule = Schedule()
-    emulation: Emulation = Emulation()
-    anchor: tuple[Anchor, ...] = ()
-    assistant: tuple[Assistant, ...] = ()
-    radar: tuple[Radar, ...] = ()
-    tape: tuple[Tape, ...] = ()
-    tag: tuple[Tag, ...] = ()
-    robot: tuple[Robot, ...] = ()
-    crowd: tuple[Crowd, ...] = ()
-    target: Target | None = None
-    estimator: tuple[Node, ...] = (Node(id="estimator"),)
-    scheduler: Scheduler = Scheduler()
-    recorder: Recorder = Recorder()
-    fleet: Fleet | None = None
-    gateway: Gateway = Gateway()
-    outlet: Outlet | None = None
-    inlet: Inlet | None = None
-    zone: Annotated[tuple[Zone, ...], Meta(max_length=1000)] = ()
+    site: AboutConfig = AboutConfig()
+    tracking: TrackingConfig = TrackingConfig()
+    schedule: ScheduleConfig = ScheduleConfig()
+    emulation: EmulationConfig = EmulationConfig()
+    anchor: tuple[AnchorConfig, ...] = ()
+    assistant: tuple[AssistantConfig, ...] = ()
+    radar: tuple[RadarConfig, ...] = ()
+    tape: tuple[TapeConfig, ...] = ()
+    tag: tuple[TagConfig, ...] = ()
+    robot: tuple[RobotConfig, ...] = ()
+    crowd: tuple[CrowdConfig, ...] = ()
+    target: TargetConfig | None = None
+    estimator: tuple[NodeConfig, ...] = (NodeConfig(id="estimator"),)
+    scheduler: SchedulerConfig = SchedulerConfig()
+    recorder: RecorderConfig = RecorderConfig()
+    fleet: FleetConfig | None = None
+    gateway: GatewayConfig = GatewayConfig()
+    outlet: OutletConfig | None = None
+    inlet: InletConfig | None = None
+    zone: Annotated[tuple[ZoneConfig, ...], Meta(max_length=1000)] = ()
 
-    def nodes(self) -> list[tuple[str, Node]]:
+    def nodes(self) -> list[tuple[str, NodeConfig]]:
         """Each node with its role, those that others depend on first."""
-        groups: dict[str, tuple[Node, ...]] = {
+        groups: dict[str, tuple[NodeConfig, ...]] = {
             "recorder": (self.recorder,),
             "scheduler": (self.scheduler,),
             "estimator": self.estimator,
@@ -305,14 +305,16 @@ class Site(Section, frozen=True, kw_only=True):
     def has_emulated_nodes(self) -> bool:
         """An anchor with no receiver is only a place, which needs neither a device nor the world."""
         return any(
-            not node.device for _, node in self.equipped() if not (isinstance(node, Anchor) and node.receiver == "none")
+            not node.device
+            for _, node in self.equipped()
+            if not (isinstance(node, AnchorConfig) and node.receiver == "none")
         )
 
-    def own_tags(self) -> tuple[Tag, ...]:
+    def own_tags(self) -> tuple[TagConfig, ...]:
         """Beside an inlet, a tag with no route and no device is no node. It only gives a target's height."""
         return tuple(tag for tag in self.tag if self.inlet is None or tag.route or tag.device)
 
-    def mobiles(self) -> tuple[Tag | Robot, ...]:
+    def mobiles(self) -> tuple[TagConfig | RobotConfig, ...]:
         return (*self.own_tags(), *self.robot)
 
     def movers(self) -> tuple[Mover, ...]:
@@ -353,7 +355,7 @@ class Site(Section, frozen=True, kw_only=True):
             robot.id: robot.height_m for robot in self.robot
         }
 
-    def limits(self, robot: Robot) -> Limits:
+    def limits(self, robot: RobotConfig) -> Limits:
         """Unless the site has an area, a robot stays near the box round the anchors."""
         margin_m = 0.0 if self.site.area else AREA_MARGIN_M
         xs_m, ys_m = zip(*(self.site.area or [node.position_m[:2] for node in self.anchor]), strict=True)
@@ -361,4 +363,4 @@ class Site(Section, frozen=True, kw_only=True):
             complex(min(xs_m) - margin_m, min(ys_m) - margin_m),
             complex(max(xs_m) + margin_m, max(ys_m) + margin_m),
         )
-        return Limits(low_m, high_m, robot.speed_mps, robot.stale_s, robot.most_sigma_m)
+        return Limits(low_m, high_m, robot.speed_mps, robot.stale_s, robot.max_sigma_m)

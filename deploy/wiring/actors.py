@@ -5,28 +5,22 @@ from __future__ import annotations
 import math
 import random
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
-from typing import Any, Literal, NamedTuple
-
-import msgspec
+from typing import Any
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.recording.files import Header
-from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.broker.time.clock import Clock
-from dopplernet.broker.transport.address import Broker, make_bus
 from dopplernet.broker.transport.bus import Impairment
+from dopplernet.broker.transport.connect import Broker, make_bus
 from dopplernet.broker.transport.credential import Credential
 from dopplernet.deploy.site.device_settings import deadline_s, duty_of, jobs_of
 from dopplernet.deploy.site.policies import make_policy
-from dopplernet.deploy.site.schema import Node, Site
+from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.equipment import equip
-from dopplernet.deploy.wiring.gateway import build_gateway, scenery_of
+from dopplernet.deploy.wiring.gateway import build_gateway
 from dopplernet.deploy.wiring.inlet import build_inlet
-from dopplernet.deploy.wiring.playback import Playback
+from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.deploy.wiring.world import build_world
 from dopplernet.estimator.records import Start
 from dopplernet.estimator.scheduling.coverage import Coverage
@@ -46,67 +40,6 @@ from dopplernet.nodes.tag import Tag
 
 # Rounds of one target. This holds any one message to the inlet of four or more readings a round.
 LIVE_BACKLOG = 256
-
-Devices = Literal["real", "simulated", "emulated"]
-
-
-class Member(NamedTuple):
-    id: str
-    role: str
-
-
-@dataclass(frozen=True)
-class Run:
-    """One run of a site: all that any of its processes needs to build its actor."""
-
-    site: Site
-    recording: Path | None
-    seed: int = 0
-    # What becomes of the nodes that name a device. The others are always emulated.
-    devices: Devices = "emulated"
-    # On one machine, all count time from the run's start. In a fleet, the world too must sync with the scheduler.
-    shares_clock: bool = True
-    playback: Playback | None = None
-    state_folder: Path | None = None  # for what must outlast a reboot
-
-    def for_member(self, member: Member) -> Run:
-        """Without the rows of a log that are other nodes' to play."""
-        return replace(self, playback=self.playback.for_node(member.id)) if self.playback else self
-
-    def has_world(self) -> bool:
-        return self.playback is None and (self.devices != "real" or self.site.has_emulated_nodes())
-
-    def clock(self) -> Clock:
-        """One that shows site time, once its origin is set."""
-        return self.playback.clock() if self.playback else Clock()
-
-    def target_heights_m(self) -> Mapping[str, float]:
-        return self.playback.heights_m if self.playback else self.site.target_heights_m()
-
-    def describe_devices(self) -> str:
-        if self.playback is not None:
-            return "readings from a log"
-        if self.site.inlet and not self.has_world() and not any(node.device for _, node in self.site.equipped()):
-            return "readings from the inlet"
-        if self.devices == "emulated" or not any(node.device for _, node in self.site.equipped()):
-            return "emulated devices"
-        return f"{self.devices}{' and emulated' * self.site.has_emulated_nodes()} devices"
-
-    def members(self) -> list[Member]:
-        """In order of starting. They stop in reverse, so that the recorder sees it all."""
-        return [Member(node.id, role) for role, node in self._running()]
-
-    def scenery(self) -> Scenery:
-        scenery = scenery_of(self.site, self._running(), self.describe_devices(), has_world=self.has_world())
-        if self.playback is None:
-            return scenery
-        return msgspec.structs.replace(scenery, targets=tuple(self.playback.heights_m), speed=self.playback.speed)
-
-    def _running(self) -> list[tuple[str, Node]]:
-        """On virtual time there are no sockets, and so no gateway and no inlet."""
-        left_out = ("gateway", "inlet") if self.devices == "emulated" else ()
-        recorder, *others = (one for one in self.site.nodes() if one[0] not in left_out)
-        return [*[recorder] * (self.recording is not None), *[("world", Node(id="world"))] * self.has_world(), *others]
 
 
 def build(
@@ -151,7 +84,7 @@ def build(
         case "inlet":
             return build_inlet(runtime, site, credential)
         case "recorder" if run.recording:
-            return Recorder(runtime, run.recording, _header(run), site.recorder.most_mb * 2**20)
+            return Recorder(runtime, run.recording, _header(run), site.recorder.max_mb * 2**20)
         case "gateway":
             return build_gateway(runtime, site, run.scenery(), credential)
         case "world":
@@ -206,10 +139,10 @@ def _robot(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bo
 
 
 def _surveyor(runtime: Runtime, site: Site) -> Actor:
-    from dopplernet.nodes.surveyor import Surveyor  # it needs scipy, which other anchors can do without
+    from dopplernet.nodes.surveyor import AnchorSurveyor  # it needs scipy, which other anchors can do without
 
     heights_m = {node.id: node.position_m[2] for node in site.anchor}
-    return Surveyor(runtime, heights_m, site.target_heights_m(), site.references())
+    return AnchorSurveyor(runtime, heights_m, site.target_heights_m(), site.references())
 
 
 def _radar(runtime: Runtime, site: Site, sensor: SpeedSensor) -> Radar:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import msgspec
 
-from dopplernet.broker.messages import INSTANT_S, Reading
+from dopplernet.broker.messages import INSTANT_S, ReadingMessage
 from dopplernet.broker.time.clock import Clock
-from dopplernet.deploy.site.schema import Anchor, Node, Site
+from dopplernet.deploy.site.schema import AnchorConfig, NodeConfig, Site
 from dopplernet.estimator import records
 
 # Real time between the run's start and the log's, in which each node takes up its work.
@@ -21,7 +21,7 @@ LEAD_S = 0.5
 class Playback:
     """Site time is the log's own clock, and runs at `speed` times real time."""
 
-    readings: Mapping[str, Sequence[Reading]]  # by node, in order of time
+    readings: Mapping[str, Sequence[ReadingMessage]]  # by node, in order of time
     heights_m: Mapping[str, float]  # of each target
     starts: Sequence[tuple[str, records.Start]]
     first_s: float
@@ -41,7 +41,7 @@ class Playback:
         for time_s, target, node, kind, value in rows:
             firsts_s.setdefault(target, time_s)
             size = sizes[time_s, target]
-            readings[node].append(Reading(node, target, kind, value, time_s, INSTANT_S, size, external=True))
+            readings[node].append(ReadingMessage(node, target, kind, value, time_s, INSTANT_S, size, external=True))
         # With its time, a start is still true for an estimator that first sees the target later.
         dated = [
             (target, replace(start, time_s=firsts_s[target]) if start.time_s is None else start)
@@ -79,9 +79,9 @@ def played_site(site: Site, nodes_m: Mapping[str, tuple[float, float, float]]) -
     others = (node for node in nodes_m if all(node != radar.id for radar in radars))
     return msgspec.structs.replace(
         site,
-        anchor=tuple(Anchor(id=node, position=list(nodes_m[node]), receiver="none") for node in others),
+        anchor=tuple(AnchorConfig(id=node, position=list(nodes_m[node]), receiver="none") for node in others),
         radar=radars,
-        estimator=site.estimator or (Node(id="estimator"),),
+        estimator=site.estimator or (NodeConfig(id="estimator"),),
         assistant=(),
         tape=(),
         tag=(),

@@ -22,14 +22,14 @@ from dopplernet.hardware.drivers.catalogue import BUILT_IN
 from dopplernet.hardware.drivers.support.wheels import WheelDriver
 from dopplernet.hardware.emulated.radio_samples import IQ_GAIN_DB, Iq
 from dopplernet.hardware.emulated.scene import Scene
-from dopplernet.hardware.simulators.adxl345 import Adxl345
-from dopplernet.hardware.simulators.create2 import Create2
-from dopplernet.hardware.simulators.dwm1001 import Dwm1001
-from dopplernet.hardware.simulators.kld7 import Kld7
-from dopplernet.hardware.simulators.ops243 import Ops243
-from dopplernet.hardware.simulators.pioneer import Pioneer
-from dopplernet.hardware.simulators.rfm69 import Rfm69
-from dopplernet.hardware.simulators.rtlsdr import RtlSdrProgram, RtlTcp, Tuning
+from dopplernet.hardware.simulators.adxl345 import Adxl345Simulator
+from dopplernet.hardware.simulators.create2 import Create2Simulator
+from dopplernet.hardware.simulators.dwm1001 import Dwm1001Simulator
+from dopplernet.hardware.simulators.kld7 import Kld7Simulator
+from dopplernet.hardware.simulators.ops243 import Ops243Simulator
+from dopplernet.hardware.simulators.pioneer import PioneerSimulator
+from dopplernet.hardware.simulators.rfm69 import Rfm69Simulator
+from dopplernet.hardware.simulators.rtlsdr import RtlSdrProgram, RtlTcpSimulator, TunerState
 from dopplernet.hardware.simulators.soundcard import ArecordProgram
 from dopplernet.hardware.simulators.support.simulator import Echo, Simulator
 
@@ -73,16 +73,16 @@ def simulators(site: Site, scene: Scene, clock: Clock, seed: int) -> list[Simula
 def _simulator(feed: _Feed, device: Device, site: Site, seed: str) -> Simulator:
     keys = msgspec.structs.asdict(device.settings)
     if device.name == "rtl-tcp":
-        return RtlTcp(keys["port"], feed.iq, seed=seed)
+        return RtlTcpSimulator(keys["port"], feed.iq, seed=seed)
     path = Path(keys.get("program") or keys["port"])
     makers: Mapping[str, Callable[[], Simulator]] = {
-        "adxl345": lambda: Adxl345(path, feed.is_moving, seed=seed),
-        "create2": lambda: Create2(path, feed.wheels(device), seed=seed),
-        "pioneer": lambda: Pioneer(path, feed.wheels(device), seed=seed),
-        "dwm1001": lambda: Dwm1001(path, lambda: feed.ranges_m(keys["addresses"]), seed=seed),
-        "k-ld7": lambda: Kld7(path, feed.echo, seed=seed),
-        "ops243": lambda: Ops243(path, feed.echo, seed=seed),
-        "rfm69": lambda: Rfm69(path, feed.key, seed=seed),
+        "adxl345": lambda: Adxl345Simulator(path, feed.is_moving, seed=seed),
+        "create2": lambda: Create2Simulator(path, feed.wheels(device), seed=seed),
+        "pioneer": lambda: PioneerSimulator(path, feed.wheels(device), seed=seed),
+        "dwm1001": lambda: Dwm1001Simulator(path, lambda: feed.ranges_m(keys["addresses"]), seed=seed),
+        "k-ld7": lambda: Kld7Simulator(path, feed.echo, seed=seed),
+        "ops243": lambda: Ops243Simulator(path, feed.echo, seed=seed),
+        "rfm69": lambda: Rfm69Simulator(path, feed.key, seed=seed),
         "rtl-sdr": lambda: RtlSdrProgram(path, feed.iq, seed=seed),
         "sound-radar": lambda: ArecordProgram(path, lambda *span: feed.radar_iq(keys["positive"], *span), seed=seed),
         "sound-rssi": lambda: ArecordProgram(path, lambda *span: feed.rssi(site.site.carrier_hz, *span), 1, seed=seed),
@@ -132,7 +132,7 @@ class _Feed:
         found = self._scene.echo(self._node, self._true_s(start_s), self._true_s(end_s))
         return found and Echo(*found)
 
-    def iq(self, tuning: Tuning, start_s: float, count: int) -> Iq:
+    def iq(self, tuning: TunerState, start_s: float, count: int) -> Iq:
         gain_db = IQ_GAIN_DB if tuning.gain_db is None else tuning.gain_db
         return self._scene.radio_sampler.iq(
             self._node, tuning.centre_hz, tuning.rate_hz, gain_db, self._true_s(start_s), count

@@ -8,7 +8,7 @@ import random
 import statistics
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.deploy.site.schema import Mover, Radar, Robot, Site
+from dopplernet.deploy.site.schema import Mover, RadarConfig, RobotConfig, Site
 from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
 from dopplernet.hardware.emulated.air import Air, Radio
 from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
@@ -44,8 +44,8 @@ def build_scene(site: Site, seed: int) -> Scene:
     radars = {
         radar.id: RadarPhysics(
             beam_of(site, radar),
-            radar.least_speed_mps,
-            radar.most_speed_mps,
+            radar.min_speed_mps,
+            radar.max_speed_mps,
             emulation.radar_noise_mps,
             emulation.radar_false_alarms,
             SPEED_OF_LIGHT_MPS / radar.carrier_hz,
@@ -58,7 +58,7 @@ def build_scene(site: Site, seed: int) -> Scene:
         noise_m=emulation.range_noise_m,
         scale=emulation.range_scale,
         offset_m=emulation.range_offset_m,
-        echo_share=emulation.range_echoes,
+        echo_fraction=emulation.range_echoes,
     )
     fixed_m = site.true_receivers_m() | {node.id: node.position_m for node in site.assistant}
     routes: dict[str, Body] = {
@@ -70,7 +70,7 @@ def build_scene(site: Site, seed: int) -> Scene:
     return Scene(routes, Air(radio, bodies, {node.id for node in site.assistant}, seed), radars, ranging, wall, seed)
 
 
-def _rover(site: Site, robot: Robot, start_m: list[float], seed: int) -> Rover:
+def _rover(site: Site, robot: RobotConfig, start_m: list[float], seed: int) -> Rover:
     """The papers' pilots begin facing their first waypoint. The default may face anywhere."""
     draws = random.Random(f"{seed}/rover/{robot.id}")
     heading_rad = draws.uniform(-math.pi, math.pi)
@@ -87,7 +87,7 @@ def paces(mover: Mover) -> tuple[list[float], list[float]]:
     return speeds_mps, pauses_s
 
 
-def beam_of(site: Site, radar: Radar) -> Beam:
+def beam_of(site: Site, radar: RadarConfig) -> Beam:
     if radar.heading_deg is None:
         dx_m, dy_m = (statistics.fmean(o.position[axis] for o in site.radar) - radar.position[axis] for axis in (0, 1))
         heading_rad = math.atan2(dy_m, dx_m)

@@ -45,12 +45,12 @@ class Dnav:
         state = np.array([x_m, y_m, speed_mps * math.cos(heading_rad), speed_mps * math.sin(heading_rad)])
         if offset_hz:
             expected, H = observation.linearize(state)
-            misfit = observation.values - expected - offset_hz[0]
+            residual = observation.values - expected - offset_hz[0]
         else:
-            misfit, H = observation.without_offset(state)
+            residual, H = observation.without_offset(state)
         polar = np.array([[math.cos(heading_rad), -state[3]], [math.sin(heading_rad), state[2]]])
         H = np.hstack([H[:, :2], H[:, 2:] @ polar, np.ones((len(H), len(offset_hz)))])
-        self._belief = correct(belief, misfit, H, NOISE_HZ**2 * np.eye(len(H)))
+        self._belief = correct(belief, residual, H, NOISE_HZ**2 * np.eye(len(H)))
         return len(observation.values)
 
     def pose(self, time_s: float) -> Pose:

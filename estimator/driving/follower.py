@@ -18,7 +18,7 @@ BRAKING_MPS2 = 0.5  # planned, with the rest in hand
 LOOK_AHEAD_M, HEADING_GAIN_PER_S = 1.5, 2.0
 # It turns on the spot if it is further off its heading than this.
 WIDEST_ERROR_RAD = math.radians(50)
-CREEP_MPS, LEAST_MPS = 0.35, 0.08
+CREEP_MPS, MIN_MPS = 0.35, 0.08
 ARRIVED_M, MISSED_M = 0.05, 0.6
 LONGEST_STEP_S = 0.2
 
@@ -68,7 +68,7 @@ class Follower:
             return self._odometry.told
         error_rad = turn_to(along * complex(min(LOOK_AHEAD_M, left_m.real + MISSED_M), left_m.imag), heading_rad)
         speed_mps = min(
-            course.speed_mps, math.sqrt(corner_mps**2 + 2 * BRAKING_MPS2 * (left_m.real - ARRIVED_M)) + LEAST_MPS
+            course.speed_mps, math.sqrt(corner_mps**2 + 2 * BRAKING_MPS2 * (left_m.real - ARRIVED_M)) + MIN_MPS
         )
         speed_mps *= max(0, 1 - (error_rad / WIDEST_ERROR_RAD) ** 2)
         curvature, turn_gain = self._locator.mismatch

@@ -22,12 +22,12 @@ PLACE, HEADING, CURVATURE, TURN_GAIN = slice(0, 2), slice(2, 4), 4, 5
 FIRST_VARIANCES = (0.5, 0.5, 0.05**2, 0.05**2)
 # For each metre driven: of the position, the heading, the wheels' gain and the curvature. And for each radian turned.
 SLIP_M2, SLIP_RAD2, GAIN_DRIFT, CURVATURE_DRIFT, TURN_SLIP_RAD2 = 0.02**2, 0.04**2, 0.003**2, 0.001**2, 0.03**2
-# The velocity in one window is off by these shares of the speed, and of its change.
-SLIP_SHARE, LAG_SHARE = 0.02, 0.2
-FIRST_NOISE_HZ, LEAST_NOISE_HZ, NOISE_MEMORY = 0.25, 0.03, 150.0
-OFFSET_VARIANCE, WILD_SIGMAS, MOST_WILD = 1e4, 4.5, 2
-# A round's squared misfit for each reading, averaged over a few rounds. Above this, the robot is not where it thinks.
-ASTRAY_MISFIT, MISFIT_GAIN, MOST_MISFIT = 4.0, 0.3, 10.0
+# The velocity in one window is off by these fractions of the speed, and of its change.
+SLIP_FRACTION, LAG_FRACTION = 0.02, 0.2
+FIRST_NOISE_HZ, MIN_NOISE_HZ, NOISE_MEMORY = 0.25, 0.03, 150.0
+OFFSET_VARIANCE, OUTLIER_SIGMAS, MAX_OUTLIERS = 1e4, 4.5, 2
+# A round's squared residual for each reading, averaged over a few rounds. Above this, the robot is not where it thinks.
+DIVERGED_NIS, NIS_GAIN, MAX_NIS = 4.0, 0.3, 10.0
 # With a coarser grid, a robot close to an anchor can settle metres from its true place.
 KNOWN_HEADING_RAD, GRID, FOUND_M, STEPS = 0.3, 14, 1.0, 8
 
@@ -46,7 +46,7 @@ class Locator:
     @property
     def mismatch(self) -> tuple[float, float]:
         """The curvature with which it drives when told to go straight, and the gain of its turns."""
-        curvature, turn_gain = self._shares() @ self._means[:, CURVATURE:]
+        curvature, turn_gain = self._probabilities() @ self._means[:, CURVATURE:]
         return float(curvature), float(turn_gain)
 
     def pose(self, time_s: float) -> Pose:
@@ -66,25 +66,25 @@ class Locator:
     def fuse(self, observation: Observation, window_s: float) -> int:
         self._means, self._covariances = self._predicted(observation.time_s)
         self._time_s = observation.time_s
-        misfits, H, R, by_velocity = self._linearized(observation, window_s)
+        residuals, H, R, by_velocity = self._linearized(observation, window_s)
         S = H @ self._covariances @ H.swapaxes(1, 2) + R
-        kept, best = np.arange(misfits.shape[1]), int(self._log_shares.argmax())
-        for _ in range(MOST_WILD):  # each reading is judged against what the others say
+        kept, best = np.arange(residuals.shape[1]), int(self._log_probabilities.argmax())
+        for _ in range(MAX_OUTLIERS):  # each reading is judged against what the others say
             inverse = np.linalg.inv(S[best][np.ix_(kept, kept)])
-            sigmas = np.abs(inverse @ misfits[best, kept]) / np.sqrt(inverse.diagonal())
-            if sigmas.max() < WILD_SIGMAS or len(kept) <= 5:
+            sigmas = np.abs(inverse @ residuals[best, kept]) / np.sqrt(inverse.diagonal())
+            if sigmas.max() < OUTLIER_SIGMAS or len(kept) <= 5:
                 break
             kept = np.delete(kept, sigmas.argmax())
-        misfits, H, S = misfits[:, kept, None], H[:, kept], S[:, kept][:, :, kept]
-        whitened = np.linalg.solve(S, misfits)
-        squares = (misfits * whitened).sum(axis=(1, 2))
+        residuals, H, S = residuals[:, kept, None], H[:, kept], S[:, kept][:, :, kept]
+        whitened = np.linalg.solve(S, residuals)
+        squares = (residuals * whitened).sum(axis=(1, 2))
         shared = H @ self._covariances
         self._means = self._means + (shared.swapaxes(1, 2) @ whitened)[..., 0]
         P = self._covariances - shared.swapaxes(1, 2) @ np.linalg.solve(S, shared)
         self._covariances = (P + P.swapaxes(1, 2)) / 2
-        self._log_shares -= (squares + np.linalg.slogdet(S)[1]) / 2
-        self._learn_noise(misfits[best, :, 0], by_velocity[best, kept])
-        self._review(min(float(squares.min()) / (len(kept) - 1), MOST_MISFIT))
+        self._log_probabilities -= (squares + np.linalg.slogdet(S)[1]) / 2
+        self._learn_noise(residuals[best, :, 0], by_velocity[best, kept])
+        self._review(min(float(squares.min()) / (len(kept) - 1), MAX_NIS))
         return len(kept)
 
     def _begin(self, start: Start | None) -> None:
@@ -96,24 +96,26 @@ class Locator:
             places_m, variances_m2 = np.array([[start.x_m, start.y_m]]), np.full(2, start.sigma_m**2 / 2)
         self._means = np.hstack([places_m, np.tile([0.0, 0, 0, 1], (len(places_m), 1))])
         self._covariances = np.tile(np.diag([*variances_m2, *FIRST_VARIANCES]), (len(places_m), 1, 1))
-        self._log_shares, self._misfit = np.zeros(len(places_m)), 1.0
+        self._log_probabilities, self._mean_nis = np.zeros(len(places_m)), 1.0
 
-    def _review(self, misfit: float) -> None:
-        self._misfit += MISFIT_GAIN * (misfit - self._misfit)
+    def _review(self, nis: float) -> None:
+        self._mean_nis += NIS_GAIN * (nis - self._mean_nis)
         mean, P = self._merged(self._means, self._covariances)
-        if not self._misfit < ASTRAY_MISFIT or not np.isfinite(P).all():
+        if not self._mean_nis < DIVERGED_NIS or not np.isfinite(P).all():
             self._begin(None)
         elif len(self._means) > 1 and P[0, 0] + P[1, 1] < FOUND_M**2:
-            self._means, self._covariances, self._log_shares = mean[None], P[None], np.zeros(1)
+            self._means, self._covariances, self._log_probabilities = mean[None], P[None], np.zeros(1)
 
-    def _shares(self) -> Array:
-        shares = np.exp(self._log_shares - self._log_shares.max())
-        return np.asarray(shares / shares.sum())
+    def _probabilities(self) -> Array:
+        probabilities = np.exp(self._log_probabilities - self._log_probabilities.max())
+        return np.asarray(probabilities / probabilities.sum())
 
     def _merged(self, means: Array, covariances: Array) -> tuple[Array, Array]:
-        shares = self._shares()
-        offsets = means - shares @ means
-        return shares @ means, np.tensordot(shares, covariances + offsets[:, :, None] * offsets[:, None], 1)
+        probabilities = self._probabilities()
+        offsets = means - probabilities @ means
+        return probabilities @ means, np.tensordot(
+            probabilities, covariances + offsets[:, :, None] * offsets[:, None], 1
+        )
 
     def _sweep(self, start_s: float, end_s: float) -> tuple[Array, Array, np.ndarray, Array]:
         """The way and angle since the state's time; and each small step's move for a unit heading, and its length."""
@@ -147,27 +149,27 @@ class Locator:
         return means, P
 
     def _linearized(self, observation: Observation, window_s: float) -> tuple[Array, Array, Array, Array]:
-        """The misfits in Hz, their Jacobian and noise, and their Jacobian by the window's mean velocity."""
+        """The residuals in Hz, their Jacobian and noise, and their Jacobian by the window's mean velocity."""
         *_, moves, steps_m = self._sweep(self._time_s - window_s / 2, self._time_s + window_s / 2)
         pace = moves.sum(axis=1) / window_s
         velocities_mps = _pairs(pace * (self._means[:, 2] + 1j * self._means[:, 3]))
         rates_mps, J = range_rates(np.hstack([self._means[:, PLACE], velocities_mps]), observation.nodes_m)
         J = -J / observation.wavelength_m
         H = np.concatenate([J[..., :2], J[..., 2:] @ _times(pace), np.zeros_like(J[..., :2])], axis=-1)
-        misfits = observation.values + rates_mps / observation.wavelength_m
+        residuals = observation.values + rates_mps / observation.wavelength_m
         speeds_mps = steps_m * STEPS / window_s
-        doubt_mps = SLIP_SHARE * np.abs(speeds_mps).max() + LAG_SHARE * np.ptp(speeds_mps)
+        doubt_mps = SLIP_FRACTION * np.abs(speeds_mps).max() + LAG_FRACTION * np.ptp(speeds_mps)
         R = self._noise_hz2 * np.eye(len(observation.values)) + doubt_mps**2 * J[..., 2:] @ J[..., 2:].swapaxes(1, 2)
-        return misfits - np.median(misfits, axis=1, keepdims=True), H, R + OFFSET_VARIANCE, J[..., 2:]
+        return residuals - np.median(residuals, axis=1, keepdims=True), H, R + OFFSET_VARIANCE, J[..., 2:]
 
-    def _learn_noise(self, misfits_hz: Array, by_velocity: Array) -> None:
+    def _learn_noise(self, residuals_hz: Array, by_velocity: Array) -> None:
         """From what no velocity and no offset can explain, so that slipping wheels do not pass for noise."""
-        if (freedom := len(misfits_hz) - 3) > 0:
-            A = np.column_stack([by_velocity, np.ones(len(misfits_hz))])
-            square_hz2 = float(np.square(misfits_hz - A @ np.linalg.lstsq(A, misfits_hz)[0]).sum()) / freedom
+        if (freedom := len(residuals_hz) - 3) > 0:
+            A = np.column_stack([by_velocity, np.ones(len(residuals_hz))])
+            square_hz2 = float(np.square(residuals_hz - A @ np.linalg.lstsq(A, residuals_hz)[0]).sum()) / freedom
             self._noise_freedom = min(self._noise_freedom + freedom, NOISE_MEMORY)
             self._noise_hz2 += freedom / self._noise_freedom * (min(square_hz2, 5 * self._noise_hz2) - self._noise_hz2)
-            self._noise_hz2 = max(self._noise_hz2, LEAST_NOISE_HZ**2)
+            self._noise_hz2 = max(self._noise_hz2, MIN_NOISE_HZ**2)
 
 
 def _pairs(numbers: np.ndarray) -> Array:

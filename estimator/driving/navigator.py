@@ -19,10 +19,10 @@ State = Literal["idle", "driving", "searching", "halted", "arrived"]
 PilotName = Literal["auto", "dnav", "dnav-2008", "open-loop"]
 
 # With fewer, a round says nothing of the position.
-LEAST_READINGS = 4
+MIN_READINGS = 4
 # The search is a slow circle, after a pause in which all round can see that it has stopped. Beats show speed and
 # not distance, so the circle can be tight.
-SEARCH, SEARCH_PAUSE_S, LONGEST_SEARCH_S, FOUND_SHARE = Twist(0.29, 1.45), 3.0, 300.0, 0.7
+SEARCH, SEARCH_PAUSE_S, LONGEST_SEARCH_S, FOUND_FRACTION = Twist(0.29, 1.45), 3.0, 300.0, 0.7
 SEARCH_ROOM_M = 1.1 * 2 * SEARCH.speed_mps / SEARCH.turn_radps  # its diameter, with a tenth for the wheels' errors
 LONGEST_CREEP_S = 8.0
 # With less room, a creep the wrong way could leave none for the circle.
@@ -39,7 +39,7 @@ class Limits(NamedTuple):
     high_m: complex
     speed_mps: float
     stale_s: float
-    most_sigma_m: float
+    max_sigma_m: float
 
     @property
     def area(self) -> Area:
@@ -101,7 +101,7 @@ class Navigator:
 
     def hear(self, now_s: float, observation: Observation, window_s: float) -> int | None:
         """Returns how many readings were used, or None if the round was of no use."""
-        if len(observation.values) < LEAST_READINGS or observation.time_s <= self._fused_s:
+        if len(observation.values) < MIN_READINGS or observation.time_s <= self._fused_s:
             return None
         self._note(now_s)
         self._fused_s, self._heard_s = observation.time_s, now_s
@@ -156,8 +156,8 @@ class Navigator:
 
     def _is_in_doubt(self, now_s: float, pose: Pose, fence: Fence) -> bool:
         sigma_m = pose.sigma_m if self._lookout is self.pilot else max(pose.sigma_m, self.pilot.pose(now_s).sigma_m)
-        is_found = sigma_m < FOUND_SHARE * self.limits.most_sigma_m and pose.heading_rad is not None
-        if self._doubted_s is None and (sigma_m > self.limits.most_sigma_m or fence.is_too_tight):
+        is_found = sigma_m < FOUND_FRACTION * self.limits.max_sigma_m and pose.heading_rad is not None
+        if self._doubted_s is None and (sigma_m > self.limits.max_sigma_m or fence.is_too_tight):
             self._doubted_s = now_s
         elif self._doubted_s is not None and is_found and not fence.is_too_tight:
             # A fix from one spot can be further off than its sigma says, so it first drives away from any edge.
@@ -175,7 +175,7 @@ class Navigator:
         self.state = "searching"
         return self._circle(doubted_s - SEARCH_PAUSE_S)
 
-    def _circle(self, share: float) -> Twist:
+    def _circle(self, fraction: float) -> Twist:
         """Slowing it down keeps its radius."""
         if self._room_m < SEARCH_ROOM_M:
             return self._give_up(
@@ -183,8 +183,8 @@ class Navigator:
                 "put it 1 m inside and restart it with that start, or widen site.area"
             )
         self._lap_rad, self._is_circling = self._lap_rad if self._is_circling else 0.0, True
-        share = min(1.0, self.limits.speed_mps / SEARCH.speed_mps, share)
-        return Twist(share * SEARCH.speed_mps, share * SEARCH.turn_radps)
+        fraction = min(1.0, self.limits.speed_mps / SEARCH.speed_mps, fraction)
+        return Twist(fraction * SEARCH.speed_mps, fraction * SEARCH.turn_radps)
 
     def _drive(self, now_s: float, pose: Pose, fence: Fence) -> Twist:
         """As the pilot steers, while the fence allows that."""

@@ -97,7 +97,7 @@ def turn_to(direction: complex, heading_rad: float) -> float:
 
 def distance_to_path_m(point_m: complex, path_m: Sequence[complex]) -> float:
     def to_leg_m(start_m: complex, end_m: complex) -> float:
-        share = ((point_m - start_m) / (end_m - start_m)).real if end_m != start_m else 0.0
-        return abs(point_m - start_m - min(max(share, 0), 1) * (end_m - start_m))
+        fraction = ((point_m - start_m) / (end_m - start_m)).real if end_m != start_m else 0.0
+        return abs(point_m - start_m - min(max(fraction, 0), 1) * (end_m - start_m))
 
     return min(map(to_leg_m, path_m, [*path_m[1:], path_m[-1]]))

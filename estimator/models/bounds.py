@@ -15,7 +15,7 @@ from dopplernet.estimator.models.measurement import POSITION, VELOCITY, constant
 from dopplernet.estimator.records import Array
 
 HEADINGS = 6
-LEG_SHARES = (-0.375, -0.125, 0.125, 0.375)
+LEG_FRACTIONS = (-0.375, -0.125, 0.125, 0.375)
 # Stands for no information at all, and keeps matrices invertible.
 NOTHING = 1e-9
 
@@ -56,9 +56,9 @@ def tracking_bound_m(positions_m: Array, groups: Sequence[Sensors], speed_mps: f
         middles = np.pad(positions_m, ((0, 0), (0, 2)))
         middles[:, VELOCITY] = speed_mps * np.cos(heading_rad), speed_mps * np.sin(heading_rad)
         rate = np.zeros((len(positions_m), 4, 4))
-        for F in (constant_velocity(share * leg_s) for share in LEG_SHARES):
+        for F in (constant_velocity(fraction * leg_s) for fraction in LEG_FRACTIONS):
             for group in groups:
-                rate += F.T @ round_information(middles @ F.T, group) @ F / (group.period_s * len(LEG_SHARES))
+                rate += F.T @ round_information(middles @ F.T, group) @ F / (group.period_s * len(LEG_FRACTIONS))
         own, shared = rate[:, VELOCITY, VELOCITY] + NOTHING * np.eye(2), rate[:, VELOCITY, POSITION]
         J += (rate[:, POSITION, POSITION] - shared.swapaxes(1, 2) @ np.linalg.solve(own, shared)) / HEADINGS
         of_velocity += own / HEADINGS

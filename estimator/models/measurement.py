@@ -19,14 +19,14 @@ from dopplernet.estimator.records import Array
 POSITION, VELOCITY = slice(0, 2), slice(2, 4)
 
 # The direction to a node is undefined on top of it.
-LEAST_RANGE_M = 1e-3
+MIN_RANGE_M = 1e-3
 
 
 def _sight(state: Array, nodes_m: Array) -> tuple[Array, Array]:
     """The ranges (..., n, 1), and the horizontal part of the unit vectors from the nodes (..., n, 2)."""
     offset_m = state[..., None, POSITION] - nodes_m[..., :2]
     squared = offset_m[..., :1] ** 2 + offset_m[..., 1:] ** 2 + nodes_m[..., 2:] ** 2
-    range_m = np.maximum(np.sqrt(squared), LEAST_RANGE_M)
+    range_m = np.maximum(np.sqrt(squared), MIN_RANGE_M)
     return range_m, offset_m / range_m
 
 
@@ -82,7 +82,7 @@ class Observation:
         return expected, H
 
     def without_offset(self, state: Array) -> tuple[Array, Array]:
-        """The misfit and its Jacobian, with the beats replaced by their decorrelated differences."""
+        """The residual and its Jacobian, with the beats replaced by their decorrelated differences."""
         expected, H = self.linearize(state)
         rows, beats = np.column_stack([self.values - expected, H]), self.is_beat
         if beats.any():

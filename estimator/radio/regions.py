@@ -15,7 +15,7 @@ BURST_S = 6.0  # longer than any window
 class Rule(NamedTuple):
     low_hz: float
     high_hz: float
-    most_eirp_dbm: float
+    max_eirp_dbm: float
     duty: float
 
 
@@ -27,7 +27,7 @@ REGIONS = {
 
 
 def duty_limit(region: str, carrier_hz: float, eirp_dbm: float) -> float:
-    """The share of the time for which a transmitter may be on. Raises ValueError if it may not be on at all."""
+    """The fraction of the time for which a transmitter may be on. Raises ValueError if it may not be on at all."""
     below_hz, above_hz = CHANNEL_HZ, CHANNELS * CHANNEL_HZ
     rules = [rule for rule in REGIONS[region] if rule.low_hz + below_hz <= carrier_hz <= rule.high_hz - above_hz]
     if not rules:
@@ -37,10 +37,10 @@ def duty_limit(region: str, carrier_hz: float, eirp_dbm: float) -> float:
             f"set site.carrier_hz from {low_mhz:g}e6 to {high_mhz:g}e6"
         )
     for rule in rules:
-        if eirp_dbm <= rule.most_eirp_dbm:
+        if eirp_dbm <= rule.max_eirp_dbm:
             return rule.duty
     raise ValueError(
-        f"{eirp_dbm:g} dBm EIRP is over the {region}'s limit of {rules[-1].most_eirp_dbm:g}; "
+        f"{eirp_dbm:g} dBm EIRP is over the {region}'s limit of {rules[-1].max_eirp_dbm:g}; "
         "lower power_dbm, or use an antenna with less gain"
     )
 

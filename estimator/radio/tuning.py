@@ -78,3 +78,9 @@ class Tuning:
 
     def _best_steps(self) -> int:
         return round((TARGET_BEAT_HZ - self._candidates_hz[0]) / RADIO_STEP_HZ)
+
+
+def doubt_carrier(carrier_hz: float, wave_speed_mps: float) -> str | None:
+    if wave_speed_mps > 1e7 and carrier_hz < 1e6:
+        return f"{carrier_hz:g} Hz is no radio carrier; give it in hertz, such as 433.92e6"
+    return None

@@ -33,13 +33,13 @@ class Coverage:
         iq_anchors: Collection[str],
         assistants_m: Mapping[str, Position],
         reach_m: float,
-        most_receivers: int,
+        max_receivers: int,
     ) -> None:
         self.anchors = frozenset(anchors_m)
         self.iq_anchors = frozenset(iq_anchors)
         self.assistants_m = assistants_m
         self.reach_m = reach_m
-        self._most_receivers = most_receivers
+        self._max_receivers = max_receivers
         self._anchors_m = {node: (place[0], place[1]) for node, place in anchors_m.items()}
         self.is_mapped = not any(math.isnan(x_m) for x_m, _ in self._anchors_m.values())
         self._choose = lru_cache(maxsize=8192)(self._choose_afresh)
@@ -67,7 +67,7 @@ class Coverage:
         middle_m = (np.array([column, row]) + 0.5) * SQUARE_M
         rows = _sensitivities(np.array([self._anchors_m[name] for name in names]).reshape(-1, 2) - middle_m)
         information, chosen = 0.01 * np.eye(5), list[int]()
-        for _ in range(min(self._most_receivers, len(names))):
+        for _ in range(min(self._max_receivers, len(names))):
             gains = (np.linalg.solve(information, rows.T).T * rows).sum(axis=1)
             gains[chosen] = -1
             chosen.append(int(gains.argmax()))

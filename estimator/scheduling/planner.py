@@ -12,13 +12,13 @@ from dopplernet.estimator.radio.regions import DutyBudget
 from dopplernet.estimator.radio.tuning import CHANNELS, LANE_STEPS
 from dopplernet.estimator.scheduling.coverage import Coverage
 from dopplernet.estimator.scheduling.policies import Policy
-from dopplernet.estimator.scheduling.slot import Group, Slot, Waiting
+from dopplernet.estimator.scheduling.slot import BeatGroup, Slot, Waiting
 from dopplernet.estimator.scheduling.tag_state import Sent, TagState
 
-MOST_TAGS = 1024
+MAX_TAGS = 1024
 # A request holds this long, so that a few in a row may be lost.
 LEASE_S = 2.5
-CALIBRATION_WINDOW_S, CALIBRATION_TURN_S, MOST_CALIBRATED = 0.12, 0.04, 12
+CALIBRATION_WINDOW_S, CALIBRATION_TURN_S, MAX_CALIBRATED = 0.12, 0.04, 12
 # Calibration goes first, until the tags that are ready have gone without a slot for this long.
 LONGEST_CALIBRATION_S = 3.0
 
@@ -46,7 +46,7 @@ class Booking(NamedTuple):
     seats: list[Seat]
 
 
-class Plan(NamedTuple):
+class SlotPlan(NamedTuple):
     window_s: float
     bookings: list[Booking]
     calibrating: bool = False
@@ -73,7 +73,7 @@ class Planner:
             self.tags = {
                 known: tag for known, tag in self.tags.items() if tag.lease_ends_s > now_s or known in self._licences
             }
-            if len(self.tags) >= MOST_TAGS:
+            if len(self.tags) >= MAX_TAGS:
                 return None
             self.tags[name] = TagState(now_s)
         tag = self.tags[name]
@@ -84,7 +84,7 @@ class Planner:
 
     def plan(
         self, start_s: float, anchors: frozenset[str], assistants: Collection[str], answer_s: float
-    ) -> Plan | None:
+    ) -> SlotPlan | None:
         """None if nobody can use the slot. A window's readings are in within `answer_s` of its end."""
         ready, untuned = [], defaultdict[str, list[Waiting]](list)
         # Of tags that have waited equally long, a stable sort then favours the one that has had least.
@@ -113,16 +113,18 @@ class Planner:
         for name in slot.short_of_assistants:
             self.tags[name].assistants_wanted = CHANNELS
         self._measured_s = start_s + self._window_s
-        return Plan(self._window_s, [self._book(group, start_s) for group in slot.groups])
+        return SlotPlan(self._window_s, [self._book(group, start_s) for group in slot.groups])
 
     def _patience_s(self, ready: Sequence[Waiting]) -> float:
         """Tracks that are running can spare less than a crowd that has only just woken."""
         is_running = any(self.tags[tag.id].served_s == self._measured_s - self._window_s for tag in ready)
         return CALIBRATION_WINDOW_S if is_running else LONGEST_CALIBRATION_S
 
-    def _calibrate(self, assistant: str, tags: Sequence[Waiting], slot: Slot, start_s: float, answer_s: float) -> Plan:
-        most = max(1, min(MOST_CALIBRATED, round(self._window_s / CALIBRATION_TURN_S))) if self._is_staggered else 1
-        tags = sorted(tags, key=lambda tag: (self.tags[tag.id].is_unheard(), -tag.age_s, tag.id))[:most]
+    def _calibrate(
+        self, assistant: str, tags: Sequence[Waiting], slot: Slot, start_s: float, answer_s: float
+    ) -> SlotPlan:
+        limit = max(1, min(MAX_CALIBRATED, round(self._window_s / CALIBRATION_TURN_S))) if self._is_staggered else 1
+        tags = sorted(tags, key=lambda tag: (self.tags[tag.id].is_unheard(), -tag.age_s, tag.id))[:limit]
         window_s, seats = max(CALIBRATION_WINDOW_S, CALIBRATION_TURN_S * (len(tags) + 1)), []
         for waiting in tags:
             tag = self.tags[waiting.id]
@@ -132,9 +134,9 @@ class Planner:
             self._spend(waiting.id, start_s, window_s / (len(tags) + self._is_staggered))
             seats.append(Seat(waiting.id, pairing.tuning.steps, 0.0, slot.best_for(waiting, assistant).receivers))
         self._spend(assistant, start_s, window_s)
-        return Plan(window_s, [Booking(assistant, 0, seats)], calibrating=True, staggered=self._is_staggered)
+        return SlotPlan(window_s, [Booking(assistant, 0, seats)], calibrating=True, staggered=self._is_staggered)
 
-    def _book(self, group: Group, start_s: float) -> Booking:
+    def _book(self, group: BeatGroup, start_s: float) -> Booking:
         seats, may_collide = [], len({member.lane for member in group.members}) < len(group.members)
         for member in group.members:
             tag = self.tags[member.tag.id]

@@ -11,13 +11,13 @@ from dopplernet.estimator.radio.tuning import CHANNELS, LANES
 from dopplernet.estimator.scheduling.coverage import Choice, Coverage, Position
 
 # Position, velocity and the beat's offset are five unknowns.
-LEAST_RECEIVERS = 5
+MIN_RECEIVERS = 5
 # How much poorer than its best a tag's geometry may be, for the sake of sharing the slot. It is about 30% in error.
-MOST_SACRIFICE = 2.6
+MAX_SACRIFICE = 2.6
 # I/Q receivers manage 45 dB. The rest is for what the path loss model does not know.
 LEVELS_DB = 40.0
-# A tag whose position is doubtful by this share of the reach is treated as if it could be anywhere.
-LOST_SHARE = 0.3
+# A tag whose position is doubtful by this fraction of the reach is treated as if it could be anywhere.
+LOST_FRACTION = 0.3
 
 
 class Waiting(NamedTuple):
@@ -34,7 +34,7 @@ class Waiting(NamedTuple):
     assistants: tuple[str, ...]  # those that it is calibrated against, the best first
 
 
-class Member(NamedTuple):
+class SlotTag(NamedTuple):
     tag: Waiting
     lane: int
     receivers: frozenset[str]
@@ -42,7 +42,7 @@ class Member(NamedTuple):
 
 
 @dataclass
-class Group:
+class BeatGroup:
     """An assistant, and the tags that beat against it. They make one grant."""
 
     assistant: str
@@ -50,7 +50,7 @@ class Group:
     has_lanes: bool
     reached: set[str]
     receivers: set[str] = field(default_factory=set)
-    members: list[Member] = field(default_factory=list)
+    members: list[SlotTag] = field(default_factory=list)
     loudest_db: dict[str, float] = field(default_factory=dict)
 
 
@@ -60,7 +60,7 @@ class Slot:
     ) -> None:
         self.waiting = waiting
         self.random = draws
-        self.groups: list[Group] = []
+        self.groups: list[BeatGroup] = []
         # Tags that another channel would have taken, had they been calibrated against one more assistant.
         self.short_of_assistants: set[str] = set()
         self._coverage = coverage
@@ -84,7 +84,7 @@ class Slot:
         if self.groups and not (reuse or channels):
             return False
         free = [name for name in tag.assistants[: None if channels else 1] if name not in taken]
-        if channels and not free and len(self._free_anchors()) >= LEAST_RECEIVERS:
+        if channels and not free and len(self._free_anchors()) >= MIN_RECEIVERS:
             self.short_of_assistants.add(tag.id)
         in_use = {group.channel for group in self.groups}
         tried = [n for n in range(CHANNELS) if (reuse if n in in_use else channels or not in_use)]
@@ -95,35 +95,35 @@ class Slot:
         if tag.id not in self._placed:
             group = next((group for group in self.groups if group.assistant == tag.assistants[0]), None)
             if group is None:
-                self.groups.append(group := Group(tag.assistants[0], 0, False, set()))
+                self.groups.append(group := BeatGroup(tag.assistants[0], 0, False, set()))
             receivers = self.best_for(tag, group.assistant).receivers & (self._free_anchors() | group.receivers)
-            self._seat(group, Member(tag, 0, receivers, {}))
+            self._seat(group, SlotTag(tag, 0, receivers, {}))
 
     def best_for(self, tag: Waiting, assistant: str) -> Choice:
         """Its receivers if it had the slot to itself."""
         return self._coverage.choose(self._known_m(tag), self._hearing(tag, assistant))
 
     def _known_m(self, tag: Waiting) -> Position | None:
-        return tag.position_m if tag.doubt_m < LOST_SHARE * self._coverage.reach_m else None
+        return tag.position_m if tag.doubt_m < LOST_FRACTION * self._coverage.reach_m else None
 
     def _hearing(self, tag: Waiting, assistant: str) -> frozenset[str]:
         """If too few seem to hear both, the positions may be wrong, so all may try."""
         near_assistant = self._anchors & self._near_assistant[assistant]
         choices = (near_assistant & self._coverage.within(self._known_m(tag)), near_assistant)
-        return next((nodes for nodes in choices if len(nodes) >= LEAST_RECEIVERS), self._anchors)
+        return next((nodes for nodes in choices if len(nodes) >= MIN_RECEIVERS), self._anchors)
 
     def _free_anchors(self) -> frozenset[str]:
         return self._anchors.difference(*(group.receivers for group in self.groups))
 
     def _found(self, assistant: str, channel: int, tag: Waiting, lanes: bool) -> bool:
         for has_lanes in (True, False) if lanes else (False,):
-            group = Group(assistant, channel, has_lanes, set(self._near_assistant[assistant]))
+            group = BeatGroup(assistant, channel, has_lanes, set(self._near_assistant[assistant]))
             if self._join(group, tag):
                 self.groups.append(group)
                 return True
         return False
 
-    def _join(self, group: Group, tag: Waiting) -> bool:
+    def _join(self, group: BeatGroup, tag: Waiting) -> bool:
         coverage, known_m = self._coverage, self._known_m(tag)
         rivals = [other for other in self.groups if other is not group and other.channel == group.channel]
         reached = group.reached | coverage.within(known_m, tag.doubt_m)
@@ -132,20 +132,20 @@ class Slot:
         hearing = self._hearing(tag, group.assistant)
         usable = (hearing & (self._free_anchors() | group.receivers)).difference(*(other.reached for other in rivals))
         choice = coverage.choose(known_m, usable & coverage.iq_anchors if group.has_lanes else usable)
-        if choice.worth < coverage.choose(known_m, hearing).worth - MOST_SACRIFICE:
+        if choice.worth < coverage.choose(known_m, hearing).worth - MAX_SACRIFICE:
             return False
-        if len(choice.receivers) < min(LEAST_RECEIVERS, len(hearing)):
+        if len(choice.receivers) < min(MIN_RECEIVERS, len(hearing)):
             return False
         is_located = group.has_lanes and known_m is not None and coverage.is_mapped
         levels_db = coverage.levels_db(known_m, tag.power_dbm, hearing) if known_m and is_located else {}
-        member = Member(tag, len(group.members), choice.receivers, levels_db)
+        member = SlotTag(tag, len(group.members), choice.receivers, levels_db)
         if _drowns(group, member):
             return False
         group.reached = reached
         self._seat(group, member)
         return True
 
-    def _seat(self, group: Group, member: Member) -> None:
+    def _seat(self, group: BeatGroup, member: SlotTag) -> None:
         group.members.append(member)
         group.receivers |= member.receivers
         for node, level_db in member.levels_db.items():
@@ -153,12 +153,12 @@ class Slot:
         self._placed.add(member.tag.id)
 
 
-def _drowns(group: Group, newcomer: Member) -> bool:
+def _drowns(group: BeatGroup, newcomer: SlotTag) -> bool:
     """Whether the nearest tags would leave any with too few receivers that can still make it out."""
     loudest_db = {node: max(db, group.loudest_db.get(node, db)) for node, db in newcomer.levels_db.items()}
     floors_db = {node: db - LEVELS_DB for node, db in (group.loudest_db | loudest_db).items()}
     for member in (*group.members, newcomer):
         drowned = sum(member.levels_db[node] < floors_db[node] for node in member.receivers if member.levels_db)
-        if drowned and len(member.receivers) - drowned <= LEAST_RECEIVERS:
+        if drowned and len(member.receivers) - drowned <= MIN_RECEIVERS:
             return True
     return False

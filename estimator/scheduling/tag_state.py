@@ -22,9 +22,9 @@ RECENT_WINDOWS = 16
 # Another assistant takes over once it is this much nearer.
 HANDOVER_M = 4.0
 # Of the reach. With a second assistant that is further off, too few receivers would hear both.
-SPARE_SHARE = 0.6
+SPARE_FRACTION = 0.6
 # It may have sped up since its last fix.
-LEAST_TOP_SPEED_MPS, SPEEDING_UP = 2.0, 1.5
+MIN_TOP_SPEED_MPS, SPEEDING_UP = 2.0, 1.5
 
 
 @dataclass
@@ -70,7 +70,7 @@ class TagState:
             self.position_m, self.sigma_m, self.placed_s = position_m, sigma_m, time_s
 
     def doubt_m(self, time_s: float) -> float:
-        return 3 * self.sigma_m + max(LEAST_TOP_SPEED_MPS, SPEEDING_UP * self.speed_mps) * (time_s - self.placed_s)
+        return 3 * self.sigma_m + max(MIN_TOP_SPEED_MPS, SPEEDING_UP * self.speed_mps) * (time_s - self.placed_s)
 
     def pairing(self, assistant: str) -> Pairing:
         if assistant not in self.pairings:
@@ -88,7 +88,7 @@ class TagState:
             return silent // SILENT_WINDOWS, distance_m(name) - HANDOVER_M * (name == self.assistant)
 
         self.assistant, *others = sorted(assistants, key=unfitness)[: self.assistants_wanted]
-        near_m = SPARE_SHARE * coverage.reach_m
+        near_m = SPARE_FRACTION * coverage.reach_m
         return [self.assistant, *(name for name in others if distance_m(name) < near_m and not unfitness(name)[0])]
 
     def send(self, middle_s: float, sent: Sent) -> None:

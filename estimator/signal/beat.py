@@ -18,7 +18,7 @@ RSSI_RATE_HZ = 8862.0
 RSSI_BAND_HZ = (130.0, 2000.0)
 STRETCHES, STRETCH_S = 6, 450 / RSSI_RATE_HZ
 # In noise, about 0.4 of the periods pass the gate by chance.
-LEAST_GOOD_SHARE = 0.75
+MIN_GOOD_FRACTION = 0.75
 
 
 def channel_tones(samples: Samples, rate_hz: float, offset_hz: float) -> list[Tone]:
@@ -59,7 +59,7 @@ def peak_beat(samples: Samples, rate_hz: float) -> Tone | None:
         good, seen = good + len(kept), seen + max(len(periods), length // longest - 1)
         if len(kept):
             beats_hz.append(rate_hz / kept.mean())
-    return Tone(float(np.mean(beats_hz)), math.nan) if good >= LEAST_GOOD_SHARE * seen else None
+    return Tone(float(np.mean(beats_hz)), math.nan) if good >= MIN_GOOD_FRACTION * seen else None
 
 
 def _peaks(strength: Samples, period: int) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.signal.tones import Samples
 
-MOST_COLUMNS, MOST_ROWS = 512, 8192
+MAX_COLUMNS, MAX_ROWS = 512, 8192
 
 
 class Spectrogram:
@@ -33,11 +33,11 @@ class Spectrogram:
         power = np.fft.fftshift(np.abs(np.fft.fft(windowed, self._size)) ** 2)
         frequencies_hz = np.fft.fftshift(np.fft.fftfreq(self._size, 1 / self._rate_hz))
         first = 0 if np.iscomplexobj(samples) else self._size // 2
-        rows = np.arange(first, self._size, math.ceil((self._size - first) / MOST_ROWS))
+        rows = np.arange(first, self._size, math.ceil((self._size - first) / MAX_ROWS))
         self.frequencies_hz = frequencies_hz[rows]
         self.powers_db.append(10 * np.log10(np.maximum.reduceat(power, rows) + 1e-20))
         self.times_s.append(time_s)
         self.values.append(value)
-        if len(self.times_s) == MOST_COLUMNS:
+        if len(self.times_s) == MAX_COLUMNS:
             self.times_s, self.values, self.powers_db = self.times_s[::2], self.values[::2], self.powers_db[::2]
             self._stride *= 2

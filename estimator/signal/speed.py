@@ -10,18 +10,18 @@ import numpy as np
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.signal.tones import GATE_DB, Samples, Tone, fast_size
 
-LEAST_SAMPLES = 16
+MIN_SAMPLES = 16
 PADDING = 4
 # All in bins, of one over the window's length.
-DC_BINS, FLOOR_BINS, LEAST_LOW_BINS = 2.5, 48, 10
+DC_BINS, FLOOR_BINS, MIN_LOW_BINS = 2.5, 48, 10
 # A target lies on one side of 0 Hz. Hum and drift lie on both.
 MIRROR_DB = 4.0
-MOST_CANDIDATES = 12
+MAX_CANDIDATES = 12
 
 
 def spectral_peak(samples: Samples, rate_hz: float, band_hz: tuple[float, float]) -> Tone | None:
     """The strongest peak that stands clear of the noise round it, with its size of frequency in the band."""
-    if len(samples) < LEAST_SAMPLES:
+    if len(samples) < MIN_SAMPLES:
         return None
     window, size = np.hanning(len(samples) + 2)[1:-1], fast_size(PADDING * len(samples))
     power = np.abs(np.fft.fft(window * (samples - window @ samples / window.sum()), size)) ** 2 + 1e-30
@@ -29,7 +29,7 @@ def spectral_peak(samples: Samples, rate_hz: float, band_hz: tuple[float, float]
     sizes_hz = np.abs(frequencies_hz) if has_sign else frequencies_hz
     inside = (sizes_hz >= max(band_hz[0], DC_BINS * rate_hz / len(samples))) & (sizes_hz <= band_hz[1])
     peaks = np.flatnonzero(inside & (power > np.roll(power, 1)) & (power >= np.roll(power, -1)))
-    for peak in peaks[np.argsort(-power[peaks])[:MOST_CANDIDATES]].tolist():
+    for peak in peaks[np.argsort(-power[peaks])[:MAX_CANDIDATES]].tolist():
         snr_db = 10 * math.log10(power[peak] / _noise_near(power, peak))
         if snr_db >= GATE_DB and not (has_sign and power[peak] < power[-peak] * 10 ** (MIRROR_DB / 10)):
             before, top, after = np.log(power.take([peak - 1, peak, peak + 1], mode="wrap"))
@@ -45,7 +45,7 @@ def _noise_near(power: Array, peak: int) -> float:
     around = power.take(np.arange(peak - reach, peak + reach), mode="wrap")
     noise = float(np.median(around))
     if from_zero < reach:
-        low = max(2 * from_zero, LEAST_LOW_BINS * PADDING)
+        low = max(2 * from_zero, MIN_LOW_BINS * PADDING)
         noise = max(noise, float(np.median(power.take(np.arange(-low, low), mode="wrap"))))
     return noise / math.log(2)
 
@@ -57,13 +57,13 @@ def autocorrelation(samples: Samples, rate_hz: float, band_hz: tuple[float, floa
     """
     centred = samples - samples.mean()
     total = float(np.vdot(centred, centred).real)
-    if len(samples) < LEAST_SAMPLES or not total:
+    if len(samples) < MIN_SAMPLES or not total:
         return None
     lagged = complex(np.vdot(centred[:-1], centred[1:]))
     ends = (abs(centred[0]) ** 2 + abs(centred[-1]) ** 2) / 2
-    share = min(max(abs(lagged) / (total - ends), 1e-12), 1 - 1e-12)
-    turn_rad = np.angle(lagged) if np.iscomplexobj(samples) else math.acos(math.copysign(share, lagged.real))
-    return Tone(float(turn_rad) * rate_hz / math.tau, 10 * math.log10(share / (1 - share)))
+    fraction = min(max(abs(lagged) / (total - ends), 1e-12), 1 - 1e-12)
+    turn_rad = np.angle(lagged) if np.iscomplexobj(samples) else math.acos(math.copysign(fraction, lagged.real))
+    return Tone(float(turn_rad) * rate_hz / math.tau, 10 * math.log10(fraction / (1 - fraction)))
 
 
 METHODS: dict[str, Callable[[Samples, float, tuple[float, float]], Tone | None]] = {

@@ -17,8 +17,8 @@ from dopplernet.estimator.records import Array
 
 Samples = NDArray[np.float32] | NDArray[np.complex64]
 
-LEAST_SAMPLES = 128
-MOST_TONES = 40
+MIN_SAMPLES = 128
+MAX_TONES = 40
 # Noise alone passes this in about one of 10^13 bins.
 GATE_DB = 15.0
 # Further below the strongest tone, what an 8-bit receiver shows is as likely to be its own spur.
@@ -26,7 +26,7 @@ SPUR_DB = 55.0
 # Unequal I and Q channels mirror each tone, at least this much weaker.
 IMAGE_DB = 28.0
 DC_BINS, GUARD_BINS, FLOOR_BINS = 3, 7, 32
-TAPER_SHARE = 0.05
+TAPER_FRACTION = 0.05
 # The variance of a frequency under the Hann window, over that under the flat one.
 HANN_PENALTY = 2.0
 ZOOM_BINS, ZOOM_GRID = 48, np.linspace(-1, 1, 33)
@@ -39,7 +39,7 @@ class Tone(NamedTuple):
 
 def find_tones(samples: Samples, rate_hz: float, band_hz: tuple[float, float] = (-math.inf, math.inf)) -> list[Tone]:
     """Those within the band, the strongest first. Real samples have only positive frequencies. 0 Hz is ignored."""
-    if len(samples) < LEAST_SAMPLES:
+    if len(samples) < MIN_SAMPLES:
         return []
     hann, flat = _windows(len(samples))
     size = fast_size(len(samples))
@@ -65,17 +65,17 @@ def _detect(power: Array, low_bin: float, high_bin: float) -> list[int]:
     bins = bins[np.abs(bins) > DC_BINS]
     if not len(bins):
         return []
-    least = max(gate * _mean_noise(power[bins[:: 1 + len(bins) // 2048]]), power[bins].max() / 10 ** (SPUR_DB / 10))
-    bins = bins[power[bins] > least]
+    minimum = max(gate * _mean_noise(power[bins[:: 1 + len(bins) // 2048]]), power[bins].max() / 10 ** (SPUR_DB / 10))
+    bins = bins[power[bins] > minimum]
     bins = bins[(power[bins] >= power[bins - 1]) & (power[bins] > power[bins + 1])]
-    bins = bins[np.argsort(-power[bins])[: 16 * MOST_TONES]]
+    bins = bins[np.argsort(-power[bins])[: 16 * MAX_TONES]]
     nearby = (bins[:, None] + np.arange(-FLOOR_BINS, FLOOR_BINS + 1)) % size
     found: list[int] = []
     for one in bins[power[bins] > gate * _mean_noise(power[nearby])].tolist():
         is_image = any(abs(one + other) <= 1 and power[one] < power[other] / 10 ** (IMAGE_DB / 10) for other in found)
         if not is_image and all(abs(one - other) > GUARD_BINS for other in found):
             found.append(one)
-    return found[:MOST_TONES]
+    return found[:MAX_TONES]
 
 
 def _zoom(spectra: NDArray[np.complexfloating]) -> tuple[Array, Array]:
@@ -98,7 +98,7 @@ def _interpolator() -> NDArray[np.complex128]:
 @lru_cache(maxsize=4)
 def _windows(count: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     inward = np.minimum(np.arange(count) + 0.5, count - 0.5 - np.arange(count)) / count
-    hann, flat = (np.sin(np.pi / 2 * np.minimum(inward / share, 1)) ** 2 for share in (0.5, TAPER_SHARE))
+    hann, flat = (np.sin(np.pi / 2 * np.minimum(inward / fraction, 1)) ** 2 for fraction in (0.5, TAPER_FRACTION))
     return (hann / np.linalg.norm(hann)).astype(np.float32), (flat / np.linalg.norm(flat)).astype(np.float32)
 
 

@@ -12,7 +12,7 @@ from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.node_checks import name_some, on_one_line
 
 # No ranging device is further off. A tape that says so is in the wrong unit, or between the wrong nodes.
-MOST_SCALE_ERROR = 0.25
+MAX_SCALE_ERROR = 0.25
 
 
 class Tape(NamedTuple):
@@ -99,7 +99,7 @@ def find_frame(map_m: Mapping[str, Array], references: References, tolerance_m: 
         warnings.append(
             f"the positions and tapes given for {involved} contradict the ranges by {off_m:.2f} m; check them"
         )
-    if abs(1 / frame.scale - 1) > MOST_SCALE_ERROR:
+    if abs(1 / frame.scale - 1) > MAX_SCALE_ERROR:
         warnings.append(
             f"by what was given for {involved}, ranges read {1 / frame.scale:.3g} times the truth; check the units"
         )

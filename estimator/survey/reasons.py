@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dopplernet.estimator.survey.ranges import Ranges
-from dopplernet.estimator.survey.solver.grow import LEAST_EVENTS, LEAST_NODES, NODE_MARGIN, Scout
+from dopplernet.estimator.survey.solver.grow import MIN_EVENTS, MIN_NODES, NODE_MARGIN, Scout
 from dopplernet.estimator.survey.solver.solve import Map
 from dopplernet.estimator.tracking.batch import Mask
 
@@ -20,7 +20,7 @@ SEPARATE = (
 def explain(ranges: Ranges, fit: Map | None, nodes: Mask, names: Sequence[str]) -> dict[int, str]:
     """For each of these nodes that this batch has ranges of."""
     counts = np.bincount(ranges.nodes, minlength=len(nodes))
-    shared = np.bincount(ranges.nodes[ranges.sizes()[ranges.events] >= LEAST_NODES], minlength=len(nodes))
+    shared = np.bincount(ranges.nodes[ranges.sizes()[ranges.events] >= MIN_NODES], minlength=len(nodes))
     located, mirrored = shared.copy(), np.ones(len(nodes), dtype=bool)
     if fit is not None and nodes.any():
         scout = Scout(ranges)
@@ -40,13 +40,13 @@ def explain(ranges: Ranges, fit: Map | None, nodes: Mask, names: Sequence[str]) 
             " and ".join(names[other] for other in np.argsort(-company, kind="stable")[:2] if company[other])
             or "other nodes"
         )
-        if counts[node] < LEAST_EVENTS:
-            reasons[node] = f"too few events: it heard {counts[node]}, and needs {LEAST_EVENTS}; walk the tag round it"
-        elif shared[node] < LEAST_EVENTS:
+        if counts[node] < MIN_EVENTS:
+            reasons[node] = f"too few events: it heard {counts[node]}, and needs {MIN_EVENTS}; walk the tag round it"
+        elif shared[node] < MIN_EVENTS:
             reasons[node] = (
                 f"too few events: it must hear the tag together with two other nodes; walk between it and {near}"
             )
-        elif located[node] < LEAST_EVENTS:
+        elif located[node] < MIN_EVENTS:
             reasons[node] = (
                 f"too few of its events could be located from placed nodes; walk from it past {near} to the rest"
             )

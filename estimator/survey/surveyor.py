@@ -18,7 +18,7 @@ from dopplernet.estimator.survey.solver.condition import condition
 from dopplernet.estimator.survey.solver.moves import Move
 from dopplernet.estimator.survey.solver.seed import neighbourhood, seed
 from dopplernet.estimator.survey.solver.solve import OFFSET_SIGMA_M, Prior
-from dopplernet.estimator.survey.solver.submap import Group, absorb
+from dopplernet.estimator.survey.solver.submap import Submap, absorb
 from dopplernet.estimator.survey.solver.walls import rethink
 from dopplernet.estimator.survey.thinning import thin
 
@@ -58,7 +58,7 @@ class Surveyor:
         self._target_height_m = lambda target: (target_heights_m or {}).get(target, height_m)
         self._references = References.of(nodes_m, tapes)
         self._report = report
-        self._groups: list[Group] = []
+        self._submaps: list[Submap] = []
         self._scale = 1.0
         self._reasons: dict[int, tuple[int, str]] = {}
         self._news: dict[int, str] = {}
@@ -70,33 +70,35 @@ class Surveyor:
             self._add_batch(Ranges.of(batch, self._rows, self._heights_m, self._target_height_m))
 
     def _add_batch(self, ranges: Ranges) -> None:
-        groups, moves, aligned = self._fuse(ranges)
+        submaps, moves, aligned = self._fuse(ranges)
         # The map is in the ranges' own unit, so heights must be too. That is known only once there is a map.
         if (
-            groups
+            submaps
             and ranges.rises_m.any()
-            and abs((scale := self._frame(groups[0]).scale) / self._scale - 1) > SAME_SCALE
+            and abs((scale := self._frame(submaps[0]).scale) / self._scale - 1) > SAME_SCALE
         ):
             self._scale = scale
-            groups, moves, aligned = self._fuse(ranges)
-        self._groups = [self._round_walls(group, aligned) for group in groups]
+            submaps, moves, aligned = self._fuse(ranges)
+        self._submaps = [self._round_walls(submap, aligned) for submap in submaps]
         self._note(moves)
 
         unplaced = np.ones(len(self._names), dtype=bool)
-        unplaced[groups[0].order if groups else []] = False
+        unplaced[submaps[0].order if submaps else []] = False
         counts = np.bincount(aligned.nodes, minlength=len(unplaced))
-        for node, reason in reasons.explain(aligned, groups[0].fit if groups else None, unplaced, self._names).items():
+        for node, reason in reasons.explain(
+            aligned, submaps[0].fit if submaps else None, unplaced, self._names
+        ).items():
             self._reasons[node] = max(self._reasons.get(node, (0, "")), (int(counts[node]), reason))
 
     def result(self) -> Survey:
         placed, warnings, separate = dict[str, Placement](), list(self._news.values()), set[int]()
-        frames = [self._frame(group) for group in self._groups]
-        for group, frame in zip(self._groups, frames, strict=True):
+        frames = [self._frame(submap) for submap in self._submaps]
+        for submap, frame in zip(self._submaps, frames, strict=True):
             if placed and not (frames[0].is_fixed and frame.is_fixed):
-                separate.update(group.order)
+                separate.update(submap.order)
                 continue
-            placed = self._place(group, frame) | placed
-            warnings += frame.warnings + _doubts(group)
+            placed = self._place(submap, frame) | placed
+            warnings += frame.warnings + _doubts(submap)
         if not frames or frames[0].is_fixed:
             given = {node: Placement(x_m, y_m, 0.0) for node, (x_m, y_m) in self._references.surveyed_m.items()}
             placed = given | placed
@@ -110,45 +112,45 @@ class Surveyor:
         )
         if not frames:
             return survey
-        fit = self._groups[0].fit
+        fit = self._submaps[0].fit
         return replace(
             survey, range_scale=1 / frames[0].scale, range_offset_m=fit.offset_m, range_noise_m=fit.noise.sigma_m
         )
 
-    def _fuse(self, ranges: Ranges) -> tuple[list[Group], list[Move], Ranges]:
+    def _fuse(self, ranges: Ranges) -> tuple[list[Submap], list[Move], Ranges]:
         ranges = ranges._replace(rises_m=ranges.rises_m / self._scale)
         aligned = ranges.aligned() if ranges.are_thin() else ranges
-        groups, moves, free = list[Group](), list[Move](), np.ones(len(self._names), dtype=bool)
+        submaps, moves, free = list[Submap](), list[Move](), np.ones(len(self._names), dtype=bool)
 
-        def take_up(group: Group) -> None:
-            if free[group.order].mean() > 0.5:  # otherwise a larger group has grown over it
-                group, found = absorb(group, ranges, aligned, self._report)
-                if group.posterior is not None:
-                    groups.append(group)
+        def take_up(submap: Submap) -> None:
+            if free[submap.order].mean() > 0.5:  # otherwise a larger submap has grown over it
+                submap, found = absorb(submap, ranges, aligned, self._report)
+                if submap.posterior is not None:
+                    submaps.append(submap)
                     moves.extend(found)
-                    free[group.order] = False
+                    free[submap.order] = False
 
-        for group in self._groups:
-            take_up(group)
+        for submap in self._submaps:
+            take_up(submap)
         counts, tried = np.bincount(aligned.nodes, minlength=len(free)), np.zeros(len(free), dtype=bool)
         while (hubs := counts * (free & ~tried)).any():
             nodes = neighbourhood(aligned, int(hubs.argmax()), free)
             tried[[int(hubs.argmax()), *nodes]] = True
             if (seeded := seed(aligned, nodes, len(free))) is not None:
-                take_up(Group(*seeded))
-        groups.sort(key=lambda group: (self._frame(group).is_fixed, len(group.order)), reverse=True)
-        return groups, moves, aligned
+                take_up(Submap(*seeded))
+        submaps.sort(key=lambda submap: (self._frame(submap).is_fixed, len(submap.order)), reverse=True)
+        return submaps, moves, aligned
 
-    def _round_walls(self, group: Group, aligned: Ranges) -> Group:
-        if not (self._is_patient and group.is_blocked):
-            return group
-        if (found := rethink(aligned, group.order, group.fit.nodes_m[group.order])) is None:
-            return group
-        nodes_m = group.fit.nodes_m.copy()
-        nodes_m[group.order] = found.nodes_m
-        information = np.append(np.repeat(2 / found.variances_m2, 2), OFFSET_SIGMA_M**-2) * group.overconfidence
+    def _round_walls(self, submap: Submap, aligned: Ranges) -> Submap:
+        if not (self._is_patient and submap.is_blocked):
+            return submap
+        if (found := rethink(aligned, submap.order, submap.fit.nodes_m[submap.order])) is None:
+            return submap
+        nodes_m = submap.fit.nodes_m.copy()
+        nodes_m[submap.order] = found.nodes_m
+        information = np.append(np.repeat(2 / found.variances_m2, 2), OFFSET_SIGMA_M**-2) * submap.overconfidence
         posterior = Prior(np.append(found.nodes_m, 0.0), sparse.diags_array(information, format="csr"))
-        return replace(group, fit=replace(group.fit, nodes_m=nodes_m, offset_m=0.0), posterior=posterior)
+        return replace(submap, fit=replace(submap.fit, nodes_m=nodes_m, offset_m=0.0), posterior=posterior)
 
     def _note(self, moves: Sequence[Move]) -> None:
         for move in moves:
@@ -157,19 +159,19 @@ class Surveyor:
                 f"{name} was moved {distance_m:.2f} m by {move.time_s:.0f} s; its new position is given"
             )
 
-    def _map_m(self, group: Group) -> dict[str, Array]:
-        return {self._names[node]: group.fit.nodes_m[node] for node in sorted(group.order)}
+    def _map_m(self, submap: Submap) -> dict[str, Array]:
+        return {self._names[node]: submap.fit.nodes_m[node] for node in sorted(submap.order)}
 
-    def _frame(self, group: Group) -> Frame:
-        return find_frame(self._map_m(group), self._references, tolerance_m(group.fit.noise.sigma_m))
+    def _frame(self, submap: Submap) -> Frame:
+        return find_frame(self._map_m(submap), self._references, tolerance_m(submap.fit.noise.sigma_m))
 
-    def _place(self, group: Group, frame: Frame) -> dict[str, Placement]:
-        assert group.posterior is not None
-        names = [self._names[node] for node in group.order]
-        posterior = group.posterior._replace(information=group.posterior.information * (1 / group.overconfidence))
+    def _place(self, submap: Submap, frame: Frame) -> dict[str, Placement]:
+        assert submap.posterior is not None
+        names = [self._names[node] for node in submap.order]
+        posterior = submap.posterior._replace(information=submap.posterior.information * (1 / submap.overconfidence))
         positions_m, variances_m2 = condition(names, posterior, frame)
-        if group.is_blocked:  # such a map bends as a whole, which its residuals do not show
-            variances_m2 = variances_m2 + group.fit.noise.long_scale_m**2
+        if submap.is_blocked:  # such a map bends as a whole, which its residuals do not show
+            variances_m2 = variances_m2 + submap.fit.noise.long_scale_m**2
         rows = zip(names, positions_m.tolist(), variances_m2.tolist(), strict=True)
         placed = {name: Placement(x_m, y_m, math.sqrt(variance_m2)) for name, (x_m, y_m), variance_m2 in rows}
         return placed | {node: Placement(x_m, y_m, 0.0) for node, (x_m, y_m) in frame.used.surveyed_m.items()}
@@ -186,8 +188,8 @@ def _batches(readings: Sequence[Reading]) -> Iterator[list[Reading]]:
     yield batch
 
 
-def _doubts(group: Group) -> list[str]:
-    if not group.is_blocked:
+def _doubts(submap: Submap) -> list[str]:
+    if not submap.is_blocked:
         return []
     return [
         "many paths are blocked for long stretches, so the map may be bent or folded; check it against a floor plan"

@@ -16,10 +16,10 @@ from dopplernet.estimator.survey.ranges import LONGEST_RANGE_M
 from dopplernet.estimator.tracking.batch import Index
 
 # A stretch ends when a node has this many ranges in it. It is kept or dropped whole, so ranges that come one at a time
-# keep their neighbours. Its medians give its place: judged singly, wild ranges would look new and be the ones kept.
+# keep their neighbours. Its medians give its place: judged singly, outlying ranges would look new and be the ones kept.
 STRETCH_RANGES = 8
-# A place's radius, as a share of its median range.
-RADIUS_SHARE = 0.05
+# A place's radius, as a fraction of its median range.
+RADIUS_FRACTION = 0.05
 # A place keeps at most this many times the stretches of the median place.
 MAX_CROWDING = 8
 
@@ -32,12 +32,12 @@ def thin(readings: Iterable[Reading], max_ranges: float = math.inf) -> list[Read
         return []
     stretches.sort(key=lambda stretch: -stretch[-1].time_s)
     medians_m, sizes = _medians_m(stretches), np.array([len(stretch) for stretch in stretches])
-    share = RADIUS_SHARE
-    ranks = _ranks(medians_m, share)
+    fraction = RADIUS_FRACTION
+    ranks = _ranks(medians_m, fraction)
     # Where the places alone would fill the store they are made wider, or age alone would choose among them.
-    while sizes[ranks == 0].sum() > max_ranges and share < 1:
-        share *= math.sqrt(2)
-        ranks = _ranks(medians_m, share)
+    while sizes[ranks == 0].sum() > max_ranges and fraction < 1:
+        fraction *= math.sqrt(2)
+        ranks = _ranks(medians_m, fraction)
     places_by_rank = np.bincount(ranks)
     median_count = np.count_nonzero(places_by_rank > places_by_rank[0] / 2)
     order = np.argsort(ranks, kind="stable")
@@ -74,7 +74,7 @@ def _medians_m(stretches: Sequence[Sequence[Reading]]) -> Array:
     return medians_m
 
 
-def _ranks(medians_m: Array, radius_share: float) -> Index:
+def _ranks(medians_m: Array, radius_fraction: float) -> Index:
     """How many newer stretches share each one's place. They come newest first, and the first at a place founds it."""
     is_heard = ~np.isnan(medians_m)
     counts = is_heard.sum(axis=0)
@@ -82,7 +82,7 @@ def _ranks(medians_m: Array, radius_share: float) -> Index:
     while len(free):
         nodes = np.flatnonzero(is_heard[:, free[0]])
         ranges_m = medians_m[np.ix_(nodes, free)]
-        radius_m = radius_share * np.sort(np.abs(ranges_m[:, 0]))[len(nodes) // 2]
+        radius_m = radius_fraction * np.sort(np.abs(ranges_m[:, 0]))[len(nodes) // 2]
         # A majority, so that a blocked or moved node makes no new place, and its stale ranges are replaced.
         agreeing = (np.abs(ranges_m - ranges_m[:, :1]) <= radius_m).sum(axis=0)
         here = 2 * agreeing > np.maximum(counts[free], len(nodes))

@@ -12,7 +12,7 @@ from collections import deque
 
 from dopplernet.estimator.records import Round
 
-LEAST_RADARS = 2
+MIN_RADARS = 2
 CONFIRMING_ROUNDS = 3
 STEADY_MPS = 0.5
 # A radar cannot see what stands still, so this also ends the track of a target that has stopped.
@@ -30,7 +30,7 @@ class Presence:
         if self.present and round_.time_s - self._seen_s > ENDING_S:
             self.present = False
         if self.present:
-            rounds = [round_] if len(round_.readings) >= LEAST_RADARS else []
+            rounds = [round_] if len(round_.readings) >= MIN_RADARS else []
         else:
             self._recent.append(round_)
             self.present = self._is_confirmed()
@@ -49,4 +49,4 @@ class Presence:
             )
             for node in speeds_mps[0]
         ]
-        return len(speeds_mps) == CONFIRMING_ROUNDS and sum(steady) >= LEAST_RADARS
+        return len(speeds_mps) == CONFIRMING_ROUNDS and sum(steady) >= MIN_RADARS

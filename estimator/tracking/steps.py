@@ -11,8 +11,8 @@ from dopplernet.estimator.records import KINDS, Array, Reading
 from dopplernet.estimator.tracking.batch import Index, Mask
 
 # Readings in one step. More would only push its arrays out of the processor's cache.
-MOST_CELLS = 2048
-MOST_READINGS_A_ROUND = 20_000
+MAX_CELLS = 2048
+MAX_READINGS_A_ROUND = 20_000
 LARGEST_VALUE = 1e12
 _KIND_NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
 
@@ -45,8 +45,8 @@ def steps_of(readings: Sequence[Reading], rows: Mapping[str, int]) -> list[Step]
     values, kinds, nodes, targets, times_s = columns = _sorted_columns(readings, rows, names)
     kinds, nodes, starts = kinds.astype(np.intp), nodes.astype(np.intp), np.flatnonzero(_changes(columns[3:]))
     sizes, targets = np.diff(starts, append=len(values)), targets[starts].astype(np.intp)
-    if (most := sizes.max()) > MOST_READINGS_A_ROUND:
-        raise CrowdedRoundError(f"{most} readings share one time and target, and the limit is {MOST_READINGS_A_ROUND}")
+    if (limit := sizes.max()) > MAX_READINGS_A_ROUND:
+        raise CrowdedRoundError(f"{limit} readings share one time and target, and the limit is {MAX_READINGS_A_ROUND}")
     steps = []
     for rounds in _by_rank(targets, sizes):
         places = np.arange(sizes[rounds].max())
@@ -90,6 +90,6 @@ def _by_rank(targets: Index, sizes: Index) -> list[Index]:
     ranks = np.arange(len(by_target)) - np.searchsorted(targets[by_target], targets[by_target])
     steps = []
     for rounds in np.split(by_target[np.argsort(ranks, kind="stable")], np.cumsum(np.bincount(ranks))[:-1]):
-        most = max(1, MOST_CELLS // sizes[rounds].max())
-        steps += [rounds[start : start + most] for start in range(0, len(rounds), most)]
+        limit = max(1, MAX_CELLS // sizes[rounds].max())
+        steps += [rounds[start : start + limit] for start in range(0, len(rounds), limit)]
     return steps

@@ -22,23 +22,23 @@ from dopplernet.estimator.records import (
 )
 from dopplernet.estimator.tracking.auto.bank import AutoBank
 from dopplernet.estimator.tracking.batch import Bank, Batch, Layout
-from dopplernet.estimator.tracking.node_checks import NodeHealth
-from dopplernet.estimator.tracking.papers.bank import ClassicBank
+from dopplernet.estimator.tracking.node_checks import NodeChecks
+from dopplernet.estimator.tracking.papers.bank import PaperBank
 from dopplernet.estimator.tracking.papers.dtrack import DtrackFilter, Variant
 from dopplernet.estimator.tracking.papers.radar import NewtonRaphson, RadarFilter, RadarVariant
 from dopplernet.estimator.tracking.steps import Step, check_kinds, steps_of
 
 _BANKS: dict[str, Callable[[Layout], Bank]] = {
     "auto": AutoBank,
-    "ekf": partial(ClassicBank, partial(DtrackFilter, Variant(offset_as_state=False, cnls=False))),
-    "cnls-ekf": partial(ClassicBank, partial(DtrackFilter, Variant(offset_as_state=False, cnls=True))),
-    "ekf-2007": partial(ClassicBank, partial(DtrackFilter, Variant(offset_as_state=True, cnls=False))),
-    "cnls-ekf-2007": partial(ClassicBank, partial(DtrackFilter, Variant(offset_as_state=True, cnls=True))),
-    "newton-raphson": partial(ClassicBank, NewtonRaphson),
-    "ekf-radar": partial(ClassicBank, partial(RadarFilter, RadarVariant(velocity_correction=False))),
-    "ekf-vc": partial(ClassicBank, partial(RadarFilter, RadarVariant(velocity_correction=True))),
-    "laplace": partial(ClassicBank, partial(RadarFilter, RadarVariant(velocity_correction=False, iterations=3))),
-    "laplace-vc": partial(ClassicBank, partial(RadarFilter, RadarVariant(velocity_correction=True, iterations=3))),
+    "ekf": partial(PaperBank, partial(DtrackFilter, Variant(offset_as_state=False, cnls=False))),
+    "cnls-ekf": partial(PaperBank, partial(DtrackFilter, Variant(offset_as_state=False, cnls=True))),
+    "ekf-2007": partial(PaperBank, partial(DtrackFilter, Variant(offset_as_state=True, cnls=False))),
+    "cnls-ekf-2007": partial(PaperBank, partial(DtrackFilter, Variant(offset_as_state=True, cnls=True))),
+    "newton-raphson": partial(PaperBank, NewtonRaphson),
+    "ekf-radar": partial(PaperBank, partial(RadarFilter, RadarVariant(velocity_correction=False))),
+    "ekf-vc": partial(PaperBank, partial(RadarFilter, RadarVariant(velocity_correction=True))),
+    "laplace": partial(PaperBank, partial(RadarFilter, RadarVariant(velocity_correction=False, iterations=3))),
+    "laplace-vc": partial(PaperBank, partial(RadarFilter, RadarVariant(velocity_correction=True, iterations=3))),
 }
 FILTERS = tuple(_BANKS)
 DEFAULT_FILTER = "auto"
@@ -110,7 +110,7 @@ class Tracker:
         self._targets: dict[str, _Target] = {}
         self._bank.begin(0, None, 0.0)
         self._blank, self._free_slots = self._bank.save(0), [0]
-        self._health = NodeHealth(list(self._rows), self._layout)
+        self._health = NodeChecks(list(self._rows), self._layout)
 
     def place(self, target: str, start: Start) -> None:
         """Begin a target's track afresh, at its first round from the start's time on."""

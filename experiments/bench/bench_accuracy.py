@@ -17,37 +17,37 @@ from dopplernet.estimator.models.measurement import Observation, constant_veloci
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.kalman import Gaussian, correct, predict
 from dopplernet.experiments.bench.report import print_table
-from dopplernet.experiments.scenes.tracking import WAVELENGTH_M, YARD_M, Scene, curve, observe, through, zigzag
+from dopplernet.experiments.scenes.tracking import WAVELENGTH_M, YARD_M, Scenario, curve, observe, through, zigzag
 
 PATHS, ROUNDS = 20, 200
 ACCELERATION_NOISES_M2PS3 = 10.0 ** np.arange(-3, 1.1, 0.5)
-# A path is lost if its mean error is over this share of the layout's diagonal.
-LOST_SHARE = 0.1
+# A path is lost if its mean error is over this fraction of the layout's diagonal.
+LOST_FRACTION = 0.1
 
 
-def tuned_ekf_error_m(scene: Scene, noise: float) -> float:
+def tuned_ekf_error_m(scene: Scenario, noise: float) -> float:
     """A constant-velocity EKF that is told the noise, with the process noise that suits these very paths best."""
     return min(scene.mean_error_m(_plain_ekf(scene, noise, q)) for q in ACCELERATION_NOISES_M2PS3)
 
 
-def path_errors_m(scene: Scene, fixes: Iterable[tuple[float, str, float, float] | Estimate]) -> Array:
+def path_errors_m(scene: Scenario, fixes: Iterable[tuple[float, str, float, float] | Estimate]) -> Array:
     found = list(fixes)
     return np.array([scene.mean_error_m(fix for fix in found if fix[1] == target) for target in scene.paths])
 
 
-def score(scene: Scene, errors_m: Array) -> tuple[int, float]:
+def score(scene: Scenario, errors_m: Array) -> tuple[int, float]:
     """The number of paths lost, and the median error. One path that diverges would swamp a mean."""
     diagonal_m = np.linalg.norm(np.ptp(list(scene.nodes_m.values()), axis=0))
-    return int((errors_m > LOST_SHARE * diagonal_m).sum()), float(np.median(errors_m))
+    return int((errors_m > LOST_FRACTION * diagonal_m).sum()), float(np.median(errors_m))
 
 
-def tuned_ekf_score(scene: Scene, noise: float) -> tuple[int, float]:
+def tuned_ekf_score(scene: Scenario, noise: float) -> tuple[int, float]:
     """With the process noise that loses the fewest paths, and of those the one with the best median."""
     return min(score(scene, path_errors_m(scene, _plain_ekf(scene, noise, q))) for q in ACCELERATION_NOISES_M2PS3)
 
 
 def _plain_ekf(
-    scene: Scene, noise: float, acceleration_noise_m2ps3: float
+    scene: Scenario, noise: float, acceleration_noise_m2ps3: float
 ) -> Iterator[tuple[float, str, float, float]]:
     nodes_m = np.array([[*place, 0.0] for place in scene.nodes_m.values()])
     is_beat = np.full(len(nodes_m), scene.readings[0].kind == "beat_hz")
@@ -58,13 +58,13 @@ def _plain_ekf(
         belief = Gaussian(np.array([start.x_m, start.y_m, 0, 0]), np.diag([0.045, 0.045, 4, 4]))
         for time_s, row in zip(scene.times_s, rounds, strict=True):
             observation = Observation(time_s, nodes_m, row, is_beat, np.zeros_like(is_beat), WAVELENGTH_M)
-            misfit, H = observation.without_offset(belief.mean)
-            belief = correct(belief, misfit, H, noise**2 * np.eye(len(misfit)))
+            residual, H = observation.without_offset(belief.mean)
+            belief = correct(belief, residual, H, noise**2 * np.eye(len(residual)))
             yield time_s, target, belief.mean[0], belief.mean[1]
             belief = predict(belief, F, Q)
 
 
-def row(name: str, scene: Scene, noise: float, filters: tuple[str, ...]) -> dict[str, str]:
+def row(name: str, scene: Scenario, noise: float, filters: tuple[str, ...]) -> dict[str, str]:
     scores = {f"`{name}`": score(scene, path_errors_m(scene, scene.track(name))) for name in filters}
     scores["Tuned EKF"] = tuned_ekf_score(scene, noise)
     scores["`auto`"] = score(scene, path_errors_m(scene, scene.track("auto")))

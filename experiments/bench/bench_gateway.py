@@ -20,7 +20,7 @@ from dopplernet.broker.messages import Fix, Grant, Truth
 from dopplernet.broker.recording.files import RecordingWriter, read_header, read_messages
 from dopplernet.experiments.bench.measure import measure_command, memory_mb
 from dopplernet.experiments.bench.report import print_table
-from dopplernet.nodes.gateway.picture import KINDS
+from dopplernet.nodes.gateway.site_state import KINDS
 
 LAP_S, LAPS, MARK_S = 60, 60, 600
 FRAME_TIMES = """() => new Promise((done) => {

@@ -14,7 +14,8 @@ from typing import Any
 
 from dopplernet.broker.messages import Shaken
 from dopplernet.broker.topics import Subscription
-from dopplernet.broker.transport.address import Broker, MqttAddress, make_bus
+from dopplernet.broker.transport.address import MqttAddress
+from dopplernet.broker.transport.connect import Broker, make_bus
 from dopplernet.broker.transport.zeromq import Proxy
 from dopplernet.deploy.local.mosquitto import LocalMosquitto
 from dopplernet.deploy.site.loading import site_text

@@ -56,15 +56,15 @@ def beat_row(name: str, measure: Callable[[Iq], float], snr_db: float) -> dict[s
 
 
 def limit_cell(steps: Sequence[int], below_db: Sequence[float], sampling: Sampling = "iq") -> str:
-    """The share of the weakest tags' beats that were read, and their RMS error."""
+    """The fraction of the weakest tags' beats that were read, and their RMS error."""
     true_hz, errors_hz = [step * RADIO_STEP_HZ for step in steps[1:]], []
     weakest = [tag for tag, level_db in enumerate(below_db[1:]) if level_db == max(below_db[1:])]
     seeds = range(math.ceil(40 / len(weakest)))
     for heard in (heard_from_samples(steps, below_db, sampling, seed) for seed in seeds):
         beats_hz = beats_of([Tone(*tone) for tone in heard.tones], true_hz) if sampling == "iq" else [heard.value]
         errors_hz += [beat_hz - true_hz[tag] for tag in weakest if (beat_hz := beats_hz[tag]) is not None]
-    share = len(errors_hz) / len(seeds) / len(weakest)
-    return f"{share:.0%}, {np.sqrt(np.mean(np.square(errors_hz))):.2f} Hz" if errors_hz else "0%"
+    fraction = len(errors_hz) / len(seeds) / len(weakest)
+    return f"{fraction:.0%}, {np.sqrt(np.mean(np.square(errors_hz))):.2f} Hz" if errors_hz else "0%"
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ import numpy as np
 from dopplernet.estimator.models.measurement import doppler_shifts
 from dopplernet.experiments.bench.measure import measure_command, with_one_thread, write_rows
 from dopplernet.experiments.bench.report import print_table
-from dopplernet.experiments.scenes.tracking import WAVELENGTH_M, Scene, observe, zigzag
+from dopplernet.experiments.scenes.tracking import WAVELENGTH_M, Scenario, observe, zigzag
 
 TAGS, ROUNDS, PERIOD_S = 100, 200, 1.7
 # Stone Soup gets the best of these.
@@ -27,12 +27,12 @@ ACCELERATION_NOISES_M2PS3 = (0.03, 0.1, 0.3, 1.0)
 Row = tuple[float, str, float, float]
 
 
-def make_scene(tags: int, rounds: int) -> Scene:
+def make_scene(tags: int, rounds: int) -> Scenario:
     draws = np.random.default_rng(0)
     return observe([zigzag(draws) for _ in range(tags)], 1 + PERIOD_S * np.arange(rounds), draws)
 
 
-def run_command(scene: Scene, *, with_starts: bool = True) -> tuple[list[Row], float, float]:
+def run_command(scene: Scenario, *, with_starts: bool = True) -> tuple[list[Row], float, float]:
     """The fixes, and the whole command's CPU seconds and peak megabytes."""
     tables: dict[str, list[Any]] = {
         "log": [("time", "target", "node", "kind", "value"), *((*r[:4], f"{r.value:.4f}") for r in scene.readings)],
@@ -51,7 +51,7 @@ def run_command(scene: Scene, *, with_starts: bool = True) -> tuple[list[Row], f
     return fixes, cpu_s, peak_mb
 
 
-def run_stone_soup(scene: Scene, acceleration_noise_m2ps3: float) -> tuple[list[Row], float]:
+def run_stone_soup(scene: Scenario, acceleration_noise_m2ps3: float) -> tuple[list[Row], float]:
     """The fixes, and the CPU seconds of its predictions and updates alone. It is told the noise and the starts."""
     from stonesoup.models.measurement.nonlinear import NonLinearGaussianMeasurement
     from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel, ConstantVelocity
@@ -93,7 +93,7 @@ def run_stone_soup(scene: Scene, acceleration_noise_m2ps3: float) -> tuple[list[
     return fixes, time.process_time() - began_s
 
 
-def _row(name: str, scene: Scene, fixes: list[Row], cpu_s: float, peak_mb: float | None = None) -> dict[str, str]:
+def _row(name: str, scene: Scenario, fixes: list[Row], cpu_s: float, peak_mb: float | None = None) -> dict[str, str]:
     return {
         "Tracker": name,
         "Tags x rounds": f"{len(scene.paths)} x {len(scene.times_s)}",

@@ -49,13 +49,15 @@ class Field:
         return np.asarray(np.linalg.norm(found_m @ rotation + shift_m - true_m, axis=1))
 
 
-def scatter(cells: Array, draws: np.random.Generator, *, noise_m: float = NOISE_M, echo_share: float = 0.0) -> Field:
+def scatter(cells: Array, draws: np.random.Generator, *, noise_m: float = NOISE_M, echo_fraction: float = 0.0) -> Field:
     """One sensor somewhere in each cell, and events all over the floor."""
     nodes_m = (cells + draws.uniform(0.1, 0.9, cells.shape)) * SPACING_M
     count = EVENTS_A_NODE * len(cells)
     events_m = (draws.choice(cells, count) + draws.random((count, 2))) * SPACING_M
     true_m = {f"s{number}": place_m for number, place_m in enumerate(nodes_m)}
-    readings = hear(true_m, np.arange(count, dtype=float), events_m, draws, noise_m=noise_m, echo_share=echo_share)
+    readings = hear(
+        true_m, np.arange(count, dtype=float), events_m, draws, noise_m=noise_m, echo_fraction=echo_fraction
+    )
     return Field(true_m, events_m, readings)
 
 
@@ -67,12 +69,12 @@ def hear(
     *,
     reach_m: float = REACH_M,
     noise_m: float = NOISE_M,
-    echo_share: float = 0.0,
+    echo_fraction: float = 0.0,
 ) -> list[Reading]:
     names, distances_m = list(true_m), np.linalg.norm(events_m[:, None] - np.array(list(true_m.values())), axis=2)
     events, nodes = np.nonzero(distances_m <= reach_m)
     ranges_m = np.abs(draws.normal(distances_m[events, nodes], noise_m))
-    ranges_m += (draws.random(len(nodes)) < echo_share) * draws.uniform(0.3, 3.0, len(nodes))
+    ranges_m += (draws.random(len(nodes)) < echo_fraction) * draws.uniform(0.3, 3.0, len(nodes))
     rows = zip(times_s[events].tolist(), nodes.tolist(), ranges_m.tolist(), strict=True)
     return [Reading(float(time_s), "tag", names[node], "range_m", range_m) for time_s, node, range_m in rows]
 

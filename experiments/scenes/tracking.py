@@ -47,7 +47,7 @@ def curve(draws: np.random.Generator, lap_s: float) -> Path:
 
 
 @dataclass(frozen=True)
-class Scene:
+class Scenario:
     nodes_m: Mapping[str, Sequence[float]]
     paths: Mapping[str, Path]
     times_s: Array
@@ -79,17 +79,18 @@ def observe(
     kind: Kind = "beat_hz",
     noise: float = 0.21,
     window_s: float = 0.4,
-) -> Scene:
+) -> Scenario:
     """Rates are the change in distance over the window. The beat's offset walks 1 Hz a round."""
     named, readings = {f"t{number}": path for number, path in enumerate(paths)}, []
     points_m = np.array(list(nodes_m.values()))
     for target, path in named.items():
         before_m, now_m, after_m = (
-            np.linalg.norm(path(times_s + share * window_s)[:, None] - points_m, axis=2) for share in (-0.5, 0, 0.5)
+            np.linalg.norm(path(times_s + fraction * window_s)[:, None] - points_m, axis=2)
+            for fraction in (-0.5, 0, 0.5)
         )
         values = now_m if kind == "range_m" else (after_m - before_m) / window_s
         if kind == "beat_hz":
             values = 350 + np.cumsum(draws.normal(size=(len(times_s), 1)), axis=0) - values / WAVELENGTH_M
         for time_s, row in zip(times_s.tolist(), (values + draws.normal(0, noise, values.shape)).tolist(), strict=True):
             readings += [Reading(time_s, target, node, kind, value) for node, value in zip(nodes_m, row, strict=True)]
-    return Scene(nodes_m, named, times_s, readings)
+    return Scenario(nodes_m, named, times_s, readings)

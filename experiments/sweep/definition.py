@@ -10,15 +10,18 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta
+from msgspec.structs import replace
 
-from dopplernet.deploy.site.loading import ID_PATTERN, bundled_sites, check_version, read_toml, site_text
+from dopplernet.deploy.site.checks import ID_PATTERN
+from dopplernet.deploy.site.loading import bundled_sites, site_text
 from dopplernet.deploy.site.schema import Section
 from dopplernet.experiments.sweep.trials import KINDS, Trial, make_trial
+from dopplernet.formats.aliases import ALIASES
 from dopplernet.formats.text import InputError, bundled_text, suggest
-from dopplernet.formats.toml import convert
+from dopplernet.formats.toml import check_version, convert, read_toml
 
 FORMAT_VERSION = 1
-MOST_TRIALS = 100_000
+MAX_TRIALS = 100_000
 
 
 class Study(Section, frozen=True, kw_only=True):
@@ -27,7 +30,7 @@ class Study(Section, frozen=True, kw_only=True):
     kind: Literal["network", "dtrack", "radar", "slat"] = "network"
     site: str = "crowd"
     duration_s: Annotated[float, Meta(gt=0, le=86_400)] = 60.0
-    seeds: Annotated[int, Meta(ge=1, le=MOST_TRIALS)] = 3
+    seeds: Annotated[int, Meta(ge=1, le=MAX_TRIALS)] = 3
     set: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies these)
     sweep: dict[str, Any] = {}  # noqa: RUF012
     show: list[str] = []  # noqa: RUF012
@@ -41,7 +44,7 @@ class _File(Section, frozen=True, kw_only=True):
     study: Annotated[tuple[Study, ...], Meta(min_length=1)]
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     """One combination of a study's swept values, with a trial for each seed."""
 
     values: dict[str, Any]
@@ -50,7 +53,7 @@ class Point(NamedTuple):
 
 class Experiment(NamedTuple):
     title: str
-    studies: list[tuple[Study, list[Point]]]
+    studies: list[tuple[Study, list[SweepPoint]]]
 
     def trials(self) -> list[tuple[str, Trial]]:
         """Each with its description."""
@@ -76,15 +79,23 @@ def load_experiment(name: str, seeds: int | None = None, only: str | None = None
             raise InputError(f"study {study!r}: name must be its own, and of letters, digits or _ . -; rename it")
         if only is not None and only not in names:
             raise InputError(f"--study: there is no {only!r}; {suggest(only, names)}")
-        studies = [study for study in file.study if only in (None, study.name)]
+        studies = [_respelled(study) for study in file.study if only in (None, study.name)]
         count = sum((seeds or study.seeds) * math.prod(map(len, _grid(study).values())) for study in studies)
-        if count > MOST_TRIALS:
-            raise InputError(f"it has {count} trials, and the limit is {MOST_TRIALS}; sweep fewer values, or split it")
+        if count > MAX_TRIALS:
+            raise InputError(f"it has {count} trials, and the limit is {MAX_TRIALS}; sweep fewer values, or split it")
         return Experiment(
             file.title or Path(name).stem, [(study, _points(study, seeds, Path(name).parent)) for study in studies]
         )
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
+
+
+def _respelled(study: Study) -> Study:
+    def respelled(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {ALIASES.get(key, key): value for key, value in table.items()}
+
+    show, published = [ALIASES.get(metric, metric) for metric in study.show], list(map(respelled, study.published))
+    return replace(study, show=show, limits=respelled(study.limits), published=published)
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -101,7 +112,7 @@ def _grid(study: Study) -> dict[str, list[Any]]:
     return grid
 
 
-def _points(study: Study, seeds: int | None, folder: Path) -> list[Point]:
+def _points(study: Study, seeds: int | None, folder: Path) -> list[SweepPoint]:
     grid, metrics, points = _grid(study), KINDS[study.kind].metrics, []
     try:
         for metric in (metric for metric in (*study.show, *study.limits) if metric not in metrics):
@@ -117,7 +128,7 @@ def _points(study: Study, seeds: int | None, folder: Path) -> list[Point]:
         base = read_toml(site, site_text(site)) if study.kind == "network" else {}
         for values in (dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())):
             first = make_trial(study.kind, base, dict(flatten(study.set)) | values, study.duration_s)
-            points.append(Point(values, [first._replace(seed=seed) for seed in range(seeds or study.seeds)]))
+            points.append(SweepPoint(values, [first._replace(seed=seed) for seed in range(seeds or study.seeds)]))
     except InputError as error:
         raise InputError(f"study {study.name!r}: {error}") from error
     return points

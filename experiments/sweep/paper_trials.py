@@ -13,7 +13,7 @@ from dopplernet.estimator import FILTERS
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.survey.surveyor import Surveyor
 from dopplernet.experiments.scenes.survey import REACH_M, Field, hear
-from dopplernet.experiments.scenes.tracking import FIELD_M, RING_M, YARD_M, Path, Scene, observe, through
+from dopplernet.experiments.scenes.tracking import FIELD_M, RING_M, YARD_M, Path, Scenario, observe, through
 from dopplernet.formats.text import InputError, suggest
 
 Figures = dict[str, float | None]
@@ -31,7 +31,7 @@ class _Tracked(Section, frozen=True, kw_only=True):
         if self.filter not in FILTERS:
             raise InputError(f"filter is {self.filter!r}, which is not known; {suggest(self.filter, FILTERS)}")
 
-    def score(self, scene: Scene) -> Figures:
+    def score(self, scene: Scenario) -> Figures:
         fixes = scene.track(self.filter)
         found_mps = np.array([complex(fix.vx_mps, fix.vy_mps) for fix in fixes])
         steps_m = [np.diff(scene.paths[fix.target](fix.time_s + np.array([0, INSTANT_S])), axis=0)[0] for fix in fixes]
@@ -121,7 +121,7 @@ class Slat(Section, frozen=True, kw_only=True):
         placed = surveyor.result().placed
         return {
             "error_m": float(field.errors_m(placed).mean()) if placed else None,
-            "placed_share": len(placed) / self.sensors,
+            "placed_fraction": len(placed) / self.sensors,
         }
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from scipy.special import stdtrit
 
-from dopplernet.experiments.sweep.definition import Point, Study, flatten
+from dopplernet.experiments.sweep.definition import Study, SweepPoint, flatten
 from dopplernet.experiments.sweep.trials import KINDS, Figures
 
 # Ours differs from a published figure if that lies outside our interval, and is this many times more or less.
@@ -52,7 +52,7 @@ def shown(study: Study, rows: Sequence[Row]) -> list[str]:
     ]
 
 
-def pool(study: Study, points: Sequence[Point], done: Mapping[str, Figures]) -> list[Row]:
+def pool(study: Study, points: Sequence[SweepPoint], done: Mapping[str, Figures]) -> list[Row]:
     rows = []
     for point in points:
         results = [done[trial.key()] for trial in point.trials if trial.key() in done]

@@ -9,13 +9,16 @@ import statistics
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from dopplernet.analysis.outcome import Outcome
 from dopplernet.analysis.scores import summarise
 from dopplernet.deploy.local.virtual import run_virtual
-from dopplernet.deploy.site.loading import shortfalls, site_from
+from dopplernet.deploy.site.checks import shortfalls
+from dopplernet.deploy.site.loading import site_from
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.actors import Run
+from dopplernet.deploy.wiring.run import Run
 from dopplernet.experiments.sweep import paper_trials
 from dopplernet.experiments.sweep.sources import own_digest, policy_digest
+from dopplernet.formats.aliases import spellings_of
 from dopplernet.formats.text import InputError
 from dopplernet.formats.toml import convert
 
@@ -35,22 +38,23 @@ class Trial(NamedTuple):
 
 def _network(trial: Trial) -> Figures:
     site = site_from(trial.settings, trial.seed)
-    elapsed_s, outcome = run_virtual(Run(site, None, trial.seed), trial.duration_s)
+    outcome = Outcome()
+    elapsed_s = run_virtual(Run(site, None, trial.seed), trial.duration_s, outcome.add)
     summary = summarise(outcome, site, elapsed_s)
 
-    def on_share(*groups: Any) -> float | None:
+    def on_fraction(*groups: Any) -> float | None:
         on_s = [summary["radio_on_s"].get(node.id, 0.0) for nodes in groups for node in nodes]
         return statistics.fmean(on_s) / elapsed_s if on_s else None
 
     figures = {metric: summary.get(metric) for metric in KINDS["network"].metrics}
-    robots = [scores | {"arrived_share": scores["state"] == "arrived"} for scores in summary["robots"].values()]
+    robots = [scores | {"arrived_fraction": scores["state"] == "arrived"} for scores in summary["robots"].values()]
     for metric in _DRIVING:
         values = [scores[metric] for scores in robots if metric in scores]
         figures[metric] = statistics.fmean(values) if values else None
     return figures | {
         "error_m": summary["error_m"] and summary["error_m"]["mean"],
-        "tag_on_share": on_share(site.mobiles()),
-        "receiver_on_share": on_share(site.anchor, site.radar),
+        "tag_on_fraction": on_fraction(site.mobiles()),
+        "receiver_on_fraction": on_fraction(site.anchor, site.radar),
     }
 
 
@@ -59,20 +63,20 @@ class Kind(NamedTuple):
     metrics: tuple[str, ...]
 
 
-_DRIVING = ("path_error_m", "waypoint_miss_m", "final_miss_m", "arrived_share")
+_DRIVING = ("path_error_m", "waypoint_miss_m", "final_miss_m", "arrived_fraction")
 _TRACKING = ("error_m", "speed_error_mps", "heading_error_deg")
 KINDS = {
     "network": Kind(
         _network,
         (
             *("error_m", "error_over_time_m", "fix_age_s", "longest_gap_s", "fairness", "fixes_per_s", "collisions"),
-            *("airtime_share", "tag_on_share", "receiver_on_share"),
+            *("airtime_fraction", "tag_on_fraction", "receiver_on_fraction"),
             *_DRIVING,
         ),
     ),
     "dtrack": Kind(lambda trial: paper_trials.Dtrack(**trial.settings).run(trial.seed), _TRACKING),
     "radar": Kind(lambda trial: paper_trials.RadarWalk(**trial.settings).run(trial.seed), _TRACKING),
-    "slat": Kind(lambda trial: paper_trials.Slat(**trial.settings).run(trial.seed), ("error_m", "placed_share")),
+    "slat": Kind(lambda trial: paper_trials.Slat(**trial.settings).run(trial.seed), ("error_m", "placed_fraction")),
 }
 
 
@@ -106,4 +110,4 @@ def _assign(table: dict[str, Any], key: str, value: object) -> None:
     if not (chosen := [entry for entry in chosen if node in ("", entry.get("id"))]):
         raise InputError(f"{key}: the site has no such {section}; add one, or check the id in section.id.key")
     for entry in chosen:
-        entry[field] = value
+        entry[next((spelling for spelling in spellings_of(field) if spelling in entry), field)] = value

@@ -57,8 +57,8 @@ class Adxl345(Driver[Adxl345Settings]):
         try:
             identity = bus.read(address, IDENTITY)
         except OSError as error:
-            mend = "check the wiring of SDA and SCL, tie CS to 3.3 V, or try address = 0x1D"
-            raise DeviceError(f"nothing answers at I2C address 0x{address:02X}; {mend}") from error
+            remedy = "check the wiring of SDA and SCL, tie CS to 3.3 V, or try address = 0x1D"
+            raise DeviceError(f"nothing answers at I2C address 0x{address:02X}; {remedy}") from error
         if identity != ADXL345:
             raise DeviceError(f"the chip at 0x{address:02X} is no ADXL345 (it says 0x{identity:02X}); check the part")
         for register, value in (

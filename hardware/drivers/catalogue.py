@@ -36,7 +36,7 @@ def find_driver(name: str) -> type[Driver[Any]]:
     try:
         driver = entry.load()
     except Exception as error:
-        raise ValueError(f"cannot load {entry.value} ({error!r}); mend or reinstall its package") from error
+        raise ValueError(f"cannot load {entry.value} ({error!r}); repair or reinstall its package") from error
     if not (isinstance(driver, type) and issubclass(driver, Driver) and hasattr(driver, "job")):
         raise ValueError(f"{entry.value} is no driver; derive it from Driver, and give it a job")
     return driver

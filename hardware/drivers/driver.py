@@ -20,7 +20,7 @@ RETRY_S = (0.2, 3.0)
 
 
 class DeviceError(Exception):
-    """The device is out of order. The message says what is wrong, and after a semicolon how to mend it."""
+    """The device is out of order. The message says what is wrong, and after a semicolon how to put it right."""
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -64,13 +64,13 @@ def strongest_mps(payload: bytes) -> float | None:
 
 class Kld7Settings(FrameSettings, frozen=True, kw_only=True):
     port: str = "/dev/serial0"
-    most_speed_kmh: Literal[12, 25, 50, 100] = 25
+    max_speed_kmh: Literal[12, 25, 50, 100] = 25
     range_m: Literal[5, 10, 30, 100] = 30
     channel: Literal[0, 1, 2] = 1
     threshold_db: Annotated[int, Meta(ge=10, le=60)] = 30
 
     def frame_s(self) -> float:
-        return FRAMES_S[self.most_speed_kmh]
+        return FRAMES_S[self.max_speed_kmh]
 
 
 class Kld7(ReportingRadar[Kld7Settings]):
@@ -80,7 +80,7 @@ class Kld7(ReportingRadar[Kld7Settings]):
         settings, self._packets = self.settings, Packets()
         commands = {
             "INIT": 0,
-            "RSPI": list(FRAMES_S).index(settings.most_speed_kmh),
+            "RSPI": list(FRAMES_S).index(settings.max_speed_kmh),
             "RRAI": RANGES_M.index(settings.range_m),
             "RBFR": settings.channel,
             "THOF": settings.threshold_db,
@@ -95,7 +95,7 @@ class Kld7(ReportingRadar[Kld7Settings]):
                 self.ready(f"K-LD7 on {settings.port}")
                 while True:
                     rate_mps = strongest_mps(await self._ask(port, "GNFD", RAW_TARGETS, "PDAT"))
-                    if rate_mps is not None and abs(rate_mps) <= (settings.most_speed_kmh + 1) / 3.6:
+                    if rate_mps is not None and abs(rate_mps) <= (settings.max_speed_kmh + 1) / 3.6:
                         self.report(rate_mps)
             finally:
                 with contextlib.suppress(OSError, DeviceError):

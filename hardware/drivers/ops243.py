@@ -18,7 +18,7 @@ from dopplernet.hardware.drivers.support.serial_port import Lines, open_serial
 
 RATES, SIZES = {5000: "SV", 10_000: "SX", 20_000: "S2"}, {256: "S[", 512: "S<", 1024: "S>"}
 UNITS_MPS = {"mps": 1.0, "m-per-sec": 1.0, "mph": 0.44704, "kmph": 1 / 3.6, "fps": 0.3048, "cmps": 0.01}
-MOST_SPEED_MPS = 63.0
+MAX_SPEED_MPS = 63.0
 PROCESSING_S_PER_SAMPLE = 8e-5  # from its five or six reports a second, of 1024 samples at 10 kS/s
 COMMAND_GAP_S, HEARTBEAT_S, MISSED_HEARTBEATS = 0.01, 1.0, 3
 _PLAIN = re.compile(r'("mps",)?[-\d., ]*\d')
@@ -39,7 +39,7 @@ def range_rate_mps(record: dict[str, Any]) -> float | None:
         speed_mps = float(speed[0] if isinstance(speed, list) else speed) * UNITS_MPS[record.get("unit", "mps")]
     except (TypeError, ValueError, LookupError, OverflowError):
         return None
-    if not 0 < abs(speed_mps) < MOST_SPEED_MPS:
+    if not 0 < abs(speed_mps) < MAX_SPEED_MPS:
         return None
     return {"inbound": -abs(speed_mps), "outbound": abs(speed_mps)}.get(str(record.get("direction")), -speed_mps)
 
@@ -50,7 +50,7 @@ class Ops243Settings(FrameSettings, frozen=True, kw_only=True):
     rate_hz: Literal[5000, 10_000, 20_000] = 5000
     samples: Literal[256, 512, 1024] = 512
     channel: Annotated[int, Meta(ge=-2, le=2)] | None = None
-    least_magnitude: Annotated[int, Meta(ge=0, le=100_000)] = 20
+    min_magnitude: Annotated[int, Meta(ge=0, le=100_000)] = 20
 
     def frame_s(self) -> float:
         return self.samples * (1 / self.rate_hz + PROCESSING_S_PER_SAMPLE)
@@ -62,7 +62,7 @@ class Ops243(ReportingRadar[Ops243Settings]):
     async def serve(self) -> None:
         settings, lines, missed = self.settings, Lines(), 0
         # All of them, because it starts with whatever was last saved.
-        commands = ["GS", "PA", "OJ", "F3", "BV", "R|", "R>0\r", f"M>{settings.least_magnitude}\r"]
+        commands = ["GS", "PA", "OJ", "F3", "BV", "R|", "R>0\r", f"M>{settings.min_magnitude}\r"]
         commands += [RATES[settings.rate_hz], SIZES[settings.samples]]
         commands += [] if settings.channel is None else [f"T={settings.channel}\r"]
         async with open_serial(settings.port, settings.baud) as port:

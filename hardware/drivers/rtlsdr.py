@@ -15,7 +15,7 @@ from dopplernet.estimator.signal.beat import TUNING_OFFSET_HZ, channel_tones
 from dopplernet.estimator.signal.tones import Tone
 from dopplernet.hardware.drivers.driver import DeviceError, Settings
 from dopplernet.hardware.drivers.support.diagnosis import is_loaded
-from dopplernet.hardware.drivers.support.stream import MOST_CLIPPED_SHARE, SILENCE_S, StreamDriver
+from dopplernet.hardware.drivers.support.stream import MAX_CLIPPED_FRACTION, SILENCE_S, StreamDriver
 
 PIPE_BLOCK_BYTES, TCP_BLOCK_BYTES = 16_384, 262_144
 PROCESSING_S = 0.1
@@ -23,12 +23,12 @@ SET_CENTRE, SET_RATE, SET_MANUAL_GAIN, SET_GAIN, SET_AGC = 0x01, 0x02, 0x03, 0x0
 TV_DRIVER = "dvb_usb_rtl28xxu"
 
 
-class _Settings(Settings, frozen=True, kw_only=True):
+class _DongleSettings(Settings, frozen=True, kw_only=True):
     gain_db: Annotated[float, Meta(ge=0.9, le=49.6)] = 19.7  # 0 would mean automatic
     rate_hz: Literal[240_000, 960_000, 1_024_000] = 240_000  # those that the chip makes exactly
 
 
-class RtlSdrSettings(_Settings, frozen=True, kw_only=True):
+class RtlSdrSettings(_DongleSettings, frozen=True, kw_only=True):
     serial: str = "0"
     program: str = "rtl_sdr"
 
@@ -36,7 +36,7 @@ class RtlSdrSettings(_Settings, frozen=True, kw_only=True):
         return PIPE_BLOCK_BYTES / 2 / self.rate_hz + PROCESSING_S
 
 
-class RtlTcpSettings(_Settings, frozen=True, kw_only=True):
+class RtlTcpSettings(_DongleSettings, frozen=True, kw_only=True):
     host: str = "127.0.0.1"
     port: Annotated[int, Meta(ge=1, le=65535)] = 1234
 
@@ -44,7 +44,7 @@ class RtlTcpSettings(_Settings, frozen=True, kw_only=True):
         return TCP_BLOCK_BYTES / 2 / self.rate_hz + PROCESSING_S
 
 
-S = TypeVar("S", bound=_Settings)
+S = TypeVar("S", bound=_DongleSettings)
 
 
 class _Dongle(StreamDriver[S], Generic[S]):
@@ -60,7 +60,7 @@ class _Dongle(StreamDriver[S], Generic[S]):
 
     def doubts(self) -> Sequence[str]:
         levels = np.frombuffer(self.newest(0.05), np.uint8)
-        if len(levels) and np.mean((levels == 0) | (levels == 255)) > MOST_CLIPPED_SHARE:
+        if len(levels) and np.mean((levels == 0) | (levels == 255)) > MAX_CLIPPED_FRACTION:
             return ["the samples are clipped; lower gain_db, or move it away from the transmitters"]
         if len(levels) and levels.min() == levels.max():
             return ["the samples never change; unplug it, and check the USB power"]
@@ -84,7 +84,7 @@ class RtlSdr(_Dongle[RtlSdrSettings]):
             "-b": PIPE_BLOCK_BYTES,
         }
         held = f"put `blacklist {TV_DRIVER}` in /etc/modprobe.d/, and reboot" if is_loaded(TV_DRIVER) else ""
-        mends = {
+        remedies = {
             "usb_claim_interface": f"the kernel's TV driver may hold it: {held}"
             if held
             else "stop the program that holds it",
@@ -93,7 +93,7 @@ class RtlSdr(_Dongle[RtlSdrSettings]):
             "No supported devices": "plug the dongle in, and check the USB power",
         }
         words = [settings.program, *(str(word) for flag in flags.items() for word in flag), "-"]
-        await self.read_program(words, settings.rate_hz, 2, "rtl-sdr", mends)
+        await self.read_program(words, settings.rate_hz, 2, "rtl-sdr", remedies)
 
 
 class RtlTcp(_Dongle[RtlTcpSettings]):

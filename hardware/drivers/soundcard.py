@@ -14,10 +14,10 @@ from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.signal.beat import METHODS
 from dopplernet.estimator.signal.speed import range_rate
 from dopplernet.hardware.drivers.driver import Settings
-from dopplernet.hardware.drivers.support.stream import MOST_CLIPPED_SHARE, StreamDriver
+from dopplernet.hardware.drivers.support.stream import MAX_CLIPPED_FRACTION, StreamDriver
 
 PERIOD_S, BUFFER_S, PROCESSING_S = 0.02, 0.5, 0.1
-MENDS = {
+REMEDIES = {
     "Channels count": "use a card with a stereo line input",
     "busy": "stop the program that holds it",
     "Permission denied": "add this user to the group audio, and log in again",
@@ -25,7 +25,7 @@ MENDS = {
 }
 
 
-class _Settings(Settings, frozen=True, kw_only=True):
+class _CardSettings(Settings, frozen=True, kw_only=True):
     card: str = "default"
     rate_hz: Annotated[int, Meta(ge=8000, le=192_000)] = 48_000
     program: str = "arecord"
@@ -34,16 +34,16 @@ class _Settings(Settings, frozen=True, kw_only=True):
         return PERIOD_S + PROCESSING_S
 
 
-class SoundRadarSettings(_Settings, frozen=True, kw_only=True):
+class SoundRadarSettings(_CardSettings, frozen=True, kw_only=True):
     positive: Literal["approaching", "receding"] = "approaching"
     band_mps: tuple[Annotated[float, Meta(ge=0)], Annotated[float, Meta(gt=0)]] = (0.12, 10.0)
 
 
-class SoundRssiSettings(_Settings, frozen=True, kw_only=True):
+class SoundRssiSettings(_CardSettings, frozen=True, kw_only=True):
     method: Literal["spectrum", "peaks"] = "spectrum"
 
 
-S = TypeVar("S", bound=_Settings)
+S = TypeVar("S", bound=_CardSettings)
 
 
 def _levels(data: bytes) -> NDArray[np.float32]:
@@ -58,12 +58,12 @@ class _SoundCard(StreamDriver[S], Generic[S]):
         words = [settings.program, "-q", "-D", settings.card, "-t", "raw", "-f", "S16_LE"]
         words += ["-c", str(self.channels), "-r", str(settings.rate_hz)]
         words += [f"--period-time={PERIOD_S * 1e6:.0f}", f"--buffer-time={BUFFER_S * 1e6:.0f}"]
-        await self.read_program(words, settings.rate_hz, 2 * self.channels, "alsa-utils", MENDS)
+        await self.read_program(words, settings.rate_hz, 2 * self.channels, "alsa-utils", REMEDIES)
 
     def doubts(self) -> Sequence[str]:
         if not len(frames := _levels(self.newest(0.1)).reshape(-1, self.channels)):
             return ()
-        if np.mean(np.abs(frames) >= 32767) > MOST_CLIPPED_SHARE:
+        if np.mean(np.abs(frames) >= 32767) > MAX_CLIPPED_FRACTION:
             return ["the samples are clipped; lower the capture level in `alsamixer`"]
         if not np.ptp(frames, axis=0).all():
             return ["a channel is silent; check its wire, and unmute the line input in `alsamixer`"]

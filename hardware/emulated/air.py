@@ -18,13 +18,13 @@ from dopplernet.hardware.emulated.route import Body
 
 NOISE_WINDOW_S = 0.4
 # A receiver finds no carrier that fills less of its window than this.
-LEAST_SHARE = 0.5
+MIN_FRACTION = 0.5
 MEMORY_S = 6.0  # longer than any window
 KEYINGS_KEPT = 16
 RECEIVER_ERROR = 1e-6
 # What the signal processing achieves on raw samples; `bench_signal` measures these.
 IQ_RANGE_DB, RSSI_RANGE_DB = 45.0, 25.0
-LEAST_GAP_HZ, LEAST_GAP_BINS = 100.0, 8
+MIN_GAP_HZ, MIN_GAP_BINS = 100.0, 8
 
 
 @dataclass(frozen=True)
@@ -92,12 +92,12 @@ class Air:
 
     def _hear_iq(self, listen: Listen, arrivals: Sequence[Arrival]) -> Heard:
         """Each carrier is a tone, unless it is drowned or too near another. A second assistant is a collision too."""
-        least_gap_hz = max(LEAST_GAP_HZ, LEAST_GAP_BINS / (listen.end_s - listen.start_s))
+        min_gap_hz = max(MIN_GAP_HZ, MIN_GAP_BINS / (listen.end_s - listen.start_s))
         carriers = sorted((arrival.carrier for arrival in arrivals), key=lambda carrier: carrier.frequency_hz)
         crowded = {
             carrier
             for low, high in itertools.pairwise(carriers)
-            if high.frequency_hz - low.frequency_hz < least_gap_hz
+            if high.frequency_hz - low.frequency_hz < min_gap_hz
             for carrier in (low, high)
         }
         floor_dbm, tuned_hz = (
@@ -107,7 +107,7 @@ class Air:
         tones = tuple(
             (self._received_hz(carrier, listen) - tuned_hz, level_dbm - floor_dbm)
             for carrier, level_dbm in arrivals
-            if level_dbm >= floor_dbm and carrier not in crowded and _share(carrier, listen) >= LEAST_SHARE
+            if level_dbm >= floor_dbm and carrier not in crowded and _fraction(carrier, listen) >= MIN_FRACTION
         )
         assistants = {carrier.node for carrier in carriers if carrier.node in self._assistants}
         return Heard(
@@ -117,7 +117,7 @@ class Air:
     def _hear_rssi(self, listen: Listen, arrivals: Sequence[Arrival]) -> Heard:
         """Two carriers give a beat. A third, for however short a time, spoils it."""
         nothing = Heard(listen.node, listen.start_s, None, collided=len(arrivals) > 2)
-        if len(arrivals) != 2 or min(_share(arrival.carrier, listen) for arrival in arrivals) < LEAST_SHARE:
+        if len(arrivals) != 2 or min(_fraction(arrival.carrier, listen) for arrival in arrivals) < MIN_FRACTION:
             return nothing
         strong, weak = arrivals
         beat_hz = abs(self._received_hz(strong.carrier, listen) - self._received_hz(weak.carrier, listen))
@@ -136,5 +136,5 @@ class Air:
         return self._random[listen.node].gauss(shifted_hz, sigma_hz)
 
 
-def _share(carrier: Keyed, listen: Listen) -> float:
+def _fraction(carrier: Keyed, listen: Listen) -> float:
     return (min(listen.end_s, carrier.end_s) - max(listen.start_s, carrier.start_s)) / (listen.end_s - listen.start_s)

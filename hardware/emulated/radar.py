@@ -11,7 +11,7 @@ from dopplernet.hardware.emulated.route import Body, Point
 
 NOISE_WINDOW_S = 0.9
 # The radar paper found errors eight times smaller for motion along the line of sight than across it.
-HEAD_ON_NOISE_SHARE = 1 / 8
+HEAD_ON_NOISE_FRACTION = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,10 @@ class Beam:
 @dataclass(frozen=True)
 class RadarPhysics:
     beam: Beam
-    least_speed_mps: float
-    most_speed_mps: float
+    min_speed_mps: float
+    max_speed_mps: float
     noise_mps: float  # over 0.9 s, for motion across the line of sight
-    false_alarm_share: float
+    false_alarm_fraction: float
     wavelength_m: float
 
     def sense(
@@ -45,12 +45,12 @@ class RadarPhysics:
         for route in sorted(in_view, key=lambda route: math.dist(route.position_m(middle_s), own_m)):
             before_m, after_m = route.position_m(start_s), route.position_m(end_s)
             receded_m = math.dist(after_m, own_m) - math.dist(before_m, own_m)
-            if abs(receded_m) / window_s > self.least_speed_mps:
+            if abs(receded_m) / window_s > self.min_speed_mps:
                 across = math.acos(min(1, abs(receded_m) / math.dist(before_m, after_m))) / (math.pi / 2)
-                sigma_mps = self.noise_mps * (HEAD_ON_NOISE_SHARE + (1 - HEAD_ON_NOISE_SHARE) * across)
+                sigma_mps = self.noise_mps * (HEAD_ON_NOISE_FRACTION + (1 - HEAD_ON_NOISE_FRACTION) * across)
                 rate_mps = draws.gauss(receded_m / window_s, sigma_mps * math.sqrt(NOISE_WINDOW_S / window_s))
                 # A faster target aliases.
-                return math.remainder(rate_mps, 2 * self.most_speed_mps), math.dist(after_m, own_m)
-        if draws.random() < self.false_alarm_share:
-            return draws.uniform(-1, 1) * self.most_speed_mps, self.beam.range_m / 2
+                return math.remainder(rate_mps, 2 * self.max_speed_mps), math.dist(after_m, own_m)
+        if draws.random() < self.false_alarm_fraction:
+            return draws.uniform(-1, 1) * self.max_speed_mps, self.beam.range_m / 2
         return None

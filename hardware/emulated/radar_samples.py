@@ -30,9 +30,9 @@ class RadarSampler:
     def sense(self, bodies: Iterable[Body], start_s: float, end_s: float) -> float | None:
         """What the real signal processing makes of the window."""
         physics = self._physics
-        rate_hz = 4 * physics.most_speed_mps / physics.wavelength_m
+        rate_hz = 4 * physics.max_speed_mps / physics.wavelength_m
         samples = self.iq(bodies, rate_hz, start_s, round((end_s - start_s) * rate_hz))
-        found = range_rate(samples, rate_hz, physics.wavelength_m, (physics.least_speed_mps, math.inf))
+        found = range_rate(samples, rate_hz, physics.wavelength_m, (physics.min_speed_mps, math.inf))
         return found and found[0]
 
     def iq(self, bodies: Iterable[Body], rate_hz: float, start_s: float, count: int) -> Iq:
@@ -46,9 +46,9 @@ class RadarSampler:
             for amplitude, swing_m, stride_m in PARTS:
                 swings_m = swing_m * np.sin(math.tau * speed_mps / stride_m * times_s)
                 part_m = trunk_m + np.outer(swings_m, velocity_mps / (speed_mps or 1))
-                for image_m, share in images:
+                for image_m, fraction in images:
                     lengths_m = np.linalg.norm(part_m - image_m, axis=1)
-                    strength = share * amplitude * EDGE_AMPLITUDE * (beam.range_m / np.maximum(lengths_m, 1.0)) ** 2
+                    strength = fraction * amplitude * EDGE_AMPLITUDE * (beam.range_m / np.maximum(lengths_m, 1.0)) ** 2
                     echoes += strength * np.exp(-2j * math.tau * lengths_m / self._physics.wavelength_m)
         jitter, real, imaginary = self._draws.standard_normal((3, count))
         noise = NOISE_PER_ROOT_HZ * math.sqrt(rate_hz) * (real + 1j * imaginary)

@@ -109,10 +109,10 @@ class RadioSampler:
         bodies, wavelength_m = self._air.bodies, self._air.radio.wave_speed_mps / carrier.frequency_hz
         sender_m, (x_m, y_m, z_m) = path_m(bodies[carrier.node], times_s), bodies[node].position_m(times_s[0])
         paths = np.zeros(len(times_s), complex)
-        for image_y_m, share in ((y_m, 1.0), (2 * self._wall.y_m - y_m, self._wall.reflection)):
+        for image_y_m, fraction in ((y_m, 1.0), (2 * self._wall.y_m - y_m, self._wall.reflection)):
             lengths_m = np.linalg.norm(sender_m - (x_m, image_y_m, z_m), axis=1)
             fall = np.maximum(lengths_m, 1.0) ** (-PATH_LOSS_EXPONENT / 2)
-            paths += share * fall * np.exp(-1j * math.tau * lengths_m / wavelength_m)
+            paths += fraction * fall * np.exp(-1j * math.tau * lengths_m / wavelength_m)
         draws, since_s = random.Random(f"{self._seed}/{carrier.node}/{carrier.start_s}"), times_s - carrier.start_s
         turns = draws.random() + draws.uniform(-1, 1) * self._warm_up_hz_per_s * since_s**2 / 2
         amplitude = 10 ** ((carrier.power_dbm - path_loss_db(1.0, wavelength_m)) / 20)

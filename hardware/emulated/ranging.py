@@ -19,12 +19,12 @@ class Ranging:
     noise_m: float
     scale: float
     offset_m: float
-    echo_share: float
+    echo_fraction: float
 
     def measure(self, tag_m: Point, draws: random.Random) -> dict[str, float]:
         ranges_m = {}
         for node, node_m in self.anchors_m.items():
             if (distance_m := math.dist(tag_m, node_m)) <= self.reach_m:
-                excess_m = draws.uniform(*ECHO_EXCESS_M) if draws.random() < self.echo_share else 0.0
+                excess_m = draws.uniform(*ECHO_EXCESS_M) if draws.random() < self.echo_fraction else 0.0
                 ranges_m[node] = max(0.0, draws.gauss(self.scale * distance_m + self.offset_m + excess_m, self.noise_m))
         return ranges_m

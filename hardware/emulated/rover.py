@@ -59,8 +59,8 @@ class Rover:
         )
 
     def position_m(self, time_s: float) -> Point:
-        before_m, after_m, share = self._around(time_s)
-        point_m = before_m + share * (after_m - before_m)
+        before_m, after_m, fraction = self._around(time_s)
+        point_m = before_m + fraction * (after_m - before_m)
         return point_m.real, point_m.imag, self._height_m
 
     def velocity_mps(self, time_s: float) -> tuple[float, float]:
@@ -69,8 +69,8 @@ class Rover:
 
     def _around(self, time_s: float) -> tuple[complex, complex, float]:
         self._advance(time_s)
-        steps, share = divmod(min((self._time_s - time_s) / STEP_S, len(self._path_m) - 1.001), 1)
-        return self._path_m[-2 - int(steps)], self._path_m[-1 - int(steps)], 1 - share
+        steps, fraction = divmod(min((self._time_s - time_s) / STEP_S, len(self._path_m) - 1.001), 1)
+        return self._path_m[-2 - int(steps)], self._path_m[-1 - int(steps)], 1 - fraction
 
     def _advance(self, time_s: float) -> None:
         while self._time_s < time_s:

@@ -12,8 +12,8 @@ from dopplernet.broker.messages import (
     Keyed,
     Listen,
     Ping,
-    Pose,
     Shaken,
+    TruePose,
     Truth,
 )
 from dopplernet.hardware.emulated.air import MEMORY_S
@@ -46,7 +46,7 @@ class World(Actor):
     def _tick(self) -> None:
         now_s = self.runtime.now_s()
         poses = [
-            Pose(target, *body.position_m(now_s), *body.velocity_mps(now_s))
+            TruePose(target, *body.position_m(now_s), *body.velocity_mps(now_s))
             for target, body in self._scene.targets.items()
         ]
         self.runtime.publish(Truth(now_s, tuple(poses)))

@@ -20,7 +20,7 @@ GRAVITY_G = (0.0, 0.0, 1.0)
 NOISE_G, SHAKE_G, THRESHOLD_STEP_G = 0.005, 0.3, 0.0625
 
 
-class Adxl345(RegisterSimulator):
+class Adxl345Simulator(RegisterSimulator):
     def __init__(self, path: Path, is_moving: Callable[[], bool], *, quirks: float = 0.02, seed: int | str = 0) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
         self._is_moving = is_moving

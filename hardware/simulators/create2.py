@@ -22,7 +22,7 @@ COUNTS_PER_M = 508.8 / (math.pi * 0.072)
 STREAM_PERIOD_S, MODE_CHANGE_S, LIFT_S, SLEEP_AFTER_S = 0.015, 0.02, 0.5, 300.0
 
 
-class Create2(RobotSimulator):
+class Create2Simulator(RobotSimulator):
     _baud = 115_200
 
     def __init__(self, path: Path, wheels: Wheels, *, quirks: float = 0.02, seed: int | str = 0) -> None:
@@ -43,7 +43,7 @@ class Create2(RobotSimulator):
         self._stream = b""
         self._streaming = False
         self._counts = [self._random.uniform(0, 0x10000) for _ in STILL]
-        self._deaf_until_s = self._lifted_until_s = -math.inf
+        self._busy_until_s = self._lifted_until_s = -math.inf
         self._sleep_s = math.inf
 
     def _receive(self, data: bytes) -> None:
@@ -52,7 +52,7 @@ class Create2(RobotSimulator):
         self._input += data
         while self._input and len(self._input) >= (length := self._command_length()):
             command, self._input = self._input[:length], self._input[length:]
-            if now_s() >= self._deaf_until_s and (self._mode != OFF or command[0] in (RESET, START)):
+            if now_s() >= self._busy_until_s and (self._mode != OFF or command[0] in (RESET, START)):
                 self._obey(command[0], command[1:])
 
     def _command_length(self) -> int:
@@ -66,7 +66,7 @@ class Create2(RobotSimulator):
         if opcode in MODES:
             if MODES[opcode] != self._mode:
                 # From the earliest time the command can have come, so that a host that does wait is always heard.
-                self._deaf_until_s = self._polled_s + MODE_CHANGE_S
+                self._busy_until_s = self._polled_s + MODE_CHANGE_S
             self._enter(MODES[opcode])
             if opcode == RESET:
                 self._send(b"bl-start\r\nRoomba by iRobot!\r\n")

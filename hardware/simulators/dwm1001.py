@@ -10,7 +10,7 @@ from pathlib import Path
 from dopplernet.hardware.simulators.support.simulator import now_s
 from dopplernet.hardware.simulators.support.terminal import SerialSimulator
 
-MOST_ANCHORS = 4
+MAX_ANCHORS = 4
 SLOT_S, SHELL_WINDOW_S, SHELL_START_S, REBOOT_S = 0.1, 1.0, 0.8, 0.5
 LONGEST_COMMAND = 80
 GET_LOCATION, OK, BAD_FRAME = b"\x0c\x00", b"\x40\x01\x00", b"\x40\x01\x01"
@@ -24,7 +24,7 @@ BANNER = (
 PLACE = "0.00,0.00,0.00"
 
 
-class Dwm1001(SerialSimulator):
+class Dwm1001Simulator(SerialSimulator):
     """`ranges_m` is keyed by addresses of four hex digits. Setting `frozen` holds the values until it is unplugged."""
 
     _baud = 115_200
@@ -50,7 +50,7 @@ class Dwm1001(SerialSimulator):
 
     def _power_on(self) -> None:
         self._booted_s = now_s()
-        self._deaf_until_s = self._return_s = -math.inf
+        self._busy_until_s = self._return_s = -math.inf
         self._asleep = self._sleeps
         self._in_shell = self._greeted = False
         self._streams: set[str] = set()
@@ -58,7 +58,7 @@ class Dwm1001(SerialSimulator):
         self._slot = 0
 
     def _receive(self, data: bytes) -> None:
-        if now_s() < self._deaf_until_s:
+        if now_s() < self._busy_until_s:
             return
         if not self._in_shell:
             self._receive_frame(data)
@@ -84,7 +84,7 @@ class Dwm1001(SerialSimulator):
             if byte == ord("\r") and now_s() - self._return_s < SHELL_WINDOW_S:
                 self._return_s = -math.inf
                 if not self._quirk():
-                    self._in_shell, self._greeted, self._deaf_until_s = True, False, now_s() + SHELL_START_S
+                    self._in_shell, self._greeted, self._busy_until_s = True, False, now_s() + SHELL_START_S
                 return
             self._return_s = now_s() if byte == ord("\r") else -math.inf
         if frame:
@@ -102,7 +102,7 @@ class Dwm1001(SerialSimulator):
             case ["reset" | "nmt" | "nma" | "nmi" as word]:
                 self._is_tag = self._is_tag if word == "reset" else word == "nmt"
                 self._power_on()
-                self._deaf_until_s = now_s() + REBOOT_S
+                self._busy_until_s = now_s() + REBOOT_S
                 return
             case ["aurs", moving, resting] if all(
                 word.isdecimal() and 1 <= int(word) <= 600 for word in (moving, resting)
@@ -123,7 +123,7 @@ class Dwm1001(SerialSimulator):
         return SLOT_S
 
     def _tick(self, start_s: float, end_s: float) -> None:
-        if self._in_shell and not self._greeted and end_s >= self._deaf_until_s:
+        if self._in_shell and not self._greeted and end_s >= self._busy_until_s:
             self._greeted = True
             self._print("@" * self._quirk() + BANNER + PROMPT)
         self._slot += 1
@@ -131,7 +131,7 @@ class Dwm1001(SerialSimulator):
             return
         had_anchors = bool(self._fix_m)
         if not (self.frozen and had_anchors):
-            nearest = sorted(self._ranges_m().items(), key=lambda item: item[1])[: MOST_ANCHORS * self._is_tag]
+            nearest = sorted(self._ranges_m().items(), key=lambda item: item[1])[: MAX_ANCHORS * self._is_tag]
             self._fix_m = {address.upper(): max(0.0, range_m) for address, range_m in sorted(nearest)}
         if self._streams and (self._quirk() or (had_anchors and not self._fix_m)):
             self._log("uwbmac: connected" if self._fix_m else "uwbmac: disconnected")

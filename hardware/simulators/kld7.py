@@ -38,7 +38,7 @@ class Response(IntEnum):
     TIMEOUT = 6
 
 
-class Kld7(SerialSimulator):
+class Kld7Simulator(SerialSimulator):
     """Starts with saved settings that depend on the seed."""
 
     def __init__(self, path: Path, sense: Sense, *, quirks: float = 0.02, seed: int | str = 0) -> None:

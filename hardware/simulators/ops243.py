@@ -30,7 +30,7 @@ LONGEST_COMMAND = 32
 
 
 @dataclass
-class Settings:
+class _State:
     unit: str
     decimals: int
     outputs: frozenset[str]  # J for JSON, M for magnitude, T for time, Z for no watchdog.
@@ -44,7 +44,7 @@ class Settings:
     channel: int = 0
 
 
-class Ops243(SerialSimulator):
+class Ops243Simulator(SerialSimulator):
     """The seed picks the model (-A or -C), the firmware's form of JSON and the saved settings."""
 
     def __init__(self, path: Path, sense: Sense, *, quirks: float = 0.02, seed: int | str = 0) -> None:
@@ -53,7 +53,7 @@ class Ops243(SerialSimulator):
         pick = self._random.choice
         self._model = pick("AC")
         self._json_form = pick(["string", "number", "list", "direction"])
-        self._saved = Settings(
+        self._saved = _State(
             unit=pick("MSSK"),
             decimals=pick([1, 2]),
             outputs=frozenset(pick(["", "", "M", "T", "MT", "J", "JM"])),

@@ -23,7 +23,7 @@ STATUS_PERIOD_S, WATCHDOG_S = 0.1, 2.0
 FRONT_CENTRE_BUMPER = 0x0800
 
 
-class Pioneer(RobotSimulator):
+class PioneerSimulator(RobotSimulator):
     _baud = 9600
 
     def _power_on(self) -> None:

@@ -24,7 +24,7 @@ CRYSTAL_S, PLL_S, TRANSMITTER_S, RETUNE_S = 500e-6, 150e-6, 120e-6, 20e-6
 OFF = (None, -math.inf)
 
 
-class Rfm69(RegisterSimulator):
+class Rfm69Simulator(RegisterSimulator):
     """Calls `on_carrier(frequency_hz, power_dbm)` at each change on the air; off is `(None, -inf)`."""
 
     def __init__(

@@ -19,16 +19,16 @@ from dopplernet.hardware.simulators.support.sockets import serve_tcp
 from dopplernet.hardware.simulators.support.stream import Block, StreamSimulator
 
 
-class Tuning(NamedTuple):
+class TunerState(NamedTuple):
     centre_hz: float
     rate_hz: float
     gain_db: float | None  # None is automatic.
 
 
 # Takes the tuning, the time of the first sample and their count. Full scale is 1.
-Samples = Callable[[Tuning, float, int], NDArray[np.complex64]]
+Samples = Callable[[TunerState, float, int], NDArray[np.complex64]]
 
-DEFAULT = Tuning(100e6, 2_048_000.0, None)
+DEFAULT = TunerState(100e6, 2_048_000.0, None)
 BLOCK_BYTES = 262_144
 R820T, SERIAL = 5, "dongle"
 GAINS_DB = (
@@ -44,7 +44,7 @@ FOUND = f"Found 1 device(s):\n  0:  Realtek, RTL2838UHIDIR, SN: {SERIAL}\n\n"
 USING = "Using device 0: Generic RTL2832U OEM\n"
 
 
-class RtlTcp(StreamSimulator):
+class RtlTcpSimulator(StreamSimulator):
     """Serves one client at a time on 127.0.0.1. A new tuning applies from the next block that begins."""
 
     def __init__(self, port: int, samples: Samples, *, quirks: float = 0.02, seed: int | str = 0) -> None:
@@ -85,7 +85,7 @@ class RtlTcp(StreamSimulator):
             gain_db = _nearest_gain_db(value / 10)
         elif code == SET_GAIN_INDEX and gain_db is not None and value in range(len(GAINS_DB)):
             gain_db = GAINS_DB[value]
-        self._tuning = Tuning(centre_hz, rate_hz, gain_db)
+        self._tuning = TunerState(centre_hz, rate_hz, gain_db)
 
 
 class RtlSdrProgram(ProgramSimulator):
@@ -124,7 +124,7 @@ class RtlSdrProgram(ProgramSimulator):
         gain_db = _nearest_gain_db(gain_tenths / 10) if gain_tenths else None
         lines.append(f"Tuner gain set to {'automatic' if gain_db is None else f'{gain_db:.2f} dB'}.")
         lines.append("Reading samples in async mode...\n")
-        tuning = Tuning(
+        tuning = TunerState(
             float(centre_hz) if _tunes_to(centre_hz) else DEFAULT.centre_hz,
             float(rate_hz) if _samples_at(rate_hz) else DEFAULT.rate_hz,
             gain_db,
@@ -135,7 +135,7 @@ class RtlSdrProgram(ProgramSimulator):
         )
 
 
-def _block(samples: Samples, tuning: Tuning, size: int) -> Block:
+def _block(samples: Samples, tuning: TunerState, size: int) -> Block:
     def render(start_s: float) -> bytes:
         values = np.ascontiguousarray(samples(tuning, start_s, size // 2), np.complex64).view(np.float32)
         return np.clip(np.rint(values * 127.5 + 127.5), 0, 255).astype(np.uint8).tobytes()

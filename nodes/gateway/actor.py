@@ -11,8 +11,8 @@ from dopplernet.broker.messages import Fix, Message
 from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.nodes.gateway.guard import Guard
 from dopplernet.nodes.gateway.outlet import Outlet, OutletSettings
-from dopplernet.nodes.gateway.picture import KINDS, Picture
 from dopplernet.nodes.gateway.server import Server
+from dopplernet.nodes.gateway.site_state import KINDS, SiteState
 from dopplernet.nodes.gateway.uploads import Uploader
 from dopplernet.nodes.support.commander import Commander
 
@@ -31,8 +31,8 @@ class Gateway(Actor):
         self, runtime: Runtime, scenery: Scenery, web: WebSettings | None, outlet: OutletSettings | None
     ) -> None:
         super().__init__(runtime)
-        self.picture = Picture(scenery)
-        self._outlet = Outlet(outlet, self.picture) if outlet else None
+        self.site_state = SiteState(scenery)
+        self._outlet = Outlet(outlet, self.site_state) if outlet else None
         for kind in KINDS:
             runtime.subscribe(kind, self._hear)
         if self._outlet is not None:
@@ -46,8 +46,12 @@ class Gateway(Actor):
         return self.runtime.now_s() if self.runtime.started.is_set() else 0.0
 
     def _hear(self, message: Message) -> None:
-        events = self.picture.hear(message, self.now_s())
+        events = self.site_state.hear(message, self.now_s())
         for event in events:
             self.runtime.publish(event)
-        if self._outlet is not None and isinstance(message, Fix) and self.picture.fixes.get(message.target) is message:
-            self._outlet.offer(message, self.picture.real_age_s(message, self.now_s()), events)
+        if (
+            self._outlet is not None
+            and isinstance(message, Fix)
+            and self.site_state.fixes.get(message.target) is message
+        ):
+            self._outlet.offer(message, self.site_state.real_age_s(message, self.now_s()), events)

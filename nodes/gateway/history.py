@@ -10,7 +10,7 @@ from dopplernet.broker.messages import Fix
 
 POINTS = 1024
 # A target that stays put is noted only now and then.
-LEAST_MOVE_M, LONGEST_REST_S = 0.25, 60.0
+MIN_MOVE_M, LONGEST_REST_S = 0.25, 60.0
 
 
 class History:
@@ -23,7 +23,7 @@ class History:
     def add(self, fix: Fix) -> None:
         if self._count:
             time_s, x_m, y_m, _ = self._rows[self._count - 1]
-            if math.hypot(fix.x_m - x_m, fix.y_m - y_m) < LEAST_MOVE_M and fix.time_s - time_s < LONGEST_REST_S:
+            if math.hypot(fix.x_m - x_m, fix.y_m - y_m) < MIN_MOVE_M and fix.time_s - time_s < LONGEST_REST_S:
                 return
         if self._count == POINTS:
             kept = np.vstack([self._rows[: POINTS // 2 : 2], self._rows[POINTS // 2 :]])

@@ -1,18 +1,18 @@
-"""The picture in Prometheus's text format."""
+"""The site state in Prometheus's text format."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.gateway.site_state import SiteState
 
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
 
-def metrics_text(picture: Picture, now_s: float) -> str:
+def metrics_text(site_state: SiteState, now_s: float) -> str:
     nodes, targets = (
-        {row["id"]: row for row in picture.nodes(now_s)},
-        {row["target"]: row for row in picture.targets(now_s)},
+        {row["id"]: row for row in site_state.nodes(now_s)},
+        {row["target"]: row for row in site_state.targets(now_s)},
     )
 
     def column(rows: Mapping[str, Mapping[str, float | None]], key: str) -> dict[str, float | None]:
@@ -27,12 +27,12 @@ def metrics_text(picture: Picture, now_s: float) -> str:
         "node_clock_offset_seconds": ("Site time less its own.", column(nodes, "clock_offset_s")),
         "node_readings_per_second": ("Over the last few seconds.", column(nodes, "readings_per_s")),
         "node_dropped_messages_total": ("Since it started.", column(nodes, "drops")),
-        "target_fixes_total": ("Since the gateway started.", picture.fix_counts),
+        "target_fixes_total": ("Since the gateway started.", site_state.fix_counts),
         "target_fix_age_seconds": ("Of its newest fix.", column(targets, "age_s")),
         "target_sigma_meters": ("The expected error of that fix.", column(targets, "sigma")),
-        "target_latency_seconds": ("From the window's end to that fix's arrival.", picture.latencies_s),
+        "target_latency_seconds": ("From the window's end to that fix's arrival.", site_state.latencies_s),
     }
-    return "".join(line for name, family in families.items() for line in _lines(picture.scenery.name, name, *family))
+    return "".join(line for name, family in families.items() for line in _lines(site_state.scenery.name, name, *family))
 
 
 def _lines(site: str, name: str, meaning: str, values: Mapping[str, float | None]) -> Iterator[str]:

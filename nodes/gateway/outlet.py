@@ -18,7 +18,7 @@ from dopplernet.broker.messages import Crossing, Fix
 from dopplernet.broker.transport.address import MqttAddress
 from dopplernet.broker.transport.mqtt_session import Login, Session, is_cancelled
 from dopplernet.formats import fix_json
-from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.gateway.site_state import SiteState
 
 DISCOVERY, EVENTS_KEPT = "homeassistant", 1000
 
@@ -47,10 +47,10 @@ async def _publish(client: aiomqtt.Client, topic: str, text: str, *, qos: int = 
 class Outlet:
     """While its broker is away, it keeps each target's newest fix and the last thousand events."""
 
-    def __init__(self, settings: OutletSettings, picture: Picture) -> None:
+    def __init__(self, settings: OutletSettings, site_state: SiteState) -> None:
         self._settings = settings
-        self._picture = picture
-        self._root = f"{settings.prefix}/{quote(picture.scenery.name, safe='')}"
+        self._site_state = site_state
+        self._root = f"{settings.prefix}/{quote(site_state.scenery.name, safe='')}"
         self._fixes: dict[str, tuple[Fix, float]] = {}
         self._events: deque[Crossing] = deque(maxlen=EVENTS_KEPT)
         self._news = asyncio.Event()
@@ -60,7 +60,7 @@ class Outlet:
 
     def offer(self, fix: Fix, age_s: float, events: Sequence[Crossing]) -> None:
         self._fixes[fix.target] = (fix, time.time() - age_s)
-        if len(self._fixes) > len(self._picture.scenery.targets) + self._picture.scenery.max_unlisted:
+        if len(self._fixes) > len(self._site_state.scenery.targets) + self._site_state.scenery.max_unlisted:
             del self._fixes[min(self._fixes, key=lambda target: self._fixes[target][1])]
         self._events.extend(events)
         self._news.set()
@@ -94,19 +94,23 @@ class Outlet:
         await _publish(client, f"{self._root}/status", "online", retain=True)
         self._announced.clear()
         await self._announce(client)
-        for fix in list(self._picture.fixes.values()):
+        for fix in list(self._site_state.fixes.values()):
             await self._send_state(client, fix)
 
     async def _announce(self, client: aiomqtt.Client) -> None:
         """Tell Home Assistant of the targets that have come, and of those that have gone."""
-        targets = {*self._picture.scenery.targets, *self._picture.fixes} if self._settings.home_assistant else set()
+        targets = (
+            {*self._site_state.scenery.targets, *self._site_state.fixes} if self._settings.home_assistant else set()
+        )
         changed, self._announced = targets ^ self._announced, targets
         for target in sorted(changed):
-            topic = f"{DISCOVERY}/device_tracker/dopplernet-{_slug(self._picture.scenery.name)}/{_slug(target)}/config"
+            topic = (
+                f"{DISCOVERY}/device_tracker/dopplernet-{_slug(self._site_state.scenery.name)}/{_slug(target)}/config"
+            )
             await _publish(client, topic, json.dumps(self._discovery(target)) if target in targets else "", retain=True)
 
     def _discovery(self, target: str) -> dict[str, Any]:
-        site = self._picture.scenery.name
+        site = self._site_state.scenery.name
         return {
             "name": target,
             "unique_id": f"dopplernet-{_slug(site)}-{_slug(target)}",
@@ -126,7 +130,7 @@ class Outlet:
                     await self._announce(client)
                 await self._send_state(client, fix)
                 if self._settings.form == "omlox":
-                    location = fix_json.omlox(fix, self._picture.scenery, epoch_s)
+                    location = fix_json.omlox(fix, self._site_state.scenery, epoch_s)
                     await _publish(client, self._topic(fix.target, "omlox"), json.dumps(location))
             while self._events:
                 event = self._events[0]
@@ -134,9 +138,9 @@ class Outlet:
                 self._events.popleft()
 
     async def _send_state(self, client: aiomqtt.Client, fix: Fix) -> None:
-        zones = self._picture.zones.zones_of(fix.target)
+        zones = self._site_state.zones.zones_of(fix.target)
         await _publish(
-            client, self._topic(fix.target, "fix"), json.dumps(fix_json.plain(fix, self._picture.scenery, zones))
+            client, self._topic(fix.target, "fix"), json.dumps(fix_json.plain(fix, self._site_state.scenery, zones))
         )
         await _publish(
             client,

@@ -1,4 +1,4 @@
-"""Plays a recording into a picture. It holds one chunk at a time, however long the recording is."""
+"""Plays a recording into a site state. It holds one chunk at a time, however long the recording is."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ from dopplernet.broker.codec import BadMessageError
 from dopplernet.broker.messages import Fix, Message
 from dopplernet.broker.recording.chunks import Chunk, messages_in
 from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.nodes.gateway.picture import KINDS, Picture
-from dopplernet.nodes.gateway.server import Playback
+from dopplernet.nodes.gateway.server import ReplayControl
+from dopplernet.nodes.gateway.site_state import KINDS, SiteState
 
-STEP_S, MOST_WORK_S = 0.03, 0.05
+STEP_S, MAX_WORK_S = 0.03, 0.05
 # Enough for every node's health, and for the trails. A resting tag's last fix is looked for further back.
-RUN_UP_S, MOST_SEARCH_S = 15.0, 1.0
+RUN_UP_S, MAX_SEARCH_S = 15.0, 1.0
 
 
 def _marker(*words: str) -> bytes:
@@ -61,7 +61,7 @@ class Replay:
             "seeks": self._seeks,
         }
 
-    def control(self, wanted: Playback) -> None:
+    def control(self, wanted: ReplayControl) -> None:
         if wanted.time_s is not None:
             self._seek(min(max(wanted.time_s, self._start_s), self._end_s))
         elif wanted.paused is False and self._time_s >= self._end_s:
@@ -76,13 +76,13 @@ class Replay:
             await asyncio.sleep(STEP_S)
             if not self._paused:
                 until_s = min(self._time_s + self._speed * (time.monotonic() - began_s), self._end_s)
-                self.advance(until_s, time.monotonic() + MOST_WORK_S)
+                self.advance(until_s, time.monotonic() + MAX_WORK_S)
                 self._paused = self._time_s >= self._end_s
 
     def advance(self, until_s: float, give_up_s: float = float("inf")) -> None:
         while self._next is not None and self._next[0] <= until_s:
             time_s, message = self._next
-            self.picture.hear(message, time_s)
+            self.site_state.hear(message, time_s)
             self._next = next(self._messages, None)
             if time.monotonic() > give_up_s:
                 until_s = max(time_s, self._time_s)
@@ -90,14 +90,14 @@ class Replay:
 
     def _seek(self, time_s: float) -> None:
         first = bisect.bisect_left(self._ends_s, time_s - RUN_UP_S)
-        self.picture, self._time_s, self._seeks = Picture(self._scenery), time_s, self._seeks + 1
+        self.site_state, self._time_s, self._seeks = SiteState(self._scenery), time_s, self._seeks + 1
         self._messages = (entry for chunk in self._chunks[first:] for entry in _decoded(chunk.unpack() or b"", _WANTED))
         self._next = next(self._messages, None)
         self.advance(time_s)
-        give_up_s = time.monotonic() + MOST_SEARCH_S
+        give_up_s = time.monotonic() + MAX_SEARCH_S
         for chunk in reversed(self._chunks[:first]):
             markers = [
-                _marker("fix", "target", name) for name in self._scenery.targets if name not in self.picture.fixes
+                _marker("fix", "target", name) for name in self._scenery.targets if name not in self.site_state.fixes
             ]
             if not markers or time.monotonic() > give_up_s:
                 break
@@ -106,7 +106,7 @@ class Replay:
             if unseen.search(records):
                 for fix_s, fix in reversed(list(_decoded(records, unseen))):
                     if isinstance(fix, Fix):
-                        self.picture.hear(fix, fix_s)
+                        self.site_state.hear(fix, fix_s)
 
 
 def _decoded(records: bytes, wanted: re.Pattern[bytes]) -> Iterator[tuple[float, Message]]:

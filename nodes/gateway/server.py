@@ -14,11 +14,11 @@ from typing import Annotated, Any, Protocol, TypeVar
 import msgspec
 from aiohttp import web
 
-from dopplernet.broker.messages import MOST_WAYPOINTS, Real
+from dopplernet.broker.messages import MAX_WAYPOINTS, Real
 from dopplernet.formats import fix_json
 from dopplernet.nodes.gateway.guard import Guard, add_headers
 from dopplernet.nodes.gateway.metrics import metrics_text
-from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.gateway.site_state import SiteState
 from dopplernet.nodes.gateway.tokens import READINGS_PATH
 from dopplernet.nodes.gateway.uploads import Uploader
 from dopplernet.nodes.inlet.payloads import MAX_BYTES
@@ -27,13 +27,13 @@ from dopplernet.nodes.support.commander import Commander, OrderError
 T = TypeVar("T")
 
 FRAME_PERIOD_S, HEARTBEAT_S, SEND_PATIENCE_S = 0.2, 10.0, 10.0
-MOST_VIEWERS, MOST_BODY_BYTES, EVENTS_A_FRAME = 64, 64 * 1024, 20
+MAX_VIEWERS, MAX_BODY_BYTES, EVENTS_A_FRAME = 64, 64 * 1024, 20
 # Of an upload of which nothing was accepted. Any other cause is a bad request.
 REFUSAL_STATUSES = {"oversized": 413, "over_limit": 429}
 PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 
 
-class Playback(msgspec.Struct, forbid_unknown_fields=True):
+class ReplayControl(msgspec.Struct, forbid_unknown_fields=True):
     """What is left out stays as it is."""
 
     time_s: Real | None = None
@@ -42,17 +42,17 @@ class Playback(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class _Goto(msgspec.Struct, forbid_unknown_fields=True):
-    waypoints: Annotated[list[tuple[Real, Real]], msgspec.Meta(min_length=1, max_length=MOST_WAYPOINTS)]
+    waypoints: Annotated[list[tuple[Real, Real]], msgspec.Meta(min_length=1, max_length=MAX_WAYPOINTS)]
 
 
-class Player(Protocol):
-    def control(self, wanted: Playback) -> None: ...
+class Replayer(Protocol):
+    def control(self, wanted: ReplayControl) -> None: ...
 
     def state(self) -> dict[str, Any]: ...
 
 
 class Source(Protocol):
-    picture: Picture
+    site_state: SiteState
 
     def now_s(self) -> float: ...
 
@@ -72,7 +72,7 @@ class Server:
         *,
         commander: Commander | None = None,
         uploader: Uploader | None = None,
-        player: Player | None = None,
+        player: Replayer | None = None,
     ) -> None:
         self._source, self._guard, self._floor_plan = source, guard, floor_plan
         self._commander, self._uploader, self._player = commander, uploader, player
@@ -83,7 +83,7 @@ class Server:
 
     async def serve(self, address: str, port: int, listening: Callable[[int], None] = lambda _: None) -> None:
         """Until cancelled."""
-        app = web.Application(middlewares=[self._guard.check], client_max_size=MOST_BODY_BYTES)
+        app = web.Application(middlewares=[self._guard.check], client_max_size=MAX_BODY_BYTES)
         app.on_response_prepare.append(add_headers)
         app.add_routes(
             [
@@ -122,48 +122,48 @@ class Server:
         return web.FileResponse(self._floor_plan)
 
     async def _site(self, _: web.Request) -> web.Response:
-        return _json(self._source.picture.scenery)
+        return _json(self._source.site_state.scenery)
 
     async def _fixes(self, request: web.Request) -> web.Response:
-        picture, now_s = self._source.picture, self._source.now_s()
+        site_state, now_s = self._source.site_state, self._source.now_s()
         if (form := request.query.get("format", "plain")) == "plain":
-            return _json(picture.targets(now_s))
+            return _json(site_state.targets(now_s))
         if form != "omlox":
             raise web.HTTPBadRequest(text="format must be plain or omlox")
         epochs_s = {
-            fix: None if self._player else time.time() - picture.real_age_s(fix, now_s)
-            for fix in picture.fixes.values()
+            fix: None if self._player else time.time() - site_state.real_age_s(fix, now_s)
+            for fix in site_state.fixes.values()
         }
-        return _json([fix_json.omlox(fix, picture.scenery, epoch_s) for fix, epoch_s in epochs_s.items()])
+        return _json([fix_json.omlox(fix, site_state.scenery, epoch_s) for fix, epoch_s in epochs_s.items()])
 
     async def _history(self, request: web.Request) -> web.Response:
-        picture, target = self._source.picture, request.match_info["target"]
-        if target not in picture.scenery.targets and target not in picture.fixes:
+        site_state, target = self._source.site_state, request.match_info["target"]
+        if target not in site_state.scenery.targets and target not in site_state.fixes:
             raise web.HTTPNotFound(text="there is no such target; /api/site lists them")
-        return _json(picture.histories[target].since(_since_s(request)) if target in picture.histories else [])
+        return _json(site_state.histories[target].since(_since_s(request)) if target in site_state.histories else [])
 
     async def _events(self, request: web.Request) -> web.Response:
         since_s = _since_s(request)
-        return _json([fix_json.event_row(event) for event in self._source.picture.events if event.time_s >= since_s])
+        return _json([fix_json.event_row(event) for event in self._source.site_state.events if event.time_s >= since_s])
 
     async def _nodes(self, _: web.Request) -> web.Response:
-        return _json(self._source.picture.nodes(self._source.now_s()))
+        return _json(self._source.site_state.nodes(self._source.now_s()))
 
     async def _health(self, _: web.Request) -> web.Response:
-        nodes = self._source.picture.nodes(self._source.now_s())
+        nodes = self._source.site_state.nodes(self._source.now_s())
         down = [node["id"] for node in nodes if node["state"] != "up"]
         warnings = list(dict.fromkeys(words for node in nodes for words in node["warnings"]))
         health: dict[str, object] = {"ok": not down, "down": down, "warnings": warnings}
-        if (refused := self._source.picture.refusals()) is not None:
+        if (refused := self._source.site_state.refusals()) is not None:
             health["refused"] = refused
         return _json(health, 503 if down else 200)
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        text = metrics_text(self._source.picture, self._source.now_s())
+        text = metrics_text(self._source.site_state, self._source.now_s())
         return web.Response(text=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def _order(self, request: web.Request) -> web.Response:
-        robot, nodes = request.match_info["robot"], self._source.picture.scenery.nodes
+        robot, nodes = request.match_info["robot"], self._source.site_state.scenery.nodes
         if self._commander is None or not any(node.id == robot and node.role == "robot" for node in nodes):
             raise web.HTTPNotFound(text="there is no such robot running")
         waypoints_m = (await _body(request, _Goto)).waypoints if request.match_info["verb"] == "goto" else []
@@ -192,13 +192,13 @@ class Server:
     async def _control(self, request: web.Request) -> web.Response:
         if self._player is None:
             raise web.HTTPNotFound(text="this is a live site, and no replay")
-        self._player.control(await _body(request, Playback))
+        self._player.control(await _body(request, ReplayControl))
         self._frame = (-math.inf, "")
         return _json(self._player.state())
 
     async def _stream(self, request: web.Request) -> web.WebSocketResponse:
-        if len(self._viewers) >= MOST_VIEWERS:
-            raise web.HTTPServiceUnavailable(text=f"there are {MOST_VIEWERS} viewers already")
+        if len(self._viewers) >= MAX_VIEWERS:
+            raise web.HTTPServiceUnavailable(text=f"there are {MAX_VIEWERS} viewers already")
         viewer = web.WebSocketResponse(heartbeat=HEARTBEAT_S, max_msg_size=1024, compress=False, timeout=1)
         await viewer.prepare(request)
         self._viewers.add(viewer)
@@ -223,15 +223,15 @@ class Server:
 
     def _newest_frame(self) -> str:
         if time.monotonic() - self._frame[0] > FRAME_PERIOD_S / 2:
-            picture, now_s = self._source.picture, self._source.now_s()
+            site_state, now_s = self._source.site_state, self._source.now_s()
             frame = {
                 "time_s": round(now_s, 3),
-                "fixes": picture.targets(now_s),
-                "truth": picture.truth(now_s),
-                "nodes": picture.nodes(now_s),
-                "robots": picture.robots(),
-                "schedule": picture.schedule(now_s),
-                "events": [fix_json.event_row(event) for event in list(picture.events)[-EVENTS_A_FRAME:]],
+                "fixes": site_state.targets(now_s),
+                "truth": site_state.truth(now_s),
+                "nodes": site_state.nodes(now_s),
+                "robots": site_state.robots(),
+                "schedule": site_state.schedule(now_s),
+                "events": [fix_json.event_row(event) for event in list(site_state.events)[-EVENTS_A_FRAME:]],
                 "replay": self._player and self._player.state(),
             }
             self._frame = (time.monotonic(), msgspec.json.encode(frame).decode())

@@ -16,13 +16,13 @@ from urllib.parse import quote
 import aiomqtt
 
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import INSTANT_S, Reading, Upload, UploadResult
+from dopplernet.broker.messages import INSTANT_S, ReadingMessage, Upload, UploadResult
 from dopplernet.broker.roster import Roster
 from dopplernet.broker.transport.mqtt_session import Login, Session
 from dopplernet.nodes.inlet import payloads
-from dopplernet.nodes.inlet.limits import Limits
+from dopplernet.nodes.inlet.limits import InletLimits
 from dopplernet.nodes.inlet.payloads import Cause, RefusalError, Report
-from dopplernet.nodes.support.survey_map import sightings
+from dopplernet.nodes.support.sightings import sightings
 
 # A time outside these is a wrong clock, and one in the future would make every true reading after it look late.
 MAX_AGE_S, MAX_EARLY_S = 600.0, 2.0
@@ -70,7 +70,7 @@ class Inlet(Actor):
     def __init__(self, runtime: Runtime, settings: InletSettings) -> None:
         super().__init__(runtime)
         self._settings = settings
-        self._limits = Limits(settings.max_targets, settings.max_readings_per_s)
+        self._limits = InletLimits(settings.max_targets, settings.max_readings_per_s)
         self._estimators = Roster(runtime, settings.estimators)
         self._gatherings: dict[str, _Gathering] = {}
         self._stamped: OrderedDict[Report, None] = OrderedDict()
@@ -185,7 +185,9 @@ class Inlet(Actor):
 
     def _publish(self, time_s: float, reports: Sequence[Report]) -> None:
         for target, node, kind, value, _ in reports:
-            self.runtime.publish(Reading(node, target, kind, value, time_s, INSTANT_S, len(reports), external=True))
+            self.runtime.publish(
+                ReadingMessage(node, target, kind, value, time_s, INSTANT_S, len(reports), external=True)
+            )
 
 
 def rounds_of(times_s: dict[Report, float]) -> dict[float, list[Report]]:

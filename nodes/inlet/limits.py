@@ -9,8 +9,8 @@ from dopplernet.nodes.inlet.payloads import RefusalError
 
 # A device that was cut off may send this much of its rate at once.
 BURST_S = 5.0
-# Of the rate, so that one sender that runs wild leaves room for the others.
-TARGET_SHARE = 0.5
+# Of the rate, so that one sender that sends far too much leaves room for the others.
+TARGET_FRACTION = 0.5
 # A target that has been silent for this long gives its place to a new one. Phones change their ids every few minutes.
 IDLE_S = 60.0
 
@@ -26,7 +26,7 @@ class _TokenBucket:
         return self.spent + 1 <= BURST_S * self.rate_per_s
 
 
-class Limits:
+class InletLimits:
     def __init__(self, max_targets: int, max_readings_per_s: float) -> None:
         self._max_targets = max_targets
         self._all = _TokenBucket(max_readings_per_s, -float("inf"))
@@ -38,7 +38,7 @@ class Limits:
             raise RefusalError("over_limit", _too_fast("all targets", self._all))
         if target not in self._targets:
             self._make_room(target, now_s)
-            self._targets[target] = _TokenBucket(TARGET_SHARE * self._all.rate_per_s, now_s)
+            self._targets[target] = _TokenBucket(TARGET_FRACTION * self._all.rate_per_s, now_s)
         self._targets.move_to_end(target)
         if not (own := self._targets[target]).has_room(now_s):
             raise RefusalError("over_limit", _too_fast(repr(target), own))

@@ -8,12 +8,12 @@ from dopplernet.broker.actor import Runtime
 from dopplernet.broker.messages import Health
 from dopplernet.estimator.tracking.node_checks import name_some
 
-REPORTS_KEPT, MOST_NODES = 8, 4096
+REPORTS_KEPT, MAX_NODES = 8, 4096
 # A restart changes the instance once, and a report that was delayed can make it twice more.
 CHANGES = 4
 
 
-class Twins:
+class DuplicateIds:
     def __init__(self, runtime: Runtime) -> None:
         self._instances: dict[str, deque[float]] = {}
         runtime.subscribe(Health, self._hear)
@@ -27,5 +27,5 @@ class Twins:
         return [f"two processes run as {name_some(doubled)}; stop one, or give it an id of its own"] if doubled else []
 
     def _hear(self, health: Health) -> None:
-        if health.state != "offline" and (health.node in self._instances or len(self._instances) < MOST_NODES):
+        if health.state != "offline" and (health.node in self._instances or len(self._instances) < MAX_NODES):
             self._instances.setdefault(health.node, deque(maxlen=REPORTS_KEPT)).append(health.instance)

@@ -11,19 +11,19 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.messages import Reading
+from dopplernet.broker.messages import ReadingMessage
 
 # In deadlines: how long a round waits for readings that are known to be on their way.
 PATIENCE = 10
-# At one go, and of one target. After that the bus gets a share of the time, or a backlog would build up there unseen.
-ROUNDS_A_TURN, OWN_ROUNDS_A_TURN, BUS_SHARE = 64, 8, 0.25
+# At one go, and of one target. Then the bus gets a fraction of the time, or a backlog would build up there unseen.
+ROUNDS_A_TURN, OWN_ROUNDS_A_TURN, BUS_FRACTION = 64, 8, 0.25
 WARNING_S = 10.0
 
 
 @dataclass
 class _Round:
     opened_s: float
-    readings: dict[Reading, None] = field(default_factory=dict)
+    readings: dict[ReadingMessage, None] = field(default_factory=dict)
 
 
 @dataclass
@@ -31,7 +31,7 @@ class _Backlog:
     rounds: dict[float, _Round] = field(default_factory=dict)
     times_s: list[float] = field(default_factory=list)  # a heap
 
-    def pop(self) -> list[Reading]:
+    def pop(self) -> list[ReadingMessage]:
         return list(self.rounds.pop(heapq.heappop(self.times_s)).readings)
 
 
@@ -44,7 +44,7 @@ class ExternalRounds:
     def __init__(
         self,
         runtime: Runtime,
-        fuse: Callable[[Sequence[Sequence[Reading]]], None],
+        fuse: Callable[[Sequence[Sequence[ReadingMessage]]], None],
         *,
         deadline_s: float,
         node_count: int,
@@ -57,7 +57,7 @@ class ExternalRounds:
         self._timer: asyncio.TimerHandle | None = None
         self._turn_s, self._rested_s, self._dropped_s = math.inf, -math.inf, -math.inf
 
-    def add(self, reading: Reading) -> None:
+    def add(self, reading: ReadingMessage) -> None:
         backlog = self._backlogs.setdefault(reading.target, _Backlog())
         if reading.time_s not in backlog.rounds:
             backlog.rounds[reading.time_s] = _Round(self._runtime.now_s())
@@ -95,5 +95,5 @@ class ExternalRounds:
         due = (backlog.pop() for backlog in queue if self._due_s(backlog) <= began_s)
         self._fuse(list(itertools.islice(due, ROUNDS_A_TURN)))
         self._backlogs = {target: backlog for target, backlog in self._backlogs.items() if backlog.times_s}
-        self._rested_s = (now_s := self._runtime.now_s()) + BUS_SHARE * (now_s - began_s)
+        self._rested_s = (now_s := self._runtime.now_s()) + BUS_FRACTION * (now_s - began_s)
         self._plan(min(map(self._due_s, self._backlogs.values()), default=math.inf))

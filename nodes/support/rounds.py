@@ -8,40 +8,40 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.messages import Reading
+from dopplernet.broker.messages import ReadingMessage
 
 # A round that opens later than this after its window is history. One stamped in the future is a fault,
 # and would make every true round after it look late.
-MOST_AGE_S = 3.0
-MOST_EARLY_S = 0.1
+MAX_AGE_S = 3.0
+MAX_EARLY_S = 0.1
 
 
 @dataclass
 class _OpenRound:
     deadline: asyncio.TimerHandle
-    readings: dict[tuple[str, str], Reading] = field(default_factory=dict)
+    readings: dict[tuple[str, str], ReadingMessage] = field(default_factory=dict)
 
 
 class RoundCollector:
     """Hands on each target's rounds once each, in order of time. A round's readings include the empty ones."""
 
-    def __init__(self, runtime: Runtime, deadline_s: float, close: Callable[[Sequence[Reading]], None]) -> None:
+    def __init__(self, runtime: Runtime, deadline_s: float, close: Callable[[Sequence[ReadingMessage]], None]) -> None:
         self._runtime = runtime
         self._deadline_s = deadline_s
         self._hand_on = close
         self._open: dict[str, dict[float, _OpenRound]] = {}
         self._closed_s: dict[str, float] = {}
 
-    def add(self, reading: Reading) -> None:
+    def add(self, reading: ReadingMessage) -> None:
         target, time_s, counts = reading.target, reading.time_s, self._runtime.counts
         rounds = self._open.setdefault(target, {})
         if time_s not in rounds:
             now_s = self._runtime.now_s()
             age_s = now_s - time_s - reading.window_s / 2
-            if age_s < -MOST_EARLY_S:
+            if age_s < -MAX_EARLY_S:
                 counts["implausible"] += 1
                 return
-            if age_s > MOST_AGE_S or time_s <= self._closed_s.get(target, -math.inf):
+            if age_s > MAX_AGE_S or time_s <= self._closed_s.get(target, -math.inf):
                 counts["late_readings"] += 1
                 return
             # Readings that left together arrive up to about a round trip apart.

@@ -9,11 +9,11 @@ from dopplernet.broker.messages import Grant
 from dopplernet.hardware.protocols import Transmitter
 
 # No scheduler plans further ahead, or keeps a carrier on for longer.
-MOST_LEAD_S = 1.0
+MAX_LEAD_S = 1.0
 LONGEST_WINDOW_S = 5.0
 # Of its window. Receivers that sample different stretches see the crystals' drift as Doppler shift.
-MOST_LATENESS = 0.05
-MOST_EARLY_S = 0.015
+MAX_LATENESS = 0.05
+MAX_EARLY_S = 0.015
 
 
 class Window(NamedTuple):
@@ -39,20 +39,20 @@ class Windows:
             return None
         now_s = self._runtime.now_s()
         lead_s = grant.start_s - now_s
-        if lead_s < -MOST_LATENESS * grant.window_s:
+        if lead_s < -MAX_LATENESS * grant.window_s:
             self._runtime.counts["late_grants"] += 1
             return None
         clashes = any(grant.start_s < other.end_s and other.start_s < grant.end_s for other in self._taken)
         # One that seems to come before it was sent shows that our own clock is behind.
         if (
             clashes
-            or grant.sent_s > now_s + MOST_EARLY_S
-            or lead_s > 2 * MOST_LEAD_S
+            or grant.sent_s > now_s + MAX_EARLY_S
+            or lead_s > 2 * MAX_LEAD_S
             or grant.window_s > LONGEST_WINDOW_S
         ):
             self._runtime.counts["implausible"] += 1
             return None
-        self._taken = [grant, *(other for other in self._taken if other.end_s > now_s - MOST_LEAD_S)]
+        self._taken = [grant, *(other for other in self._taken if other.end_s > now_s - MAX_LEAD_S)]
         to_local = self._runtime.site_time.to_local
         return Window(to_local(grant.start_s), to_local(grant.end_s))
 

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from msgspec import inspect
 
 from dopplernet.broker import codec
-from dopplernet.broker.messages import Reading
+from dopplernet.broker.messages import ReadingMessage
 from dopplernet.broker.topics import TOPICS, topic_of
 from dopplernet.broker.transport.address import parse_url
 from dopplernet.broker.transport.bus import BusError
 
-READING = Reading("a1", "cart", "beat_hz", 351.5, 12.2, 0.4, 8)
+READING = ReadingMessage("a1", "cart", "beat_hz", 351.5, 12.2, 0.4, 8)
 
 
 def test_the_wire_is_plain_msgpack():

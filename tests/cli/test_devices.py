@@ -8,7 +8,7 @@ import pytest
 
 from dopplernet.deploy.site.loading import site_from
 from dopplernet.formats.text import InputError
-from dopplernet.hardware.simulators.rfm69 import Rfm69
+from dopplernet.hardware.simulators.rfm69 import Rfm69Simulator
 from tests.support import dopplernet, serving, site_like, site_text, until
 
 RANGES = """
@@ -40,7 +40,10 @@ async def test_a_run_tracks_through_the_drivers(live, tmp_path, text):
 
 
 async def test_the_carrier_of_a_tag_that_is_killed_goes_off(live, tmp_path):
-    chip, text = Rfm69(tmp_path / "spi", lambda *_: None), site_text("walk").replace('name = "walk"', 'region = "EU"')
+    chip, text = (
+        Rfm69Simulator(tmp_path / "spi", lambda *_: None),
+        site_text("walk").replace('name = "walk"', 'region = "EU"'),
+    )
     (tmp_path / "site.toml").write_text(f'{text}device = {{ driver = "rfm69", port = "{tmp_path}/spi" }}\n')
     async with serving(chip.serve):
         run = live(site=tmp_path / "site.toml")
@@ -60,7 +63,7 @@ async def test_the_carrier_of_a_tag_that_is_killed_goes_off(live, tmp_path):
 async def test_doctor_says_what_it_found_and_what_to_mend(tmp_path):
     devices = f'[{{ driver = "rfm69", port = "{tmp_path}/spi" }}, {{ driver = "adxl345", port = "{tmp_path}/i2c" }}]'
     (tmp_path / "site.toml").write_text(site_text("parts").replace('["rfm69", "adxl345"]', devices))
-    async with serving(Rfm69(tmp_path / "spi", lambda *_: None).serve):
+    async with serving(Rfm69Simulator(tmp_path / "spi", lambda *_: None).serve):
         said = (await asyncio.to_thread(dopplernet, "doctor", tmp_path / "site.toml", "walker", status=1)).stdout
     assert "rfm69: ok: found RFM69 version 0x24" in said
     assert "adxl345: FAULT" in said

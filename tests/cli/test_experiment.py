@@ -97,7 +97,7 @@ def test_an_edit_to_what_a_policy_imports_runs_it_again_and_the_old_results_are_
         for place in ("out/earlier-1", "out")
     )
     assert old["fixes_per_s"] > 3 * new["fixes_per_s"]
-    assert 0.8 < old["receiver_on_share"] <= 1
+    assert 0.8 < old["receiver_on_fraction"] <= 1
 
 
 @pytest.mark.parametrize(
@@ -125,8 +125,8 @@ def test_a_mistake_shows_before_the_work_starts(folder, monkeypatch, line, words
 def test_the_bundled_experiments_load_and_each_kind_of_trial_runs():
     assert len(load_experiment("scheduling").studies) == 3
     studies = {study.name: points for study, points in load_experiment("papers").studies}
-    for name, most_m in (("dtrack-table-1", 1.3), ("radar-table-1", 0.34), ("slat-noise", 0.2)):
-        assert 0 < run_trial(studies[name][-1].trials[0])["error_m"] < most_m
+    for name, max_m in (("dtrack-table-1", 1.3), ("radar-table-1", 0.34), ("slat-noise", 0.2)):
+        assert 0 < run_trial(studies[name][-1].trials[0])["error_m"] < max_m
 
 
 def test_capacity_ends_where_the_limit_is_first_passed():

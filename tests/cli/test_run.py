@@ -9,7 +9,7 @@ import pytest
 
 from dopplernet.broker.messages import Placed
 from dopplernet.broker.recording.files import read_messages
-from dopplernet.deploy.local.launcher import MOST_RESTARTS
+from dopplernet.deploy.local.launcher import MAX_RESTARTS
 from tests.live import parents
 from tests.support import PATIENCE_S, dopplernet, rows_of, until
 
@@ -72,11 +72,11 @@ async def test_crashed_nodes_are_restarted_until_their_budget_is_spent(live):
     await run.more_fixes()
     for node in ("broker", "scheduler", "estimator", "recorder"):
         await run.kill_node(node)
-    for _ in range(MOST_RESTARTS + 1):
+    for _ in range(MAX_RESTARTS + 1):
         await run.kill_node("a1")
     await run.more_fixes()
     summary = run.finish(status=1)
-    assert summary["restarts"] == {"broker": 1, "scheduler": 1, "estimator": 1, "recorder": 1, "a1": MOST_RESTARTS}
+    assert summary["restarts"] == {"broker": 1, "scheduler": 1, "estimator": 1, "recorder": 1, "a1": MAX_RESTARTS}
     assert summary["failed"] == ["a1"]
 
 

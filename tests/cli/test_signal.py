@@ -8,7 +8,7 @@ import wave
 import numpy as np
 import pytest
 
-from dopplernet.cli.signal import Settings, read_signal
+from dopplernet.cli.signal import SignalOptions, read_signal
 from dopplernet.experiments.scenes.signal import two_carriers
 from dopplernet.formats.sample_files import open_samples
 from dopplernet.formats.text import InputError
@@ -17,7 +17,7 @@ from tests.support import COMMAND, dopplernet, rows_of
 TIMES_S = np.arange(8000) / 8000
 APPROACHING = 0.3 * np.exp(1j * math.tau * 160.944 * 2 * TIMES_S) * (TIMES_S < 0.4)
 APPROACHING += np.random.default_rng(0).normal(0, 0.01, 16_000).view(complex)
-RADAR = Settings("radar", 24.125e9, None, 0.4, "spectrum", None, None, False)
+RADAR = SignalOptions("radar", 24.125e9, None, 0.4, "spectrum", None, None, False)
 
 
 def wav(path, frames, width=2):

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from dopplernet.cli.track import Settings, track_log
+from dopplernet.cli.track import TrackOptions, track_log
 from tests.support import dopplernet, rows_of
 
 EPOCH_S = 1_790_000_000
@@ -95,7 +95,7 @@ def test_a_log_gives_the_clean_files_fixes(run, tmp_path, caplog, change, shift_
     results = []
     for folder in (run, tmp_path):
         caplog.clear()
-        settings = Settings(None, 434.4e6, None, 1.0)
+        settings = TrackOptions(None, 434.4e6, None, 1.0)
         track_log(folder / "log.csv", run / "nodes.csv", None, settings, tmp_path / "fixes.csv", None, None)
         results.append(places(tmp_path / "fixes.csv"))
     results[1][::3] = [time_s - shift_s for time_s in results[1][::3]]

@@ -8,7 +8,8 @@ from dopplernet.broker.codec import Envelope
 from dopplernet.broker.messages import Carrier, Drive, Grant, Health, Heard, Order, Progress, Receipt
 from dopplernet.broker.recording.files import parts_of, read_header, read_messages
 from dopplernet.deploy.local.virtual import VirtualNetwork
-from dopplernet.deploy.wiring.actors import Member, Run, build
+from dopplernet.deploy.wiring.actors import build
+from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.experiments.chaos import broken_rules, try_seed
 from dopplernet.experiments.chaos_orders import broken_order_rules
 from dopplernet.nodes.support.order_log import OrderLog
@@ -58,9 +59,9 @@ async def test_two_processes_with_one_id_are_reported_and_a_restart_is_not(runni
         await network.restart("a1")
         await network.advance(8)
         assert Outcome(heard.messages).warnings() == []
-        twin = build(Run(site_like("walk"), None), Member("a2", "anchor"), network.hub)
-        await twin.runtime.connect(twin)
-        async with serving(twin.runtime.run):
+        duplicate = build(Run(site_like("walk"), None), Member("a2", "anchor"), network.hub)
+        await duplicate.runtime.connect(duplicate)
+        async with serving(duplicate.runtime.run):
             await network.advance(6)
     assert any("two processes run as a2;" in words for words in Outcome(heard.messages).warnings())
 
@@ -83,7 +84,7 @@ async def test_in_a_fleet_a_new_scheduler_carries_site_time_on():
 
 @on_virtual_time
 async def test_the_recording_keeps_to_its_size_and_its_newest_parts_can_be_read(running, tmp_path):
-    async with running(recorded=True, recorder={"most_mb": 0.1}) as (network, _):
+    async with running(recorded=True, recorder={"max_mb": 0.1}) as (network, _):
         await network.advance(40)
     path = tmp_path / "recording.mcap"
     assert not path.exists()

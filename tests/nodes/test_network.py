@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dopplernet.analysis.outcome import Outcome
-from dopplernet.broker.messages import Fix, Grant, Health, Reading, Receipt, Request
+from dopplernet.broker.messages import Fix, Grant, Health, ReadingMessage, Receipt, Request
 from tests.support import on_virtual_time
 
 
@@ -27,7 +27,7 @@ async def test_the_tag_gets_good_fixes_with_its_beat_in_the_band(running, name, 
     assert len(heard.all(Receipt)) >= 2 * 60
     assert max(mean_errors_m(heard).values()) < 1.0
     assert all(300 < reading.value < 400 for reading in Outcome(heard.messages).readings)
-    assert not 300 < heard.all(Reading)[0].value < 400
+    assert not 300 < heard.all(ReadingMessage)[0].value < 400
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -98,7 +98,7 @@ async def test_absurd_readings_stop_no_actor(running):
     async with running() as (network, heard):
         await network.advance(5)
         for node, time_s in [("a1", 1e9), ("a1", -1e9), ("stranger", 4.8), ("a1", 4.79)]:
-            heard.publish(Reading(node, "walker", "beat_hz", 1e12, time_s, 0.4, 1))
+            heard.publish(ReadingMessage(node, "walker", "beat_hz", 1e12, time_s, 0.4, 1))
         await network.advance(10)
     assert longest_gap_s(heard, 15) < 2
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from dopplernet.analysis.outcome import Outcome
-from dopplernet.broker.messages import Fix, Reading
+from dopplernet.broker.messages import Fix, ReadingMessage
 from tests.support import on_virtual_time
 
 YARD = [{"id": f"r{n}", "position": place} for n, place in enumerate([[0, 0], [10, 0], [10, 10], [0, 10]])]
@@ -29,7 +29,7 @@ async def test_a_track_starts_by_itself_ends_when_the_target_stops_and_starts_ag
 async def test_noise_alone_starts_no_track(running):
     async with running("radar", target=None, emulation={"radar_false_alarms": 0.2}) as (network, heard):
         await network.advance(200)
-    assert sum(reading.value is not None for reading in heard.all(Reading)) > 200
+    assert sum(reading.value is not None for reading in heard.all(ReadingMessage)) > 200
     assert heard.all(Fix) == []
 
 

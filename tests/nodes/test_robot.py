@@ -8,7 +8,7 @@ import pytest
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.analysis.robot_score import score_robot
 from dopplernet.broker.messages import Fix, Grant, Order, Progress, Truth
-from dopplernet.deploy.site.loading import shortfalls
+from dopplernet.deploy.site.checks import shortfalls
 from tests.support import on_virtual_time, site_like
 
 LINE = {"id": "rover", "start": [10, 15], "waypoints": [[40, 15]]}
@@ -30,12 +30,12 @@ async def drive(running, robot, span_s, seed=0, **sections):
     return score_robot(site_like("robot", robot=[robot], **sections).robot[0], Outcome(heard.messages)), heard
 
 
-@pytest.mark.parametrize(("seed", "emulation", "most_m"), [(0, {}, 0.6), (1, {"loss": 0.2, "delay_s": 0.2}, 1.0)])
+@pytest.mark.parametrize(("seed", "emulation", "max_m"), [(0, {}, 0.6), (1, {"loss": 0.2, "delay_s": 0.2}, 1.0)])
 @on_virtual_time
-async def test_it_keeps_to_its_course_and_stops_at_the_end_with_no_estimator(running, seed, emulation, most_m):
+async def test_it_keeps_to_its_course_and_stops_at_the_end_with_no_estimator(running, seed, emulation, max_m):
     scores, heard = await drive(running, TURN, 60, seed, estimator=[], emulation=emulation)
     assert scores["state"] == "arrived"
-    assert max(scores["path_error_m"], scores["waypoint_miss_m"], scores["final_miss_m"]) < most_m
+    assert max(scores["path_error_m"], scores["waypoint_miss_m"], scores["final_miss_m"]) < max_m
     assert heard.all(Grant)[-1].start_s < 58
     path = Outcome(heard.messages).paths()["rover"]
     speeds_mps = np.hypot(path[:, 3], path[:, 4])

@@ -49,10 +49,10 @@ async def test_it_finds_its_heading_in_a_corner(running, heading_deg):
     assert (clearance_m > 0.4, report.state, miss_m < 0.6) == (True, "arrived", True)
 
 
-@pytest.mark.parametrize("most_sigma_m", [1.5, 0.3])
+@pytest.mark.parametrize("max_sigma_m", [1.5, 0.3])
 @on_virtual_time
-async def test_with_no_room_to_find_its_heading_it_stays_and_says_what_to_do(running, most_sigma_m):
-    robot = {"start": [15.2, 15], "heading_deg": 180, "most_sigma_m": most_sigma_m}
+async def test_with_no_room_to_find_its_heading_it_stays_and_says_what_to_do(running, max_sigma_m):
+    robot = {"start": [15.2, 15], "heading_deg": 180, "max_sigma_m": max_sigma_m}
     clearance_m, report, _ = await drive(running, 0, [[25, 15]], **robot)
     assert (clearance_m, report.state) == (pytest.approx(0.2), "halted")
     assert "put it 1 m inside" in report.reason

@@ -33,16 +33,16 @@ async def test_a_tag_is_calibrated_and_tracked_from_samples(running, receiver, s
 
 
 @pytest.mark.parametrize(
-    ("receiver", "seed", "most_windows"),
+    ("receiver", "seed", "max_windows"),
     # With seed 2, the carriers happen to start too near to be told apart.
     [("iq", 0, 1), ("iq", 1, 1), ("iq", 2, 2), *(("rssi", seed, 13) for seed in range(8))],
 )
 @on_virtual_time
-async def test_iq_calibrates_in_one_step_and_rssi_by_a_sweep(running, receiver, most_windows, seed):
+async def test_iq_calibrates_in_one_step_and_rssi_by_a_sweep(running, receiver, max_windows, seed):
     async with running(seed=seed, anchor=anchors(receiver), **SMALL) as (network, heard):
         await network.advance(3.5)
     assert heard.all(Receipt)
-    assert 1 + (receiver == "rssi") <= sum(grant.calibrating for grant in set(heard.all(Grant))) <= most_windows
+    assert 1 + (receiver == "rssi") <= sum(grant.calibrating for grant in set(heard.all(Grant))) <= max_windows
 
 
 @on_virtual_time

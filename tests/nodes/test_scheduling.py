@@ -7,7 +7,7 @@ import pytest
 
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.analysis.scores import summarise
-from dopplernet.broker.messages import Grant, Reading, Receipt
+from dopplernet.broker.messages import Grant, ReadingMessage, Receipt
 from tests.support import on_virtual_time, site_like
 
 
@@ -49,7 +49,9 @@ async def test_sixteen_tags_share_a_slot_in_raw_samples(running):
     async with running("crowd", crowd=[{"count": 16}], emulation={"depth": "samples"}) as (network, heard):
         await network.advance(4)
     assert max(len(grant.tags) for grant in heard.all(Grant) if not grant.calibrating) == 16
-    assert np.mean([reading.value is not None for reading in heard.all(Reading) if not reading.calibrating]) > 0.95
+    assert (
+        np.mean([reading.value is not None for reading in heard.all(ReadingMessage) if not reading.calibrating]) > 0.95
+    )
     errors_m = Outcome(heard.messages).errors_m()
     assert len(errors_m) == 16
     assert np.mean([errors[-1] for errors in errors_m.values()]) < 0.5
@@ -95,5 +97,5 @@ async def test_radars_sleep_while_nothing_moves_and_wake_when_it_does(running):
     }
     async with running("radar", target=target) as (network, heard):
         await network.advance(72)
-    assert len([one for one in heard.all(Reading) if one.node == "r1" and one.time_s < 60]) < 0.45 * 120
+    assert len([one for one in heard.all(ReadingMessage) if one.node == "r1" and one.time_s < 60]) < 0.45 * 120
     assert 60 < heard.all(Receipt)[0].fix.time_s < 64

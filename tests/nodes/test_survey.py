@@ -12,9 +12,9 @@ from dopplernet.broker.messages import Fix, Placed, Sighting, SurveyNote
 from dopplernet.broker.transport.bus import Bus, Impairment
 from dopplernet.deploy.local.distributed_survey import SurveyNetwork, survey_distributed
 from dopplernet.deploy.site.loading import load_site
+from dopplernet.estimator.survey.distributed.survey_map import SITE_FRAME
 from dopplernet.estimator.survey.frame import Tape
 from dopplernet.experiments.scenes.survey import FLOORS, REACH_M, block, scatter
-from dopplernet.nodes.support.survey_map import SITE_FRAME
 from tests.support import on_virtual_time
 
 

@@ -9,12 +9,12 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from dopplernet.estimator.records import Array, Reading
-from dopplernet.estimator.survey.distributed.stitch import Point
+from dopplernet.estimator.survey.distributed.stitch import PatchPoint
 from dopplernet.estimator.survey.noise import RangeNoise
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.reasons import UNHEARD
 from dopplernet.estimator.survey.result import Survey
-from dopplernet.estimator.survey.solver.grow import LEAST_NODES, with_events
+from dopplernet.estimator.survey.solver.grow import MIN_NODES, with_events
 from dopplernet.estimator.survey.solver.locate import loss
 from dopplernet.estimator.survey.solver.solve import Map
 from dopplernet.estimator.survey.surveyor import Surveyor
@@ -23,11 +23,11 @@ from dopplernet.estimator.survey.thinning import thin
 PATCH_NODES = 14
 # A full store is thinned well below its limit, so that this is seldom needed.
 MAX_RANGES, THINNED_RANGES = 12_000, 9_000
-# The patch is made again when this share of the ranges is new, or as soon as no more come.
-NEW_SHARE = 0.25
-# The newest share of the kept ranges is also surveyed alone. The rest are stale if their map costs each of the
+# The patch is made again when this fraction of the ranges is new, or as soon as no more come.
+NEW_FRACTION = 0.25
+# The newest fraction of the kept ranges is also surveyed alone. The rest are stale if their map costs each of the
 # newest this much more in log likelihood.
-RECENT_SHARE, STALE_LOSS = 1 / 3, 0.1
+RECENT_FRACTION, STALE_LOSS = 1 / 3, 0.1
 BLOCKED = "many paths"
 
 
@@ -55,26 +55,26 @@ class PatchMaker:
     def take_if_due(self) -> list[Reading]:
         """The ranges to make a patch of, or none if too few of them are new."""
         has_paused, self._new_when_asked = self._new == self._new_when_asked, self._new
-        if self._new <= (NEW_SHARE / 5 if has_paused else NEW_SHARE) * len(self.readings):
+        if self._new <= (NEW_FRACTION / 5 if has_paused else NEW_FRACTION) * len(self.readings):
             return []
         self._new = 0
         return self._current()
 
-    def make(self, readings: Sequence[Reading]) -> dict[str, Point]:
+    def make(self, readings: Sequence[Reading]) -> dict[str, PatchPoint]:
         """Empty if the node cannot place itself; `reason` then says why."""
         readings = thin(readings)  # or the nodes near a resting tag would be the patch
         counts = Counter(reading.node for reading in readings)
         members = dict.fromkeys([self._node, *sorted(counts, key=lambda node: (-counts[node], node))[:PATCH_NODES]])
         survey = self._survey(members, readings)
         # Nothing is dropped for its age, so ranges from before nodes were moved must be found out.
-        if self._has_filled and (recent := readings[int((1 - RECENT_SHARE) * len(readings)) :]):
+        if self._has_filled and (recent := readings[int((1 - RECENT_FRACTION) * len(readings)) :]):
             newer = self._survey(members, recent)
             if self._supersedes(newer, survey, recent):
                 survey, self._stale_before_s = newer, recent[0].time_s
         self.reason, self.noise_m = survey.unplaced.get(self._node, ""), survey.range_noise_m or 0.0
         self.warnings = [words for words in survey.warnings if words.startswith((f"{self._node} ", BLOCKED))]
         placed = {} if self.reason else survey.placed
-        return {node: Point(x_m, y_m, sigma_m**2) for node, (x_m, y_m, sigma_m) in placed.items()}
+        return {node: PatchPoint(x_m, y_m, sigma_m**2) for node, (x_m, y_m, sigma_m) in placed.items()}
 
     def _current(self) -> list[Reading]:
         return [reading for reading in self.readings if reading.time_s >= self._stale_before_s]
@@ -94,7 +94,7 @@ class PatchMaker:
         shared = [node for node in whole.placed if node in heard]
         if self._node not in sharp or not sharp.issuperset(shared):
             return False
-        if len(shared) < LEAST_NODES:  # the old and the new together fit nothing
+        if len(shared) < MIN_NODES:  # the old and the new together fit nothing
             return True
         ranges = Ranges.of(
             [reading for reading in recent if reading.node in shared],
@@ -112,4 +112,4 @@ def _losses(ranges: Ranges, survey: Survey, nodes: Sequence[str], noise_m: float
     """Of each range whose event can be located on this map."""
     nodes_m = np.array([survey.placed[node][:2] for node in nodes])
     fit = with_events(ranges, Map(nodes_m, np.empty((0, 2)), RangeNoise(noise_m), survey.range_offset_m or 0.0))
-    return loss(fit.misfits_m(ranges.where(ranges.sizes()[ranges.events] >= LEAST_NODES)) / noise_m)
+    return loss(fit.residuals_m(ranges.where(ranges.sizes()[ranges.events] >= MIN_NODES)) / noise_m)

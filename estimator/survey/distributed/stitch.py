@@ -18,18 +18,18 @@ import numpy as np
 
 from dopplernet.estimator.records import Array
 
-MOST_NEIGHBOURS = 48
+MAX_NEIGHBOURS = 48
 # In steps. After this, what a neighbour last said is forgotten.
 MEMORY = 20
 # Chi-square by which the patch must fit better than its mirror image.
 MIRROR_MARGIN = 40.0
 # In sigmas. An opinion this far from the others counts half.
 ODD_SIGMAS = 4.0
-LEAST_VARIANCE_M2 = 1e-6
+MIN_VARIANCE_M2 = 1e-6
 REWEIGHTINGS = 3
 
 
-class Point(NamedTuple):
+class PatchPoint(NamedTuple):
     x_m: float
     y_m: float
     variance_m2: float
@@ -44,8 +44,8 @@ class Label(NamedTuple):
 
 class Note(NamedTuple):
     label: Label
-    own: Point | None
-    yours: Point | None
+    own: PatchPoint | None
+    yours: PatchPoint | None
     # Where the few surveyed and taped nodes are in this frame, and as of when. Passed on from neighbour to neighbour.
     landmarks: Mapping[str, tuple[float, float, float]]
 
@@ -53,17 +53,17 @@ class Note(NamedTuple):
 class Stitcher:
     def __init__(self, node: str, *, is_landmark: bool) -> None:
         self.label: Label | None = None
-        self.position: Point | None = None
+        self.position: PatchPoint | None = None
         self.landmarks: dict[str, tuple[float, float, float]] = {}
-        self.patch: Mapping[str, Point] = {}
+        self.patch: Mapping[str, PatchPoint] = {}
         self.notes: dict[str, tuple[int, Note]] = {}
         self._node = node
-        self._foundation: Mapping[str, Point] = {}
+        self._foundation: Mapping[str, PatchPoint] = {}
         self._is_landmark = is_landmark
         self._steps = 0
 
     def hear(self, neighbour: str, note: Note) -> None:
-        if neighbour in self.notes or neighbour in self.patch or len(self.notes) < MOST_NEIGHBOURS:
+        if neighbour in self.notes or neighbour in self.patch or len(self.notes) < MAX_NEIGHBOURS:
             self.notes[neighbour] = (self._steps, note)
 
     def step(self, now_s: float) -> dict[str, Note]:
@@ -115,7 +115,7 @@ class Stitcher:
         return {node: note for node, (_, note) in self.notes.items() if note.label == label}
 
 
-def _stated(notes: Mapping[str, Note]) -> dict[str, Point]:
+def _stated(notes: Mapping[str, Note]) -> dict[str, PatchPoint]:
     return {node: note.own for node, note in notes.items() if note.own}
 
 
@@ -124,10 +124,10 @@ def _complex(points: Array) -> Array:
 
 
 def _weights(variances_m2: Array, gaps_m: Array) -> Array:
-    return np.asarray(1 / (variances_m2 + np.abs(gaps_m) ** 2 / ODD_SIGMAS**2 + LEAST_VARIANCE_M2))
+    return np.asarray(1 / (variances_m2 + np.abs(gaps_m) ** 2 / ODD_SIGMAS**2 + MIN_VARIANCE_M2))
 
 
-def _lay(patch: Mapping[str, Point], stated: Mapping[str, Point], margin: float) -> dict[str, Point]:
+def _lay(patch: Mapping[str, PatchPoint], stated: Mapping[str, PatchPoint], margin: float) -> dict[str, PatchPoint]:
     """The patch fitted to the stated places by weighted Procrustes, or nothing if they cannot tell its handedness."""
     is_stated = np.array([node in stated for node in patch], dtype=bool)
     if is_stated.sum() < 3:
@@ -138,26 +138,28 @@ def _lay(patch: Mapping[str, Point], stated: Mapping[str, Point], margin: float)
     for _ in range(REWEIGHTINGS):
         variances_m2 = own[:, 2] + added_m2
         weights = _weights(variances_m2[is_stated] + theirs[:, 2], gaps_m)
-        shares = weights / weights.sum()
-        arms, onto = local - shares @ local[is_stated], shared - shares @ shared
+        fractions = weights / weights.sum()
+        arms, onto = local - fractions @ local[is_stated], shared - fractions @ shared
         plain, mirrored = weights @ (onto * arms[is_stated].conj()), weights @ (onto * arms[is_stated])
         if 4 * abs(abs(plain) - abs(mirrored)) <= margin:
             return {}
         turned = arms * plain / abs(plain) if abs(plain) > abs(mirrored) else arms.conj() * mirrored / abs(mirrored)
         arms_m2 = np.abs(arms) ** 2
         gaps_m, added_m2 = onto - turned[is_stated], 1 / weights.sum() + arms_m2 / (2 * weights @ arms_m2[is_stated])
-    points = shares @ shared + turned
-    return dict(zip(patch, map(Point, points.real.tolist(), points.imag.tolist(), variances_m2.tolist()), strict=True))
+    points = fractions @ shared + turned
+    return dict(
+        zip(patch, map(PatchPoint, points.real.tolist(), points.imag.tolist(), variances_m2.tolist()), strict=True)
+    )
 
 
-def _consensus(opinions: list[Point], own_variance_m2: float) -> Point:
+def _consensus(opinions: list[PatchPoint], own_variance_m2: float) -> PatchPoint:
     """Patches share their events, so many opinions are no surer than one. Their scatter adds to the variance."""
     rows = np.array(opinions)
-    points, variances_m2 = _complex(rows), rows[:, 2] + LEAST_VARIANCE_M2
+    points, variances_m2 = _complex(rows), rows[:, 2] + MIN_VARIANCE_M2
     middle = points[(np.abs(points[:, None] - points) @ variances_m2**-0.5).argmin()]
     for _ in range(REWEIGHTINGS - 1):
         weights = _weights(rows[:, 2] + min(own_variance_m2, variances_m2.max()), points - middle)
         middle = weights @ points / weights.sum()
-    shares = _weights(rows[:, 2], points - middle)
-    variance_m2 = shares @ (variances_m2 + np.abs(points - middle) ** 2) / shares.sum()
-    return Point(float(middle.real), float(middle.imag), float(variance_m2))
+    fractions = _weights(rows[:, 2], points - middle)
+    variance_m2 = fractions @ (variances_m2 + np.abs(points - middle) ** 2) / fractions.sum()
+    return PatchPoint(float(middle.real), float(middle.imag), float(variance_m2))

@@ -30,12 +30,12 @@ def condition(names: Sequence[str], posterior: Prior, frame: Frame) -> tuple[Arr
     to_site = sparse.block_diag([sparse.kron(sparse.eye_array(count), frame.matrix.T), np.empty((0, 1))])
     moves = sparse.csr_array(sparse.hstack([to_site, arms_m[:, None]]))
 
-    rows, misfits_m = _constraints({name: row for row, name in enumerate(names)}, positions_m, frame)
+    rows, residuals_m = _constraints({name: row for row, name in enumerate(names)}, positions_m, frame)
     J = rows @ moves / HAND_SIGMA_M
     scale_information = SCALE_SIGMA**-2 if frame.used.tapes or len(frame.used.surveyed_m) >= 2 else 1e12
     information = sparse.block_diag([posterior.information, np.array([[scale_information]])])
     factors = splu(sparse.csc_array(information + J.T @ J + sparse.eye_array(size) / FRAME_SIGMA_M**2))
-    correction = factors.solve(J.T @ misfits_m / HAND_SIGMA_M)
+    correction = factors.solve(J.T @ residuals_m / HAND_SIGMA_M)
 
     open_ways = _open_ways(positions_m, frame)
     variances_m2 = np.empty(2 * count)
@@ -47,22 +47,22 @@ def condition(names: Sequence[str], posterior: Prior, frame: Frame) -> tuple[Arr
 
 
 def _constraints(rows: dict[str, int], positions_m: Array, frame: Frame) -> tuple[sparse.csr_array, Array]:
-    J, misfits_m = (
+    J, residuals_m = (
         sparse.lil_array((2 * len(frame.used.surveyed_m) + len(frame.used.tapes), positions_m.size)),
         list[float](),
     )
     for node, given_m in frame.used.surveyed_m.items():
         for axis in (0, 1):
-            J[len(misfits_m), 2 * rows[node] + axis] = 1
-            misfits_m.append(given_m[axis] - positions_m[rows[node], axis])
+            J[len(residuals_m), 2 * rows[node] + axis] = 1
+            residuals_m.append(given_m[axis] - positions_m[rows[node], axis])
     for tape in frame.used.tapes:
         between_m = positions_m[rows[tape.one]] - positions_m[rows[tape.other]]
         length_m = float(np.linalg.norm(between_m)) + 1e-9
         for axis in (0, 1):
-            J[len(misfits_m), 2 * rows[tape.one] + axis] = between_m[axis] / length_m
-            J[len(misfits_m), 2 * rows[tape.other] + axis] = -between_m[axis] / length_m
-        misfits_m.append(tape.length_m - length_m)
-    return J.tocsr(), np.array(misfits_m)
+            J[len(residuals_m), 2 * rows[tape.one] + axis] = between_m[axis] / length_m
+            J[len(residuals_m), 2 * rows[tape.other] + axis] = -between_m[axis] / length_m
+        residuals_m.append(tape.length_m - length_m)
+    return J.tocsr(), np.array(residuals_m)
 
 
 def _open_ways(positions_m: Array, frame: Frame) -> Array:

@@ -16,14 +16,14 @@ from dopplernet.estimator.survey.solver.locate import Circles, Located, locate
 from dopplernet.estimator.survey.solver.solve import Map, Problem
 from dopplernet.estimator.tracking.batch import Mask
 
-MOST_NODES_AN_EVENT, MOST_EVENTS_A_NODE = 24, 150
-LEAST_NODES, LEAST_EVENTS = 3, 8
+MAX_NODES_AN_EVENT, MAX_EVENTS_A_NODE = 24, 150
+MIN_NODES, MIN_EVENTS = 3, 8
 # Log likelihoods by which a position must beat its mirror image.
 EVENT_MARGIN, NODE_MARGIN = 4.0, 12.0
 # In sigmas of a range: an event or a node that is vaguer than this is not built on.
 VAGUEST_EVENT, VAGUEST_NODE = 4.0, 4.0
 # Located events scatter even if the walk was straight. A real bend is wider than this, in their own sigmas.
-LEAST_WIDTH_SIGMAS = 1.5
+MIN_WIDTH_SIGMAS = 1.5
 # Errors add up as the map grows, so it is solved again each time that it has grown by this factor.
 REFINE_GROWTH, REFINE_STEPS = 2.5, 3
 
@@ -31,13 +31,13 @@ REFINE_GROWTH, REFINE_STEPS = 2.5, 3
 def locate_events(ranges: Ranges, known: Map, wanted: Mask | None = None) -> Located:
     """From the placed nodes, those events that enough of them heard."""
     usable = ranges.where(~np.isnan(known.nodes_m[ranges.nodes, 0]))
-    enough = usable.sizes() >= LEAST_NODES
+    enough = usable.sizes() >= MIN_NODES
     usable = usable.where((enough if wanted is None else enough & wanted)[usable.events])
     sigmas_m = np.full(len(usable.events), known.noise.sigma_m)
     circles = Circles(
         usable.events, known.nodes_m[usable.nodes], usable.rises_m, usable.values_m - known.offset_m, sigmas_m
     )
-    return locate(circles, MOST_NODES_AN_EVENT)
+    return locate(circles, MAX_NODES_AN_EVENT)
 
 
 def with_events(ranges: Ranges, known: Map) -> Map:
@@ -73,10 +73,10 @@ class Scout:
     def place(self, known: Map, nodes: Mask) -> tuple[Located, Mask]:
         """Where these nodes are, and of which that is beyond doubt."""
         usable = self.usable(nodes)
-        found = locate(self.circles(usable, known), MOST_EVENTS_A_NODE)
+        found = locate(self.circles(usable, known), MAX_EVENTS_A_NODE)
         sharp = found.variances_m2 < (VAGUEST_NODE * known.noise.sigma_m) ** 2
         wide = self.are_wide(usable, len(nodes))[found.owners]
-        return found, (found.counts >= LEAST_EVENTS) & (found.margins > NODE_MARGIN) & sharp & wide
+        return found, (found.counts >= MIN_EVENTS) & (found.margins > NODE_MARGIN) & sharp & wide
 
     def are_wide(self, usable: Ranges, count: int) -> Mask:
         def mean(values: Array) -> Array:
@@ -85,7 +85,7 @@ class Scout:
         x_m, y_m = (axis - mean(axis)[usable.nodes] for axis in self.events_m[usable.events].T)
         xx, xy, yy = mean(x_m**2), mean(x_m * y_m), mean(y_m**2)
         width_m2 = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
-        return np.asarray(width_m2 > LEAST_WIDTH_SIGMAS**2 * mean(self._variances_m2[usable.events]))
+        return np.asarray(width_m2 > MIN_WIDTH_SIGMAS**2 * mean(self._variances_m2[usable.events]))
 
 
 def grow(

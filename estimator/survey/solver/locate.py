@@ -44,11 +44,11 @@ def loss(sigmas: Array) -> Array:
     return np.asarray(tail * np.log1p(sigmas**2 / (2 * tail)))
 
 
-def locate(circles: Circles, most: int) -> Located:
+def locate(circles: Circles, limit: int) -> Located:
     """Uses up to `most` ranges of each point, spread evenly over those that it has."""
     order = np.argsort(circles.owners, kind="stable")
     owners, starts, counts = np.unique(circles.owners[order], return_index=True, return_counts=True)
-    used = np.minimum(counts, most)[:, None]
+    used = np.minimum(counts, limit)[:, None]
     columns = np.arange(used.max(initial=1))
     cells = order[starts[:, None] + np.minimum(columns, used - 1) * counts[:, None] // used]
     centres = circles.centres_m[cells] @ np.array([1, 1j])
@@ -63,9 +63,9 @@ def locate(circles: Circles, most: int) -> Located:
     candidates = crossings(centres[rows, first], flat_m[rows, first], centres[rows, second], flat_m[rows, second])
     best, _ = padded.refine(candidates[rows, padded.cost(candidates).argmin(axis=1, keepdims=True)])
 
-    shares = (columns < used) / used
-    middle = (shares * centres).sum(axis=1, keepdims=True)
-    doubled_axis = np.exp(1j * np.angle((shares * (centres - middle) ** 2).sum(axis=1, keepdims=True)))
+    fractions = (columns < used) / used
+    middle = (fractions * centres).sum(axis=1, keepdims=True)
+    doubled_axis = np.exp(1j * np.angle((fractions * (centres - middle) ** 2).sum(axis=1, keepdims=True)))
     both, variances_m2 = padded.refine(np.hstack([best, middle + doubled_axis * np.conj(best - middle)]))
     costs = padded.cost(both)
     side = costs.argmin(axis=1, keepdims=True)
@@ -92,25 +92,25 @@ class _Padded(NamedTuple):
     values_m: Array
     per_sigma: Array  # zero for padding
 
-    def _misfits(self, guesses: Array) -> tuple[Array, Array]:
+    def _residuals(self, guesses: Array) -> tuple[Array, Array]:
         offsets = guesses[..., None] - self.centres[:, None]
         ranges_m = np.sqrt(offsets.real**2 + offsets.imag**2 + self.rises_m[:, None] ** 2) + 1e-9
         return (self.values_m[:, None] - ranges_m) * self.per_sigma[:, None], offsets / ranges_m
 
     def cost(self, guesses: Array) -> Array:
-        return np.asarray(loss(self._misfits(guesses)[0]).sum(axis=-1))
+        return np.asarray(loss(self._residuals(guesses)[0]).sum(axis=-1))
 
     def refine(self, guesses: Array) -> tuple[Array, Array]:
         """Reweighted Gauss-Newton steps. Also gives the variances."""
         reach_m = np.abs(self.values_m).max(axis=1, keepdims=True) / 2 + 1e-9
         for _ in range(STEPS):
-            sigmas, sights = self._misfits(guesses)
+            sigmas, sights = self._residuals(guesses)
             weights = 1 / (1 + sigmas**2 / (2 * np.where(sigmas > 0, LONG_TAIL, SHORT_TAIL)))
             slopes = sights * self.per_sigma[:, None]
             # A symmetric 2 x 2 matrix acts on a complex z as (trace z + skew conj(z)) / 2.
             trace = (weights * (slopes.real**2 + slopes.imag**2)).sum(axis=-1) + 1 / reach_m**2
-            skew, pull = (weights * slopes**2).sum(axis=-1), (weights * sigmas * slopes).sum(axis=-1)
+            skew, gradient = (weights * slopes**2).sum(axis=-1), (weights * sigmas * slopes).sum(axis=-1)
             determinant = trace**2 - np.abs(skew) ** 2 + 1e-300
-            step = 2 * (trace * pull - skew * np.conj(pull)) / determinant
+            step = 2 * (trace * gradient - skew * np.conj(gradient)) / determinant
             guesses = guesses + step / np.maximum(1, np.abs(step) / reach_m)
         return guesses, 4 * trace / determinant

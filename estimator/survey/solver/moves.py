@@ -9,13 +9,13 @@ import numpy as np
 
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.survey.ranges import Ranges
-from dopplernet.estimator.survey.solver.grow import LEAST_EVENTS, LEAST_WIDTH_SIGMAS, MOST_EVENTS_A_NODE, NODE_MARGIN
+from dopplernet.estimator.survey.solver.grow import MAX_EVENTS_A_NODE, MIN_EVENTS, MIN_WIDTH_SIGMAS, NODE_MARGIN
 from dopplernet.estimator.survey.solver.locate import Circles, Located, locate, loss
 from dopplernet.estimator.survey.solver.solve import Map
 
-END_SHARE = 1 / 6
-LEAST_MOVE_SIGMAS = 4.0
-# The share of each stretch's ranges within three sigmas: from its own place, and from the other.
+END_FRACTION = 1 / 6
+MIN_MOVE_SIGMAS = 4.0
+# The fraction of each stretch's ranges within three sigmas: from its own place, and from the other.
 FITS, DOES_NOT_FIT = 0.75, 0.55
 
 
@@ -41,15 +41,15 @@ def _ends(ranges: Ranges, fit: Map) -> _Ends:
     values_m, sigmas_m = ranges.values_m[order] - fit.offset_m, np.full(len(order), fit.noise.sigma_m)
     circles = Circles(nodes, fit.events_m[events], ranges.rises_m[order], values_m, sigmas_m)
     starts, ends = np.searchsorted(nodes, nodes), np.searchsorted(nodes, nodes, side="right")
-    lengths, rows = np.maximum(2 * LEAST_EVENTS, END_SHARE * (ends - starts)), np.arange(len(nodes))
+    lengths, rows = np.maximum(2 * MIN_EVENTS, END_FRACTION * (ends - starts)), np.arange(len(nodes))
     early, late = (
-        locate(Circles._make(part[end] for part in circles), MOST_EVENTS_A_NODE)
+        locate(Circles._make(part[end] for part in circles), MAX_EVENTS_A_NODE)
         for end in (rows < starts + lengths, rows >= ends - lengths)
     )
     return _Ends(circles, ranges.times_s[events], early, late)
 
 
-def most_restless(ranges: Ranges, fit: Map) -> int:
+def likeliest_moved_node(ranges: Ranges, fit: Map) -> int:
     """The node whose early and late ranges disagree the most."""
     _, _, early, late = _ends(ranges, fit)
     squares_m2 = ((late.positions_m - early.positions_m) ** 2).sum(axis=1)
@@ -61,10 +61,10 @@ def find_moves(ranges: Ranges, fit: Map, before_m: Array, known: Collection[int]
     circles, times_s, early, late = _ends(ranges, fit)
     olds_m = np.where(np.isin(early.owners, list(known))[:, None], before_m[early.owners], early.positions_m)
     distances_m = np.linalg.norm(late.positions_m - olds_m, axis=1)
-    least_m = LEAST_MOVE_SIGMAS * np.sqrt(fit.noise.sigma_m**2 + late.variances_m2 + early.variances_m2)
+    min_m = MIN_MOVE_SIGMAS * np.sqrt(fit.noise.sigma_m**2 + late.variances_m2 + early.variances_m2)
 
     moves = []
-    for row in np.flatnonzero((distances_m > least_m) & (late.margins > NODE_MARGIN)):
+    for row in np.flatnonzero((distances_m > min_m) & (late.margins > NODE_MARGIN)):
         node, own = int(late.owners[row]), circles.owners == late.owners[row]
         from_old, from_new = (
             _sigmas(Circles._make(part[own] for part in circles), place_m)
@@ -82,9 +82,9 @@ def find_moves(ranges: Ranges, fit: Map, before_m: Array, known: Collection[int]
 
 def _is_wide(events_m: Array, sigma_m: float) -> bool:
     """A tag that rests or keeps to a line shows that a node has moved, but not where to."""
-    if len(events_m) < LEAST_EVENTS:
+    if len(events_m) < MIN_EVENTS:
         return False
-    return bool(np.linalg.eigvalsh(np.cov(events_m.T))[0] > (LEAST_WIDTH_SIGMAS * sigma_m) ** 2)
+    return bool(np.linalg.eigvalsh(np.cov(events_m.T))[0] > (MIN_WIDTH_SIGMAS * sigma_m) ** 2)
 
 
 def _sigmas(circles: Circles, place_m: Array) -> Array:
@@ -93,6 +93,6 @@ def _sigmas(circles: Circles, place_m: Array) -> Array:
 
 
 def _prefers(own: Array, other: Array) -> bool:
-    return len(own) >= 2 * LEAST_EVENTS and bool(
+    return len(own) >= 2 * MIN_EVENTS and bool(
         np.mean(np.abs(own) < 3) > FITS and np.mean(np.abs(other) < 3) < DOES_NOT_FIT
     )

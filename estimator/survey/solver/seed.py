@@ -16,17 +16,17 @@ from scipy.sparse.csgraph import shortest_path
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.survey.noise import RangeNoise
 from dopplernet.estimator.survey.ranges import Ranges
-from dopplernet.estimator.survey.solver.grow import LEAST_EVENTS, LEAST_NODES, Scout, with_events
+from dopplernet.estimator.survey.solver.grow import MIN_EVENTS, MIN_NODES, Scout, with_events
 from dopplernet.estimator.survey.solver.solve import Map, Problem
 from dopplernet.estimator.tracking.batch import Mask
 
-MOST_NODES, MOST_EVENTS = 12, 300
+MAX_NODES, MAX_EVENTS = 12, 300
 STEPS = 25
 # Where a distance is taken between its lower bound and its upper one, for each start.
 BETWEEN_BOUNDS = (0.7, 1.0, 0.3)
-# Further starts are shaken by this share of the layout's size. They go on until two agree on the best fit.
-SHAKE, MOST_STARTS, SAME_COST = 0.25, 16, 0.004
-FIRST_SIGMA_SHARE = 0.08
+# Further starts are shaken by this fraction of the layout's size. They go on until two agree on the best fit.
+SHAKE, MAX_STARTS, SAME_COST = 0.25, 16, 0.004
+FIRST_SIGMA_FRACTION = 0.08
 
 
 def neighbourhood(ranges: Ranges, hub: int, free: Mask) -> list[int]:
@@ -34,19 +34,19 @@ def neighbourhood(ranges: Ranges, hub: int, free: Mask) -> list[int]:
     heard = np.zeros(len(ranges.times_s), dtype=bool)
     heard[ranges.events[ranges.nodes == hub]] = True
     shared = np.bincount(ranges.nodes[heard[ranges.events]], minlength=len(free)) * free
-    return [node for node in np.argsort(-shared, kind="stable")[:MOST_NODES].tolist() if shared[node] >= LEAST_EVENTS]
+    return [node for node in np.argsort(-shared, kind="stable")[:MAX_NODES].tolist() if shared[node] >= MIN_EVENTS]
 
 
 def seed(ranges: Ranges, nodes: list[int], count: int) -> tuple[Map, list[int]] | None:
     """A map of those of these nodes that their events place beyond doubt. There are `count` nodes in all."""
     ranges = ranges.where(np.isin(ranges.nodes, nodes))
-    full = np.flatnonzero(ranges.sizes() >= LEAST_NODES)
-    if len(nodes) < LEAST_NODES or len(full) < LEAST_EVENTS:
+    full = np.flatnonzero(ranges.sizes() >= MIN_NODES)
+    if len(nodes) < MIN_NODES or len(full) < MIN_EVENTS:
         return None
     lower_m, upper_m = bounds_m(ranges, nodes)
-    ranges = ranges.where(np.isin(ranges.events, full[np.linspace(0, len(full) - 1, MOST_EVENTS).astype(int)]))
+    ranges = ranges.where(np.isin(ranges.events, full[np.linspace(0, len(full) - 1, MAX_EVENTS).astype(int)]))
     draws, fits = np.random.default_rng(0), list[Map]()
-    for attempt in range(MOST_STARTS):
+    for attempt in range(MAX_STARTS):
         if attempt < len(BETWEEN_BOUNDS):
             layout_m = scale(lower_m + BETWEEN_BOUNDS[attempt] * np.maximum(upper_m - lower_m, 0))
         else:
@@ -62,14 +62,14 @@ def seed(ranges: Ranges, nodes: list[int], count: int) -> tuple[Map, list[int]] 
     kept = [node for node in nodes if node in found.owners[sure]]
     nodes_m = np.full_like(best.nodes_m, np.nan)
     nodes_m[kept] = best.nodes_m[kept]
-    return (replace(best, nodes_m=nodes_m), kept) if len(kept) >= LEAST_NODES else None
+    return (replace(best, nodes_m=nodes_m), kept) if len(kept) >= MIN_NODES else None
 
 
 def _fit(ranges: Ranges, nodes: list[int], layout_m: Array, count: int) -> Map:
     nodes_m = np.full((count, 2), np.nan)
     nodes_m[nodes] = layout_m
     fit = Map(
-        nodes_m, np.empty((0, 2)), RangeNoise(FIRST_SIGMA_SHARE * float(np.median(np.abs(ranges.values_m))) + 1e-3)
+        nodes_m, np.empty((0, 2)), RangeNoise(FIRST_SIGMA_FRACTION * float(np.median(np.abs(ranges.values_m))) + 1e-3)
     )
     for steps in (STEPS // 5, STEPS):  # events that began on the wrong side get a second chance
         fit = Problem(ranges, with_events(ranges, fit), nodes).solve(steps)

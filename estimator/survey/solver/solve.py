@@ -22,7 +22,7 @@ from dopplernet.estimator.survey.ranges import Ranges
 OFFSET_SIGMA_M = 0.3
 # In sigmas of a range: nodes that move less than this in a step have settled.
 SETTLED = 0.004
-LEAST_DAMPING, FIRST_DAMPING = 1e-7, 1e-3
+MIN_DAMPING, FIRST_DAMPING = 1e-7, 1e-3
 # A motion prior ties events no further apart than this. Among many nodes it is also cut now and then, because all the
 # nodes along one unbroken path become coupled.
 LONGEST_TIE_S = 10.0
@@ -49,7 +49,7 @@ class Map:
     acceleration_noise_m2ps3: float = FIRST_ACCELERATION_NOISE_M2PS3
     cost: float = math.inf  # for each range
 
-    def misfits_m(self, ranges: Ranges) -> Array:
+    def residuals_m(self, ranges: Ranges) -> Array:
         offsets_m = self.events_m[ranges.events] - self.nodes_m[ranges.nodes]
         return np.asarray(ranges.values_m - self.offset_m - np.sqrt((offsets_m**2).sum(axis=1) + ranges.rises_m**2))
 
@@ -73,12 +73,12 @@ class Problem:
         self._mean, self._information = self._widen(prior)
         self._turns = self._turn_rows() if tied else sparse.csr_array((0, self._size))
         self._noise, self._acceleration_noise = start.noise, start.acceleration_noise_m2ps3
-        # Residuals are smaller than errors, by the share of each that the fit absorbs.
+        # Residuals are smaller than errors, by the fraction of each that the fit absorbs.
         self._stretch = 1.0
 
-    def solve(self, most_steps: int) -> Map:
+    def solve(self, max_steps: int) -> Map:
         damping, draws = FIRST_DAMPING, np.random.default_rng(0)
-        for _ in range(most_steps if len(self._cells) else 0):
+        for _ in range(max_steps if len(self._cells) else 0):
             J, weights, hessian, gradient = self._expand()
             cost = self._cost(self._x)
             while damping < 1e3:
@@ -89,7 +89,7 @@ class Problem:
                 damping = max(10 * damping, FIRST_DAMPING)
             else:
                 break
-            self._x, damping = self._x + step, max(damping / 10, LEAST_DAMPING)
+            self._x, damping = self._x + step, max(damping / 10, MIN_DAMPING)
             before_m = self._noise.sigma_m
             self._learn(J, weights, factors, draws)
             moved = math.sqrt(np.mean(step[self._split :] ** 2)) / before_m
@@ -98,18 +98,18 @@ class Problem:
         nodes_m, events_m = self._start.nodes_m.copy(), self._start.events_m.copy()
         events_m[self._events] = self._x[: self._split].reshape(-1, 2)
         nodes_m[self._order] = self._x[self._split : -1].reshape(-1, 2)
-        cost = self._noise.judge(self._stretch * self._misfits(self._x)[0]).cost / max(len(self._cells), 1)
+        cost = self._noise.judge(self._stretch * self._residuals(self._x)[0]).cost / max(len(self._cells), 1)
         learnt = {"noise": self._noise, "acceleration_noise_m2ps3": self._acceleration_noise, "cost": cost}
         return replace(self._start, nodes_m=nodes_m, events_m=events_m, offset_m=float(self._x[-1]), **learnt)  # type: ignore[arg-type]
 
     def posterior(self) -> Prior:
         # A little on the nodes' diagonal stands in for the frame, which ranges leave open.
-        factors = self._factorise(self._expand()[2], LEAST_DAMPING / 100)
+        factors = self._factorise(self._expand()[2], MIN_DAMPING / 100)
         rest = slice(self._split, None)
         information = sparse.csr_array(factors.L[rest, rest] @ factors.U[rest, rest])
         return Prior(self._x[rest], sparse.csr_array(information + information.T) * 0.5)
 
-    def _misfits(self, x: Array) -> tuple[Array, Array]:
+    def _residuals(self, x: Array) -> tuple[Array, Array]:
         offsets_m = x[self._cells[:, :2]] - x[self._cells[:, 2:4]]
         ranges_m = np.sqrt(offsets_m[:, 0] ** 2 + offsets_m[:, 1] ** 2 + self.ranges.rises_m**2) + 1e-9
         return self.ranges.values_m - x[-1] - ranges_m, offsets_m / ranges_m[:, None]
@@ -118,19 +118,19 @@ class Problem:
         return np.asarray((np.asarray(self._turns @ x).reshape(-1, 2) ** 2).sum(axis=1) / self._acceleration_noise)
 
     def _cost(self, x: Array) -> float:
-        of_ranges = self._noise.judge(self._stretch * self._misfits(x)[0]).cost / self._stretch**2
+        of_ranges = self._noise.judge(self._stretch * self._residuals(x)[0]).cost / self._stretch**2
         of_turns = TURN_TAIL / 2 * np.log1p(self._turn_squares(x) / TURN_TAIL).sum()
         return float(of_ranges + of_turns + (x - self._mean) @ (self._information @ (x - self._mean)) / 2)
 
     def _expand(self) -> tuple[sparse.csr_array, Array, sparse.csr_array, Array]:
         """The ranges' Jacobian and weights, and the whole cost's Gauss-Newton Hessian and downhill gradient."""
-        misfits_m, sights = self._misfits(self._x)
-        weights = self._noise.judge(self._stretch * misfits_m).weights
+        residuals_m, sights = self._residuals(self._x)
+        weights = self._noise.judge(self._stretch * residuals_m).weights
         slopes = np.column_stack([sights, -sights, np.ones(len(sights))]) * np.sqrt(weights)[:, None]
         starts = np.arange(0, slopes.size + 1, slopes.shape[1])
         J = sparse.csr_array((slopes.ravel(), self._cells.ravel(), starts), shape=(len(slopes), self._size))
         hessian = J.T @ J + self._information
-        gradient = J.T @ (misfits_m * np.sqrt(weights)) - self._information @ (self._x - self._mean)
+        gradient = J.T @ (residuals_m * np.sqrt(weights)) - self._information @ (self._x - self._mean)
         if self._turns.shape[0]:
             turn_weights = np.repeat(1 / (1 + self._turn_squares(self._x) / TURN_TAIL), 2) / self._acceleration_noise
             smoothing = self._turns.T @ sparse.diags_array(turn_weights) @ self._turns
@@ -154,8 +154,8 @@ class Problem:
             self._acceleration_noise = float(np.clip(self._acceleration_noise * np.clip(gain, 0.5, 2), 1e-3, 1e2))
         counted = float(weights.sum()) * self._noise.sigma_m**2
         self._stretch = 1 / math.sqrt(max(1 - unknowns / counted, 0.1))
-        misfits_m = self._stretch * self._misfits(self._x)[0]
-        self._noise = self._noise.refit(misfits_m).refit(misfits_m)
+        residuals_m = self._stretch * self._residuals(self._x)[0]
+        self._noise = self._noise.refit(residuals_m).refit(residuals_m)
 
     def _widen(self, prior: Prior | None) -> tuple[Array, sparse.csr_array]:
         """The prior, over all of this problem's unknowns."""

@@ -11,26 +11,26 @@ from scipy import sparse
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.grow import grow, with_events
-from dopplernet.estimator.survey.solver.moves import Move, find_moves, most_restless
+from dopplernet.estimator.survey.solver.moves import Move, find_moves, likeliest_moved_node
 from dopplernet.estimator.survey.solver.solve import Map, Prior, Problem
 from dopplernet.estimator.tracking.batch import Mask
 
 STEPS = 30
-LASTING_CORRELATION, MOST_CORRELATION = 0.3, 0.97
-CLEARER_SHARE = 0.8
-# Errors that last come from walls if this share of the ranges is long, or if a bent map has turned them into noise
-# of this share of a range.
-BLOCKED_SHARE, BLOCKED_NOISE_SHARE = 0.02, 0.03
+LASTING_CORRELATION, MAX_CORRELATION = 0.3, 0.97
+CLEARER_FRACTION = 0.8
+# Errors that last come from walls if this fraction of the ranges is long, or if a bent map has turned them into noise
+# of this fraction of a range.
+BLOCKED_FRACTION, BLOCKED_NOISE_FRACTION = 0.02, 0.03
 
 
 @dataclass(frozen=True)
-class Group:
+class Submap:
     """All that outlives a batch. Its size depends on the nodes alone."""
 
     fit: Map
     order: list[int]
     posterior: Prior | None = None
-    # Of each node's misfit with its last.
+    # Of each node's residual with its last.
     correlation: float = 0.0
     is_blocked: bool = False
 
@@ -40,7 +40,7 @@ class Group:
         return (1 + self.correlation) / (1 - self.correlation)
 
 
-def absorb(group: Group, ranges: Ranges, aligned: Ranges, report: Callable[[int], None]) -> tuple[Group, list[Move]]:
+def absorb(group: Submap, ranges: Ranges, aligned: Ranges, report: Callable[[int], None]) -> tuple[Submap, list[Move]]:
     """Add what nodes the batch can place, and fuse it. `aligned` is `ranges` itself unless they come one at a time."""
     prior, before_m = group.posterior, group.fit.nodes_m
     fit, order = grow(aligned, group.fit, group.order, report, refine=prior is None)
@@ -58,9 +58,9 @@ def absorb(group: Group, ranges: Ranges, aligned: Ranges, report: Callable[[int]
     moves = find_moves(problem.ranges, fit, before_m, known)
     if not moves and _correlation(problem.ranges, fit) > LASTING_CORRELATION:
         # Among few nodes, one that was moved drags the events with it, and passes for noise. So try without it.
-        others = ranges.where(ranges.nodes != most_restless(problem.ranges, fit))
+        others = ranges.where(ranges.nodes != likeliest_moved_node(problem.ranges, fit))
         without = Problem(others, fit, order, prior, tied=tied).solve(STEPS)
-        if without.noise.sigma_m < CLEARER_SHARE * fit.noise.sigma_m:
+        if without.noise.sigma_m < CLEARER_FRACTION * fit.noise.sigma_m:
             moves = find_moves(problem.ranges, without, before_m, known)
             fit = without if moves else fit
     if moves:
@@ -73,10 +73,10 @@ def absorb(group: Group, ranges: Ranges, aligned: Ranges, report: Callable[[int]
         fit = problem.solve(STEPS)
     correlation = max(group.correlation / 2, _correlation(problem.ranges, fit))
     is_blocked = correlation > LASTING_CORRELATION and (
-        fit.noise.long_share > BLOCKED_SHARE
-        or fit.noise.sigma_m > BLOCKED_NOISE_SHARE * float(np.median(ranges.values_m))
+        fit.noise.long_fraction > BLOCKED_FRACTION
+        or fit.noise.sigma_m > BLOCKED_NOISE_FRACTION * float(np.median(ranges.values_m))
     )
-    return Group(replace(fit, events_m=np.empty((0, 2))), order, problem.posterior(), correlation, is_blocked), moves
+    return Submap(replace(fit, events_m=np.empty((0, 2))), order, problem.posterior(), correlation, is_blocked), moves
 
 
 def _path_m(aligned: Ranges, located_m: Array, ranges: Ranges) -> Array:
@@ -101,6 +101,6 @@ def _forget(prior: Prior, nodes: Mask) -> Prior:
 
 def _correlation(ranges: Ranges, fit: Map) -> float:
     order = np.lexsort((ranges.events, ranges.nodes))
-    misfits_m = fit.misfits_m(ranges)[order]
-    misfits_m *= fit.noise.judge(misfits_m).good
-    return float(np.clip(misfits_m[1:] @ misfits_m[:-1] / (misfits_m @ misfits_m + 1e-12), 0, MOST_CORRELATION))
+    residuals_m = fit.residuals_m(ranges)[order]
+    residuals_m *= fit.noise.judge(residuals_m).good
+    return float(np.clip(residuals_m[1:] @ residuals_m[:-1] / (residuals_m @ residuals_m + 1e-12), 0, MAX_CORRELATION))

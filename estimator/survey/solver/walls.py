@@ -21,11 +21,11 @@ from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.locate import crossings
 from dopplernet.estimator.survey.solver.seed import bounds_m, scale
 
-LEAST_NODES, MOST_NODES = 5, 24
-LEAST_EVENTS, MOST_EVENTS = 50, 300
-MOST_SMOOTHING, SMOOTHED_SIGMAS = 9, 4.0
+MIN_NODES, MAX_NODES = 5, 24
+MIN_EVENTS, MAX_EVENTS = 50, 300
+MAX_SMOOTHING, SMOOTHED_SIGMAS = 9, 4.0
 # Half of all ranges are longer than the median, and few of those are clear.
-CLEAR_SHARE, CLEAR_POWER, WILD_SHARE = 0.9, 4, 0.016
+CLEAR_FRACTION, CLEAR_POWER, OUTLIER_FRACTION = 0.9, 4, 0.016
 # An event is sought where the circles of these of its shortest ranges cross.
 PAIRS = np.array([[0, 0, 1, 0, 1], [1, 2, 2, 3, 3]])
 # A fit narrows its noise in stages: so many sigmas, for so many steps.
@@ -34,7 +34,7 @@ STAGES = ((1.6, 4), (1.2, 4), (1.0, 6))
 JUMP_TAIL = 6.0
 FRESH_CHAINS, MOVES_A_NODE = 3, 25
 # In log likelihood for each event. Errors that last make it a poor guide to small differences.
-TEMPERATURE, LEAST_GAIN = 0.02, 0.15
+TEMPERATURE, MIN_GAIN = 0.02, 0.15
 
 
 class Rethought(NamedTuple):
@@ -44,7 +44,7 @@ class Rethought(NamedTuple):
 
 def rethink(ranges: Ranges, order: list[int], nodes_m: Array) -> Rethought | None:
     """`nodes_m` is the map of the nodes in `order`. Gives None unless another explains the ranges clearly better."""
-    if not LEAST_NODES <= len(order) <= MOST_NODES:
+    if not MIN_NODES <= len(order) <= MAX_NODES:
         return None
     ranges = ranges.where(np.isin(ranges.nodes, order))
     if (walk := _Walk.of(ranges, order)) is None:
@@ -65,7 +65,7 @@ def rethink(ranges: Ranges, order: list[int], nodes_m: Array) -> Rethought | Non
         run_chain(*fresh)
     run_chain(*min(tried, key=lambda fit: fit[0]))
     costs = np.array([cost for cost, _ in tried])
-    if given_cost - costs.min() < LEAST_GAIN * len(walk.values_m):
+    if given_cost - costs.min() < MIN_GAIN * len(walk.values_m):
         return None
     weights = np.exp((costs.min() - costs) / temperature)
     layouts_m = np.array([layout for _, layout in tried])[..., None].view(float)
@@ -82,7 +82,7 @@ def _moved(layout: Array, apart_m: Array, draws: np.random.Generator) -> Array:
     """With one node swung round a neighbour, or one side of the map folded or bent at a node."""
     hinge = int(draws.integers(len(layout)))
     arms = layout - layout[hinge]
-    neighbour = np.argsort(np.abs(arms))[draws.integers(1, LEAST_NODES)]
+    neighbour = np.argsort(np.abs(arms))[draws.integers(1, MIN_NODES)]
     heading = np.exp(1j * draws.uniform(0, math.tau))
     side, kind = (arms / heading).real > 0, draws.integers(3)
     if kind == 0:
@@ -101,7 +101,7 @@ class _Walk:
         self.sigma_m, self._heard = sigma_m, np.isfinite(values_m)[:, None]
         typical_m = float(np.nanmedian(values_m)) + sigma_m
         self.values_m = np.nan_to_num(values_m, nan=1e3 * typical_m)
-        self._clear = CLEAR_SHARE * np.exp(-((self.values_m[:, None] / typical_m) ** CLEAR_POWER)) + 1e-3
+        self._clear = CLEAR_FRACTION * np.exp(-((self.values_m[:, None] / typical_m) ** CLEAR_POWER)) + 1e-3
         self._blocked_density = (1 - self._clear) / (0.1 * typical_m + 0.4 * self.values_m[:, None])
         strides_m = np.abs(np.diff(np.where(values_m < typical_m, values_m, np.nan), axis=0))
         self._stride_m = float(np.quantile([sigma_m, *strides_m[np.isfinite(strides_m)]], 0.75)) + 1e-3
@@ -115,16 +115,16 @@ class _Walk:
         table_m[ranges.events, np.argmax(ranges.nodes[:, None] == order, axis=1)] = ranges.flat_m()
         near_m = np.where(table_m <= np.nanmedian(table_m), table_m, np.nan)
         bends_m = np.abs(near_m[4:] - 2 * near_m[2:-2] + near_m[:-4])
-        strides_m = np.abs(near_m[MOST_SMOOTHING:] - near_m[:-MOST_SMOOTHING]) / MOST_SMOOTHING
-        if min(np.isfinite(bends_m).sum(), np.isfinite(strides_m).sum()) < LEAST_EVENTS:
+        strides_m = np.abs(near_m[MAX_SMOOTHING:] - near_m[:-MAX_SMOOTHING]) / MAX_SMOOTHING
+        if min(np.isfinite(bends_m).sum(), np.isfinite(strides_m).sum()) < MIN_EVENTS:
             return None
         sigma_m = 1.48 * float(np.nanmedian(bends_m)) / math.sqrt(6) + 1e-3
         span = SMOOTHED_SIGMAS * sigma_m / (float(np.nanquantile(strides_m, 0.75)) + 1e-9)
-        windows_m = np.lib.stride_tricks.sliding_window_view(table_m, int(min(span, MOST_SMOOTHING)) | 1, axis=0)
-        full = np.flatnonzero(np.isfinite(windows_m).any(axis=2).sum(axis=1) >= LEAST_NODES)
-        if len(full) < LEAST_EVENTS:
+        windows_m = np.lib.stride_tricks.sliding_window_view(table_m, int(min(span, MAX_SMOOTHING)) | 1, axis=0)
+        full = np.flatnonzero(np.isfinite(windows_m).any(axis=2).sum(axis=1) >= MIN_NODES)
+        if len(full) < MIN_EVENTS:
             return None
-        chosen = np.unique(full[np.linspace(0, len(full) - 1, MOST_EVENTS).astype(int)])
+        chosen = np.unique(full[np.linspace(0, len(full) - 1, MAX_EVENTS).astype(int)])
         heard = np.isfinite(windows_m[chosen]).any(axis=2)
         medians_m = np.full(heard.shape, np.nan)
         medians_m[heard] = np.nanmedian(windows_m[chosen][heard], axis=1)
@@ -153,10 +153,10 @@ class _Walk:
         sigmas = (self.values_m[:, None] - np.abs(events[..., None] - layout)) / sigma_m
         clear = self._clear * np.exp(-(sigmas**2) / 2) / (math.sqrt(math.tau) * sigma_m)
         is_long, tail = 0.5 + 0.5 * np.tanh(sigmas), 1 / (4 + sigmas**2)
-        blocked, wild = self._blocked_density * is_long, WILD_SHARE * tail**2 / sigma_m
-        density = clear + blocked + wild
-        pull = clear + blocked * (1 - is_long) * 2 / np.maximum(np.abs(sigmas), 0.5) + 4 * wild * tail
-        return -(np.log(density) * self._heard).sum(axis=-1), self._heard * pull / density
+        blocked, outlier = self._blocked_density * is_long, OUTLIER_FRACTION * tail**2 / sigma_m
+        density = clear + blocked + outlier
+        influence = clear + blocked * (1 - is_long) * 2 / np.maximum(np.abs(sigmas), 0.5) + 4 * outlier * tail
+        return -(np.log(density) * self._heard).sum(axis=-1), self._heard * influence / density
 
     def _guesses(self, layout: Array) -> Array:
         (one, other), rows = self._pairs, self._rows
@@ -172,12 +172,14 @@ class _Walk:
         ranges_m, size = np.abs(offsets) + 1e-9, 2 * len(layout)
         sights = (offsets / ranges_m)[..., None].view(float)
         blocks = weights[..., None, None] * sights[..., :, None] * sights[..., None, :]
-        pulls = (weights * (self.values_m - ranges_m))[..., None] * sights
-        inverses, of_events = np.linalg.inv(blocks.sum(axis=1) + 0.005 * np.eye(2)), pulls.sum(axis=1)
+        gradients = (weights * (self.values_m - ranges_m))[..., None] * sights
+        inverses, of_events = np.linalg.inv(blocks.sum(axis=1) + 0.005 * np.eye(2)), gradients.sum(axis=1)
         coupling = blocks.transpose(0, 2, 1, 3).reshape(-1, 2, size)
         gains = (inverses @ coupling).reshape(-1, size)
         own = np.einsum("nm,nij->nimj", np.eye(len(layout)), blocks.sum(axis=0)).reshape(size, size)
         information = own - coupling.reshape(-1, size).T @ gains + 0.01 * np.eye(size)
-        node_steps = moves_nodes * np.linalg.solve(information, gains.T @ of_events.ravel() - pulls.sum(axis=0).ravel())
+        node_steps = moves_nodes * np.linalg.solve(
+            information, gains.T @ of_events.ravel() - gradients.sum(axis=0).ravel()
+        )
         event_steps = (inverses @ of_events[..., None]).ravel() + gains @ node_steps
         return events + event_steps.view(complex), layout + node_steps.view(complex)

@@ -15,15 +15,15 @@ from dopplernet.estimator.tracking.auto.sensors import Records
 from dopplernet.estimator.tracking.batch import Batch, Fixes, Index, Layout, Mask
 from dopplernet.estimator.tracking.kalman import Gaussian
 
-# Sigmas, as shares of the spacing of the nodes nearby. Beyond the second, one Gaussian cannot stand for what is known.
+# Sigmas, as fractions of the nearby nodes' spacing. Beyond the second, one Gaussian cannot stand for what is known.
 TRUSTED_SPACINGS, LOST_SPACINGS = 0.2, 0.4
 # In radii of the layout. From further away all nodes lie in one direction, and rates never bring a track back.
 RUNAWAY_RADII = 4.0
 ANYWHERE_RADII = 2.0
-INCUMBENT_SHARE = 0.97
-RESTING_SHARE = 0.7
+INCUMBENT_PROBABILITY = 0.97
+RESTING_PROBABILITY = 0.7
 LONGEST_GAP_S = 1e3
-MOST_SPEED_MPS = 1e3
+MAX_SPEED_MPS = 1e3
 
 
 class AutoBank:
@@ -79,8 +79,8 @@ class AutoBank:
         followed = rounds._replace(present=rounds.present & ~lost[:, None])
         fit = fit_robustly(ahead.overall, followed, elapsed_s)
         follow.fuse(tracks, ahead, fit, followed, elapsed_s)
-        strayed = follow.has_strayed(tracks, followed, fit) & ~lost
-        tracks["lost"] = lost | strayed
+        diverged = follow.has_diverged(tracks, followed, fit) & ~lost
+        tracks["lost"] = lost | diverged
         judged = ~lost
         for number, row in enumerate(lost_rows.tolist()):
             own, round_ = tracks[row : row + 1], rounds.select([row])
@@ -90,7 +90,7 @@ class AutoBank:
             fit.good[row] = 0
             judged[row] = found is not None
             if found is not None:
-                for name in ("cavity_misfits", "cavity_variances", "good", "blocked"):
+                for name in ("leave_one_out_residuals", "leave_one_out_variances", "good", "blocked"):
                     getattr(fit, name)[row] = getattr(found, name)[0]
 
         sensors.learn_noise(tracks["kinds"], channels, batch, rounds, fit)
@@ -101,7 +101,7 @@ class AutoBank:
         rows, cells = np.nonzero(rounds.present & judged[:, None])
         self._channels[batch.slots[rows], columns[rows, cells]] = channels[rows, cells]
         self._tracks[batch.slots] = tracks
-        for slot in batch.slots[strayed]:
+        for slot in batch.slots[diverged]:
             sensors.distrust(self._tracks["kinds"][slot], self._channels[slot])
         return self._fixes(batch, tracks, (rounds.present & (fit.good > 0.5)).sum(axis=1), spacings_m, disagreements)
 
@@ -134,10 +134,12 @@ class AutoBank:
     def _begin_search(self, own: Records, before: Records, round_: Rounds, lost_m2: float) -> Search:
         size = track.size_of(own)
         known, last = track.belief(own, size).at(0), track.belief(before, size).at(0)
-        if track.spread_m2(known) > lost_m2 and before["shares"][0, REST] > RESTING_SHARE:
+        if track.spread_m2(known) > lost_m2 and before["probabilities"][0, REST] > RESTING_PROBABILITY:
             # A tag at rest sleeps, so it has most likely spent the gap where it was.
             known = track.placed(last, last.mean[:2], last.covariance[:2, :2] + np.eye(2) / 4)
-        return search.begin(self._layout, round_, known, INCUMBENT_SHARE if track.spread_m2(known) < lost_m2 else 0.0)
+        return search.begin(
+            self._layout, round_, known, INCUMBENT_PROBABILITY if track.spread_m2(known) < lost_m2 else 0.0
+        )
 
     def _stop_spreading(self, own: Records, size: int) -> None:
         known, anywhere_m2 = track.belief(own, size).at(0), (ANYWHERE_RADII * self._layout.radius_m) ** 2
@@ -156,7 +158,7 @@ class AutoBank:
             beliefs.mean[row], beliefs.covariance[row] = track.belief(tracks[row : row + 1], SCALE).at(0)
         covariances_m2 = beliefs.covariance[:, :2, :2] * sensors.understatement(tracks["kinds"])[:, None, None]
         trusted_m2 = np.where(tracks["lost"], 0.5, 1.5) * (TRUSTED_SPACINGS * spacings_m) ** 2 + 1
-        facts = (track.spread_m2(beliefs) > trusted_m2, used, tracks["shares"][:, REST] > RESTING_SHARE)
+        facts = (track.spread_m2(beliefs) > trusted_m2, used, tracks["probabilities"][:, REST] > RESTING_PROBABILITY)
         statuses: list[Status] = [
             "searching" if vague else "coasting" if not count else "resting" if resting else "ok"
             for vague, count, resting in zip(*(fact.tolist() for fact in facts), strict=True)
@@ -168,7 +170,7 @@ class AutoBank:
         variances = beliefs.covariance.diagonal(axis1=1, axis2=2)
         return np.asarray(
             (radii < np.where(tracks["ranged"], 1e3, RUNAWAY_RADII))
-            & (np.abs(beliefs.mean[:, 2:]) < MOST_SPEED_MPS).all(axis=1)
+            & (np.abs(beliefs.mean[:, 2:]) < MAX_SPEED_MPS).all(axis=1)
             & ((variances > -1e-9) & (variances < 1e10)).all(axis=1)
             & np.isfinite(tracks["kinds"]["variance"]).all(axis=1)
         )

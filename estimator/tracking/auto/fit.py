@@ -1,9 +1,9 @@
 """Fits Gaussian beliefs to rounds of readings, many at once.
 
 A state is x, y, vx, vy and, where there are ranges, their scale error and offset. All values are in metres or m/s.
-The beats' shared offset is not a state: taking their weighted mean out of misfits and Jacobians removes it exactly.
+The beats' shared offset is not a state: taking their weighted mean out of residuals and Jacobians removes it exactly.
 
-Whether a reading is wild is judged on its *cavity* misfit, against what the prior and the round's other readings
+An outlier is judged by its leave-one-out residual, against what the prior and the round's other readings
 predict for it. So a sharp turn, which moves all readings together, is not mistaken for a fault.
 """
 
@@ -20,13 +20,13 @@ from dopplernet.estimator.tracking.batch import Mask
 from dopplernet.estimator.tracking.kalman import Gaussian
 
 SCALE, OFFSET = 4, 5
-# In noise sigmas: the width of the Cauchy distribution of wild readings.
-WILD_SIGMAS = 8.0
-MOST_REJECTIONS = 3
+# In noise sigmas: the width of the Cauchy distribution of outliers.
+OUTLIER_SIGMAS = 8.0
+MAX_REJECTIONS = 3
 # Few turns change a range rate by more, so a reading further off counts less before anything is fitted.
 WIDEST_TURN_MPS = 10.0
 RAREST_TURN_SIGMAS = 3.5
-# The variance that a turn's unknown moment leaves in the position, as a share of (change in velocity x time)^2.
+# The variance that a turn's unknown moment leaves in the position, as a fraction of (change in velocity x time)^2.
 TURN_BLUR = 1 / 48
 TINY = 1e-30
 
@@ -41,8 +41,8 @@ class Rounds(NamedTuple):
     is_range: Mask
     variance: Array  # of its kind
     extra_variance: Array  # of its node
-    wild_share: Array
-    blocked_share: Array
+    outlier_fraction: Array
+    blocked_fraction: Array
     blocked_mean_m: Array
 
     def select(self, index: Any) -> Rounds:
@@ -65,9 +65,9 @@ class RobustFit(NamedTuple):
     weights: Array
     residuals: Array
     H: Array
-    cavity_misfits: Array
-    cavity_variances: Array  # of the prediction alone
-    good: Array  # the chance that a reading is neither wild nor blocked
+    leave_one_out_residuals: Array
+    leave_one_out_variances: Array  # of the prediction alone
+    good: Array  # the chance that a reading is neither an outlier nor blocked
     blocked: Array
     # What a Gaussian update with these weights must add to its log likelihood, to compare with other weights.
     evidence: Array
@@ -91,19 +91,19 @@ def linearize(state: Array, rounds: Rounds) -> tuple[Array, Array]:
 def update(prior: Gaussian, around: Array, rounds: Rounds, weights: Array) -> Update:
     """One Kalman update, linearised at `around`. Weights are inverse variances."""
     expected, H = linearize(around, rounds)
-    misfits = rounds.values - expected - (H @ (prior.mean - around)[..., None])[..., 0]
+    innovations = rounds.values - expected - (H @ (prior.mean - around)[..., None])[..., 0]
     if rounds.is_beat.any():
-        shares = weights * rounds.is_beat
-        shares = shares / (shares.sum(axis=-1, keepdims=True) + TINY)
-        misfits -= rounds.is_beat * (shares * misfits).sum(axis=-1, keepdims=True)
-        H -= rounds.is_beat[..., None] * (shares[..., None, :] @ H)
+        averaging = weights * rounds.is_beat
+        averaging = averaging / (averaging.sum(axis=-1, keepdims=True) + TINY)
+        innovations -= rounds.is_beat * (averaging * innovations).sum(axis=-1, keepdims=True)
+        H -= rounds.is_beat[..., None] * (averaging[..., None, :] @ H)
     weighted = H.swapaxes(-1, -2) * weights[..., None, :]
     # This form never inverts the prior, which is singular for a target at rest.
     shrink = prior.covariance @ (weighted @ H) + np.eye(H.shape[-1])
     P = np.linalg.solve(shrink, prior.covariance)
-    step = P @ (weighted @ misfits[..., None])
-    residuals = misfits - (H @ step)[..., 0]
-    log_likelihood = -0.5 * (np.abs((weights * misfits * residuals).sum(axis=-1)) + np.linalg.slogdet(shrink)[1])
+    step = P @ (weighted @ innovations[..., None])
+    residuals = innovations - (H @ step)[..., 0]
+    log_likelihood = -0.5 * (np.abs((weights * innovations * residuals).sum(axis=-1)) + np.linalg.slogdet(shrink)[1])
     return Update(Gaussian(prior.mean + step[..., 0], (P + P.swapaxes(-1, -2)) / 2), log_likelihood, residuals, H)
 
 
@@ -120,13 +120,13 @@ def fit_robustly(prior: Gaussian, rounds: Rounds, elapsed_s: Array) -> RobustFit
     prior = _allowing_turn(prior, rough, turn_s)
     fit = _judge(prior, rough.mean, rounds, weights)
 
-    # One wild reading makes the others look wild too. So drop the worst, and look again.
-    for _ in range(MOST_REJECTIONS):
+    # One outlier makes the others look like outliers too. So drop the worst, and look again.
+    for _ in range(MAX_REJECTIONS):
         suspects = (fit.weights < weights / 4) & (weights * variance > 0.05) & rounds.present
         doubtful = np.flatnonzero(suspects.any(axis=1) & (rounds.present.sum(axis=1) > 1))
         if not len(doubtful):
             break
-        surprise = suspects * fit.cavity_misfits**2 / (fit.cavity_variances + variance)
+        surprise = suspects * fit.leave_one_out_residuals**2 / (fit.leave_one_out_variances + variance)
         worst = surprise[doubtful].argmax(axis=1)
         weights[doubtful, worst] = fit.weights[doubtful, worst]
         again = _judge(prior.at(doubtful), fit.belief.mean[doubtful], rounds.select(doubtful), weights[doubtful])
@@ -136,12 +136,12 @@ def fit_robustly(prior: Gaussian, rounds: Rounds, elapsed_s: Array) -> RobustFit
 
 
 def doubt_turn(steady: Gaussian, rounds: Rounds) -> tuple[Array, Array]:
-    """Judge rates as if there was no turn. Gives their weights, and how many of each round's are then wild."""
+    """Judge rates as if there was no turn. Gives their weights, and how many of each round's are then outliers."""
     expected, H = linearize(steady.mean, rounds)
-    misfits = rounds.values - expected
-    misfits -= rounds.is_beat * middle_of(misfits, rounds.is_beat)[:, None]
+    innovations = rounds.values - expected
+    innovations -= rounds.is_beat * middle_of(innovations, rounds.is_beat)[:, None]
     predicted = ((H @ steady.covariance) * H).sum(axis=-1)
-    weights, _, good, _ = _weigh(misfits, predicted + rounds.variance / 2, rounds)
+    weights, _, good, _ = _weigh(innovations, predicted + rounds.variance / 2, rounds)
     return weights * rounds.present, (rounds.present * (1 - good)).sum(axis=1)
 
 
@@ -158,11 +158,11 @@ def middle_of(values: Array, counted: Mask) -> Array:
 def _first_weights(prior: Gaussian, rounds: Rounds) -> Array:
     """From the prior alone. It says much about a range, but little about a rate, since the target may have turned."""
     expected, H = linearize(prior.mean, rounds)
-    misfits = rounds.values - expected
-    weights = 1 / (rounds.variance * (1 + (misfits / WIDEST_TURN_MPS) ** 4))
+    innovations = rounds.values - expected
+    weights = 1 / (rounds.variance * (1 + (innovations / WIDEST_TURN_MPS) ** 4))
     if rounds.is_range.any():
         predicted = ((H @ prior.covariance) * H).sum(axis=-1)
-        weights = np.where(rounds.is_range, _weigh(misfits, predicted, rounds)[0], weights)
+        weights = np.where(rounds.is_range, _weigh(innovations, predicted, rounds)[0], weights)
     return np.asarray(weights * rounds.present)
 
 
@@ -194,36 +194,40 @@ def _judge(prior: Gaussian, around: Array, rounds: Rounds, weights: Array) -> Ro
     beat_weight = (weights * rounds.is_beat).sum(axis=1, keepdims=True)
     fitted_variances = np.abs(((H @ belief.covariance) * H).sum(axis=-1)) + rounds.is_beat / (beat_weight + TINY)
     freedom = np.maximum(1 - weights * fitted_variances, 1e-6)
-    misfits, variances = residuals / freedom, fitted_variances / freedom
-    new_weights, density, good, blocked = _weigh(misfits, variances, rounds)
+    left_out, variances = residuals / freedom, fitted_variances / freedom  # as if each reading had been left out
+    new_weights, density, good, blocked = _weigh(left_out, variances, rounds)
 
     def evidence(used: Array) -> Array:
         """As in expectation propagation: each reading's Gaussian stand-in is swapped for its true distribution."""
         widening = 1 + used * variances
         return np.asarray(
-            (rounds.present * (np.log(density) + (used * misfits**2 / widening + np.log(widening)) / 2)).sum(axis=1)
+            (rounds.present * (np.log(density) + (used * left_out**2 / widening + np.log(widening)) / 2)).sum(axis=1)
         )
 
     new_weights *= rounds.present
     log_likelihood = log_likelihood + evidence(weights)
     return RobustFit(
-        belief, log_likelihood, new_weights, residuals, H, misfits, variances, good, blocked, evidence(new_weights)
+        belief, log_likelihood, new_weights, residuals, H, left_out, variances, good, blocked, evidence(new_weights)
     )
 
 
-def _weigh(misfits: Array, predicted_variances: Array, rounds: Rounds) -> tuple[Array, Array, Array, Array]:
+def _weigh(residuals: Array, predicted_variances: Array, rounds: Rounds) -> tuple[Array, Array, Array, Array]:
     """A reading's weight, its probability density, and the chances that it is good and that it is blocked."""
     variance = predicted_variances + rounds.variance
-    sigmas = misfits / np.sqrt(variance)
-    good = (1 - rounds.wild_share - rounds.blocked_share) * np.exp(-0.5 * sigmas**2) / np.sqrt(math.tau * variance)
-    width2 = WILD_SIGMAS**2 * rounds.variance + predicted_variances
-    wild = rounds.wild_share * np.sqrt(width2) / (math.pi * (width2 + misfits**2))
-    blocked = np.zeros_like(wild)
+    sigmas = residuals / np.sqrt(variance)
+    good = (
+        (1 - rounds.outlier_fraction - rounds.blocked_fraction)
+        * np.exp(-0.5 * sigmas**2)
+        / np.sqrt(math.tau * variance)
+    )
+    width2 = OUTLIER_SIGMAS**2 * rounds.variance + predicted_variances
+    outlier = rounds.outlier_fraction * np.sqrt(width2) / (math.pi * (width2 + residuals**2))
+    blocked = np.zeros_like(outlier)
     if rounds.is_range.any():  # a blocked path reads long, never short
         mean_m = rounds.blocked_mean_m + np.sqrt(variance)
         is_long = 0.5 + 0.5 * np.tanh(0.85 * sigmas)
-        blocked = rounds.blocked_share * is_long * np.exp(-np.maximum(misfits, 0) / mean_m) / mean_m
-    density = good + wild + blocked + TINY
+        blocked = rounds.blocked_fraction * is_long * np.exp(-np.maximum(residuals, 0) / mean_m) / mean_m
+    density = good + outlier + blocked + TINY
     good /= density
     # The weight that moves the estimate `good` times as far as a good reading would.
     return good / (rounds.variance + (1 - good) * predicted_variances), density, good, blocked / density

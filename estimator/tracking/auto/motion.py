@@ -15,13 +15,13 @@ from dopplernet.estimator.tracking.kalman import Gaussian
 
 
 class Mode(NamedTuple):
-    start_share: float
+    start_fraction: float
     # Entries a second: from rest, from going straight, and from a curve.
     rates: tuple[float, float, float]
-    after_turn_share: float
+    after_turn_fraction: float
     acceleration_noise_m2ps3: float = 0.0
     turn_sigma_mps: float = 0.0
-    # The stretch of the interval in which a turn falls, as shares of it that are left afterwards.
+    # The stretch of the interval in which a turn falls, as fractions of it that are left afterwards.
     turn_between: tuple[float, float] = (0.0, 0.0)
 
 
@@ -40,7 +40,7 @@ _MODES = (
 )
 MODES = len(_MODES)
 REST, TURNS, CURVES = 0, slice(2, 6), slice(6, MODES)
-START_SHARES, _RATES, _AFTER_TURN, _ACCELERATION_NOISES, _TURN_SIGMAS, _TURN_BETWEEN = map(
+START_PROBABILITIES, _RATES, _AFTER_TURN, _ACCELERATION_NOISES, _TURN_SIGMAS, _TURN_BETWEEN = map(
     np.array, zip(*_MODES, strict=True)
 )
 IS_STEADY = (_TURN_SIGMAS == 0) & (_ACCELERATION_NOISES < 0.1)
@@ -58,25 +58,25 @@ _CARRYING_ON = np.eye(MODES)
 _CARRYING_ON[TURNS] = _AFTER_TURN
 
 
-def merge(shares: Array, beliefs: Gaussian) -> Gaussian:
-    """Gaussians with the moments of mixtures. Shares (rounds, k, modes) make k mixtures of each round's modes."""
+def merge(probabilities: Array, beliefs: Gaussian) -> Gaussian:
+    """Gaussians with the moments of mixtures. Weights (rounds, k, modes) make k mixtures of each round's modes."""
     count, modes, size = beliefs.mean.shape
     offsets = beliefs.mean - beliefs.mean[:, :1]  # small numbers, whatever the site's origin
-    mean = shares @ offsets
+    mean = probabilities @ offsets
     squares = (beliefs.covariance + _outer(offsets)).reshape(count, modes, -1)
-    return Gaussian(mean + beliefs.mean[:, :1], (shares @ squares).reshape(count, -1, size, size) - _outer(mean))
+    return Gaussian(mean + beliefs.mean[:, :1], (probabilities @ squares).reshape(count, -1, size, size) - _outer(mean))
 
 
-def collapse(shares: Array, beliefs: Gaussian) -> Gaussian:
-    mean, covariance = merge(shares[:, None], beliefs)
+def collapse(probabilities: Array, beliefs: Gaussian) -> Gaussian:
+    mean, covariance = merge(probabilities[:, None], beliefs)
     return Gaussian(mean[:, 0], covariance[:, 0])
 
 
-def interact(shares: Array, beliefs: Gaussian, elapsed_s: Array) -> tuple[Array, Gaussian]:
+def interact(probabilities: Array, beliefs: Gaussian, elapsed_s: Array) -> tuple[Array, Gaussian]:
     """Each mode's chance in the coming interval, and the belief that it starts from."""
     staying = np.exp(-_LEAVING_RATES * elapsed_s[:, None])[..., None]
-    flows = shares[..., None] * (staying * _CARRYING_ON + (1 - staying) * _CHANGES)
-    flows += 1e-30 * shares[..., None]
+    flows = probabilities[..., None] * (staying * _CARRYING_ON + (1 - staying) * _CHANGES)
+    flows += 1e-30 * probabilities[..., None]
     arriving = flows.sum(axis=1)
     return arriving, merge(flows.swapaxes(1, 2) / arriving[..., None], beliefs)
 
@@ -113,21 +113,21 @@ def drift(beliefs: Gaussian, spans_s: Array, of_position: Array, shared: Array, 
     return Gaussian(mean, P)
 
 
-def foresee(predicted: Gaussian, pilot: Gaussian, elapsed_s: Array) -> Array:
+def foresee(predicted: Gaussian, first_fit: Gaussian, elapsed_s: Array) -> Array:
     """Where each mode will roughly end up, given a first fit of the round. That is the place to linearise at.
 
     It also shows what a turn's change in velocity was, so the turns' predictions get their blur here, in place.
     """
     P = predicted.covariance
-    pilot_spread = (pilot.covariance[:, 2, 2] + pilot.covariance[:, 3, 3])[:, None]
-    change_mps = pilot.mean[:, None, 2:4] - predicted.mean[..., 2:4]
-    pull = 2 * change_mps / (P[..., 2, 2] + P[..., 3, 3] + pilot_spread + 1e-12)[..., None]
-    around: Array = predicted.mean + (P[..., 2:4] @ pull[..., None])[..., 0]
+    pilot_spread = (first_fit.covariance[:, 2, 2] + first_fit.covariance[:, 3, 3])[:, None]
+    change_mps = first_fit.mean[:, None, 2:4] - predicted.mean[..., 2:4]
+    score = 2 * change_mps / (P[..., 2, 2] + P[..., 3, 3] + pilot_spread + 1e-12)[..., None]
+    around: Array = predicted.mean + (P[..., 2:4] @ score[..., None])[..., 0]
     turns_mps = around[:, TURNS, 2:4] - predicted.mean[:, TURNS, 2:4]
     P[:, TURNS, :2, :2] += (
         elapsed_s[:, None, None, None] ** 2
         * _TURN_BLUR[TURNS, None, None]
-        * (_outer(turns_mps) + pilot.covariance[:, None, 2:4, 2:4])
+        * (_outer(turns_mps) + first_fit.covariance[:, None, 2:4, 2:4])
     )
     return around
 

@@ -20,16 +20,16 @@ MARGIN = 0.2
 ACCELERATION_NOISE_M2PS3 = 0.04
 # Each round's evidence counts a little less than in full, since the noise is not yet well known.
 TEMPERING = 0.85
-PRUNED_LOG_SHARE = -18.0
+PRUNED_LOG_PROBABILITY = -18.0
 # The recent mean chi-square of the velocity. Below this, what rounds seem to say of position is noise.
 MOVING_CHI2 = 5.5
-LEAST_ROUNDS, MOST_ROUNDS = 5, 60
+MIN_ROUNDS, MAX_ROUNDS = 5, 60
 # Beyond this, one round's evidence against a filter grows only slowly, since the round itself may be bad.
-MOST_EVIDENCE = 6.0
+MAX_EVIDENCE = 6.0
 
 
 class Search(NamedTuple):
-    log_shares: Array
+    log_probabilities: Array
     beliefs: Gaussian
     begun: bool = False  # until then its beliefs are already of the coming round
     rounds: int = 0
@@ -37,18 +37,18 @@ class Search(NamedTuple):
 
     def belief(self) -> Gaussian:
         mean, covariance = self.beliefs
-        return motion.collapse(np.exp(self.log_shares)[None], Gaussian(mean[None], covariance[None])).at(0)
+        return motion.collapse(np.exp(self.log_probabilities)[None], Gaussian(mean[None], covariance[None])).at(0)
 
     def own_spread_m2(self) -> float:
-        return float(np.exp(self.log_shares) @ track.spread_m2(self.beliefs))
+        return float(np.exp(self.log_probabilities) @ track.spread_m2(self.beliefs))
 
     def is_stale(self) -> bool:
         """It has gone on for so long that the right filter may be among those that were dropped."""
-        return self.rounds > MOST_ROUNDS
+        return self.rounds > MAX_ROUNDS
 
     def agrees(self) -> bool:
         """Whether the filters lie closer to each other than each is to the truth, so that one can stand for all."""
-        return self.rounds >= LEAST_ROUNDS and bool(track.spread_m2(self.belief()) < 1.5 * self.own_spread_m2())
+        return self.rounds >= MIN_ROUNDS and bool(track.spread_m2(self.belief()) < 1.5 * self.own_spread_m2())
 
 
 def can_begin(round_: Rounds) -> bool:
@@ -56,8 +56,8 @@ def can_begin(round_: Rounds) -> bool:
     return bool((round_.present & ~round_.is_beat).any() or round_.is_beat.sum() > 3)
 
 
-def begin(layout: Layout, round_: Rounds, known: Gaussian, incumbent_share: float) -> Search:
-    """Cover the places from which this round could have come. The known belief may join in, with a share."""
+def begin(layout: Layout, round_: Rounds, known: Gaussian, incumbent_probability: float) -> Search:
+    """Cover the places from which this round could have come. The known belief may join in, with a probability."""
     low_m, high_m = _region_m(layout, round_)
     cell_m = math.sqrt((high_m - low_m).prod() / CELLS)
     axes_m = [(np.arange(count) - (count - 1) / 2) * cell_m for count in np.ceil((high_m - low_m) / cell_m)]
@@ -66,15 +66,17 @@ def begin(layout: Layout, round_: Rounds, known: Gaussian, incumbent_share: floa
 
     # Targets are likelier among the nodes than outside them.
     outside_m = np.linalg.norm(points_m - points_m.clip(layout.low_m, layout.high_m), axis=1)
-    log_shares = _normalised(-3 * np.log1p(outside_m / (MARGIN * layout.radius_m)))
-    if not incumbent_share:
-        return Search(log_shares, grid)
+    log_probabilities = _normalised(-3 * np.log1p(outside_m / (MARGIN * layout.radius_m)))
+    if not incumbent_probability:
+        return Search(log_probabilities, grid)
     beliefs = Gaussian(*(np.concatenate([many, own[None]]) for many, own in zip(grid, known, strict=True)))
-    return Search(np.append(log_shares + math.log1p(-incumbent_share), math.log(incumbent_share)), beliefs)
+    return Search(
+        np.append(log_probabilities + math.log1p(-incumbent_probability), math.log(incumbent_probability)), beliefs
+    )
 
 
 def _region_m(layout: Layout, round_: Rounds) -> tuple[Array, Array]:
-    if round_.is_range.any():  # within the middle range of its node, which one wild range cannot spoil
+    if round_.is_range.any():  # within the middle range of its node, which one outlying range cannot spoil
         nodes_m, ranges_m = round_.nodes_m[round_.is_range], round_.values[round_.is_range]
         middle = np.argsort(ranges_m)[len(ranges_m) // 2]
         reach_m = float(np.clip(ranges_m[middle] * (1 + MARGIN), 1, 100 * layout.radius_m))
@@ -91,12 +93,12 @@ def advance(search: Search, round_: Rounds, elapsed_s: float) -> tuple[Search, R
     t = np.array(elapsed_s * (search.begun))
     noise = ACCELERATION_NOISE_M2PS3 * t
     predicted = motion.drift(search.beliefs, t, noise * t**2 / 3, noise * t / 2, noise)
-    each = np.zeros(len(search.log_shares), dtype=int)
+    each = np.zeros(len(search.log_probabilities), dtype=int)
     fit = fit_robustly(predicted, round_.select(each), np.full(len(each), elapsed_s))
     search = search._replace(begun=True)
     evidence = TEMPERING * (fit.log_likelihood - fit.log_likelihood.max())
-    log_shares = _normalised(search.log_shares - MOST_EVIDENCE * np.log1p(-evidence / MOST_EVIDENCE))
-    best = [int(log_shares.argmax())]
+    log_probabilities = _normalised(search.log_probabilities - MAX_EVIDENCE * np.log1p(-evidence / MAX_EVIDENCE))
+    best = [int(log_probabilities.argmax())]
     best_fit = RobustFit(fit.belief.at(best), *(part[best] for part in fit[1:]))
 
     velocity, P_velocity = best_fit.belief.mean[0, 2:4], best_fit.belief.covariance[0, 2:4, 2:4]
@@ -109,9 +111,9 @@ def advance(search: Search, round_: Rounds, elapsed_s: float) -> tuple[Search, R
         held.mean[:, 2:4] = 0
         held.covariance[:, :2, :2] += crept_m2
         return search._replace(beliefs=held), best_fit
-    kept = log_shares > PRUNED_LOG_SHARE
-    return Search(log_shares[kept], fit.belief.at(kept), True, search.rounds + 1, search.motion_chi2), best_fit
+    kept = log_probabilities > PRUNED_LOG_PROBABILITY
+    return Search(log_probabilities[kept], fit.belief.at(kept), True, search.rounds + 1, search.motion_chi2), best_fit
 
 
-def _normalised(log_shares: Array) -> Array:
-    return np.asarray(log_shares - np.logaddexp.reduce(log_shares))
+def _normalised(log_probabilities: Array) -> Array:
+    return np.asarray(log_probabilities - np.logaddexp.reduce(log_probabilities))

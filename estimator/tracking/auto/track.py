@@ -18,13 +18,13 @@ SPEED_SIGMA_MPS = 2.0
 TRACK = np.dtype(
     [
         ("time_s", float),
-        ("shares", float, MODES),
+        ("probabilities", float, MODES),
         ("mean", float, (MODES, STATES)),
         ("covariance", float, (MODES, STATES, STATES)),
         ("kinds", sensors.KIND, len(KINDS)),
-        ("misfit", float),
-        ("pull", float, 2),
-        ("pull_information", float, (2, 2)),
+        ("mean_nis", float),
+        ("score", float, 2),
+        ("score_information", float, (2, 2)),
         ("ranged", bool),
         ("lost", bool),
     ],
@@ -34,7 +34,7 @@ TRACK = np.dtype(
 
 def clear(track: Records) -> None:
     track[...] = 0
-    track["shares"] = motion.START_SHARES
+    track["probabilities"] = motion.START_PROBABILITIES
     track["covariance"] = np.diag([0, 0, 0, 0, RANGE_SCALE_SIGMA**2, RANGE_OFFSET_SIGMA_M**2])
     sensors.forget(track["kinds"])
 
@@ -50,7 +50,7 @@ def modes(tracks: Records, size: int) -> Gaussian:
 
 
 def belief(tracks: Records, size: int) -> Gaussian:
-    return motion.collapse(tracks["shares"], modes(tracks, size))
+    return motion.collapse(tracks["probabilities"], modes(tracks, size))
 
 
 def placed(known: Gaussian, position_m: Array, covariance_m2: Array) -> Gaussian:
@@ -67,8 +67,8 @@ def settle(track: Records, start: Gaussian) -> None:
     mean, P = modes(track, start.mean.shape[-1])
     mean[:], P[:] = start
     mean[:, REST, 2:4] = P[:, REST, 2:4, :] = P[:, REST, :, 2:4] = 0
-    track["shares"] = motion.START_SHARES
-    track["misfit"] = track["pull"] = track["pull_information"] = 0
+    track["probabilities"] = motion.START_PROBABILITIES
+    track["mean_nis"] = track["score"] = track["score_information"] = 0
 
 
 def spread_m2(beliefs: Gaussian) -> Array:

@@ -17,8 +17,8 @@ from dopplernet.estimator.tracking.kalman import Gaussian
 # In radii of the layout. From further away all nodes lie in one direction, and a filter never comes back.
 RUNAWAY_RADII = 3.0
 SEARCHING_SIGMA_RADII = 0.25
-MOST_SPEED_MPS = 1e3
-MOST_VARIANCE_M2 = 1e10
+MAX_SPEED_MPS = 1e3
+MAX_VARIANCE_M2 = 1e10
 
 
 class Filter(Protocol):
@@ -28,7 +28,7 @@ class Filter(Protocol):
     def step(self, observation: Observation) -> Status: ...
 
 
-class ClassicBank:
+class PaperBank:
     def __init__(self, new_filter: Callable[[Gaussian, float], Filter], layout: Layout) -> None:
         self._new_filter = new_filter
         self._layout = layout
@@ -76,6 +76,6 @@ class ClassicBank:
     def _is_sound(self, belief: Gaussian) -> bool:
         return bool(
             math.dist(belief.mean[POSITION], self._layout.centre_m) < RUNAWAY_RADII * self._layout.radius_m
-            and np.abs(belief.mean[VELOCITY]).max() < MOST_SPEED_MPS
-            and all(0 <= variance < MOST_VARIANCE_M2 for variance in belief.covariance.diagonal()[POSITION])
+            and np.abs(belief.mean[VELOCITY]).max() < MAX_SPEED_MPS
+            and all(0 <= variance < MAX_VARIANCE_M2 for variance in belief.covariance.diagonal()[POSITION])
         )

@@ -1,6 +1,6 @@
 """Non-linear least squares, with the position held inside a disk by a logarithmic barrier.
 
-It minimises  |e(x)|^2 / 2 - log(r - d),  where e is the misfit of the readings and d is the distance from the
+It minimises  |e(x)|^2 / 2 - log(r - d),  where e is the residual of the readings and d is the distance from the
 disk's centre. With u the unit vector from the centre, the barrier has
 
     gradient  u / (r - d)        Hessian  u u' / (r - d)^2 + (I - u u') / (d (r - d)).
@@ -19,11 +19,11 @@ from dopplernet.estimator.models.measurement import POSITION
 from dopplernet.estimator.records import Array
 
 # Gives (measured - expected) and the Jacobian of expected, both scaled by the noise.
-Misfit = Callable[[Array], tuple[Array, Array]]
+Residual = Callable[[Array], tuple[Array, Array]]
 
 ROUNDING_M = 0.01
-MOST_STEPS = 15
-MOST_HALVINGS = 12
+MAX_STEPS = 15
+MAX_HALVINGS = 12
 SETTLED = 1e-4
 
 
@@ -39,12 +39,12 @@ def barrier(offset_m: Array, radius_m: float) -> tuple[float, Array, Array]:
     return -math.log(room_m), outward / room_m, hessian
 
 
-def solve_in_disk(misfit: Misfit, start: Array, radius_m: float) -> Array:
+def solve_in_disk(residual: Residual, start: Array, radius_m: float) -> Array:
     """The state that fits best within `radius_m` of the start, by Gauss-Newton with step halving."""
 
     def expand(state: Array) -> tuple[float, Array, Array]:
         penalty, slope, curvature = barrier(state[POSITION] - start[POSITION], radius_m)
-        error, J = misfit(state)
+        error, J = residual(state)
         gradient, hessian = -J.T @ error, J.T @ J
         gradient[POSITION] += slope
         hessian[POSITION, POSITION] += curvature
@@ -52,10 +52,10 @@ def solve_in_disk(misfit: Misfit, start: Array, radius_m: float) -> Array:
 
     state = start
     cost, gradient, hessian = expand(state)
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         # Least squares, because receivers on one line leave the Hessian singular.
         step = -np.linalg.lstsq(hessian, gradient, rcond=1e-10)[0]
-        for _ in range(MOST_HALVINGS):
+        for _ in range(MAX_HALVINGS):
             trial = expand(state + step)
             if trial[0] < cost:
                 break

@@ -35,12 +35,12 @@ MANOEUVRE_MPS = 0.5
 CORRECTION_SPAN_S = 5.0
 START_SPEED_SIGMA_MPS = 2.0
 OFFSET_JUMP_HZ = 5 * OFFSET_WALK_HZ
-LEAST_READINGS = 3
+MIN_READINGS = 3
 # A tag at rest sleeps, so it spent most of a longer gap in its readings standing still.
 LONGEST_WAKING_S = 2.0
 
 # Readings that still miss by this many sigmas after the update mean that the state is wrong.
-LOST_MISFIT = 3.0
+LOST_RESIDUAL = 3.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class DtrackFilter:
     def __init__(self, variant: Variant, position: Gaussian, time_s: float) -> None:
         self._variant = variant
         self._size = 5 if variant.offset_as_state else 4
-        self._misfit = 0.0
+        self._mean_nis = 0.0
         self._manoeuvre_s = -math.inf
         self._standstill = Standstill()
         self.time_s = time_s
@@ -73,7 +73,7 @@ class DtrackFilter:
         elapsed_s, self.time_s = observation.time_s - self.time_s, observation.time_s
         if self._standstill.at_rest:
             elapsed_s = min(elapsed_s, LONGEST_WAKING_S)
-        enough = observation.is_range.any() or len(observation.values) >= LEAST_READINGS
+        enough = observation.is_range.any() or len(observation.values) >= MIN_READINGS
         if enough and self._stays_at_rest(observation, elapsed_s):
             return "resting"
         if not enough and self._standstill.at_rest:
@@ -84,17 +84,17 @@ class DtrackFilter:
         if not enough:
             return "coasting"
         self._allow_for_offset_jump(observation)
-        misfit, H = self._linearize(observation, math.sqrt(READING_VARIANCE), self._belief.mean)
-        self._belief, self._plain = (correct(one, misfit, H, np.eye(len(misfit))) for one in self._both())
+        residual, H = self._linearize(observation, math.sqrt(READING_VARIANCE), self._belief.mean)
+        self._belief, self._plain = (correct(one, residual, H, np.eye(len(residual))) for one in self._both())
 
         if self._variant.cnls:
             if elapsed_s > 0 and math.dist(self._belief.mean[VELOCITY], velocity_before) > MANOEUVRE_MPS:
                 self._manoeuvre_s = self.time_s
             self._correct_by_cnls(observation)
 
-        misfit, _ = self._linearize(observation, math.sqrt(READING_VARIANCE), self._belief.mean)
-        self._misfit += (float(np.sqrt(np.mean(misfit**2))) - self._misfit) / 4
-        return "searching" if self._misfit > LOST_MISFIT else "ok"
+        residual, _ = self._linearize(observation, math.sqrt(READING_VARIANCE), self._belief.mean)
+        self._mean_nis += (float(np.sqrt(np.mean(residual**2))) - self._mean_nis) / 4
+        return "searching" if self._mean_nis > LOST_RESIDUAL else "ok"
 
     def _restart(self, position: Gaussian, speed_sigma_mps: float) -> None:
         mean, P = np.zeros(self._size), np.eye(self._size)
@@ -112,19 +112,19 @@ class DtrackFilter:
         return self._belief, self.belief
 
     def _linearize(self, observation: Observation, sigma: float, state: Array) -> tuple[Array, Array]:
-        """The misfit of the readings and its Jacobian, scaled so that their noise is the identity."""
+        """The residual of the readings and its Jacobian, scaled so that their noise is the identity."""
         if not self._variant.offset_as_state:
-            misfit, H = observation.without_offset(state)
-            return misfit / sigma, H / sigma
+            residual, H = observation.without_offset(state)
+            return residual / sigma, H / sigma
         expected, H = observation.linearize(state)
-        misfit = observation.values - expected - observation.is_beat * state[OFFSET]
-        return misfit / sigma, np.column_stack([H, observation.is_beat]) / sigma
+        residual = observation.values - expected - observation.is_beat * state[OFFSET]
+        return residual / sigma, np.column_stack([H, observation.is_beat]) / sigma
 
     def _allow_for_offset_jump(self, observation: Observation) -> None:
         """A retune moves every beat by tens of hertz at once, which must not be read as motion."""
         if self._variant.offset_as_state and observation.is_beat.any():
-            misfit_hz, _ = self._linearize(observation, 1.0, self._belief.mean)
-            jump_hz = float(np.median(misfit_hz[observation.is_beat]))
+            residual_hz, _ = self._linearize(observation, 1.0, self._belief.mean)
+            jump_hz = float(np.median(residual_hz[observation.is_beat]))
             if abs(jump_hz) > OFFSET_JUMP_HZ:
                 self._belief.mean[OFFSET] += jump_hz
                 for one in self._both():
@@ -134,8 +134,8 @@ class DtrackFilter:
         """Fuse the least-squares solution as a reading of the state, trusted less as the manoeuvre ages."""
         age_s = self.time_s - self._manoeuvre_s
         if age_s < CORRECTION_SPAN_S and len(observation.values) > 4:
-            misfit = partial(self._linearize, observation, READING_SIGMA_HZ)
-            solution = solve_in_disk(misfit, self._belief.mean, BARRIER_RADIUS_M)
+            residual = partial(self._linearize, observation, READING_SIGMA_HZ)
+            solution = solve_in_disk(residual, self._belief.mean, BARRIER_RADIUS_M)
             R = DISTRUST_SCALE * np.diag(DISTRUST_BASES[: self._size] ** age_s)
             self._belief = correct(self._belief, solution - self._belief.mean, np.eye(self._size), R)
 
@@ -143,9 +143,9 @@ class DtrackFilter:
         if not observation.is_beat.all():
             return False
         position_m, P = self.belief.mean[POSITION], self.belief.covariance[POSITION, POSITION]
-        misfit, H = observation.without_offset(np.r_[position_m, 0.0, 0.0])
+        residual, H = observation.without_offset(np.r_[position_m, 0.0, 0.0])
         was_at_rest = self._standstill.at_rest
-        crept_m = self._standstill.observe(misfit / READING_SIGMA_HZ, H[:, VELOCITY] / READING_SIGMA_HZ, elapsed_s)
+        crept_m = self._standstill.observe(residual / READING_SIGMA_HZ, H[:, VELOCITY] / READING_SIGMA_HZ, elapsed_s)
         if was_at_rest or self._standstill.at_rest:
             self._restart(Gaussian(position_m + crept_m, P + np.outer(crept_m, crept_m) / 4), 0.1)
         return self._standstill.at_rest

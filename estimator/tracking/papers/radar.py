@@ -35,8 +35,8 @@ class RadarVariant:
 
 def solve_velocity(observation: Observation, position_m: Array) -> Array | None:
     """The velocity that fits the round best at this position, if the round determines it."""
-    misfit, H = observation.without_offset(np.r_[position_m, 0.0, 0.0])
-    velocity, _, rank, _ = np.linalg.lstsq(H[:, VELOCITY], misfit, rcond=1e-3)
+    residual, H = observation.without_offset(np.r_[position_m, 0.0, 0.0])
+    velocity, _, rank, _ = np.linalg.lstsq(H[:, VELOCITY], residual, rcond=1e-3)
     return velocity.astype(np.float64) if rank == 2 else None
 
 
@@ -64,9 +64,9 @@ class RadarFilter:
 
         self.belief = predicted
         for _ in range(self._variant.iterations):
-            misfit, H = observation.without_offset(self.belief.mean)
-            innovation = misfit + H @ (self.belief.mean - predicted.mean)
-            self.belief = correct(predicted, innovation, H, READING_VARIANCE * np.eye(len(misfit)))
+            residual, H = observation.without_offset(self.belief.mean)
+            innovation = residual + H @ (self.belief.mean - predicted.mean)
+            self.belief = correct(predicted, innovation, H, READING_VARIANCE * np.eye(len(residual)))
         return "ok"
 
     def _is_turn(self, predicted: Array, solved: Array) -> bool:
@@ -87,8 +87,8 @@ class NewtonRaphson:
         if len(observation.values) < len(state):
             return "coasting"
         for _ in range(NEWTON_STEPS):
-            misfit, H = observation.without_offset(state)
-            step = np.linalg.lstsq(H, misfit, rcond=1e-9)[0]
+            residual, H = observation.without_offset(state)
+            step = np.linalg.lstsq(H, residual, rcond=1e-9)[0]
             state += step
             if step @ step < SETTLED:
                 break

@@ -30,13 +30,13 @@ class Standstill:
         self.at_rest = False
         self._recent: deque[_Evidence] = deque(maxlen=POOLED_ROUNDS)
 
-    def observe(self, misfit: Array, H: Array, elapsed_s: float) -> Array:
+    def observe(self, residual: Array, H: Array, elapsed_s: float) -> Array:
         """Weigh one round, and return how far the target crept before that was noticed.
 
-        `misfit` is the readings less those of a still target, and `H` their Jacobian by velocity, both scaled
+        `residual` is the readings less those of a still target, and `H` their Jacobian by velocity, both scaled
         by the noise.
         """
-        self._recent.appendleft(_Evidence(H.T @ misfit, H.T @ H, elapsed_s))
+        self._recent.appendleft(_Evidence(H.T @ residual, H.T @ H, elapsed_s))
         scores, informations, spans_s = (np.cumsum(part, axis=0) for part in zip(*self._recent, strict=True))
         # Row k pools the newest k + 1 rounds. The ridge covers a direction that no receiver sees.
         velocities = np.linalg.solve(informations + 1e-6 * np.eye(2), scores[..., None])[..., 0]

@@ -1,4 +1,4 @@
-"""Turns the system's errors into what to mend."""
+"""Turns the system's errors into what to put right."""
 
 from __future__ import annotations
 

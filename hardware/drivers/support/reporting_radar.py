@@ -48,5 +48,5 @@ class ReportingRadar(Driver[S], Generic[S]):
             return None
         middle_mps = statistics.median_low(rates_mps)
         agreeing_mps = [rate_mps for rate_mps in rates_mps if abs(rate_mps - middle_mps) < AGREEMENT_MPS]
-        least = 2 if end_s - start_s > 3 * self.settings.frame_s() else 1
-        return statistics.fmean(agreeing_mps) if len(agreeing_mps) >= least else None
+        minimum = 2 if end_s - start_s > 3 * self.settings.frame_s() else 1
+        return statistics.fmean(agreeing_mps) if len(agreeing_mps) >= minimum else None

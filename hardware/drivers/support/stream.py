@@ -15,7 +15,7 @@ KEPT_S = 7.0  # longer than any window
 ARRIVALS_KEPT_S = 3.0
 SILENCE_S, PATIENCE_S = 3.0, 0.5
 READ_BYTES = 1 << 18
-MOST_CLIPPED_SHARE = 0.01
+MAX_CLIPPED_FRACTION = 0.01
 
 
 class SampleBuffer:
@@ -107,9 +107,9 @@ class StreamDriver(Driver[S], Generic[S]):
                 self.ready(found)
 
     async def read_program(
-        self, words: Sequence[str], rate_hz: float, frame_bytes: int, package: str, mends: Mapping[str, str]
+        self, words: Sequence[str], rate_hz: float, frame_bytes: int, package: str, remedies: Mapping[str, str]
     ) -> None:
-        """`mends` says what to do when the program's last words hold one of its keys."""
+        """`remedies` says what to do when the program's last words hold one of its keys."""
         pipe = asyncio.subprocess.PIPE
         try:
             process = await asyncio.create_subprocess_exec(
@@ -129,11 +129,11 @@ class StreamDriver(Driver[S], Generic[S]):
             await process.stdout.read()  # it is not seen to end while its pipe is full
             await process.wait()
             said = await complaints
-        line, mend = next(
-            ((line, mend) for key, mend in mends.items() for line in said if key in line),
+        line, remedy = next(
+            ((line, remedy) for key, remedy in remedies.items() for line in said if key in line),
             (said[-1] if said else "no reason given", "check that the device is plugged in"),
         )
-        raise DeviceError(f"{words[0]} ended ({line[:200]}); {mend}")
+        raise DeviceError(f"{words[0]} ended ({line[:200]}); {remedy}")
 
 
 async def _last_words(reader: asyncio.StreamReader) -> list[str]:

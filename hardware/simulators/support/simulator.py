@@ -25,7 +25,7 @@ class Wheels(Protocol):
 
 
 class Simulator(ABC):
-    """A device. While `silent` it says nothing; `quirks` is the share of opportunities at which it misbehaves."""
+    """A device. While `silent` it says nothing; `quirks` is the fraction of opportunities at which it misbehaves."""
 
     silent: bool = False
 

@@ -3,6 +3,7 @@ from mcap.reader import make_reader
 
 from dopplernet.broker.codec import Envelope
 from dopplernet.broker.messages import SyncRequest
+from dopplernet.broker.recording import files
 from dopplernet.broker.recording.files import Header, RecordingError, RecordingWriter, read_header, read_messages
 
 HEADER = Header("yard", 434.4e6, 3e8, {"a1": (0.0, 1.0, 2.0)}, {"cart": 1.0})
@@ -48,7 +49,7 @@ def test_a_second_recorder_adds_a_part(tmp_path):
 
 def test_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(recording, "FORMAT_VERSION", 99)
+        patch.setattr(files, "FORMAT_VERSION", 99)
         record(tmp_path / "r.mcap", [])
     with pytest.raises(RecordingError, match="version 99"):
         read_header(tmp_path / "r.mcap")

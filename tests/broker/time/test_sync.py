@@ -5,8 +5,8 @@ import pytest
 from dopplernet.broker.time.sync import SiteTime
 
 
-def exchange(site_time, site_s, local, draws, most_delay_s=0.01):
-    out_s, back_s = draws.uniform(0, most_delay_s), draws.uniform(0, most_delay_s)
+def exchange(site_time, site_s, local, draws, max_delay_s=0.01):
+    out_s, back_s = draws.uniform(0, max_delay_s), draws.uniform(0, max_delay_s)
     site_time.add(local(site_s), site_s + out_s, local(site_s + out_s + back_s))
 
 

@@ -12,8 +12,8 @@ import pytest
 from dopplernet.broker import codec
 from dopplernet.broker.messages import Health, Message, Shaken, SyncRequest
 from dopplernet.broker.topics import Subscription, topic_of
-from dopplernet.broker.transport.address import make_bus
 from dopplernet.broker.transport.bus import QUEUE_LENGTH, Impairment
+from dopplernet.broker.transport.connect import make_bus
 from dopplernet.broker.transport.memory import MemoryHub
 from dopplernet.broker.transport.zeromq import Proxy
 from tests.support import on_virtual_time, until
@@ -111,7 +111,7 @@ async def test_bad_messages_are_counted_and_the_next_good_one_arrives(join):
 
     malformed = [b"", b"\xc1", wire()[:-3], wire(sent_s=math.nan), wire(sent_s=math.inf), wire(sent_s="1")]
     malformed += [wire(type="nonsense"), wire(node="another topic's"), b"\x91" * 50_000]
-    for payload in [*malformed, wire(version=2), wire(padding="x" * codec.MOST_BYTES), wire(added_later=1)]:
+    for payload in [*malformed, wire(version=2), wire(padding="x" * codec.MAX_BYTES), wire(added_later=1)]:
         speaker._send(topic_of("yard", good), payload)
     await until(lambda: listener.heard)
     assert listener.heard == [good]

@@ -10,9 +10,10 @@ import msgspec
 import pytest
 
 from dopplernet.broker.codec import decode
-from dopplernet.broker.messages import Fix, Message, Order, Reading
+from dopplernet.broker.messages import Fix, Message, Order, ReadingMessage
 from dopplernet.broker.topics import Subscription, topic_of
-from dopplernet.broker.transport.address import make_bus, parse_url
+from dopplernet.broker.transport.address import parse_url
+from dopplernet.broker.transport.connect import make_bus
 from dopplernet.broker.transport.credential import Credential
 from dopplernet.broker.transport.curve_proxy import CurveProxy, Rights
 from dopplernet.deploy.fleet.keyring import Keyring
@@ -20,12 +21,12 @@ from dopplernet.deploy.fleet.rights import rights_of
 from dopplernet.deploy.fleet.units import mosquitto_settings
 from dopplernet.deploy.local.mosquitto import find_mosquitto
 from dopplernet.deploy.site.loading import site_from
-from dopplernet.deploy.wiring.actors import Member
+from dopplernet.deploy.wiring.run import Member
 from tests.support import PATIENCE_S, fix_at, free_port, need, on_virtual_time, site_like, site_text, until
 
 
 def reading(node):
-    return Reading(node, "rover", "beat_hz", 350.0, 1.0, 0.4, 8)
+    return ReadingMessage(node, "rover", "beat_hz", 350.0, 1.0, 0.4, 8)
 
 
 @contextlib.contextmanager

@@ -36,9 +36,9 @@ def given(*nodes, true_m=HALL_M):
     return {node: (*place, 0.0) if node in nodes else NOWHERE for node, place in true_m.items()}
 
 
-@pytest.mark.parametrize("echo_share", [0, 0.1])
-def test_the_papers_field_is_placed_with_honest_sigmas(echo_share):
-    field = scatter(block(10, 6), np.random.default_rng(0), echo_share=echo_share)
+@pytest.mark.parametrize("echo_fraction", [0, 0.1])
+def test_the_papers_field_is_placed_with_honest_sigmas(echo_fraction):
+    field = scatter(block(10, 6), np.random.default_rng(0), echo_fraction=echo_fraction)
     found = survey(field.readings, field.unsurveyed())
     errors_m, sigmas_m = field.errors_m(found.placed), np.array([place.sigma_m for place in found.placed.values()])
     assert (len(errors_m), found.unplaced) == (60, {})

@@ -79,7 +79,7 @@ def test_a_patch_is_as_good_as_its_walk(name):
 
 
 def test_an_hour_of_noise_and_echoes_at_rest_does_not_pass_for_a_walk():
-    maker = patch_maker(log((WALK, 120), (rest, 3600), noise_m=0.3, echo_share=0.2))
+    maker = patch_maker(log((WALK, 120), (rest, 3600), noise_m=0.3, echo_fraction=0.2))
     assert sum(reading.time_s < 120 for reading in maker.readings) > 0.95 * 3600
     assert worst_m(maker.make(maker.take_if_due())) < 0.2
 

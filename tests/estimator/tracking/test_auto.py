@@ -39,7 +39,7 @@ def test_the_range_model_with_scale_and_offset_by_hand_and_by_differences():
 
 
 @pytest.mark.parametrize(
-    ("kind", "noise", "most_m"),
+    ("kind", "noise", "max_m"),
     [
         ("beat_hz", 0.02, 0.2),
         ("beat_hz", 0.21, 0.7),
@@ -48,9 +48,9 @@ def test_the_range_model_with_scale_and_offset_by_hand_and_by_differences():
         ("range_m", 0.5, 0.4),
     ],
 )
-def test_it_finds_and_follows_a_target_whatever_the_kind_and_the_noise(kind, noise, most_m):
+def test_it_finds_and_follows_a_target_whatever_the_kind_and_the_noise(kind, noise, max_m):
     fixes, warnings = track(readings_of(LAP, TIMES_S, kind, noise))
-    assert errors_m(fixes, LAP)[40:].mean() < most_m
+    assert errors_m(fixes, LAP)[40:].mean() < max_m
     assert np.mean([fix.status == "ok" for fix in fixes]) > 0.7
     assert warnings == []
     assert_honest(fixes, LAP)
@@ -97,7 +97,7 @@ def test_a_tag_that_slept_carries_on_from_where_it_stopped():
     assert_honest(woken, path)
 
 
-def test_wild_readings_and_jumps_of_the_offset_do_little_harm():
+def test_outlying_readings_and_jumps_of_the_offset_do_little_harm():
     draws = np.random.default_rng(1)
     readings = spoil(
         readings_of(LAP, TIMES_S),

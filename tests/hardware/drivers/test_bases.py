@@ -6,11 +6,11 @@ import contextlib
 import pytest
 
 from dopplernet.hardware.drivers import pioneer
-from dopplernet.hardware.drivers.create2 import Create2 as Create2Driver
+from dopplernet.hardware.drivers.create2 import Create2Simulator as Create2Driver
 from dopplernet.hardware.drivers.driver import probe
 from dopplernet.hardware.drivers.support.serial_port import open_serial
-from dopplernet.hardware.simulators.create2 import Create2
-from dopplernet.hardware.simulators.pioneer import Pioneer
+from dopplernet.hardware.simulators.create2 import Create2Simulator
+from dopplernet.hardware.simulators.pioneer import PioneerSimulator
 from tests.support import PATIENCE_S, make_driver, serving, until
 
 
@@ -28,7 +28,7 @@ class Floor:
 async def driving(name, path, seed=0):
     floor = Floor()
     base, device = (
-        {"create2": Create2, "pioneer": Pioneer}[name](path, floor, quirks=0.1, seed=seed),
+        {"create2": Create2Simulator, "pioneer": PioneerSimulator}[name](path, floor, quirks=0.1, seed=seed),
         make_driver(name, port=str(path)),
     )
 
@@ -70,7 +70,7 @@ async def test_a_lifted_create_counts_as_bumped_and_drives_again_when_put_down(t
 
 
 async def test_a_create_that_its_dead_host_left_driving_is_halted(tmp_path):
-    base = Create2(tmp_path / "port", Floor())
+    base = Create2Simulator(tmp_path / "port", Floor())
     async with serving(base.serve):
         async with open_serial(str(tmp_path / "port"), 115_200) as port:
             for command in ("80", "83", "91 00C8 00C8 91 00"):

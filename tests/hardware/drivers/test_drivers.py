@@ -19,12 +19,12 @@ from dopplernet.hardware.drivers import driver
 from dopplernet.hardware.drivers.catalogue import find_driver
 from dopplernet.hardware.drivers.driver import Context, probe
 from dopplernet.hardware.drivers.support import diagnosis, registers, stream
-from dopplernet.hardware.simulators.adxl345 import Adxl345
-from dopplernet.hardware.simulators.dwm1001 import Dwm1001
-from dopplernet.hardware.simulators.kld7 import Kld7
-from dopplernet.hardware.simulators.ops243 import Ops243
-from dopplernet.hardware.simulators.rfm69 import Rfm69
-from dopplernet.hardware.simulators.rtlsdr import RtlSdrProgram, RtlTcp
+from dopplernet.hardware.simulators.adxl345 import Adxl345Simulator
+from dopplernet.hardware.simulators.dwm1001 import Dwm1001Simulator
+from dopplernet.hardware.simulators.kld7 import Kld7Simulator
+from dopplernet.hardware.simulators.ops243 import Ops243Simulator
+from dopplernet.hardware.simulators.rfm69 import Rfm69Simulator
+from dopplernet.hardware.simulators.rtlsdr import RtlSdrProgram, RtlTcpSimulator
 from dopplernet.hardware.simulators.soundcard import ArecordProgram
 from dopplernet.hardware.simulators.support.simulator import Echo
 from tests.support import PATIENCE_S, free_port, make_driver, now_s, serving, until
@@ -67,7 +67,7 @@ def rig(name, path, seed=0):
     """A simulator, its driver, how to take a reading, and what that should be."""
     if name == "rtl-tcp":
         port = free_port()
-        simulator, device = RtlTcp(port, two_carriers, quirks=0), make_driver(name, port=port, rate_hz=960_000)
+        simulator, device = RtlTcpSimulator(port, two_carriers, quirks=0), make_driver(name, port=port, rate_hz=960_000)
     elif name == "rtl-sdr":
         simulator, device = RtlSdrProgram(path, two_carriers, quirks=0), make_driver(name, program=str(path))
     elif name == "sound-radar":
@@ -83,11 +83,11 @@ def rig(name, path, seed=0):
             pytest.approx(351.5, abs=0.1),
         )
     elif name == "dwm1001":
-        simulator = Dwm1001(path, noisy_ranges, quirks=0.15, seed=seed)
+        simulator = Dwm1001Simulator(path, noisy_ranges, quirks=0.15, seed=seed)
         device = make_driver(name, port=str(path), addresses={"door": "1e15"})
         return simulator, device, lambda *_: device.measure(), pytest.approx({"door": 3, "0123": 7}, abs=0.4)
     else:
-        simulator = {"k-ld7": Kld7, "ops243": Ops243}[name](path, walker, quirks=0.1, seed=seed)
+        simulator = {"k-ld7": Kld7Simulator, "ops243": Ops243Simulator}[name](path, walker, quirks=0.1, seed=seed)
         device = make_driver(name, port=str(path))
     if device.job == "radar":
         return simulator, device, device.measure, pytest.approx(1.5, abs=0.1)
@@ -160,7 +160,7 @@ async def test_frozen_ranges_are_withheld(tmp_path):
 
 async def test_motion_wakes_and_rest_does_not(tmp_path):
     moving, device = [], make_driver("adxl345", port=str(tmp_path / "i2c"))
-    async with serving(Adxl345(tmp_path / "i2c", lambda: bool(moving)).serve), serving(device.run):
+    async with serving(Adxl345Simulator(tmp_path / "i2c", lambda: bool(moving)).serve), serving(device.run):
         await until(device.working.is_set)
         woken = asyncio.create_task(device.wait_for_motion())
         assert not (await asyncio.wait([woken], timeout=0.7))[0]
@@ -171,7 +171,7 @@ async def test_motion_wakes_and_rest_does_not(tmp_path):
 @contextlib.asynccontextmanager
 async def radio(tmp_path, duty=1.0):
     air = []
-    chip = Rfm69(tmp_path / "spi", lambda hz, dbm: air.append((hz, dbm)))
+    chip = Rfm69Simulator(tmp_path / "spi", lambda hz, dbm: air.append((hz, dbm)))
     device = make_driver(
         "rfm69", Context("tag", Clock(), carrier_hz=CARRIER_HZ, power_dbm=3, duty=duty), port=str(tmp_path / "spi")
     )
@@ -245,7 +245,9 @@ async def test_the_mend_fits_the_fault(tmp_path, monkeypatch):
     assert "disable-bt" in await told("k-ld7", port=str(tmp_path / "ttyS9"))
     assert "do_spi" in await told("rfm69", port=str(tmp_path / "none"))
     assert "apt-get install rtl-sdr" in await told("rtl-sdr", program=str(tmp_path / "none"))
-    assert "0x1D" in await told("adxl345", Adxl345(tmp_path / "i2c", bool), port=str(tmp_path / "i2c"), address=0x50)
+    assert "0x1D" in await told(
+        "adxl345", Adxl345Simulator(tmp_path / "i2c", bool), port=str(tmp_path / "i2c"), address=0x50
+    )
     mono = ArecordProgram(tmp_path / "arecord", radar_frames, 1)
     assert "stereo" in await told("sound-radar", mono, program=str(mono.path))
     loud = RtlSdrProgram(tmp_path / "loud", lambda *span: two_carriers(*span, size=2), quirks=0)

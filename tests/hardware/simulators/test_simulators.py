@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 
 from dopplernet.hardware.simulators import dwm1001, pioneer
-from dopplernet.hardware.simulators.adxl345 import Adxl345
-from dopplernet.hardware.simulators.create2 import Create2
-from dopplernet.hardware.simulators.kld7 import Kld7
-from dopplernet.hardware.simulators.ops243 import Ops243
-from dopplernet.hardware.simulators.rfm69 import Rfm69
-from dopplernet.hardware.simulators.rtlsdr import RtlSdrProgram, RtlTcp, Tuning
+from dopplernet.hardware.simulators.adxl345 import Adxl345Simulator
+from dopplernet.hardware.simulators.create2 import Create2Simulator
+from dopplernet.hardware.simulators.kld7 import Kld7Simulator
+from dopplernet.hardware.simulators.ops243 import Ops243Simulator
+from dopplernet.hardware.simulators.rfm69 import Rfm69Simulator
+from dopplernet.hardware.simulators.rtlsdr import RtlSdrProgram, RtlTcpSimulator, TunerState
 from dopplernet.hardware.simulators.soundcard import ArecordProgram
 from dopplernet.hardware.simulators.support.simulator import Echo
 
@@ -83,7 +83,7 @@ async def ask(path, kind, data):
 
 
 async def test_the_rfm69_needs_every_step_for_a_carrier_and_keeps_it_without_a_host(path):
-    async with plugged(Rfm69(path, lambda *change: changes.append(change))) as radio:
+    async with plugged(Rfm69Simulator(path, lambda *change: changes.append(change))) as radio:
         changes = []
         assert await ask(path, b"S", "10 00") == raw("00 00 24")
         assert await ask(path, b"S", "87 6C 99 9A") == raw("00 00 E4 C0 00")
@@ -103,7 +103,7 @@ async def test_the_rfm69_needs_every_step_for_a_carrier_and_keeps_it_without_a_h
 
 async def test_the_adxl345_latches_activity_until_it_is_read(path):
     moving = True
-    async with plugged(Adxl345(path, lambda: moving)):
+    async with plugged(Adxl345Simulator(path, lambda: moving)):
         assert [await ask(path, b"X", "53 00 01"), await ask(path, b"X", "1D 00 01")] == [raw("00 E5"), raw("01")]
         for write in ["24 02", "27 F0", "2E 10", "2D 08"]:
             await ask(path, b"W", f"53 {write}")
@@ -115,7 +115,7 @@ async def test_the_adxl345_latches_activity_until_it_is_read(path):
 
 
 async def test_the_kld7_reports_a_target_and_keeps_its_state_when_the_port_is_reopened(path):
-    async with plugged(Kld7(path, lambda start_s, end_s: Echo(-4 / 3.6, 2.5), quirks=0)):
+    async with plugged(Kld7Simulator(path, lambda start_s, end_s: Echo(-4 / 3.6, 2.5), quirks=0)):
         for name, value, response in [
             (b"GNFD", 8, 1),
             (b"INIT", 0, 0),
@@ -132,7 +132,7 @@ async def test_the_kld7_reports_a_target_and_keeps_its_state_when_the_port_is_re
 
 
 async def test_a_wrong_baud_rate_turns_replies_to_noise(path):
-    async with plugged(Kld7(path, lambda start_s, end_s: None, quirks=0)):
+    async with plugged(Kld7Simulator(path, lambda start_s, end_s: None, quirks=0)):
         port = Port(path)
         port.write(b"INIT" + struct.pack("<II", 4, 1) + b"GRPS" + bytes(4))
         await port.expect(b"RESP.{5}")
@@ -141,7 +141,7 @@ async def test_a_wrong_baud_rate_turns_replies_to_noise(path):
 
 @pytest.mark.parametrize("seed", range(3))
 async def test_the_ops243_calls_a_receding_target_negative(path, seed):
-    async with plugged(Ops243(path, lambda start_s, end_s: Echo(1.25, 4.0), quirks=0, seed=seed)):
+    async with plugged(Ops243Simulator(path, lambda start_s, end_s: Echo(1.25, 4.0), quirks=0, seed=seed)):
         port = Port(path)
         port.write(b"GSOjOmOtF3SVS[R|R>0\rM>20\rUM")
         await port.expect(b'{"Units":"m-per-sec"}\r\n')
@@ -154,7 +154,7 @@ async def test_the_ops243_calls_a_receding_target_negative(path, seed):
 async def test_the_dwm1001_streams_its_four_nearest_anchors_from_the_shell(path, monkeypatch):
     monkeypatch.setattr(dwm1001, "SHELL_START_S", 0)
     ranges_m = {"1A2B": 3.41, "0C3D": 4.07, "FFFF": 9.0, "1E15": 5.0, "0123": 6.0}
-    async with plugged(dwm1001.Dwm1001(path, lambda: ranges_m, quirks=0)):
+    async with plugged(dwm1001.Dwm1001Simulator(path, lambda: ranges_m, quirks=0)):
         port = Port(path)
         port.write(b"lec")
         await port.expect(raw("40 01 01"))
@@ -171,7 +171,7 @@ async def test_the_dwm1001_streams_its_four_nearest_anchors_from_the_shell(path,
 
 
 async def test_the_create2_drives_in_steps_until_it_is_lifted(path):
-    async with plugged(Create2(path, Wheels(), quirks=0)) as robot:
+    async with plugged(Create2Simulator(path, Wheels(), quirks=0)) as robot:
         port = Port(path)
         for command in ["80", "83", "94 02 07 23 91 00 C8"]:
             port.write(raw(command))
@@ -186,7 +186,7 @@ async def test_the_create2_drives_in_steps_until_it_is_lifted(path):
 
 
 async def test_the_pioneer_resumes_its_speed_after_the_watchdog(path, monkeypatch):
-    async with plugged(pioneer.Pioneer(path, Wheels(), quirks=0)) as robot:
+    async with plugged(pioneer.PioneerSimulator(path, Wheels(), quirks=0)) as robot:
         port = Port(path, termios.B9600)
         for sync, reply in [("00 00 00", "03 00 00 00"), ("01 00 01", "03 01 00 01"), ("02 00 02", "1D 02")]:
             port.write(raw(f"FA FB 03 {sync}"))
@@ -204,11 +204,11 @@ async def test_the_pioneer_resumes_its_speed_after_the_watchdog(path, monkeypatc
 
 async def test_rtl_tcp_retunes_between_blocks_and_ignores_a_bad_rate():
     def samples(tuning, start_s, count):
-        return np.full(count, 2 - 1j if tuning == Tuning(434.35e6, 2_048_000, 19.7) else 0, np.complex64)
+        return np.full(count, 2 - 1j if tuning == TunerState(434.35e6, 2_048_000, 19.7) else 0, np.complex64)
 
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    async with plugged(RtlTcp(port, samples, quirks=0)):
+    async with plugged(RtlTcpSimulator(port, samples, quirks=0)):
         reader, writer = await asyncio.open_connection("127.0.0.1", port)
         assert await reader.readexactly(12) == b"RTL0" + raw("00 00 00 05 00 00 00 1D")
         writer.write(struct.pack(">" + "BI" * 4, 1, 434_350_000, 2, 500_000, 3, 1, 4, 200))

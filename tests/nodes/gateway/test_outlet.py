@@ -6,7 +6,7 @@ import aiomqtt
 
 from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.nodes.gateway.outlet import Outlet, OutletSettings
-from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.gateway.site_state import SiteState
 from tests.support import PATIENCE_S, fix_at, serving, until
 
 CONFIG = "homeassistant/device_tracker/dopplernet-my_2f_yard/cart/config"
@@ -23,20 +23,23 @@ async def gather(client, *topics):
 
 
 async def test_fixes_and_discovery_come_back_after_the_broker_restarts(mosquitto):
-    picture = Picture(Scenery("my/yard", targets=("cart",), zones={"dock": ((0, 0), (9, 0), (9, 9))}))
-    outlet, root = Outlet(OutletSettings(mosquitto.address, "positions", "omlox", True), picture), "positions/my%2Fyard"
+    site_state = SiteState(Scenery("my/yard", targets=("cart",), zones={"dock": ((0, 0), (9, 0), (9, 9))}))
+    outlet, root = (
+        Outlet(OutletSettings(mosquitto.address, "positions", "omlox", True), site_state),
+        "positions/my%2Fyard",
+    )
 
     async def feed():
         for time_s in range(10**6):
             fix = fix_at(time_s, 6, 2)
-            outlet.offer(fix, 0.0, picture.hear(fix, time_s))
+            outlet.offer(fix, 0.0, site_state.hear(fix, time_s))
             await asyncio.sleep(0.05)
 
     async with serving(outlet.serve), serving(feed):
         for _ in range(2):
             async with aiomqtt.Client(*mosquitto.address[:2]) as client:
                 await client.subscribe("#")
-                await until(lambda: picture.events)
+                await until(lambda: site_state.events)
                 heard = await gather(
                     client, CONFIG, *(f"{root}/{end}" for end in ("status", "cart/fix", "cart/zone", "cart/omlox"))
                 )
@@ -58,7 +61,7 @@ async def test_fixes_and_discovery_come_back_after_the_broker_restarts(mosquitto
 
 
 async def test_it_stops_at_whichever_turn_of_the_loop_it_is_cancelled(mosquitto):
-    picture = Picture(Scenery("yard", targets=("cart",)))
+    site_state = SiteState(Scenery("yard", targets=("cart",)))
 
     async def feed(outlet):
         while True:
@@ -67,7 +70,7 @@ async def test_it_stops_at_whichever_turn_of_the_loop_it_is_cancelled(mosquitto)
 
     async with aiomqtt.Client(*mosquitto.address[:2]) as client:
         for turns in range(12):
-            outlet = Outlet(OutletSettings(mosquitto.address, f"try{turns}", "plain", False), picture)
+            outlet = Outlet(OutletSettings(mosquitto.address, f"try{turns}", "plain", False), site_state)
             await client.subscribe(zone := f"try{turns}/yard/cart/zone")
             task = asyncio.create_task(outlet.serve())
             async with serving(functools.partial(feed, outlet)):

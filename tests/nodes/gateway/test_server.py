@@ -14,7 +14,7 @@ from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway import server
 from dopplernet.nodes.gateway.guard import Guard
 from dopplernet.nodes.gateway.history import POINTS, History
-from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.gateway.site_state import SiteState
 from tests.support import fix_at, serving, until
 
 TOKEN = "a-token-that-is-long-enough"
@@ -29,17 +29,17 @@ SCENERY = Scenery(
 
 @pytest.fixture
 async def api(request):
-    orders, ports, picture = [], [], Picture(SCENERY)
+    orders, ports, site_state = [], [], SiteState(SCENERY)
 
     async def order(robot, waypoints_m):
         orders.append(waypoints_m)
         return types.SimpleNamespace(state="driving")
 
-    source = types.SimpleNamespace(picture=picture, now_s=lambda: 3.0)
+    source = types.SimpleNamespace(site_state=site_state, now_s=lambda: 3.0)
     guard = Guard(getattr(request, "param", None), ["map.example"])
     gateway = server.Server(source, guard, commander=types.SimpleNamespace(order=order))
     for message in (*(fix_at(t, t + 1, 2) for t in (1.0, 2.0)), fix_at(1.5, 50, 50), Health("a1", "anchor", "up")):
-        picture.hear(message, 2.5)
+        site_state.hear(message, 2.5)
     async with serving(lambda: gateway.serve("127.0.0.1", 0, ports.append)):
         await until(lambda: ports)
         async with aiohttp.ClientSession(
@@ -142,6 +142,6 @@ def test_history_reaches_back_to_the_start_in_fixed_memory():
 
 
 def test_strangers_do_not_grow_the_picture():
-    picture = Picture(SCENERY)
-    picture.hear(fix_at(1, 1, 1, target="stranger"), 1)
-    assert picture.fixes == {}
+    site_state = SiteState(SCENERY)
+    site_state.hear(fix_at(1, 1, 1, target="stranger"), 1)
+    assert site_state.fixes == {}

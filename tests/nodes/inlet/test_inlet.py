@@ -12,16 +12,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dopplernet.broker.messages import Fix, Health, Order, Placed, Reading, Upload, UploadResult
+from dopplernet.broker.messages import Fix, Health, Order, Placed, ReadingMessage, Upload, UploadResult
 from dopplernet.broker.time.virtual import run_on_virtual_time
 from dopplernet.broker.topics import topic_of
 from dopplernet.deploy.fleet.rights import rights_of
 from dopplernet.deploy.local.virtual import VirtualNetwork
-from dopplernet.deploy.site.loading import shortfalls, site_from
-from dopplernet.deploy.wiring.actors import Member, Run
+from dopplernet.deploy.site.checks import shortfalls
+from dopplernet.deploy.site.loading import site_from
+from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.estimator import Tracker
 from dopplernet.formats.text import InputError
-from dopplernet.nodes.gateway.picture import Picture
+from dopplernet.nodes.gateway.site_state import SiteState
 from tests.estimator.scenes import LAP, RING_M, readings_of
 from tests.support import Bystander, fix_at, now_s, on_virtual_time
 
@@ -107,7 +108,7 @@ async def test_stamped_readings_that_come_late_and_twice_all_count_once():
             await site.post({"time": EPOCH_S + time_s, "target": target, "node": node, "kind": kind, "value": value})
         await site.advance(2)
     assert site.health().counts["repeated_readings"] == len(readings[::3])
-    assert len(site.heard.all(Reading)) == len(readings + last)
+    assert len(site.heard.all(ReadingMessage)) == len(readings + last)
     fix, wanted = site.newest()["cart"], Tracker(RING_M).track(readings + last)[-1]
     assert (fix.x_m, fix.y_m, fix.sigma_m) == pytest.approx((wanted.x_m, wanted.y_m, wanted.sigma_m), abs=1e-3)
 
@@ -164,7 +165,7 @@ async def test_it_takes_the_spellings_of_small_devices():
     row = {"target": 17, "node": "a1", "kind": "RANGE_M", "value": "4.2", "time": None, "rssi": -70}
     async with shop() as site:
         await site.post(b"\xef\xbb\xbf " + json.dumps([row]).encode() + b"\r\n", 1)
-    assert [(one.target, one.kind, one.value) for one in site.heard.all(Reading)] == [("17", "range_m", 4.2)]
+    assert [(one.target, one.kind, one.value) for one in site.heard.all(ReadingMessage)] == [("17", "range_m", 4.2)]
 
 
 values = st.one_of(st.floats(), st.integers(), st.text(max_size=3), st.none(), st.floats(-50, 50))
@@ -214,11 +215,11 @@ async def test_a_new_target_gets_a_place_only_from_one_that_has_long_been_silent
         for name in ("t1", "t3"):
             await site.post(ranges(30, 20, target=name), 1)
         assert site.network.actors["estimator"]._tracker._targets.keys() == {"t1", "t3"}
-    picture = Picture(Run(site_with({"max_targets": 2}), None, devices="real").scenery())
+    site_state = SiteState(Run(site_with({"max_targets": 2}), None, devices="real").scenery())
     for fix in site.heard.all(Fix):
-        picture.hear(fix, fix.time_s)
-    assert [(row["target"], round(row["x"])) for row in picture.targets(now_s())] == [("t1", 30), ("t3", 30)]
-    assert [row["stale"] for row in picture.targets(now_s() + 100)] == [True, True]
+        site_state.hear(fix, fix.time_s)
+    assert [(row["target"], round(row["x"])) for row in site_state.targets(now_s())] == [("t1", 30), ("t3", 30)]
+    assert [row["stale"] for row in site_state.targets(now_s() + 100)] == [True, True]
 
 
 @on_virtual_time
@@ -240,7 +241,7 @@ async def test_in_a_fleet_it_may_write_what_it_does_and_no_fix_or_order():
         await site.post(ranges(10, 10), 1)
     may_write = rights_of(site_with(), Member("inlet", "inlet")).may_write()
     messages = [
-        site.heard.all(Reading)[0],
+        site.heard.all(ReadingMessage)[0],
         site.heard.all(UploadResult)[0],
         fix_at(1, 2, 3),
         Order("rover", "1", 0, ()),
@@ -253,7 +254,7 @@ async def test_a_robots_readings_are_refused():
     robot = {"id": "cart", "start": [5, 5]}
     async with shop(robot=[robot]) as site:
         assert "is a robot" in (await site.post(ranges(10, 10))).causes[0]
-    assert site.heard.all(Reading) == []
+    assert site.heard.all(ReadingMessage) == []
 
 
 def test_a_site_with_an_inlet_needs_three_anchors_and_a_usable_broker():

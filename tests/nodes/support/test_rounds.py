@@ -1,7 +1,7 @@
 import asyncio
 
 from dopplernet.broker.actor import Runtime
-from dopplernet.broker.messages import Reading
+from dopplernet.broker.messages import ReadingMessage
 from dopplernet.broker.time.clock import Clock
 from dopplernet.broker.transport.memory import MemoryBus, MemoryHub
 from dopplernet.nodes.support.rounds import RoundCollector
@@ -19,7 +19,7 @@ class Bench:
         )
 
     def add(self, node, value, time_s=10.0):
-        self._rounds.add(Reading(node, "cart", "beat_hz", value, time_s, 0.4, round_size=3))
+        self._rounds.add(ReadingMessage(node, "cart", "beat_hz", value, time_s, 0.4, round_size=3))
 
 
 @on_virtual_time

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dopplernet.analysis.logs import load_readings, placed_nodes, wave_of
-from dopplernet.deploy.site.loading import MOST_NODES, RESERVED_IDS, load_site
-from dopplernet.deploy.site.schema import About, Anchor, Site
+from dopplernet.deploy.site.checks import MAX_NODES, RESERVED_IDS
+from dopplernet.deploy.site.loading import load_site
+from dopplernet.deploy.site.schema import AboutConfig, AnchorConfig, Site
 from dopplernet.deploy.wiring.playback import Playback, played_site
 from dopplernet.estimator.records import Start
-from dopplernet.estimator.scheduling.planner import MOST_TAGS
+from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.formats import tables
+from dopplernet.formats.logs import load_readings, placed_nodes, wave_of
 from dopplernet.formats.text import InputError, read_text
 from dopplernet.nodes.inlet.payloads import MAX_ID_LENGTH
 
@@ -27,7 +28,7 @@ log = logging.getLogger(__name__)
 LONG_GAP_S = 600.0
 
 
-class Source(NamedTuple):
+class PlayOptions(NamedTuple):
     """None leaves it to the recording, or to the site."""
 
     log: Path
@@ -38,9 +39,11 @@ class Source(NamedTuple):
     start: Path | None = None
 
 
-def load_playback(name: str, source: Source, duration_s: float, *, shares_broker: bool) -> tuple[Site, Playback]:
+def load_playback(
+    name: str, source: PlayOptions, duration_s: float, *, fractions_broker: bool
+) -> tuple[Site, Playback]:
     """Of the log, only the first `duration_s` are played."""
-    site, (readings, header, starts, recorded_m) = _site_or_table(name, shares_broker), load_readings(source.log)
+    site, (readings, header, starts, recorded_m) = _site_or_table(name, fractions_broker), load_readings(source.log)
     listed_m = {
         node: recorded_m.get(node, place) if math.isnan(place[0]) else place
         for node, place in site.receivers_m().items()
@@ -58,8 +61,8 @@ def load_playback(name: str, source: Source, duration_s: float, *, shares_broker
         target: header.target_heights_m.get(target, header.height_m) if source.height_m is None else source.height_m
         for target in sorted({reading.target for reading in readings})
     }
-    if len(heights_m) > MOST_TAGS:
-        raise InputError(f"{source.log}: {len(heights_m)} targets, and the limit is {MOST_TAGS}; split the log")
+    if len(heights_m) > MAX_TAGS:
+        raise InputError(f"{source.log}: {len(heights_m)} targets, and the limit is {MAX_TAGS}; split the log")
     for target in (target for target in heights_m if len(target) > MAX_ID_LENGTH):
         raise InputError(f"{source.log}: the target {target[:80]!r} has over {MAX_ID_LENGTH} characters; shorten it")
     site = played_site(site, nodes_m)
@@ -76,22 +79,24 @@ def load_playback(name: str, source: Source, duration_s: float, *, shares_broker
     return site, Playback.of(readings, heights_m, starts, source.speed)
 
 
-def _site_or_table(name: str, shares_broker: bool) -> Site:
+def _site_or_table(name: str, fractions_broker: bool) -> Site:
     """Most tables are called nodes.csv, so on a broker that others may use, the name gets a random end."""
     if (path := Path(name)).is_file() and path.suffix != ".toml":
         try:
             tomllib.loads(read_text(path))
         except (tomllib.TOMLDecodeError, RecursionError):
-            anchors = tuple(Anchor(id=node, position=list(place)) for node, place in tables.read_nodes(path).items())
-            ending = f"-{secrets.token_hex(3)}" if shares_broker else ""
-            return Site(site=About(name=path.stem[: MAX_ID_LENGTH - len(ending)] + ending), anchor=anchors)
+            anchors = tuple(
+                AnchorConfig(id=node, position=list(place)) for node, place in tables.read_nodes(path).items()
+            )
+            ending = f"-{secrets.token_hex(3)}" if fractions_broker else ""
+            return Site(site=AboutConfig(name=path.stem[: MAX_ID_LENGTH - len(ending)] + ending), anchor=anchors)
     return load_site(name, complete=False)
 
 
 def _check_nodes(name: str, site: Site) -> None:
     """A table's ids may be any text, which no file or unit is named after here."""
-    if len(nodes := site.receivers_m()) > MOST_NODES:
-        raise InputError(f"{name}: there are {len(nodes)} nodes, and the limit is {MOST_NODES}; split the site")
+    if len(nodes := site.receivers_m()) > MAX_NODES:
+        raise InputError(f"{name}: there are {len(nodes)} nodes, and the limit is {MAX_NODES}; split the site")
     own = (site.recorder, site.scheduler, site.gateway, *site.estimator)
     for node in nodes:
         if node in RESERVED_IDS or any(node == other.id for other in own):

@@ -4,31 +4,34 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
-from dopplernet.broker.messages import Placed, Sighting
 from dopplernet.estimator.survey.result import Placement
 
 SITE_FRAME = "site"
-# In the bundle that a tag sends to one anchor.
-MOST_RANGES = 512
-
-Point = tuple[float, float, float]
 
 
-def sightings(target: str, ranges: Iterable[tuple[float, str, float]]) -> list[Sighting]:
-    """A tag's ranges (time, node, metres) of one moment or so, for each node among them."""
-    bundle = tuple(ranges)[:MOST_RANGES]
-    return [Sighting(node, target, bundle) for node in dict.fromkeys(node for _, node, _ in bundle)]
+class PlaceReport(Protocol):
+    """The message `placed`."""
+
+    @property
+    def node(self) -> str: ...
+    @property
+    def place(self) -> tuple[float, float, float] | None: ...
+    @property
+    def frame(self) -> str: ...
+    @property
+    def reason(self) -> str: ...
 
 
-class Atlas:
+class SurveyMap:
     def __init__(self, nodes_m: Mapping[str, Sequence[float]]) -> None:
         """Nodes (x, y, z) whose x and y are NaN unless they are surveyed."""
         self._given_m = nodes_m
-        self.reports: dict[str, Placed] = {}
+        self.reports: dict[str, PlaceReport] = {}
 
-    def hear(self, placed: Placed) -> None:
+    def hear(self, placed: PlaceReport) -> None:
         # An anchor that was restarted does not yet know where it is, but it has not gone anywhere.
         if placed.node in self._given_m and (placed.place or not self._is_placed(placed.node)):
             self.reports[placed.node] = placed
@@ -44,7 +47,7 @@ class Atlas:
                 frames[report.frame][node] = Placement(*report.place)
         return max(frames.items(), key=lambda frame: len(frame[1]))
 
-    def nodes_m(self) -> dict[str, Point]:
+    def nodes_m(self) -> dict[str, tuple[float, float, float]]:
         return {node: (x_m, y_m, self._given_m[node][2]) for node, (x_m, y_m, _) in self.best()[1].items()}
 
     def _is_placed(self, node: str) -> bool:

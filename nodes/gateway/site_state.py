@@ -10,11 +10,11 @@ from dopplernet.broker.actor import SILENCE_S
 from dopplernet.broker.messages import Crossing, Fix, Grant, Health, Message, Placed, Progress, Receipt, Truth
 from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.broker.transport.bus import DROP_COUNTS
+from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
 from dopplernet.estimator.zones import ZoneWatch
 from dopplernet.formats.fix_json import fix_row
 from dopplernet.nodes.gateway.history import History
 from dopplernet.nodes.inlet.payloads import CAUSES
-from dopplernet.nodes.support.survey_map import Atlas
 
 KINDS: tuple[type[Message], ...] = (Fix, Receipt, Health, Grant, Placed, Progress, Truth)
 TRUTHS_KEPT, GRANTS_KEPT, EVENTS_KEPT, REPORTS_KEPT = 32, 256, 200, 6
@@ -25,12 +25,12 @@ STALE_S, STILL_MPS = 5.0, 0.3
 UNHEARD_S = 60.0
 
 
-class Report(NamedTuple):
+class HealthReport(NamedTuple):
     heard_s: float
     health: Health
 
 
-class Picture:
+class SiteState:
     def __init__(self, scenery: Scenery) -> None:
         self.scenery = scenery
         self.fixes: dict[str, Fix] = {}
@@ -42,9 +42,9 @@ class Picture:
         self.zones = ZoneWatch(scenery.zones)
         self._targets = set(scenery.targets)
         self._unlisted: dict[str, None] = {}  # the longest without a fix first
-        self._reports = {node.id: deque[Report](maxlen=REPORTS_KEPT) for node in scenery.nodes}
+        self._reports = {node.id: deque[HealthReport](maxlen=REPORTS_KEPT) for node in scenery.nodes}
         anchors = (node for node in scenery.nodes if node.role == "anchor")
-        self._atlas = Atlas({node.id: node.position_m or (math.nan, math.nan, 0.0) for node in anchors})
+        self._survey_map = SurveyMap({node.id: node.position_m or (math.nan, math.nan, 0.0) for node in anchors})
         self._progress: dict[str, Progress] = {}
         self._grants: deque[Grant] = deque(maxlen=GRANTS_KEPT)
         self._truths: deque[Truth] = deque(maxlen=TRUTHS_KEPT)
@@ -57,11 +57,11 @@ class Picture:
             case Receipt() if message.target in self._targets or message.target in self._unlisted:
                 self.latencies_s[message.target] = message.latency_s
             case Health() if message.node in self._reports:
-                self._reports[message.node].append(Report(now_s, message))
+                self._reports[message.node].append(HealthReport(now_s, message))
             case Grant() if message not in list(self._grants)[-8:]:
                 self._grants.append(message)
             case Placed():
-                self._atlas.hear(message)
+                self._survey_map.hear(message)
             case Progress() if message.robot in self._targets:
                 self._progress[message.robot] = message
             case Truth() if self.scenery.shows_truth:
@@ -122,9 +122,9 @@ class Picture:
         return self.real_age_s(fix, now_s) > STALE_S and math.hypot(fix.vx_mps, fix.vy_mps) > STILL_MPS
 
     def nodes(self, now_s: float) -> list[dict[str, Any]]:
-        placed, rows = self._atlas.best()[1], []
+        placed, rows = self._survey_map.best()[1], []
         for node in self.scenery.nodes:
-            place, report = placed.get(node.id), self._atlas.reports.get(node.id)
+            place, report = placed.get(node.id), self._survey_map.reports.get(node.id)
             row: dict[str, Any] = {
                 "id": node.id,
                 "role": node.role,
@@ -139,7 +139,7 @@ class Picture:
             rows.append(row)
         return rows
 
-    def _vitals(self, reports: deque[Report], now_s: float) -> dict[str, Any]:
+    def _vitals(self, reports: deque[HealthReport], now_s: float) -> dict[str, Any]:
         if not reports:
             return {
                 "state": "unheard",

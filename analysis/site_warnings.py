@@ -1,0 +1,75 @@
+"""What is doubtful in a site that would run."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from dopplernet.deploy.site.checks import closed_inlet
+from dopplernet.deploy.site.device_settings import devices_of, duty_of, jobs_of
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.gateway import is_loopback
+from dopplernet.estimator.tracking.node_checks import line_warning, name_some, on_one_line
+
+POOR_M, POOR_FRACTION = 3.0, 0.25
+# The setting that says which of a host's devices a driver opens.
+ADDRESS_KEYS = ("port", "serial", "card")
+
+
+def site_warnings(site: Site) -> list[str]:
+    return [*_geometry(site), *_zones(site), *_equipment(site)]
+
+
+def _geometry(site: Site) -> Iterator[str]:
+    from dopplernet.analysis.plan import make_plan
+
+    places_m = site.true_receivers_m()
+    if not np.isfinite(points_m := np.array(list(places_m.values()))).all():
+        return  # it is yet to survey itself
+    together = defaultdict(list)
+    for node in site.anchor:
+        together[tuple(np.round(places_m[node.id], 1))].append(node.id)
+    yield from (
+        f"{name_some(ids)} are at one place; check their positions" for ids in together.values() if len(ids) > 1
+    )
+    if on_one_line(points_m):
+        yield line_warning(places_m)
+    elif (site.assistant or site.radar) and (
+        poor := np.mean(make_plan(site).position_bounds_m > POOR_M)
+    ) > POOR_FRACTION:
+        yield f"in {poor:.0%} of the area, no tracker can be within {POOR_M:g} m; see `dopplernet plan`"
+
+
+def _zones(site: Site) -> Iterator[str]:
+    points_m = np.array(list(site.receivers_m().values()))[:, :2]
+    (low_m, high_m), reach_m = (points_m.min(axis=0), points_m.max(axis=0)), np.ptp(points_m, axis=0).max() / 2
+    for zone in site.zone:
+        if (np.min(zone.corners, axis=0) > high_m + reach_m).any() or (
+            np.max(zone.corners, axis=0) < low_m - reach_m
+        ).any():
+            yield f"the zone {zone.id!r} is far outside the nodes; check its corners"
+
+
+def _equipment(site: Site) -> Iterator[str]:
+    receivers = [node for node in site.anchor if jobs_of(node)]
+    for tag in site.mobiles() if receivers else ():
+        if all(bool(node.device) != bool(tag.device) for node in receivers):
+            kind = "real" if tag.device else "emulated"
+            yield f"{tag.id} is {kind} and no anchor is, so none hears it; give both a device, or neither"
+    users = defaultdict(list)
+    for _, node in site.equipped():
+        for device in devices_of(node) if node.host else ():
+            address = tuple(getattr(device.settings, key, None) for key in (*ADDRESS_KEYS, "host", "address"))
+            users[node.host, address].append(node.id)
+        if (duty := duty_of(site, node)) < 1:
+            yield f"{node.id} may transmit for only {duty:.0%} of the time, so fixes will be few; lower power_dbm"
+    for (host, address), ids in users.items():
+        if len(ids) > 1 and any(address):
+            yield f"{name_some(ids)} open the same device on {host}; give each its own {' or '.join(ADDRESS_KEYS)}"
+    yield from filter(None, [closed_inlet(site)])
+    if site.inlet and (emulated := [node.id for node in receivers if not node.device]) and not site.mobiles():
+        yield f'{name_some(emulated)} would be emulated, with no tag to hear; give each receiver = "none"'
+    if site.fleet and site.gateway.port is not None and is_loopback(site.gateway.listen):
+        yield 'only the gateway\'s own host can see the map; set gateway.listen = "0.0.0.0", or use an SSH tunnel'

@@ -1,0 +1,35 @@
+"""A site and its tracks as GeoJSON."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from dopplernet.broker.messages import Fix
+from dopplernet.broker.recording.scenery import Scenery
+from dopplernet.formats import fix_json
+
+
+def features(scenery: Scenery, fixes: Iterable[Fix]) -> Iterator[dict[str, Any]]:
+    def feature(kind: str, coordinates: object, **properties: object) -> dict[str, Any]:
+        return {"type": "Feature", "geometry": {"type": kind, "coordinates": coordinates}, "properties": properties}
+
+    for node in scenery.nodes:
+        if node.position_m is not None:
+            yield feature("Point", fix_json.on_earth(scenery, *node.position_m[:2]), id=node.id, role=node.role)
+    for name, corners_m in scenery.zones.items():
+        ring_m = [*corners_m, corners_m[0]]
+        is_anticlockwise = sum(x0 * y1 - x1 * y0 for (x0, y0), (x1, y1) in itertools.pairwise(ring_m)) > 0
+        ring = [fix_json.on_earth(scenery, *corner_m) for corner_m in ring_m[:: 1 if is_anticlockwise else -1]]
+        yield feature("Polygon", [ring], id=name, role="zone")
+    tracks = defaultdict(list)
+    for fix in (fix for fix in fixes if fix.status != "searching"):
+        tracks[fix.target].append(
+            (fix_json.on_earth(scenery, fix.x_m, fix.y_m), round(fix.time_s, 3), round(fix.sigma_m, 3))
+        )
+    for target, points in sorted(tracks.items()):
+        places, times_s, sigmas_m = zip(*points, strict=True)
+        shape = ("LineString", places) if len(places) > 1 else ("Point", places[0])
+        yield feature(*shape, id=target, role="target", times_s=times_s, sigmas_m=sigmas_m)

@@ -1,0 +1,103 @@
+"""A log of readings, from a table or from a run's recording."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from dopplernet.broker.messages import Message, Placed, ReadingMessage, Request
+from dopplernet.broker.recording.files import Header, RecordingError, is_recording, read_header, read_messages
+from dopplernet.estimator.radio.tuning import doubt_carrier
+from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, Reading, Start
+from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
+from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.formats.records import measured, start_at
+from dopplernet.formats.tables import Point, read_log
+from dopplernet.formats.text import InputError
+
+log = logging.getLogger(__name__)
+
+
+class Log(NamedTuple):
+    readings: list[Reading]
+    header: Header
+    starts: list[tuple[str, Start]]
+    nodes_m: dict[str, tuple[float, float, float]]  # with those that the run surveyed
+
+
+class LogCollector:
+    """Takes out of a run's messages all that a tracker needs."""
+
+    def __init__(self, messages: Iterable[Message] = ()) -> None:
+        self.readings: list[Reading] = []
+        self.starts: dict[tuple[str, float], Start] = {}  # by tag and the time at which it woke
+        self._placings: dict[tuple[str, bool], Placed] = {}
+        for message in messages:
+            self.add(message)
+
+    @classmethod
+    def of_recording(cls, path: Path) -> Self:
+        return cls(envelope.body for _, envelope in read_messages(path))
+
+    def add(self, message: Message) -> None:
+        match message:
+            case ReadingMessage():
+                self.readings += measured([message])
+            case Request(last_known=place) if place is not None and place.time_s <= message.woke_s + 1e-3:
+                self.starts.setdefault((message.tag, message.woke_s), start_at(place))
+            case Placed():
+                self._placings[message.node, message.place is None] = message
+
+    def survey_map(self, nodes_m: Mapping[str, Sequence[float]]) -> SurveyMap:
+        """The given positions, and those that the anchors' survey had reached by the end."""
+        survey_map = SurveyMap(nodes_m)
+        for placed in self._placings.values():
+            survey_map.hear(placed)
+        return survey_map
+
+
+def load_header(path: Path) -> Header:
+    try:
+        return read_header(path)
+    except RecordingError as error:
+        raise InputError(str(error)) from error
+
+
+def load_readings(path: Path) -> Log:
+    if not is_recording(path) and path.suffix != ".mcap":
+        return Log(read_log(path), Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {}), [], {})
+    header = load_header(path)
+    collected = LogCollector.of_recording(path)
+    if not collected.readings:
+        raise InputError(f"{path}: there are no readings in it; see the warnings in that run's summary")
+    starts = [(tag, start) for (tag, _), start in collected.starts.items()]
+    return Log(collected.readings, header, starts, collected.survey_map(header.all_nodes_m()).nodes_m())
+
+
+def wave_of(
+    path: Path, readings: Sequence[Reading], header: Header, carrier_hz: float | None, wave_speed_mps: float | None
+) -> tuple[float, float]:
+    """The carrier and the wave speed: as given, or else the header's."""
+    carrier_hz, wave_speed_mps = carrier_hz or header.carrier_hz, wave_speed_mps or header.wave_speed_mps
+    if any(reading.kind == "beat_hz" for reading in readings):
+        if complaint := doubt_carrier(carrier_hz, wave_speed_mps):
+            raise InputError(f"--carrier: {complaint}, or give --wave-speed")
+        if header.site and not math.isclose(carrier_hz, header.carrier_hz, rel_tol=0.01):
+            log.warning("%s was recorded at %g Hz, and --carrier is %g", path, header.carrier_hz, carrier_hz)
+    return carrier_hz, wave_speed_mps
+
+
+def placed_nodes(readings: Sequence[Reading], listed_m: Mapping[str, Point], source: Path | str) -> dict[str, Point]:
+    nodes_m = {node: place for node, place in sorted(listed_m.items()) if not math.isnan(place[0])}
+    skipped = Counter(reading.node for reading in readings if reading.node not in nodes_m)
+    if skipped.total() == len(readings):
+        raise InputError(f"{source}: none of the log's nodes ({name_some(skipped)}) has a position; add them")
+    if skipped:
+        log.warning("skipped %d readings: %s gives no position for %s", skipped.total(), source, name_some(skipped))
+    if silent := nodes_m.keys() - {reading.node for reading in readings}:
+        log.warning("%s in %s hears nothing in the whole log; check the ids", name_some(silent), source)
+    return nodes_m
