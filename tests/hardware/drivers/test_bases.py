@@ -6,7 +6,7 @@ import contextlib
 import pytest
 
 from dopplernet.hardware.drivers import pioneer
-from dopplernet.hardware.drivers.create2 import Create2Simulator as Create2Driver
+from dopplernet.hardware.drivers.create2 import Create2
 from dopplernet.hardware.drivers.driver import probe
 from dopplernet.hardware.drivers.support.serial_port import open_serial
 from dopplernet.hardware.simulators.create2 import Create2Simulator
@@ -45,7 +45,7 @@ async def driving(name, path, seed=0):
 
 
 def test_the_manuals_own_examples():
-    assert Create2Driver.command(None, -0.1, 0.2) == bytes.fromhex("91 00C8 FF9C")
+    assert Create2.command(None, -0.1, 0.2) == bytes.fromhex("91 00C8 FF9C")
     assert pioneer.packet(4, 1) == bytes.fromhex("FAFB 06 04 3B0100 053B")
     assert pioneer.packet(2) == bytes.fromhex("FAFB 03 02 0002")
 
