@@ -7,6 +7,7 @@ import functools
 import operator
 from typing import TYPE_CHECKING
 
+import msgpack
 import msgspec
 
 from dopplernet.broker.messages import Count, Id, Message
@@ -40,15 +41,18 @@ class BadMessageError(Exception):
         self.count = count
 
 
-_encoder = msgspec.msgpack.Encoder()
-_decoder = msgspec.msgpack.Decoder(Envelope)
-_version_decoder = msgspec.msgpack.Decoder(_Version)
-# Invalid UTF-8 and deep nesting come out of the decoder under Python's own names.
-_DECODE_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+_pack = msgpack.Packer().pack
+# Unless told otherwise, msgspec takes bytes to be text in base64.
+_BINARY = (bytes, bytearray, memoryview)
+# An unknown field may hold any keys and extension types. No known field takes them, so the check refuses them there.
+_unpack = functools.partial(msgpack.unpackb, strict_map_key=False, ext_hook=lambda *_: object())
+# A map key that cannot be hashed is a TypeError.
+_DECODE_ERRORS = (msgspec.ValidationError, ValueError, TypeError)
 
 
 def encode(sender: str, seq: int, message: Message) -> bytes:
-    return _encoder.encode(Envelope(WIRE_VERSION, sender, seq, message))
+    payload: bytes = _pack(msgspec.to_builtins(Envelope(WIRE_VERSION, sender, seq, message), builtin_types=_BINARY))
+    return payload
 
 
 @functools.lru_cache(maxsize=1)  # in one process, each subscriber is handed the same bytes in turn
@@ -56,11 +60,11 @@ def decode(payload: bytes) -> Envelope:
     if len(payload) > MAX_BYTES:
         raise BadMessageError("oversized", f"{len(payload)} bytes, and the limit is {MAX_BYTES}")
     try:
-        envelope = _decoder.decode(payload)
+        envelope = msgspec.convert(_unpack(payload), Envelope, builtin_types=(bytes,))
     except _DECODE_ERRORS as error:
         with contextlib.suppress(*_DECODE_ERRORS):
-            _check_version(_version_decoder.decode(payload).v)
-        raise BadMessageError("malformed", str(error)) from error
+            _check_version(msgspec.convert(_unpack(payload, unicode_errors="replace"), _Version).v)
+        raise BadMessageError("malformed", str(error) or type(error).__name__) from error
     _check_version(envelope.v)
     return envelope
 

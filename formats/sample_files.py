@@ -1,4 +1,8 @@
-"""Files of raw samples, read as a stream: WAV, SigMF, and bare samples such as those of `rtl_sdr`."""
+"""Files of raw samples, read as a stream: WAV, SigMF, and bare samples such as those of `rtl_sdr`.
+
+The usual libraries read less. `soundfile` finds no samples in a WAV whose size was left at zero, and loses some of an
+RF64 from a pipe. `sigmf` has no 24-bit types, and refuses an archive whose metadata strays from the schema.
+"""
 
 from __future__ import annotations
 

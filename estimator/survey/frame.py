@@ -66,8 +66,10 @@ class Frame(NamedTuple):
 
 def align(points_m: Array, onto_m: Array) -> tuple[Array, Array]:
     """The rotation, which may mirror, and the shift that bring the points nearest to the others."""
-    u, _, vt = np.linalg.svd((points_m - points_m.mean(axis=0)).T @ (onto_m - onto_m.mean(axis=0)))
-    return u @ vt, onto_m.mean(axis=0) - points_m.mean(axis=0) @ u @ vt
+    from scipy.linalg import orthogonal_procrustes  # every node imports this module, and few can spare SciPy's memory
+
+    rotation, _ = orthogonal_procrustes(points_m - points_m.mean(axis=0), onto_m - onto_m.mean(axis=0))
+    return rotation, onto_m.mean(axis=0) - points_m.mean(axis=0) @ rotation
 
 
 def find_frame(map_m: Mapping[str, Array], references: References, tolerance_m: float) -> Frame:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from types import SimpleNamespace
+
+from prometheus_client import Metric, generate_latest
 
 from dopplernet.nodes.gateway.site_state import SiteState
-
-_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
 
 def metrics_text(site_state: SiteState, now_s: float) -> str:
@@ -32,13 +33,14 @@ def metrics_text(site_state: SiteState, now_s: float) -> str:
         "target_sigma_meters": ("The expected error of that fix.", column(targets, "sigma")),
         "target_latency_seconds": ("From the window's end to that fix's arrival.", site_state.latencies_s),
     }
-    return "".join(line for name, family in families.items() for line in _lines(site_state.scenery.name, name, *family))
+    metrics = [_metric(site_state.scenery.name, name, *family) for name, family in families.items()]
+    return generate_latest(SimpleNamespace(collect=lambda: metrics)).decode()
 
 
-def _lines(site: str, name: str, meaning: str, values: Mapping[str, float | None]) -> Iterator[str]:
+def _metric(site: str, name: str, meaning: str, values: Mapping[str, float | None]) -> Metric:
     kind = "counter" if name.endswith("_total") else "gauge"
-    yield f"# HELP dopplernet_{name} {meaning}\n# TYPE dopplernet_{name} {kind}\n"
+    metric = Metric(f"dopplernet_{name.removesuffix('_total')}", meaning, kind)
     for key, value in values.items():
         if value is not None:
-            labels = f'site="{site.translate(_ESCAPES)}",{name.partition("_")[0]}="{key.translate(_ESCAPES)}"'
-            yield f"dopplernet_{name}{{{labels}}} {float(value)}\n"
+            metric.add_sample(f"dopplernet_{name}", {"site": site, name.partition("_")[0]: key}, value)
+    return metric

@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import msgspec
+import msgpack
 
 from dopplernet.broker import codec
 from dopplernet.broker.codec import BadMessageError
@@ -27,7 +27,7 @@ RUN_UP_S, MAX_SEARCH_S = 15.0, 1.0
 
 
 def _marker(*words: str) -> bytes:
-    return b"".join(map(msgspec.msgpack.encode, words))
+    return b"".join(map(msgpack.packb, words))
 
 
 def _any_of(markers: Iterable[bytes]) -> re.Pattern[bytes]:

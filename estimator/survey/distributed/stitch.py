@@ -140,6 +140,7 @@ def _lay(patch: Mapping[str, PatchPoint], stated: Mapping[str, PatchPoint], marg
         weights = _weights(variances_m2[is_stated] + theirs[:, 2], gaps_m)
         fractions = weights / weights.sum()
         arms, onto = local - fractions @ local[is_stated], shared - fractions @ shared
+        # SciPy's Procrustes gives only the better handedness, and the margin needs both.
         plain, mirrored = weights @ (onto * arms[is_stated].conj()), weights @ (onto * arms[is_stated])
         if 4 * abs(abs(plain) - abs(mirrored)) <= margin:
             return {}
