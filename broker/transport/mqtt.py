@@ -5,25 +5,30 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
+import math
+import socket
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
+
+import aiomqtt
 
 from dopplernet.broker.transport.address import MqttAddress
-from dopplernet.broker.transport.bus import QUEUE_LENGTH, RECONNECT_S, Bus, BusError, Impairment
+from dopplernet.broker.transport.bus import QUEUE_LENGTH, Bus, BusError, Impairment
 from dopplernet.broker.transport.credential import Credential
-from dopplernet.broker.transport.mqtt_link import Link, LinkError
+from dopplernet.broker.transport.mqtt_session import Login, MqttClient, Session
 
 log = logging.getLogger(__name__)
 
-FLUSH_S = 0.3
+KEEPALIVE_S, TIMEOUT_S, FLUSH_S = 2, 3.0, 0.3
 
 
 async def check_reachable(address: MqttAddress) -> None:
     """Nodes wait for their broker for ever. A person who starts them would rather be told."""
     try:
-        with contextlib.closing(Link(address, "check")) as link:
-            await link.open([])
-    except LinkError as error:
+        async with Session("check", Login(address), timeout=TIMEOUT_S).new_client():
+            pass
+    except aiomqtt.MqttError as error:
         raise BusError(f"cannot reach the MQTT broker at {address}: {error}") from error
 
 
@@ -40,51 +45,65 @@ class MqttBus(Bus):
         self._tls = credential.tls_context() if credential else None
         self._address = address
         self._outbox: deque[tuple[str, bytes]] = deque(maxlen=QUEUE_LENGTH)
-        self._link: Link | None = None
-        self._flushed = asyncio.Event()
-        self._connected = asyncio.Event()
+        self._queued, self._flushed, self._connected = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._task: asyncio.Task[None] | None = None
 
     async def _connect(self, prefixes: Sequence[str], will: tuple[str, bytes] | None) -> None:
+        class Handover(asyncio.Queue[aiomqtt.Message]):
+            """It holds nothing, which spares the task that `Client.messages` spends on each message."""
+
+            put_nowait = self._hear
+
+        session = Session(
+            self.node,
+            Login(self._address),
+            will=will and aiomqtt.Will(*will),
+            tls_context=self._tls,
+            keepalive=KEEPALIVE_S,
+            timeout=TIMEOUT_S,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            queue_type=Handover,
+        )
+        complain = partial(log.warning, "%s cannot reach the broker at %s: %s", self.node, self._address)
         self._flushed.set()
-        self._task = asyncio.create_task(self._stay_connected(prefixes, will))
+        self._task = asyncio.create_task(session.serve(partial(self._use, prefixes), complain))
         await self._connected.wait()
 
-    async def _stay_connected(self, prefixes: Sequence[str], will: tuple[str, bytes] | None) -> None:
-        wait_s, longest_wait_s = RECONNECT_S
-        while True:
-            link = Link(self._address, self.node, will, self._tls, self._arrive, self._flush)
-            try:
-                await link.open(prefixes)
-                self._link, wait_s = link, RECONNECT_S[0]
-                self._connected.set()
-                self._flush()
-                await link.keep_alive()
-            except LinkError as error:
-                if wait_s < longest_wait_s <= 2 * wait_s:  # once, when it has been trying for a while
-                    log.warning("%s cannot reach the broker at %s: %s", self.node, self._address, error)
-                if self._link is not None:
-                    self.counts["reconnects"] += 1
-                    log.warning("%s lost the broker at %s and is reconnecting", self.node, self._address)
-            finally:
-                self._link = None
-                link.close()
-            await asyncio.sleep(wait_s)
-            wait_s = min(2 * wait_s, longest_wait_s)
+    async def _use(self, prefixes: Sequence[str], client: MqttClient) -> None:
+        self._client = client
+        if prefixes:
+            await client.subscribe([(prefix + "#", 0) for prefix in prefixes])
+        client.acknowledge()
+        self._connected.set()
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._flush(client))
+                await anext(client.messages)  # none comes this way, but it raises when the connection ends
+        except* aiomqtt.MqttError:
+            self.counts["reconnects"] += 1
+            log.warning("%s lost the broker at %s and is reconnecting", self.node, self._address)
+            raise
+
+    def _hear(self, item: aiomqtt.Message) -> None:
+        if not item.retain:  # we retain nothing, so that is someone's old one
+            self._arrive(item.topic.value, item.payload)
+        self._client.acknowledge()
 
     def _send(self, topic: str, payload: bytes) -> None:
+        if self._connected.is_set() and self._flushed.is_set() and self._client.publish_now(topic, payload):
+            return
         if len(self._outbox) == QUEUE_LENGTH:
             self.counts["overflowed"] += 1
         self._outbox.append((topic, payload))
         self._flushed.clear()
-        self._flush()
+        self._queued.set()
 
-    def _flush(self) -> None:
-        while self._link is not None and self._link.has_room():
-            if not self._outbox:
-                self._flushed.set()
-                return
-            self._link.publish(*self._outbox.popleft())
+    async def _flush(self, client: MqttClient) -> None:
+        while await self._queued.wait():
+            while self._outbox:  # one at a time, because the client's own queue has no bound
+                await client.publish(*self._outbox.popleft(), timeout=math.inf)
+            self._queued.clear()
+            self._flushed.set()
 
     async def _disconnect(self) -> None:
         task, self._task = self._task, None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import errno
 import logging
 import math
 import multiprocessing
@@ -47,7 +46,6 @@ def serve_actor(
 
     async def main() -> None:
         loop = asyncio.get_running_loop()
-        loop.set_exception_handler(_report_unless_closed_socket)
         actor = build(run, member, broker, restarted=restarted)
         send_heartbeats(watchdog)
         await actor.runtime.connect(actor)
@@ -82,12 +80,6 @@ def run_punctually(main: Coroutine[Any, Any, None]) -> None:
     """The default selector rounds each wait up to a millisecond, which would make every window and timer late."""
     with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())) as runner:
         runner.run(main)
-
-
-def _report_unless_closed_socket(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """aiomqtt starts to watch a socket a moment late. If the broker has gone by then, the outlet reconnects anyway."""
-    if getattr(context.get("exception"), "errno", None) != errno.EBADF:
-        loop.default_exception_handler(context)
 
 
 def serve_proxy(launcher: Connection, watchdog: Connection, endpoints: Endpoints | None) -> None:

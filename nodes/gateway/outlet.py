@@ -16,7 +16,7 @@ import aiomqtt
 
 from dopplernet.broker.messages import Crossing, Fix
 from dopplernet.broker.transport.address import MqttAddress
-from dopplernet.broker.transport.mqtt_session import Login, Session, is_cancelled
+from dopplernet.broker.transport.mqtt_session import Login, Session
 from dopplernet.formats import fix_json
 from dopplernet.nodes.gateway.site_state import SiteState
 
@@ -38,12 +38,6 @@ def _slug(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9]", lambda other: f"_{ord(other[0]):x}_", text)
 
 
-async def _publish(client: aiomqtt.Client, topic: str, text: str, *, qos: int = 0, retain: bool = False) -> None:
-    await client.publish(topic, text, qos, retain)
-    if is_cancelled():
-        raise asyncio.CancelledError
-
-
 class Outlet:
     """While its broker is away, it keeps each target's newest fix and the last thousand events."""
 
@@ -56,7 +50,7 @@ class Outlet:
         self._news = asyncio.Event()
         self._announced: set[str] = set()
         login = Login(settings.address, settings.username, settings.password)
-        self._session = Session("outlet", login, aiomqtt.Will(f"{self._root}/status", "offline", retain=True))
+        self._session = Session("outlet", login, will=aiomqtt.Will(f"{self._root}/status", "offline", retain=True))
 
     def offer(self, fix: Fix, age_s: float, events: Sequence[Crossing]) -> None:
         self._fixes[fix.target] = (fix, time.time() - age_s)
@@ -91,7 +85,7 @@ class Outlet:
 
     async def _introduce(self, client: aiomqtt.Client) -> None:
         """A broker that has restarted may have forgotten all that it retained."""
-        await _publish(client, f"{self._root}/status", "online", retain=True)
+        await client.publish(f"{self._root}/status", "online", retain=True)
         self._announced.clear()
         await self._announce(client)
         for fix in list(self._site_state.fixes.values()):
@@ -107,7 +101,7 @@ class Outlet:
             topic = (
                 f"{DISCOVERY}/device_tracker/dopplernet-{_slug(self._site_state.scenery.name)}/{_slug(target)}/config"
             )
-            await _publish(client, topic, json.dumps(self._discovery(target)) if target in targets else "", retain=True)
+            await client.publish(topic, json.dumps(self._discovery(target)) if target in targets else "", retain=True)
 
     def _discovery(self, target: str) -> dict[str, Any]:
         site = self._site_state.scenery.name
@@ -131,19 +125,17 @@ class Outlet:
                 await self._send_state(client, fix)
                 if self._settings.form == "omlox":
                     location = fix_json.omlox(fix, self._site_state.scenery, epoch_s)
-                    await _publish(client, self._topic(fix.target, "omlox"), json.dumps(location))
+                    await client.publish(self._topic(fix.target, "omlox"), json.dumps(location))
             while self._events:
                 event = self._events[0]
-                await _publish(client, self._topic(event.target, "event"), json.dumps(fix_json.event_row(event)), qos=1)
+                await client.publish(self._topic(event.target, "event"), json.dumps(fix_json.event_row(event)), qos=1)
                 self._events.popleft()
 
     async def _send_state(self, client: aiomqtt.Client, fix: Fix) -> None:
         zones = self._site_state.zones.zones_of(fix.target)
-        await _publish(
-            client, self._topic(fix.target, "fix"), json.dumps(fix_json.plain(fix, self._site_state.scenery, zones))
+        await client.publish(
+            self._topic(fix.target, "fix"), json.dumps(fix_json.plain(fix, self._site_state.scenery, zones))
         )
-        await _publish(
-            client,
-            self._topic(fix.target, "zone"),
-            "not_home" if fix.status == "ended" else next(iter(zones), "home"),
+        await client.publish(
+            self._topic(fix.target, "zone"), "not_home" if fix.status == "ended" else next(iter(zones), "home")
         )

@@ -68,8 +68,9 @@ async def test_it_stops_at_whichever_turn_of_the_loop_it_is_cancelled(mosquitto)
             outlet.offer(fix_at(0, 6, 2), 0.0, ())
             await asyncio.sleep(0)
 
-    async with aiomqtt.Client(*mosquitto.address[:2]) as client:
-        for turns in range(12):
+    for turns in range(12):
+        # A new listener each time, because the outlet sends faster than one reads.
+        async with aiomqtt.Client(*mosquitto.address[:2]) as client:
             outlet = Outlet(OutletSettings(mosquitto.address, f"try{turns}", "plain", False), site_state)
             await client.subscribe(zone := f"try{turns}/yard/cart/zone")
             task = asyncio.create_task(outlet.serve())
