@@ -62,7 +62,7 @@ def run_site(name: str, out: Path | None, settings: RunOptions, source: PlayOpti
     elif simulate:
         raise InputError("--from plays a log in place of all devices; leave out --from or --simulate")
     else:
-        site, playback = load_playback(name, source, duration_s, fractions_broker=broker is not None)
+        site, playback = load_playback(name, source, duration_s, is_broker_shared=broker is not None)
         duration_s = playback.real_time_s()
     if virtual and site.inlet and not (site.mobiles() or site.target):
         raise InputError("--virtual has no sockets, so nothing could reach the inlet; leave it out, or add --from LOG")

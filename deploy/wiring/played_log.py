@@ -40,10 +40,10 @@ class PlayOptions(NamedTuple):
 
 
 def load_playback(
-    name: str, source: PlayOptions, duration_s: float, *, fractions_broker: bool
+    name: str, source: PlayOptions, duration_s: float, *, is_broker_shared: bool
 ) -> tuple[Site, Playback]:
     """Of the log, only the first `duration_s` are played."""
-    site, (readings, header, starts, recorded_m) = _site_or_table(name, fractions_broker), load_readings(source.log)
+    site, (readings, header, starts, recorded_m) = _site_or_table(name, is_broker_shared), load_readings(source.log)
     listed_m = {
         node: recorded_m.get(node, place) if math.isnan(place[0]) else place
         for node, place in site.receivers_m().items()
@@ -79,7 +79,7 @@ def load_playback(
     return site, Playback.of(readings, heights_m, starts, source.speed)
 
 
-def _site_or_table(name: str, fractions_broker: bool) -> Site:
+def _site_or_table(name: str, is_broker_shared: bool) -> Site:
     """Most tables are called nodes.csv, so on a broker that others may use, the name gets a random end."""
     if (path := Path(name)).is_file() and path.suffix != ".toml":
         try:
@@ -88,7 +88,7 @@ def _site_or_table(name: str, fractions_broker: bool) -> Site:
             anchors = tuple(
                 AnchorConfig(id=node, position=list(place)) for node, place in tables.read_nodes(path).items()
             )
-            ending = f"-{secrets.token_hex(3)}" if fractions_broker else ""
+            ending = f"-{secrets.token_hex(3)}" if is_broker_shared else ""
             return Site(site=AboutConfig(name=path.stem[: MAX_ID_LENGTH - len(ending)] + ending), anchor=anchors)
     return load_site(name, complete=False)
 

@@ -27,10 +27,6 @@ class RangeNoise(NamedTuple):
     long_fraction: float = 0.05
     long_scale_m: float = 0.0
 
-    @classmethod
-    def guess(cls, residuals_m: Array) -> RangeNoise:
-        return cls(max(1.5 * float(np.median(np.abs(residuals_m))), MIN_SIGMA_M))
-
     def judge(self, residuals_m: Array) -> Verdict:
         """The negative log likelihood, each range's weight for least squares, and its chances to be good or long."""
         squares_m2, variance_m2 = residuals_m**2, self.sigma_m**2

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dopplernet.hardware.emulated.route import Point
 
 WHEEL_RADIUS_M, HALF_TRACK_M, TOP_SPEED_MPS, BODY_RADIUS_M = 0.0955, 0.1778, 1.4, 0.25
-# One tyre is larger than the other by about this share. Open loop is then 5 m off on a line of 30 m, as in the paper.
+# One tyre is larger than the other by about this fraction. Open loop is then 5 m off on a line of 30 m, as in the paper.
 MISMATCH, RADIUS_ERROR, TRACK_ERROR = 0.0125, 0.015, 0.03
 SLIP, SLIP_LASTS_S = 0.008, 0.3
 LAG_S, STICKING_MPS, WATCHDOG_S = 0.15, 0.02, 1.0

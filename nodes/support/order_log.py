@@ -31,7 +31,7 @@ class _Entry(NamedTuple):
     heard_s: float  # uptime
     refusal: str
 
-    def fractions_sender(self, order: Order) -> bool:
+    def has_sender_of(self, order: Order) -> bool:
         return bool(self.sender) and self.sender == order.sender
 
 
@@ -81,7 +81,7 @@ class OrderLog:
     def _judge_stop(self, order: Order) -> str:
         """Its time means nothing, so only its own sender's count can show that it is old."""
         obeyed = (entry for entry in self._entries.values() if not entry.refusal)
-        return SUPERSEDED if any(entry.fractions_sender(order) and entry.seq > order.seq for entry in obeyed) else ""
+        return SUPERSEDED if any(entry.has_sender_of(order) and entry.seq > order.seq for entry in obeyed) else ""
 
     def _judge_goto(self, order: Order) -> str:
         given_s = order.uptime_s if order.sender else self._given_by_site_time_s(order)
@@ -90,7 +90,7 @@ class OrderLog:
         if given_s <= self._forgotten_s:
             return "the order may be superseded, as it dates from before the robot started; send it again"
         for entry in self._entries.values():
-            if entry.fractions_sender(order):
+            if entry.has_sender_of(order):
                 if entry.seq > order.seq:
                     return SUPERSEDED
             elif not entry.refusal and entry.heard_s > given_s:

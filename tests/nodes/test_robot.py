@@ -118,6 +118,17 @@ async def test_the_wheels_stop_within_two_seconds(running, mishap, words, phase_
         assert words in heard.all(Progress)[-1].reason
 
 
+@on_virtual_time
+async def test_it_gives_up_when_its_wheels_turn_and_it_does_not_move(running):
+    async with running("robot", robot=[LINE]) as (network, heard):
+        rover_of(network)._radii_m = [0.0, 0.0]
+        await network.advance(4)
+        assert min(rover_of(network).wheels_mps) > 0
+        await network.advance(8)
+        assert rover_of(network).wheels_mps == [0, 0]
+        assert "no motion" in heard.all(Progress)[-1].reason
+
+
 @pytest.mark.parametrize("how", ["restarted", "turned round"])
 @on_virtual_time
 async def test_it_finds_its_position_again_in_a_slow_small_circle(running, how):

@@ -138,8 +138,8 @@ def _lay(patch: Mapping[str, PatchPoint], stated: Mapping[str, PatchPoint], marg
     for _ in range(REWEIGHTINGS):
         variances_m2 = own[:, 2] + added_m2
         weights = _weights(variances_m2[is_stated] + theirs[:, 2], gaps_m)
-        fractions = weights / weights.sum()
-        arms, onto = local - fractions @ local[is_stated], shared - fractions @ shared
+        averaging = weights / weights.sum()
+        arms, onto = local - averaging @ local[is_stated], shared - averaging @ shared
         # SciPy's Procrustes gives only the better handedness, and the margin needs both.
         plain, mirrored = weights @ (onto * arms[is_stated].conj()), weights @ (onto * arms[is_stated])
         if 4 * abs(abs(plain) - abs(mirrored)) <= margin:
@@ -147,7 +147,7 @@ def _lay(patch: Mapping[str, PatchPoint], stated: Mapping[str, PatchPoint], marg
         turned = arms * plain / abs(plain) if abs(plain) > abs(mirrored) else arms.conj() * mirrored / abs(mirrored)
         arms_m2 = np.abs(arms) ** 2
         gaps_m, added_m2 = onto - turned[is_stated], 1 / weights.sum() + arms_m2 / (2 * weights @ arms_m2[is_stated])
-    points = fractions @ shared + turned
+    points = averaging @ shared + turned
     return dict(
         zip(patch, map(PatchPoint, points.real.tolist(), points.imag.tolist(), variances_m2.tolist()), strict=True)
     )
@@ -161,6 +161,6 @@ def _consensus(opinions: list[PatchPoint], own_variance_m2: float) -> PatchPoint
     for _ in range(REWEIGHTINGS - 1):
         weights = _weights(rows[:, 2] + min(own_variance_m2, variances_m2.max()), points - middle)
         middle = weights @ points / weights.sum()
-    fractions = _weights(rows[:, 2], points - middle)
-    variance_m2 = fractions @ (variances_m2 + np.abs(points - middle) ** 2) / fractions.sum()
+    weights = _weights(rows[:, 2], points - middle)
+    variance_m2 = weights @ (variances_m2 + np.abs(points - middle) ** 2) / weights.sum()
     return PatchPoint(float(middle.real), float(middle.imag), float(variance_m2))

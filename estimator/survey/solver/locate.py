@@ -45,7 +45,7 @@ def loss(sigmas: Array) -> Array:
 
 
 def locate(circles: Circles, limit: int) -> Located:
-    """Uses up to `most` ranges of each point, spread evenly over those that it has."""
+    """Uses up to `limit` ranges of each point, spread evenly over those that it has."""
     order = np.argsort(circles.owners, kind="stable")
     owners, starts, counts = np.unique(circles.owners[order], return_index=True, return_counts=True)
     used = np.minimum(counts, limit)[:, None]
@@ -63,9 +63,9 @@ def locate(circles: Circles, limit: int) -> Located:
     candidates = crossings(centres[rows, first], flat_m[rows, first], centres[rows, second], flat_m[rows, second])
     best, _ = padded.refine(candidates[rows, padded.cost(candidates).argmin(axis=1, keepdims=True)])
 
-    fractions = (columns < used) / used
-    middle = (fractions * centres).sum(axis=1, keepdims=True)
-    doubled_axis = np.exp(1j * np.angle((fractions * (centres - middle) ** 2).sum(axis=1, keepdims=True)))
+    averaging = (columns < used) / used
+    middle = (averaging * centres).sum(axis=1, keepdims=True)
+    doubled_axis = np.exp(1j * np.angle((averaging * (centres - middle) ** 2).sum(axis=1, keepdims=True)))
     both, variances_m2 = padded.refine(np.hstack([best, middle + doubled_axis * np.conj(best - middle)]))
     costs = padded.cost(both)
     side = costs.argmin(axis=1, keepdims=True)

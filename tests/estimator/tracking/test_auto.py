@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from dopplernet.estimator import Start, Tracker
 from dopplernet.estimator.tracking.auto.fit import Rounds, linearize
@@ -197,3 +198,13 @@ def test_a_known_start_outlives_a_late_first_round():
     tracker = Tracker(scene.nodes_m)
     tracker.place("t0", Start(41, 10, time_s=0))
     assert scene.mean_error_m(tracker.track(scene.readings)) < 1.5
+
+
+def test_sigma_allows_for_errors_that_last():
+    """Each node's error keeps 0.9 of its last, so averaging many rounds gains far less than it seems to."""
+    path, times_s = through((0, 20, 15), (400, 30, 15)), np.arange(0, 400, 0.2)
+    readings = readings_of(path, times_s, "range_m", noise=0)
+    shocks_m = np.random.default_rng(0).normal(0, 0.3 * math.sqrt(1 - 0.9**2), (len(times_s), len(RING_M)))
+    errors = iter(lfilter([1], [1, -0.9], shocks_m, axis=0).ravel())
+    fixes = track(spoil(readings, lambda reading: reading.value + next(errors)))[0][500:]
+    assert 0.5 < math.sqrt(np.mean((errors_m(fixes, path) / [fix.sigma_m for fix in fixes]) ** 2)) < 1.5

@@ -197,6 +197,35 @@ async def test_the_carrier_is_plain_and_goes_off(tmp_path, ending):
         await until(lambda: chip.carrier_hz is None)
 
 
+async def test_a_window_beyond_the_duty_budget_is_refused(tmp_path):
+    """The budget starts empty and gains under 0.1 s a second, so a window of 5 s has to wait for a minute."""
+    async with radio(tmp_path, duty=0.1) as (_, device, air), serving(device.run):
+        await until(device.working.is_set)
+        await device.transmit(CARRIER_HZ, now_s(), now_s() + 5)
+        assert (air, device.context.counts["refused_windows"]) == ([], 1)
+        assert "duty limit of 10%" in device.doubts()[0]
+
+
+async def test_windows_that_were_sent_use_up_the_duty_budget(tmp_path):
+    async with radio(tmp_path, duty=0.1) as (chip, device, air), serving(device.run):
+        await until(device.working.is_set)
+        device._budget.saved_s = 6.0
+        first = asyncio.create_task(device.transmit(CARRIER_HZ, now_s(), now_s() + 5.9))
+        await until(lambda: air)
+        first.cancel()
+        await until(lambda: chip.carrier_hz is None)
+        await device.transmit(CARRIER_HZ, now_s(), now_s() + 5.9)
+        assert device.context.counts["refused_windows"] == 1
+
+
+async def test_a_window_outside_the_sites_band_is_refused(tmp_path):
+    async with radio(tmp_path) as (_, device, air), serving(device.run):
+        await until(device.working.is_set)
+        for frequency_hz in (CARRIER_HZ - 1e6, CARRIER_HZ + 1e6):
+            await device.transmit(frequency_hz, now_s(), now_s() + 0.4)
+        assert (air, device.context.counts["refused_windows"]) == ([], 2)
+
+
 async def test_a_carrier_that_was_left_on_goes_off_at_the_start(tmp_path):
     async with radio(tmp_path) as (chip, device, _):
 
