@@ -8,17 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dopplernet.broker.messages import (
-    Grant,
-    Health,
-    Heard,
-    Listen,
-    Message,
-    Progress,
-    Receipt,
-    TruePose,
-    Truth,
-)
+from dopplernet.broker.messages import Grant, Health, Heard, Listen, Message, Progress, Receipt, TruePose, Truth
 from dopplernet.estimator import records
 from dopplernet.formats.logs import LogCollector
 

@@ -34,11 +34,9 @@ async def stream_fixes(
     broker = broker or (credential.secrets.broker if credential else None)
     if (address := parse_url(broker) if broker else find_run(site)) is None:
         raise BusError(f"the site {site!r} is not running here; start it with `dopplernet run`, or give its broker")
-    bus, waiting, arrived = (
-        make_bus(address, site, f"client-{secrets.token_hex(4)}", None, credential),
-        deque[Fix](maxlen=QUEUE_LENGTH),
-        asyncio.Event(),
-    )
+    bus = make_bus(address, site, f"client-{secrets.token_hex(4)}", None, credential)
+    waiting = deque[Fix](maxlen=QUEUE_LENGTH)
+    arrived = asyncio.Event()
 
     def deliver(envelope: Envelope) -> None:
         if isinstance(envelope.body, Fix):

@@ -5,8 +5,12 @@ from __future__ import annotations
 import logging
 from importlib import resources
 from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
 
 from dopplernet.analysis.site_warnings import site_warnings
+from dopplernet.cli.support.arguments import SiteName
 from dopplernet.deploy.fleet.layout import hosts_of
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.wiring.run import Run
@@ -18,7 +22,8 @@ log = logging.getLogger(__name__)
 OWN_ROLES = ("recorder", "world", "scheduler", "estimator", "gateway", "inlet")
 
 
-def init_site(path: Path) -> None:
+def init(path: Annotated[Path, Argument(metavar="[FILE]")] = Path("site.toml")) -> None:
+    """Example: dopplernet init yard.toml"""
     check_output(path, [])
     try:
         with path.open("x", encoding="utf-8") as file:
@@ -28,8 +33,8 @@ def init_site(path: Path) -> None:
     print(f"Wrote {path}. Edit it, then try `dopplernet check {path}` and `dopplernet run {path} --web 0 --open`.")
 
 
-def check_site(name: str, *, quick: bool) -> int:
-    """Returns the exit status: 1 if it would run, but something is doubtful."""
+def check(name: SiteName, quick: Annotated[bool, Option("--quick", help="Leave out the geometry.")] = False) -> int:
+    """Example: dopplernet check yard.toml"""
     site = load_site(name)
     try:
         hosts = hosts_of(site) if site.fleet else {}

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import asyncio
 from collections import Counter
+from typing import Annotated
+
+from typer import Argument
 
 from dopplernet.broker.time.clock import Clock
+from dopplernet.cli.support.arguments import SiteName
 from dopplernet.deploy.site.device_settings import devices_of, make_driver
 from dopplernet.deploy.site.loading import find_node, load_site
 from dopplernet.deploy.site.schema import Equipped, Site
@@ -14,8 +18,8 @@ from dopplernet.hardware.drivers.driver import probe
 PATIENCE_S, WATCH_S = 15.0, 1.5
 
 
-def examine_node(name: str, node_id: str) -> int:
-    """Returns the exit status: 1 if there is something to put right."""
+def doctor(name: SiteName, node_id: Annotated[str, Argument(metavar="NODE", help="Its id.")]) -> int:
+    """Example: dopplernet doctor yard.toml a1"""
     site = load_site(name, complete=False)
     _, node = find_node(site, name, node_id)
     if not (isinstance(node, Equipped) and node.device):
@@ -32,6 +36,6 @@ async def _examine(site: Site, node: Equipped) -> int:
         print(f"{device.name}: {'FAULT' if faults else 'ok'}{f': found {driver.found}' if driver.found else ''}")
         for fault in faults:
             what, _, remedy = fault.partition("; ")
-            print(f"  problem: {what}\n  remedy:    {remedy}")
+            print(f"  problem: {what}\n  remedy:  {remedy}")
             status = 1
     return status

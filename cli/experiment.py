@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import sys
 from pathlib import Path
+from typing import Annotated
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
+from typer import Argument, Option
 
 from dopplernet.experiments.sweep.definition import load_experiment
 from dopplernet.experiments.sweep.runner import read_journal, run_trials
@@ -17,15 +19,20 @@ JOURNAL = "trials.jsonl"
 PLAIN_REPORTS = 10
 
 
-def run_experiment(
-    name: str, out: Path, seeds: int | None, study: str | None, jobs: int | None, cluster: str | None
+def experiment(
+    name: Annotated[
+        str, Argument(metavar="NAME|FILE", help="An experiment file, or a bundled one: scheduling, driving, papers.")
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="For the report. Trials that are already there are kept.")],
+    study: Annotated[str | None, Option(metavar="NAME", help="Run only this one.")] = None,
+    seeds: Annotated[int | None, Option(metavar="N", min=1, help="Default: as each study says.")] = None,
+    jobs: Annotated[int | None, Option(metavar="N", min=1, help="Processes. Default: one for each core.")] = None,
+    cluster: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler's workers.")] = None,
 ) -> int:
-    """Returns the exit status: 1 if a trial failed."""
-    experiment = load_experiment(name, seeds, study)
-    keys, console = (
-        {trial.key() for _, trial in experiment.trials()},
-        Console(stderr=True, markup=False, highlight=False),
-    )
+    """Example: dopplernet experiment scheduling --study mix --out runs/mix"""
+    sweep = load_experiment(name, seeds, study)
+    keys = {trial.key() for _, trial in sweep.trials()}
+    console = Console(stderr=True, markup=False, highlight=False)
     with locked_folder(out):
         if kept := len(keys & read_journal(out / JOURNAL).keys()):
             console.print(f"{kept} of {len(keys)} trials are taken from {out / JOURNAL}", soft_wrap=True)
@@ -40,13 +47,13 @@ def run_experiment(
                     console.print(f"{count} of {len(keys)} trials are done")
 
             try:
-                done = run_trials(experiment.trials(), out / JOURNAL, jobs, cluster, report)
+                done = run_trials(sweep.trials(), out / JOURNAL, jobs, cluster, report)
             except KeyboardInterrupt:
                 console.print("interrupted; the same command carries on from here")
                 raise
         from dopplernet.experiments.sweep.report import write_report  # Matplotlib is slow to load
 
-        write_report(experiment, done, out)
+        write_report(sweep, done, out)
     if failed := len(keys - done.keys()):
         print(f"error: {failed} of {len(keys)} trials failed; the same command tries them again", file=sys.stderr)
     print(f"The report is {out / 'report.html'}, and the figures are in {out / 'results.csv'}")

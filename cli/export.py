@@ -8,9 +8,11 @@ from pathlib import Path
 
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.recording.files import parts_of, read_messages
-from dopplernet.formats import fix_json, tables
-from dopplernet.formats.foxglove import write_foxglove
-from dopplernet.formats.geojson import features
+from dopplernet.cli.support.arguments import Output, Recording
+from dopplernet.formats import tables
+from dopplernet.formats.exports import fix_json
+from dopplernet.formats.exports.foxglove import write_foxglove
+from dopplernet.formats.exports.geojson import features
 from dopplernet.formats.logs import load_header
 from dopplernet.formats.output import check_output, whole_file, write_json
 from dopplernet.formats.text import InputError
@@ -18,8 +20,8 @@ from dopplernet.formats.text import InputError
 SUFFIXES = (".csv", ".geojson", ".mcap", ".jsonl")
 
 
-def export_recording(path: Path, output: Path | None) -> None:
-    """The output's suffix chooses the format."""
+def export(path: Recording, output: Output = None) -> None:
+    """Example: dopplernet export runs/first/recording.mcap -o tracks.geojson"""
     scenery, suffix = load_header(path).scenery, output.suffix.lower() if output else ".csv"
     check_output(output, parts_of(path))
     if suffix not in SUFFIXES:

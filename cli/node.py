@@ -7,14 +7,17 @@ import logging
 import os
 import sys
 from pathlib import Path
+from typing import Annotated
 
 import zmq
+from typer import Argument, Option
 
 from dopplernet.broker.actor import ClockError
 from dopplernet.broker.recording.files import RECORDING
 from dopplernet.broker.transport.address import Endpoints, parse_url
 from dopplernet.broker.transport.bus import BusError
 from dopplernet.broker.transport.credential import Credential
+from dopplernet.cli.support.arguments import BrokerUrl, SiteName
 from dopplernet.deploy.fleet.layout import BROKER
 from dopplernet.deploy.fleet.service import serve_member, serve_proxy
 from dopplernet.deploy.local.child import run_punctually
@@ -27,12 +30,19 @@ from dopplernet.formats.text import InputError, suggest
 log = logging.getLogger(__name__)
 
 
-def run_node(name: str, node_id: str, broker: str | None, key: Path | None, out: Path, *, only_safe: bool) -> int:
-    """Returns the exit status."""
+def node(
+    name: SiteName,
+    node_id: Annotated[str, Argument(metavar="ID")],
+    broker: BrokerUrl = None,
+    key: Annotated[Path | None, Option(metavar="FILE", help="Its key to a fleet's broker.")] = None,
+    out: Annotated[Path, Option(metavar="DIR", help="For the recorder.")] = Path("recordings"),
+    only_safe: Annotated[bool, Option("--make-safe", help="Only silence its carrier and halt its wheels.")] = False,
+) -> int:
+    """Example: dopplernet node yard.toml a1 --broker mqtt://127.0.0.1:1883"""
     site = load_site(name)
     if only_safe:
-        _, node = find_node(site, name, node_id)
-        for words in asyncio.run(make_safe(site, node)) if isinstance(node, Equipped) else ():
+        _, config = find_node(site, name, node_id)
+        for words in asyncio.run(make_safe(site, config)) if isinstance(config, Equipped) else ():
             log.warning("%s may still be on: %s", node_id, words)
         return 0
     try:

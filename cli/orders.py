@@ -6,25 +6,39 @@ import asyncio
 import math
 import sys
 from collections.abc import Sequence
+from typing import Annotated
 
-from dopplernet.broker.actor import Actor, Runtime
+from typer import Argument
+
 from dopplernet.broker.messages import MAX_WAYPOINTS
+from dopplernet.cli.support.arguments import BrokerUrl, SiteName
 from dopplernet.cli.support.visit import visiting
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
 from dopplernet.formats.text import InputError, suggest
-from dopplernet.nodes.support.commander import Commander, OrderError
+from dopplernet.nodes.support.commander import Operator, OrderError
 
 
-class _Operator(Actor):
-    role = "operator"
+def goto(
+    site: SiteName,
+    robot: Annotated[str, Argument(metavar="ROBOT", help="Its id.")],
+    waypoints: Annotated[list[str], Argument(metavar="X,Y...", help="In metres.")],
+    broker: BrokerUrl = None,
+) -> int:
+    """Example: dopplernet goto robot rover 20,10 30,20"""
+    return _order_robots(site, robot, waypoints, broker)
 
-    def __init__(self, runtime: Runtime) -> None:
-        super().__init__(runtime)
-        self.commander = Commander(runtime)
+
+def stop(
+    site: SiteName,
+    robot: Annotated[str | None, Argument(metavar="[ROBOT]", help="Its id. Default: all.")] = None,
+    broker: BrokerUrl = None,
+) -> int:
+    """Example: dopplernet stop robot rover"""
+    return _order_robots(site, robot, [], broker)
 
 
-def order_robots(name: str, robot: str | None, points: Sequence[str], broker: str | None) -> int:
+def _order_robots(name: str, robot: str | None, points: Sequence[str], broker: str | None) -> int:
     """With no points they stop, and with no robot all do. Returns the exit status: 1 unless each obeyed."""
     site = load_site(name, complete=False)
     if not (robots := [node.id for node in site.robot]):
@@ -50,7 +64,7 @@ async def _order(
     name: str, site: Site, robots: Sequence[str], waypoints_m: Sequence[tuple[float, float]], broker: str | None
 ) -> int:
     # A stop must not wait for a scheduler that may be down.
-    async with visiting(name, site, broker, _Operator, needs_site_time=bool(waypoints_m)) as operator:
+    async with visiting(name, site, broker, Operator, needs_site_time=bool(waypoints_m)) as operator:
 
         async def tell(robot: str) -> bool:
             try:

@@ -7,7 +7,11 @@ import math
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Annotated
 
+from typer import Argument
+
+from dopplernet.cli.support.arguments import Output, SiteName
 from dopplernet.deploy.site.editing import with_positions
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
@@ -21,12 +25,16 @@ log = logging.getLogger(__name__)
 SAME_PLACE_M = 1.0
 
 
-def place_nodes(name: str, nodes: Path, output: Path | None) -> None:
-    """Heights stay as the site file has them."""
+def place(
+    name: SiteName,
+    nodes: Annotated[Path, Argument(metavar="NODES", help="A survey's table. The site's heights stay.")],
+    output: Output = None,
+) -> None:
+    """Example: dopplernet place yard.toml nodes.csv -o yard-surveyed.toml"""
     check_output(output, [Path(name), nodes])
     site = load_site(name, complete=False)
-    heights_m = {node: place[2] for node, place in site.receivers_m().items()}
-    listed_m = {node: place for node, place in tables.read_nodes(nodes).items() if not math.isnan(place[0])}
+    heights_m = {node: point_m[2] for node, point_m in site.receivers_m().items()}
+    listed_m = {node: point_m for node, point_m in tables.read_nodes(nodes).items() if not math.isnan(point_m[0])}
     if not listed_m.keys() & heights_m.keys():
         raise InputError(f"{nodes}: it gives a position for none of the nodes of {name}; check the ids")
     if strangers := listed_m.keys() - heights_m.keys():
@@ -50,5 +58,5 @@ def place_nodes(name: str, nodes: Path, output: Path | None) -> None:
 
 def _is_in_frame(site: Site, listed_m: Mapping[str, tables.Point]) -> bool:
     """Whether it agrees with three positions that the site had."""
-    pairs = ((place, listed_m[node]) for node, place in site.receivers_m().items() if node in listed_m)
+    pairs = ((point_m, listed_m[node]) for node, point_m in site.receivers_m().items() if node in listed_m)
     return sum(math.dist(one[:2], other[:2]) < SAME_PLACE_M for one, other in pairs) >= 3

@@ -4,23 +4,33 @@ from __future__ import annotations
 
 import logging
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from typer import Option
 
 from dopplernet.analysis.pictures.plan import draw_plan
 from dopplernet.analysis.plan import UNTRACKED_M, make_plan
+from dopplernet.cli.support.arguments import SiteName, positive
 from dopplernet.deploy.site.checks import shortfalls
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.estimator.tracking.node_checks import line_warning, on_one_line
-from dopplernet.formats.output import check_output, check_picture, whole_file
+from dopplernet.formats.output import check_output, whole_file
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 
 
-def plan_site(name: str, speed_mps: float | None, picture: Path) -> None:
-    check_output(picture, [Path(name)])
-    check_picture(picture)
+def plan(
+    name: SiteName,
+    speed_mps: Annotated[
+        float | None,
+        Option("--speed", metavar="M/S", min=0.01, max=100, callback=positive, help="Default: that of its targets."),
+    ] = None,
+    picture: Annotated[Path, Option("-o", "--output", metavar="FILE", help="PNG, SVG or PDF.")] = Path("plan.png"),
+) -> None:
+    """Example: dopplernet plan walk -o walk.png"""
+    check_output(None, [Path(name)], picture)
     site = load_site(name, complete=False)
     nodes_m = site.true_receivers_m()
     if unplaced := [node for node, place in nodes_m.items() if np.isnan(place[0])]:
@@ -32,18 +42,18 @@ def plan_site(name: str, speed_mps: float | None, picture: Path) -> None:
     if on_one_line(np.array(list(nodes_m.values()))):
         log.warning("%s", line_warning(nodes_m))
 
-    plan = make_plan(site, speed_mps)
+    found = make_plan(site, speed_mps)
     with whole_file(picture) as partial:
-        draw_plan(site, plan).savefig(partial, dpi=130)
-    bounds_m = plan.position_bounds_m
-    median_m, p95_m = np.percentile(bounds_m, [50, 95])
-    print(f"{site.site.name}: the Cramér-Rao bound at {plan.speed_mps:.1f} m/s, on straight legs of {plan.leg_m:.0f} m")
-    print(f"  position RMS   mean {_metres(plan.mean_m)}, median {_metres(median_m)}, 95% of the area {_metres(p95_m)}")
+        draw_plan(site, found).savefig(partial, dpi=130)
+    bounds_m, speed_mps = found.position_bounds_m, found.speed_mps
+    median, p95 = map(_metres, np.percentile(bounds_m, [50, 95]))
+    print(f"{site.site.name}: the Cramér-Rao bound at {speed_mps:.1f} m/s, on straight legs of {found.leg_m:.0f} m")
+    print(f"  position RMS   mean {_metres(found.mean_m)}, median {median}, 95% of the area {p95}")
     print(f"  within 1 m     {np.mean(bounds_m < 1):.0%} of the area")
     print(f"  untracked      {np.mean(bounds_m >= UNTRACKED_M):.0%} of the area")
-    if (velocity_mps := float(np.median(plan.velocity_bounds_mps))) < plan.speed_mps:
+    if (velocity_mps := float(np.median(found.velocity_bounds_mps))) < speed_mps:
         print(f"  velocity RMS   median {velocity_mps:.3f} m/s from one round")
-    for addition in plan.additions:
+    for addition in found.additions:
         x_m, y_m, _ = addition.position_m
         print(
             f"One more {addition.role} helps most at [{x_m:.1f}, {y_m:.1f}], for a mean of {_metres(addition.mean_m)}"

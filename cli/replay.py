@@ -5,8 +5,12 @@ from __future__ import annotations
 import asyncio
 import signal
 from pathlib import Path
+from typing import Annotated
+
+from typer import Option
 
 from dopplernet.broker.recording.files import chunks_of
+from dopplernet.cli.support.arguments import Opens, Recording
 from dopplernet.cli.support.page import claim_port, show_address
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.wiring.gateway import token_for
@@ -17,19 +21,26 @@ from dopplernet.nodes.gateway.replay import Replay
 from dopplernet.nodes.gateway.server import Server
 
 
-def replay_recording(path: Path, site: str | None, listen: str, port: int, *, opens: bool) -> None:
+def replay(
+    path: Recording,
+    web: Annotated[int, Option(metavar="PORT", min=0, max=65535, help="Default: a free one.")] = 0,
+    listen: Annotated[str, Option(metavar="ADDRESS", help="Any but loopback needs a token.")] = "127.0.0.1",
+    site: Annotated[str | None, Option(metavar="FILE", help="The site file, for its floor plan.")] = None,
+    opens: Opens = False,
+) -> None:
+    """Example: dopplernet replay runs/first/recording.mcap --open"""
     scenery = load_header(path).scenery
     if not (chunks := chunks_of(path)):
         raise InputError(f"{path}: there are no messages in it; see the warnings of the run that made it")
     plan = load_site(site, complete=False).site.floor_plan if site else None
-    replay = Replay(scenery, chunks)
-    server = Server(replay, Guard(token_for(listen)), Path(plan.image) if plan else None, player=replay)
-    asyncio.run(_serve(server, replay, listen, claim_port(listen, port), opens))
+    player = Replay(scenery, chunks)
+    server = Server(player, Guard(token_for(listen)), Path(plan.image) if plan else None, player=player)
+    asyncio.run(_serve(server, player, listen, claim_port(listen, web), opens))
 
 
-async def _serve(server: Server, replay: Replay, listen: str, port: int, opens: bool) -> None:
+async def _serve(server: Server, player: Replay, listen: str, port: int, opens: bool) -> None:
     async with asyncio.TaskGroup() as group:
         serving = group.create_task(server.serve(listen, port, lambda _: show_address(listen, port, opens=opens)))
-        playing = group.create_task(replay.play())
+        playing = group.create_task(player.play())
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, lambda: (serving.cancel(), playing.cancel()))

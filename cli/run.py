@@ -9,11 +9,12 @@ import signal
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 from msgspec.structs import replace
 from rich.console import Console
 from rich.progress import Progress
+from typer import Option
 
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.analysis.run_folder import claim_folder, write_processes, write_results
@@ -23,6 +24,7 @@ from dopplernet.broker.transport.address import Endpoints, MqttAddress, parse_ur
 from dopplernet.broker.transport.bus import BusError
 from dopplernet.broker.transport.connect import make_bus
 from dopplernet.broker.transport.local_runs import announced
+from dopplernet.cli.support.arguments import BrokerUrl, Carrier, Height, Opens, SiteName, Starts, WaveSpeed, positive
 from dopplernet.cli.support.page import claim_port, show_address
 from dopplernet.cli.support.run_view import RunView, print_summary
 from dopplernet.deploy.local.launcher import Launcher, LaunchError
@@ -42,19 +44,38 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 QUIET_S, LOOK_S = 5.0, 0.1
 
 
-class RunOptions(NamedTuple):
-    duration_s: float
-    broker: str | None
-    virtual: bool
-    simulate: bool
-    seed: int
-    web_port: int | None
-    opens_page: bool
-
-
-def run_site(name: str, out: Path | None, settings: RunOptions, source: PlayOptions | None = None) -> int:
-    """Returns the exit status: 1 if the network did not start, or a node stayed down."""
-    duration_s, broker, virtual, simulate, seed, web_port, _ = settings
+def run(
+    name: SiteName,
+    duration: Annotated[
+        float | None,
+        Option(metavar="S", callback=positive, help="Seconds. Default: until Ctrl-C or the log's end; 60 if virtual."),
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Keep the recording, tables and summary here.")] = None,
+    broker: BrokerUrl = None,
+    virtual: Annotated[bool, Option("--virtual", help="One process, virtual time, repeatable.")] = False,
+    simulate: Annotated[bool, Option("--simulate", help="Attach the real drivers to simulated devices.")] = False,
+    seed: Annotated[int, Option(metavar="N", help="Seeds the noise, clocks, crystals and losses.")] = 0,
+    web_port: Annotated[
+        int | None, Option("--web", metavar="PORT", min=0, max=65535, help="Serve the map. 0 takes a free port.")
+    ] = None,
+    opens: Opens = False,
+    log: Annotated[
+        Path | None, Option("--from", metavar="LOG", help="Play this log or recording. SITE may be a nodes table.")
+    ] = None,
+    speed: Annotated[
+        float | None, Option(metavar="X", min=0.01, max=1000, callback=positive, help="Play it so many times faster.")
+    ] = None,
+    start: Starts = None,
+    carrier: Carrier = None,
+    wave_speed: WaveSpeed = None,
+    height: Height = None,
+) -> int:
+    """Example: dopplernet run walk --duration 30 --out runs/first"""
+    of_log = {"--speed": speed, "--start": start, "--carrier": carrier, "--wave-speed": wave_speed, "--height": height}
+    for flag in (flag for flag, value in of_log.items() if value is not None and log is None):
+        raise InputError(f"{flag} is for a log that is played; add --from LOG, or leave it out")
+    source = PlayOptions(log, 1.0 if virtual else speed or 1.0, height, carrier, wave_speed, start) if log else None
+    duration_s = duration or (60.0 if virtual and log is None else math.inf)
     if source is None and Path(name).suffix == ".csv":
         raise InputError(f"{name}: a nodes table can only stand in for a site when a log is played; add --from LOG")
     if source is None:
@@ -82,28 +103,20 @@ def run_site(name: str, out: Path | None, settings: RunOptions, source: PlayOpti
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
     with _simulated(site) if simulate else contextlib.nullcontext(site) as site, claim_folder(out) as folder:
         devices: Devices = "emulated" if virtual else "simulated" if simulate else "real"
-        run = Run(site, folder / RECORDING, seed, devices, playback=playback)
+        wired = Run(site, folder / RECORDING, seed, devices, playback=playback)
         try:
             if virtual:
-                write_processes(folder, dict.fromkeys(run.members()))
-                elapsed_s, outcome = _run_virtual(run, duration_s, console)
-                facts: dict[str, Any] = {
-                    "transport": "virtual",
-                    "processes": 1,
-                    "restarts": {},
-                    "hangs": [],
-                    "failed": [],
-                }
+                write_processes(folder, dict.fromkeys(wired.members()))
+                elapsed_s, outcome = _run_virtual(wired, duration_s, console)
+                facts = {"transport": "virtual", "processes": 1, "restarts": {}, "hangs": [], "failed": []}
             else:
-                elapsed_s, facts = asyncio.run(
-                    _run_live(run, folder, settings._replace(duration_s=duration_s), address, console)
-                )
+                elapsed_s, facts = asyncio.run(_run_live(wired, folder, duration_s, opens, address, console))
                 outcome = Outcome.of_recording(folder / RECORDING)
         except LaunchError as error:
             console.print(f"error: {error}")
             return 1
         elapsed_s = playback.log_time_s(elapsed_s) if playback else elapsed_s
-        summary = write_results(folder, run, outcome, elapsed_s, facts)
+        summary = write_results(folder, wired, outcome, elapsed_s, facts)
     print_summary(summary, out)
     return 1 if summary["failed"] else 0
 
@@ -147,9 +160,9 @@ def _run_virtual(run: Run, duration_s: float, console: Console) -> tuple[float, 
 
 
 async def _run_live(
-    run: Run, folder: Path, settings: RunOptions, address: Endpoints | MqttAddress | None, console: Console
+    run: Run, folder: Path, duration_s: float, opens: bool, address: Endpoints | MqttAddress | None, console: Console
 ) -> tuple[float, dict[str, Any]]:
-    loop, stop, duration_s = asyncio.get_running_loop(), asyncio.Event(), settings.duration_s
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in STOP_SIGNALS:
         loop.add_signal_handler(number, stop.set)
     launcher: Launcher = Launcher(run, address, changed=lambda: write_processes(folder, launcher.pids()))
@@ -158,7 +171,7 @@ async def _run_live(
         await launcher.start()
         if run.site.gateway.port is not None:
             listen, port = run.site.gateway.listen, run.site.gateway.port
-            show_address(listen, port, opens=settings.opens_page, takes_readings=run.site.inlet is not None)
+            show_address(listen, port, opens=opens, takes_readings=run.site.inlet is not None)
         bus = make_bus(launcher.broker, run.site.site.name, "launcher")
         runtime = Runtime(bus, run.clock(), is_reference=True, is_visitor=True)
         runtime.clock.origin_s = launcher.origin_s
@@ -192,10 +205,8 @@ async def _catch_up(site_state: SiteState, playback: Playback, stop: asyncio.Eve
         if all(name in site_state.fixes and site_state.fixes[name].time_s >= s for name, s in playback.lasts_s.items()):
             return
         await asyncio.sleep(LOOK_S)
-        count, quiet_s = (
-            site_state.fix_counts.total(),
-            quiet_s + LOOK_S if site_state.fix_counts.total() == count else 0.0,
-        )
+        quiet_s = quiet_s + LOOK_S if site_state.fix_counts.total() == count else 0.0
+        count = site_state.fix_counts.total()
 
 
 async def _watch(view: RunView, monitor: Monitor) -> None:

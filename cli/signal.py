@@ -8,14 +8,16 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from typer import Argument, Option
 
+from dopplernet.cli.support.arguments import Output, positive
 from dopplernet.estimator.records import DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.signal import beat, speed, tones
 from dopplernet.estimator.signal.spectrogram import Spectrogram
-from dopplernet.formats.output import check_output, check_picture, whole_file, write_table
+from dopplernet.formats.output import check_output, whole_file, write_table
 from dopplernet.formats.sample_files import SampleFile, open_samples
 from dopplernet.formats.text import InputError, suggest
 
@@ -38,17 +40,36 @@ class SignalOptions(NamedTuple):
     positive_receding: bool
 
 
-def read_signal(path: Path, settings: SignalOptions, output: Path | None, plot: Path | None) -> None:
-    for written in (output, plot):
-        check_output(written, [path, *(path.parent / f"{path.stem}.sigmf-{part}" for part in ("meta", "data"))])
-    if plot is not None:
-        check_picture(plot)
-    if settings.kind not in METHODS:
-        raise InputError(f"--as: there is no {settings.kind!r}; {suggest(settings.kind, METHODS)}")
-    if settings.method not in METHODS[settings.kind]:
-        raise InputError(
-            f"--method: there is no {settings.method!r}; {suggest(settings.method, METHODS[settings.kind])}"
-        )
+def signal(
+    path: Annotated[Path, Argument(metavar="FILE", help="WAV, SigMF or raw samples such as .cu8; - for a pipe.")],
+    kind: Annotated[str, Option("--as", metavar="radar|beat", help="A range rate in m/s, or a beat in Hz.")],
+    carrier: Annotated[
+        float | None, Option(metavar="HZ", callback=positive, help="The radar's. Default: the file's, or 24.125e9.")
+    ] = None,
+    rate: Annotated[
+        float | None, Option(metavar="HZ", callback=positive, help="Samples a second. Default: the file's.")
+    ] = None,
+    window: Annotated[float, Option(metavar="S", callback=positive, help="The length of one reading.")] = 0.4,
+    method: Annotated[
+        str, Option(metavar="NAME", help="Or a paper's: autocorrelation for radar, peaks for a beat.")
+    ] = "spectrum",
+    datatype: Annotated[
+        str | None, Option("--format", metavar="TYPE", help="Of raw samples, in SigMF's terms: cu8, ci16_le, rf32_le.")
+    ] = None,
+    speeds: Annotated[str | None, Option(metavar="MIN,MAX", help="The radar's band, in m/s.")] = None,
+    receding: Annotated[
+        bool, Option("--positive-receding", help="A positive I/Q frequency moves away from the radar.")
+    ] = False,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a spectrogram: PNG, SVG or PDF.")] = None,
+    output: Output = None,
+) -> None:
+    """Example: dopplernet signal car.wav --as radar --carrier 10.525e9 --plot car.png"""
+    settings = SignalOptions(kind, carrier, rate, window, method, datatype, speeds, receding)
+    check_output(output, [path, *(path.parent / f"{path.stem}.sigmf-{part}" for part in ("meta", "data"))], plot)
+    if kind not in METHODS:
+        raise InputError(f"--as: there is no {kind!r}; {suggest(kind, METHODS)}")
+    if method not in METHODS[kind]:
+        raise InputError(f"--method: there is no {method!r}; {suggest(method, METHODS[kind])}")
 
     with open_samples(path, settings.datatype) as file:
         rate_hz = _rate_hz(file, settings)
@@ -116,7 +137,7 @@ def _measurer(
     except ValueError:
         min_mps = max_mps = math.nan
     if not 0 <= min_mps < max_mps:
-        raise InputError(f"--speeds {settings.speeds}: write the least and the greatest speed in m/s, as in 0.2,10")
+        raise InputError(f"--speeds {settings.speeds}: write the lowest and the highest speed in m/s, as in 0.2,10")
     band_hz = (min_mps / abs(mps_per_hz), max_mps / abs(mps_per_hz))
 
     def measure(samples: tones.Samples) -> tuple[float, float] | None:

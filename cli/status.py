@@ -9,6 +9,7 @@ from pathlib import Path
 from rich.console import Console
 
 from dopplernet.broker.actor import HEALTH_PERIOD_S
+from dopplernet.cli.support.arguments import BrokerUrl, SiteName
 from dopplernet.cli.support.run_view import fixes_table, nodes_table, warning_lines
 from dopplernet.cli.support.visit import visiting
 from dopplernet.deploy.fleet.layout import hosts_of
@@ -18,8 +19,8 @@ from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.run import Run
 
 
-def show_status(name: str, broker: str | None) -> int:
-    """Returns the exit status: 1 if a node is down."""
+def status(name: SiteName, broker: BrokerUrl = None) -> int:
+    """Example: dopplernet status yard.toml"""
     return asyncio.run(_show(name, load_site(name, complete=False), broker))
 
 

@@ -8,13 +8,16 @@ import math
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
+from typer import Option
 
 from dopplernet.broker.transport.bus import Impairment
+from dopplernet.cli.support.arguments import Height, LogPath, Output, finite
 from dopplernet.estimator.records import Reading
 from dopplernet.estimator.survey.frame import References, Tape
 from dopplernet.estimator.survey.result import Survey
@@ -22,30 +25,35 @@ from dopplernet.estimator.survey.surveyor import Surveyor
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.formats import tables
 from dopplernet.formats.logs import load_readings
-from dopplernet.formats.output import check_output, check_picture, whole_file
+from dopplernet.formats.output import check_output, whole_file
 from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
 
 
-class SurveyOptions(NamedTuple):
-    height_m: float | None
-    tapes: Sequence[str]
-    distributed: bool
-    loss: float | None
-    seed: int
-
-
-def survey_log(path: Path, nodes: Path | None, settings: SurveyOptions, output: Path | None, plot: Path | None) -> int:
-    """Returns the exit status: 1 if no node could be placed."""
-    for written in (output, plot):
-        check_output(written, [path, nodes])
-    if plot is not None:
-        check_picture(plot)
-    if settings.loss is not None and not settings.distributed:
+def survey(
+    path: LogPath,
+    nodes: Annotated[
+        Path | None, Option(metavar="FILE", help="Heights, and the positions that are known: node,x,y[,z].")
+    ] = None,
+    height: Height = None,
+    tape: Annotated[
+        list[str] | None, Option(metavar="A,B,METRES", help="A distance measured by hand. It sets the scale.")
+    ] = None,
+    distributed: Annotated[bool, Option("--distributed", help="Run the anchors' own actors, on virtual time.")] = False,
+    loss: Annotated[
+        float | None, Option(metavar="FRACTION", min=0, max=0.9, callback=finite, help="Of their messages.")
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", help="Seeds that loss.")] = 0,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the map: PNG, SVG or PDF.")] = None,
+    output: Output = None,
+) -> int:
+    """Example: dopplernet survey ranges.csv --tape a1,a5,31.42 --plot map.png -o nodes.csv"""
+    check_output(output, [path, nodes], plot)
+    if loss is not None and not distributed:
         raise InputError("--loss is the loss between distributed actors; add --distributed")
-    readings, nodes_m, heights_m = _load(path, nodes, settings.height_m)
-    tapes = [_parse_tape(text, nodes_m) for text in settings.tapes]
+    readings, nodes_m, heights_m = _load(path, nodes, height)
+    tapes = [_parse_tape(text, nodes_m) for text in tape or []]
 
     console = Console(stderr=True)
     with Progress(
@@ -56,26 +64,24 @@ def survey_log(path: Path, nodes: Path | None, settings: SurveyOptions, output: 
         disable=not console.is_terminal,
     ) as progress:
         bar = progress.add_task("placing nodes", total=len(nodes_m))
-        run = _distributed if settings.distributed else _central
-        survey, remark = run(
-            readings, nodes_m, heights_m, tapes, settings, lambda count: progress.update(bar, completed=count)
-        )
+        solve = partial(_distributed, Impairment(loss=loss or 0.0, seed=seed)) if distributed else _central
+        found, remark = solve(readings, nodes_m, heights_m, tapes, lambda count: progress.update(bar, completed=count))
 
-    tables.write_survey(output, survey.placed, {node: place[2] for node, place in nodes_m.items()})
+    tables.write_survey(output, found.placed, {node: place[2] for node, place in nodes_m.items()})
     if plot is not None:
         from dopplernet.analysis.pictures.survey import draw_survey
 
-        with whole_file(plot) as partial:
-            draw_survey(survey).savefig(partial, dpi=130)
+        with whole_file(plot) as picture:
+            draw_survey(found).savefig(picture, dpi=130)
     by_reason = defaultdict(list)
-    for node, reason in survey.unplaced.items():
+    for node, reason in found.unplaced.items():
         by_reason[reason].append(node)
     for reason, names in by_reason.items():
         log.warning("%s: not placed: %s", name_some(names), reason)
-    for words in survey.warnings:
+    for words in found.warnings:
         log.warning("%s", words)
-    print(f"placed {len(survey.placed)} of {len(nodes_m)} nodes{remark}", file=sys.stderr)
-    return 0 if survey.placed else 1
+    print(f"placed {len(found.placed)} of {len(nodes_m)} nodes{remark}", file=sys.stderr)
+    return 0 if found.placed else 1
 
 
 def _load(
@@ -122,7 +128,6 @@ def _central(
     nodes_m: Mapping[str, tables.Point],
     heights_m: Mapping[str, float],
     tapes: Sequence[Tape],
-    _: SurveyOptions,
     report: Callable[[int], None],
 ) -> tuple[Survey, str]:
     surveyor = Surveyor(nodes_m, target_heights_m=heights_m, tapes=tapes, report=report)
@@ -139,18 +144,17 @@ def _central(
 
 
 def _distributed(
+    impairment: Impairment,
     readings: Sequence[Reading],
     nodes_m: Mapping[str, tables.Point],
     heights_m: Mapping[str, float],
     tapes: Sequence[Tape],
-    settings: SurveyOptions,
     report: Callable[[int], None],
 ) -> tuple[Survey, str]:
     from dopplernet.deploy.local.distributed_survey import survey_distributed
 
     if long := [name for name in (*nodes_m, *heights_m) if len(name) > 64]:
         raise InputError(f"--distributed: ids in messages have at most 64 characters; shorten {long[0]!r}")
-    impairment = Impairment(loss=settings.loss or 0.0, seed=settings.seed)
     survey, traffic = survey_distributed(readings, nodes_m, heights_m, tapes, impairment, report)
     return survey, (
         f" in {traffic.steps} steps; on average a node has {traffic.neighbours:.1f} neighbours, "

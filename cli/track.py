@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import sys
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
+from typer import Option
 
 from dopplernet.analysis.outcome import misses_m
+from dopplernet.cli.support.arguments import Carrier, Height, LogPath, Output, Starts, WaveSpeed
 from dopplernet.estimator.records import Array, Estimate
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.estimator.tracking.steps import CrowdedRoundError
 from dopplernet.estimator.tracking.tracker import DEFAULT_FILTER, FILTERS, Tracker
 from dopplernet.formats import tables
 from dopplernet.formats.logs import load_readings, placed_nodes, wave_of
-from dopplernet.formats.output import check_output, check_picture, whole_file
+from dopplernet.formats.output import check_output, whole_file
 from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
@@ -27,34 +30,30 @@ log = logging.getLogger(__name__)
 MAX_TARGETS, MAX_PAIRS = 10_000, 4_000_000
 
 
-class TrackOptions(NamedTuple):
-    """None leaves it to the recording, or to the default."""
-
-    filter_name: str | None
-    carrier_hz: float | None
-    wave_speed_mps: float | None
-    height_m: float | None
-
-
-def track_log(
-    path: Path,
-    nodes: Path | None,
-    start: Path | None,
-    settings: TrackOptions,
-    output: Path | None,
-    plot: Path | None,
-    truth: Path | None,
+def track(
+    path: LogPath,
+    nodes: Annotated[Path | None, Option(metavar="FILE", help="The nodes' positions: node,x,y[,z].")] = None,
+    start: Starts = None,
+    carrier: Carrier = None,
+    wave_speed: WaveSpeed = None,
+    height: Height = None,
+    filter_name: Annotated[
+        str | None,
+        Option("--filter", metavar="NAME", help="auto (default), or a paper's: ekf, cnls-ekf, ekf-vc and more."),
+    ] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the paths: PNG, SVG or PDF.")] = None,
+    truth: Annotated[Path | None, Option(metavar="FILE", help="Score against it: time,target,x,y.")] = None,
+    output: Output = None,
 ) -> None:
-    for written in (output, plot):
-        check_output(written, [path, nodes, start, truth])
-    if plot is not None:
-        check_picture(plot)
+    """Example: dopplernet track runs/first/recording.mcap --filter ekf -o fixes.csv"""
+    gc.disable()  # it would go over the log's rows again and again, and they hold no cycles
+    check_output(output, [path, nodes, start, truth], plot)
     true_paths = tables.read_truth(truth) if truth else {}
-    filter_name = settings.filter_name or DEFAULT_FILTER
+    filter_name = filter_name or DEFAULT_FILTER
     if filter_name not in FILTERS:
         raise InputError(f"--filter: there is no {filter_name!r}; {suggest(filter_name, FILTERS)}")
     readings, header, starts, recorded_m = load_readings(path)
-    carrier_hz, wave_speed_mps = wave_of(path, readings, header, settings.carrier_hz, settings.wave_speed_mps)
+    carrier_hz, wave_speed_mps = wave_of(path, readings, header, carrier, wave_speed)
     if nodes is None and not recorded_m:
         raise InputError(f"{path}: it does not say where its nodes are; add --nodes FILE")
     listed_m = recorded_m if nodes is None else tables.read_nodes(nodes)
@@ -74,8 +73,8 @@ def track_log(
         filter_name=filter_name,
         carrier_hz=carrier_hz,
         wave_speed_mps=wave_speed_mps,
-        height_m=header.height_m if settings.height_m is None else settings.height_m,
-        target_heights_m=header.target_heights_m if settings.height_m is None else None,
+        height_m=header.height_m if height is None else height,
+        target_heights_m=header.target_heights_m if height is None else None,
     )
     for target, place in starts:
         if target in targets:

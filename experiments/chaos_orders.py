@@ -7,25 +7,17 @@ import contextlib
 import random
 from collections.abc import AsyncIterator, Iterable, Sequence
 
-from dopplernet.broker.actor import Actor, ClockError, Runtime
+from dopplernet.broker.actor import ClockError, Runtime
 from dopplernet.broker.messages import Drive, Message, Order, Progress
 from dopplernet.broker.time.clock import Clock
 from dopplernet.broker.transport.bus import Impairment
 from dopplernet.broker.transport.memory import MemoryBus, MemoryHub
-from dopplernet.nodes.support.commander import PATIENCE_S, Commander, OrderError
+from dopplernet.nodes.support.commander import PATIENCE_S, Commander, Operator, OrderError
 
 ROBOT = "rover"
 MEAN_GAP_S, MEAN_GATEWAY_LIFE_S = 0.8, 8.0
 # On top of the site's faults, each copy of an order may be held up on its way, and the answers are late or lost.
 HELD_FRACTION, MAX_HOLD_S, ANSWER_LOSS, ANSWER_JITTER_S = 0.5, 2.5, 0.2, 0.2
-
-
-class Sender(Actor):
-    role = "operator"
-
-    def __init__(self, runtime: Runtime) -> None:
-        super().__init__(runtime)
-        self.commander = Commander(runtime)
 
 
 class _Link(MemoryBus):
@@ -104,7 +96,7 @@ class Senders:
         clock = Clock(offset_s=self.draws.uniform(-1e3, 1e3))
         link = _Link(self, f"sender-{self._joined}")
         runtime = Runtime(link, clock, is_reference=not needs_site_time, is_visitor=True)
-        await runtime.connect(sender := Sender(runtime))
+        await runtime.connect(sender := Operator(runtime))
         running = asyncio.create_task(runtime.run())
         try:
             async with asyncio.timeout(PATIENCE_S):

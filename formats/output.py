@@ -26,19 +26,15 @@ Cell = str | float
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
-def check_output(path: Path | None, inputs: Iterable[Path | None]) -> None:
+def check_output(output: Path | None, inputs: Sequence[Path | None], picture: Path | None = None) -> None:
     """Refuse a bad output path before the work is done, not after."""
-    if path is None:
-        return
-    if path.is_dir() or not path.absolute().parent.is_dir():
-        raise InputError(f"{path}: cannot write a file there; name one in a folder that exists")
-    if path.is_file() and any(given and given.exists() and path.samefile(given) for given in inputs):
-        raise InputError(f"{path}: this is also an input, and would be overwritten; name another output")
-
-
-def check_picture(path: Path) -> None:
-    if path.suffix.lower() not in PICTURE_SUFFIXES:
-        raise InputError(f"{path}: a picture's name must end in one of {', '.join(PICTURE_SUFFIXES)}")
+    for path in filter(None, (output, picture)):
+        if path.is_dir() or not path.absolute().parent.is_dir():
+            raise InputError(f"{path}: cannot write a file there; name one in a folder that exists")
+        if path.is_file() and any(given and given.exists() and path.samefile(given) for given in inputs):
+            raise InputError(f"{path}: this is also an input, and would be overwritten; name another output")
+    if picture and picture.suffix.lower() not in PICTURE_SUFFIXES:
+        raise InputError(f"{picture}: a picture's name must end in one of {', '.join(PICTURE_SUFFIXES)}")
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ import hashlib
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Placed, ReadingMessage, Receipt, Request
@@ -185,20 +186,8 @@ class Estimator(Actor):
         if estimate.time_s <= self._fixed_s(estimate.target):
             return  # a late round, which shows in the next fix
         self._newest[estimate.target] = estimate
-        fix = Fix(
-            target=estimate.target,
-            time_s=estimate.time_s,
-            window_s=window_s,
-            x_m=estimate.x_m,
-            y_m=estimate.y_m,
-            vx_mps=estimate.vx_mps,
-            vy_mps=estimate.vy_mps,
-            covariance_m2=estimate.covariance_m2,
-            sigma_m=estimate.sigma_m,
-            age_s=self.runtime.now_s() - estimate.time_s,
-            readings_used=estimate.readings_used,
-            status=status,
-        )
+        fields: dict[str, Any] = estimate._asdict() | {"sigma_m": estimate.sigma_m, "status": status}
+        fix = Fix(**fields, window_s=window_s, age_s=self.runtime.now_s() - estimate.time_s)
         self.runtime.publish(fix)
         if fix.target not in self._requests:  # it carries nothing that could receive its fix
             self.runtime.publish(Receipt(fix.target, fix, fix.age_s - window_s / 2))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -145,10 +144,8 @@ class Robot(Actor):
     def _fuse(self, readings: Sequence[ReadingMessage]) -> None:
         now_s, time_s, window_s = self.runtime.now_s(), readings[0].time_s, readings[0].window_s
         heard = [reading for reading in readings if reading.value is not None]
-        nodes_m, is_beat = (
-            np.array([self._anchors_m[reading.node] for reading in heard]),
-            np.ones(len(heard), dtype=bool),
-        )
+        nodes_m = np.array([self._anchors_m[reading.node] for reading in heard])
+        is_beat = np.ones(len(heard), dtype=bool)
         values = np.array([reading.value for reading in heard])
         used = self._navigator.hear(
             now_s, Observation(time_s, nodes_m, values, is_beat, ~is_beat, self._layout.wavelength_m), window_s
@@ -157,29 +154,9 @@ class Robot(Actor):
             return
         pose = self._navigator.pilot.pose(time_s)
         is_vague = not pose.sigma_m <= self._mission.limits.max_sigma_m
-        status = (
-            "searching"
-            if is_vague
-            else "coasting"
-            if not used
-            else "resting"
-            if math.isclose(abs(pose.velocity_mps), 0, abs_tol=0.01)
-            else "ok"
-        )
-        place, velocity = pose.position_m, pose.velocity_mps
-        fix = Fix(
-            self.id,
-            time_s,
-            window_s,
-            place.real,
-            place.imag,
-            velocity.real,
-            velocity.imag,
-            pose.covariance_m2,
-            pose.sigma_m,
-            now_s - time_s,
-            used,
-            status,
-        )
+        is_still = abs(pose.velocity_mps) <= 0.01
+        status = "searching" if is_vague else "coasting" if not used else "resting" if is_still else "ok"
+        state = (pose.position_m.real, pose.position_m.imag, pose.velocity_mps.real, pose.velocity_mps.imag)
+        fix = Fix(self.id, time_s, window_s, *state, pose.covariance_m2, pose.sigma_m, now_s - time_s, used, status)
         self.runtime.publish(fix)
         self.runtime.publish(Receipt(self.id, fix, fix.age_s - window_s / 2))

@@ -1,5 +1,6 @@
 import contextlib
 import os
+import signal
 
 # As the command has it. This must come before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,6 +14,8 @@ from dopplernet.deploy.wiring.run import Run
 from tests.live import LiveRun
 from tests.support import Bystander, need, site_like
 
+# A shell starts a background job with Ctrl-C ignored, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
 

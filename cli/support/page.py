@@ -26,17 +26,10 @@ def claim_port(listen: str, port: int) -> int:
 
 
 def show_address(listen: str, port: int, *, opens: bool, takes_readings: bool = False) -> None:
-    host = {"0.0.0.0": socket.gethostname(), "::": socket.gethostname()}.get(
-        listen, f"[{listen}]" if ":" in listen else listen
-    )
-    address = f"http://{host}:{port}/"
-    print(
-        f"The map is at {address}{f'?token=${TOKEN_VARIABLE}' if token_for(listen) else ''}",
-        file=sys.stderr,
-        flush=True,
-    )
+    host = socket.gethostname() if listen in ("0.0.0.0", "::") else f"[{listen}]" if ":" in listen else listen
+    address, token = f"http://{host}:{port}/", token_for(listen)
+    print(f"The map is at {address}{f'?token=${TOKEN_VARIABLE}' if token else ''}", file=sys.stderr, flush=True)
     if takes_readings:
-        token = token_for(listen)
         query = f"?token={readings_token(token)}" if token else ""
         print(f"Devices may post to {address[:-1]}{READINGS_PATH}{query}", file=sys.stderr, flush=True)
     # Without a display, Python would start a text browser in this terminal.

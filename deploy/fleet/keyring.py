@@ -87,10 +87,8 @@ class Keyring:
     def key_file(self, node: str) -> bytes:
         assert self._site.fleet is not None
         ledger, holder = self._ledger, self._ledger.holders[node]
-        authority, server = (
-            base64.b64encode(self._authority.public(der=True)).decode(),
-            _public(ledger.broker.curve_secret),
-        )
+        authority = base64.b64encode(self._authority.public(der=True)).decode()
+        server = _public(ledger.broker.curve_secret)
         first = Secrets(credential.FORMAT_VERSION, self._site.fleet.broker, authority, server, holder.curve_secret)
         if node == self._site.gateway.id:
             first = msgspec.structs.replace(first, token=ledger.token, outlet_password=ledger.outlet_password)

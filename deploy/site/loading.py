@@ -8,12 +8,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from dopplernet.deploy.site.checks import (
-    check_gateway,
-    check_ids,
-    check_settings,
-    shortfalls,
-)
+from dopplernet.deploy.site.checks import check_gateway, check_ids, check_settings, shortfalls
 from dopplernet.deploy.site.crowds import with_crowds
 from dopplernet.deploy.site.device_settings import check_devices
 from dopplernet.deploy.site.schema import FORMAT_VERSION, NodeConfig, Site

@@ -359,8 +359,6 @@ class Site(Section, frozen=True, kw_only=True):
         """Unless the site has an area, a robot stays near the box round the anchors."""
         margin_m = 0.0 if self.site.area else AREA_MARGIN_M
         xs_m, ys_m = zip(*(self.site.area or [node.position_m[:2] for node in self.anchor]), strict=True)
-        low_m, high_m = (
-            complex(min(xs_m) - margin_m, min(ys_m) - margin_m),
-            complex(max(xs_m) + margin_m, max(ys_m) + margin_m),
-        )
+        low_m = complex(min(xs_m) - margin_m, min(ys_m) - margin_m)
+        high_m = complex(max(xs_m) + margin_m, max(ys_m) + margin_m)
         return Limits(low_m, high_m, robot.speed_mps, robot.stale_s, robot.max_sigma_m)

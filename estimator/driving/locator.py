@@ -135,11 +135,9 @@ class Locator:
         for column, lever in ((CURVATURE, ways_m), (TURN_GAIN, angles_rad)):
             F[:, PLACE, column] = _pairs(1j * heading * (moves @ lever[1::2]))
             F[:, HEADING, column] = _pairs(1j * heading * turn * lever[-1])
-        driven_m, turned_rad, across = (
-            np.abs(steps_m).sum(),
-            np.abs(np.diff(angles_rad)).sum(),
-            _pairs(1j * heading * turn),
-        )
+        driven_m = np.abs(steps_m).sum()
+        turned_rad = np.abs(np.diff(angles_rad)).sum()
+        across = _pairs(1j * heading * turn)
         P = F @ self._covariances @ F.swapaxes(1, 2) + driven_m * np.diag(
             [SLIP_M2, SLIP_M2, GAIN_DRIFT, GAIN_DRIFT, CURVATURE_DRIFT, 0]
         )

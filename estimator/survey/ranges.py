@@ -78,10 +78,8 @@ class Ranges(NamedTuple):
             for one in series:
                 times_s = self.times_s[one.events]
                 after = np.searchsorted(times_s, moments_s).clip(0, len(times_s) - 1)
-                before_s, after_s = (
-                    np.abs(moments_s - times_s[np.maximum(after - 1, 0)]),
-                    np.abs(times_s[after] - moments_s),
-                )
+                before_s = np.abs(moments_s - times_s[np.maximum(after - 1, 0)])
+                after_s = np.abs(times_s[after] - moments_s)
                 bridged = (
                     (before_s + after_s < LONGEST_BRIDGE * step_s)
                     & (times_s[0] < moments_s)

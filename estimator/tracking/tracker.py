@@ -11,15 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.estimator.records import (
-    DEFAULT_CARRIER_HZ,
-    SPEED_OF_LIGHT_MPS,
-    Array,
-    Estimate,
-    Reading,
-    Round,
-    Start,
-)
+from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, Array, Estimate, Reading, Round, Start
 from dopplernet.estimator.tracking.auto.bank import AutoBank
 from dopplernet.estimator.tracking.batch import Bank, Batch, Layout
 from dopplernet.estimator.tracking.node_checks import NodeChecks

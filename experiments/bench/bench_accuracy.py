@@ -16,7 +16,7 @@ from dopplernet.estimator import Estimate, Tracker
 from dopplernet.estimator.models.measurement import Observation, constant_velocity
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.kalman import Gaussian, correct, predict
-from dopplernet.experiments.bench.report import print_table
+from dopplernet.experiments.bench.measure import print_table
 from dopplernet.experiments.scenes.tracking import WAVELENGTH_M, YARD_M, Scenario, curve, observe, through, zigzag
 
 PATHS, ROUNDS = 20, 200

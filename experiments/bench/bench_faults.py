@@ -12,7 +12,6 @@ import json
 import os
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -21,7 +20,7 @@ from pathlib import Path
 
 from dopplernet.broker.client import stream_fixes
 from dopplernet.deploy.local.mosquitto import LocalMosquitto
-from dopplernet.experiments.bench.report import print_table
+from dopplernet.experiments.bench.measure import COMMAND, print_table
 
 KILLS, WATCH_S, OUTAGE_S = 3, 8.0, 4.0
 
@@ -62,16 +61,7 @@ async def longest_gaps_s(broker: str | None, faults: dict[str, Callable[[], None
 
 def measure(broker: str | None, faults: Callable[[Path], dict[str, Callable[[], None]]]) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        words = [
-            sys.executable,
-            "-m",
-            "dopplernet.cli",
-            "run",
-            "walk",
-            "--out",
-            folder,
-            *["--broker", broker or ""] * bool(broker),
-        ]
+        words = [*COMMAND, "run", "walk", "--out", folder, *(["--broker", broker] if broker else [])]
         with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
             try:
                 while run.poll() is None and not Path(folder, "processes.json").exists():

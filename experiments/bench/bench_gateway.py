@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -18,8 +17,7 @@ from playwright.sync_api import Page, sync_playwright
 
 from dopplernet.broker.messages import Fix, Grant, Truth
 from dopplernet.broker.recording.files import RecordingWriter, read_header, read_messages
-from dopplernet.experiments.bench.measure import measure_command, memory_mb
-from dopplernet.experiments.bench.report import print_table
+from dopplernet.experiments.bench.measure import COMMAND, measure_command, memory_mb, print_table
 from dopplernet.nodes.gateway.site_state import KINDS
 
 LAP_S, LAPS, MARK_S = 60, 60, 600
@@ -76,16 +74,13 @@ def watch(page: Page, address: str, pid: int) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
-        words = [sys.executable, "-m", "dopplernet.cli", "replay", str(record_an_hour(Path(folder)))]
+        words = [*COMMAND, "replay", str(record_an_hour(Path(folder)))]
         with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as replay:
             assert replay.stderr is not None
             try:
                 browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-                watch(
-                    browser.new_page(viewport={"width": 1280, "height": 800}),
-                    replay.stderr.readline().split()[-1],
-                    replay.pid,
-                )
+                page = browser.new_page(viewport={"width": 1280, "height": 800})
+                watch(page, replay.stderr.readline().split()[-1], replay.pid)
             finally:
                 replay.terminate()
 

@@ -19,8 +19,7 @@ from dopplernet.broker.transport.connect import Broker, make_bus
 from dopplernet.broker.transport.zeromq import Proxy
 from dopplernet.deploy.local.mosquitto import LocalMosquitto
 from dopplernet.deploy.site.loading import site_text
-from dopplernet.experiments.bench.measure import run_site
-from dopplernet.experiments.bench.report import print_table
+from dopplernet.experiments.bench.measure import print_table, run_site
 
 VIRTUAL_SPAN_S = 600.0
 BARE_MESSAGES = 200

@@ -17,8 +17,7 @@ from dopplernet.estimator.radio.tuning import FIRST_STEPS, LANE_STEPS, LANES, RA
 from dopplernet.estimator.signal.beat import spectral_beat
 from dopplernet.estimator.signal.carriers import beats_of
 from dopplernet.estimator.signal.tones import Tone
-from dopplernet.experiments.bench.measure import with_one_thread
-from dopplernet.experiments.bench.report import print_table
+from dopplernet.experiments.bench.measure import print_table, with_one_thread
 from dopplernet.experiments.scenes.signal import WINDOW_S, heard_from_samples, two_carriers
 from dopplernet.hardware.emulated.radio_samples import IQ_RATE_HZ, Iq
 

@@ -14,8 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from dopplernet.estimator.records import Array
-from dopplernet.experiments.bench.measure import measure_command, with_one_thread, write_rows
-from dopplernet.experiments.bench.report import print_table
+from dopplernet.experiments.bench.measure import measure_command, print_table, with_one_thread, write_rows
 from dopplernet.experiments.scenes.survey import FLOORS, NOISE_M, Field, block, scatter
 
 BLOCKS = {60: block(10, 6), 240: block(20, 12), 600: block(30, 20)}

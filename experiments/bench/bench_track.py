@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 
 from dopplernet.estimator.models.measurement import doppler_shifts
-from dopplernet.experiments.bench.measure import measure_command, with_one_thread, write_rows
-from dopplernet.experiments.bench.report import print_table
+from dopplernet.experiments.bench.measure import measure_command, print_table, with_one_thread, write_rows
 from dopplernet.experiments.scenes.tracking import WAVELENGTH_M, Scenario, observe, zigzag
 
 TAGS, ROUNDS, PERIOD_S = 100, 200, 1.7

@@ -1,4 +1,4 @@
-"""Measures a whole `dopplernet` command, for benchmarks."""
+"""Measures a whole `dopplernet` command, and reports it."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+
+COMMAND = (sys.executable, "-m", "dopplernet.cli")
 
 
 class Used(NamedTuple):
@@ -28,7 +30,7 @@ def measure_command(words: Sequence[str], folder: Path) -> Used:
         "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
         "print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)"
     )
-    command = [sys.executable, "-c", between, sys.executable, "-m", "dopplernet.cli", *words]
+    command = [sys.executable, "-c", between, *COMMAND, *words]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
@@ -41,7 +43,7 @@ def run_site(text: str, duration_s: float, *flags: str, midway: Callable[[Path],
     with tempfile.TemporaryDirectory() as folder, Path(folder, "said").open("w+") as said:
         site, out = Path(folder, "site.toml"), Path(folder, "out")
         site.write_text(text)
-        command = [sys.executable, "-m", "dopplernet.cli", "run", str(site), "--duration", str(duration_s)]
+        command = [*COMMAND, "run", str(site), "--duration", str(duration_s)]
         began_s = time.monotonic()
         process = subprocess.Popen([*command, "--out", str(out), *flags], stdout=said, stderr=said)
         while process.poll() is None and not (out / "processes.json").exists():
@@ -74,3 +76,11 @@ def with_one_thread(module: str) -> None:
         os.execve(
             sys.executable, [sys.executable, "-m", module, *sys.argv[1:]], os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         )
+
+
+def print_table(rows: Sequence[Mapping[str, str]]) -> None:
+    """In Markdown, as docs/benchmarks.md holds it."""
+    headings = list(rows[0])
+    for cells in [headings, ["---"] * len(headings), *([row[heading] for heading in headings] for row in rows)]:
+        print(f"| {' | '.join(cells)} |")
+    print(flush=True)

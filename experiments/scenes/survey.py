@@ -25,11 +25,7 @@ def _without(cells: Array, left: int, right: int, bottom: int) -> Array:
     return cells[~((left <= cells[:, 0]) & (cells[:, 0] < right) & (cells[:, 1] >= bottom))]
 
 
-FLOORS = {
-    "L": _without(block(14, 14), 4, 14, 4),
-    "U": _without(block(16, 12), 4, 12, 4),
-    "corridor": block(24, 3),
-}
+FLOORS = {"L": _without(block(14, 14), 4, 14, 4), "U": _without(block(16, 12), 4, 12, 4), "corridor": block(24, 3)}
 
 
 @dataclass(frozen=True)

@@ -81,10 +81,8 @@ class RadarWalk(_Tracked, frozen=True, kw_only=True):
     def run(self, seed: int) -> Figures:
         draws = np.random.default_rng(seed)
         if self.path == "diamond":
-            paths, span_s = (
-                [through(np.array([(5, 8.5), (1.5, 5), (5, 1.5), (8.5, 5)] * 3, dtype=float), 0.5)] * TRACKS,
-                80,
-            )
+            paths = [through(np.array([(5, 8.5), (1.5, 5), (5, 1.5), (8.5, 5)] * 3, dtype=float), 0.5)] * TRACKS
+            span_s = 80
         else:
             paths, span_s = [through(self._turning_m(draws), 0.3) for _ in range(TRACKS)], 40
         times_s = np.arange(0.5, span_s)

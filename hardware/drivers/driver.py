@@ -47,7 +47,7 @@ S = TypeVar("S", bound=Settings)
 
 
 class Driver(ABC, Generic[S]):
-    """Has the methods of the protocol in `hardware/devices.py` that goes with its `job`."""
+    """Has the methods of the protocol in `hardware/protocols.py` that goes with its `job`."""
 
     job: ClassVar[Job]
     settings_type: ClassVar[type[Settings]] = Settings

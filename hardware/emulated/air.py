@@ -100,10 +100,8 @@ class Air:
             if high.frequency_hz - low.frequency_hz < min_gap_hz
             for carrier in (low, high)
         }
-        floor_dbm, tuned_hz = (
-            arrivals[0].level_dbm - IQ_RANGE_DB if arrivals else 0,
-            self.tuned_hz(listen.node, listen.frequency_hz),
-        )
+        floor_dbm = arrivals[0].level_dbm - IQ_RANGE_DB if arrivals else 0
+        tuned_hz = self.tuned_hz(listen.node, listen.frequency_hz)
         tones = tuple(
             (self._received_hz(carrier, listen) - tuned_hz, level_dbm - floor_dbm)
             for carrier, level_dbm in arrivals

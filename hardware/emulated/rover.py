@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dopplernet.hardware.emulated.route import Point
 
 WHEEL_RADIUS_M, HALF_TRACK_M, TOP_SPEED_MPS, BODY_RADIUS_M = 0.0955, 0.1778, 1.4, 0.25
-# One tyre is larger than the other by about this fraction. Open loop is then 5 m off on a line of 30 m, as in the paper.
+# The tyres differ by about this fraction. Open loop is then 5 m off on a line of 30 m, as in the paper.
 MISMATCH, RADIUS_ERROR, TRACK_ERROR = 0.0125, 0.015, 0.03
 SLIP, SLIP_LASTS_S = 0.008, 0.3
 LAG_S, STICKING_MPS, WATCHDOG_S = 0.15, 0.02, 1.0
@@ -22,20 +22,14 @@ class Rover:
     """It moves on only when it is asked about, so commands must come in order. Obstacles are (x, y, radius)."""
 
     def __init__(
-        self,
-        start_m: Point,
-        heading_rad: float,
-        obstacles_m: Sequence[Sequence[float]],
-        draws: random.Random,
+        self, start_m: Point, heading_rad: float, obstacles_m: Sequence[Sequence[float]], draws: random.Random
     ) -> None:
         self.heading_rad = heading_rad
         self.wheels_mps = [0.0, 0.0]
         self._height_m, self._obstacles_m, self._draws = start_m[2], obstacles_m, draws
         self._watchdog_s = WATCHDOG_S
-        size, mismatch = (
-            1 + draws.uniform(-1, 1) * RADIUS_ERROR,
-            draws.choice([-1, 1]) * draws.uniform(0.8, 1.2) * MISMATCH,
-        )
+        size = 1 + draws.uniform(-1, 1) * RADIUS_ERROR
+        mismatch = draws.choice([-1, 1]) * draws.uniform(0.8, 1.2) * MISMATCH
         self._radii_m = [WHEEL_RADIUS_M * size * (1 + side * mismatch / 2) for side in (-1, 1)]
         self._half_track_m, self._track_error = HALF_TRACK_M, draws.uniform(-1, 1) * TRACK_ERROR
         self._slips, self._told_mps, self._told_s = [0.0, 0.0], (0.0, 0.0), -math.inf
@@ -89,10 +83,8 @@ class Rover:
                 -self._slips[side] * STEP_S / SLIP_LASTS_S, SLIP * math.sqrt(2 * STEP_S / SLIP_LASTS_S)
             )
             ground_mps.append(self.wheels_mps[side] / WHEEL_RADIUS_M * self._radii_m[side] * (1 + self._slips[side]))
-        speed_mps, turn_rad = (
-            sum(ground_mps) / 2,
-            (ground_mps[1] - ground_mps[0]) / 2 / self._half_track_m / (1 + self._track_error) * STEP_S,
-        )
+        speed_mps = sum(ground_mps) / 2
+        turn_rad = (ground_mps[1] - ground_mps[0]) / 2 / self._half_track_m / (1 + self._track_error) * STEP_S
         step_m = 0.0 if speed_mps > 0 and self.is_bumped() else speed_mps * STEP_S
         self._path_m.append(self._path_m[-1] + cmath.rect(step_m, self.heading_rad + turn_rad / 2))
         self.heading_rad += turn_rad

@@ -2,20 +2,8 @@
 
 from __future__ import annotations
 
+from dopplernet.broker import messages as m
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import (
-    Bumped,
-    DeviceMessage,
-    Drive,
-    Echoes,
-    Heard,
-    Keyed,
-    Listen,
-    Ping,
-    Shaken,
-    TruePose,
-    Truth,
-)
 from dopplernet.hardware.emulated.air import MEMORY_S
 from dopplernet.hardware.emulated.scene import Scene
 
@@ -32,10 +20,10 @@ class World(Actor):
         self._scene = scene
         self._from_samples = from_samples
         self._shaken_s: dict[str, float] = {}
-        runtime.subscribe(Keyed, self._hear_keyed)
-        runtime.subscribe(Drive, self._hear_drive)
-        runtime.subscribe(Ping, self._hear_ping)
-        runtime.subscribe(Listen, self._hear_listen)
+        runtime.subscribe(m.Keyed, self._hear_keyed)
+        runtime.subscribe(m.Drive, self._hear_drive)
+        runtime.subscribe(m.Ping, self._hear_ping)
+        runtime.subscribe(m.Listen, self._hear_listen)
 
     def start(self) -> None:
         self.runtime.every(TRUTH_PERIOD_S, self._tick)
@@ -46,44 +34,45 @@ class World(Actor):
     def _tick(self) -> None:
         now_s = self.runtime.now_s()
         poses = [
-            TruePose(target, *body.position_m(now_s), *body.velocity_mps(now_s))
+            m.TruePose(target, *body.position_m(now_s), *body.velocity_mps(now_s))
             for target, body in self._scene.targets.items()
         ]
-        self.runtime.publish(Truth(now_s, tuple(poses)))
+        self.runtime.publish(m.Truth(now_s, tuple(poses)))
         for node, rover in self._scene.rovers.items():
             if rover.is_bumped():
-                self.runtime.publish(Bumped(node))
+                self.runtime.publish(m.Bumped(node))
         for pose in poses:
             if (pose.vx_mps or pose.vy_mps) and now_s >= self._shaken_s.get(pose.target, now_s):
                 self._shaken_s[pose.target] = now_s + SHAKE_PERIOD_S
-                self.runtime.publish(Shaken(pose.target))
+                self.runtime.publish(m.Shaken(pose.target))
 
-    def _hear_drive(self, drive: Drive) -> None:
+    def _hear_drive(self, drive: m.Drive) -> None:
         if (rover := self._scene.rovers.get(drive.node)) is not None:
             rover.drive(self.runtime.now_s(), drive.left_mps, drive.right_mps)
 
-    def _hear_keyed(self, keyed: Keyed) -> None:
+    def _hear_keyed(self, keyed: m.Keyed) -> None:
         if self._is_real(keyed, keyed.start_s, keyed.end_s):
             self._scene.air.key(keyed)
 
-    def _hear_ping(self, ping: Ping) -> None:
+    def _hear_ping(self, ping: m.Ping) -> None:
         if ping.node in self._scene.targets:
-            self.runtime.publish(Echoes(ping.node, ping.time_s, self._scene.ranges_m(ping.node, ping.time_s)))
+            self.runtime.publish(m.Echoes(ping.node, ping.time_s, self._scene.ranges_m(ping.node, ping.time_s)))
 
-    def _hear_listen(self, listen: Listen) -> None:
+    def _hear_listen(self, listen: m.Listen) -> None:
         if self._is_real(listen, listen.start_s, listen.end_s):
             self.runtime.call_at(listen.end_s, lambda: self.runtime.publish(self._answer(listen)))
 
-    def _answer(self, listen: Listen) -> Heard:
+    def _answer(self, listen: m.Listen) -> m.Heard:
         scene, node, window = self._scene, listen.node, (listen.start_s, listen.end_s)
         if node not in scene.radars:
             return (scene.radio_sampler if self._from_samples else scene.air).hear(listen)
         if self._from_samples:
-            return Heard(node, listen.start_s, scene.radar_samplers[node].sense(scene.targets.values(), *window), False)
+            speed_mps = scene.radar_samplers[node].sense(scene.targets.values(), *window)
+            return m.Heard(node, listen.start_s, speed_mps, collided=False)
         echo = scene.echo(node, *window)
-        return Heard(node, listen.start_s, echo and echo[0], collided=False)
+        return m.Heard(node, listen.start_s, echo and echo[0], collided=False)
 
-    def _is_real(self, message: DeviceMessage, start_s: float, end_s: float) -> bool:
+    def _is_real(self, message: m.DeviceMessage, start_s: float, end_s: float) -> bool:
         now_s = self.runtime.now_s()
         real = message.node in self._scene.air.bodies and now_s - MEMORY_S < start_s < end_s < now_s + 2 * MEMORY_S
         if not real:

@@ -11,10 +11,8 @@ from dopplernet.nodes.gateway.site_state import SiteState
 
 
 def metrics_text(site_state: SiteState, now_s: float) -> str:
-    nodes, targets = (
-        {row["id"]: row for row in site_state.nodes(now_s)},
-        {row["target"]: row for row in site_state.targets(now_s)},
-    )
+    nodes = {row["id"]: row for row in site_state.nodes(now_s)}
+    targets = {row["target"]: row for row in site_state.targets(now_s)}
 
     def column(rows: Mapping[str, Mapping[str, float | None]], key: str) -> dict[str, float | None]:
         return {name: row[key] for name, row in rows.items()}

@@ -17,7 +17,7 @@ import aiomqtt
 from dopplernet.broker.messages import Crossing, Fix
 from dopplernet.broker.transport.address import MqttAddress
 from dopplernet.broker.transport.mqtt_session import Login, Session
-from dopplernet.formats import fix_json
+from dopplernet.formats.exports import fix_json
 from dopplernet.nodes.gateway.site_state import SiteState
 
 DISCOVERY, EVENTS_KEPT = "homeassistant", 1000

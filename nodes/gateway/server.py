@@ -15,7 +15,7 @@ import msgspec
 from aiohttp import web
 
 from dopplernet.broker.messages import MAX_WAYPOINTS, Real
-from dopplernet.formats import fix_json
+from dopplernet.formats.exports import fix_json
 from dopplernet.nodes.gateway.guard import Guard, add_headers
 from dopplernet.nodes.gateway.metrics import metrics_text
 from dopplernet.nodes.gateway.site_state import SiteState

@@ -12,7 +12,7 @@ from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.broker.transport.bus import DROP_COUNTS
 from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
 from dopplernet.estimator.zones import ZoneWatch
-from dopplernet.formats.fix_json import fix_row
+from dopplernet.formats.exports.fix_json import fix_row
 from dopplernet.nodes.gateway.history import History
 from dopplernet.nodes.inlet.payloads import CAUSES
 

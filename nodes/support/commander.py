@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from dopplernet.broker.actor import Runtime
+from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Order, Progress
 from dopplernet.nodes.support.order_log import SUPERSEDED
 
@@ -93,3 +93,11 @@ class Commander:
                 one.date(progress, one.given_s - now_s - RESOLUTION_S)
                 if one.order.boot != boot:  # the robot is waiting for just this
                     self._runtime.publish(one.order)
+
+
+class Operator(Actor):
+    role = "operator"
+
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(runtime)
+        self.commander = Commander(runtime)

@@ -60,7 +60,7 @@ async def test_the_carrier_of_a_tag_that_is_killed_goes_off(live, tmp_path):
         assert chip.carrier_hz is None
 
 
-async def test_doctor_says_what_it_found_and_what_to_mend(tmp_path):
+async def test_doctor_says_what_it_found_and_what_to_put_right(tmp_path):
     devices = f'[{{ driver = "rfm69", port = "{tmp_path}/spi" }}, {{ driver = "adxl345", port = "{tmp_path}/i2c" }}]'
     (tmp_path / "site.toml").write_text(site_text("parts").replace('["rfm69", "adxl345"]', devices))
     async with serving(Rfm69Simulator(tmp_path / "spi", lambda *_: None).serve):

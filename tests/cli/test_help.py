@@ -1,26 +1,32 @@
 import os
+import re
 import subprocess
 import sys
 from importlib import metadata
 
 import pytest
-import typer.main
 
-from dopplernet.cli.app import app
+from dopplernet.cli.app import JOBS, SUMMARIES, load_command
 from tests.support import COMMAND, dopplernet
-
-COMMANDS = typer.main.get_command(app).commands
 
 
 def in_python(script, *words):
     return subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize("name", SUMMARIES)
 def test_each_command_has_an_example_that_it_accepts(name):
-    _, program, command, *words = COMMANDS[name].epilog.split()
+    _, program, command, *words = load_command(name).epilog.split()
     assert (program, command) == ("dopplernet", name)
-    COMMANDS[name].make_context(name, words)
+    load_command(name).make_context(name, words)
+
+
+def test_help_lists_each_command_once_under_its_job():
+    sections = dict(re.findall(r"^(\w[^:\n]*):\n((?:  .*\n)+)", dopplernet("--help").stdout, re.MULTILINE))
+    assert {job: re.findall(r"^  (\w+)", sections[job], re.MULTILINE) for job in JOBS} == {
+        job: list(commands) for job, commands in JOBS.items()
+    }
+    assert "'track'" in dopplernet("trak", status=2).stderr
 
 
 def test_help_loads_no_large_library():

@@ -8,7 +8,7 @@ import wave
 import numpy as np
 import pytest
 
-from dopplernet.cli.signal import SignalOptions, read_signal
+from dopplernet.cli.signal import signal as signal_command
 from dopplernet.experiments.scenes.signal import two_carriers
 from dopplernet.formats.sample_files import open_samples
 from dopplernet.formats.text import InputError
@@ -17,7 +17,7 @@ from tests.support import COMMAND, dopplernet, rows_of
 TIMES_S = np.arange(8000) / 8000
 APPROACHING = 0.3 * np.exp(1j * math.tau * 160.944 * 2 * TIMES_S) * (TIMES_S < 0.4)
 APPROACHING += np.random.default_rng(0).normal(0, 0.01, 16_000).view(complex)
-RADAR = SignalOptions("radar", 24.125e9, None, 0.4, "spectrum", None, None, False)
+RADAR = {"kind": "radar", "carrier": 24.125e9}
 
 
 def wav(path, frames, width=2):
@@ -45,7 +45,7 @@ def sigmf(path, datatype="cf32_le", **about):
 
 
 def values(path, **changes):
-    read_signal(path, RADAR._replace(**changes), path.with_name("out.csv"), None)
+    signal_command(path, **RADAR | changes, output=path.with_name("out.csv"))
     return [row["value"] and round(float(row["value"]), 2) for row in rows_of(path.with_name("out.csv"))]
 
 
@@ -53,7 +53,7 @@ def values(path, **changes):
 def test_wav_of_any_depth_gives_the_range_rate_and_nothing_for_noise(tmp_path, width):
     stereo = wav(tmp_path / "iq.wav", APPROACHING.view(float).reshape(-1, 2), width)
     assert values(stereo) == [-2, ""]
-    assert values(stereo, positive_receding=True) == [2, ""]
+    assert values(stereo, receding=True) == [2, ""]
     assert values(wav(tmp_path / "mono.wav", APPROACHING.real[:, None], width)) == [2, ""]
 
 
@@ -71,8 +71,8 @@ def test_sigmf_brings_its_own_rate_and_carrier(tmp_path, datatype):
         for path in sorted(tmp_path.glob("*.sigmf-*")):
             archive.add(path, f"walk/{path.name}")
     for path in (meta, meta.with_suffix(".sigmf-data"), tmp_path / "walk.sigmf"):
-        assert values(path, carrier_hz=None) == [-2, ""]
-    assert values(meta.with_suffix(".sigmf-data"), datatype=datatype, rate_hz=8000) == [-2, ""]
+        assert values(path, carrier=None) == [-2, ""]
+    assert values(meta.with_suffix(".sigmf-data"), datatype=datatype, rate=8000) == [-2, ""]
 
 
 def test_windows_do_not_drift_at_a_rate_that_is_not_whole(tmp_path):
@@ -95,21 +95,21 @@ def test_a_pipe_from_rtl_sdr_gives_the_beat_and_a_picture(tmp_path):
     [
         ({"kind": "beats"}, "did you mean 'beat'"),
         ({"method": "peaks"}, "--method"),
-        ({"window_s": 2.0}, "shorter than one window"),
-        ({"window_s": 1e-4}, "--window"),
-        ({"carrier_hz": 24.125}, "in hertz"),
+        ({"window": 2.0}, "shorter than one window"),
+        ({"window": 1e-4}, "--window"),
+        ({"carrier": 24.125}, "in hertz"),
         ({"speeds": "3,1"}, "--speeds"),
         ({"datatype": "c8"}, "not known"),
         ({"datatype": "ci8"}, "add --rate"),
     ],
 )
-def test_bad_options_name_their_mend(tmp_path, changes, words):
+def test_bad_options_name_their_remedy(tmp_path, changes, words):
     with pytest.raises(InputError, match=words):
         values(sigmf(tmp_path / "walk"), **changes)
     assert not (tmp_path / "out.csv").exists()
 
 
-def test_bad_files_name_their_mend(tmp_path):
+def test_bad_files_name_their_remedy(tmp_path):
     (tmp_path / "text.wav").write_text("time,value\n")
     assert "--format" in dopplernet("signal", tmp_path / "text.wav", "--as", "radar", status=2).stderr
     with pytest.raises(InputError, match="both channels are the same"):

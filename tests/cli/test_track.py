@@ -1,9 +1,10 @@
+import gc
 import random
 from datetime import UTC, datetime
 
 import pytest
 
-from dopplernet.cli.track import TrackOptions, track_log
+from dopplernet.cli.track import track as track_command
 from tests.support import dopplernet, rows_of
 
 EPOCH_S = 1_790_000_000
@@ -95,8 +96,8 @@ def test_a_log_gives_the_clean_files_fixes(run, tmp_path, caplog, change, shift_
     results = []
     for folder in (run, tmp_path):
         caplog.clear()
-        settings = TrackOptions(None, 434.4e6, None, 1.0)
-        track_log(folder / "log.csv", run / "nodes.csv", None, settings, tmp_path / "fixes.csv", None, None)
+        track_command(folder / "log.csv", run / "nodes.csv", carrier=434.4e6, height=1, output=tmp_path / "fixes.csv")
+        gc.enable()
         results.append(places(tmp_path / "fixes.csv"))
     results[1][::3] = [time_s - shift_s for time_s in results[1][::3]]
     assert results[1] == pytest.approx(results[0], abs=1e-3)

@@ -3,7 +3,7 @@ import random
 import pytest
 
 from dopplernet.estimator.zones import ZoneWatch
-from dopplernet.formats.geography import longitude_latitude
+from dopplernet.formats.exports.geography import longitude_latitude
 
 ELL = [(0, 0), (10, 0), (10, 4), (4, 4), (4, 10), (0, 10)]
 

@@ -47,10 +47,8 @@ def condition(names: Sequence[str], posterior: Prior, frame: Frame) -> tuple[Arr
 
 
 def _constraints(rows: dict[str, int], positions_m: Array, frame: Frame) -> tuple[sparse.csr_array, Array]:
-    J, residuals_m = (
-        sparse.lil_array((2 * len(frame.used.surveyed_m) + len(frame.used.tapes), positions_m.size)),
-        list[float](),
-    )
+    J = sparse.lil_array((2 * len(frame.used.surveyed_m) + len(frame.used.tapes), positions_m.size))
+    residuals_m = list[float]()
     for node, given_m in frame.used.surveyed_m.items():
         for axis in (0, 1):
             J[len(residuals_m), 2 * rows[node] + axis] = 1

@@ -109,8 +109,6 @@ def grow(
         touched[ranges.events[np.isin(ranges.nodes, added)]] = True
         scout.see(known, touched)
         if refine and len(order) > REFINE_GROWTH * refined:
-            known, refined = (
-                Problem(ranges, replace(known, events_m=scout.events_m), order).solve(REFINE_STEPS),
-                len(order),
-            )
+            known = Problem(ranges, replace(known, events_m=scout.events_m), order).solve(REFINE_STEPS)
+            refined = len(order)
             scout.see(known)

@@ -35,7 +35,7 @@ def test_each_bundled_site_loads(name):
     ],
     ids=lambda value: value[:40] if "\n" not in value else "",
 )
-def test_a_wrong_site_file_names_the_key_and_the_mend(tmp_path, text, words):
+def test_a_wrong_site_file_names_the_key_and_the_remedy(tmp_path, text, words):
     (path := tmp_path / "yard.toml").write_text(text)
     with pytest.raises(InputError, match=f"yard.toml: .*{re.escape(words)}"):
         load_site(str(path))

@@ -41,7 +41,7 @@ def test_each_edge_has_a_margin_of_three_sigmas_and_a_standoff(edge_m, inwards, 
 
 
 def test_a_turn_towards_the_edge_counts_against_it():
-    """It is in the margin, and heads 0.2 rad away from the edge. In half its stopping time, it turns by 0.3 s' worth."""
+    """It is in the margin, and heads 0.2 rad away from the edge. A turn counts for half its stopping time."""
     fence = fence_at(0.5 + 15j, math.pi / 2 - 0.2)
     assert [fence.allows(Twist(1.0, turn_radps)) for turn_radps in (-3, 0.6, 0.7)] == [True, True, False]
 

@@ -62,7 +62,7 @@ def test_batches_improve_the_map_while_the_state_stays_the_same_size():
         field = walk(from_s=60 * batch, until_s=60 * (batch + 1), seed=batch)
         surveyor.add(field.readings)
         sigmas_m.append(surveyor.result().placed["a"].sigma_m)
-        sizes.append(len(pickle.dumps(surveyor._groups)))
+        sizes.append(len(pickle.dumps(surveyor._submaps)))
     assert sigmas_m == sorted(sigmas_m, reverse=True)
     assert sigmas_m[-1] < sigmas_m[0] / 2
     assert max(sizes) < 1.1 * sizes[0]

@@ -262,7 +262,7 @@ async def test_what_the_region_forbids_is_not_keyed(tmp_path, duty, frequency_hz
         assert (air, words in device.warnings()[0]) == ([], True)
 
 
-async def test_the_mend_fits_the_fault(tmp_path, monkeypatch):
+async def test_the_remedy_fits_the_fault(tmp_path, monkeypatch):
     async def told(name, simulator=None, **settings):
         async with serving(simulator.serve if simulator else asyncio.Event().wait):
             await asyncio.sleep(0.05)

@@ -12,7 +12,7 @@ from mcap.writer import Writer
 from dopplernet.broker.codec import Envelope
 from dopplernet.broker.messages import Crossing, Fix, Health, Message, ReadingMessage, Truth
 from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.formats import fix_json
+from dopplernet.formats.exports import fix_json
 
 Row = dict[str, Any]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.formats import fix_json
+from dopplernet.formats.exports import fix_json
 
 
 def features(scenery: Scenery, fixes: Iterable[Fix]) -> Iterator[dict[str, Any]]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from dopplernet.broker.messages import Crossing, Fix
 from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.formats.geography import east_north, longitude_latitude
+from dopplernet.formats.exports.geography import east_north, longitude_latitude
 
 
 def fix_row(fix: Fix) -> dict[str, Any]:

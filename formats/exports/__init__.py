@@ -1,0 +1,1 @@
+"""Fixes and recordings as other programs take them."""
