@@ -1,17 +1,22 @@
 """The manual's examples run as they stand."""
 
 import asyncio
+import os
 import re
 import shlex
 import sys
 
 import pytest
 
+from dopplernet.broker.actor import Runtime
+from dopplernet.broker.time.clock import Clock
 from dopplernet.broker.topics import TOPICS
+from dopplernet.broker.transport.memory import MemoryBus
 from dopplernet.deploy.site.schema import InletConfig, Site
+from dopplernet.estimator.scheduling import policies
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from dopplernet.hardware.drivers.driver import Context, probe
-from tests.support import PATIENCE_S, ROOT, blocks, dopplernet, free_port, rows_of
+from tests.support import PATIENCE_S, ROOT, blocks, dopplernet, free_port, on_virtual_time, rows_of, serving, until
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/survey.md"])
@@ -67,6 +72,45 @@ def test_the_example_experiment_runs_with_the_example_policy(tmp_path, monkeypat
     dopplernet("experiment", "loss.toml", "--out", "out", "--seeds", 1)
     rates = [float(row["value"]) for row in rows_of("out/results.csv") if row["metric"] == "fixes_per_s"]
     assert rates[1] > 3 * rates[0]
+
+
+async def test_the_contributors_driver_reads_its_device():
+    names, (device, host) = {}, os.openpty()
+    exec(blocks("docs/contributing.md", "python")[0], names)
+    radar = names["LineRadar"](names["LineRadarSettings"](port=os.ttyname(host)), Context("r1"))
+
+    async def print_speeds():
+        while os.write(device, b"1.5\n"):  # noqa: ASYNC110 (it is a device)
+            await asyncio.sleep(0.05)
+
+    async with serving(print_speeds), serving(radar.run):
+        await until(radar.working.is_set)
+        start_s = radar.context.clock.now_s()
+        assert await radar.measure(start_s, start_s + 2) == -1.5
+    for end in (device, host):
+        os.close(end)
+
+
+@on_virtual_time
+async def test_the_contributors_policy_and_node_run_in_a_site(running, monkeypatch):
+    monkeypatch.setitem(policies.POLICIES, "fastest", None)  # so that it is taken out again
+    names = dict(vars(policies))
+    for block in blocks("docs/contributing.md", "python")[1:]:
+        exec(block, names)
+    async with running("walk", schedule={"policy": "fastest"}) as (network, _):
+        watch = names["SpeedWatch"](Runtime(MemoryBus(network.hub, "walk", "watch"), Clock()), max_speed_mps=0.5)
+        await watch.runtime.connect(watch)
+        async with serving(watch.runtime.run):
+            await network.advance(5)
+    assert watch.warnings() == ["walker is too fast"]
+
+
+def test_every_file_that_the_manual_names_is_there():
+    text = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")])
+    folders = "analysis|broker|cli|deploy|docs|estimator|experiments|formats|hardware|nodes|tests"
+    named = set(re.findall(rf"`((?:{folders})/[\w/.]*)`", text))
+    examples = {"hardware/drivers/lineradar.py", "nodes/speed_watch.py"}
+    assert {path for path in named if not (ROOT / path).exists()} == examples
 
 
 async def test_both_example_clients_get_fixes(live):
