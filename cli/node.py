@@ -49,13 +49,11 @@ def node(
         if node_id == BROKER.id:
             return _run_proxy(name, site, key)
         state = os.environ.get("STATE_DIRECTORY")  # from systemd
-        run = Run(
-            site, out / RECORDING, devices="real", shares_clock=False, state_folder=Path(state) if state else None
-        )
-        if (member := {member.id: member for member in run.members()}.get(node_id)) is None:
-            raise InputError(
-                f"{name}: there is no node {node_id!r}; {suggest(node_id, [one.id for one in run.members()][:50])}"
-            )
+        folder = Path(state) if state else None
+        run = Run(site, out / RECORDING, devices="real", shares_clock=False, state_folder=folder)
+        members = {member.id: member for member in run.members()}
+        if (member := members.get(node_id)) is None:
+            raise InputError(f"{name}: there is no node {node_id!r}; {suggest(node_id, list(members)[:50])}")
         credential = Credential(key) if key else None
         if not (url := broker or (credential and credential.secrets.broker)):
             raise InputError("the node must be told where its broker is; give --key, or --broker for one with no keys")

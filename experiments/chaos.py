@@ -19,7 +19,7 @@ from pathlib import Path
 
 from dopplernet.broker.actor import ClockError
 from dopplernet.broker.codec import Envelope, decode
-from dopplernet.broker.messages import Fix, Grant, Heard, Receipt
+from dopplernet.broker.messages import Fix, Grant, Health, Heard, Listen, Receipt
 from dopplernet.broker.recording.files import parts_of
 from dopplernet.broker.time.virtual import run_on_virtual_time
 from dopplernet.broker.transport.bus import Impairment
@@ -90,8 +90,14 @@ class Chaos:
 def broken_rules(envelopes: list[Envelope], tags: list[str], settled_s: float) -> list[str]:
     """Nothing that is not finite gets this far: the codec refuses it, which fails the run."""
     bodies, found = [envelope.body for envelope in envelopes], []
-    if collided := [body for body in bodies if isinstance(body, Heard) and body.collided]:
-        found.append(f"carriers collided at {collided[0].node} at {collided[0].start_s:.1f} s")
+    listening = defaultdict[str, set[float]](set)
+    for body in bodies:
+        if isinstance(body, Listen):
+            listening[body.node].add(body.start_s)
+        elif isinstance(body, Health) and body.state == "offline":
+            listening.pop(body.node, None)  # the world still answers a receiver that has stopped, but nobody hears that
+        elif isinstance(body, Heard) and body.collided and body.start_s in listening[body.node]:
+            found.append(f"carriers collided at {body.node} at {body.start_s:.1f} s")
     grants = sorted({body for body in bodies if isinstance(body, Grant)}, key=lambda grant: grant.start_s)
     found += [f"two grants overlap at {b.start_s:.1f} s" for a, b in itertools.pairwise(grants) if b.start_s < a.end_s]
     times_s, owners = defaultdict[tuple[str, str], list[float]](list), defaultdict[str, set[str]](set)

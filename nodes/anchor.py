@@ -48,18 +48,8 @@ class Anchor(Actor):
             if self.id not in (receivers := grant.receivers_of(tag)):
                 continue
             self.runtime.counts["readings"] += beat_hz is not None
-            self.runtime.publish(
-                ReadingMessage(
-                    node=self.id,
-                    target=tag.node,
-                    kind="beat_hz",
-                    value=beat_hz,
-                    time_s=grant.middle_s,
-                    window_s=grant.window_s,
-                    round_size=len(receivers),
-                    calibrating=grant.calibrating,
-                )
-            )
+            of_round = (grant.middle_s, grant.window_s, len(receivers), grant.calibrating)
+            self.runtime.publish(ReadingMessage(self.id, tag.node, "beat_hz", beat_hz, *of_round))
 
     async def _beats_hz(self, grant: Grant, window: Window) -> Sequence[float | None]:
         receiver, frequency_hz = self._rssi_receiver, grant.assistant.frequency_hz

@@ -51,9 +51,8 @@ def build(
     node = next((node for _, node in site.equipped() if node.id == member.id), None)
     if node is not None and run.playback is not None:
         return Player(runtime, run.playback.readings.get(member.id, ()), restarted=restarted)
-    devices = (
-        equip(runtime, site, node, emulate=run.devices == "emulated", shares_clock=run.shares_clock) if node else {}
-    )
+    emulate = run.devices == "emulated"
+    devices = equip(runtime, site, node, emulate=emulate, shares_clock=run.shares_clock) if node else {}
     match member.role:
         case "anchor":
             receiver = next(iter(devices.values()), None)
@@ -105,9 +104,8 @@ def _runtime(run: Run, member: Member, broker: Broker, credential: Credential | 
     # A run is scored from its recording, which must show what the nodes did and not what the recorder missed.
     loss = 0.0 if member.role == "recorder" else emulation.loss
     impairment = Impairment(loss, emulation.delay_s, emulation.jitter_s, run.seed)
-    return Runtime(
-        make_bus(broker, run.site.site.name, member.id, impairment, credential), clock, is_reference=is_reference
-    )
+    bus = make_bus(broker, run.site.site.name, member.id, impairment, credential)
+    return Runtime(bus, clock, is_reference=is_reference)
 
 
 def _tag(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool) -> Tag:

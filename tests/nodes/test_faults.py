@@ -5,7 +5,7 @@ import pytest
 
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.broker.codec import Envelope
-from dopplernet.broker.messages import Carrier, Drive, Grant, Health, Heard, Order, Progress, Receipt
+from dopplernet.broker.messages import Carrier, Drive, Grant, Health, Heard, Listen, Order, Progress, Receipt
 from dopplernet.broker.recording.files import parts_of, read_header, read_messages
 from dopplernet.deploy.local.virtual import VirtualNetwork
 from dopplernet.deploy.wiring.actors import build
@@ -14,6 +14,8 @@ from dopplernet.experiments.chaos import broken_rules, try_seed
 from dopplernet.experiments.chaos_orders import broken_order_rules
 from dopplernet.nodes.support.order_log import OrderLog
 from tests.support import Bystander, fix_at, now_s, on_virtual_time, serving, site_like
+
+LISTEN = Listen("a1", 434e6, 1, 1.4, "iq")
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -39,9 +41,18 @@ def test_after_a_stop_the_wheels_may_turn_only_for_a_later_goto():
     assert [len(broken_order_rules(given, story)) for story in stories] == [0, 1, 1, 1]
 
 
+def test_a_collision_counts_unless_its_receiver_had_stopped():
+    def rules(*between):
+        return broken_rules(
+            [Envelope(1, "a1", 0, body) for body in (LISTEN, *between, Heard("a1", 1, None, True))], [], 0
+        )
+
+    assert [len(rules(Health(node, "anchor", "offline"))) for node in ("a1", "a2")] == [0, 1]
+
+
 def test_each_rule_can_be_broken():
     grants = [Grant(start_s, 0.4, (), Carrier("mast", 1), ()) for start_s in (1, 1.2)]
-    bodies = [("world", Heard("a1", 1, None, True)), *(("scheduler", grant) for grant in grants)]
+    bodies = [("a1", LISTEN), ("world", Heard("a1", 1, None, True)), *(("scheduler", grant) for grant in grants)]
     bodies += [
         ("e1", fix_at(9, 0, 0)),
         ("e1", fix_at(8, 0, 0)),

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from dopplernet.estimator.survey.frame import Tape
 from dopplernet.estimator.survey.surveyor import Surveyor
@@ -67,6 +68,19 @@ def test_batches_improve_the_map_while_the_state_stays_the_same_size():
     assert sigmas_m[-1] < sigmas_m[0] / 2
     assert max(sizes) < 1.1 * sizes[0]
     assert field.errors_m(surveyor.result().placed).mean() < 0.03
+
+
+def test_sigmas_allow_for_errors_that_last():
+    """Each node's error keeps 0.9 of its last, so 400 ranges are worth about 20."""
+    scaled = []
+    for seed in range(4):
+        field = walk()
+        shocks_m = np.random.default_rng(seed).normal(0, 0.3 * math.sqrt(1 - 0.9**2), (400, len(HALL_M)))
+        errors_m = lfilter([1], [1, -0.9], shocks_m, axis=0).ravel()
+        readings = [r._replace(value=r.value + error_m) for r, error_m in zip(field.readings, errors_m, strict=True)]
+        placed = survey(readings, given()).placed
+        scaled += list(field.errors_m(placed) / [place.sigma_m for place in placed.values()])
+    assert 0.3 < math.sqrt(np.mean(np.square(scaled))) < 1.6
 
 
 def test_ranges_may_come_one_at_a_time():
