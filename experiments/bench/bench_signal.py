@@ -1,4 +1,4 @@
-"""The beat's error and cost beside SciPy, and the limits that the emulator's quick depth takes from its raw one.
+"""The beat's error and cost beside SciPy, and the limits that the emulator's `readings` take from `samples`.
 
 python -m dopplernet.experiments.bench.bench_signal
 """

@@ -30,7 +30,7 @@ def two_carriers(draws: np.random.Generator, weak_snr_db: float) -> tuple[Iq, fl
 
 
 def heard_from_samples(steps: Sequence[int], below_db: Sequence[float], sampling: Sampling, seed: int) -> Heard:
-    """What the emulator's raw depth makes of resting carriers, each so many steps up and so far below a near one."""
+    """What the depth `samples` makes of resting carriers, each so many steps up and so far below a near one."""
     nodes = [f"t{number}" for number in range(len(steps))]
     bodies = {node: standing_at((3.0, 0.0, 0.0)) for node in nodes} | {"anchor": standing_at((0.0, 0.0, 0.0))}
     air = Air(Radio(SPEED_OF_LIGHT_MPS, 0.0, 0.0, 0.0, math.inf), bodies, (), seed)

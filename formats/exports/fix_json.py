@@ -9,7 +9,7 @@ from typing import Any
 
 from dopplernet.broker.messages import Crossing, Fix
 from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.formats.exports.geography import east_north, longitude_latitude
+from dopplernet.formats.exports.geography import east_north, on_earth
 
 
 def fix_row(fix: Fix) -> dict[str, Any]:
@@ -25,11 +25,6 @@ def fix_row(fix: Fix) -> dict[str, Any]:
 
 def event_row(event: Crossing) -> dict[str, Any]:
     return {"time": round(event.time_s, 6), "target": event.target, "zone": event.zone, "event": event.event}
-
-
-def on_earth(scenery: Scenery, x_m: float, y_m: float) -> tuple[float, float] | None:
-    """Longitude and latitude."""
-    return scenery.origin_deg and longitude_latitude(x_m, y_m, scenery.origin_deg, scenery.x_bearing_deg)
 
 
 def plain(fix: Fix, scenery: Scenery, zones: list[str]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from dopplernet.broker.codec import Envelope
 from dopplernet.broker.messages import Crossing, Fix, Health, Message, ReadingMessage, Truth
 from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.formats.exports import fix_json
+from dopplernet.formats.exports.geography import on_earth
 
 Row = dict[str, Any]
 
@@ -49,7 +50,7 @@ def _rows(message: Message, scenery: Scenery) -> Iterator[tuple[str, str, Row]]:
                 "foxglove.PoseInFrame",
                 _pose(message.time_s, message.x_m, message.y_m, message.vx_mps, message.vy_mps),
             )
-            if place := fix_json.on_earth(scenery, message.x_m, message.y_m):
+            if place := on_earth(scenery, message.x_m, message.y_m):
                 variance_m2 = message.sigma_m**2 / 2
                 covariance = {
                     "position_covariance": [variance_m2, 0.0, 0.0, 0.0, variance_m2, 0.0, 0.0, 0.0, 0.0],

@@ -8,6 +8,8 @@ import math
 
 from pymap3d import rcurve
 
+from dopplernet.broker.recording.scenery import Scenery
+
 
 def east_north(x: float, y: float, x_bearing_deg: float) -> complex:
     """`x_bearing_deg` is the compass bearing of the site's x axis."""
@@ -26,3 +28,8 @@ def longitude_latitude(
     offset_m, (parallel_m, meridian_m) = east_north(x_m, y_m, x_bearing_deg), _radii_m(origin_deg[0])
     longitude_deg = math.remainder(origin_deg[1] + math.degrees(offset_m.real / parallel_m), 360)
     return round(longitude_deg, 9), round(origin_deg[0] + math.degrees(offset_m.imag / meridian_m), 9)
+
+
+def on_earth(scenery: Scenery, x_m: float, y_m: float) -> tuple[float, float] | None:
+    """Longitude and latitude."""
+    return scenery.origin_deg and longitude_latitude(x_m, y_m, scenery.origin_deg, scenery.x_bearing_deg)

@@ -9,7 +9,7 @@ from typing import Any
 
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.formats.exports import fix_json
+from dopplernet.formats.exports.geography import on_earth
 
 
 def features(scenery: Scenery, fixes: Iterable[Fix]) -> Iterator[dict[str, Any]]:
@@ -18,17 +18,15 @@ def features(scenery: Scenery, fixes: Iterable[Fix]) -> Iterator[dict[str, Any]]
 
     for node in scenery.nodes:
         if node.position_m is not None:
-            yield feature("Point", fix_json.on_earth(scenery, *node.position_m[:2]), id=node.id, role=node.role)
+            yield feature("Point", on_earth(scenery, *node.position_m[:2]), id=node.id, role=node.role)
     for name, corners_m in scenery.zones.items():
         ring_m = [*corners_m, corners_m[0]]
         is_anticlockwise = sum(x0 * y1 - x1 * y0 for (x0, y0), (x1, y1) in itertools.pairwise(ring_m)) > 0
-        ring = [fix_json.on_earth(scenery, *corner_m) for corner_m in ring_m[:: 1 if is_anticlockwise else -1]]
+        ring = [on_earth(scenery, *corner_m) for corner_m in ring_m[:: 1 if is_anticlockwise else -1]]
         yield feature("Polygon", [ring], id=name, role="zone")
     tracks = defaultdict(list)
     for fix in (fix for fix in fixes if fix.status != "searching"):
-        tracks[fix.target].append(
-            (fix_json.on_earth(scenery, fix.x_m, fix.y_m), round(fix.time_s, 3), round(fix.sigma_m, 3))
-        )
+        tracks[fix.target].append((on_earth(scenery, fix.x_m, fix.y_m), round(fix.time_s, 3), round(fix.sigma_m, 3)))
     for target, points in sorted(tracks.items()):
         places, times_s, sigmas_m = zip(*points, strict=True)
         shape = ("LineString", places) if len(places) > 1 else ("Point", places[0])

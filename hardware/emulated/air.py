@@ -1,4 +1,4 @@
-"""The radio physics: who is keyed, when and on what frequency, and what a receiver makes of it at the quick depth."""
+"""Who is keyed, when and on what frequency, and what a receiver makes of it at the depth `readings`."""
 
 from __future__ import annotations
 
