@@ -5,7 +5,6 @@ import subprocess
 import sys
 import tomllib
 
-import msgpack
 import pytest
 from mcap.reader import make_reader
 
@@ -45,7 +44,7 @@ def test_a_released_node_reads_what_we_send():
     assert len(payloads) > 1000
     for payload in payloads:
         got = codec.decode(payload)
-        assert msgpack.unpackb(codec.encode(got.sender, got.seq, got.body)) == msgpack.unpackb(payload)
+        assert codec.encode(got.sender, got.seq, got.body) == payload
 
 
 def test_a_site_file_may_use_the_older_spellings():

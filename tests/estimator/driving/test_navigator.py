@@ -72,6 +72,13 @@ def test_trouble_at_the_base_halts_it_for_a_time_and_a_bump_for_good():
     assert rig.has_given_up("bumped")
 
 
+def test_after_a_bump_it_may_still_turn_on_the_spot():
+    rig = Rig(25 + 0.5j)
+    rig.heading_rad = -1.0
+    rig.run()
+    assert (rig.run(is_bumped=True).turn_radps > 0, rig.navigator.state) == (True, "driving")
+
+
 def test_it_creeps_for_eight_seconds_without_a_heading_and_no_longer():
     rig = Rig()
     rig.run()
@@ -99,7 +106,8 @@ def test_in_doubt_it_pauses_then_circles_and_at_last_gives_up():
     assert (rig.run(3.0), "too uncertain" in rig.navigator.reason) == (HALT, True)
     assert rig.run(0.3) == pytest.approx((0.2 * 0.29, 0.2 * 1.45))
     rig.sigma_m = 0.71
-    assert (rig.run(296.5), rig.navigator.state) == (pytest.approx((0.145, 0.725)), "searching")
+    assert rig.run(3) == pytest.approx((0.145, 0.725))
+    assert (rig.run(293.5), rig.navigator.state) == (pytest.approx((0.145, 0.725)), "searching")
     assert (rig.run(0.5), rig.has_given_up("could not find")) == (HALT, True)
 
 

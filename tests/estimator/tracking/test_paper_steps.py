@@ -141,6 +141,8 @@ def test_the_dtrack_ekf_coasts_on_two_beats_and_says_so_when_no_state_fits():
     assert [ekf.step(seen(0.1 * count, moving_hz[:count], is_beat=True)) for count in (2, 3)] == ["coasting", "ok"]
     statuses = [ekf.step(seen(time_s, [9, -9, 9, -9, 0, 0], is_beat=True)) for time_s in (0.4, 0.5, 0.6)]
     assert statuses[-1] == "searching"
+    statuses = [ekf.step(seen(0.6 + step / 100, moving_hz, is_beat=True)) for step in range(1, 30)]
+    assert statuses[-1] == "ok"
 
 
 def test_the_barriers_derivatives_are_those_of_its_value():

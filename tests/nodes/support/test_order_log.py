@@ -72,7 +72,7 @@ async def test_a_stop_supersedes_the_gotos_given_before_it_came_and_no_others():
 @on_virtual_time
 async def test_a_senders_count_orders_its_own_orders_alone():
     log, obeyed = await booted()
-    log.hear(goto(log, "5", seq=5))
+    log.hear(goto(log, "5", sender="A".lower(), seq=5))  # from the wire, equal names are never the same object
     for order in (stop("4", "a", 4), goto(log, "3", seq=3), stop("b0", "b", 0), stop("6", "a", 6), stop("bare", "", 0)):
         log.hear(order)
     assert obeyed == ["5", "b0", "6", "bare"]
