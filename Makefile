@@ -5,6 +5,7 @@ FOLDERS := analysis broker cli deploy estimator experiments formats hardware nod
 .PHONY: install demo test test-fleet chaos lint bench constraints
 
 install: .venv/installed
+	@$(BIN)/dopplernet prepare
 
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dopplernet needs Python 3.11 or later: make PYTHON=python3.11")'
@@ -27,7 +28,7 @@ chaos: install
 	$(BIN)/python -m dopplernet.experiments.chaos 0 1000
 	$(BIN)/python -m dopplernet.experiments.chaos hours 24
 
-lint: install
+lint: .venv/installed
 	@mkdir -p .typing/dopplernet
 	@for folder in $(FOLDERS); do ln -sfn ../../$$folder .typing/dopplernet/$$folder; done
 	$(BIN)/ruff check .

@@ -85,10 +85,10 @@ class Outcome(LogCollector):
         return sum(self.counts_by_node().values(), Counter[str]())
 
     def paths(self) -> dict[str, records.Array]:
-        """Each target's true time, x, y, vx and vy, in order of time."""
+        """Each target's true time, x, y, vx, vy and z, in order of time."""
         rows = defaultdict(list)
         for time_s, pose in self.truth:
-            rows[pose.target].append((time_s, pose.x_m, pose.y_m, pose.vx_mps, pose.vy_mps))
+            rows[pose.target].append((time_s, pose.x_m, pose.y_m, pose.vx_mps, pose.vy_mps, pose.z_m))
         return {target: np.array(sorted(own)) for target, own in rows.items()}
 
     def errors_m(self) -> dict[str, list[float]]:
@@ -97,6 +97,14 @@ class Outcome(LogCollector):
         for fix in (receipt.fix for receipt in self.receipts):
             fixes[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
         return {name: misses_m(np.array(fixes[name]), paths[name]) for name in sorted(fixes.keys() & paths.keys())}
+
+    def height_errors_m(self) -> list[float]:
+        paths, fixes = self.paths(), (receipt.fix for receipt in self.receipts)
+        heights_m = {target: (path[:, 0].copy(), path[:, 5].copy()) for target, path in paths.items()}
+        known = (fix for fix in fixes if fix.target in paths)
+        return [
+            abs(fix.z_m - float(np.interp(fix.time_s, *heights_m[fix.target]))) for fix in known if fix.z_m is not None
+        ]
 
     def window_spreads_s(self) -> list[float]:
         """For each grant, the true time between the first and the last anchor's start of its window."""

@@ -11,7 +11,9 @@ import numpy as np
 
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.world import beam_of, paces
-from dopplernet.estimator.models.bounds import Sensors, tracking_bound_m, velocity_bound_mps
+from dopplernet.estimator.models.beat import BEAT
+from dopplernet.estimator.models.bounds import Sensors, tracking_variances_m2, velocity_bound_mps
+from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.records import Array
 from dopplernet.hardware.emulated import air, radar
 from dopplernet.hardware.emulated.radar import Beam
@@ -42,6 +44,7 @@ class AccuracyPlan:
     velocity_bounds_mps: Array
     mean_m: float
     additions: Sequence[Addition]
+    height_bounds_m: Array | None  # in three dimensions, which the position's bounds then allow for
 
 
 def make_plan(site: Site, speed_mps: float | None = None) -> AccuracyPlan:
@@ -52,23 +55,33 @@ def make_plan(site: Site, speed_mps: float | None = None) -> AccuracyPlan:
             or [WALKING_MPS]
         )
     corners_m = np.array(
-        [place[:2] for place in site.true_receivers_m().values()] + [p for m in movers for p in m.route]
+        [place[:2] for place in site.true_receivers_m().values()] + [p[:2] for m in movers for p in m.route]
     )
     grid_m, trial_m = _grid_m(corners_m, MAP_CELLS), _grid_m(corners_m, TRIAL_CELLS).reshape(-1, 2)
     leg_m = LEG_FRACTION * float(np.hypot(*np.ptp(grid_m, axis=(0, 1))))
     layout, places_m = _Layout(site, speed_mps, leg_m), grid_m.reshape(-1, 2)
     bounds_m = layout.bounds_m(places_m)
 
-    additions = []
+    additions, is_spatial = [], site.tracking.dimensions == 3
     for role, nodes in (("anchor", site.anchor), ("radar", site.radar)):
         if nodes:
-            z_m = statistics.median(node.position_m[2] for node in nodes)
-            sites_m = [(x, y, z_m) for x, y in _grid_m(corners_m, CANDIDATES, edges=True).reshape(-1, 2).tolist()]
-            best_m = min(sites_m, key=lambda site_m: _mean_m(layout.bounds_m(trial_m, role, site_m)))
+            own_m = [node.position_m[2] for node in nodes]
+            heights_m = sorted({min(own_m), max(own_m)}) if is_spatial else [statistics.median(own_m)]
+            spots_m = _grid_m(corners_m, CANDIDATES, edges=True).reshape(-1, 2).tolist()
+            sites_m = [(x_m, y_m, z_m) for x_m, y_m in spots_m for z_m in heights_m]
+            best_m = min(sites_m, key=lambda at_m: _mean_m(np.sqrt(layout.variances_m2(trial_m, role, at_m).sum(1))))
             additions.append(Addition(role, best_m, _mean_m(layout.bounds_m(places_m, role, best_m))))
     velocity_bounds_mps = np.min([velocity_bound_mps(places_m, group) for group in layout.sensors(places_m)], axis=0)
+    height_bounds_m = np.sqrt(layout.variances_m2(places_m)[:, 2]) if is_spatial else None
     return AccuracyPlan(
-        speed_mps, leg_m, grid_m, bounds_m.reshape(grid_m.shape[:2]), velocity_bounds_mps, _mean_m(bounds_m), additions
+        speed_mps,
+        leg_m,
+        grid_m,
+        bounds_m.reshape(grid_m.shape[:2]),
+        velocity_bounds_mps,
+        _mean_m(bounds_m),
+        additions,
+        height_bounds_m,
     )
 
 
@@ -95,7 +108,12 @@ class _Layout:
         self._height_m = statistics.mean([mover.height_m for mover in site.movers()] or [0.0])
 
     def bounds_m(self, places_m: Array, role: str = "", extra_m: Point | None = None) -> Array:
-        return tracking_bound_m(places_m, self.sensors(places_m, role, extra_m), self._speed_mps, self._leg_s)
+        """In the plane."""
+        return np.asarray(np.sqrt(self.variances_m2(places_m, role, extra_m)[:, :2].sum(axis=1)))
+
+    def variances_m2(self, places_m: Array, role: str = "", extra_m: Point | None = None) -> Array:
+        groups, dimensions = self.sensors(places_m, role, extra_m), self._site.tracking.dimensions
+        return tracking_variances_m2(places_m, groups, self._speed_mps, self._leg_s, dimensions)
 
     def sensors(self, places_m: Array, role: str = "", extra_m: Point | None = None) -> list[Sensors]:
         site = self._site
@@ -118,7 +136,7 @@ class _Layout:
         sigma_mps = site.emulation.noise_hz * site.site.wave_speed_mps / site.site.carrier_hz
         variance = max(sigma_mps, 1e-3) ** 2 * air.NOISE_WINDOW_S / site.schedule.window_s
         period_s = (site.schedule.window_s + site.schedule.guard_s) * max(1, len(site.tag))
-        return Sensors(anchors_m - [0, 0, self._height_m], hears / variance, period_s, shared_offset=True)
+        return Sensors(anchors_m - [0, 0, self._height_m], hears / variance, period_s, BEAT)
 
     def _radars(self, places_m: Array, beams: Sequence[Beam]) -> Sensors:
         period_s, points_m = self._site.schedule.radar_period_s, places_m.tolist()
@@ -127,4 +145,4 @@ class _Layout:
         sigma_mps = self._site.emulation.radar_noise_mps * (1 + radar.HEAD_ON_NOISE_FRACTION) / 2
         variance = max(sigma_mps, 1e-3) ** 2 * radar.NOISE_WINDOW_S / (WINDOW_FRACTION * period_s)
         nodes_m = np.array([beam.position_m for beam in beams]) - [0, 0, self._height_m]
-        return Sensors(nodes_m, sees / variance, period_s, shared_offset=False)
+        return Sensors(nodes_m, sees / variance, period_s, RANGE_RATE)

@@ -16,6 +16,7 @@ from dopplernet.broker.recording.files import RECORDING, parts_of
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.formats import tables
 from dopplernet.formats.aliases import with_aliases
+from dopplernet.formats.log_table import write_log
 from dopplernet.formats.output import locked_folder, move_aside, write_json
 from dopplernet.nodes.inlet.payloads import CAUSES
 
@@ -52,9 +53,9 @@ def write_results(
     )
     if run.site.surveys() or not run.site.shares_the_worlds_frame():
         survey = score_survey(run.site, survey_map, outcome)
-    tables.write_log(folder / "log.csv", outcome.readings)
+    write_log(folder / "log.csv", outcome.readings)
     tables.write_truth(folder / "truth.csv", sorted(outcome.truth, key=lambda row: row[0]))
-    tables.write_receipts(folder / "fixes.csv", outcome.receipts)
+    tables.write_receipts(folder / "fixes.csv", outcome.receipts, run.site.tracking.dimensions)
     summary = {
         "version": SUMMARY_VERSION,
         "site": run.site.site.name,

@@ -46,6 +46,7 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
             key: _pooled(each, key, pool)
             for key, pool in (("error_over_time_m", np.mean), ("fix_age_s", np.mean), ("longest_gap_s", np.max))
         },
+        **({"height_error_m": _spread(outcome.height_errors_m())} if site.tracking.dimensions == 3 else {}),
         "fairness": _fairness([scores["fixes"] for scores in each.values()]),
         "targets": each,
         "robots": {robot.id: score_robot(robot, outcome) for robot in site.robot},

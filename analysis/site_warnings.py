@@ -11,7 +11,9 @@ from dopplernet.deploy.site.checks import closed_inlet
 from dopplernet.deploy.site.device_settings import devices_of, duty_of, jobs_of
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.gateway import is_loopback
-from dopplernet.estimator.tracking.node_checks import line_warning, name_some, on_one_line
+from dopplernet.estimator.models.model import Wave
+from dopplernet.estimator.tracking.layout import Layout, on_one_line
+from dopplernet.estimator.tracking.node_checks import height_warning, line_warning, name_some
 
 POOR_M, POOR_FRACTION = 3.0, 0.25
 # The setting that says which of a host's devices a driver opens.
@@ -19,7 +21,18 @@ ADDRESS_KEYS = ("port", "serial", "card")
 
 
 def site_warnings(site: Site) -> list[str]:
-    return [*_geometry(site), *_zones(site), *_equipment(site)]
+    return [*_geometry(site), *height_warnings(site), *_zones(site), *_equipment(site)]
+
+
+def height_warnings(site: Site) -> list[str]:
+    if site.tracking.dimensions == 2:
+        lifted = [one.id for one in site.movers() if any(point[2:] not in ([], [one.height_m]) for point in one.route)]
+        return [f"the route of {name_some(lifted)} leaves its height_m; set tracking.dimensions = 3"] * bool(lifted)
+    if not np.isfinite(nodes_m := np.array(list(site.true_receivers_m().values()))).all():
+        return []
+    layout = Layout.of(nodes_m, Wave(site.site.wave_speed_mps, site.site.wave_speed_mps / site.site.carrier_hz))
+    heights_m = [*(mover.height_m for mover in site.movers()), *([site.inlet.height_m] if site.inlet else [])]
+    return [*filter(None, (height_warning(layout, height_m) for height_m in heights_m))][:1]
 
 
 def _geometry(site: Site) -> Iterator[str]:

@@ -51,11 +51,13 @@ class Health(Message, frozen=True):
     instance: Real = 0.0  # tells two processes with one id apart
 
 
-class Place(Struct, frozen=True):
+class Place(Struct, frozen=True, omit_defaults=True):
     x_m: Real
     y_m: Real
     sigma_m: Size
     time_s: Real
+    z_m: Real | None = None
+    sigma_z_m: Size | None = None
 
 
 class Request(Message, frozen=True):
@@ -105,7 +107,7 @@ class ReadingMessage(Message, frozen=True, tag="reading"):
 
     node: Id
     target: Id
-    kind: Literal["beat_hz", "radial_mps", "range_m"]
+    kind: Id
     value: Real | None  # None: nothing was heard, so do not wait for this node
     time_s: Real  # the middle of the window
     window_s: Span
@@ -113,6 +115,7 @@ class ReadingMessage(Message, frozen=True, tag="reading"):
     calibrating: bool = False
     # From the inlet or a played log: no request comes before it, and it may be late. Unset, it is not sent.
     external: bool | UnsetType = UNSET
+    reference: Id | UnsetType = UNSET  # the other node of a difference
 
 
 class Upload(Message, frozen=True):
@@ -129,7 +132,7 @@ class UploadResult(Message, frozen=True):
     causes: tuple[str, ...] = ()
 
 
-class Fix(Message, frozen=True):
+class Fix(Message, frozen=True, omit_defaults=True):
     target: Id
     time_s: Real
     window_s: Span
@@ -142,6 +145,10 @@ class Fix(Message, frozen=True):
     age_s: Real  # since `time_s`, when it was published
     readings_used: Count
     status: Id
+    # Only in three dimensions, and otherwise not sent.
+    z_m: Real | None = None
+    vz_mps: Real | None = None
+    sigma_z_m: Size | None = None
 
 
 class Receipt(Message, frozen=True):

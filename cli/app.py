@@ -14,6 +14,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
+from dopplernet.formats.own_code import own_failures
 from dopplernet.formats.text import InputError
 
 JOBS = {
@@ -27,6 +28,7 @@ JOBS = {
         "run": "Run a site's network, with one process for each node.",
         "replay": "Play a recording on the map, with pause and seek.",
         "experiment": "Sweep settings, policies and seeds, and write a report.",
+        "prepare": "Compile the tracker now, and not at its first use.",
     },
     "Work on recorded data": {
         "track": "Turn readings into fixes.",
@@ -100,15 +102,17 @@ class _StandardError(logging.Handler):
     """Looks the stream up each time, because a live table takes it over while it is shown."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"warning: {record.getMessage()}", file=sys.stderr)
+        print(f"{'warning' if record.levelno > logging.INFO else 'note'}: {record.getMessage()}", file=sys.stderr)
 
 
 def run_app() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # tables are UTF-8, whatever the locale
         sys.stdout.reconfigure(encoding="utf-8")
     logging.getLogger("dopplernet").addHandler(_StandardError())
+    logging.getLogger("dopplernet").setLevel(logging.INFO if sys.stderr.isatty() else logging.WARNING)
     try:
-        app(prog_name="dopplernet")
+        with own_failures():
+            app(prog_name="dopplernet")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

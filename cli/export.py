@@ -22,12 +22,13 @@ SUFFIXES = (".csv", ".geojson", ".mcap", ".jsonl")
 
 def export(path: Recording, output: Output = None) -> None:
     """Example: dopplernet export runs/first/recording.mcap -o tracks.geojson"""
-    scenery, suffix = load_header(path).scenery, output.suffix.lower() if output else ".csv"
+    header = load_header(path)
+    scenery, suffix = header.scenery, output.suffix.lower() if output else ".csv"
     check_output(output, parts_of(path))
     if suffix not in SUFFIXES:
         raise InputError(f"{output}: its name chooses the format, and must end in one of {', '.join(SUFFIXES)}")
     if output is None or suffix == ".csv":
-        tables.write_fixes(output, _fixes(path))
+        tables.write_fixes(output, _fixes(path), dimensions=header.dimensions)
     elif suffix == ".geojson":
         if scenery.origin_deg is None:
             raise InputError(
@@ -37,7 +38,7 @@ def export(path: Recording, output: Output = None) -> None:
     else:
         with whole_file(output) as partial, partial.open("wb") as file:
             if suffix == ".mcap":
-                write_foxglove(file, scenery, read_messages(path))
+                write_foxglove(file, scenery, header.dimensions, read_messages(path))
             else:
                 file.writelines(json.dumps(fix_json.omlox(fix, scenery)).encode() + b"\n" for fix in _fixes(path))
 

@@ -11,10 +11,12 @@ from typer import Option
 
 from dopplernet.analysis.pictures.plan import draw_plan
 from dopplernet.analysis.plan import UNTRACKED_M, make_plan
+from dopplernet.analysis.site_warnings import height_warnings
 from dopplernet.cli.support.arguments import SiteName, positive
 from dopplernet.deploy.site.checks import shortfalls
 from dopplernet.deploy.site.loading import load_site
-from dopplernet.estimator.tracking.node_checks import line_warning, on_one_line
+from dopplernet.estimator.tracking.layout import on_one_line
+from dopplernet.estimator.tracking.node_checks import line_warning
 from dopplernet.formats.output import check_output, whole_file
 from dopplernet.formats.text import InputError
 
@@ -41,6 +43,8 @@ def plan(
         log.warning("%s cannot run yet: %s", name, words)
     if on_one_line(np.array(list(nodes_m.values()))):
         log.warning("%s", line_warning(nodes_m))
+    for words in height_warnings(site):
+        log.warning("%s", words)
 
     found = make_plan(site, speed_mps)
     with whole_file(picture) as partial:
@@ -49,15 +53,16 @@ def plan(
     median, p95 = map(_metres, np.percentile(bounds_m, [50, 95]))
     print(f"{site.site.name}: the Cramér-Rao bound at {speed_mps:.1f} m/s, on straight legs of {found.leg_m:.0f} m")
     print(f"  position RMS   mean {_metres(found.mean_m)}, median {median}, 95% of the area {p95}")
+    if (heights_m := found.height_bounds_m) is not None:
+        median, p95 = map(_metres, np.percentile(heights_m, [50, 95]))
+        print(f"  height RMS     median {median}, 95% of the area {p95}")
     print(f"  within 1 m     {np.mean(bounds_m < 1):.0%} of the area")
     print(f"  untracked      {np.mean(bounds_m >= UNTRACKED_M):.0%} of the area")
     if (velocity_mps := float(np.median(found.velocity_bounds_mps))) < speed_mps:
         print(f"  velocity RMS   median {velocity_mps:.3f} m/s from one round")
     for addition in found.additions:
-        x_m, y_m, _ = addition.position_m
-        print(
-            f"One more {addition.role} helps most at [{x_m:.1f}, {y_m:.1f}], for a mean of {_metres(addition.mean_m)}"
-        )
+        place = ", ".join(f"{axis_m:.1f}" for axis_m in addition.position_m[: site.tracking.dimensions])
+        print(f"One more {addition.role} helps most at [{place}], for a mean of {_metres(addition.mean_m)}")
     print(f"The picture is {picture}")
 
 

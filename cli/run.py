@@ -24,7 +24,18 @@ from dopplernet.broker.transport.address import Endpoints, MqttAddress, parse_ur
 from dopplernet.broker.transport.bus import BusError
 from dopplernet.broker.transport.connect import make_bus
 from dopplernet.broker.transport.local_runs import announced
-from dopplernet.cli.support.arguments import BrokerUrl, Carrier, Height, Opens, SiteName, Starts, WaveSpeed, positive
+from dopplernet.cli.support.arguments import (
+    BrokerUrl,
+    Carrier,
+    Height,
+    Models,
+    Opens,
+    SiteName,
+    Spatial,
+    Starts,
+    WaveSpeed,
+    positive,
+)
 from dopplernet.cli.support.page import claim_port, show_address
 from dopplernet.cli.support.run_view import RunView, print_summary
 from dopplernet.deploy.local.launcher import Launcher, LaunchError
@@ -69,12 +80,22 @@ def run(
     carrier: Carrier = None,
     wave_speed: WaveSpeed = None,
     height: Height = None,
+    spatial: Spatial = False,
+    model_names: Models = None,
 ) -> int:
     """Example: dopplernet run walk --duration 30 --out runs/first"""
-    of_log = {"--speed": speed, "--start": start, "--carrier": carrier, "--wave-speed": wave_speed, "--height": height}
+    of_log: dict[str, object] = {
+        "--speed": speed,
+        "--start": start,
+        "--carrier": carrier,
+        "--wave-speed": wave_speed,
+        "--height": height,
+    }
+    of_log |= {"--3d": spatial or None, "--model": model_names}
     for flag in (flag for flag, value in of_log.items() if value is not None and log is None):
         raise InputError(f"{flag} is for a log that is played; add --from LOG, or leave it out")
-    source = PlayOptions(log, 1.0 if virtual else speed or 1.0, height, carrier, wave_speed, start) if log else None
+    as_track = (height, carrier, wave_speed, start, spatial, model_names or ())
+    source = PlayOptions(log, 1.0 if virtual else speed or 1.0, *as_track) if log else None
     duration_s = duration or (60.0 if virtual and log is None else math.inf)
     if source is None and Path(name).suffix == ".csv":
         raise InputError(f"{name}: a nodes table can only stand in for a site when a log is played; add --from LOG")

@@ -88,7 +88,7 @@ def _load(
     path: Path, nodes: Path | None, height_m: float | None
 ) -> tuple[list[Reading], dict[str, tables.Point], dict[str, float]]:
     whole = load_readings(path)
-    readings = [reading for reading in whole.readings if reading.kind == "range_m"]
+    readings = [reading for reading in whole.readings if isinstance(reading, Reading) and reading.kind == "range_m"]
     if not readings:
         raise InputError(f"{path}: a survey needs ranges, and no row has the kind range_m; record some")
     nodes_m = tables.read_nodes(nodes) if nodes else whole.header.all_nodes_m()

@@ -2,32 +2,43 @@
 
 from __future__ import annotations
 
+import bisect
+import contextlib
 import gc
 import logging
 import sys
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 from typer import Option
 
-from dopplernet.analysis.outcome import misses_m
-from dopplernet.cli.support.arguments import Carrier, Height, LogPath, Output, Starts, WaveSpeed
-from dopplernet.estimator.records import Array, Estimate
-from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.estimator.tracking.steps import CrowdedRoundError
-from dopplernet.estimator.tracking.tracker import DEFAULT_FILTER, FILTERS, Tracker
+from dopplernet.cli.support.arguments import (
+    Carrier,
+    Height,
+    LogPath,
+    Models,
+    Output,
+    Spatial,
+    Starts,
+    WaveSpeed,
+)
+from dopplernet.cli.support.log_tracker import LogTracker, TrackOptions
+from dopplernet.estimator.models.kinds import models_with
+from dopplernet.estimator.records import AnyEstimate, AnyReading
+from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.formats import tables
-from dopplernet.formats.logs import load_readings, placed_nodes, wave_of
+from dopplernet.formats.log_table import log_parts
+from dopplernet.formats.logs import TABLE_HEADER, Log, is_table, load_readings
 from dopplernet.formats.output import check_output, whole_file
-from dopplernet.formats.text import InputError, suggest
+from dopplernet.formats.plugins import load_models
+from dopplernet.formats.table_reader import IrregularTableError
+from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 
-# Each target learns about each node, so memory grows with their product.
-MAX_TARGETS, MAX_PAIRS = 10_000, 4_000_000
+_TIME = attrgetter("time_s")
 
 
 def track(
@@ -38,80 +49,93 @@ def track(
     wave_speed: WaveSpeed = None,
     height: Height = None,
     filter_name: Annotated[
-        str | None,
-        Option("--filter", metavar="NAME", help="auto (default), or a paper's: ekf, cnls-ekf, ekf-vc and more."),
-    ] = None,
+        str, Option("--filter", metavar="NAME", help="Or a paper's, such as ekf or cnls-ekf, or your module:Class.")
+    ] = DEFAULT_FILTER,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the paths: PNG, SVG or PDF.")] = None,
-    truth: Annotated[Path | None, Option(metavar="FILE", help="Score against it: time,target,x,y.")] = None,
+    truth: Annotated[Path | None, Option(metavar="FILE", help="Score against it: time,target,x,y[,z].")] = None,
     output: Output = None,
+    spatial: Spatial = False,
+    smooth: Annotated[bool, Option("--smooth", help="Let each fix use the later readings too.")] = False,
+    model_names: Models = None,
 ) -> None:
     """Example: dopplernet track runs/first/recording.mcap --filter ekf -o fixes.csv"""
     gc.disable()  # it would go over the log's rows again and again, and they hold no cycles
     check_output(output, [path, nodes, start, truth], plot)
-    true_paths = tables.read_truth(truth) if truth else {}
-    filter_name = filter_name or DEFAULT_FILTER
-    if filter_name not in FILTERS:
-        raise InputError(f"--filter: there is no {filter_name!r}; {suggest(filter_name, FILTERS)}")
-    readings, header, starts, recorded_m = load_readings(path)
-    carrier_hz, wave_speed_mps = wave_of(path, readings, header, carrier, wave_speed)
-    if nodes is None and not recorded_m:
-        raise InputError(f"{path}: it does not say where its nodes are; add --nodes FILE")
-    listed_m = recorded_m if nodes is None else tables.read_nodes(nodes)
-    nodes_m = placed_nodes(readings, listed_m, nodes or path)
-    targets = {reading.target for reading in readings}
-    if len(targets) > (limit := min(MAX_TARGETS, MAX_PAIRS // len(nodes_m))):
-        raise InputError(f"{path}: {len(targets)} targets, and among these nodes the limit is {limit}; split the log")
-    if start is not None:
-        starts = list(tables.read_starts(start).items())
-        if not starts:
-            log.warning("%s gives no position of any target", start)
-        if strangers := dict(starts).keys() - targets:
-            log.warning("%s: no readings of %s in %s", start, name_some(strangers), path)
+    if smooth and filter_name != DEFAULT_FILTER:
+        raise InputError(f"--smooth: {filter_name} cannot smooth; leave out --filter or --smooth")
+    true_paths, models = tables.read_truth(truth) if truth else {}, load_models(model_names or (), "--model")
+    options = TrackOptions(path, nodes, start, filter_name, models, carrier, wave_speed, height, spatial, smooth)
+    tracker, fixes = _track(options, output, keeps_fixes=bool(truth or plot))
+    if truth or plot:
+        from dopplernet.analysis.track_score import score_track
 
-    tracker = Tracker(
-        nodes_m,
-        filter_name=filter_name,
-        carrier_hz=carrier_hz,
-        wave_speed_mps=wave_speed_mps,
-        height_m=header.height_m if height is None else height,
-        target_heights_m=header.target_heights_m if height is None else None,
-    )
-    for target, place in starts:
-        if target in targets:
-            tracker.place(target, place)
-    try:
-        fixes = tracker.track(readings)
-    except CrowdedRoundError as error:
-        raise InputError(f"{path}: {error}; check its time column") from error
-    tables.write_fixes(output, fixes)
-    score = _score(fixes, true_paths, truth) if truth else ""
+        score = score_track(fixes, true_paths, truth) if truth else ""
+        print(score, file=sys.stderr, end="\n" * bool(score))
     if plot is not None:
         from dopplernet.analysis.pictures.track import draw_tracks
 
         with whole_file(plot) as partial:
-            draw_tracks(fixes, nodes_m, true_paths, f"{path.name}, by {filter_name}\n{score}").savefig(partial, dpi=130)
+            title = f"{path.name}, by {filter_name}\n{score}"
+            draw_tracks(fixes, tracker.nodes_m, true_paths, title).savefig(partial, dpi=130)
     for words in tracker.warnings():
         log.warning("%s", words)
-    if filter_name != DEFAULT_FILTER and (unplaced := {fix.target for fix in fixes} - dict(starts).keys()):
-        log.warning("%s needs a start, and has none for %s; add --start, or use auto", filter_name, name_some(unplaced))
-    if (lost := sum(fix.status == "searching" for fix in fixes)) > len(fixes) / 5:
-        causes = "too few readings, long gaps, a target that never moves, or a wrong carrier or node position"
-        log.warning("%d of %d fixes are 'searching' and cannot be trusted; look for %s", lost, len(fixes), causes)
 
 
-def _score(fixes: Sequence[Estimate], true_paths: Mapping[str, Array], source: Path) -> str:
-    """Of the fixes that fall within the truth's span of time."""
-    found, errors_m = defaultdict(list), list[float]()
-    for fix in fixes:
-        if fix.target in true_paths and true_paths[fix.target][0, 0] <= fix.time_s <= true_paths[fix.target][-1, 0]:
-            found[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
-    for target, rows in found.items():
-        errors_m += misses_m(np.array(rows), true_paths[target])
-    if not errors_m:
-        log.warning("%s covers none of the fixes; check its targets' ids, and that it has the log's clock", source)
-        return ""
-    median_m, max_m = np.percentile(errors_m, [50, 95])
-    figures = f"mean {np.mean(errors_m):.3f} m, median {median_m:.3f} m, 95% {max_m:.3f} m"
-    score = f"error of {len(errors_m)} of {len(fixes)} fixes: {figures}"
-    print(score, file=sys.stderr)
-    return score
+def _track(options: TrackOptions, output: Path | None, *, keeps_fixes: bool) -> tuple[LogTracker, list[AnyEstimate]]:
+    """In parts if the log is a table in order of time, and otherwise whole."""
+
+    def run(source: Log, parts: Iterable[Sequence[AnyReading]]) -> tuple[LogTracker, list[AnyEstimate]]:
+        tracker, kept = LogTracker(options, source), list[AnyEstimate]()
+
+        def fixes() -> Iterator[AnyEstimate]:
+            for part in tracker.track(parts):
+                kept.extend(part if keeps_fixes else ())
+                yield from part
+
+        tables.write_fixes(output, fixes(), dimensions=tracker.dimensions, is_held=True)
+        return tracker, kept
+
+    models = models_with(options.models)
+    if options.nodes and not options.smooth and options.log.is_file() and is_table(options.log):
+        with contextlib.suppress(IrregularTableError), _progress(options.log.stat().st_size) as report:
+            return run(Log([], TABLE_HEADER, [], {}), _whole_rounds(log_parts(options.log, models, report)))
+    source = load_readings(options.log, models)
+    if options.smooth:
+        return run(source, [source.readings])
+    readings, size = sorted(source.readings, key=_TIME), 50_000
+    with _progress(len(readings)) as report:
+
+        def parts() -> Iterator[list[AnyReading]]:
+            for first in range(0, len(readings), size):
+                report(first)
+                yield readings[first : first + size]
+
+        return run(source, _whole_rounds(parts()))
+
+
+def _whole_rounds(parts: Iterable[list[AnyReading]]) -> Iterator[list[AnyReading]]:
+    """Each part's last rounds wait for the next, which may have more of their readings."""
+    held: list[AnyReading] = []
+    for part in parts:
+        part.sort(key=_TIME)
+        if held and part[0].time_s < held[0].time_s:
+            raise IrregularTableError
+        part = held + part
+        first = bisect.bisect_left(part, part[-1].time_s, key=_TIME)
+        held = part[first:]
+        if first:
+            yield part[:first]
+    yield held
+
+
+@contextlib.contextmanager
+def _progress(total: int) -> Iterator[Callable[[int], None]]:
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+        bar = progress.add_task("tracking", total=total)
+        yield lambda done: progress.update(bar, completed=done)

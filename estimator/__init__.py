@@ -1,6 +1,7 @@
 """The mathematics. Nothing here does I/O or reads a clock."""
 
-from dopplernet.estimator.records import Estimate, Reading, Round, Start
-from dopplernet.estimator.tracking.tracker import FILTERS, Tracker
+from dopplernet.estimator.records import Difference, Estimate, Estimate3d, Reading, Round, Start
+from dopplernet.estimator.tracking.filters import FILTERS
+from dopplernet.estimator.tracking.tracker import Tracker
 
-__all__ = ["FILTERS", "Estimate", "Reading", "Round", "Start", "Tracker"]
+__all__ = ["FILTERS", "Difference", "Estimate", "Estimate3d", "Reading", "Round", "Start", "Tracker"]

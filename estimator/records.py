@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
-Kind = Literal["beat_hz", "radial_mps", "range_m"]
+Mask = NDArray[np.bool_]
+Index = NDArray[np.intp]
 Status = Literal["ok", "resting", "coasting", "searching"]
 
-KINDS: tuple[Kind, ...] = get_args(Kind)
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 DEFAULT_CARRIER_HZ = 433.92e6
 DEFAULT_RADAR_HZ = 24.125e9
@@ -26,8 +26,26 @@ class Reading(NamedTuple):
     time_s: float
     target: str
     node: str
-    kind: Kind
+    kind: str
     value: float
+
+    @property
+    def reference(self) -> str:
+        return ""
+
+
+class Difference(NamedTuple):
+    """A reading of one node's value less another's."""
+
+    time_s: float
+    target: str
+    node: str
+    kind: str
+    value: float
+    reference: str
+
+
+AnyReading = Reading | Difference
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +54,7 @@ class Round:
 
     time_s: float
     target: str
-    readings: Sequence[Reading]
+    readings: Sequence[AnyReading]
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +65,8 @@ class Start:
     y_m: float
     sigma_m: float = 0.3
     time_s: float | None = None
+    z_m: float | None = None
+    sigma_z_m: float = 0.3
 
 
 class Estimate(NamedTuple):
@@ -66,3 +86,28 @@ class Estimate(NamedTuple):
     def sigma_m(self) -> float:
         """The expected RMS horizontal error."""
         return math.sqrt(self.covariance_m2[0] + self.covariance_m2[2])
+
+
+class Estimate3d(NamedTuple):
+    """An `Estimate` with the height."""
+
+    time_s: float
+    target: str
+    x_m: float
+    y_m: float
+    vx_mps: float
+    vy_mps: float
+    covariance_m2: tuple[float, float, float]
+    readings_used: int
+    status: Status
+    z_m: float
+    vz_mps: float
+    sigma_z_m: float
+
+    @property
+    def sigma_m(self) -> float:
+        """The expected RMS horizontal error."""
+        return math.sqrt(self.covariance_m2[0] + self.covariance_m2[2])
+
+
+AnyEstimate = Estimate | Estimate3d

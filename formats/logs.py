@@ -6,24 +6,30 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from dopplernet.broker.messages import Message, Placed, ReadingMessage, Request
 from dopplernet.broker.recording.files import Header, RecordingError, is_recording, read_header, read_messages
+from dopplernet.estimator.models.kinds import MODELS
+from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.radio.tuning import doubt_carrier
-from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, Reading, Start
+from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, AnyReading, Difference, Start
 from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
 from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.formats.log_table import read_log
 from dopplernet.formats.records import measured, start_at
-from dopplernet.formats.tables import Point, read_log
+from dopplernet.formats.tables import Point
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 
+TABLE_HEADER = Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {})
+
 
 class Log(NamedTuple):
-    readings: list[Reading]
+    readings: list[AnyReading]
     header: Header
     starts: list[tuple[str, Start]]
     nodes_m: dict[str, tuple[float, float, float]]  # with those that the run surveyed
@@ -33,7 +39,7 @@ class LogCollector:
     """Takes out of a run's messages all that a tracker needs."""
 
     def __init__(self, messages: Iterable[Message] = ()) -> None:
-        self.readings: list[Reading] = []
+        self.readings: list[AnyReading] = []
         self.starts: dict[tuple[str, float], Start] = {}  # by tag and the time at which it woke
         self._placings: dict[tuple[str, bool], Placed] = {}
         for message in messages:
@@ -67,37 +73,50 @@ def load_header(path: Path) -> Header:
         raise InputError(str(error)) from error
 
 
-def load_readings(path: Path) -> Log:
-    if not is_recording(path) and path.suffix != ".mcap":
-        return Log(read_log(path), Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {}), [], {})
+def is_table(path: Path) -> bool:
+    return not is_recording(path) and path.suffix != ".mcap"
+
+
+def load_readings(path: Path, models: Mapping[str, Model] = MODELS) -> Log:
+    if is_table(path):
+        return Log(read_log(path, models), TABLE_HEADER, [], {})
     header = load_header(path)
     collected = LogCollector.of_recording(path)
     if not collected.readings:
         raise InputError(f"{path}: there are no readings in it; see the warnings in that run's summary")
+    if strange := {reading.kind for reading in collected.readings} - models.keys():
+        raise InputError(f"{path}: it has readings of {name_some(strange)}; name the model of each with --model")
     starts = [(tag, start) for (tag, _), start in collected.starts.items()]
     return Log(collected.readings, header, starts, collected.survey_map(header.all_nodes_m()).nodes_m())
 
 
-def wave_of(
-    path: Path, readings: Sequence[Reading], header: Header, carrier_hz: float | None, wave_speed_mps: float | None
-) -> tuple[float, float]:
-    """The carrier and the wave speed: as given, or else the header's."""
-    carrier_hz, wave_speed_mps = carrier_hz or header.carrier_hz, wave_speed_mps or header.wave_speed_mps
-    if any(reading.kind == "beat_hz" for reading in readings):
+def check_wave(
+    path: Path, readings: Sequence[AnyReading], header: Header, carrier_hz: float, wave_speed_mps: float
+) -> bool:
+    """Returns whether there are beats, without which the carrier does not matter."""
+    if has_beats := any(reading.kind == "beat_hz" for reading in readings):
         if complaint := doubt_carrier(carrier_hz, wave_speed_mps):
             raise InputError(f"--carrier: {complaint}, or give --wave-speed")
         if header.site and not math.isclose(carrier_hz, header.carrier_hz, rel_tol=0.01):
             log.warning("%s was recorded at %g Hz, and --carrier is %g", path, header.carrier_hz, carrier_hz)
-    return carrier_hz, wave_speed_mps
+    return has_beats
 
 
-def placed_nodes(readings: Sequence[Reading], listed_m: Mapping[str, Point], source: Path | str) -> dict[str, Point]:
-    nodes_m = {node: place for node, place in sorted(listed_m.items()) if not math.isnan(place[0])}
-    skipped = Counter(reading.node for reading in readings if reading.node not in nodes_m)
-    if skipped.total() == len(readings):
+def placed_nodes(listed_m: Mapping[str, Point]) -> dict[str, Point]:
+    return {node: place for node, place in sorted(listed_m.items()) if not math.isnan(place[0])}
+
+
+def nodes_named(readings: Sequence[AnyReading]) -> Counter[str]:
+    """How many readings name each node, as their own or as their reference."""
+    references = (reading.reference for reading in readings) if Difference in set(map(type, readings)) else ()
+    return Counter(map(attrgetter("node"), readings)) + Counter(filter(None, references))
+
+
+def check_heard(heard: Counter[str], nodes_m: Mapping[str, Point], source: Path | str) -> None:
+    skipped = Counter({node: count for node, count in heard.items() if node not in nodes_m})
+    if skipped == heard:
         raise InputError(f"{source}: none of the log's nodes ({name_some(skipped)}) has a position; add them")
     if skipped:
         log.warning("skipped %d readings: %s gives no position for %s", skipped.total(), source, name_some(skipped))
-    if silent := nodes_m.keys() - {reading.node for reading in readings}:
+    if silent := nodes_m.keys() - heard.keys():
         log.warning("%s in %s hears nothing in the whole log; check the ids", name_some(silent), source)
-    return nodes_m

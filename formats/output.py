@@ -11,9 +11,11 @@ import logging
 import math
 import os
 import secrets
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import TextIO
 
@@ -22,7 +24,7 @@ from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 
-Cell = str | float
+Cell = str | float | Decimal  # a Decimal keeps all its digits
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
@@ -88,13 +90,29 @@ def write_json(path: Path, value: object) -> None:
         partial.write_text(json.dumps(value, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def write_table(path: Path | None, columns: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
+def write_table(
+    path: Path | None, columns: Sequence[str], rows: Iterable[Sequence[Cell]], *, is_held: bool = False
+) -> None:
+    """If it `is_held`, even a terminal or a pipe gets nothing unless all rows come."""
+    if is_held and (path is None or (path.exists() and not path.is_file())):
+        with tempfile.TemporaryFile("w+", encoding="utf-8", newline="") as held:
+            _write_rows(held, columns, rows)
+            held.seek(0)
+            with _opened(path) as file:
+                shutil.copyfileobj(held, file)
+    else:
+        with _opened(path) as file:
+            _write_rows(file, columns, rows)
+
+
+@contextlib.contextmanager
+def _opened(path: Path | None) -> Iterator[TextIO]:
     if path is None:
-        _write_rows(sys.stdout, columns, rows)
+        yield sys.stdout
         sys.stdout.flush()
     else:
         with whole_file(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-            _write_rows(file, columns, rows)
+            yield file
 
 
 def _write_rows(file: TextIO, columns: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
@@ -104,6 +122,10 @@ def _write_rows(file: TextIO, columns: Sequence[str], rows: Iterable[Sequence[Ce
 
 
 def _spell(cell: Cell) -> str:
+    if type(cell) is float and cell == cell:  # by far the most usual
+        return format(cell, "z.6f").rstrip("0").rstrip(".")
     if isinstance(cell, str):
         return "'" + cell if cell.startswith(FORMULA_STARTS) else cell  # or a spreadsheet would run it
-    return "" if math.isnan(cell) else f"{cell:z.6f}".rstrip("0").rstrip(".")
+    if isinstance(cell, Decimal):
+        return f"{cell:f}"
+    return "" if math.isnan(cell) else _spell(float(cell))

@@ -9,11 +9,13 @@ import math
 import re
 import sys
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from dopplernet.formats.text import InputError, read_text
+import numpy as np
+
+from dopplernet.formats.text import InputError, plain_lines, read_text
 
 log = logging.getLogger(__name__)
 
@@ -21,11 +23,14 @@ DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 20
 LONGEST_LINE = 65_536
 LARGEST = 1e12
+PART_BYTES = 1 << 20
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0.0254}
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
 NO_UNITS: Mapping[str, float] = {}
 FORMULA_STARTS = ("=", "+", "-", "@")
 
+# Each row's line, and the cells column by column.
+_Cells = tuple[Sequence[int], Sequence[Sequence[str]]]
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "inf", "-inf"}
 _HEADING = re.compile(r"#?\s*(.*?)(?:\s*[(\[](.*)[)\]]|_(m|cm|mm|s|ms))?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
@@ -43,19 +48,51 @@ def _heading(cell: str) -> tuple[str, str]:
     return match[1], (match[2] or match[3] or "").strip()
 
 
+class IrregularTableError(Exception):
+    """It cannot be taken in parts, and must be read whole."""
+
+
+def warn_of_look_alikes(path: Path, column: str, names: Iterable[str]) -> None:
+    first_spelling: dict[str, str] = {}
+    for name in sorted(names):
+        other = first_spelling.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if other != name:
+            log.warning("%s: %s has both %r and %r, which count as two", path, column, other, name)
+
+
+def table_parts(path: Path, required: Sequence[str], report: Callable[[int], None]) -> Iterator[Table]:
+    """Of a file in UTF-8, which can be read twice. `report` is told how many bytes have been read."""
+    if not path.is_file():
+        raise IrregularTableError
+    head, lines = "", 0
+    try:
+        with path.open("rb") as file:
+            while block := file.read(PART_BYTES) + file.readline(4 * LONGEST_LINE):
+                text = plain_lines(block.decode().lstrip("\ufeff"))
+                if "\0" in text or "\x1a" in text or (not block.endswith(b"\n") and file.peek(1)):
+                    raise IrregularTableError
+                yield (table := Table(path, required, head + text, lines - head.count("\n")))
+                head, lines = (
+                    head or text.split("\n", table.header_line)[table.header_line - 1] + "\n",
+                    lines + text.count("\n"),
+                )
+                report(file.tell())
+    except (OSError, UnicodeDecodeError) as error:
+        raise IrregularTableError from error
+
+
 class Table:
     """The rows under the first line that names all the required columns."""
 
-    def __init__(self, path: Path, required: Sequence[str]) -> None:
-        self.path = path
-        self.lines: list[int] = []
-        self._rows: list[tuple[str, ...]] = []
-        text = read_text(path)
-        header_line, self._delimiter, header = self._find_header(text, required)
+    def __init__(self, path: Path, required: Sequence[str], text: str | None = None, lines_before: int = 0) -> None:
+        """The text may be only a part of the file."""
+        self.path, self._lines_before = path, lines_before
+        text = read_text(path) if text is None else text
+        self.header_line, self._delimiter, header = self._find_header(text, required)
         self._headings = [_heading(cell) for cell in header]
         self._names = [name for name, _ in self._headings]
         needed = max(self._names.index(name) for name in required) + 1
-        self._read_rows(text, header_line, header, needed)
+        self.lines, self._columns = self._split(text, header) or self._read_rows(text, header, needed)
 
     def __contains__(self, column: str) -> bool:
         return column in self._names
@@ -63,16 +100,16 @@ class Table:
     def error(self, row: int, complaint: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {complaint}")
 
-    def texts(self, column: str) -> list[str]:
+    def texts(self, column: str, *, warns: bool = True, may_be_empty: bool = False) -> list[str]:
         cells = self._cells(column)
         cleaned = {cell: _clean(cell) for cell in set(cells)}
         for cell, text in cleaned.items():
             if text.startswith("'") and text[1:].startswith(FORMULA_STARTS):  # as our writer guards it
                 cleaned[cell] = text[1:]
-        if "" in cleaned.values():
+        if "" in cleaned.values() and not may_be_empty:
             raise self.error([cleaned[cell] for cell in cells].index(""), f"{column} is empty; fill it in")
-        self._warn_of_look_alikes(column, set(cleaned.values()))
-        return [cleaned[cell] for cell in cells]
+        warn_of_look_alikes(self.path, column, set(cleaned.values()) if warns else ())
+        return list(map(cleaned.__getitem__, cells))
 
     def numbers(self, column: str, units: Mapping[str, float] = NO_UNITS) -> list[float]:
         """The column in SI units, with NaN where a cell is empty. Times may be ISO 8601 too."""
@@ -86,24 +123,16 @@ class Table:
             values = self._spelled_numbers(column, cells, may_be_dates=units is SECONDS)
         if unit:
             values = [value * units[unit] for value in values]
-        for row in [row for row, value in enumerate(values) if abs(value) >= LARGEST]:
+        for row in np.flatnonzero(np.abs(values) >= LARGEST).tolist():
             if math.isfinite(values[row]):
                 raise self.error(row, f"{column} is {cells[row]}, which is too large; name its unit in the header")
             values[row] = math.nan
         return values
 
-    def _warn_of_look_alikes(self, column: str, names: set[str]) -> None:
-        first_spelling: dict[str, str] = {}
-        for name in sorted(names):
-            other = first_spelling.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
-            if other != name:
-                log.warning("%s: %s has both %r and %r, which count as two", self.path, column, other, name)
-
-    def _cells(self, column: str) -> list[str]:
+    def _cells(self, column: str) -> Sequence[str]:
         if self._names.count(column) > 1:
             raise InputError(f"{self.path}: two columns are named {column!r}; remove one")
-        index = self._names.index(column)
-        return [row[index] for row in self._rows]
+        return self._columns[self._names.index(column)]
 
     def _spelled_numbers(self, column: str, cells: Sequence[str], *, may_be_dates: bool) -> list[float]:
         texts = [_clean(cell).replace("\u2212", "-") for cell in cells]
@@ -146,10 +175,23 @@ class Table:
         missing = ", ".join(repr(name) for name in required if name not in best_found)
         raise InputError(f"{self.path}, line 1: no column {missing}; the header must name {','.join(required)}")
 
-    def _read_rows(self, text: str, header_line: int, header: list[str], needed: int) -> None:
-        lines = itertools.islice(self._lines_of(text), header_line, None)
+    def _split(self, text: str, header: list[str]) -> _Cells | None:
+        """The quick way, for a table in which every line is a plain row."""
+        lines, width = text.removesuffix("\n").split("\n")[self.header_line :], len(header)
+        if '"' in text or set(map(str.count, lines, itertools.repeat(self._delimiter))) != {width - 1}:
+            return None
+        cells = self._delimiter.join(lines).split(self._delimiter)
+        firsts = {cell.lstrip() for cell in set(cells[::width])}
+        if max(map(len, lines)) > LONGEST_LINE or any(cell[:1] in "#" or cell == header[0] for cell in firsts):
+            return None
+        first = self._lines_before + self.header_line + 1
+        return range(first, first + len(lines)), [cells[column::width] for column in range(width)]
+
+    def _read_rows(self, text: str, header: list[str], needed: int) -> _Cells:
+        lines, rows, numbers = itertools.islice(self._lines_of(text), self.header_line, None), [], []
+        header_line = self._lines_before + self.header_line
         reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True, strict=True)
-        width, last_line = len(header), text.count("\n") + 1
+        width, last_line = len(header), self._lines_before + text.count("\n") + 1
         try:
             for row in reader:
                 line = header_line + reader.line_num
@@ -165,8 +207,9 @@ class Table:
                     raise InputError(f"{self.path}, line {line}: {complaint}")
                 if len(row) < width:
                     row += [""] * (width - len(row))
-                self._rows.append(tuple(map(sys.intern, row)))  # a long log repeats most of its cells
-                self.lines.append(line)
+                rows.append(tuple(map(sys.intern, row)))  # a long log repeats most of its cells
+                numbers.append(line)
         except csv.Error as error:
             line = header_line + reader.line_num
             raise InputError(f"{self.path}, line {line}: {error}; check the quotes up to this line") from error
+        return numbers, list(zip(*rows, strict=True)) or [()] * width

@@ -38,6 +38,10 @@ def read_text(path: Path) -> str:
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file; save it as UTF-8 text")
+    return plain_lines(text)
+
+
+def plain_lines(text: str) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import hashlib
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Placed, ReadingMessage, Receipt, Request
 from dopplernet.broker.roster import Roster
 from dopplernet.estimator import records
+from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
 from dopplernet.estimator.tracking.presence import Presence
@@ -45,6 +46,7 @@ class Estimator(Actor):
         peers: Sequence[str],
         deadline_s: float,
         radar_target: str | None,
+        kinds: Collection[str] = tuple(MODELS),
         max_external: int = 0,
         max_backlog: float = math.inf,
     ) -> None:
@@ -62,7 +64,7 @@ class Estimator(Actor):
         self._nodes_m: Mapping[str, Sequence[float]] = {}
         self._peers = Roster(runtime, peers)
         # Each kind has its own windows. Where they overlap, the tracker puts the rounds in order.
-        self._rounds = {kind: RoundCollector(runtime, deadline_s, self._queue) for kind in records.KINDS}
+        self._rounds = {kind: RoundCollector(runtime, deadline_s, self._queue) for kind in kinds}
         self._external_rounds = ExternalRounds(
             runtime, self._fuse, deadline_s=deadline_s, node_count=len(nodes_m), max_backlog=max_backlog
         )
@@ -73,7 +75,7 @@ class Estimator(Actor):
         self._radar_target = radar_target
         self._presence = Presence()
         self._requests: dict[str, Request] = {}
-        self._newest: dict[str, records.Estimate] = {}
+        self._newest: dict[str, records.AnyEstimate] = {}
         runtime.subscribe(Request, self._hear_request)
         runtime.subscribe(ReadingMessage, self._hear_reading)
         runtime.subscribe(Placed, self._survey_map.hear)
@@ -104,6 +106,8 @@ class Estimator(Actor):
     def _hear_reading(self, reading: ReadingMessage) -> None:
         if reading.node not in self._nodes:
             self.runtime.counts["unknown_node"] += 1
+        elif reading.kind not in self._rounds:
+            self.runtime.counts["malformed"] += 1
         elif reading.external:
             self._hear_external(reading)
         # A tag's request says where it last was, which is worth the wait of a round.
@@ -182,7 +186,7 @@ class Estimator(Actor):
     def _fixed_s(self, target: str) -> float:
         return self._newest[target].time_s if target in self._newest else -math.inf
 
-    def _publish(self, estimate: records.Estimate, window_s: float, status: str) -> None:
+    def _publish(self, estimate: records.AnyEstimate, window_s: float, status: str) -> None:
         if estimate.time_s <= self._fixed_s(estimate.target):
             return  # a late round, which shows in the next fix
         self._newest[estimate.target] = estimate

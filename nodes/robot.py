@@ -15,9 +15,11 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Order, Place, Progress, ReadingMessage, Receipt, Request
 from dopplernet.estimator.driving.navigator import Limits, Navigator, PilotName, make_pilots
 from dopplernet.estimator.driving.pilot import HALT, Twist
-from dopplernet.estimator.models.measurement import Observation
+from dopplernet.estimator.models.beat import BEAT
+from dopplernet.estimator.models.model import Wave
+from dopplernet.estimator.models.observation import Observation
 from dopplernet.estimator.records import Start
-from dopplernet.estimator.tracking.batch import Layout
+from dopplernet.estimator.tracking.layout import Layout
 from dopplernet.hardware.protocols import Base, Transmitter
 from dopplernet.nodes.support.order_log import OrderLog
 from dopplernet.nodes.support.rounds import RoundCollector
@@ -50,7 +52,7 @@ class Robot(Actor):
         mission: Mission,
         *,
         anchors_m: Mapping[str, Sequence[float]],
-        wavelength_m: float,
+        wave: Wave,
         deadline_s: float,
     ) -> None:
         """The anchors' z is their height above the robot's antenna."""
@@ -59,7 +61,7 @@ class Robot(Actor):
         self._base = base
         self._mission = mission
         self._anchors_m = anchors_m
-        self._layout = Layout.of(np.array(list(anchors_m.values())), wavelength_m)
+        self._layout = Layout.of(np.array(list(anchors_m.values())), wave)
         self._rounds = RoundCollector(runtime, deadline_s, self._fuse)
         self._orders = OrderLog(runtime, self._obey)
         self._answer = ("", "")  # the last order's id, and why it is not in force
@@ -145,11 +147,8 @@ class Robot(Actor):
         now_s, time_s, window_s = self.runtime.now_s(), readings[0].time_s, readings[0].window_s
         heard = [reading for reading in readings if reading.value is not None]
         nodes_m = np.array([self._anchors_m[reading.node] for reading in heard])
-        is_beat = np.ones(len(heard), dtype=bool)
         values = np.array([reading.value for reading in heard])
-        used = self._navigator.hear(
-            now_s, Observation(time_s, nodes_m, values, is_beat, ~is_beat, self._layout.wavelength_m), window_s
-        )
+        used = self._navigator.hear(now_s, Observation.of(BEAT, time_s, nodes_m, values, self._layout.wave), window_s)
         if used is None:
             return
         pose = self._navigator.pilot.pose(time_s)

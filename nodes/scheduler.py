@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Carrier, Fix, Grant, ReadingMessage, Request, SyncReply, SyncRequest
 from dopplernet.broker.roster import Roster
+from dopplernet.estimator.models.beat import BEAT
 from dopplernet.estimator.radio.tuning import CHANNEL_STEPS, RADIO_STEP_HZ
 from dopplernet.estimator.scheduling.planner import Booking, Planner, SlotPlan
-from dopplernet.estimator.tracking.batch import BEAT
-from dopplernet.estimator.tracking.node_checks import NEEDED, name_some
+from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.nodes.support.duplicate_ids import DuplicateIds
 from dopplernet.nodes.support.rounds import RoundCollector
 from dopplernet.nodes.support.windows import MAX_LEAD_S
@@ -91,7 +91,7 @@ class Scheduler(Actor):
             return self._duplicate_ids.warnings()
         found = self._duplicate_ids.warnings()
         anchors, assistants = self._anchors.up(MISSING_S), self._assistants.up(MISSING_S)
-        if len(anchors) < NEEDED[BEAT]:
+        if len(anchors) < BEAT.nodes_needed:
             down = name_some(anchor for anchor in self._anchor_ids if anchor not in anchors)
             found.append(f"too few receivers: a tag needs five, and there is no word from {down}; start them")
         if not assistants:

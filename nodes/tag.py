@@ -6,6 +6,8 @@ import asyncio
 import math
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Place, ReadingMessage, Receipt, Request
 from dopplernet.hardware.protocols import MotionSensor, Ranger, Transmitter
@@ -68,7 +70,7 @@ class Tag(Actor):
             if not self._awake:
                 self._awake, self._woke_s = True, self._moved_s
                 if (place := self._place) is not None and self._stood_still:  # so the place is still current
-                    self._place = Place(place.x_m, place.y_m, place.sigma_m, self._woke_s)
+                    self._place = replace(place, time_s=self._woke_s)
                 self._ask()
             self._stood_still = False
 
@@ -96,10 +98,10 @@ class Tag(Actor):
         if not self._fix_s < fix.time_s <= now_s:
             self.runtime.counts["stale_fixes"] += 1
             return
-        self._fix_s = fix.time_s
+        self._fix_s, speed_mps = fix.time_s, math.hypot(fix.vx_mps, fix.vy_mps, fix.vz_mps or 0.0)
         if fix.status != "searching":
-            self._place = Place(fix.x_m, fix.y_m, fix.sigma_m, fix.time_s)
-            self._stood_still = fix.time_s > self._moved_s and math.hypot(fix.vx_mps, fix.vy_mps) < MOVING_MPS
-        if fix.status == "ok" and math.hypot(fix.vx_mps, fix.vy_mps) > MOVING_MPS:
+            self._place = Place(fix.x_m, fix.y_m, fix.sigma_m, fix.time_s, fix.z_m, fix.sigma_z_m)
+            self._stood_still = fix.time_s > self._moved_s and speed_mps < MOVING_MPS
+        if fix.status == "ok" and speed_mps > MOVING_MPS:
             self._moved_s = max(self._moved_s, fix.time_s)
         self.runtime.publish(Receipt(self.id, fix, max(0.0, now_s - fix.time_s - fix.window_s / 2)))

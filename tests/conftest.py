@@ -12,12 +12,19 @@ from dopplernet.deploy.local.mosquitto import LocalMosquitto, find_mosquitto
 from dopplernet.deploy.local.virtual import VirtualNetwork
 from dopplernet.deploy.wiring.run import Run
 from tests.live import LiveRun
-from tests.support import Bystander, need, site_like
+from tests.support import Bystander, dopplernet, need, site_like
 
 # A shell starts a background job with Ctrl-C ignored, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart():
+    """Once and before the workers start, so that no test waits for the compiler."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        dopplernet("prepare", patience_s=1800)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -21,12 +21,13 @@ from dopplernet.broker.topics import TOPICS
 from dopplernet.cli.app import SUMMARIES, load_command
 from dopplernet.deploy.site.schema import Site
 from dopplernet.estimator import FILTERS
+from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.experiments.sweep.definition import _File
 from dopplernet.formats.aliases import spellings_of
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from tests.support import COMMAND, PATIENCE_S, ROOT, dopplernet, free_port
 
-MODULES = ("estimator", "estimator.scheduling", "hardware.drivers", "broker.client")
+MODULES = ("estimator", "estimator.models", "estimator.scheduling", "hardware.drivers", "broker.client")
 KEYED_BY_DATA = ("nodes", "counts", "anchors", "statuses", "radio_on_s", "zones")
 JSON_PATHS = ("site", "fixes", "targets/cart/history", "nodes", "health", "events")
 
@@ -133,6 +134,7 @@ def surface():
         *python_names(),
         *flags(),
         *asyncio.run(gateway()),
+        *(f"message reading.kind = {kind}" for kind in MODELS),
         *(f"filter {name}" for name in FILTERS),
         *(f"topic {' '.join(filter(None, topic))}" for topic in TOPICS.values()),
         *(line for where, kind in structs.items() for line in keys(where, msgspec.inspect.type_info(kind))),

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from dopplernet.estimator.records import Array, Estimate
+from dopplernet.estimator.records import AnyEstimate, Array
 
 MAX_LABELS = 30
 
 
 def draw_tracks(
-    fixes: Sequence[Estimate], nodes_m: Mapping[str, Sequence[float]], truth: Mapping[str, Array], title: str
+    fixes: Sequence[AnyEstimate], nodes_m: Mapping[str, Sequence[float]], truth: Mapping[str, Array], title: str
 ) -> Figure:
     """The truth has rows of time, x and y."""
     figure = Figure(figsize=(9, 6.5), layout="constrained")

@@ -13,6 +13,7 @@ import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import msgspec
 import zstandard
@@ -52,6 +53,7 @@ class Header(msgspec.Struct, frozen=True):
     unsurveyed_heights_m: dict[str, float] = {}
     scenery: Scenery = msgspec.field(default_factory=Scenery)
     height_m: float = 0.0  # of the other targets
+    dimensions: Literal[2, 3] = 2
 
     def all_nodes_m(self) -> dict[str, tuple[float, float, float]]:
         """With NaN for the x and y of those that are not surveyed."""

@@ -22,18 +22,20 @@ SiteName = Annotated[
     str,
     Argument(
         metavar="SITE",
-        help="A site file, or a bundled site: walk, star, radar, survey, robot, crowd, warehouse, parts.",
+        help="A site file, or a bundled site: walk, star, radar, survey, robot, crowd, warehouse, pallets, parts.",
     ),
 ]
 LogPath = Annotated[Path, Argument(metavar="LOG", help="A table of readings, or a run's recording.mcap.")]
 Height = Annotated[
     float | None, Option(metavar="M", callback=finite, help="Of the targets. Default: the recording's, or 0.")
 ]
-Starts = Annotated[Path | None, Option(metavar="FILE", help="Where targets start: target,x,y.")]
+Starts = Annotated[Path | None, Option(metavar="FILE", help="Where targets start: target,x,y[,z].")]
 Carrier = Annotated[
     float | None, Option(metavar="HZ", callback=positive, help="Default: the recording's, or 433.92e6.")
 ]
 WaveSpeed = Annotated[float | None, Option(metavar="M/S", callback=positive, help="Default: that of light.")]
+Spatial = Annotated[bool, Option("--3d", help="Track the height too. --height is then a first guess.")]
+Models = Annotated[list[str] | None, Option("--model", metavar="MODULE:NAME", help="A kind of reading of your own.")]
 BrokerUrl = Annotated[str | None, Option(metavar="URL", help="mqtt://HOST:PORT, or zmq://127.0.0.1:PORT.")]
 Opens = Annotated[bool, Option("--open", help="Open the map in a browser.")]
 Recording = Annotated[Path, Argument(metavar="RECORDING", help="A run's recording.mcap.")]

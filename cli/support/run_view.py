@@ -47,7 +47,10 @@ def warning_lines(nodes: Sequence[Mapping[str, Any]]) -> list[Text]:
 
 
 def fixes_table(site_state: SiteState, now_s: float) -> Table:
-    table = _table(["target", "status"], ["fixes", "x m", "y m", "m/s", "sigma m", "error m", "latency ms"])
+    axes = "xyz" if any(fix.z_m is not None for fix in site_state.fixes.values()) else "xy"
+    table = _table(
+        ["target", "status"], ["fixes", *(f"{axis} m" for axis in axes), "m/s", "sigma m", "error m", "latency ms"]
+    )
     for fix in site_state.targets(now_s):
         target, latency_s = fix["target"], site_state.latencies_s.get(fix["target"])
         table.add_row(
@@ -56,7 +59,7 @@ def fixes_table(site_state: SiteState, now_s: float) -> Table:
             str(site_state.fix_counts[target]),
             *(
                 _number(n, ".2f")
-                for n in (fix["x"], fix["y"], math.hypot(fix["vx"], fix["vy"]), fix["sigma"], fix["error_m"])
+                for n in (*map(fix.get, axes), math.hypot(fix["vx"], fix["vy"]), fix["sigma"], fix["error_m"])
             ),
             _number(latency_s and latency_s * 1e3, "z.1f"),
         )
@@ -131,6 +134,8 @@ def print_summary(summary: Mapping[str, Any], out: Path | None) -> None:
         f"\n{summary['site']} ran for {summary['duration_s']:.1f} s {where}, with {summary['devices']}", style="bold"
     )
     console.print(table)
+    if height_m := summary.get("height_error_m"):
+        console.print(f"Heights are {height_m['mean']:.2f} m off on average, and 95% within {height_m['p95']:.2f} m")
     if inlet := summary.get("inlet"):
         refused = sum(inlet[cause] for cause in CAUSES)
         console.print(f"The inlet took {inlet['readings']} readings, and refused {refused}")

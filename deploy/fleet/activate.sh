@@ -45,6 +45,13 @@ if [ -S /run/udev/control ]; then
     udevadm control --reload && udevadm trigger -s usb -s spidev -s i2c-dev -s gpio
 fi
 
+# The tracker is compiled while the old release still runs.
+environment=$(sed -n 's/^Environment=\(NUMBA_.*\)/\1/p' "$release"/units/*.service 2>/dev/null | head -n 1)
+if [ -n "$environment" ]; then
+    install -d -o dopplernet -g dopplernet /var/cache/dopplernet
+    (cd / && runuser -u dopplernet -- env $environment "$release/dopplernet" prepare)
+fi
+
 # The old release's own stop hooks must run before it is replaced.
 old=$(cd $units && ls dopplernet-*.service 2>/dev/null || true)
 if [ -n "$old" ]; then

@@ -8,6 +8,7 @@ from dopplernet.deploy.site.device_settings import devices_of
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.equipment import UNSAFE_JOBS
 from dopplernet.deploy.wiring.run import Member
+from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 
 ROOT, SECRETS, RECORDINGS = "/opt/dopplernet", "/etc/dopplernet", "/var/lib/dopplernet"
 USER = "dopplernet"
@@ -21,6 +22,10 @@ GROUPS = {
     **dict.fromkeys(("sound-radar", "sound-rssi"), ("audio",)),
     **dict.fromkeys(("create2", "dwm1001", "k-ld7", "ops243", "pioneer"), ("dialout",)),
 }
+COMPILED_CODE = (
+    "NUMBA_CACHE_DIR=/var/cache/dopplernet "
+    "NUMBA_CACHE_LOCATOR_CLASSES=dopplernet.deploy.fleet.compiled_code.SharedByReleases"
+)
 HARDENING = """\
 NoNewPrivileges=yes
 CapabilityBoundingSet=
@@ -84,6 +89,8 @@ def unit_text(site: Site, member: Member) -> str:
         folder = unit_name(member.id).removesuffix(".service").replace(":", "+")
         lines += [f"RuntimeDirectory={folder}", "RuntimeDirectoryPreserve=yes"]
         lines += [f"StateDirectory={folder}"] * (member.role == "robot")
+    if member.role == "estimator" and site.tracking.filter == DEFAULT_FILTER:
+        lines += ["CacheDirectory=dopplernet", f"Environment={COMPILED_CODE}", "TimeoutStartSec=1800"]
     if member.role == "recorder":
         lines += ["StateDirectory=dopplernet", "Nice=10"]
     if any(device.driver.job in UNSAFE_JOBS for device in devices):

@@ -26,6 +26,8 @@ from dopplernet.broker.transport.zeromq import Proxy
 from dopplernet.deploy.local.watchdog import HEARTBEAT_S, send_heartbeat, send_heartbeats
 from dopplernet.deploy.wiring.actors import build
 from dopplernet.deploy.wiring.run import Member, Run
+from dopplernet.estimator.tracking.filters import prepare_filter
+from dopplernet.formats.own_code import own_failures
 from dopplernet.formats.text import InputError
 
 # To stop in good order, before it is ended by force.
@@ -43,6 +45,8 @@ def serve_actor(
     follow_parent()
     if run.playback is None:  # a log that is played fast leaves no idle time
         os.nice(NICENESS.get(member.role, 0))
+    if member.role == "estimator":
+        _prepare(launcher, watchdog, run)
 
     async def main() -> None:
         loop = asyncio.get_running_loop()
@@ -63,9 +67,32 @@ def serve_actor(
     # These mean that the launcher has gone.
     with contextlib.suppress(EOFError, BrokenPipeError, ConnectionResetError):
         try:
-            run_punctually(main())
+            with own_failures():
+                run_punctually(main())
         except InputError as error:
             sys.exit(f"error: {error}")
+
+
+def _prepare(launcher: Connection, watchdog: Connection, run: Run) -> None:
+    """Compiling the tracker takes long, which the launcher is told, and must not pass for a hang."""
+
+    class Notices(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            launcher.send(record.getMessage())
+            threading.Thread(target=_show_life, args=[watchdog, prepared], daemon=True).start()
+
+    prepared, of_tracker = threading.Event(), logging.getLogger("dopplernet.estimator.tracking.auto")
+    of_tracker.propagate = False
+    of_tracker.setLevel(logging.INFO)
+    of_tracker.addHandler(Notices())
+    prepare_filter(run.site.tracking.filter)
+    prepared.set()
+
+
+def _show_life(watchdog: Connection, until: threading.Event) -> None:
+    send_heartbeat(watchdog)
+    while not until.wait(HEARTBEAT_S):
+        send_heartbeat(watchdog)
 
 
 def _stop_when_idle(runtime: Runtime, before: float = -math.inf) -> None:
@@ -89,13 +116,8 @@ def serve_proxy(launcher: Connection, watchdog: Connection, endpoints: Endpoints
     except zmq.ZMQError as error:
         sys.exit(f"error: the broker cannot listen: {error}")
     launcher.send(proxy.endpoints)
-
-    def show_life() -> None:
-        while True:
-            send_heartbeat(watchdog)
-            time.sleep(HEARTBEAT_S)
-
-    threading.Thread(target=show_life, daemon=True).start()  # the proxy's own loop is ZeroMQ's
+    # The proxy's own loop is ZeroMQ's.
+    threading.Thread(target=_show_life, args=[watchdog, threading.Event()], daemon=True).start()
     proxy.serve()
 
 

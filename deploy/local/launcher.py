@@ -22,7 +22,7 @@ from dopplernet.deploy.wiring.run import Member, Run
 log = logging.getLogger(__name__)
 
 PROXY = Member("broker", "broker")
-READY_TIMEOUT_S = 60.0
+READY_TIMEOUT_S, COMPILING_S = 60.0, 1800.0
 MAX_RESTARTS, RESTART_PERIOD_S = 5, 60.0
 RESTART_WAIT_S = 0.1
 # For the stopped nodes' last messages to reach the recorder.
@@ -68,13 +68,18 @@ class _Child:
         self.has_hung = self.process.exitcode is None
         self.process.kill()
 
-    async def report(self) -> Any:
-        """What the process says once it is connected."""
-        await _readable(self.pipe.fileno())
-        try:
-            return self.pipe.recv()
-        except (EOFError, OSError) as error:
-            raise LaunchError(f"{self.process.name} ended while it was starting") from error
+    async def report(self, limit: asyncio.Timeout | None = None) -> Any:
+        """What the process says once it is connected. Before that, it may say in words why it needs longer."""
+        while True:
+            await _readable(self.pipe.fileno())
+            try:
+                if not isinstance(said := self.pipe.recv(), str):
+                    return said
+            except (EOFError, OSError) as error:
+                raise LaunchError(f"{self.process.name} ended while it was starting") from error
+            log.info("%s is %s", self.process.name, said)
+            if limit is not None:
+                limit.reschedule(asyncio.get_running_loop().time() + COMPILING_S)
 
     def tell(self, origin_s: float) -> None:
         with contextlib.suppress(OSError):  # it has died, and its supervisor will see that
@@ -127,13 +132,13 @@ class Launcher:
         modules = ["dopplernet.nodes.surveyor"] * self._run.site.surveys() + ["dopplernet.deploy.local.preload"]
         multiprocessing.set_forkserver_preload(modules)
         try:
-            async with asyncio.timeout(READY_TIMEOUT_S):
+            async with asyncio.timeout(READY_TIMEOUT_S) as limit:
                 if isinstance(self.broker, Endpoints):
                     self.broker = await self._spawn(PROXY, restarted=False).report()
                 # The world comes first, as it may hold simulated devices.
                 for group in (members[:2], members[2:]):
                     for child in [self._spawn(member, restarted=False) for member in group]:
-                        await child.report()
+                        await child.report(limit)
         except TimeoutError as error:
             raise LaunchError(f"the nodes were not all connected after {READY_TIMEOUT_S:.0f} s") from error
         except OSError as error:

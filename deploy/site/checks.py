@@ -11,7 +11,6 @@ from dopplernet.deploy.site.device_settings import jobs_of
 from dopplernet.deploy.site.policies import make_policy
 from dopplernet.deploy.site.schema import RobotConfig, Site
 from dopplernet.estimator.radio.tuning import doubt_carrier
-from dopplernet.estimator.tracking.tracker import FILTERS
 from dopplernet.estimator.zones import Zone
 from dopplernet.formats.text import InputError, suggest
 from dopplernet.nodes.inlet.payloads import MAX_ID_LENGTH, is_id
@@ -44,8 +43,8 @@ def check_ids(site: Site) -> None:
 
 
 def check_settings(site: Site) -> None:
-    if (name := site.tracking.filter) not in FILTERS:
-        raise InputError(f"tracking.filter is {name!r}, which is not known; {suggest(name, FILTERS)}")
+    site.tracking.chosen_filter()
+    site.tracking.own_models()
     make_policy(site.schedule.policy)
     check_inlet(site)
     anchors = [node.id for node in site.anchor]

@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-import pkgutil
-import sys
-import traceback
-from pathlib import Path
-
 from dopplernet.estimator.scheduling.policies import POLICIES, Policy
 from dopplernet.estimator.scheduling.slot import Slot
+from dopplernet.formats.own_code import load_own, own_failures
 from dopplernet.formats.text import InputError, suggest
 
 
 class _Own:
     """A user's policy, whose failure is told by its own line and not by our whole stack."""
 
-    def __init__(self, name: str, policy: Policy) -> None:
-        self._name, self._policy = name, policy
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
 
     def fill(self, slot: Slot) -> None:
-        try:
+        with own_failures():
             self._policy.fill(slot)
-        except Exception as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            frame = [one for one in frames if one.filename == frames[:2][-1].filename][-1]
-            where = f"{frame.filename}, line {frame.lineno}"
-            raise InputError(f"{where}: the policy {self._name} failed with {error!r}; correct it") from error
 
 
 def make_policy(name: str) -> Policy:
@@ -34,13 +25,10 @@ def make_policy(name: str) -> Policy:
         if name not in POLICIES:
             raise InputError(f"schedule.policy is {name!r}, which is not known; {suggest(name, POLICIES)}")
         return POLICIES[name]()
-    if (folder := str(Path.cwd())) not in sys.path:
-        sys.path.append(folder)
+    kind = load_own(name, "schedule.policy")
+    if not (isinstance(kind, type) and callable(getattr(kind, "fill", None))):
+        raise InputError(f"schedule.policy: {name} is no policy; make it a class with the method fill(self, slot)")
     try:
-        kind = pkgutil.resolve_name(name)
-        if isinstance(kind, type) and callable(getattr(kind, "fill", None)):
-            return _Own(name, kind())
+        return _Own(kind())
     except Exception as error:
-        remedy = "correct it, or run from the folder that holds it"
-        raise InputError(f"schedule.policy: cannot load {name} ({error!r}); {remedy}") from error
-    raise InputError(f"schedule.policy: {name} is no policy; make it a class with the method fill(self, slot)")
+        raise InputError(f"schedule.policy: cannot load {name} ({error!r}); correct it") from error

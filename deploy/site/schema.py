@@ -10,13 +10,16 @@ from msgspec import Meta, Struct
 
 from dopplernet.broker.messages import MAX_WAYPOINTS
 from dopplernet.estimator.driving.navigator import Limits, PilotName
+from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.scheduling.policies import DEFAULT_POLICY
 from dopplernet.estimator.survey import frame
 from dopplernet.estimator.survey.frame import References
-from dopplernet.estimator.tracking.node_checks import on_one_line
-from dopplernet.estimator.tracking.tracker import DEFAULT_FILTER
+from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
+from dopplernet.estimator.tracking.layout import on_one_line
+from dopplernet.estimator.tracking.single import NewFilter
+from dopplernet.formats.plugins import load_filter, load_models
 from dopplernet.nodes.support.windows import LONGEST_WINDOW_S
 
 FORMAT_VERSION = 1
@@ -62,6 +65,14 @@ class AboutConfig(Section, frozen=True, kw_only=True):
 class TrackingConfig(Section, frozen=True, kw_only=True):
     filter: str = DEFAULT_FILTER
     deadline_s: Annotated[float, Meta(ge=0.001, le=2)] = 0.05
+    dimensions: Literal[2, 3] = 2
+    models: tuple[str, ...] = ()
+
+    def own_models(self) -> list[Model]:
+        return load_models(self.models, "tracking.models")
+
+    def chosen_filter(self) -> str | NewFilter:
+        return load_filter(self.filter, "tracking.filter", self.dimensions)
 
 
 class ScheduleConfig(Section, frozen=True, kw_only=True):
@@ -215,14 +226,14 @@ Pauses = Amount | Annotated[list[Amount], Meta(min_length=1)]
 
 
 class TargetConfig(NodeConfig, frozen=True, kw_only=True):
-    route: Annotated[list[Waypoint], Meta(min_length=1)]
+    route: Annotated[list[Position], Meta(min_length=1)]
     speed_mps: Speeds = 1.3
     pause_s: Pauses = 0.0
     height_m: Metres = 0.0
 
 
 class TagConfig(Transmitting, frozen=True, kw_only=True):
-    route: list[Waypoint] = []
+    route: list[Position] = []
     speed_mps: Speeds = 1.3
     pause_s: Pauses = 0.0
     height_m: Metres = 0.0

@@ -22,9 +22,12 @@ from dopplernet.deploy.wiring.gateway import build_gateway
 from dopplernet.deploy.wiring.inlet import build_inlet
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.deploy.wiring.world import build_world
+from dopplernet.estimator.models.kinds import models_with
+from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.records import Start
 from dopplernet.estimator.scheduling.coverage import Coverage
 from dopplernet.estimator.scheduling.planner import Licence, Planner
+from dopplernet.estimator.tracking.filters import prepare_filter
 from dopplernet.estimator.tracking.tracker import Tracker
 from dopplernet.hardware.drivers.driver import Job
 from dopplernet.hardware.protocols import SpeedSensor
@@ -68,6 +71,7 @@ def build(
         case "scheduler":
             return _scheduler(runtime, run, restarted)
         case "estimator":
+            prepare_filter(site.tracking.filter, site.tracking.own_models())
             peers = [node.id for node in site.estimator if node.id != member.id]
             return Estimator(
                 runtime,
@@ -76,6 +80,7 @@ def build(
                 peers=peers,
                 deadline_s=deadline_s(site),
                 radar_target=site.radar_target(),
+                kinds=models_with(site.tracking.own_models()).keys(),
                 max_external=len(run.playback.heights_m) if run.playback else run.scenery().max_unlisted,
                 # A live fix must be fresh. A played log can wait.
                 max_backlog=math.inf if run.playback else LIVE_BACKLOG,
@@ -131,7 +136,7 @@ def _robot(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bo
         devices["base"],
         Mission(own.pilot, start, waypoints_m, site.limits(own), stop_mark),
         anchors_m={node.id: (*node.position_m[:2], node.position_m[2] - own.height_m) for node in site.anchor},
-        wavelength_m=site.site.wave_speed_mps / site.site.carrier_hz,
+        wave=Wave(site.site.wave_speed_mps, site.site.wave_speed_mps / site.site.carrier_hz),
         deadline_s=deadline_s(site),
     )
 
@@ -181,11 +186,13 @@ def _tracker(run: Run, nodes_m: Mapping[str, Sequence[float]]) -> Tracker:
     site = run.site
     tracker = Tracker(
         nodes_m,
-        filter_name=site.tracking.filter,
+        filter_name=site.tracking.chosen_filter(),
         carrier_hz=site.site.carrier_hz,
         wave_speed_mps=site.site.wave_speed_mps,
         height_m=site.inlet.height_m if site.inlet else 0.0,
         target_heights_m=run.target_heights_m(),
+        dimensions=site.tracking.dimensions,
+        models=site.tracking.own_models(),
     )
     for target, start in run.playback.starts if run.playback else ():
         tracker.place(target, start)
@@ -204,4 +211,5 @@ def _header(run: Run) -> Header:
         unsurveyed_heights_m=heights_m,
         scenery=run.scenery(),
         height_m=inlet.height_m if inlet else 0.0,
+        dimensions=run.site.tracking.dimensions,
     )

@@ -9,6 +9,7 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.transport.credential import Credential
 from dopplernet.deploy.site.checks import mqtt_address
 from dopplernet.deploy.site.schema import Site
+from dopplernet.estimator.models.kinds import models_with
 
 PASSWORD_VARIABLE = "DOPPLERNET_INLET_PASSWORD"
 
@@ -32,5 +33,6 @@ def build_inlet(runtime: Runtime, site: Site, credential: Credential | None) -> 
         max_targets=own.max_targets,
         max_readings_per_s=own.max_readings_per_s,
         surveys=site.surveys(),
+        models=models_with(site.tracking.own_models()),
     )
     return Inlet(runtime, settings)

@@ -31,17 +31,17 @@ class Playback:
     @classmethod
     def of(
         cls,
-        rows: Iterable[records.Reading],
+        rows: Iterable[records.AnyReading],
         heights_m: Mapping[str, float],
         starts: Iterable[tuple[str, records.Start]],
         speed: float,
     ) -> Playback:
         rows, readings, firsts_s = sorted(set(rows)), defaultdict(list), dict[str, float]()
         sizes = Counter((row.time_s, row.target) for row in rows)
-        for time_s, target, node, kind, value in rows:
-            firsts_s.setdefault(target, time_s)
-            size = sizes[time_s, target]
-            readings[node].append(ReadingMessage(node, target, kind, value, time_s, INSTANT_S, size, external=True))
+        for row in rows:
+            firsts_s.setdefault(row.target, row.time_s)
+            fields = (row.node, row.target, row.kind, row.value, row.time_s, INSTANT_S, sizes[row.time_s, row.target])
+            readings[row.node].append(ReadingMessage(*fields, external=True, reference=row.reference or msgspec.UNSET))
         # With its time, a start is still true for an estimator that first sees the target later.
         dated = [
             (target, replace(start, time_s=firsts_s[target]) if start.time_s is None else start)

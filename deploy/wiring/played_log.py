@@ -7,6 +7,7 @@ import logging
 import math
 import secrets
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,10 +17,13 @@ from dopplernet.deploy.site.checks import MAX_NODES, RESERVED_IDS
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import AboutConfig, AnchorConfig, Site
 from dopplernet.deploy.wiring.playback import Playback, played_site
+from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.records import Start
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
+from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.formats import tables
-from dopplernet.formats.logs import load_readings, placed_nodes, wave_of
+from dopplernet.formats.logs import check_heard, check_wave, load_readings, nodes_named, placed_nodes
+from dopplernet.formats.plugins import load_filter, load_models
 from dopplernet.formats.text import InputError, read_text
 from dopplernet.nodes.inlet.payloads import MAX_ID_LENGTH
 
@@ -37,26 +41,39 @@ class PlayOptions(NamedTuple):
     carrier_hz: float | None = None
     wave_speed_mps: float | None = None
     start: Path | None = None
+    spatial: bool = False
+    models: Sequence[str] = ()
 
 
 def load_playback(
     name: str, source: PlayOptions, duration_s: float, *, is_broker_shared: bool
 ) -> tuple[Site, Playback]:
     """Of the log, only the first `duration_s` are played."""
-    site, (readings, header, starts, recorded_m) = _site_or_table(name, is_broker_shared), load_readings(source.log)
+    site = _site_or_table(name, is_broker_shared)
+    load_models(source.models, "--model")
+    tracking = replace(site.tracking, models=tuple(dict.fromkeys([*site.tracking.models, *source.models])))
+    readings, header, starts, recorded_m = load_readings(source.log, models_with(tracking.own_models()))
+    if source.spatial or (header.dimensions == 3 and tracking.filter == DEFAULT_FILTER):
+        load_filter(tracking.filter, "--3d", 3)
+        tracking = replace(tracking, dimensions=3)
+    site = replace(site, tracking=tracking)
     listed_m = {
         node: recorded_m.get(node, place) if math.isnan(place[0]) else place
         for node, place in site.receivers_m().items()
     }
-    nodes_m = placed_nodes(readings, listed_m, name)
-    end_s = min(reading.time_s for reading in readings if reading.node in nodes_m) + duration_s
-    readings = [reading for reading in readings if reading.node in nodes_m and reading.time_s <= end_s]
+    check_heard(nodes_named(readings), nodes_m := placed_nodes(listed_m), name)
+    readings = [one for one in readings if one.node in nodes_m and (one.reference or one.node) in nodes_m]
+    if not readings:
+        raise InputError(f"{name}: no difference in the log has a position for both its nodes; add them")
+    end_s = min(reading.time_s for reading in readings) + duration_s
+    readings = [reading for reading in readings if reading.time_s <= end_s]
     if not header.site:
         heights_m, height_m = site.target_heights_m(), site.inlet.height_m if site.inlet else 0.0
         header = replace(header, carrier_hz=site.site.carrier_hz, wave_speed_mps=site.site.wave_speed_mps)
         header = replace(header, target_heights_m=heights_m, height_m=height_m)
         starts = [(tag.id, Start(tag.start[0], tag.start[1])) for tag in site.tag if tag.start]
-    carrier_hz, wave_speed_mps = wave_of(source.log, readings, header, source.carrier_hz, source.wave_speed_mps)
+    carrier_hz, wave_speed_mps = source.carrier_hz or header.carrier_hz, source.wave_speed_mps or header.wave_speed_mps
+    check_wave(source.log, readings, header, carrier_hz, wave_speed_mps)
     heights_m = {
         target: header.target_heights_m.get(target, header.height_m) if source.height_m is None else source.height_m
         for target in sorted({reading.target for reading in readings})

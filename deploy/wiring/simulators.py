@@ -122,7 +122,7 @@ class _Feed:
         return self._scene.rovers[self._node].is_bumped()
 
     def is_moving(self) -> bool:
-        return any(self._scene.targets[self._node].velocity_mps(self._true_s()))
+        return self._scene.targets[self._node].is_moving(self._true_s())
 
     def ranges_m(self, addresses: Mapping[str, str]) -> dict[str, float]:
         ranges_m = self._scene.ranges_m(self._node, self._true_s())

@@ -12,9 +12,10 @@ import numpy as np
 
 from dopplernet.estimator.driving.odometry import Odometry
 from dopplernet.estimator.driving.pilot import HALT, Course, Pose, Twist, turn_to
-from dopplernet.estimator.models.measurement import Observation
+from dopplernet.estimator.models.observation import Observation
+from dopplernet.estimator.models.state import Gaussian
 from dopplernet.estimator.records import Array, Start
-from dopplernet.estimator.tracking.kalman import Gaussian, correct, predict
+from dopplernet.estimator.tracking.kalman import correct, predict
 
 WAYPOINT_REGION_M = 2.0
 # The papers give neither gains nor noises. These suit the emulated base, at one to three rounds a second.

@@ -8,9 +8,9 @@ import math
 from dopplernet.estimator.driving.locator import Locator
 from dopplernet.estimator.driving.odometry import Odometry
 from dopplernet.estimator.driving.pilot import Course, Pose, Twist, turn_to
-from dopplernet.estimator.models.measurement import Observation
+from dopplernet.estimator.models.observation import Observation
 from dopplernet.estimator.records import Start
-from dopplernet.estimator.tracking.batch import Layout
+from dopplernet.estimator.tracking.layout import Layout
 
 LAG_S = 0.2
 ACCELERATION_MPS2, TURN_ACCELERATION_RADPS2, TOP_TURN_RADPS = 0.7, 3.0, 1.2

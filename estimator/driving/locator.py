@@ -14,9 +14,10 @@ import numpy as np
 
 from dopplernet.estimator.driving.odometry import Odometry
 from dopplernet.estimator.driving.pilot import Pose
-from dopplernet.estimator.models.measurement import Observation, range_rates
+from dopplernet.estimator.models.beat import BEAT
+from dopplernet.estimator.models.observation import Observation
 from dopplernet.estimator.records import Array, Start
-from dopplernet.estimator.tracking.batch import Layout
+from dopplernet.estimator.tracking.layout import Layout
 
 PLACE, HEADING, CURVATURE, TURN_GAIN = slice(0, 2), slice(2, 4), 4, 5
 FIRST_VARIANCES = (0.5, 0.5, 0.05**2, 0.05**2)
@@ -151,10 +152,10 @@ class Locator:
         *_, moves, steps_m = self._sweep(self._time_s - window_s / 2, self._time_s + window_s / 2)
         pace = moves.sum(axis=1) / window_s
         velocities_mps = _pairs(pace * (self._means[:, 2] + 1j * self._means[:, 3]))
-        rates_mps, J = range_rates(np.hstack([self._means[:, PLACE], velocities_mps]), observation.nodes_m)
-        J = -J / observation.wavelength_m
+        rates_mps, J = BEAT.linearize(np.hstack([self._means[:, PLACE], velocities_mps]), observation.nodes_m)
+        J = J / BEAT.unit(observation.wave)
         H = np.concatenate([J[..., :2], J[..., 2:] @ _times(pace), np.zeros_like(J[..., :2])], axis=-1)
-        residuals = observation.values + rates_mps / observation.wavelength_m
+        residuals = observation.values - rates_mps / BEAT.unit(observation.wave)
         speeds_mps = steps_m * STEPS / window_s
         doubt_mps = SLIP_FRACTION * np.abs(speeds_mps).max() + LAG_FRACTION * np.ptp(speeds_mps)
         R = self._noise_hz2 * np.eye(len(observation.values)) + doubt_mps**2 * J[..., 2:] @ J[..., 2:].swapaxes(1, 2)

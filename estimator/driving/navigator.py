@@ -11,9 +11,9 @@ from dopplernet.estimator.driving.dnav import Dnav, OpenLoop
 from dopplernet.estimator.driving.fence import SLACK_M, Fence
 from dopplernet.estimator.driving.follower import CREEP_MPS, HEADING_GAIN_PER_S, TOP_TURN_RADPS, Follower
 from dopplernet.estimator.driving.pilot import HALT, Area, Course, Pilot, Pose, Twist, turn_to
-from dopplernet.estimator.models.measurement import Observation
+from dopplernet.estimator.models.observation import Observation
 from dopplernet.estimator.records import Start
-from dopplernet.estimator.tracking.batch import Layout
+from dopplernet.estimator.tracking.layout import Layout
 
 State = Literal["idle", "driving", "searching", "halted", "arrived"]
 PilotName = Literal["auto", "dnav", "dnav-2008", "open-loop"]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from dopplernet.estimator.models.measurement import Observation
+from dopplernet.estimator.models.observation import Observation
 
 
 class Twist(NamedTuple):

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.node_checks import name_some, on_one_line
+from dopplernet.estimator.tracking.layout import on_one_line
+from dopplernet.estimator.tracking.node_checks import name_some
 
 # No ranging device is further off. A tape that says so is in the wrong unit, or between the wrong nodes.
 MAX_SCALE_ERROR = 0.25

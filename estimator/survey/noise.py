@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dopplernet.estimator.models.noise import cauchy, densities
 from dopplernet.estimator.records import Array
 
 OUTLIER_FRACTION, OUTLIER_SIGMAS = 0.003, 5.0
@@ -29,19 +30,13 @@ class RangeNoise(NamedTuple):
 
     def judge(self, residuals_m: Array) -> Verdict:
         """The negative log likelihood, each range's weight for least squares, and its chances to be good or long."""
-        squares_m2, variance_m2 = residuals_m**2, self.sigma_m**2
-        good = (
-            (1 - self.long_fraction - OUTLIER_FRACTION)
-            / math.sqrt(math.tau * variance_m2)
-            * np.exp(-squares_m2 / variance_m2 / 2)
-        )
-        # Both tails are Cauchy, the long one on one side only.
         long_m, outlier_m = max(self.long_scale_m, MIN_LONG_SIGMAS * self.sigma_m), OUTLIER_SIGMAS * self.sigma_m
-        long_weights, outlier_weights = 2 / (long_m**2 + squares_m2), 2 / (outlier_m**2 + squares_m2)
-        long = self.long_fraction * long_m / math.pi * long_weights * (0.5 + 0.5 * np.tanh(residuals_m / self.sigma_m))
-        outlier = OUTLIER_FRACTION * outlier_m / math.tau * outlier_weights
+        # An echo's excess is Cauchy here, and not exponential: a map that is still rough misses by any amount.
+        law = (self.sigma_m**2, OUTLIER_FRACTION, outlier_m, self.long_fraction, 2 * cauchy(residuals_m, long_m))
+        good, long, outlier = densities(residuals_m, *law)
         density = good + long + outlier
-        weights = (good / variance_m2 + long * long_weights + outlier * outlier_weights) / density
+        long_weights, outlier_weights = 2 / (long_m**2 + residuals_m**2), 2 / (outlier_m**2 + residuals_m**2)
+        weights = (good / self.sigma_m**2 + long * long_weights + outlier * outlier_weights) / density
         return Verdict(-float(np.log(density).sum()), weights, good / density, long / density)
 
     def refit(self, residuals_m: Array) -> RangeNoise:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.estimator.records import Array, Reading
-from dopplernet.estimator.tracking.batch import Index, Mask
+from dopplernet.estimator.records import Array, Index, Mask, Reading
 
 # An event with fewer ranges than this leans on its neighbours in time.
 FULL_EVENT = 4

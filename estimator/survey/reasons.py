@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dopplernet.estimator.records import Mask
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.grow import MIN_EVENTS, MIN_NODES, NODE_MARGIN, Scout
 from dopplernet.estimator.survey.solver.solve import Map
-from dopplernet.estimator.tracking.batch import Mask
 
 UNHEARD = "there are no ranges from it; check that it works, and walk the tag near it"
 SEPARATE = (

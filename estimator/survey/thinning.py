@@ -11,9 +11,8 @@ from operator import itemgetter
 
 import numpy as np
 
-from dopplernet.estimator.records import Array, Reading
+from dopplernet.estimator.records import Array, Index, Reading
 from dopplernet.estimator.survey.ranges import LONGEST_RANGE_M
-from dopplernet.estimator.tracking.batch import Index
 
 # A stretch ends when a node has this many ranges in it. It is kept or dropped whole, so ranges that come one at a time
 # keep their neighbours. Its medians give its place: judged singly, outlying ranges would look new and be the ones kept.

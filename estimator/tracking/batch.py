@@ -1,73 +1,141 @@
-"""Rounds as padded arrays, so that one step of a filter serves many targets."""
+"""Many rounds as flat arrays, and the fixes that a bank of filters makes of them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+import itertools
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
+from typing import NamedTuple, Protocol, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dopplernet.estimator.records import KINDS, Array, Start, Status
+from dopplernet.estimator.models.model import Model
+from dopplernet.estimator.models.range_difference import undifference
+from dopplernet.estimator.models.state import SPATIAL
+from dopplernet.estimator.records import AnyReading, Array, Index, Mask, Start, Status
 
-Mask = NDArray[np.bool_]
-Index = NDArray[np.intp]
+MAX_READINGS_A_ROUND, MAX_DIFFERENCES_A_ROUND = 20_000, 500
+LARGEST_VALUE = 1e12
+STATUSES: tuple[Status, ...] = get_args(Status)
+OK, RESTING, COASTING, SEARCHING = map(STATUSES.index, ("ok", "resting", "coasting", "searching"))
+_VALUE, _REFERENCE, _NODE, _KIND, _TARGET, _TIME = range(6)
 
-BEAT, RADIAL, RANGE = (KINDS.index(kind) for kind in ("beat_hz", "radial_mps", "range_m"))
 
-
-class Layout(NamedTuple):
-    nodes_m: Array
-    wavelength_m: float
-    low_m: Array
-    high_m: Array
-    centre_m: Array
-    radius_m: float
-
-    @classmethod
-    def of(cls, nodes_m: Array, wavelength_m: float) -> Layout:
-        low_m, high_m = nodes_m[:, :2].min(axis=0), nodes_m[:, :2].max(axis=0)
-        centre_m = (low_m + high_m) / 2
-        radius_m = float(np.linalg.norm(nodes_m[:, :2] - centre_m, axis=1).max())
-        return cls(nodes_m, wavelength_m, low_m, high_m, centre_m, max(radius_m, 1.0))
-
-    def spacing_m(self, positions_m: Array) -> Array:
-        """The scale of the layout near each position: the distance to the fifth node, at most the radius."""
-        squares = ((positions_m[:, None] - self.nodes_m[:, :2]) ** 2).sum(axis=-1)
-        rank = min(4, len(self.nodes_m) - 1)
-        return np.asarray(np.sqrt(np.partition(squares, rank, axis=1)[:, rank]).clip(1, self.radius_m))
+class CrowdedRoundError(ValueError):
+    pass
 
 
 class Batch(NamedTuple):
-    """At most one round of each target. Readings are (rounds, n); those not `present` are padding."""
+    """Rounds in order of time. A round's readings lie from its bound to the next, with each group together."""
 
     slots: Index
     times_s: Array
-    present: Mask
+    bounds: Index
+    # For each reading:
     nodes: Index
     kinds: Index
+    groups: Index  # within a round, those with the same number above 0 share an unknown offset
     values: Array
-    nodes_m: Array  # with z as the height above the target
 
 
 class Fixes(NamedTuple):
     states: Array
-    covariances_m2: Array
+    covariances: Array
     readings_used: Index
-    statuses: Sequence[Status]
+    statuses: Index
     # For each reading, how far it is from what the others say, in sigmas; NaN where that cannot be judged.
     disagreements: Array
+
+    @classmethod
+    def blank(cls, batch: Batch) -> Fixes:
+        count = len(batch.slots)
+        used, statuses = np.zeros((2, count), dtype=np.intp)
+        states, covariances = np.zeros((count, SPATIAL)), np.zeros((count, SPATIAL, SPATIAL))
+        return cls(states, covariances, used, statuses, np.full(len(batch.values), np.nan))
 
 
 class Bank(Protocol):
     """The filters of many targets, each in a numbered slot."""
 
-    def begin(self, slot: int, start: Start | None, time_s: float) -> None:
+    def takes(self, model: Model) -> bool: ...
+
+    def begin(self, slot: int, start: Start | None, time_s: float, height_m: float) -> None:
         """Start a track afresh. Slots are first used in order."""
         ...
 
-    def step(self, batch: Batch) -> Fixes: ...
+    def step(self, batch: Batch, rows: range, fixes: Fixes) -> None:
+        """Fuse these rounds, and fill in their fixes."""
+        ...
 
     def save(self, slot: int) -> object: ...
 
     def restore(self, slot: int, saved: object) -> None: ...
+
+
+def batch_of(
+    readings: Sequence[AnyReading], rows: Mapping[str, int], models: Sequence[Model]
+) -> tuple[list[str], Batch]:
+    """The targets, and a batch whose slots count in that list. `rows` numbers the usable nodes.
+
+    A reading that cannot be used, as of a kind that is not among the models, is left out. Its round stays.
+    """
+    names = sorted({reading.target for reading in readings})
+    table = _sorted_table(readings, rows, names, models)
+    opens = _changes(table[_TARGET:])
+    slots, times_s = table[_TARGET, opens].astype(np.intp), table[_TIME, opens]
+    usable = table[_NODE] >= 0
+    rounds, values = np.cumsum(opens)[usable] - 1, table[_VALUE, usable]
+    references, nodes, kinds = table[_REFERENCE:_TARGET, usable].astype(np.intp)
+    if (largest := np.bincount(rounds, minlength=1).max()) > MAX_READINGS_A_ROUND:
+        raise CrowdedRoundError(
+            f"{largest} readings share one time and target, and the limit is {MAX_READINGS_A_ROUND}"
+        )
+    groups = np.array([number * model.shares_offset for number, model in enumerate(models, start=1)])[kinds]
+    if (references >= 0).any():
+        rounds, nodes, kinds, groups, values = _undifferenced(rounds, nodes, references, kinds, groups, values)
+    bounds = np.searchsorted(rounds, np.arange(len(slots) + 1))
+    return names, Batch(slots, times_s, bounds, nodes.copy(), kinds.copy(), groups, values)
+
+
+def _sorted_table(
+    readings: Sequence[AnyReading], rows: Mapping[str, int], names: Sequence[str], models: Sequence[Model]
+) -> Array:
+    """A column for each reading, in order of time and then of target, without repeats."""
+    numbers, kinds = ({name: at for at, name in enumerate(own)} for own in (names, [model.kind for model in models]))
+    table = np.full((6, len(readings)), -1.0)
+    table[_TIME], table[_VALUE] = (np.fromiter(map(attrgetter(name), readings), float) for name in ("time_s", "value"))
+    for row, name, known in ((_TARGET, "target", numbers), (_NODE, "node", rows), (_KIND, "kind", kinds)):
+        table[row] = np.fromiter(map(known.get, map(attrgetter(name), readings), itertools.repeat(-1)), np.intp)
+    if not np.isfinite(table[_TIME]).all():
+        raise ValueError("a reading's time must be finite")
+    paired = np.array([*(model.has_reference for model in models), False])[table[_KIND].astype(np.intp)]
+    table[_REFERENCE, paired] = [rows.get(readings[at].reference, -1) for at in np.flatnonzero(paired).tolist()]
+    unusable = (table[_KIND] < 0) | ~(np.abs(table[_VALUE]) <= LARGEST_VALUE)
+    table[:_TARGET, unusable | (paired & ((table[_REFERENCE] < 0) | (table[_REFERENCE] == table[_NODE])))] = -1
+    table = table[:, np.lexsort(table)]
+    return table[:, _changes(table)]
+
+
+def _changes(table: Array | Index) -> Mask:
+    """Where a column differs from the one before."""
+    changes = np.ones(table.shape[1], dtype=bool)
+    changes[1:] = (table[:, 1:] != table[:, :-1]).any(axis=0)
+    return changes
+
+
+def _undifferenced(
+    rounds: Index, nodes: Index, references: Index, kinds: Index, groups: Index, values: Array
+) -> tuple[Index, Index, Index, Index, Array]:
+    """With each round's differences turned into one value for each of their nodes."""
+    plain, paired, last_group = references < 0, np.flatnonzero(references >= 0), groups.max()
+    parts = [(rounds[plain], nodes[plain], kinds[plain], groups[plain], values[plain])]
+    for own in np.split(paired, np.flatnonzero(_changes(np.array([rounds[paired], kinds[paired]])))[1:]):
+        if len(own) > MAX_DIFFERENCES_A_ROUND:
+            limit = MAX_DIFFERENCES_A_ROUND
+            raise CrowdedRoundError(f"{len(own)} differences share one time and target, and the limit is {limit}")
+        linked, sets, matrix = undifference(tuple(zip(nodes[own].tolist(), references[own].tolist(), strict=True)))
+        round_, kind = np.full(len(linked), rounds[own[0]]), np.full(len(linked), kinds[own[0]])
+        parts.append((round_, linked, kind, (sets + 1) * (last_group + 1) + kind, matrix @ values[own]))
+    rounds, nodes, kinds, groups, values = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(rounds, kind="stable")
+    return rounds[order], nodes[order], kinds[order], groups[order], values[order]

@@ -2,20 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
+from dopplernet.estimator.models.state import Gaussian
 from dopplernet.estimator.records import Array
-
-
-class Gaussian(NamedTuple):
-    mean: Array
-    covariance: Array
-
-    def at(self, index: Any) -> Gaussian:
-        """One or some of a stack of beliefs."""
-        return Gaussian(self.mean[index], self.covariance[index])
 
 
 def predict(belief: Gaussian, F: Array, Q: Array) -> Gaussian:

@@ -2,29 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dopplernet.estimator.records import KINDS, Array
-from dopplernet.estimator.tracking.batch import BEAT, RADIAL, RANGE, Batch, Fixes, Layout
+from dopplernet.estimator.models.model import Model
+from dopplernet.estimator.tracking.batch import Batch, Fixes
+from dopplernet.estimator.tracking.layout import Layout, on_one_line
 
-# Of a layout's length. Narrower than this, the two sides are as good as mirror images.
-MIN_WIDTH = 0.03
-# By kind: the receivers that it takes to pin down position, velocity and, for beats, their offset.
-NEEDED = {BEAT: 5, RADIAL: 4, RANGE: 3}
 DISAGREEING_SIGMAS = 3.0
 # Noise passes that 0.3% of the time, and outliers add a few per cent.
 DISAGREEING_FRACTION = 0.2
 MEMORY = 150.0
 MIN_COUNT = 30.0
-
-
-def on_one_line(nodes_m: Array) -> bool:
-    if len(nodes_m) < 3:
-        return False
-    length, width = np.linalg.svd(nodes_m[:, :2] - nodes_m[:, :2].mean(axis=0), compute_uv=False)
-    return bool(width <= MIN_WIDTH * length)
 
 
 def name_some(names: Iterable[str], limit: int = 8) -> str:
@@ -36,18 +27,36 @@ def line_warning(names: Iterable[str]) -> str:
     return f"{name_some(names)} lie on one line, so its two sides cannot be told apart; move one of them off it"
 
 
+def height_warning(layout: Layout, height_m: float) -> str:
+    """Or nothing, if height can be told."""
+    if not layout.tells_height(height_m):
+        return (
+            f"the layout cannot tell height, since all nodes are as high as the first guess of {height_m:g} m; "
+            "mount some higher or lower, or guess a height on the targets' side of them"
+        )
+    if layout.is_level() and math.isinf(layout.mirror_m(height_m)):
+        return f"the nodes are nearly level, so above and below {height_m:g} m look alike; guess a height on one side"
+    return ""
+
+
 class NodeChecks:
-    def __init__(self, names: Sequence[str], layout: Layout) -> None:
+    def __init__(self, names: Sequence[str], layout: Layout, models: Sequence[Model], dimensions: int) -> None:
         self._names = np.array(names, dtype=object)
-        self._nodes_m = layout.nodes_m
-        self._heard = np.zeros((len(KINDS), len(names)), dtype=bool)
+        self._nodes_m, self._models = layout.nodes_m, models
+        # A third axis is one more unknown, or two where the velocity is needed as well.
+        self._needed = np.array([model.nodes_needed + (dimensions - 2) * (1 + model.is_rate) for model in models])
+        self._needed -= (dimensions == 3) * layout.is_level()  # whose side is given
+        self._heard = np.zeros((len(models), len(names)), dtype=bool)
         self._rounds = 0
+        self._units = np.abs([model.unit(layout.wave) for model in models])
+        self._largest = np.zeros(len(models))
         self._judged, self._disagreed = np.zeros((2, len(names)))
 
     def observe(self, batch: Batch, fixes: Fixes) -> None:
         self._rounds += len(batch.slots)
-        self._heard[batch.kinds[batch.present], batch.nodes[batch.present]] = True
-        judged = batch.present & ~np.isnan(fixes.disagreements)
+        self._heard[batch.kinds, batch.nodes] = True
+        np.maximum.at(self._largest, batch.kinds, np.abs(batch.values) * (batch.groups > 0))
+        judged = ~np.isnan(fixes.disagreements)
         nodes, count = batch.nodes[judged], len(self._names)
         news = np.bincount(nodes, minlength=count)
         kept = np.exp(-news / MEMORY)
@@ -64,12 +73,15 @@ class NodeChecks:
         elif self._rounds >= MIN_COUNT and on_one_line(self._nodes_m[heard]):
             found.append(line_warning(self._names[heard]))
         counts = self._heard.sum(axis=1)
-        if self._rounds >= MIN_COUNT and heard.any() and sum(counts[kind] / NEEDED[kind] for kind in NEEDED) < 1:
+        if self._rounds >= MIN_COUNT and heard.any() and (counts / self._needed).sum() < 1:
             kind = int(counts.argmax())
             found.append(
                 f"too few receivers: only {name_some(self._names[heard])} give readings, "
-                f"and it takes {NEEDED[kind]} to be sure of a position from {KINDS[kind]}; add more"
+                f"and it takes {self._needed[kind]} to be sure of a position from {self._models[kind].kind}; add more"
             )
+        for model, step in zip(self._models, np.spacing(self._largest) * self._units, strict=True):
+            if step > model.noise.sigma / 10:
+                found.append(f"values of {model.kind} are too large to keep their digits; count from a recent zero")
         fractions = self._disagreed / np.maximum(self._judged, MIN_COUNT)
         for name in self._names[(self._judged >= MIN_COUNT) & (fractions > DISAGREEING_FRACTION)]:
             found.append(f"{name} keeps disagreeing with the other nodes; check its id, its position and its sign")

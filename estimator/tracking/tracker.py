@@ -4,36 +4,32 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, Array, Estimate, Reading, Round, Start
-from dopplernet.estimator.tracking.auto.bank import AutoBank
-from dopplernet.estimator.tracking.batch import Bank, Batch, Layout
-from dopplernet.estimator.tracking.node_checks import NodeChecks
-from dopplernet.estimator.tracking.papers.bank import PaperBank
-from dopplernet.estimator.tracking.papers.dtrack import DtrackFilter, Variant
-from dopplernet.estimator.tracking.papers.radar import NewtonRaphson, RadarFilter, RadarVariant
-from dopplernet.estimator.tracking.steps import Step, check_kinds, steps_of
-
-_BANKS: dict[str, Callable[[Layout], Bank]] = {
-    "auto": AutoBank,
-    "ekf": partial(PaperBank, partial(DtrackFilter, Variant(offset_as_state=False, cnls=False))),
-    "cnls-ekf": partial(PaperBank, partial(DtrackFilter, Variant(offset_as_state=False, cnls=True))),
-    "ekf-2007": partial(PaperBank, partial(DtrackFilter, Variant(offset_as_state=True, cnls=False))),
-    "cnls-ekf-2007": partial(PaperBank, partial(DtrackFilter, Variant(offset_as_state=True, cnls=True))),
-    "newton-raphson": partial(PaperBank, NewtonRaphson),
-    "ekf-radar": partial(PaperBank, partial(RadarFilter, RadarVariant(velocity_correction=False))),
-    "ekf-vc": partial(PaperBank, partial(RadarFilter, RadarVariant(velocity_correction=True))),
-    "laplace": partial(PaperBank, partial(RadarFilter, RadarVariant(velocity_correction=False, iterations=3))),
-    "laplace-vc": partial(PaperBank, partial(RadarFilter, RadarVariant(velocity_correction=True, iterations=3))),
-}
-FILTERS = tuple(_BANKS)
-DEFAULT_FILTER = "auto"
+from dopplernet.estimator.models.kinds import models_with
+from dopplernet.estimator.models.model import Model, Wave
+from dopplernet.estimator.models.state import PLANAR, VZ, X, Y, Z
+from dopplernet.estimator.records import (
+    DEFAULT_CARRIER_HZ,
+    SPEED_OF_LIGHT_MPS,
+    AnyEstimate,
+    AnyReading,
+    Array,
+    Estimate,
+    Estimate3d,
+    Reading,
+    Round,
+    Start,
+)
+from dopplernet.estimator.tracking.batch import STATUSES, Batch, Fixes, batch_of
+from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, make_bank
+from dopplernet.estimator.tracking.layout import Layout
+from dopplernet.estimator.tracking.node_checks import NodeChecks, height_warning, name_some
+from dopplernet.estimator.tracking.single import NewFilter
 
 # How many of a target's rounds `update` can take back, to fit in one that comes late.
 REWIND_ROUNDS = 32
@@ -64,7 +60,7 @@ class _Target:
     height_m: float
     time_s: float = -math.inf
     placings: list[_Placing] = field(default_factory=list)
-    newest: Estimate | None = None
+    newest: AnyEstimate | None = None
     history: deque[_Checkpoint] = field(default_factory=lambda: deque(maxlen=REWIND_ROUNDS))
 
     def horizon_s(self) -> float:
@@ -85,28 +81,38 @@ class Tracker:
         self,
         nodes_m: Mapping[str, Sequence[float]],
         *,
-        filter_name: str = DEFAULT_FILTER,
+        filter_name: str | NewFilter = DEFAULT_FILTER,
         carrier_hz: float = DEFAULT_CARRIER_HZ,
         wave_speed_mps: float = SPEED_OF_LIGHT_MPS,
         height_m: float = 0.0,
         target_heights_m: Mapping[str, float] | None = None,
+        dimensions: int = 2,
+        models: Iterable[Model] = (),
     ) -> None:
-        if filter_name not in _BANKS:
-            raise ValueError(f"there is no filter {filter_name!r}; use one of {', '.join(FILTERS)}")
+        """In three dimensions, the heights are first guesses. `models` are kinds of your own."""
         if not (0 < carrier_hz < math.inf and 0 < wave_speed_mps < math.inf):
             raise ValueError("the carrier and the wave speed must be finite and above 0")
+        if dimensions not in (2, 3):
+            raise ValueError(f"dimensions is {dimensions!r}; use 2 or 3")
         self._rows = {node: row for row, node in enumerate(sorted(nodes_m))}
-        self._layout = Layout.of(_positions_m(nodes_m), wave_speed_mps / carrier_hz)
-        self._bank = _BANKS[filter_name](self._layout)
+        self._layout = Layout.of(_positions_m(nodes_m), Wave(wave_speed_mps, wave_speed_mps / carrier_hz))
+        self._models, self._dimensions = models_with(models), dimensions
+        self._bank = make_bank(filter_name, self._layout, list(self._models.values()), dimensions)
         self._height_m, self._target_heights_m = height_m, dict(target_heights_m or {})
         self._targets: dict[str, _Target] = {}
-        self._bank.begin(0, None, 0.0)
+        self._bank.begin(0, None, 0.0, height_m)
         self._blank, self._free_slots = self._bank.save(0), [0]
-        self._health = NodeChecks(list(self._rows), self._layout)
+        self._health = NodeChecks(list(self._rows), self._layout, list(self._models.values()), dimensions)
+        self._ignored_kinds: set[str] = set()
 
     def place(self, target: str, start: Start) -> None:
         """Begin a target's track afresh, at its first round from the start's time on."""
-        if not all(map(math.isfinite, (start.x_m, start.y_m, start.sigma_m, start.time_s or 0.0))):
+        if not all(
+            map(
+                math.isfinite,
+                (start.x_m, start.y_m, start.sigma_m, start.time_s or 0.0, start.z_m or 0.0, start.sigma_z_m),
+            )
+        ):
             raise ValueError(f"the start of {target!r} must be finite, not {start}")
         known = self._target(target)
         known.placings.append(_Placing(start, known.time_s))
@@ -129,28 +135,41 @@ class Tracker:
             self._bank.restore(known.slot, self._blank)
             self._free_slots.append(known.slot)
 
-    def track(self, readings: Iterable[Reading]) -> list[Estimate]:
+    def track(self, readings: Iterable[AnyReading], *, may_rewind: bool = True) -> list[AnyEstimate]:
         """One estimate for each round, in order of time. The readings may come in any order.
 
-        This is much faster than `update`, because it takes many targets at once. It carries on from earlier calls,
-        but cannot go back before them.
+        It carries on from earlier calls, but cannot go back before them. It is quicker if no `update` `may_rewind` into
+        these rounds.
         """
-        steps, times_s = steps_of(readings := list(readings), self._rows), defaultdict[str, list[float]](list)
-        for step in steps:
-            for name, time_s in zip(step.targets, step.times_s.tolist(), strict=True):
-                times_s[name].append(time_s)
+        return self._estimates(*self._track(list(readings), may_rewind))
+
+    def smooth(self, readings: Iterable[AnyReading]) -> list[AnyEstimate]:
+        """As `track`, but each estimate uses all of these readings, the later ones too."""
+        if (smooth := getattr(self._bank, "smooth", None)) is None:
+            raise ValueError(f"only the filter {DEFAULT_FILTER} can smooth")
+        targets, batch, fixes = self._track(list(readings), may_rewind=True)
+        smooth(batch, fixes)
+        return self._estimates(targets, batch, fixes)
+
+    def _track(self, readings: Sequence[AnyReading], may_rewind: bool) -> tuple[list[_Target], Batch, Fixes]:
+        (names, batch), times_s = self._batch_of(readings), defaultdict[str, list[float]](list)
+        for name, time_s in zip(names, batch.times_s.tolist(), strict=True):
+            times_s[name].append(time_s)
         for name, (first_s, *_) in times_s.items():
             if first_s <= (target := self._target(name)).time_s:
                 raise ValueError(f"{name!r} is tracked up to {target.time_s} s; give `update` the round at {first_s} s")
+        for name in (name for name, own in times_s.items() if len(own) > REWIND_ROUNDS or not may_rewind):
+            self._targets[name].history.clear()
+        if not may_rewind:
+            return self._run(names, batch, {})
         # One checkpoint serves all the last rounds: one for each would take too much memory in a log of many targets.
         firsts_s = {name: own[-REWIND_ROUNDS:][0] for name, own in times_s.items()}
-        recent = (Round(each.time_s, each.target, [each]) for each in readings if each.time_s >= firsts_s[each.target])
-        for name in (name for name, own in times_s.items() if len(own) > REWIND_ROUNDS):
-            self._targets[name].history.clear()
-        estimates = self._run(steps, {(name, own[0].time_s): own for name, own in _merged(recent).items()})
-        return sorted(estimates, key=lambda estimate: estimate[:2])
+        recent = _merged(
+            (each.time_s, each.target, [each]) for each in readings if each.time_s >= firsts_s[each.target]
+        )
+        return self._run(names, batch, {(name, own[0].time_s): own for name, own in recent.items()})
 
-    def update(self, round_: Round) -> Estimate:
+    def update(self, round_: Round) -> AnyEstimate:
         """Fuse one round, and return the target's newest estimate.
 
         A round that is late, or adds to one with the same time, is fitted in where it belongs. One from before the
@@ -158,20 +177,21 @@ class Tracker:
         """
         return self.update_all([round_])[0]
 
-    def update_all(self, rounds: Sequence[Round]) -> list[Estimate]:
-        """As `update` for each, but much faster: it steps many targets at once, and takes each back only once."""
+    def update_all(self, rounds: Sequence[Round]) -> list[AnyEstimate]:
+        """As `update` for each, but faster, and it takes each target back only once."""
         for round_ in rounds:
             if not math.isfinite(round_.time_s):
                 raise ValueError(f"a round's time must be finite, not {round_.time_s}")
-            check_kinds(round_.readings)
+            self._check_kinds(round_.readings)
         newest = {round_.target: self._target(round_.target).newest for round_ in rounds}
         reached_s = {name: self._targets[name].time_s for name in newest}
         due = [round_ for round_ in rounds if not self.is_too_late(round_)]
         undone = [past for round_ in due for past in self._rewind(self._targets[round_.target], round_.time_s)]
-        due = [round_ for own in _merged([*undone, *due]).values() for round_ in own]
-        readings = [Reading(one.time_s, one.target, *each[2:]) for one in due for each in one.readings or [_BLANK]]
-        steps, checkpoints = steps_of(readings, self._rows), {(one.target, one.time_s): [one] for one in due}
-        estimates = {(estimate.target, estimate.time_s): estimate for estimate in self._run(steps, checkpoints)}
+        merged = _merged((one.time_s, one.target, one.readings) for one in (*undone, *due))
+        due = [round_ for own in merged.values() for round_ in own]
+        readings = [_stamped(each, one) for one in due for each in one.readings or [_BLANK]]
+        run = self._run(*self._batch_of(readings), {(one.target, one.time_s): [one] for one in due})
+        estimates = {(estimate.target, estimate.time_s): estimate for estimate in self._estimates(*run)}
         results = []
         for round_ in rounds:
             time_s = reached_s[round_.target] = max(reached_s[round_.target], round_.time_s)
@@ -187,13 +207,19 @@ class Tracker:
 
     def warnings(self) -> list[str]:
         """What the layout and the readings so far show to be wrong, naming the nodes."""
-        return self._health.warnings()
+        found = self._health.warnings()
+        if self._dimensions == 3:
+            heights_m = {target.height_m for target in self._targets.values()} or {self._height_m}
+            found += [*filter(None, (height_warning(self._layout, height_m) for height_m in sorted(heights_m)))][:1]
+        if self._ignored_kinds:
+            found.append(f"this filter ignores readings of {name_some(self._ignored_kinds)}; use {DEFAULT_FILTER}")
+        return found
 
     def _target(self, name: str) -> _Target:
         if name not in self._targets:
             slot = self._free_slots.pop() if self._free_slots else len(self._targets)
             self._targets[name] = _Target(name, slot, self._target_heights_m.get(name, self._height_m))
-            self._bank.begin(slot, None, 0.0)
+            self._bank.begin(slot, None, 0.0, self._targets[name].height_m)
         return self._targets[name]
 
     def _rewind(self, target: _Target, before_s: float) -> list[Round]:
@@ -206,46 +232,78 @@ class Tracker:
             undone += past.rounds
         return undone
 
-    def _run(self, steps: Iterable[Step], checkpoints: Mapping[tuple[str, float], list[Round]]) -> list[Estimate]:
+    def _check_kinds(self, readings: Iterable[AnyReading]) -> set[str]:
+        """Returns those that the filter does not take."""
+        kinds = {reading.kind for reading in readings}
+        if unknown := kinds - self._models.keys():
+            raise ValueError(f"there is no kind of reading {unknown.pop()!r}; use one of {', '.join(self._models)}")
+        return {kind for kind in kinds if not self._bank.takes(self._models[kind])}
+
+    def _batch_of(self, readings: Sequence[AnyReading]) -> tuple[list[str], Batch]:
+        """With each round's target."""
+        if ignored := self._check_kinds(readings):
+            self._ignored_kinds |= ignored
+            readings = [one._replace(value=math.nan) if one.kind in ignored else one for one in readings]
+        names, batch = batch_of(readings, self._rows, list(self._models.values()))
+        return [names[number] for number in batch.slots.tolist()], batch
+
+    def _run(
+        self, names: Sequence[str], batch: Batch, checkpoints: Mapping[tuple[str, float], list[Round]]
+    ) -> tuple[list[_Target], Batch, Fixes]:
         """`checkpoints` has the rounds to remember, by the target and time of the first."""
-        estimates = []
-        for step in steps:
-            targets = [self._targets[name] for name in step.targets]
-            for target, time_s in zip(targets, step.times_s.tolist(), strict=True):
-                if rounds := checkpoints.get((target.name, time_s)):
-                    target.history.append(_Checkpoint(self._bank.save(target.slot), target.time_s, rounds))
-                if target.placings or target.time_s == -math.inf:
-                    self._begin_if_due(target, time_s)
-                target.time_s = time_s
-            nodes_m = self._layout.nodes_m[step.nodes]
-            nodes_m[..., 2] -= np.array([target.height_m for target in targets])[:, None]
-            slots = np.array([target.slot for target in targets])
-            batch = Batch(slots, step.times_s, step.present, step.nodes, step.kinds, step.values, nodes_m)
-            fixes = self._bank.step(batch)
-            self._health.observe(batch, fixes)
-            covariances_m2 = fixes.covariances_m2[:, (0, 0, 1), (0, 1, 1)].tolist()
-            columns = (fixes.states.tolist(), covariances_m2, fixes.readings_used.tolist(), fixes.statuses)
-            for target, state, P, used, status in zip(targets, *columns, strict=True):
-                x_m, y_m, vx_mps, vy_mps = state
-                target.newest = Estimate(target.time_s, target.name, x_m, y_m, vx_mps, vy_mps, tuple(P), used, status)
-                estimates.append(target.newest)
+        targets, fixes, done = [self._targets[name] for name in names], Fixes.blank(batch), 0
+        batch = batch._replace(slots=np.array([target.slot for target in targets], dtype=np.intp))
+        waiting = set[int]()  # slots with rounds that are not yet fused
+        for row, (target, time_s) in enumerate(zip(targets, batch.times_s.tolist(), strict=True)):
+            rounds, may_begin = checkpoints.get((target.name, time_s)), target.placings or target.time_s == -math.inf
+            if (rounds or may_begin) and target.slot in waiting:
+                self._bank.step(batch, range(done, row), fixes)
+                done, waiting = row, set()
+            if rounds:
+                target.history.append(_Checkpoint(self._bank.save(target.slot), target.time_s, rounds))
+            if may_begin:
+                self._begin_if_due(target, time_s)
+            target.time_s = time_s
+            waiting.add(target.slot)
+        self._bank.step(batch, range(done, len(targets)), fixes)
+        self._health.observe(batch, fixes)
+        return targets, batch, fixes
+
+    def _estimates(self, targets: Sequence[_Target], batch: Batch, fixes: Fixes) -> list[AnyEstimate]:
+        P, states = fixes.covariances, fixes.states
+        columns = [batch.times_s.tolist(), [target.name for target in targets], *states[:, :PLANAR].T.tolist()]
+        columns += [map(tuple, P[:, (X, X, Y), (X, Y, Y)].tolist()), fixes.readings_used.tolist()]
+        columns += [[STATUSES[status] for status in fixes.statuses.tolist()]]
+        if self._dimensions == 3:
+            z_m = states[:, Z] + [target.height_m for target in targets]
+            columns += [z_m.tolist(), states[:, VZ].tolist(), np.sqrt(np.abs(P[:, Z, Z])).tolist()]
+        estimates: list[AnyEstimate] = list(map(Estimate if self._dimensions == 2 else Estimate3d, *columns))
+        for target, estimate in zip(targets, estimates, strict=True):
+            target.newest = estimate
         return estimates
 
     def _begin_if_due(self, target: _Target, time_s: float) -> None:
         """A placing is kept for as long as a late round could take the track back before it."""
         if due := [one.start for one in target.placings if one.holds_at(time_s) and not one.holds_at(target.time_s)]:
-            self._bank.begin(target.slot, due[-1], time_s if due[-1].time_s is None else due[-1].time_s)
+            self._bank.begin(
+                target.slot, due[-1], time_s if due[-1].time_s is None else due[-1].time_s, target.height_m
+            )
         elif target.time_s == -math.inf:
-            self._bank.begin(target.slot, None, time_s)
+            self._bank.begin(target.slot, None, time_s, target.height_m)
         earliest_s = target.history[0].time_s if target.history else target.time_s
         target.placings = [one for one in target.placings if not one.holds_at(earliest_s)]
 
 
-def _merged(rounds: Iterable[Round]) -> dict[str, list[Round]]:
+def _stamped(reading: AnyReading, round_: Round) -> AnyReading:
+    is_its_own = reading.time_s == round_.time_s and reading.target == round_.target
+    return reading if is_its_own else reading._replace(time_s=round_.time_s, target=round_.target)
+
+
+def _merged(rounds: Iterable[tuple[float, str, Sequence[AnyReading]]]) -> dict[str, list[Round]]:
     """Each target's rounds in order of time, with those of one time made one."""
-    readings, by_target = defaultdict[tuple[str, float], list[Reading]](list), defaultdict[str, list[Round]](list)
-    for round_ in rounds:
-        readings[round_.target, round_.time_s] += round_.readings
+    readings, by_target = defaultdict[tuple[str, float], list[AnyReading]](list), defaultdict[str, list[Round]](list)
+    for time_s, target, own in rounds:
+        readings[target, time_s] += own
     for target, time_s in sorted(readings):
         by_target[target].append(Round(time_s, target, list(dict.fromkeys(readings[target, time_s]))))
     return by_target

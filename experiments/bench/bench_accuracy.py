@@ -12,12 +12,14 @@ from functools import partial
 
 import numpy as np
 
-from dopplernet.estimator import Estimate, Tracker
-from dopplernet.estimator.models.measurement import Observation, constant_velocity
-from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.kalman import Gaussian, correct, predict
+from dopplernet.estimator import Tracker
+from dopplernet.estimator.models.kinds import MODELS
+from dopplernet.estimator.models.observation import Observation
+from dopplernet.estimator.models.state import Gaussian, constant_velocity
+from dopplernet.estimator.records import AnyEstimate, Array
+from dopplernet.estimator.tracking.kalman import correct, predict
 from dopplernet.experiments.bench.measure import print_table
-from dopplernet.experiments.scenes.tracking import WAVELENGTH_M, YARD_M, Scenario, curve, observe, through, zigzag
+from dopplernet.experiments.scenes.tracking import WAVE, YARD_M, Scenario, curve, observe, through, zigzag
 
 PATHS, ROUNDS = 20, 200
 ACCELERATION_NOISES_M2PS3 = 10.0 ** np.arange(-3, 1.1, 0.5)
@@ -30,7 +32,7 @@ def tuned_ekf_error_m(scene: Scenario, noise: float) -> float:
     return min(scene.mean_error_m(_plain_ekf(scene, noise, q)) for q in ACCELERATION_NOISES_M2PS3)
 
 
-def path_errors_m(scene: Scenario, fixes: Iterable[tuple[float, str, float, float] | Estimate]) -> Array:
+def path_errors_m(scene: Scenario, fixes: Iterable[tuple[float, str, float, float] | AnyEstimate]) -> Array:
     found = list(fixes)
     return np.array([scene.mean_error_m(fix for fix in found if fix[1] == target) for target in scene.paths])
 
@@ -50,14 +52,14 @@ def _plain_ekf(
     scene: Scenario, noise: float, acceleration_noise_m2ps3: float
 ) -> Iterator[tuple[float, str, float, float]]:
     nodes_m = np.array([[*place, 0.0] for place in scene.nodes_m.values()])
-    is_beat = np.full(len(nodes_m), scene.readings[0].kind == "beat_hz")
+    model = MODELS[scene.readings[0].kind]
     values = np.array([reading.value for reading in scene.readings]).reshape(len(scene.paths), -1, len(nodes_m))
     t = scene.times_s[1] - scene.times_s[0]
     F, Q = constant_velocity(t), acceleration_noise_m2ps3 * np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.eye(2))
     for (target, start), rounds in zip(scene.starts().items(), values, strict=True):
         belief = Gaussian(np.array([start.x_m, start.y_m, 0, 0]), np.diag([0.045, 0.045, 4, 4]))
         for time_s, row in zip(scene.times_s, rounds, strict=True):
-            observation = Observation(time_s, nodes_m, row, is_beat, np.zeros_like(is_beat), WAVELENGTH_M)
+            observation = Observation.of(model, time_s, nodes_m, row, WAVE)
             residual, H = observation.without_offset(belief.mean)
             belief = correct(belief, residual, H, noise**2 * np.eye(len(residual)))
             yield time_s, target, belief.mean[0], belief.mean[1]

@@ -23,14 +23,14 @@ class Used(NamedTuple):
     said: str
 
 
-def measure_command(words: Sequence[str], folder: Path) -> Used:
+def measure_command(words: Sequence[str], folder: Path, program: Sequence[str] = COMMAND) -> Used:
     # A child inherits its parent's peak memory, so a small process stands between.
     between = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
         "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
         "print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)"
     )
-    command = [sys.executable, "-c", between, *COMMAND, *words]
+    command = [sys.executable, "-c", between, *program, *words]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)

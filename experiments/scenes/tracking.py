@@ -9,10 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from dopplernet.estimator import Estimate, Reading, Start, Tracker
-from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, Array, Kind
+from dopplernet.estimator import Reading, Start, Tracker
+from dopplernet.estimator.models.model import Wave
+from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, AnyEstimate, Array
 
-WAVELENGTH_M = SPEED_OF_LIGHT_MPS / DEFAULT_CARRIER_HZ
+WAVE = Wave(SPEED_OF_LIGHT_MPS, SPEED_OF_LIGHT_MPS / DEFAULT_CARRIER_HZ)
 FIELD_M = np.array([50.0, 30.0])
 RING_M = {
     f"a{number}": (25.0 * column, 15.0 * row)
@@ -34,9 +35,9 @@ def through(points_m: Array, speeds_mps: Array | float) -> Path:
     return partial(_along, np.r_[0, np.cumsum(spans_s)], points_m)
 
 
-def zigzag(draws: np.random.Generator, top_speed_mps: float = 2.0) -> Path:
+def zigzag(draws: np.random.Generator, top_speed_mps: float = 2.0, legs: int = 399) -> Path:
     """Between random places, each leg at its own speed."""
-    return through(draws.uniform(0.05, 0.95, (400, 2)) * FIELD_M, draws.uniform(0.25, 1, 399) * top_speed_mps)
+    return through(draws.uniform(0.05, 0.95, (legs + 1, 2)) * FIELD_M, draws.uniform(0.25, 1, legs) * top_speed_mps)
 
 
 def curve(draws: np.random.Generator, lap_s: float) -> Path:
@@ -56,13 +57,13 @@ class Scenario:
     def starts(self) -> dict[str, Start]:
         return {target: Start(*path(self.times_s[:1])[0].tolist()) for target, path in self.paths.items()}
 
-    def track(self, filter_name: str) -> list[Estimate]:
+    def track(self, filter_name: str) -> list[AnyEstimate]:
         tracker = Tracker(self.nodes_m, filter_name=filter_name)
         for target, start in self.starts().items():
             tracker.place(target, start)
         return tracker.track(self.readings)
 
-    def mean_error_m(self, fixes: Iterable[tuple[float, str, float, float] | Estimate]) -> float:
+    def mean_error_m(self, fixes: Iterable[tuple[float, str, float, float] | AnyEstimate]) -> float:
         found: dict[str, list[tuple[float, float, float]]] = {}
         for fix in fixes:
             found.setdefault(fix[1], []).append((fix[0], fix[2], fix[3]))
@@ -76,7 +77,7 @@ def observe(
     draws: np.random.Generator,
     *,
     nodes_m: Mapping[str, Sequence[float]] = RING_M,
-    kind: Kind = "beat_hz",
+    kind: str = "beat_hz",
     noise: float = 0.21,
     window_s: float = 0.4,
 ) -> Scenario:
@@ -90,7 +91,7 @@ def observe(
         )
         values = now_m if kind == "range_m" else (after_m - before_m) / window_s
         if kind == "beat_hz":
-            values = 350 + np.cumsum(draws.normal(size=(len(times_s), 1)), axis=0) - values / WAVELENGTH_M
+            values = 350 + np.cumsum(draws.normal(size=(len(times_s), 1)), axis=0) - values / WAVE.length_m
         for time_s, row in zip(times_s.tolist(), (values + draws.normal(0, noise, values.shape)).tolist(), strict=True):
             readings += [Reading(time_s, target, node, kind, value) for node, value in zip(nodes_m, row, strict=True)]
     return Scenario(nodes_m, named, times_s, readings)

@@ -15,11 +15,13 @@ from dopplernet.formats.exports.geography import east_north, on_earth
 def fix_row(fix: Fix) -> dict[str, Any]:
     """With the fixes table's keys."""
     numbers = {"x": fix.x_m, "y": fix.y_m, "vx": fix.vx_mps, "vy": fix.vy_mps, "sigma": fix.sigma_m}
+    heights = {"z": fix.z_m, "vz": fix.vz_mps, "sigma_z": fix.sigma_z_m}
     return {
         "time": round(fix.time_s, 6),
         "target": fix.target,
         **{key: round(n, 4) for key, n in numbers.items()},
         "status": fix.status,
+        **{key: round(n, 4) for key, n in heights.items() if n is not None},
     }
 
 
@@ -38,8 +40,9 @@ def plain(fix: Fix, scenery: Scenery, zones: list[str]) -> dict[str, Any]:
 def omlox(fix: Fix, scenery: Scenery, epoch_s: float | None = None) -> dict[str, Any]:
     """An omlox 2.0 `Location`. `epoch_s` is the Unix time of the fix, where that is known."""
     place = on_earth(scenery, fix.x_m, fix.y_m)
+    height_m = [] if fix.z_m is None else [round(fix.z_m, 4)]  # omlox counts it from the floor, unless told otherwise
     location = {
-        "position": {"type": "Point", "coordinates": list(place or (round(fix.x_m, 4), round(fix.y_m, 4)))},
+        "position": {"type": "Point", "coordinates": [*(place or (round(fix.x_m, 4), round(fix.y_m, 4))), *height_m]},
         "source": scenery.name,
         "provider_type": "unknown",  # the standard has no type for Doppler or radar
         "provider_id": fix.target,

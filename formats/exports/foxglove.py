@@ -18,11 +18,13 @@ from dopplernet.formats.exports.geography import on_earth
 Row = dict[str, Any]
 
 
-def write_foxglove(file: IO[bytes], scenery: Scenery, messages: Iterable[tuple[float, Envelope]]) -> None:
+def write_foxglove(
+    file: IO[bytes], scenery: Scenery, dimensions: int, messages: Iterable[tuple[float, Envelope]]
+) -> None:
     writer, schemas, channels = Writer(file), dict[str, int](), dict[str, int]()
     writer.start(library="dopplernet")
     for time_s, envelope in messages:
-        for topic, name, row in _rows(envelope.body, scenery):
+        for topic, name, row in _rows(envelope.body, scenery, dimensions == 3):
             if name not in schemas:
                 schemas[name] = writer.register_schema(name, "jsonschema", json.dumps(_schema(row)).encode())
             if topic not in channels:
@@ -40,25 +42,29 @@ def _schema(value: object) -> Row:
     return {"type": {str: "string", bool: "boolean", int: "integer", float: "number"}[type(value)]}
 
 
-def _rows(message: Message, scenery: Scenery) -> Iterator[tuple[str, str, Row]]:
+def _rows(message: Message, scenery: Scenery, is_spatial: bool) -> Iterator[tuple[str, str, Row]]:
     """Each with its topic and its schema's name. Foxglove's own schemas show in its 3D and map panels."""
     match message:
         case Fix():
-            yield f"/{message.target}/fix", "dopplernet.Fix", fix_json.fix_row(message)
+            yield (
+                f"/{message.target}/fix",
+                "dopplernet.Fix" + "3d" * (message.z_m is not None),
+                fix_json.fix_row(message),
+            )
             yield (
                 f"/{message.target}/pose",
                 "foxglove.PoseInFrame",
-                _pose(message.time_s, message.x_m, message.y_m, message.vx_mps, message.vy_mps),
+                _pose(message.time_s, message.x_m, message.y_m, message.z_m or 0.0, message.vx_mps, message.vy_mps),
             )
             if place := on_earth(scenery, message.x_m, message.y_m):
-                variance_m2 = message.sigma_m**2 / 2
+                variance_m2, height_m2 = message.sigma_m**2 / 2, (message.sigma_z_m or 0.0) ** 2
                 covariance = {
-                    "position_covariance": [variance_m2, 0.0, 0.0, 0.0, variance_m2, 0.0, 0.0, 0.0, 0.0],
+                    "position_covariance": [variance_m2, 0.0, 0.0, 0.0, variance_m2, 0.0, 0.0, 0.0, height_m2],
                     "position_covariance_type": 1,
                 }
                 row = (
                     _stamped(message.time_s)
-                    | {"latitude": place[1], "longitude": place[0], "altitude": 0.0}
+                    | {"latitude": place[1], "longitude": place[0], "altitude": message.z_m or 0.0}
                     | covariance
                 )
                 yield f"/{message.target}/location", "foxglove.LocationFix", row
@@ -67,11 +73,14 @@ def _rows(message: Message, scenery: Scenery) -> Iterator[tuple[str, str, Row]]:
                 yield (
                     f"/{pose.target}/truth",
                     "foxglove.PoseInFrame",
-                    _pose(message.time_s, pose.x_m, pose.y_m, pose.vx_mps, pose.vy_mps),
+                    _pose(message.time_s, pose.x_m, pose.y_m, pose.z_m * is_spatial, pose.vx_mps, pose.vy_mps),
                 )
         case ReadingMessage() if message.value is not None:
             row = {"time": message.time_s, "target": message.target, "kind": message.kind, "value": message.value}
-            yield f"/{message.node}/reading", "dopplernet.Reading", row
+            if message.reference:
+                yield f"/{message.node}/difference", "dopplernet.Difference", row | {"reference": message.reference}
+            else:
+                yield f"/{message.node}/reading", "dopplernet.Reading", row
         case Health():
             row = {
                 "state": message.state,
@@ -88,7 +97,7 @@ def _stamped(time_s: float) -> Row:
     return {"timestamp": {"sec": seconds, "nsec": nanoseconds}, "frame_id": "site"}
 
 
-def _pose(time_s: float, x_m: float, y_m: float, vx_mps: float, vy_mps: float) -> Row:
+def _pose(time_s: float, x_m: float, y_m: float, z_m: float, vx_mps: float, vy_mps: float) -> Row:
     half_rad = math.atan2(vy_mps, vx_mps) / 2
     orientation = {"x": 0.0, "y": 0.0, "z": math.sin(half_rad), "w": math.cos(half_rad)}
-    return _stamped(time_s) | {"pose": {"position": {"x": x_m, "y": y_m, "z": 0.0}, "orientation": orientation}}
+    return _stamped(time_s) | {"pose": {"position": {"x": x_m, "y": y_m, "z": z_m}, "orientation": orientation}}

@@ -13,21 +13,24 @@ from dopplernet.formats.exports.geography import on_earth
 
 
 def features(scenery: Scenery, fixes: Iterable[Fix]) -> Iterator[dict[str, Any]]:
-    def feature(kind: str, coordinates: object, **properties: object) -> dict[str, Any]:
+    def feature(kind: str, coordinates: object, properties: dict[str, object]) -> dict[str, Any]:
         return {"type": "Feature", "geometry": {"type": kind, "coordinates": coordinates}, "properties": properties}
 
     for node in scenery.nodes:
         if node.position_m is not None:
-            yield feature("Point", on_earth(scenery, *node.position_m[:2]), id=node.id, role=node.role)
+            yield feature("Point", on_earth(scenery, *node.position_m[:2]), {"id": node.id, "role": node.role})
     for name, corners_m in scenery.zones.items():
         ring_m = [*corners_m, corners_m[0]]
         is_anticlockwise = sum(x0 * y1 - x1 * y0 for (x0, y0), (x1, y1) in itertools.pairwise(ring_m)) > 0
         ring = [on_earth(scenery, *corner_m) for corner_m in ring_m[:: 1 if is_anticlockwise else -1]]
-        yield feature("Polygon", [ring], id=name, role="zone")
+        yield feature("Polygon", [ring], {"id": name, "role": "zone"})
     tracks = defaultdict(list)
     for fix in (fix for fix in fixes if fix.status != "searching"):
-        tracks[fix.target].append((on_earth(scenery, fix.x_m, fix.y_m), round(fix.time_s, 3), round(fix.sigma_m, 3)))
-    for target, points in sorted(tracks.items()):
-        places, times_s, sigmas_m = zip(*points, strict=True)
-        shape = ("LineString", places) if len(places) > 1 else ("Point", places[0])
-        yield feature(*shape, id=target, role="target", times_s=times_s, sigmas_m=sigmas_m)
+        tracks[fix.target].append(fix)
+    for target, own in sorted(tracks.items()):
+        places = [on_earth(scenery, fix.x_m, fix.y_m) for fix in own]
+        series = {"times_s": [round(fix.time_s, 3) for fix in own], "sigmas_m": [round(fix.sigma_m, 3) for fix in own]}
+        if own[0].z_m is not None:  # a third coordinate would be a height above the ellipsoid, which is not known
+            series["heights_m"] = [round(fix.z_m or 0.0, 3) for fix in own]
+        kind, coordinates = ("LineString", places) if len(places) > 1 else ("Point", places[0])
+        yield feature(kind, coordinates, {"id": target, "role": "target", **series})

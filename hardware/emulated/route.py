@@ -19,7 +19,11 @@ PATH_STEP_S = 0.02
 class Body(Protocol):
     def position_m(self, time_s: float) -> Point: ...
 
-    def velocity_mps(self, time_s: float) -> tuple[float, float]: ...
+    def velocity_mps(self, time_s: float) -> tuple[float, float]:
+        """In the plane."""
+        ...
+
+    def is_moving(self, time_s: float) -> bool: ...
 
 
 def path_m(body: Body, times_s: Array) -> Array:
@@ -31,14 +35,12 @@ def path_m(body: Body, times_s: Array) -> Array:
 
 class _Leg(NamedTuple):
     start_s: float
-    x_m: float
-    y_m: float
-    vx_mps: float
-    vy_mps: float
+    start_m: Point
+    velocity_mps: Point
 
 
 class Route:
-    """Straight legs through the points and back to the first, for ever.
+    """Straight legs through the points and back to the first, for ever. A point with no z is at `height_m`.
 
     Each leg takes the next speed, and ends with the next pause. Both lists start again when they run out.
     """
@@ -50,26 +52,28 @@ class Route:
         pauses_s: Sequence[float] = (0.0,),
         height_m: float = 0.0,
     ) -> None:
-        self._height_m = height_m
         self._legs: list[_Leg] = []
         time_s = 0.0
-        ends = itertools.pairwise([*points_m, points_m[0]])
+        ends = itertools.pairwise([*point_m, height_m][:3] for point_m in (*points_m, points_m[0]))
         paces = zip(itertools.cycle(speeds_mps), itertools.cycle(pauses_s))
-        for ((x0, y0), (x1, y1)), (speed_mps, pause_s) in zip(ends, paces, strict=False):
-            if span_s := math.hypot(x1 - x0, y1 - y0) / speed_mps:
-                self._legs.append(_Leg(time_s, x0, y0, (x1 - x0) / span_s, (y1 - y0) / span_s))
-            self._legs.append(_Leg(time_s + span_s, x1, y1, 0.0, 0.0))
+        for ((x0, y0, z0), (x1, y1, z1)), (speed_mps, pause_s) in zip(ends, paces, strict=False):
+            if span_s := math.hypot(x1 - x0, y1 - y0, z1 - z0) / speed_mps:
+                velocity_mps = ((x1 - x0) / span_s, (y1 - y0) / span_s, (z1 - z0) / span_s)
+                self._legs.append(_Leg(time_s, (x0, y0, z0), velocity_mps))
+            self._legs.append(_Leg(time_s + span_s, (x1, y1, z1), (0.0, 0.0, 0.0)))
             time_s += span_s + pause_s
         self._lap_s = time_s or 1.0
         self._starts_s = [leg.start_s for leg in self._legs]
 
     def position_m(self, time_s: float) -> Point:
-        leg, since_s = self._leg(time_s)
-        return leg.x_m + leg.vx_mps * since_s, leg.y_m + leg.vy_mps * since_s, self._height_m
+        (_, (x_m, y_m, z_m), (vx_mps, vy_mps, vz_mps)), since_s = self._leg(time_s)
+        return x_m + vx_mps * since_s, y_m + vy_mps * since_s, z_m + vz_mps * since_s
 
     def velocity_mps(self, time_s: float) -> tuple[float, float]:
-        leg, _ = self._leg(time_s)
-        return leg.vx_mps, leg.vy_mps
+        return self._leg(time_s)[0].velocity_mps[:2]
+
+    def is_moving(self, time_s: float) -> bool:
+        return any(self._leg(time_s)[0].velocity_mps)
 
     def _leg(self, time_s: float) -> tuple[_Leg, float]:
         lap_time_s = max(time_s, 0.0) % self._lap_s
@@ -78,4 +82,4 @@ class Route:
 
 
 def standing_at(position_m: Point) -> Route:
-    return Route([position_m[:2]], height_m=position_m[2])
+    return Route([position_m])

@@ -61,6 +61,9 @@ class Rover:
         before_m, after_m, _ = self._around(time_s)
         return (after_m - before_m).real / STEP_S, (after_m - before_m).imag / STEP_S
 
+    def is_moving(self, time_s: float) -> bool:
+        return any(self.velocity_mps(time_s))
+
     def _around(self, time_s: float) -> tuple[complex, complex, float]:
         self._advance(time_s)
         steps, fraction = divmod(min((self._time_s - time_s) / STEP_S, len(self._path_m) - 1.001), 1)

@@ -41,10 +41,10 @@ class World(Actor):
         for node, rover in self._scene.rovers.items():
             if rover.is_bumped():
                 self.runtime.publish(m.Bumped(node))
-        for pose in poses:
-            if (pose.vx_mps or pose.vy_mps) and now_s >= self._shaken_s.get(pose.target, now_s):
-                self._shaken_s[pose.target] = now_s + SHAKE_PERIOD_S
-                self.runtime.publish(m.Shaken(pose.target))
+        for target, body in self._scene.targets.items():
+            if now_s >= self._shaken_s.get(target, now_s) and body.is_moving(now_s):
+                self._shaken_s[target] = now_s + SHAKE_PERIOD_S
+                self.runtime.publish(m.Shaken(target))
 
     def _hear_drive(self, drive: m.Drive) -> None:
         if (rover := self._scene.rovers.get(drive.node)) is not None:

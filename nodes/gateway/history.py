@@ -9,6 +9,7 @@ import numpy as np
 from dopplernet.broker.messages import Fix
 
 POINTS = 1024
+KEYS = ("time", "x", "y", "sigma", "z")
 # A target that stays put is noted only now and then.
 MIN_MOVE_M, LONGEST_REST_S = 0.25, 60.0
 
@@ -17,23 +18,24 @@ class History:
     """When it is full, every other point of its older half goes. So it reaches ever further back, ever more thinly."""
 
     def __init__(self) -> None:
-        self._rows = np.full((POINTS, 4), np.nan)
+        self._rows = np.full((POINTS, len(KEYS)), np.nan)
         self._count = 0
 
     def add(self, fix: Fix) -> None:
         if self._count:
-            time_s, x_m, y_m, _ = self._rows[self._count - 1]
-            if math.hypot(fix.x_m - x_m, fix.y_m - y_m) < MIN_MOVE_M and fix.time_s - time_s < LONGEST_REST_S:
+            time_s, x_m, y_m, _, z_m = self._rows[self._count - 1]
+            climb_m = 0.0 if fix.z_m is None else fix.z_m - z_m
+            if math.hypot(fix.x_m - x_m, fix.y_m - y_m, climb_m) < MIN_MOVE_M and fix.time_s - time_s < LONGEST_REST_S:
                 return
         if self._count == POINTS:
             kept = np.vstack([self._rows[: POINTS // 2 : 2], self._rows[POINTS // 2 :]])
             self._rows[: len(kept)], self._count = kept, len(kept)
-        self._rows[self._count] = fix.time_s, fix.x_m, fix.y_m, fix.sigma_m
+        self._rows[self._count] = fix.time_s, fix.x_m, fix.y_m, fix.sigma_m, math.nan if fix.z_m is None else fix.z_m
         self._count += 1
 
     def since(self, time_s: float) -> list[dict[str, float]]:
         rows = self._rows[: self._count]
         return [
-            dict(zip(("time", "x", "y", "sigma"), row, strict=True))
+            {key: value for key, value in zip(KEYS, row, strict=True) if not math.isnan(value)}
             for row in rows[rows[:, 0] >= time_s].round(3).tolist()
         ]

@@ -6,7 +6,7 @@ import asyncio
 import statistics
 import time
 from collections import Counter, OrderedDict, defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import partial
@@ -14,11 +14,13 @@ from typing import Literal
 from urllib.parse import quote
 
 import aiomqtt
+from msgspec import UNSET
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import INSTANT_S, ReadingMessage, Upload, UploadResult
 from dopplernet.broker.roster import Roster
 from dopplernet.broker.transport.mqtt_session import Login, Session
+from dopplernet.estimator.models.model import Model
 from dopplernet.nodes.inlet import payloads
 from dopplernet.nodes.inlet.limits import InletLimits
 from dopplernet.nodes.inlet.payloads import Cause, RefusalError, Report
@@ -54,6 +56,7 @@ class InletSettings:
     max_targets: int
     max_readings_per_s: float
     surveys: bool
+    models: Mapping[str, Model]
 
 
 @dataclass
@@ -111,7 +114,7 @@ class Inlet(Actor):
             entries = payloads.split(payload)
         except RefusalError as refusal:
             return 0, [self._refuse(refusal)]
-        return self._take_each([partial(payloads.read_plain, entry) for entry in entries])
+        return self._take_each([partial(payloads.read_plain, entry, self._settings.models) for entry in entries])
 
     def _take_each(self, readers: Sequence[Callable[[], Report]]) -> tuple[int, list[RefusalError]]:
         """Returns how many were accepted, and why the others were not."""
@@ -151,8 +154,10 @@ class Inlet(Actor):
         counts["readings"] += 1
 
     def _check(self, report: Report, age_s: float) -> None:
-        if report.node not in self._settings.nodes:
-            raise RefusalError("unknown_node", f"the site has no node {report.node[:70]!r}; add it as an [[anchor]]")
+        for node in (
+            node for node in (report.node, report.reference or report.node) if node not in self._settings.nodes
+        ):
+            raise RefusalError("unknown_node", f"the site has no node {node[:70]!r}; add it as an [[anchor]]")
         if report.target in self._settings.robots:
             raise RefusalError("malformed", f"{report.target!r} is a robot, which takes no readings from outside")
         if not -MAX_EARLY_S <= age_s <= MAX_AGE_S:
@@ -184,22 +189,24 @@ class Inlet(Actor):
                 self.runtime.publish(sighting)
 
     def _publish(self, time_s: float, reports: Sequence[Report]) -> None:
-        for target, node, kind, value, _ in reports:
+        for target, node, kind, value, _, reference in reports:
+            of_round = (time_s, INSTANT_S, len(reports))
             self.runtime.publish(
-                ReadingMessage(node, target, kind, value, time_s, INSTANT_S, len(reports), external=True)
+                ReadingMessage(node, target, kind, value, *of_round, external=True, reference=reference or UNSET)
             )
 
 
 def rounds_of(times_s: dict[Report, float]) -> dict[float, list[Report]]:
     """Reports with one stamp are a round. So are those with none, until a node reports again."""
-    rounds, unstamped = defaultdict[float, list[Report]](list), list[dict[tuple[str, str], Report]]()
+    rounds, unstamped = defaultdict[float, list[Report]](list), list[dict[tuple[str, str, str], Report]]()
     for report, time_s in times_s.items():
+        key = (report.node, report.kind, report.reference)
         if report.unix_s is not None:
             rounds[time_s].append(report)
-        elif unstamped and (report.node, report.kind) not in unstamped[-1]:
-            unstamped[-1][report.node, report.kind] = report
+        elif unstamped and key not in unstamped[-1]:
+            unstamped[-1][key] = report
         else:
-            unstamped.append({(report.node, report.kind): report})
+            unstamped.append({key: report})
     for reports in unstamped:
         rounds[statistics.mean(times_s[report] for report in reports.values())] += reports.values()
     return rounds

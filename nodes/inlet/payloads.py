@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, get_args
 
 import msgspec
 
 from dopplernet.broker.messages import Real
-from dopplernet.estimator.records import KINDS, Kind
+from dopplernet.estimator.models.model import Model
 
 # With its envelope, an upload must fit in one message of the bus.
 MAX_BYTES = 60_000
@@ -32,9 +33,10 @@ class Report(NamedTuple):
 
     target: str
     node: str
-    kind: Kind
+    kind: str
     value: float
     unix_s: float | None = None
+    reference: str = ""
 
 
 class _Plain(msgspec.Struct):
@@ -43,6 +45,7 @@ class _Plain(msgspec.Struct):
     kind: str
     value: Real
     time: float | None = None
+    reference: str | int | None = None
 
 
 class _Espresense(msgspec.Struct):
@@ -59,11 +62,14 @@ def split(payload: bytes) -> list[msgspec.Raw]:
     return _decode(payload, list[msgspec.Raw]) if payload.startswith(b"[") else [msgspec.Raw(payload)]
 
 
-def read_plain(entry: msgspec.Raw) -> Report:
+def read_plain(entry: msgspec.Raw, models: Mapping[str, Model]) -> Report:
     plain: _Plain = _decode(bytes(entry), _Plain)
-    if (kind := plain.kind.lower()) not in KINDS:
-        raise RefusalError("malformed", f"kind is {plain.kind[:40]!r}; use one of {', '.join(KINDS)}")
-    return Report(_target(plain.target), str(plain.node), kind, plain.value, plain.time)
+    if (kind := plain.kind.lower()) not in models:
+        raise RefusalError("malformed", f"kind is {plain.kind[:40]!r}; use one of {', '.join(models)}")
+    reference = str(plain.reference) if models[kind].has_reference and plain.reference is not None else ""
+    if models[kind].has_reference and reference in ("", str(plain.node)):
+        raise RefusalError("malformed", f"a {kind} needs another node as its 'reference'; add that key")
+    return Report(_target(plain.target), str(plain.node), kind, plain.value, plain.time, reference)
 
 
 def read_espresense(topic: str, payload: bytes) -> Report:

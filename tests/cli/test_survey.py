@@ -7,7 +7,7 @@ import pytest
 
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.experiments.scenes.survey import block, scatter
-from dopplernet.formats.tables import write_log
+from dopplernet.formats.log_table import write_log
 from tests.support import dopplernet, rows_of, site_text
 
 FIELD = scatter(block(4, 3), np.random.default_rng(0))

@@ -31,4 +31,4 @@ def test_a_small_node_loads_no_library_of_the_larger_ones(modules):
     words = [sys.executable, "-c", SCRIPT, *(f"dopplernet.{module}" for module in modules)]
     printed = set(subprocess.check_output(words, text=True).split())
     assert printed >= {"anchor", "tag", "radar", "assistant", "msgpack", "aiomqtt"}
-    assert not printed & {"scipy", "pymap3d", "prometheus_client", "soundfile", "sigmf"}
+    assert not printed & {"numba", "scipy", "pymap3d", "prometheus_client", "soundfile", "sigmf"}

@@ -1,10 +1,11 @@
 """Readings of a known path, made without the package's own models."""
 
+import itertools
 import math
 
 import numpy as np
 
-from dopplernet.estimator import Reading
+from dopplernet.estimator import Difference, Reading
 
 WAVELENGTH_M = 299_792_458 / 433.92e6
 CORNERS = [(0, 0), (25, 0), (50, 0), (50, 15), (50, 30), (25, 30), (0, 30), (0, 15)]
@@ -34,3 +35,36 @@ def readings_of(path, times_s, kind="beat_hz", noise=0.21, nodes_m=RING_M, seed=
 
 def errors_m(fixes, path):
     return np.array([math.dist((fix.x_m, fix.y_m), path(fix.time_s)) for fix in fixes])
+
+
+ROOM_M = {f"c{number}": place for number, place in enumerate(itertools.product((0, 9), (0, 7), (0.3, 3.2)))}
+CEILING_M = {f"c{number}": (x, y, 3.0) for number, (x, y) in enumerate(itertools.product((0, 4.5, 9), (0, 7)))}
+SOUND_MPS = 343.0
+
+
+def drone(time_s):
+    return 4.5 + 3 * math.sin(0.3 * time_s), 3.5 + 2.5 * math.sin(0.23 * time_s + 1), 1.3 + 0.8 * math.sin(0.2 * time_s)
+
+
+def flown(kind="range_m", nodes_m=ROOM_M, span_s=40, speed_mps=SOUND_MPS, offset_m=0.0):
+    """Ten rounds a second, with 5 cm of noise and some echoes. Differences all have the first node as reference."""
+    draws, readings, (first, *_) = np.random.default_rng(0), [], nodes_m
+    for time_s in (np.arange(10 * span_s) / 10).tolist():
+        errors = (
+            offset_m + draws.normal(0, 0.05, len(nodes_m)) + (draws.random(len(nodes_m)) < 0.04) * draws.exponential()
+        )
+        ranges_m = {n: math.dist(drone(time_s), nodes_m[n]) + e for n, e in zip(nodes_m, errors.tolist(), strict=True)}
+        sent_s = time_s - draws.uniform(0, 0.01)
+        for node, range_m in ranges_m.items():
+            if kind != "range_difference_m":
+                value = range_m if kind == "range_m" else sent_s + range_m / speed_mps
+                readings.append(Reading(time_s, "drone", node, kind, value))
+            elif node != first:
+                readings.append(Difference(time_s, "drone", node, kind, range_m - ranges_m[first], first))
+    return readings
+
+
+def misses_m(fixes):
+    """Of the drone, horizontal and vertical."""
+    offsets_m = np.array([np.subtract((fix.x_m, fix.y_m, fix.z_m), drone(fix.time_s)) for fix in fixes])
+    return np.hypot(*offsets_m[:, :2].T), np.abs(offsets_m[:, 2])

@@ -1,8 +1,9 @@
 import pytest
 
 from dopplernet.estimator import Reading
+from dopplernet.formats.log_table import read_log, write_log
 from dopplernet.formats.output import write_table
-from dopplernet.formats.tables import read_log, read_nodes, write_log
+from dopplernet.formats.tables import read_nodes
 from dopplernet.formats.text import InputError
 
 CLEAN = "time,target,node,kind,value\n1.5,café,0123,beat_hz,350.25\n2.5,café,1E15,range_m,-4.125\n"

@@ -10,11 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dopplernet.estimator.records import Array
+from dopplernet.estimator.records import Array, Mask
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.locate import Circles, Located, locate
 from dopplernet.estimator.survey.solver.solve import Map, Problem
-from dopplernet.estimator.tracking.batch import Mask
 
 MAX_NODES_AN_EVENT, MAX_EVENTS_A_NODE = 24, 150
 MIN_NODES, MIN_EVENTS = 3, 8

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.batch import Index
+from dopplernet.estimator.models.model import STILL
+from dopplernet.estimator.models.range import RANGE
+from dopplernet.estimator.records import Array, Index
 
 PAIRS = 8
 STEPS = 4
@@ -94,8 +95,8 @@ class _Padded(NamedTuple):
 
     def _residuals(self, guesses: Array) -> tuple[Array, Array]:
         offsets = guesses[..., None] - self.centres[:, None]
-        ranges_m = np.sqrt(offsets.real**2 + offsets.imag**2 + self.rises_m[:, None] ** 2) + 1e-9
-        return (self.values_m[:, None] - ranges_m) * self.per_sigma[:, None], offsets / ranges_m
+        ranges_m, (x, y, _), _ = RANGE.predict((offsets.real, offsets.imag, -self.rises_m[:, None]), STILL)
+        return (self.values_m[:, None] - ranges_m) * self.per_sigma[:, None], x + 1j * y
 
     def cost(self, guesses: Array) -> Array:
         return np.asarray(loss(self._residuals(guesses)[0]).sum(axis=-1))

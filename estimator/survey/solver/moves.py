@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dopplernet.estimator.models.model import STILL
+from dopplernet.estimator.models.range import RANGE
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.grow import MAX_EVENTS_A_NODE, MIN_EVENTS, MIN_WIDTH_SIGMAS, NODE_MARGIN
@@ -88,7 +90,8 @@ def _is_wide(events_m: Array, sigma_m: float) -> bool:
 
 
 def _sigmas(circles: Circles, place_m: Array) -> Array:
-    ranges_m = np.sqrt(((circles.centres_m - place_m) ** 2).sum(axis=1) + circles.rises_m**2)
+    x_m, y_m = (place_m - circles.centres_m).T
+    ranges_m, *_ = RANGE.predict((x_m, y_m, -circles.rises_m), STILL)
     return np.asarray((circles.values_m - ranges_m) / circles.sigmas_m)
 
 

@@ -13,12 +13,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from dopplernet.estimator.records import Array
+from dopplernet.estimator.records import Array, Mask
 from dopplernet.estimator.survey.noise import RangeNoise
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.grow import MIN_EVENTS, MIN_NODES, Scout, with_events
 from dopplernet.estimator.survey.solver.solve import Map, Problem
-from dopplernet.estimator.tracking.batch import Mask
 
 MAX_NODES, MAX_EVENTS = 12, 300
 STEPS = 25

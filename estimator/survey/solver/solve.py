@@ -15,6 +15,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from dopplernet.estimator.models.model import STILL
+from dopplernet.estimator.models.range import RANGE
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.survey.noise import RangeNoise
 from dopplernet.estimator.survey.ranges import Ranges
@@ -50,8 +52,8 @@ class Map:
     cost: float = math.inf  # for each range
 
     def residuals_m(self, ranges: Ranges) -> Array:
-        offsets_m = self.events_m[ranges.events] - self.nodes_m[ranges.nodes]
-        return np.asarray(ranges.values_m - self.offset_m - np.sqrt((offsets_m**2).sum(axis=1) + ranges.rises_m**2))
+        x_m, y_m = (self.events_m[ranges.events] - self.nodes_m[ranges.nodes]).T
+        return np.asarray(ranges.values_m - self.offset_m - RANGE.predict((x_m, y_m, -ranges.rises_m), STILL)[0])
 
 
 class Problem:
@@ -110,9 +112,9 @@ class Problem:
         return Prior(self._x[rest], sparse.csr_array(information + information.T) * 0.5)
 
     def _residuals(self, x: Array) -> tuple[Array, Array]:
-        offsets_m = x[self._cells[:, :2]] - x[self._cells[:, 2:4]]
-        ranges_m = np.sqrt(offsets_m[:, 0] ** 2 + offsets_m[:, 1] ** 2 + self.ranges.rises_m**2) + 1e-9
-        return self.ranges.values_m - x[-1] - ranges_m, offsets_m / ranges_m[:, None]
+        x_m, y_m = (x[self._cells[:, :2]] - x[self._cells[:, 2:4]]).T
+        ranges_m, sights, _ = RANGE.predict((x_m, y_m, -self.ranges.rises_m), STILL)
+        return self.ranges.values_m - x[-1] - ranges_m, np.column_stack(sights[:2])
 
     def _turn_squares(self, x: Array) -> Array:
         return np.asarray((np.asarray(self._turns @ x).reshape(-1, 2) ** 2).sum(axis=1) / self._acceleration_noise)

@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from dopplernet.estimator.records import Array
+from dopplernet.estimator.records import Array, Mask
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.grow import grow, with_events
 from dopplernet.estimator.survey.solver.moves import Move, find_moves, likeliest_moved_node
 from dopplernet.estimator.survey.solver.solve import Map, Prior, Problem
-from dopplernet.estimator.tracking.batch import Mask
 
 STEPS = 30
 LASTING_CORRELATION, MAX_CORRELATION = 0.3, 0.97

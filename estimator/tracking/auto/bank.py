@@ -1,176 +1,229 @@
-"""Runs the parts of `auto` for many targets: following those that are found, and searching for the rest."""
+"""Runs `auto` for many targets: compiled code follows those that are found, and this searches for the rest."""
 
 from __future__ import annotations
 
-from typing import cast
+import logging
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, cast
 
 import numpy as np
+from numba.core import event
 
-from dopplernet.estimator.records import KINDS, Array, Start, Status
-from dopplernet.estimator.tracking.auto import follow, search, sensors, track
-from dopplernet.estimator.tracking.auto.fit import SCALE, RobustFit, Rounds, fit_robustly
-from dopplernet.estimator.tracking.auto.motion import REST
-from dopplernet.estimator.tracking.auto.search import Search
-from dopplernet.estimator.tracking.auto.sensors import Records
-from dopplernet.estimator.tracking.batch import Batch, Fixes, Index, Layout, Mask
-from dopplernet.estimator.tracking.kalman import Gaussian
+from dopplernet.estimator.models.kinds import MODELS
+from dopplernet.estimator.models.model import Model, Wave
+from dopplernet.estimator.models.state import (
+    CALIBRATED,
+    OFFSET,
+    PLANAR,
+    POSITION,
+    SCALE,
+    SPATIAL,
+    VELOCITIES,
+    Gaussian,
+    Z,
+)
+from dopplernet.estimator.records import Start
+from dopplernet.estimator.tracking.auto import kernel, search, sensors
+from dopplernet.estimator.tracking.auto.algebra import spread_m2
+from dopplernet.estimator.tracking.auto.modes import FIRST_PROBABILITIES, REST
+from dopplernet.estimator.tracking.auto.search import Search, placed
+from dopplernet.estimator.tracking.auto.settings import SETTINGS
+from dopplernet.estimator.tracking.auto.storage import CHANNEL, KIND, NOISE, TRACK, Record, Records, Store
+from dopplernet.estimator.tracking.auto.update import predictor_number
+from dopplernet.estimator.tracking.batch import SEARCHING, Batch, Fixes
+from dopplernet.estimator.tracking.layout import Layout
 
-# Sigmas, as fractions of the nearby nodes' spacing. Beyond the second, one Gaussian cannot stand for what is known.
-TRUSTED_SPACINGS, LOST_SPACINGS = 0.2, 0.4
-# In radii of the layout. From further away all nodes lie in one direction, and rates never bring a track back.
-RUNAWAY_RADII = 4.0
-ANYWHERE_RADII = 2.0
-INCUMBENT_PROBABILITY = 0.97
-RESTING_PROBABILITY = 0.7
-LONGEST_GAP_S = 1e3
-MAX_SPEED_MPS = 1e3
+log = logging.getLogger(__name__)
 
 
 class AutoBank:
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, models: Sequence[Model], dimensions: int) -> None:
+        self._layout, self._is_spatial = layout, dimensions == 3
         self._searches: dict[int, Search] = {}
         self._count = 0
-        self._tracks: Records = np.zeros(1, track.TRACK)
-        self._channels: Records = np.zeros((1, len(layout.nodes_m) * len(KINDS)), sensors.CHANNEL)
+        kinds = np.array([_kind_row(model, layout.wave) for model in models], KIND)
+        # A kind gets its channels when it is first heard, since there is one for each target and node.
+        memory = (np.zeros(1, TRACK), np.zeros((1, len(kinds)), NOISE), np.zeros((1, 0, len(layout.nodes_m)), CHANNEL))
+        self._store = Store(layout.nodes_m, layout.centre_m, layout.radius_m, kinds, *memory)
 
-    def begin(self, slot: int, start: Start | None, time_s: float) -> None:
+    def takes(self, model: Model) -> bool:
+        return True
+
+    def begin(self, slot: int, start: Start | None, time_s: float, height_m: float) -> None:
         if slot == self._count:
-            if slot == len(self._tracks):
-                self._tracks = np.concatenate([self._tracks, np.zeros_like(self._tracks)])
-                self._channels = np.concatenate([self._channels, np.zeros_like(self._channels)])
-            track.clear(self._tracks[slot : slot + 1])
+            if slot == len(self._store.tracks):
+                self._grow(slots=slot, kinds=0)
+            self._clear(slot)
             self._count += 1
-        own = self._tracks[slot : slot + 1]
-        position_m = self._layout.centre_m if start is None else np.array([start.x_m, start.y_m])
-        sigma_m = self._layout.radius_m if start is None else start.sigma_m
-        track.settle(own, track.placed(track.belief(own, track.STATES).at(0), position_m, sigma_m**2 / 2 * np.eye(2)))
-        own["time_s"], own["lost"] = time_s, start is None
+        track, layout = self._store.tracks[slot], self._layout
+        known = _belief(track, CALIBRATED)
+        track["time_s"], track["is_lost"], track["height_m"] = time_s, start is None, height_m
+        if self._is_spatial:
+            track["height_sigma_m"] = max(1.0, np.abs(layout.nodes_m[:, 2] - height_m).max() / 2)
+            track["mirror_m"] = layout.mirror_m(height_m)
+            known.covariance[Z] = known.covariance[:, Z] = 0
+            known.mean[Z], known.covariance[Z, Z] = 0, 1.0 if start else track["height_sigma_m"] ** 2
+            if start is not None and start.z_m is not None:
+                known.mean[Z], known.covariance[Z, Z] = start.z_m - height_m, start.sigma_z_m**2 + 1e-6
+        position_m = layout.centre_m if start is None else np.array([start.x_m, start.y_m])
+        sigma_m = layout.radius_m if start is None else start.sigma_m
+        _settle(track, placed(known, position_m, sigma_m**2 / 2 * np.eye(2)))
         self._searches.pop(slot, None)
 
+    def smooth(self, batch: Batch, fixes: Fixes) -> None:
+        """Improves the fixes of the rounds that were just fused, in place. The tracks stay as they are."""
+        saved = {slot: self.save(slot) for slot in set(batch.slots.tolist())}
+        for slot in saved:  # each starts from its last fix, but with only a ninth of what that rests on
+            track = self._store.tracks[slot]
+            mean, P = known = _belief(track, CALIBRATED)
+            P[Z, Z] *= 9
+            _settle(track, placed(known, mean[POSITION], 9 * P[POSITION, POSITION]))
+            self._searches.pop(slot, None)
+        backward = Fixes.blank(batch)
+        self._step(batch, range(len(batch.slots) - 1, -1, -1), backward, fixes)
+        for slot, track in saved.items():
+            self.restore(slot, track)
+        # Where the first filter was searching, the second may know better.
+        spreads_m2 = [np.trace(own.covariances[:, POSITION, POSITION], axis1=1, axis2=2) for own in (backward, fixes)]
+        rows = (fixes.statuses == SEARCHING) & (spreads_m2[0] < spreads_m2[1])
+        for name in ("states", "covariances", "readings_used", "statuses"):
+            getattr(fixes, name)[rows] = getattr(backward, name)[rows]
+
     def save(self, slot: int) -> object:
-        return self._tracks[slot].copy(), self._channels[slot].copy(), self._searches.get(slot)
+        store = self._store
+        return *(part[slot].tobytes() for part in (store.tracks, store.noises, store.channels)), self._searches.get(
+            slot
+        )
 
     def restore(self, slot: int, saved: object) -> None:
-        self._tracks[slot], self._channels[slot], found = cast(tuple[np.void, Records, Search | None], saved)
+        store, (track, noises, channels, found) = self._store, cast(tuple[bytes, bytes, bytes, Search | None], saved)
+        store.tracks[slot], store.noises[slot] = np.frombuffer(track, TRACK)[0], np.frombuffer(noises, NOISE)
+        heard = np.frombuffer(channels, CHANNEL).reshape(-1, len(store.nodes_m))
+        store.channels[slot, : len(heard)], store.channels[slot, len(heard) :] = heard, 0
         self._searches.pop(slot, None)
         if found is not None:
             self._searches[slot] = found
 
-    def step(self, batch: Batch) -> Fixes:
-        # Absurd readings can break a track's arithmetic. That shows in its result, and it starts again.
+    def step(self, batch: Batch, rows: range, fixes: Fixes) -> None:
+        self._step(batch, rows, fixes, fixes)
+
+    def _step(self, batch: Batch, rows: range, fixes: Fixes, forward: Fixes) -> None:
+        if not rows:
+            return
+        kinds = batch.kinds[batch.bounds[min(rows[0], rows[-1])] : batch.bounds[max(rows[0], rows[-1]) + 1]]
+        if (more := kinds.max(initial=-1) + 1 - self._store.channels.shape[1]) > 0:
+            self._grow(slots=0, kinds=more)
+        row = rows.start
         with np.errstate(all="ignore"):
-            return self._step(batch)
+            while row != rows.stop:
+                row, reason = kernel.follow_rounds(self._store, batch, row, rows.stop, rows.step, fixes, forward)
+                if reason == kernel.DIVERGED:
+                    sensors.distrust(self._store, batch.slots[row])
+                elif reason == kernel.BROKEN or (reason == kernel.LOST and not self._search(batch, row, fixes)):
+                    self._start_again(batch, row, fixes)
+                row += rows.step * (reason != kernel.DONE)
 
-    def _step(self, batch: Batch) -> Fixes:
-        tracks, columns = self._tracks[batch.slots], sensors.channels_of(batch)
-        channels = self._channels[batch.slots[:, None], columns]
-        rounds = sensors.prepare(batch, self._layout.wavelength_m, tracks["kinds"], channels)
-        elapsed_s = np.minimum(batch.times_s - tracks["time_s"], LONGEST_GAP_S)
-        tracks["time_s"] = batch.times_s
-        tracks["ranged"] |= rounds.is_range.any(axis=1)
+    def _grow(self, slots: int, kinds: int) -> None:
+        def wider(part: Records, axis: int, count: int) -> Records:
+            shape = (*part.shape[:axis], count, *part.shape[axis + 1 :])
+            return np.concatenate([part, np.zeros(shape, part.dtype)], axis, dtype=part.dtype)
 
-        ahead = follow.forecast(tracks, elapsed_s)
-        spacings_m = self._layout.spacing_m(tracks["mean"][:, REST, :2])
-        lost = tracks["lost"] | follow.is_too_vague(ahead.overall, rounds, (LOST_SPACINGS * spacings_m) ** 2 + 4)
-        lost_rows = np.flatnonzero(lost)
-        before = tracks[lost_rows]
-        # Lost targets coast through the batch with no readings, and are then searched for one by one.
-        followed = rounds._replace(present=rounds.present & ~lost[:, None])
-        fit = fit_robustly(ahead.overall, followed, elapsed_s)
-        follow.fuse(tracks, ahead, fit, followed, elapsed_s)
-        diverged = follow.has_diverged(tracks, followed, fit) & ~lost
-        tracks["lost"] = lost | diverged
-        judged = ~lost
-        for number, row in enumerate(lost_rows.tolist()):
-            own, round_ = tracks[row : row + 1], rounds.select([row])
-            found = self._search(
-                batch.slots[row], own, before[number : number + 1], round_, elapsed_s[row], spacings_m[row]
-            )
-            fit.good[row] = 0
-            judged[row] = found is not None
-            if found is not None:
-                for name in ("leave_one_out_residuals", "leave_one_out_variances", "good", "blocked"):
-                    getattr(fit, name)[row] = getattr(found, name)[0]
+        store = self._store
+        tracks, noises, channels = (wider(part, 0, slots) for part in (store.tracks, store.noises, store.channels))
+        self._store = store._replace(tracks=tracks, noises=noises, channels=wider(channels, 1, kinds))
 
-        sensors.learn_noise(tracks["kinds"], channels, batch, rounds, fit)
-        disagreements = np.where(lost[:, None], np.nan, sensors.disagreements(channels, rounds, fit))
-        biases = channels["bias"].copy()
-        sensors.learn_channels(channels, batch, rounds, fit)
-        channels["bias"][lost] = biases[lost]
-        rows, cells = np.nonzero(rounds.present & judged[:, None])
-        self._channels[batch.slots[rows], columns[rows, cells]] = channels[rows, cells]
-        self._tracks[batch.slots] = tracks
-        for slot in batch.slots[diverged]:
-            sensors.distrust(self._tracks["kinds"][slot], self._channels[slot])
-        return self._fixes(batch, tracks, (rounds.present & (fit.good > 0.5)).sum(axis=1), spacings_m, disagreements)
+    def _clear(self, slot: int) -> None:
+        self._store.tracks[slot] = 0
+        track = self._store.tracks[slot]
+        track["size"], track["mirror_m"] = SPATIAL if self._is_spatial else PLANAR, math.inf
+        track["probabilities"] = FIRST_PROBABILITIES
+        track["covariances"][:, SCALE, SCALE] = SETTINGS.scale_sigma**2
+        track["covariances"][:, OFFSET, OFFSET] = SETTINGS.offset_sigma_m**2
+        sensors.forget(self._store, slot)
 
-    def _search(
-        self, slot: int, own: Records, before: Records, round_: Rounds, elapsed_s: float, spacing_m: float
-    ) -> RobustFit | None:
-        """`own` has coasted to this round, and `before` is as it was after the last."""
-        size, lost_m2 = track.size_of(own), (LOST_SPACINGS * spacing_m) ** 2 + 4
-        ongoing = self._searches.pop(slot, None)
+    def _start_again(self, batch: Batch, row: int, fixes: Fixes) -> None:
+        slot = int(batch.slots[row])
+        height_m = float(self._store.tracks[slot]["height_m"])
+        self._clear(slot)
+        self.begin(slot, None, batch.times_s[row], height_m)
+        readings, _, spacing_m = kernel.coast(self._store, batch, row)
+        kernel.conclude(self._store, batch, row, readings[:0], spacing_m, fixes)
+
+    def _search(self, batch: Batch, row: int, fixes: Fixes) -> bool:
+        """Returns whether the track is still sound."""
+        slot, store = int(batch.slots[row]), self._store
+        track, ongoing = store.tracks[slot], self._searches.pop(slot, None)
+        last, was_resting = _belief(track, track["size"]), track["probabilities"][REST] > 0.7
+        readings, elapsed_s, spacing_m = kernel.coast(store, batch, row)
+        known, lost_m2 = _belief(track, track["size"]), kernel.lost_spread_m2(spacing_m)
         if ongoing is not None and (
-            ongoing.beliefs.mean.shape[1] != size
-            or ongoing.is_stale()
-            or ongoing.own_spread_m2() + elapsed_s**3 / 2 > 2 * lost_m2
+            ongoing.cells.mean.shape[1] != track["size"]
+            or ongoing.rounds > SETTINGS.search_rounds[1]
+            or ongoing.cell_spread_m2() + abs(elapsed_s) ** 3 / 2 > 2 * lost_m2
         ):
             ongoing = None
+        if ongoing is None and not (len(readings) and search.can_begin(readings)):
+            if spread_m2(known.covariance) > (anywhere_m2 := (2 * self._layout.radius_m) ** 2):
+                position_m = known.mean[POSITION].clip(self._layout.low_m, self._layout.high_m)
+                _settle(track, placed(known, position_m, anywhere_m2 / 2 * np.eye(2)))
+            return kernel.conclude(store, batch, row, readings[:0], spacing_m, fixes)
         if ongoing is None:
-            if not search.can_begin(round_):
-                self._stop_spreading(own, size)
-                return None
-            ongoing = self._begin_search(own, before, round_, lost_m2)
-        ongoing, fit = search.advance(ongoing, round_, elapsed_s)
-        belief = ongoing.belief()
-        track.settle(own, belief)
-        if ongoing.agrees() and track.spread_m2(belief) < (TRUSTED_SPACINGS * spacing_m) ** 2 + 1:
-            own["lost"] = False
+            if was_resting and spread_m2(known.covariance) > lost_m2:
+                # A tag at rest sleeps, so it has most likely spent the gap where it was.
+                known = placed(last, last.mean[POSITION], last.covariance[POSITION, POSITION] + np.eye(2) / 4)
+            is_near = spread_m2(known.covariance) < lost_m2
+            ongoing = search.begin(self._layout, store, readings, known, with_incumbent=is_near)
+        ongoing, judged = search.advance(ongoing, store, slot, readings, elapsed_s)
+        _settle(track, belief := ongoing.belief())
+        if spread_m2(belief.covariance) < (SETTINGS.trusted_spacings * spacing_m) ** 2 + 1 and ongoing.agrees():
+            track["is_lost"] = False
         else:
             self._searches[slot] = ongoing
-        return fit
+        return kernel.conclude(store, batch, row, judged, spacing_m, fixes)
 
-    def _begin_search(self, own: Records, before: Records, round_: Rounds, lost_m2: float) -> Search:
-        size = track.size_of(own)
-        known, last = track.belief(own, size).at(0), track.belief(before, size).at(0)
-        if track.spread_m2(known) > lost_m2 and before["probabilities"][0, REST] > RESTING_PROBABILITY:
-            # A tag at rest sleeps, so it has most likely spent the gap where it was.
-            known = track.placed(last, last.mean[:2], last.covariance[:2, :2] + np.eye(2) / 4)
-        return search.begin(
-            self._layout, round_, known, INCUMBENT_PROBABILITY if track.spread_m2(known) < lost_m2 else 0.0
-        )
 
-    def _stop_spreading(self, own: Records, size: int) -> None:
-        known, anywhere_m2 = track.belief(own, size).at(0), (ANYWHERE_RADII * self._layout.radius_m) ** 2
-        if track.spread_m2(known) > anywhere_m2:
-            position_m = known.mean[:2].clip(self._layout.low_m, self._layout.high_m)
-            track.settle(own, track.placed(known, position_m, anywhere_m2 / 2 * np.eye(2)))
+def _kind_row(model: Model, wave: Wave) -> tuple[Any, ...]:
+    of_model = {"predictor": predictor_number(model.predict), "is_rate": model.is_rate, "period": model.period}
+    fields = vars(model.noise) | of_model | {"unit": model.unit(wave)}
+    return tuple(fields[name] for name in KIND.names or ())
 
-    def _fixes(self, batch: Batch, tracks: Records, used: Index, spacings_m: Array, disagreements: Array) -> Fixes:
-        beliefs = track.belief(tracks, SCALE)
-        for row in np.flatnonzero(~self._is_sound(tracks, beliefs)):
-            slot = batch.slots[row]
-            track.clear(self._tracks[slot : slot + 1])
-            self._channels[slot] = 0
-            self.begin(slot, None, batch.times_s[row])
-            tracks[row] = self._tracks[slot]
-            beliefs.mean[row], beliefs.covariance[row] = track.belief(tracks[row : row + 1], SCALE).at(0)
-        covariances_m2 = beliefs.covariance[:, :2, :2] * sensors.understatement(tracks["kinds"])[:, None, None]
-        trusted_m2 = np.where(tracks["lost"], 0.5, 1.5) * (TRUSTED_SPACINGS * spacings_m) ** 2 + 1
-        facts = (track.spread_m2(beliefs) > trusted_m2, used, tracks["probabilities"][:, REST] > RESTING_PROBABILITY)
-        statuses: list[Status] = [
-            "searching" if vague else "coasting" if not count else "resting" if resting else "ok"
-            for vague, count, resting in zip(*(fact.tolist() for fact in facts), strict=True)
-        ]
-        return Fixes(beliefs.mean, covariances_m2, used, statuses, disagreements)
 
-    def _is_sound(self, tracks: Records, beliefs: Gaussian) -> Mask:
-        radii = np.hypot(*(beliefs.mean[:, :2] - self._layout.centre_m).T) / self._layout.radius_m
-        variances = beliefs.covariance.diagonal(axis1=1, axis2=2)
-        return np.asarray(
-            (radii < np.where(tracks["ranged"], 1e3, RUNAWAY_RADII))
-            & (np.abs(beliefs.mean[:, 2:]) < MAX_SPEED_MPS).all(axis=1)
-            & ((variances > -1e-9) & (variances < 1e10)).all(axis=1)
-            & np.isfinite(tracks["kinds"]["variance"]).all(axis=1)
-        )
+def _belief(track: Record, size: int) -> Gaussian:
+    return kernel.mixture(track["probabilities"], track["means"], track["covariances"], size)
+
+
+def _settle(track: Record, start: Gaussian) -> None:
+    """Start every mode from one belief."""
+    size, means, covariances = len(start.mean), track["means"], track["covariances"]
+    means[:, :size], covariances[:, :size, :size] = start
+    means[REST, VELOCITIES] = covariances[REST, VELOCITIES, :] = covariances[REST, :, VELOCITIES] = 0
+    track["probabilities"] = FIRST_PROBABILITIES
+    track["mean_nis"] = track["score"] = track["score_information"] = 0
+
+
+class _Notice(event.Listener):
+    has_spoken = False
+
+    def on_start(self, _: object) -> None:
+        if not self.has_spoken:
+            self.has_spoken = True
+            log.info("compiling the tracker, which takes a minute or so and is done only once")
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+@cache
+def load(models: tuple[Model, ...] = tuple(MODELS.values())) -> None:
+    """Loads the compiled code, or compiles it, by a search with a reading of each kind. No later round waits for it."""
+    count = len(models)
+    bank = AutoBank(Layout.of(np.eye(3), Wave(1.0, 1.0)), models, 2)
+    zeros, bounds = np.zeros(count, dtype=np.intp), np.array([0, count])
+    batch = Batch(zeros[:1], np.zeros(1), bounds, zeros, np.arange(count), zeros + np.arange(count) + 1, np.ones(count))
+    with event.install_listener("numba:compile", _Notice()):
+        bank.begin(0, None, 0.0, 0.0)
+        bank.step(batch, range(1), Fixes.blank(batch))
+    for function in kernel.ENTRIES:
+        function.disable_compile()  # arguments of a new type are then an error, and not a stall

@@ -7,112 +7,107 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dopplernet.estimator.models.state import POSITION, VELOCITIES, VELOCITY, VZ, Gaussian, X, Y, Z, axes_of
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto import motion, track
-from dopplernet.estimator.tracking.auto.fit import RobustFit, Rounds, fit_robustly
-from dopplernet.estimator.tracking.batch import Layout
-from dopplernet.estimator.tracking.kalman import Gaussian
-
-CELLS = 150
-CELL_SIGMA = 0.6
-MARGIN = 0.2
-# Low, because a straight leg says most about position. The fit makes room for turns.
-ACCELERATION_NOISE_M2PS3 = 0.04
-# Each round's evidence counts a little less than in full, since the noise is not yet well known.
-TEMPERING = 0.85
-PRUNED_LOG_PROBABILITY = -18.0
-# The recent mean chi-square of the velocity. Below this, what rounds seem to say of position is noise.
-MOVING_CHI2 = 5.5
-MIN_ROUNDS, MAX_ROUNDS = 5, 60
-# Beyond this, one round's evidence against a filter grows only slowly, since the round itself may be bad.
-MAX_EVIDENCE = 6.0
+from dopplernet.estimator.tracking.auto import kernel
+from dopplernet.estimator.tracking.auto.algebra import chi2_of
+from dopplernet.estimator.tracking.auto.settings import SETTINGS
+from dopplernet.estimator.tracking.auto.storage import Records, Store
+from dopplernet.estimator.tracking.auto.update import DISTANCE
+from dopplernet.estimator.tracking.layout import Layout
 
 
 class Search(NamedTuple):
     log_probabilities: Array
-    beliefs: Gaussian
-    begun: bool = False  # until then its beliefs are already of the coming round
+    cells: Gaussian
+    has_begun: bool = False  # until then its cells are already of the coming round
     rounds: int = 0
-    motion_chi2: float = MOVING_CHI2 - 1
+    motion_chi2: float = SETTINGS.moving_chi2 - 1
 
     def belief(self) -> Gaussian:
-        mean, covariance = self.beliefs
-        return motion.collapse(np.exp(self.log_probabilities)[None], Gaussian(mean[None], covariance[None])).at(0)
+        return kernel.mixture(np.exp(self.log_probabilities), *self.cells, self.cells.mean.shape[1])
 
-    def own_spread_m2(self) -> float:
-        return float(np.exp(self.log_probabilities) @ track.spread_m2(self.beliefs))
-
-    def is_stale(self) -> bool:
-        """It has gone on for so long that the right filter may be among those that were dropped."""
-        return self.rounds > MAX_ROUNDS
+    def cell_spread_m2(self) -> float:
+        P = self.cells.covariance
+        return float(np.exp(self.log_probabilities) @ (P[:, X, X] + P[:, Y, Y]))
 
     def agrees(self) -> bool:
-        """Whether the filters lie closer to each other than each is to the truth, so that one can stand for all."""
-        return self.rounds >= MIN_ROUNDS and bool(track.spread_m2(self.belief()) < 1.5 * self.own_spread_m2())
+        """Whether the cells lie closer to each other than each is to the truth, so that one can stand for all."""
+        spread_m2 = np.trace(self.belief().covariance[POSITION, POSITION])
+        return self.rounds >= SETTINGS.search_rounds[0] and bool(spread_m2 < 1.5 * self.cell_spread_m2())
 
 
-def can_begin(round_: Rounds) -> bool:
+def placed(known: Gaussian, position_m: Array, covariance_m2: Array) -> Gaussian:
+    """Beliefs at these places in the plane, of unknown velocity, which keep what is known of height and lengths."""
+    shape, size = position_m.shape[:-1], len(known.mean)
+    mean, P = np.tile(known.mean, (*shape, 1)), np.tile(known.covariance, (*shape, 1, 1))
+    fresh = [X, Y, *VELOCITIES[: axes_of(size)]]
+    mean[..., fresh] = P[..., fresh, :] = P[..., :, fresh] = 0
+    mean[..., POSITION], P[..., POSITION, POSITION] = position_m, covariance_m2
+    P[..., VELOCITY, VELOCITY] = SETTINGS.speed_sigma_mps**2 * np.eye(2)
+    if size > VZ and known.covariance[Z, Z]:
+        P[..., VZ, VZ] = SETTINGS.climb_variance_fraction * SETTINGS.speed_sigma_mps**2
+    return Gaussian(mean, P)
+
+
+def can_begin(readings: Records) -> bool:
     """Three beats are used up by their offset and the velocity, and say nothing of position."""
-    return bool((round_.present & ~round_.is_beat).any() or round_.is_beat.sum() > 3)
+    return len(readings) > 3 or not (readings["is_rate"] & (readings["group_end"] > 0)).all()
 
 
-def begin(layout: Layout, round_: Rounds, known: Gaussian, incumbent_probability: float) -> Search:
-    """Cover the places from which this round could have come. The known belief may join in, with a probability."""
-    low_m, high_m = _region_m(layout, round_)
-    cell_m = math.sqrt((high_m - low_m).prod() / CELLS)
+def begin(layout: Layout, store: Store, readings: Records, known: Gaussian, *, with_incumbent: bool) -> Search:
+    """Cover the places from which this round could have come. The known belief may join in."""
+    low_m, high_m = _region_m(layout, store, readings)
+    cell_m = math.sqrt((high_m - low_m).prod() / SETTINGS.cells)
     axes_m = [(np.arange(count) - (count - 1) / 2) * cell_m for count in np.ceil((high_m - low_m) / cell_m)]
     points_m = np.stack(np.meshgrid(*axes_m), axis=-1).reshape(-1, 2) + (low_m + high_m) / 2
-    grid = track.placed(known, points_m, (CELL_SIGMA * cell_m) ** 2 * np.eye(2))
+    grid = placed(known, points_m, (0.6 * cell_m) ** 2 * np.eye(2))  # neighbours overlap
 
     # Targets are likelier among the nodes than outside them.
     outside_m = np.linalg.norm(points_m - points_m.clip(layout.low_m, layout.high_m), axis=1)
-    log_probabilities = _normalised(-3 * np.log1p(outside_m / (MARGIN * layout.radius_m)))
-    if not incumbent_probability:
+    log_probabilities = _normalised(-3 * np.log1p(outside_m / (SETTINGS.trusted_spacings * layout.radius_m)))
+    if not with_incumbent:
         return Search(log_probabilities, grid)
-    beliefs = Gaussian(*(np.concatenate([many, own[None]]) for many, own in zip(grid, known, strict=True)))
-    return Search(
-        np.append(log_probabilities + math.log1p(-incumbent_probability), math.log(incumbent_probability)), beliefs
-    )
+    cells = Gaussian(*(np.concatenate([many, own[None]]) for many, own in zip(grid, known, strict=True)))
+    chance = SETTINGS.incumbent_probability
+    return Search(np.append(log_probabilities + math.log1p(-chance), math.log(chance)), cells)
 
 
-def _region_m(layout: Layout, round_: Rounds) -> tuple[Array, Array]:
-    if round_.is_range.any():  # within the middle range of its node, which one outlying range cannot spoil
-        nodes_m, ranges_m = round_.nodes_m[round_.is_range], round_.values[round_.is_range]
-        middle = np.argsort(ranges_m)[len(ranges_m) // 2]
-        reach_m = float(np.clip(ranges_m[middle] * (1 + MARGIN), 1, 100 * layout.radius_m))
-        return nodes_m[middle, :2] - reach_m, nodes_m[middle, :2] + reach_m
-    hearing_m = round_.nodes_m[round_.present][:, :2]
-    reach_m = float(layout.spacing_m(hearing_m).max())
-    margin_m = np.maximum(2 * MARGIN * layout.radius_m, layout.radius_m - (layout.high_m - layout.low_m) / 2)
+def _region_m(layout: Layout, store: Store, readings: Records) -> tuple[Array, Array]:
+    ranges = readings[(readings["predictor"] == DISTANCE) & (readings["group_end"] == 0)]
+    if len(ranges):  # within the middle range of its node, which one outlying range cannot spoil
+        middle = ranges[np.argsort(ranges["value"])[len(ranges) // 2]]
+        reach_m = float(np.clip(1.2 * middle["value"], 1, 100 * layout.radius_m))
+        return middle["node_m"][:2] - reach_m, middle["node_m"][:2] + reach_m
+    hearing_m = readings["node_m"][:, :2]
+    reach_m = max(kernel.spacing_at_m(store, x_m, y_m) for x_m, y_m in np.unique(hearing_m, axis=0).tolist())
+    square_m = layout.radius_m - (layout.high_m - layout.low_m) / 2
+    margin_m = np.maximum(SETTINGS.lost_spacings * layout.radius_m, square_m)
     low_m = np.maximum(hearing_m.min(axis=0) - reach_m, layout.low_m - margin_m)
     return low_m, np.minimum(hearing_m.max(axis=0) + reach_m, layout.high_m + margin_m)
 
 
-def advance(search: Search, round_: Rounds, elapsed_s: float) -> tuple[Search, RobustFit]:
-    """Fuse one round. Also gives the fit of the likeliest filter."""
-    t = np.array(elapsed_s * (search.begun))
-    noise = ACCELERATION_NOISE_M2PS3 * t
-    predicted = motion.drift(search.beliefs, t, noise * t**2 / 3, noise * t / 2, noise)
-    each = np.zeros(len(search.log_probabilities), dtype=int)
-    fit = fit_robustly(predicted, round_.select(each), np.full(len(each), elapsed_s))
-    search = search._replace(begun=True)
-    evidence = TEMPERING * (fit.log_likelihood - fit.log_likelihood.max())
-    log_probabilities = _normalised(search.log_probabilities - MAX_EVIDENCE * np.log1p(-evidence / MAX_EVIDENCE))
-    best = [int(log_probabilities.argmax())]
-    best_fit = RobustFit(fit.belief.at(best), *(part[best] for part in fit[1:]))
+def advance(search: Search, store: Store, slot: int, readings: Records, elapsed_s: float) -> tuple[Search, Records]:
+    """Fuse one round. Also gives the readings as the likeliest cell judged them."""
+    cells, limit = Gaussian(*map(np.copy, search.cells)), SETTINGS.max_evidence
+    log_likelihoods, judged = kernel.fit_cells(store, slot, cells, readings, elapsed_s, elapsed_s * search.has_begun)
+    against = np.nan_to_num(np.fmax.reduce(log_likelihoods) - log_likelihoods, nan=1e9)
+    log_probabilities = _normalised(search.log_probabilities - limit * np.log1p(0.85 * against / limit))
+    best = int(log_probabilities.argmax())
 
-    velocity, P_velocity = best_fit.belief.mean[0, 2:4], best_fit.belief.covariance[0, 2:4, 2:4]
-    chi2 = min(float(velocity @ np.linalg.solve(P_velocity, velocity)), 4 * MOVING_CHI2)
-    search = search._replace(motion_chi2=search.motion_chi2 + (chi2 - search.motion_chi2) / 4)
-    if search.motion_chi2 < MOVING_CHI2 and can_begin(round_) and not round_.is_range.any():
+    velocity, P_velocity = cells.mean[best, VELOCITY], cells.covariance[best, VELOCITY, VELOCITY]
+    (vx, vy), ((xx, xy), (_, yy)) = velocity, P_velocity
+    chi2 = min(chi2_of(vx, vy, xx, xy, yy), 4 * SETTINGS.moving_chi2)
+    search = search._replace(has_begun=True, motion_chi2=search.motion_chi2 + (chi2 - search.motion_chi2) / 4)
+    if search.motion_chi2 < SETTINGS.moving_chi2 and can_begin(readings) and readings["is_rate"].all():
         # It may still creep, too slowly for one round to show.
-        crept_m2 = (P_velocity + np.outer(velocity, velocity)) * min(elapsed_s, 2.0) ** 2
-        held = Gaussian(search.beliefs.mean.copy(), search.beliefs.covariance.copy())
-        held.mean[:, 2:4] = 0
-        held.covariance[:, :2, :2] += crept_m2
-        return search._replace(beliefs=held), best_fit
-    kept = log_probabilities > PRUNED_LOG_PROBABILITY
-    return Search(log_probabilities[kept], fit.belief.at(kept), True, search.rounds + 1, search.motion_chi2), best_fit
+        held = Gaussian(*map(np.copy, search.cells))
+        held.mean[:, VELOCITIES[: axes_of(held.mean.shape[1])]] = 0
+        held.covariance[:, POSITION, POSITION] += (P_velocity + np.outer(velocity, velocity)) * min(elapsed_s**2, 4.0)
+        return search._replace(cells=held), judged[best]
+    kept = log_probabilities > -3 * limit
+    search = search._replace(log_probabilities=log_probabilities[kept], cells=cells.at(kept), rounds=search.rounds + 1)
+    return search, judged[best]
 
 
 def _normalised(log_probabilities: Array) -> Array:

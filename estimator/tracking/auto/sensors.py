@@ -1,4 +1,4 @@
-"""What each target learns of its sensors from its own readings: noise, outliers, blocked readings, and biases.
+"""What each target learns of its sensors from its own readings: noise, outliers, echoes and biases.
 
 A *channel* is one kind of reading from one node. Nothing is shared between targets, so that one target's fixes never
 depend on another's readings.
@@ -6,165 +6,122 @@ depend on another's readings.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
-from numpy.typing import NDArray
 
-from dopplernet.estimator.records import KINDS, Array
-from dopplernet.estimator.tracking.auto.fit import RobustFit, Rounds, middle_of
-from dopplernet.estimator.tracking.batch import BEAT, RANGE, Batch, Index
-
-Records = NDArray[np.void]
-
-# By kind, in m/s and metres. The first guess is soon forgotten.
-FIRST_SIGMAS = np.array([0.15, 0.08, 0.3])
-MIN_SIGMAS = np.array([1e-3, 1e-3, 5e-3])
-# Memories: of the noise in degrees of freedom, of the rest in readings.
-FIRST_FREEDOM, NOISE_MEMORY = 4.0, 300.0
-BIAS_MEMORY, FRACTION_MEMORY = 300.0, 30.0
-# A path that was blocked a moment ago is likely to be blocked still.
-BLOCKED_MEMORY = 4.0
-MIN_OUTLIER_FRACTION, MIN_BLOCKED_FRACTION = 0.003, 0.01
-# By kind: how common a bias is among nodes, and how large it then is, in noise sigmas.
-BIASED_FRACTIONS = np.array([0.05, 0.05, 0.5])
-BIAS_SIGMAS = np.array([3.0, 3.0, 1.0])
-# A range that is further off is taken to be blocked, which changes as the target moves.
-MAX_BIASES = np.array([np.inf, np.inf, 0.5])
-CHANCE_CORRELATION, MAX_CORRELATION = 0.05, 0.8
-
-KIND = np.dtype(
-    [
-        ("variance", float),
-        ("freedom", float),
-        ("outlier_fraction", float),
-        ("blocked_fraction", float),
-        ("blocked_mean_m", float),
-        ("correlation", float),  # of each channel's residual with its last
-    ]
-)
-CHANNEL = np.dtype(
-    [
-        ("count", float),
-        ("mean", float),  # of its residuals
-        ("bias", float),  # as much of that mean as is believed
-        ("scatter", float),  # the variance of its residuals about the mean
-        ("expected", float),  # what that variance would be for a node as good as its kind
-        ("outlier_fraction", float),
-        ("blocked_fraction", float),
-        ("last_sigmas", float),
-    ]
-)
+from dopplernet.estimator.tracking.auto.algebra import compiled
+from dopplernet.estimator.tracking.auto.settings import SETTINGS
+from dopplernet.estimator.tracking.auto.storage import READING, Record, Records, Store
+from dopplernet.estimator.tracking.auto.update import remove_medians
+from dopplernet.estimator.tracking.batch import Batch
 
 
-def forget(kinds: Records) -> None:
-    kinds["variance"], kinds["freedom"] = FIRST_SIGMAS**2, FIRST_FREEDOM
-    kinds["outlier_fraction"], kinds["blocked_fraction"], kinds["blocked_mean_m"] = 0.01, 0.05, 1.0
+def forget(store: Store, slot: int) -> None:
+    noises, sigmas = store.noises[slot], store.kinds["sigma"]
+    noises[:] = store.channels[slot] = 0
+    noises["variance"], noises["freedom"], noises["echo_scale"] = sigmas**2, SETTINGS.first_freedom, 3 * sigmas
+    noises["outlier_fraction"] = 3 * SETTINGS.min_outlier_fraction
+    noises["echo_fraction"] = 5 * SETTINGS.min_echo_fraction
 
 
-def distrust(kinds: Records, channels: Records) -> None:
+def distrust(store: Store, slot: int) -> None:
     """A track has diverged, and its residuals have been mistaken for noise and biases."""
-    kinds["variance"] = np.minimum(kinds["variance"], np.maximum(FIRST_SIGMAS**2, kinds["variance"] / 4))
-    kinds["freedom"] = np.minimum(kinds["freedom"], 4 * FIRST_FREEDOM)
+    noises, channels = store.noises[slot], store.channels[slot]
+    noises["variance"] = np.minimum(noises["variance"], np.maximum(store.kinds["sigma"] ** 2, noises["variance"] / 4))
+    noises["freedom"] = np.minimum(noises["freedom"], 4 * SETTINGS.first_freedom)
     channels["count"] = np.minimum(channels["count"], 1)
     channels["bias"] = channels["mean"] = channels["scatter"] = 0
 
 
-def channels_of(batch: Batch) -> Index:
-    return batch.nodes * len(KINDS) + batch.kinds
+@compiled
+def readings_of(store: Store, batch: Batch, row: int) -> Records:
+    """A round's readings, with what its target knows of their noise."""
+    slot, first, end = batch.slots[row], batch.bounds[row], batch.bounds[row + 1]
+    readings: Records = np.zeros(end - first, READING)
+    for at in range(end - 1, first - 1, -1):
+        reading = readings[at - first]
+        reading.node, reading.kind, reading.residual = batch.nodes[at], batch.kinds[at], batch.values[at]
+        if batch.groups[at]:
+            goes_on = at + 1 < end and batch.groups[at + 1] == batch.groups[at]
+            reading.group_end = readings[at + 1 - first].group_end if goes_on else at + 1 - first
+    remove_medians(readings)  # before the unit, in which a large offset would swallow the digits
+    for reading in readings:
+        kind, noise = store.kinds[reading.kind], store.noises[slot, reading.kind]
+        channel = store.channels[slot, reading.kind, reading.node]
+        reading.predictor, reading.is_rate, reading.period = kind.predictor, kind.is_rate, kind.period
+        for axis in range(3):
+            reading.node_m[axis] = store.nodes_m[reading.node, axis]
+        reading.node_m[2] -= store.tracks[slot].height_m
+        reading.value = reading.residual * kind.unit - channel.bias
+        reading.kind_variance = noise.variance * (1 + 2 / noise.freedom)
+        # Half from the kind and half from the node, scaled so that some readings are always taken to be good.
+        outliers = (noise.outlier_fraction + channel.outlier_fraction) / 2
+        reading.outlier_fraction = SETTINGS.min_outlier_fraction + 0.7 * outliers
+        if kind.has_echoes:
+            reading.echo_fraction = (
+                SETTINGS.min_echo_fraction + 0.2 * noise.echo_fraction + 0.38 * channel.echo_fraction
+            )
+            reading.echo_scale = noise.echo_scale
+        else:  # a node is noisier than its kind only by as much as two sigmas of chance cannot explain
+            chance = 1 + 2 * math.sqrt(2 / (min(channel.count, SETTINGS.short_memory) + 0.1))
+            reading.node_variance = 2 * max(channel.scatter - chance * channel.expected, 0.0)
+    return readings
 
 
-def prepare(batch: Batch, wavelength_m: float, kinds: Records, channels: Records) -> Rounds:
-    """`kinds` is (rounds, kinds). `channels` has the record of each reading's channel."""
-    is_beat, is_range = batch.present & (batch.kinds == BEAT), batch.present & (batch.kinds == RANGE)
-    values, rows = batch.values, np.arange(len(batch.values))
-    if is_beat.any():
-        values = np.where(is_beat, (middle_of(values, is_beat)[:, None] - values) * wavelength_m, values)
-    kind = kinds[rows[:, None], batch.kinds]
-    # A node is noisier than its kind only by as much as chance cannot explain. For ranges, blocking explains it.
-    chance = 1 + 2.7 / np.sqrt(np.minimum(channels["count"], FRACTION_MEMORY) + 0.1)
-    return Rounds(
-        nodes_m=batch.nodes_m,
-        values=(values - channels["bias"]) * batch.present,
-        present=batch.present,
-        is_beat=is_beat,
-        is_range=is_range,
-        variance=kind["variance"] * (1 + 2 / kind["freedom"]),
-        extra_variance=2 * np.maximum(channels["scatter"] - chance * channels["expected"], 0) * ~is_range,
-        outlier_fraction=MIN_OUTLIER_FRACTION + 0.35 * (kind["outlier_fraction"] + channels["outlier_fraction"]),
-        blocked_fraction=is_range
-        * (MIN_BLOCKED_FRACTION + 0.2 * kind["blocked_fraction"] + 0.38 * channels["blocked_fraction"]),
-        blocked_mean_m=kind["blocked_mean_m"],
-    )
+@compiled
+def sigmas_off(reading: Record) -> float:
+    variance = reading.predicted_variance + reading.kind_variance + reading.node_variance
+    return float(reading.surprise / math.sqrt(variance))
 
 
-def learn_noise(kinds: Records, channels: Records, batch: Batch, rounds: Rounds, fit: RobustFit) -> None:
-    # What a reading can tell of the noise: the fraction of its residual that is not owed to anything else.
-    freedom = rounds.variance / (rounds.variance + rounds.extra_variance + fit.leave_one_out_variances)
-    sigmas = fit.good * sigmas_off(rounds, fit)
-    terms = [
-        fit.good * freedom,
-        fit.good * (freedom * fit.leave_one_out_residuals) ** 2,
-        1 - fit.good - fit.blocked,
-        fit.blocked,
-        fit.blocked * np.maximum(fit.leave_one_out_residuals, 0),
-        sigmas * channels["last_sigmas"],
-        np.ones_like(sigmas),
-    ]
-    of_kind = (batch.kinds[:, None] == np.arange(len(KINDS))[:, None]) & batch.present[:, None]
-    freedom, squares, outlier, blocked, excess_m, products, count = (of_kind @ np.stack(terms, axis=-1)).transpose(
-        2, 0, 1
-    )
-
+@compiled
+def learn_noise(noise: Record, kind: Record, channel: Record, reading: Record) -> None:
+    # What it can tell of the noise: the fraction of its surprise that is not owed to anything else.
+    part = reading.kind_variance / (reading.kind_variance + reading.node_variance + reading.predicted_variance)
+    freedom = reading.good * part
     # Twice the gain of a plain average, so that the first guess fades with the square of the count.
-    kinds["freedom"] = np.minimum(kinds["freedom"] + freedom / 2, NOISE_MEMORY)
-    variance = kinds["variance"] + (squares - freedom * kinds["variance"]) / (kinds["freedom"] + freedom / 2)
-    kinds["variance"] = np.maximum(variance, MIN_SIGMAS**2)
-    memory = 4 * FRACTION_MEMORY + count
-    kinds["outlier_fraction"] += (outlier - count * kinds["outlier_fraction"]) / memory
-    kinds["blocked_fraction"] += (blocked - count * kinds["blocked_fraction"]) / memory
-    kinds["blocked_mean_m"] += (excess_m - blocked * kinds["blocked_mean_m"]) / (FRACTION_MEMORY + blocked)
-    kinds["correlation"] += (products - count * kinds["correlation"]) / (NOISE_MEMORY + count)
-    channels["last_sigmas"] = sigmas
+    noise.freedom = min(noise.freedom + freedom / 2, SETTINGS.long_memory)
+    noise.variance += freedom * (part * reading.surprise**2 - noise.variance) / noise.freedom
+    noise.variance = max(noise.variance, (SETTINGS.min_sigma_fraction * kind.sigma) ** 2)
+    noise.outlier_fraction += (1 - reading.good - reading.echo - noise.outlier_fraction) / (4 * SETTINGS.short_memory)
+    noise.echo_fraction += (reading.echo - noise.echo_fraction) / (4 * SETTINGS.short_memory)
+    noise.echo_scale += reading.echo * (max(reading.surprise, 0.0) - noise.echo_scale) / SETTINGS.short_memory
+    sigmas = reading.good * sigmas_off(reading)
+    noise.correlation += (sigmas * channel.last_sigmas - noise.correlation) / SETTINGS.long_memory
+    noise.readings += 1
+    noise.nodes += not channel.is_heard
+    channel.last_sigmas, channel.is_heard = sigmas, True
 
 
-def learn_channels(channels: Records, batch: Batch, rounds: Rounds, fit: RobustFit) -> None:
-    channels["outlier_fraction"] += (1 - fit.good - fit.blocked - channels["outlier_fraction"]) / FRACTION_MEMORY
-    channels["blocked_fraction"] += (fit.blocked - channels["blocked_fraction"]) / BLOCKED_MEMORY
-
-    expected = rounds.variance + fit.leave_one_out_variances
-    worth = np.minimum(2 * rounds.variance / expected, 1) * (1 - fit.blocked)
-    reach = 3 * np.sqrt(np.maximum(expected, channels["scatter"]))
-    miss = np.clip(fit.leave_one_out_residuals + channels["bias"] - channels["mean"], -reach, reach)
-    count = channels["count"] = np.minimum(channels["count"] + worth, BIAS_MEMORY)
-    channels["mean"] += 1.5 * worth * miss / (count + 2)
-    gain = worth / np.minimum(count + 1, FRACTION_MEMORY)
-    channels["scatter"] += gain * ((miss + channels["mean"] - channels["bias"]) ** 2 - channels["scatter"])
-    channels["expected"] += gain * (expected - channels["expected"])
-    uncertainty = 2 * np.maximum(channels["scatter"], rounds.variance) / (count + 1e-9)
-    limit = MAX_BIASES[batch.kinds]
-    channels["bias"] = _believable(channels["mean"], uncertainty, batch.kinds, rounds.variance).clip(-limit, limit)
+@compiled
+def learn_channel(channel: Record, reading: Record) -> None:
+    channel.outlier_fraction += (1 - reading.good - reading.echo - channel.outlier_fraction) / SETTINGS.short_memory
+    channel.echo_fraction += (reading.echo - channel.echo_fraction) / SETTINGS.echo_memory
+    expected = reading.kind_variance + reading.predicted_variance
+    worth = min(2 * reading.kind_variance / expected, 1.0) * (1 - reading.echo)
+    reach = 3 * math.sqrt(max(expected, channel.scatter))
+    miss = min(max(reading.surprise + channel.bias - channel.mean, -reach), reach)
+    channel.count = min(channel.count + worth, SETTINGS.long_memory)
+    channel.mean += 1.5 * worth * miss / (channel.count + 2)
+    gain = worth / min(channel.count + 1, SETTINGS.short_memory)
+    channel.scatter += gain * ((miss + channel.mean - channel.bias) ** 2 - channel.scatter)
+    channel.expected += gain * (expected - channel.expected)
 
 
-def _believable(mean: Array, uncertainty: Array, kinds: Index, noise_variance: Array) -> Array:
-    """The posterior mean of a bias, when most nodes have none. Correcting one that is not there would cost accuracy."""
-    spread = np.maximum(BIAS_SIGMAS[kinds] ** 2 * noise_variance, mean**2) + uncertainty
-    log_odds = np.log(BIASED_FRACTIONS / (1 - BIASED_FRACTIONS))[kinds]
-    log_odds += 0.5 * (np.log(uncertainty / spread) + mean**2 * (1 / uncertainty - 1 / spread))
-    return np.asarray(mean * (1 - uncertainty / spread) * (0.5 + 0.5 * np.tanh(log_odds / 2)))
+@compiled
+def believable_bias(channel: Record, kind: Record, noise_variance: float) -> float:
+    """Its posterior mean, when most nodes have none. Correcting one that is not there would cost accuracy."""
+    doubt = 2 * max(channel.scatter, noise_variance) / (channel.count + 1e-9)
+    spread = max(kind.bias_sigmas**2 * noise_variance, channel.mean**2) + doubt
+    log_odds = math.log(kind.biased_fraction / (1 - kind.biased_fraction))
+    log_odds += (math.log(doubt / spread) + channel.mean**2 * (1 / doubt - 1 / spread)) / 2
+    bias = channel.mean * (1 - doubt / spread) / (1 + math.exp(-log_odds))
+    return float(min(max(bias, -kind.max_bias), kind.max_bias))
 
 
-def sigmas_off(rounds: Rounds, fit: RobustFit) -> Array:
-    return np.asarray(
-        fit.leave_one_out_residuals / np.sqrt(fit.leave_one_out_variances + rounds.variance + rounds.extra_variance)
-    )
-
-
-def disagreements(channels: Records, rounds: Rounds, fit: RobustFit) -> Array:
-    """Residuals in sigmas, with no allowance for the node. Only a range's bias is usual, and no cause for a warning."""
-    residuals = fit.leave_one_out_residuals + channels["bias"] * ~rounds.is_range
-    return np.asarray(residuals / np.sqrt(fit.leave_one_out_variances + rounds.variance))
-
-
-def understatement(kinds: Records) -> Array:
-    """The factor by which a covariance is too small, because real errors last and do not average out."""
-    correlation = np.clip(kinds["correlation"].max(axis=1) - CHANCE_CORRELATION, 0, MAX_CORRELATION)
-    return np.asarray((1 + correlation) / (1 - correlation))
+@compiled
+def disagreement(channel: Record, kind: Record, reading: Record) -> float:
+    """Its surprise in sigmas, with no allowance for the node, except for a bias of a kind that commonly has one."""
+    surprise = reading.surprise + (channel.bias if kind.max_bias == np.inf else 0.0)
+    return float(surprise / math.sqrt(reading.predicted_variance + reading.kind_variance))

@@ -15,7 +15,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dopplernet.estimator.models.measurement import POSITION
+from dopplernet.estimator.models.state import POSITION
 from dopplernet.estimator.records import Array
 
 # Gives (measured - expected) and the Jacobian of expected, both scaled by the noise.

@@ -13,9 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from dopplernet.estimator.models.measurement import POSITION, VELOCITY, Observation, constant_velocity
+from dopplernet.estimator.models.beat import BEAT
+from dopplernet.estimator.models.observation import Observation
+from dopplernet.estimator.models.range import RANGE
+from dopplernet.estimator.models.state import POSITION, VELOCITY, Gaussian, constant_velocity
 from dopplernet.estimator.records import Array, Status
-from dopplernet.estimator.tracking.kalman import Gaussian, correct, predict
+from dopplernet.estimator.tracking.kalman import correct, predict
 from dopplernet.estimator.tracking.papers.cnls import solve_in_disk
 from dopplernet.estimator.tracking.papers.standstill import Standstill
 
@@ -73,7 +76,7 @@ class DtrackFilter:
         elapsed_s, self.time_s = observation.time_s - self.time_s, observation.time_s
         if self._standstill.at_rest:
             elapsed_s = min(elapsed_s, LONGEST_WAKING_S)
-        enough = observation.is_range.any() or len(observation.values) >= MIN_READINGS
+        enough = observation.is_of(RANGE).any() or len(observation.values) >= MIN_READINGS
         if enough and self._stays_at_rest(observation, elapsed_s):
             return "resting"
         if not enough and self._standstill.at_rest:
@@ -104,9 +107,10 @@ class DtrackFilter:
 
     def _predict(self, elapsed_s: float) -> None:
         t = elapsed_s
-        Q = np.eye(self._size) * OFFSET_WALK_HZ**2
+        F, Q = np.eye(self._size), np.eye(self._size) * OFFSET_WALK_HZ**2
+        F[:4, :4] = constant_velocity(t)
         Q[:4, :4] = ACCELERATION_NOISE_M2PS3 * np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.eye(2))
-        self._belief, self._plain = (predict(one, constant_velocity(t, self._size), Q) for one in self._both())
+        self._belief, self._plain = (predict(one, F, Q) for one in self._both())
 
     def _both(self) -> tuple[Gaussian, Gaussian]:
         return self._belief, self.belief
@@ -116,15 +120,15 @@ class DtrackFilter:
         if not self._variant.offset_as_state:
             residual, H = observation.without_offset(state)
             return residual / sigma, H / sigma
-        expected, H = observation.linearize(state)
-        residual = observation.values - expected - observation.is_beat * state[OFFSET]
-        return residual / sigma, np.column_stack([H, observation.is_beat]) / sigma
+        expected, H = observation.linearize(state[:4])
+        residual = observation.values - expected - observation.is_of(BEAT) * state[OFFSET]
+        return residual / sigma, np.column_stack([H, observation.is_of(BEAT)]) / sigma
 
     def _allow_for_offset_jump(self, observation: Observation) -> None:
         """A retune moves every beat by tens of hertz at once, which must not be read as motion."""
-        if self._variant.offset_as_state and observation.is_beat.any():
+        if self._variant.offset_as_state and observation.is_of(BEAT).any():
             residual_hz, _ = self._linearize(observation, 1.0, self._belief.mean)
-            jump_hz = float(np.median(residual_hz[observation.is_beat]))
+            jump_hz = float(np.median(residual_hz[observation.is_of(BEAT)]))
             if abs(jump_hz) > OFFSET_JUMP_HZ:
                 self._belief.mean[OFFSET] += jump_hz
                 for one in self._both():
@@ -140,7 +144,7 @@ class DtrackFilter:
             self._belief = correct(self._belief, solution - self._belief.mean, np.eye(self._size), R)
 
     def _stays_at_rest(self, observation: Observation, elapsed_s: float) -> bool:
-        if not observation.is_beat.all():
+        if not observation.is_of(BEAT).all():
             return False
         position_m, P = self.belief.mean[POSITION], self.belief.covariance[POSITION, POSITION]
         residual, H = observation.without_offset(np.r_[position_m, 0.0, 0.0])

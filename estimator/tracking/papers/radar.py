@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dopplernet.estimator.models.measurement import POSITION, VELOCITY, Observation, constant_velocity
+from dopplernet.estimator.models.observation import Observation
+from dopplernet.estimator.models.state import POSITION, VELOCITY, Gaussian, constant_velocity
 from dopplernet.estimator.records import Array, Status
-from dopplernet.estimator.tracking.kalman import Gaussian, correct, predict
+from dopplernet.estimator.tracking.kalman import correct, predict
 
 # Given in the paper.
 PROCESS_VARIANCE = 0.5

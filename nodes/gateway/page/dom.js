@@ -17,6 +17,8 @@ export function mirror(parent, items, create, update) {
   items.forEach((item, index) => update(parent.children[index] ?? parent.appendChild(create()), item));
 }
 
+export const fixed = (value, digits, unit = "") => (value == null ? "" : value.toFixed(digits).replace(/^-(?=[0.]*$)/, "") + unit);
+
 /** A column is [heading, row => text or [text, class], class]. */
 export function fillTable(table, columns, rows, finish = () => {}) {
   const head = table.tHead?.rows[0] ?? table.createTHead().insertRow();

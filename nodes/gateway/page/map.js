@@ -1,6 +1,6 @@
 // Draws the site and its targets. Roles differ in shape and health in marks, so nothing rests on colour alone.
 
-import { brush, theme } from "./dom.js";
+import { brush, fixed, theme } from "./dom.js";
 
 const SHAPES = {
   anchor: [[0, -8], [7.5, 5.5], [-7.5, 5.5]],
@@ -172,7 +172,8 @@ function drawTargets(pen, model) {
     else pen.oval(at, size([[6, 6]])[0], 0, style);
     const hasRoom = !isSmall || pen.view.scale > Math.sqrt(frame.fixes.length) * 2;
     const word = isSure ? "" : ` ${fix.stale ? "stale" : fix.status}`;
-    if (hasRoom) pen.label(fix.target + word, at, colour, isChosen ? 8 : 3);
+    const height = isSure && fix.z != null ? ` ↑${fixed(fix.z, 1, " m")}` : "";
+    if (hasRoom) pen.label(fix.target + height + word, at, colour, isChosen ? 8 : 3);
   }
   for (const pose of frame.truth) {
     pen.cross(pen.view.toPixels(model.carried(pose)), isCrowd ? 3 : 5, { stroke: theme.ink, width: 1.3, alpha: 0.8 });

@@ -1,12 +1,11 @@
 // The tables and lists beside the map.
 
-import { $, clock, fillTable, make, mirror, put } from "./dom.js";
+import { $, clock, fillTable, fixed, make, mirror, put } from "./dom.js";
 
 const MARKS = { good: "●", doubt: "◐", bad: "✕", quiet: "○" };
 const TONES = { up: "good", ok: "good", resting: "quiet", ended: "quiet", syncing: "doubt", coasting: "doubt", searching: "doubt" };
 const ROLES = ["anchor", "radar", "assistant", "robot", "scheduler", "estimator", "gateway", "inlet", "recorder", "world", "tag"];
 
-const fixed = (value, digits, unit = "") => (value == null ? "" : value.toFixed(digits).replace(/^-(?=[0.]*$)/, "") + unit);
 const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 
 function badge(word) {
@@ -32,12 +31,15 @@ function showList(name, lines) {
 
 function showTargets(model) {
   const fixes = model.frame.fixes.toSorted((one, other) => byName(one.target, other.target));
+  const hasHeights = fixes.some((fix) => fix.z != null);
   const columns = [
     ["target", (fix) => fix.target, "text"],
     ["status", (fix) => badge(fix.stale ? "stale" : fix.status), "text"],
     ["x m", (fix) => fixed(fix.x, 1)],
     ["y m", (fix) => fixed(fix.y, 1)],
+    ...(hasHeights ? [["z m", (fix) => fixed(fix.z, 1)]] : []),
     ["σ m", (fix) => fixed(fix.sigma, 2)],
+    ...(hasHeights ? [["σz m", (fix) => fixed(fix.sigma_z, 2)]] : []),
     ...(model.site.shows_truth ? [["error m", (fix) => fixed(fix.error_m, 2)]] : []),
   ];
   fillTable($("targets"), columns, fixes, (line, fix) => {

@@ -28,7 +28,7 @@ def test_each_bundled_site_loads(name):
         (WALK.replace("position = [25, 12, 2.5]", ""), "assistant 'mast': the key 'position' is missing; add it"),
         (WALK.replace("[[assistant]]", "[assistant]"), "write [[assistant]]"),
         (WALK + "[emulation]\nloss = 20", "emulation.loss must be a number < 1.0"),
-        (WALK + '[tracking]\nfilter = "cnls"', "tracking.filter is 'cnls', which is not known; did you mean"),
+        (WALK + '[tracking]\nfilter = "cnls"', "tracking.filter: there is no 'cnls'; did you mean"),
         (WALK.replace("version = 1", "version = 2"), "version is 2, and this release reads 1"),
         (WALK + '[[anchor]]\nid = "a9"', "add the entry to that list"),
         ("[site\n", "line 1"),

@@ -7,7 +7,9 @@ import pytest
 
 from dopplernet.estimator.driving.navigator import Limits, Navigator
 from dopplernet.estimator.driving.pilot import HALT, Area, Pose, Twist, distance_to_path_m
-from dopplernet.estimator.models.measurement import Observation
+from dopplernet.estimator.models import Wave
+from dopplernet.estimator.models.beat import BEAT
+from dopplernet.estimator.models.observation import Observation
 from dopplernet.estimator.records import Start
 
 AHEAD = Twist(0.5, 0.0)
@@ -37,8 +39,7 @@ class Rig:
         return AHEAD
 
     def hear(self, time_s, count):
-        flags = np.ones(count, dtype=bool)
-        observation = Observation(time_s, np.zeros((count, 3)), np.zeros(count), flags, ~flags, 0.7)
+        observation = Observation.of(BEAT, time_s, np.zeros((count, 3)), np.zeros(count), Wave(3e8, 0.7))
         return self.navigator.hear(self.now_s, observation, 0.4)
 
     def run(self, span_s=0.1, readings=4, is_bumped=False, base_trouble=""):

@@ -5,10 +5,8 @@ import pytest
 from scipy.signal import lfilter
 
 from dopplernet.estimator import Start, Tracker
-from dopplernet.estimator.tracking.auto.fit import Rounds, linearize
 from dopplernet.experiments.bench.bench_accuracy import tuned_ekf_error_m
 from dopplernet.experiments.scenes import tracking
-from tests.estimator.models.test_measurement import NODES_M, slopes
 from tests.estimator.scenes import LAP, RING_M, errors_m, readings_of, through
 
 TIMES_S = np.arange(0.3, 120, 0.6)
@@ -28,15 +26,6 @@ def spoil(readings, change):
 def assert_honest(fixes, path):
     trusted = [fix for fix in fixes if fix.status != "searching"]
     assert np.mean(errors_m(trusted, path) > [3 * fix.sigma_m for fix in trusted]) < 0.03
-
-
-def test_the_range_model_with_scale_and_offset_by_hand_and_by_differences():
-    is_range = np.array([True, True, False])
-    rounds = Rounds(NODES_M, np.zeros(3), np.ones(3, bool), np.zeros(3, bool), is_range, *np.zeros((5, 3)))
-    state = np.array([3.0, 4.0, 2.0, 0.0, 0.1, 0.5])
-    expected, H = linearize(state, rounds)
-    assert expected == pytest.approx([6.0, 14.8, -2.0])
-    assert pytest.approx(slopes(lambda x: linearize(x, rounds)[0], state), abs=1e-6) == H
 
 
 @pytest.mark.parametrize(

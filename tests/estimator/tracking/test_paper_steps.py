@@ -7,8 +7,11 @@ import pytest
 from scipy.linalg import block_diag, expm
 from scipy.optimize import approx_fprime, least_squares, minimize
 
-from dopplernet.estimator.models.measurement import Observation
-from dopplernet.estimator.tracking.kalman import Gaussian, correct
+from dopplernet.estimator.models import Wave
+from dopplernet.estimator.models.kinds import MODELS
+from dopplernet.estimator.models.observation import Observation
+from dopplernet.estimator.models.state import Gaussian
+from dopplernet.estimator.tracking.kalman import correct
 from dopplernet.estimator.tracking.papers.cnls import barrier, solve_in_disk
 from dopplernet.estimator.tracking.papers.dtrack import DtrackFilter, Variant
 from dopplernet.estimator.tracking.papers.radar import NewtonRaphson, RadarFilter, RadarVariant
@@ -28,8 +31,8 @@ def beats_hz(state):
 
 
 def seen(time_s, values, *, is_beat=False):
-    flags = np.full(len(values), is_beat)
-    return Observation(time_s, NODES_M[: len(values)], np.array(values), flags, np.zeros_like(flags), WAVELENGTH_M)
+    model, wave = MODELS["beat_hz" if is_beat else "radial_mps"], Wave(3e8, WAVELENGTH_M)
+    return Observation.of(model, time_s, NODES_M[: len(values)], np.array(values), wave)
 
 
 def moved(belief, elapsed_s, Q):

@@ -5,6 +5,7 @@ import pytest
 
 from dopplernet.estimator import Reading, Round, Start, Tracker
 from dopplernet.estimator.models.bounds import Sensors, velocity_bound_mps
+from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.tracking.presence import Presence
 from dopplernet.experiments.scenes import tracking
 from tests.estimator.scenes import errors_m, readings_of, through
@@ -44,7 +45,7 @@ def test_velocity_correction_helps_in_sharp_turns(plain, corrected):
 
 def test_the_velocity_bound_by_hand():
     """N radars at equal angles each add half a reading's information on each axis: the variance is 4 sigma^2 / N."""
-    radars = Sensors(np.array(list(YARD_M.values()), float), np.full((1, 4), 1 / 0.06**2), 1.0, shared_offset=False)
+    radars = Sensors(np.array(list(YARD_M.values()), float), np.full((1, 4), 1 / 0.06**2), 1.0, RANGE_RATE)
     assert velocity_bound_mps(np.array([[5.0, 5.0]]), radars) == pytest.approx([0.06])
 
 

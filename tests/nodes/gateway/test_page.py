@@ -11,6 +11,7 @@ from playwright.async_api import async_playwright, expect
 
 from tests.support import COMMAND, PATIENCE_S, dopplernet, need, site_text
 
+HEIGHT_PATHS = ("fixes", "targets/pallet1/history")
 MARKUP = "<img src=x onerror=alert(1)>"
 SITE = (
     site_text("robot").partition("waypoints =")[0].replace('name = "robot"', f'name = "{MARKUP}"')
@@ -76,6 +77,16 @@ async def test_a_live_site(page, live, tmp_path):
 
     await page.set_viewport_size({"width": 380, "height": 800})
     assert await page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+async def test_the_page_and_the_api_show_the_pallets_heights(page, live):
+    address = await live("--web", "0", site="pallets").address()
+    await page.goto(address)
+    await expect(page.locator("#targets th").nth(4)).to_have_text("z m")
+    await expect(page.locator("tr[data-target=pallet1] td").nth(4)).to_have_text(re.compile(r"^[2-5]\."))
+    fixes, history = [await (await page.request.get(f"{address}/api/{path}")).json() for path in HEIGHT_PATHS]
+    assert fixes[0].keys() >= {"z", "vz", "sigma_z"}
+    assert history[-1]["z"] > history[0]["z"] + 1
 
 
 @pytest.fixture

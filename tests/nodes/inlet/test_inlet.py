@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import math
 import random
@@ -23,7 +24,7 @@ from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.estimator import Tracker
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.site_state import SiteState
-from tests.estimator.scenes import LAP, RING_M, readings_of
+from tests.estimator.scenes import LAP, RING_M, ROOM_M, drone, flown, readings_of
 from tests.support import Bystander, fix_at, now_s, on_virtual_time
 
 EPOCH_S = 1_800_000_000.0
@@ -95,6 +96,22 @@ async def test_readings_of_any_kind_that_come_singly_with_no_time_make_rounds(ki
     fix, wanted = site.newest()["cart"], Tracker(RING_M).track(one for readings in rounds for one in readings)[-1]
     assert (len(site.heard.all(Fix)), fix.status) == (30, "ok")
     assert (fix.x_m, fix.y_m) == pytest.approx((wanted.x_m, wanted.y_m), abs=0.1)
+
+
+@pytest.mark.parametrize("kind", ["range_difference_m", "arrival_s"])
+@on_virtual_time
+async def test_differences_and_arrivals_give_a_height(kind):
+    anchors = [{"id": node, "position": list(place), "receiver": "none"} for node, place in ROOM_M.items()]
+    readings = flown(kind, span_s=8, speed_mps=299_792_458)
+    async with shop(anchor=anchors, tracking={"dimensions": 3}) as site:
+        for _, own in itertools.groupby(readings, lambda reading: reading.time_s):
+            await site.post([{key: one._asdict()[key] for key in one._fields[1:]} for one in own], 0.1)
+        await site.advance(0.5)
+        lacking = {"target": "drone", "node": "c1", "kind": "range_difference_m", "value": 1}
+        results = [await site.post(lacking | more) for more in ({}, {"reference": "nobody"})]
+    fix = site.newest()["drone"]
+    assert (fix.x_m, fix.y_m, fix.z_m) == pytest.approx(drone(7.9), abs=0.2)
+    assert ("'reference'" in results[0].causes[0], "no node 'nobody'" in results[1].causes[0]) == (True, True)
 
 
 @on_virtual_time

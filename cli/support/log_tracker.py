@@ -1,0 +1,106 @@
+"""Tracks a log part by part for `track`, and keeps count of what is doubtful in it."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from dopplernet.estimator.models.model import Model
+from dopplernet.estimator.records import AnyEstimate, AnyReading
+from dopplernet.estimator.tracking.batch import CrowdedRoundError
+from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, FILTERS
+from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.tracker import Tracker
+from dopplernet.formats import tables
+from dopplernet.formats.logs import Log, check_heard, check_wave, nodes_named, placed_nodes
+from dopplernet.formats.plugins import load_filter
+from dopplernet.formats.text import InputError
+
+# Each target learns about each node, so memory grows with their product.
+MAX_TARGETS, MAX_PAIRS = 10_000, 4_000_000
+
+
+class TrackOptions(NamedTuple):
+    """None leaves it to the recording, or to the default."""
+
+    log: Path
+    nodes: Path | None
+    start: Path | None
+    filter_name: str
+    models: Sequence[Model]
+    carrier_hz: float | None
+    wave_speed_mps: float | None
+    height_m: float | None
+    spatial: bool
+    smooth: bool
+
+
+class LogTracker:
+    def __init__(self, options: TrackOptions, source: Log) -> None:
+        self._options, self._header = options, source.header
+        if options.nodes is None and not source.nodes_m:
+            raise InputError(f"{options.log}: it does not say where its nodes are; add --nodes FILE")
+        self.nodes_m = placed_nodes(source.nodes_m if options.nodes is None else tables.read_nodes(options.nodes))
+        is_recorded_so = self._header.dimensions == 3 and options.filter_name == DEFAULT_FILTER
+        self.dimensions = 3 if options.spatial or is_recorded_so else 2
+        self._filter = load_filter(options.filter_name, "--filter", self.dimensions)
+        self._starts = defaultdict(list)
+        for target, start in tables.read_starts(options.start).items() if options.start else source.starts:
+            self._starts[target].append(start)
+        self._wave = (
+            options.carrier_hz or self._header.carrier_hz,
+            options.wave_speed_mps or self._header.wave_speed_mps,
+        )
+        self._tracker: Tracker | None = None
+        self._targets, self._heard, self._statuses = set[str](), Counter[str](), Counter[str]()
+
+    def track(self, parts: Iterable[Sequence[AnyReading]]) -> Iterator[list[AnyEstimate]]:
+        options, has_beats = self._options, False
+        for readings in parts:
+            has_beats = has_beats or check_wave(options.log, readings, self._header, *self._wave)
+            self._heard += nodes_named(readings)
+            if self.nodes_m:
+                yield self._track(readings)
+        check_heard(self._heard, self.nodes_m, options.nodes or options.log)
+
+    def _track(self, readings: Sequence[AnyReading]) -> list[AnyEstimate]:
+        options, new = self._options, {reading.target for reading in readings} - self._targets
+        self._targets |= new
+        if (count := len(self._targets)) > (limit := min(MAX_TARGETS, MAX_PAIRS // len(self.nodes_m))):
+            raise InputError(
+                f"{options.log}: {count} targets, and among these nodes the limit is {limit}; split the log"
+            )
+        tracker = self._tracker = self._tracker or Tracker(
+            self.nodes_m,
+            filter_name=self._filter,
+            carrier_hz=self._wave[0],
+            wave_speed_mps=self._wave[1],
+            height_m=self._header.height_m if options.height_m is None else options.height_m,
+            target_heights_m=self._header.target_heights_m if options.height_m is None else None,
+            dimensions=self.dimensions,
+            models=options.models,
+        )
+        for target in new & self._starts.keys():
+            for start in self._starts[target]:
+                tracker.place(target, start)
+        try:
+            fixes = tracker.smooth(readings) if options.smooth else tracker.track(readings, may_rewind=False)
+        except CrowdedRoundError as error:
+            raise InputError(f"{options.log}: {error}; check its time column") from error
+        self._statuses.update(fix.status for fix in fixes)
+        return fixes
+
+    def warnings(self) -> Iterator[str]:
+        start, name = self._options.start, self._options.filter_name
+        if start and not self._starts:
+            yield f"{start} gives no position of any target"
+        if start and (strangers := self._starts.keys() - self._targets):
+            yield f"{start}: no readings of {name_some(strangers)} in {self._options.log}"
+        yield from self._tracker.warnings() if self._tracker else ()
+        if name in FILTERS and name != DEFAULT_FILTER and (unplaced := self._targets - self._starts.keys()):
+            yield f"{name} needs a start, and has none for {name_some(unplaced)}; add --start, or use auto"
+        if (lost := self._statuses["searching"]) > (total := self._statuses.total()) / 5:
+            causes = "too few readings, long gaps, a target that never moves, or a wrong carrier or node position"
+            yield f"{lost} of {total} fixes are 'searching' and cannot be trusted; look for {causes}"

@@ -1,0 +1,28 @@
+"""The kinds of reading that are built in."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from dopplernet.estimator.models.arrival import ARRIVAL
+from dopplernet.estimator.models.beat import BEAT
+from dopplernet.estimator.models.model import Model
+from dopplernet.estimator.models.range import RANGE
+from dopplernet.estimator.models.range_difference import RANGE_DIFFERENCE
+from dopplernet.estimator.models.range_rate import RANGE_RATE
+
+MODELS = {model.kind: model for model in (BEAT, RANGE_RATE, RANGE, RANGE_DIFFERENCE, ARRIVAL)}
+
+
+def models_with(own: Iterable[Model]) -> dict[str, Model]:
+    models = dict(MODELS)
+    for model in own:
+        if not re.fullmatch("[a-z][a-z0-9_]{0,63}", model.kind):
+            raise ValueError(f"a kind is named {model.kind!r}; use up to 64 of a-z, 0-9 and _, as in bearing_rad")
+        if models.setdefault(model.kind, model) is not model:
+            raise ValueError(f"there is a kind {model.kind!r} already; give yours another name")
+        if not 0 < model.noise.sigma < 1e9:
+            raise ValueError(f"the noise of {model.kind!r} is {model.noise.sigma}; give a sigma above 0")
+        model.try_out()
+    return models

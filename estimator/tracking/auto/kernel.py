@@ -1,0 +1,186 @@
+"""The ways in to the compiled code. Numba compiles them once, and keeps the result on disk."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import math
+import sys
+from typing import Any, cast
+
+import numpy as np
+from numba import njit
+
+from dopplernet.estimator.models.state import CALIBRATED, VELOCITIES, Gaussian, X, Y
+from dopplernet.estimator.records import Array
+from dopplernet.estimator.tracking.auto import follow, motion, sensors
+from dopplernet.estimator.tracking.auto.algebra import SOURCES, F, collapse, compiled, put, select, spread_m2
+from dopplernet.estimator.tracking.auto.fit import are_rates, fit_robustly
+from dopplernet.estimator.tracking.auto.modes import MODES, REST
+from dopplernet.estimator.tracking.auto.settings import SETTINGS
+from dopplernet.estimator.tracking.auto.smoother import smooth
+from dopplernet.estimator.tracking.auto.stated import state
+from dopplernet.estimator.tracking.auto.storage import Records, Store
+from dopplernet.estimator.tracking.auto.update import DISTANCE
+from dopplernet.estimator.tracking.batch import COASTING, OK, RESTING, SEARCHING, Batch, Fixes
+
+# Why `follow_rounds` came back.
+DONE, LOST, DIVERGED, BROKEN = range(4)
+LONGEST_GAP_S, MAX_SPEED_MPS, MAX_VARIANCE = 1e3, 1e3, 1e10
+
+_CONSTANTS = {"auto.modes", "auto.settings", "auto.storage", "batch"}
+_MODULES = sorted(SOURCES | {__name__} | {f"dopplernet.estimator.tracking.{name}" for name in _CONSTANTS})
+_DIGEST = hashlib.sha256("".join(inspect.getsource(sys.modules[name]) for name in _MODULES).encode()).hexdigest()
+ENTRIES: list[Any] = []
+
+
+def entry(function: F) -> F:
+    # Numba's cache sees changes to this file alone. It goes by the function's name, so that holds a digest of all.
+    function.__qualname__ += f"_{_DIGEST[:12]}"
+    try:
+        ENTRIES.append(njit(cache=True, error_model="numpy")(function))
+    except RuntimeError:  # there is no folder that it may write to
+        ENTRIES.append(njit(error_model="numpy")(function))
+    return cast(F, ENTRIES[-1])
+
+
+@compiled
+def spacing_m(store: Store, x_m: float, y_m: float) -> float:
+    """The scale of the layout near a place: the distance to the fifth node, at most the radius."""
+    squares = np.zeros(len(store.nodes_m))
+    for node in range(len(squares)):
+        squares[node] = (store.nodes_m[node, 0] - x_m) ** 2 + (store.nodes_m[node, 1] - y_m) ** 2
+    return min(max(math.sqrt(select(squares, min(4, len(squares) - 1))), 1.0), store.radius_m)
+
+
+@compiled
+def lost_spread_m2(spacing: float) -> float:
+    return (SETTINGS.lost_spacings * spacing) ** 2 + 4
+
+
+@compiled
+def _open(store: Store, batch: Batch, row: int) -> tuple[Records, float, float]:
+    """The round's readings, the time since its target's last, and the nodes' spacing where that was."""
+    track, readings = store.tracks[batch.slots[row]], sensors.readings_of(store, batch, row)
+    track.is_located |= not are_rates(readings)
+    for reading in readings:
+        track.size = CALIBRATED if reading.predictor == DISTANCE else track.size
+    elapsed_s = min(max(batch.times_s[row] - track.time_s, -LONGEST_GAP_S), LONGEST_GAP_S)
+    return readings, elapsed_s, spacing_m(store, track.means[REST, X], track.means[REST, Y])
+
+
+@compiled
+def _learn(store: Store, batch: Batch, row: int, readings: Records, fixes: Fixes, is_followed: bool) -> None:
+    slot, fixes.readings_used[row] = batch.slots[row], 0
+    axes = 3 if store.tracks[slot].height_sigma_m else 2
+    for at in range(len(readings)):
+        reading = readings[at]
+        kind, channel = store.kinds[reading.kind], store.channels[slot, reading.kind, reading.node]
+        fixes.readings_used[row] += reading.good > 0.5
+        sensors.learn_noise(store.noises[slot, reading.kind], kind, channel, reading)
+        sensors.learn_channel(channel, reading)
+        if is_followed:
+            fixes.disagreements[batch.bounds[row] + at] = sensors.disagreement(channel, kind, reading)
+            if kind.max_bias == np.inf or store.noises[slot, reading.kind].nodes >= axes + 3:
+                channel.bias = sensors.believable_bias(channel, kind, reading.kind_variance)
+
+
+@compiled
+def _report(store: Store, slot: int, row: int, spacing: float, fixes: Fixes) -> bool:
+    """Returns whether the track is sound. Absurd readings can break its arithmetic."""
+    track = store.tracks[slot]
+    mean, P = belief = collapse(track.probabilities, track.means, track.covariances, track.size)
+    state(belief, store.noises[slot], fixes.states[row], fixes.covariances[row])
+    if spread_m2(P) > (0.5 if track.is_lost else 1.5) * (SETTINGS.trusted_spacings * spacing) ** 2 + 1:
+        fixes.statuses[row] = SEARCHING
+    elif fixes.readings_used[row]:
+        fixes.statuses[row] = RESTING if track.probabilities[REST] > 0.7 else OK
+    else:
+        fixes.statuses[row] = COASTING
+    radii = math.hypot(mean[X] - store.centre_m[0], mean[Y] - store.centre_m[1]) / store.radius_m
+    is_sound = radii < (1e3 if track.is_located else SETTINGS.runaway_radii)
+    for i in range(len(mean)):
+        is_sound &= -1e-9 < P[i, i] < MAX_VARIANCE
+    for i in VELOCITIES:
+        is_sound &= abs(fixes.states[row, i]) < MAX_SPEED_MPS
+    for noise in store.noises[slot]:
+        is_sound &= noise.variance < np.inf
+    return bool(is_sound)
+
+
+@entry
+def follow_rounds(
+    store: Store, batch: Batch, first: int, end: int, stride: int, fixes: Fixes, forward: Fixes
+) -> tuple[int, int]:
+    """Fuses rounds until one needs more than following, and says which and why. A lost one is left as it was.
+
+    Going backwards, it smooths the `forward` fixes too.
+    """
+    for row in range(first, end, stride):
+        slot = batch.slots[row]
+        track, (readings, elapsed_s, spacing) = store.tracks[slot], _open(store, batch, row)
+        if track.is_lost:
+            return row, LOST
+        chances, modes = motion.forecast(track, elapsed_s)
+        overall = collapse(chances, modes.mean, modes.covariance, track.size)
+        if follow.spread_to_come_m2(overall.covariance, readings) > lost_spread_m2(spacing):
+            return row, LOST
+        if stride < 0 and forward.statuses[row] != SEARCHING:
+            fix = Gaussian(forward.states[row], forward.covariances[row])
+            smooth(fix, chances, modes, store.noises[slot], elapsed_s)
+        fit = fit_robustly(overall, readings, elapsed_s)
+        follow.fuse(track, chances, modes, overall, fit, readings, elapsed_s)
+        track.time_s, track.is_lost = batch.times_s[row], follow.has_diverged(track, readings, fit.belief.covariance)
+        _learn(store, batch, row, readings, fixes, True)
+        if not _report(store, slot, row, spacing, fixes):
+            return row, BROKEN
+        if track.is_lost:
+            return row, DIVERGED
+    return end, DONE
+
+
+@entry
+def coast(store: Store, batch: Batch, row: int) -> tuple[Records, float, float]:
+    """Moves a lost track on to a round, and returns what `_open` does."""
+    track, opened = store.tracks[batch.slots[row]], _open(store, batch, row)
+    chances, modes = motion.forecast(track, opened[1])
+    track.time_s, track.is_lost = batch.times_s[row], True
+    for mode in range(MODES):
+        track.probabilities[mode] = chances[mode]
+        put(Gaussian(modes.mean[mode], modes.covariance[mode]), track.means[mode], track.covariances[mode])
+    return opened
+
+
+@entry
+def fit_cells(
+    store: Store, slot: int, cells: Gaussian, readings: Records, elapsed_s: float, moved_s: float
+) -> tuple[Array, Records]:
+    """Moves each cell's belief on and fuses the round, in place. Returns each one's log likelihood and readings."""
+    log_likelihoods, judged = np.zeros(len(cells.mean)), np.zeros((len(cells.mean), len(readings)), readings.dtype)
+    for cell in range(len(cells.mean)):
+        mean, P = cells.mean[cell], cells.covariance[cell]
+        for at in range(len(readings)):
+            judged[cell, at] = readings[at]
+        motion.move(store.tracks[slot], mean, P, moved_s, SETTINGS.search_noise_m2ps3, (0.0, 0.0))
+        fit = fit_robustly(Gaussian(mean, P), judged[cell], elapsed_s)
+        put(fit.belief, mean, P)
+        motion.keep_side(mean, P, store.tracks[slot].mirror_m)
+        log_likelihoods[cell] = fit.log_likelihood
+    return log_likelihoods, judged
+
+
+@entry
+def conclude(store: Store, batch: Batch, row: int, readings: Records, spacing: float, fixes: Fixes) -> bool:
+    """Ends a round of the search, with the readings as its likeliest cell judged them. Returns whether it is sound."""
+    _learn(store, batch, row, readings, fixes, False)
+    return _report(store, batch.slots[row], row, spacing, fixes)
+
+
+@entry
+def spacing_at_m(store: Store, x_m: float, y_m: float) -> float:
+    return spacing_m(store, x_m, y_m)
+
+
+@entry
+def mixture(weights: Array, means: Array, covariances: Array, size: int) -> Gaussian:
+    return collapse(weights, means, covariances, size)

@@ -1,0 +1,40 @@
+"""Loads what users wrote themselves, by a name of the form `module:NAME`. The module may lie in the working folder."""
+
+from __future__ import annotations
+
+import contextlib
+import pkgutil
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from dopplernet.formats.text import InputError
+
+_NAMES: dict[str | None, str] = {}  # by their files
+
+
+def load_own(name: str, setting: str) -> Any:
+    if (folder := str(Path.cwd())) not in sys.path:
+        sys.path.append(folder)
+    try:
+        found = pkgutil.resolve_name(name)
+    except Exception as error:
+        remedy = "correct it, or run from the folder that holds it"
+        raise InputError(f"{setting}: cannot load {name} ({error!r}); {remedy}") from error
+    _NAMES[getattr(sys.modules.get(name.partition(":")[0]), "__file__", None)] = name
+    return found
+
+
+@contextlib.contextmanager
+def own_failures() -> Iterator[None]:
+    """An error that came through a user's own file is told by its line there, and not by our whole stack."""
+    try:
+        yield
+    except Exception as error:
+        for frame in reversed(traceback.extract_tb(error.__traceback__)):
+            if name := _NAMES.get(frame.filename):
+                where = f"{frame.filename}, line {frame.lineno}"
+                raise InputError(f"{where}: {name} failed with {error!r}; correct it") from error
+        raise

@@ -1,0 +1,73 @@
+"""The manual's kind and filter, from a file outside the package."""
+
+import math
+
+import numpy as np
+import pytest
+
+from tests.estimator.scenes import LAP, RING_M
+from tests.support import blocks, dopplernet, rows_of
+
+NODES_M = {node: RING_M[node] for node in ("a0", "a3", "a5")}
+OWN = ("--model", "mine:BEARING")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples, draws = blocks("docs/extending.md", "python"), np.random.default_rng(0)
+    assert [len(example.splitlines()) < 40 for example in examples] == [True, True]
+    (tmp_path / "mine.py").write_text("\n".join(examples))
+    (tmp_path / "nodes.csv").write_text("node,x,y\n" + "".join(f"{n},{x},{y}\n" for n, (x, y, _) in NODES_M.items()))
+    rows = ["time,target,node,kind,value"]
+    for time_s in np.arange(0, 20, 0.5):
+        for node in NODES_M:
+            x_m, y_m = np.subtract(LAP(time_s), RING_M[node][:2])
+            rows.append(f"{time_s},cart,{node},bearing_rad,{(math.atan2(y_m, x_m) + draws.normal(0, 0.01)) % math.tau}")
+    (tmp_path / "log.csv").write_text("\n".join(rows))
+    return tmp_path
+
+
+def mean_error_m(path):
+    rows = rows_of(path)
+    assert len(rows) == 40
+    return np.mean([math.dist((float(row["x"]), float(row["y"])), LAP(float(row["time"]))) for row in rows[5:]])
+
+
+def test_auto_tracks_by_bearings_and_beats_the_trivial_filter():
+    errors_m = []
+    for flags in (["--filter", "mine:Snapshot"], [], ["--smooth"]):
+        assert dopplernet("track", "log.csv", "--nodes", "nodes.csv", *OWN, *flags, "-o", "fixes.csv").stderr == ""
+        errors_m.append(mean_error_m("fixes.csv"))
+    assert 0.8 > errors_m[0] > errors_m[1] > errors_m[2]
+
+
+@pytest.mark.parametrize("name", ["auto", "mine:Snapshot"])
+def test_both_run_in_real_processes(folder, name):
+    anchors = "".join(f'[[anchor]]\nid = "{n}"\nposition = {list(RING_M[n])}\n' for n in NODES_M)
+    (folder / "site.toml").write_text(f'[tracking]\nmodels = ["mine:BEARING"]\nfilter = "{name}"\n{anchors}')
+    dopplernet("run", "site.toml", "--from", "log.csv", "--speed", 10, "--out", "out")
+    assert mean_error_m("out/fixes.csv") < 0.8
+    assert "--model" in dopplernet("track", "out/recording.mcap", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ([], "kind is 'bearing_rad'"),
+        (["--model", "mine:bearing"], "is no model"),
+        (["--model", "yours:BEARING"], "cannot load yours:BEARING"),
+        ([*OWN, "--filter", "mine:BEARING"], "is no filter"),
+        ([*OWN, "--filter", "mine:Snapshot", "--3d"], "only in the plane"),
+        ([*OWN, "--filter", "mine:Snapshot", "--smooth"], "cannot smooth"),
+        ([*OWN, "--filter", "broken:Snapshot"], "broken.py, line"),
+        (["--model", "broken:BEARING"], "broken.py, line"),
+    ],
+)
+def test_a_mistake_is_named(folder, flags, words):
+    source = (folder / "mine.py").read_text().replace("range(5)", "rnage(5)")
+    (folder / "broken.py").write_text(
+        source.replace("return np.arctan2", "return (np.arctan2 if x_m < 2 else np.acrtan2)")
+    )
+    done = dopplernet("track", "log.csv", "--nodes", "nodes.csv", *flags, status=2)
+    assert (words in done.stderr, done.stdout) == (True, ""), done.stderr
