@@ -88,7 +88,7 @@ class AnchorSurveyor(Actor):
         name = f"{label.founder}@{label.founded_s:.3f}+{len(marks_m)}"
         if not marks_m:
             return Placed(self.id, (point.x_m, point.y_m, math.sqrt(point.variance_m2)), name)
-        frame = find_frame(marks_m, self._references, tolerance_m(self.maker.noise_m))
+        frame = find_frame(marks_m, self._references, tolerance_m(self.maker.noise_m), is_whole=False)
         self._frame_warnings = frame.warnings if self.id in marks_m and len(marks_m) == len(self._landmarks) else []
         x_m, y_m = frame.used.surveyed_m.get(self.id) or frame.apply(np.array(point[:2])).tolist()
         sigma_m = 0.0 if self.id in frame.used.surveyed_m else frame.scale * math.sqrt(point.variance_m2)

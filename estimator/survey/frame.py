@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -73,8 +74,14 @@ def align(points_m: Array, onto_m: Array) -> tuple[Array, Array]:
     return rotation, onto_m.mean(axis=0) - points_m.mean(axis=0) @ rotation
 
 
-def find_frame(map_m: Mapping[str, Array], references: References, tolerance_m: float) -> Frame:
-    """Fit the map to those references that it holds. A surveyed node that the others outvote is left out."""
+def find_frame(
+    map_m: Mapping[str, Array], references: References, tolerance_m: float, *, is_whole: bool = True
+) -> Frame:
+    """Fit the map to those references that it holds. A surveyed node that the others outvote is left out.
+
+    Unless the map `is_whole`, it is mirrored only where the references demand that. Nodes that each hold only the
+    references would otherwise choose by rounding errors, and disagree.
+    """
     surveyed_m = {node: place for node, place in references.surveyed_m.items() if node in map_m}
     tapes = [tape for tape in references.tapes if tape.one in map_m and tape.other in map_m]
     warnings = [
@@ -82,11 +89,11 @@ def find_frame(map_m: Mapping[str, Array], references: References, tolerance_m: 
         for t in references.tapes
         if t not in tapes
     ]
-    frame = _fit(map_m, References(surveyed_m, tapes))
+    frame = _fit(map_m, References(surveyed_m, tapes), is_whole)
     while len(surveyed_m) > 3 and _worst_m(map_m, frame) > tolerance_m / 2:
         suspects = sorted(surveyed_m, key=lambda node: -math.dist(frame.apply(map_m[node]), surveyed_m[node]))[:4]
         without = {
-            node: _fit(map_m, References({n: p for n, p in surveyed_m.items() if n != node}, tapes))
+            node: _fit(map_m, References({n: p for n, p in surveyed_m.items() if n != node}, tapes), is_whole)
             for node in suspects
         }
         node = min(without, key=lambda node: _worst_m(map_m, without[node]))
@@ -112,7 +119,7 @@ def find_frame(map_m: Mapping[str, Array], references: References, tolerance_m: 
     return frame._replace(warnings=warnings)
 
 
-def _fit(map_m: Mapping[str, Array], references: References) -> Frame:
+def _fit(map_m: Mapping[str, Array], references: References, is_whole: bool) -> Frame:
     given_m = np.array(list(references.surveyed_m.values()), dtype=float).reshape(-1, 2)
     found_m = np.array([map_m[node] for node in references.surveyed_m]).reshape(-1, 2)
     # Least squares over lengths: the tapes', and the surveyed nodes' distances from their middle.
@@ -123,21 +130,29 @@ def _fit(map_m: Mapping[str, Array], references: References) -> Frame:
         )
     products, squares = sum(found * given for found, given in lengths_m), sum(found**2 for found, _ in lengths_m)
     scale = products / squares if products > 0 else 1.0
-    if len(given_m) >= 2:
+    if len(given_m) >= 3 and (is_whole or not on_one_line(given_m)):
         rotation, shift_m = align(scale * found_m, given_m)
+    elif len(given_m) >= 2:
+        found, given = ((side - side.mean(axis=0)) @ [1, 1j] for side in (found_m, given_m))
+        rotation = _turning(cmath.phase(given @ found.conj()))
+        shift_m = given_m.mean(axis=0) - scale * found_m.mean(axis=0) @ rotation
     else:
-        rotation = _upright(np.array(list(map_m.values())))
+        rotation = _upright(np.array(list(map_m.values())), may_mirror=is_whole)
         origin_m, at_m = (found_m[0], given_m[0]) if len(given_m) else (next(iter(map_m.values())), np.zeros(2))
         shift_m = at_m - scale * origin_m @ rotation
     return Frame(scale * rotation, shift_m, references, [])
 
 
-def _upright(points_m: Array) -> Array:
+def _turning(angle_rad: float) -> Array:
+    """Anticlockwise, for points in rows."""
+    return np.array([[math.cos(angle_rad), math.sin(angle_rad)], [-math.sin(angle_rad), math.cos(angle_rad)]])
+
+
+def _upright(points_m: Array, *, may_mirror: bool) -> Array:
     """Turns the second point onto the x axis from the first, and most of the rest above it."""
     offsets_m = points_m - points_m[0]
-    angle_rad = math.atan2(*offsets_m[min(1, len(points_m) - 1)][::-1])
-    rotation = np.array([[math.cos(angle_rad), -math.sin(angle_rad)], [math.sin(angle_rad), math.cos(angle_rad)]])
-    return np.asarray(rotation * [1, math.copysign(1, (offsets_m @ rotation)[:, 1].sum())])
+    rotation = _turning(-math.atan2(*offsets_m[min(1, len(points_m) - 1)][::-1]))
+    return np.asarray(rotation * [1, -1 if may_mirror and (offsets_m @ rotation)[:, 1].sum() < 0 else 1])
 
 
 def _worst_m(map_m: Mapping[str, Array], frame: Frame) -> float:

@@ -96,3 +96,14 @@ async def test_the_doppler_tracker_takes_up_the_map_without_a_restart(running):
     assert max(math.dist(newest[a["id"]].place[:2], a["true_position"]) for a in anchors) < 0.15
     assert [fix.status for fix in heard.all(Fix) if fix.target == "cart"][-1] == "ok"
     assert np.mean(Outcome(heard.messages).errors_m()["cart"][-10:]) < 1
+
+
+@pytest.mark.parametrize("given", ["a tape", "two positions"])
+def test_references_on_one_line_do_not_let_each_node_choose_its_own_mirror_image(given):
+    field = scatter(block(4, 3), np.random.default_rng(0))
+    nodes_m, tapes = field.unsurveyed(), [Tape("s0", "s11", math.dist(field.true_m["s0"], field.true_m["s11"]))]
+    if given == "two positions":
+        nodes_m, tapes = nodes_m | {node: (*field.true_m[node], 0.0) for node in ("s0", "s11")}, []
+    for seed in range(4):
+        found, _ = survey_distributed(field.readings, nodes_m, {"tag": 0.0}, tapes, Impairment(loss=0.2, seed=seed))
+        assert field.errors_m(found.placed).mean() < 0.03
