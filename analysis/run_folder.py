@@ -13,6 +13,7 @@ from dopplernet.analysis.outcome import Outcome
 from dopplernet.analysis.scores import summarise
 from dopplernet.analysis.survey_score import score_survey
 from dopplernet.broker.recording.files import RECORDING, parts_of
+from dopplernet.deploy.site.earth import earth_frame
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.formats import tables
 from dopplernet.formats.aliases import with_aliases
@@ -48,14 +49,15 @@ def write_results(
     """Write the tables and the summary, and return the summary."""
     survey_map, survey = outcome.survey_map(run.site.receivers_m()), None
     placed = survey_map.best()[1]
+    frame = earth_frame(run.site) if run.playback else None
     tables.write_survey(
-        folder / "nodes.csv", placed, {node: place[2] for node, place in run.site.receivers_m().items()}
+        folder / "nodes.csv", placed, {node: place[2] for node, place in run.site.receivers_m().items()}, frame
     )
     if run.site.surveys() or not run.site.shares_the_worlds_frame():
         survey = score_survey(run.site, survey_map, outcome)
     write_log(folder / "log.csv", outcome.readings)
     tables.write_truth(folder / "truth.csv", sorted(outcome.truth, key=lambda row: row[0]))
-    tables.write_receipts(folder / "fixes.csv", outcome.receipts, run.site.tracking.dimensions)
+    tables.write_receipts(folder / "fixes.csv", outcome.receipts, run.site.tracking.dimensions, frame)
     summary = {
         "version": SUMMARY_VERSION,
         "site": run.site.site.name,

@@ -12,12 +12,14 @@ from typing import Annotated
 from typer import Argument
 
 from dopplernet.cli.support.arguments import Output, SiteName
+from dopplernet.deploy.site.earth import earth_frame
 from dopplernet.deploy.site.editing import with_positions
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
 from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.formats import tables
+from dopplernet.formats.logs import placed_nodes
 from dopplernet.formats.output import check_output, whole_file
+from dopplernet.formats.places import Point, read_nodes
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
@@ -34,7 +36,7 @@ def place(
     check_output(output, [Path(name), nodes])
     site = load_site(name, complete=False)
     heights_m = {node: point_m[2] for node, point_m in site.receivers_m().items()}
-    listed_m = {node: point_m for node, point_m in tables.read_nodes(nodes).items() if not math.isnan(point_m[0])}
+    listed_m = placed_nodes(read_nodes(nodes, earth_frame(site), needs_heights=False).places_m)
     if not listed_m.keys() & heights_m.keys():
         raise InputError(f"{nodes}: it gives a position for none of the nodes of {name}; check the ids")
     if strangers := listed_m.keys() - heights_m.keys():
@@ -56,7 +58,7 @@ def place(
             partial.write_text(text, encoding="utf-8")
 
 
-def _is_in_frame(site: Site, listed_m: Mapping[str, tables.Point]) -> bool:
+def _is_in_frame(site: Site, listed_m: Mapping[str, Point]) -> bool:
     """Whether it agrees with three positions that the site had."""
     pairs = ((point_m, listed_m[node]) for node, point_m in site.receivers_m().items() if node in listed_m)
     return sum(math.dist(one[:2], other[:2]) < SAME_PLACE_M for one, other in pairs) >= 3

@@ -97,7 +97,7 @@ def run(
     as_track = (height, carrier, wave_speed, start, spatial, model_names or ())
     source = PlayOptions(log, 1.0 if virtual else speed or 1.0, *as_track) if log else None
     duration_s = duration or (60.0 if virtual and log is None else math.inf)
-    if source is None and Path(name).suffix == ".csv":
+    if source is None and Path(name).suffix.lower() in (".csv", ".xlsx", ".xls", ".xlsb", ".ods"):
         raise InputError(f"{name}: a nodes table can only stand in for a site when a log is played; add --from LOG")
     if source is None:
         site, playback = load_site(name, emulated=virtual or simulate, seed=seed), None

@@ -18,14 +18,16 @@ from typer import Option
 
 from dopplernet.broker.transport.bus import Impairment
 from dopplernet.cli.support.arguments import Height, LogPath, Output, finite
-from dopplernet.estimator.records import Reading
+from dopplernet.estimator.records import AnyReading, Reading
 from dopplernet.estimator.survey.frame import References, Tape
 from dopplernet.estimator.survey.result import Survey
 from dopplernet.estimator.survey.surveyor import Surveyor
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.formats import tables
-from dopplernet.formats.logs import load_readings
+from dopplernet.formats.log_rows import Known
+from dopplernet.formats.logs import load_readings, on_one_clock, placed_nodes
 from dopplernet.formats.output import check_output, whole_file
+from dopplernet.formats.places import MAX_NODES, Nodes, Point, read_nodes
 from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
@@ -52,7 +54,8 @@ def survey(
     check_output(output, [path, nodes], plot)
     if loss is not None and not distributed:
         raise InputError("--loss is the loss between distributed actors; add --distributed")
-    readings, nodes_m, heights_m = _load(path, nodes, height)
+    given_m, frame = read_nodes(nodes) if nodes else Nodes({})
+    readings, nodes_m, heights_m = _load(path, nodes, given_m, height)
     tapes = [_parse_tape(text, nodes_m) for text in tape or []]
 
     console = Console(stderr=True)
@@ -67,7 +70,10 @@ def survey(
         solve = partial(_distributed, Impairment(loss=loss or 0.0, seed=seed)) if distributed else _central
         found, remark = solve(readings, nodes_m, heights_m, tapes, lambda count: progress.update(bar, completed=count))
 
-    tables.write_survey(output, found.placed, {node: place[2] for node, place in nodes_m.items()})
+    if frame and len(placed_nodes(given_m)) < 3:
+        frame = None
+        log.warning("%s: under three positions do not tie the map to the Earth, so it gets no degrees; add some", nodes)
+    tables.write_survey(output, found.placed, {node: place[2] for node, place in nodes_m.items()}, frame)
     if plot is not None:
         from dopplernet.analysis.pictures.survey import draw_survey
 
@@ -85,27 +91,32 @@ def survey(
 
 
 def _load(
-    path: Path, nodes: Path | None, height_m: float | None
-) -> tuple[list[Reading], dict[str, tables.Point], dict[str, float]]:
-    whole = load_readings(path)
-    readings = [reading for reading in whole.readings if isinstance(reading, Reading) and reading.kind == "range_m"]
+    path: Path, nodes: Path | None, given_m: Mapping[str, Point], height_m: float | None
+) -> tuple[list[Reading], dict[str, Point], dict[str, float]]:
+    seen = set(given_m)
+
+    def check(part: Sequence[AnyReading]) -> None:
+        seen.update(reading.node for reading in part if reading.kind == "range_m")
+        if len(seen) > MAX_NODES:
+            raise InputError(f"{path}: at least {len(seen)} nodes, and the limit is {MAX_NODES}; survey it in parts")
+
+    whole = load_readings(path, Known(nodes=given_m), check)
+    readings = [one for one in on_one_clock(path, whole) if isinstance(one, Reading) and one.kind == "range_m"]
     if not readings:
         raise InputError(f"{path}: a survey needs ranges, and no row has the kind range_m; record some")
-    nodes_m = tables.read_nodes(nodes) if nodes else whole.header.all_nodes_m()
+    nodes_m = dict(given_m) if nodes else whole.header.all_nodes_m()
     heard = sorted({reading.node for reading in readings})
     if nodes and (added := [node for node in heard if node not in nodes_m]):
         log.warning("%s: added, since %s does not list it; z is taken as 0", name_some(added), nodes)
     nodes_m |= {node: (math.nan, math.nan, 0.0) for node in heard if node not in nodes_m}
-    if len(nodes_m) > tables.MAX_NODES:
-        raise InputError(
-            f"{path}: there are {len(nodes_m)} nodes, and the limit is {tables.MAX_NODES}; survey it in parts"
-        )
+    seen.update(nodes_m)
+    check(readings)  # a recording comes whole
     known_m = whole.header.target_heights_m if height_m is None else {}
     height_m = whole.header.height_m if height_m is None else height_m
     return readings, nodes_m, {target: known_m.get(target, height_m) for target in {r.target for r in readings}}
 
 
-def _parse_tape(text: str, nodes_m: Mapping[str, tables.Point]) -> Tape:
+def _parse_tape(text: str, nodes_m: Mapping[str, Point]) -> Tape:
     try:
         one, other, length = (part.strip() for part in text.split(","))
         tape = Tape(one, other, float(length))
@@ -125,7 +136,7 @@ def _parse_tape(text: str, nodes_m: Mapping[str, tables.Point]) -> Tape:
 
 def _central(
     readings: Sequence[Reading],
-    nodes_m: Mapping[str, tables.Point],
+    nodes_m: Mapping[str, Point],
     heights_m: Mapping[str, float],
     tapes: Sequence[Tape],
     report: Callable[[int], None],
@@ -146,7 +157,7 @@ def _central(
 def _distributed(
     impairment: Impairment,
     readings: Sequence[Reading],
-    nodes_m: Mapping[str, tables.Point],
+    nodes_m: Mapping[str, Point],
     heights_m: Mapping[str, float],
     tapes: Sequence[Tape],
     report: Callable[[int], None],

@@ -5,9 +5,11 @@ from __future__ import annotations
 import bisect
 import contextlib
 import gc
+import itertools
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from operator import attrgetter
 from pathlib import Path
 from typing import Annotated
@@ -24,26 +26,35 @@ from dopplernet.cli.support.arguments import (
     Starts,
     WaveSpeed,
 )
-from dopplernet.cli.support.log_tracker import LogTracker, TrackOptions
+from dopplernet.cli.support.log_tracker import LogTracker, TrackOptions, limits_among
 from dopplernet.estimator.models.kinds import models_with
-from dopplernet.estimator.records import AnyEstimate, AnyReading
+from dopplernet.estimator.records import AnyEstimate, AnyReading, Array
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.formats import tables
-from dopplernet.formats.log_table import log_parts
+from dopplernet.formats.log_limits import LogLimits
+from dopplernet.formats.log_rows import Known
+from dopplernet.formats.log_stretches import split_path
+from dopplernet.formats.log_table import IrregularLogError, log_parts
 from dopplernet.formats.logs import TABLE_HEADER, Log, is_table, load_readings
 from dopplernet.formats.output import check_output, whole_file
+from dopplernet.formats.places import Nodes, for_targets, read_nodes, read_starts, read_truth
 from dopplernet.formats.plugins import load_models
-from dopplernet.formats.table_reader import IrregularTableError
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
+
+PART_READINGS = 50_000
+# So many are read before the first is tracked, and more while new targets come, so that a refusal need not wait.
+READ_AHEAD, MOST_READ_AHEAD = 200_000, 1_500_000
 
 _TIME = attrgetter("time_s")
 
 
 def track(
     path: LogPath,
-    nodes: Annotated[Path | None, Option(metavar="FILE", help="The nodes' positions: node,x,y[,z].")] = None,
+    nodes: Annotated[
+        Path | None, Option(metavar="FILE", help="The nodes' positions: node,x,y[,z], or degrees.")
+    ] = None,
     start: Starts = None,
     carrier: Carrier = None,
     wave_speed: WaveSpeed = None,
@@ -63,12 +74,14 @@ def track(
     check_output(output, [path, nodes, start, truth], plot)
     if smooth and filter_name != DEFAULT_FILTER:
         raise InputError(f"--smooth: {filter_name} cannot smooth; leave out --filter or --smooth")
-    true_paths, models = tables.read_truth(truth) if truth else {}, load_models(model_names or (), "--model")
+    models, layout = load_models(model_names or (), "--model"), read_nodes(nodes) if nodes else None
+    true_paths = read_truth(truth, layout.frame if layout else None) if truth else {}
     options = TrackOptions(path, nodes, start, filter_name, models, carrier, wave_speed, height, spatial, smooth)
-    tracker, fixes = _track(options, output, keeps_fixes=bool(truth or plot))
+    tracker, kept = _track(options, layout, output, keeps_fixes=bool(truth or plot))
     if truth or plot:
         from dopplernet.analysis.track_score import score_track
 
+        fixes, true_paths = _by_stretch(kept, true_paths)
         score = score_track(fixes, true_paths, truth) if truth else ""
         print(score, file=sys.stderr, end="\n" * bool(score))
     if plot is not None:
@@ -81,36 +94,75 @@ def track(
         log.warning("%s", words)
 
 
-def _track(options: TrackOptions, output: Path | None, *, keeps_fixes: bool) -> tuple[LogTracker, list[AnyEstimate]]:
-    """In parts if the log is a table in order of time, and otherwise whole."""
+def _track(
+    options: TrackOptions, nodes: Nodes | None, output: Path | None, *, keeps_fixes: bool
+) -> tuple[LogTracker, list[tuple[int, AnyEstimate]]]:
+    """In parts if the log is a table in order of time, and otherwise whole. A fix is kept with its stretch's number."""
+    path, (nodes_m, frame) = options.log, nodes or Nodes({})
+    starts = read_starts(options.start, frame) if options.start else {}
 
-    def run(source: Log, parts: Iterable[Sequence[AnyReading]]) -> tuple[LogTracker, list[AnyEstimate]]:
-        tracker, kept = LogTracker(options, source), list[AnyEstimate]()
+    def run(
+        tracker: LogTracker, stretches: Iterable[Iterable[Sequence[AnyReading]]]
+    ) -> tuple[LogTracker, list[tuple[int, AnyEstimate]]]:
+        kept = list[tuple[int, AnyEstimate]]()
 
         def fixes() -> Iterator[AnyEstimate]:
-            for part in tracker.track(parts):
-                kept.extend(part if keeps_fixes else ())
+            for number, part in tracker.track(stretches):
+                kept.extend(zip(itertools.repeat(number), part if keeps_fixes else ()))
                 yield from part
 
-        tables.write_fixes(output, fixes(), dimensions=tracker.dimensions, is_held=True)
+        tables.write_fixes(output, fixes(), dimensions=tracker.dimensions, frame=frame, is_held=True)
         return tracker, kept
 
-    models = models_with(options.models)
-    if options.nodes and not options.smooth and options.log.is_file() and is_table(options.log):
-        with contextlib.suppress(IrregularTableError), _progress(options.log.stat().st_size) as report:
-            return run(Log([], TABLE_HEADER, [], {}), _whole_rounds(log_parts(options.log, models, report)))
-    source = load_readings(options.log, models)
+    known, limits = Known(models_with(options.models), nodes_m, bool(nodes)), limits_among(path, nodes_m)
+    if nodes and not options.smooth and path.is_file() and is_table(path):
+        with contextlib.suppress(IrregularLogError), _progress(path.stat().st_size) as report:
+            parts = _read_ahead(_whole_rounds(log_parts(path, known, limits.check, report)), limits)
+            return run(LogTracker(options, Log([], TABLE_HEADER, [], {}), nodes, starts), [parts])
+    source = load_readings(path, known, limits.check)
+    tracker = LogTracker(options, source, nodes, starts)
+    limits = limits_among(path, tracker.nodes_m)
+    for stretch in source.stretches:
+        limits.check(stretch)
     if options.smooth:
-        return run(source, [source.readings])
-    readings, size = sorted(source.readings, key=_TIME), 50_000
-    with _progress(len(readings)) as report:
+        return run(tracker, ([stretch] for stretch in source.stretches))
+    with _progress(sum(map(len, source.stretches))) as report:
 
-        def parts() -> Iterator[list[AnyReading]]:
-            for first in range(0, len(readings), size):
-                report(first)
-                yield readings[first : first + size]
+        def cut(readings: list[AnyReading], done: int) -> Iterator[list[AnyReading]]:
+            readings.sort(key=_TIME)
+            for first in range(0, len(readings), PART_READINGS):
+                report(done + first)
+                yield readings[first : first + PART_READINGS]
 
-        return run(source, _whole_rounds(parts()))
+        before = itertools.accumulate(map(len, source.stretches), initial=0)
+        return run(tracker, map(_whole_rounds, map(cut, source.stretches, before)))
+
+
+def _by_stretch(
+    fixes: Sequence[tuple[int, AnyEstimate]], truth: Mapping[str, Array]
+) -> tuple[list[AnyEstimate], dict[str, Array]]:
+    """After a restart of the clock, a target gets another name, so that it meets the right stretch of the truth."""
+
+    def name(target: str, number: int) -> str:
+        return f"{target}, stretch {number + 1}" if number else target
+
+    paths = for_targets(truth, {fix.target for _, fix in fixes}).items()
+    return (
+        [fix._replace(target=name(fix.target, number)) if number else fix for number, fix in fixes],
+        {name(target, number): own for target, path in paths for number, own in enumerate(split_path(path))},
+    )
+
+
+def _read_ahead(parts: Iterator[list[AnyReading]], limits: LogLimits) -> Iterator[list[AnyReading]]:
+    ahead, count, targets = deque[list[AnyReading]](), 0, 0
+    for part in parts:
+        ahead.append(part)
+        if (count := count + len(part)) > (READ_AHEAD if len(limits.targets) == targets else MOST_READ_AHEAD):
+            break
+        targets = len(limits.targets)
+    while ahead:
+        yield ahead.popleft()
+    yield from parts
 
 
 def _whole_rounds(parts: Iterable[list[AnyReading]]) -> Iterator[list[AnyReading]]:
@@ -119,7 +171,7 @@ def _whole_rounds(parts: Iterable[list[AnyReading]]) -> Iterator[list[AnyReading
     for part in parts:
         part.sort(key=_TIME)
         if held and part[0].time_s < held[0].time_s:
-            raise IrregularTableError
+            raise IrregularLogError
         part = held + part
         first = bisect.bisect_left(part, part[-1].time_s, key=_TIME)
         held = part[first:]

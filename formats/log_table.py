@@ -2,85 +2,104 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
-from functools import partial
+from operator import attrgetter
 from pathlib import Path
+from typing import NamedTuple
 
-from dopplernet.estimator.models.kinds import MODELS
-from dopplernet.estimator.models.model import Model
-from dopplernet.estimator.records import AnyReading, Difference, Reading
+import numpy as np
+
+from dopplernet.estimator.records import AnyReading, Array
+from dopplernet.formats.log_clock import JumpWatch, doubt_unit
+from dopplernet.formats.log_rows import LOG_COLUMNS, Known, LogRows
+from dopplernet.formats.log_stretches import stretch_numbers
 from dopplernet.formats.output import write_table
-from dopplernet.formats.table_reader import SECONDS, IrregularTableError, Table, table_parts, warn_of_look_alikes
-from dopplernet.formats.text import InputError, suggest
+from dopplernet.formats.table_files import Report, read_table, table_parts
+from dopplernet.formats.table_header import Source
+from dopplernet.formats.table_reader import DoubtError, Table, warn_of_look_alikes
+from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 
-LOG_COLUMNS = ("time", "target", "node", "kind", "value")
 # Six decimals hold all that these have. An arrival by radio needs twelve.
 ROUNDED_KINDS = ("beat_hz", "radial_mps", "range_m", "range_difference_m")
-# Three times as quick as the class's own constructor.
-_new_reading = partial(tuple.__new__, Reading)
+
+# Sees each part as it is read, and may refuse the log.
+Check = Callable[[Sequence[AnyReading]], None]
 
 
-def read_log(path: Path, models: Mapping[str, Model] = MODELS) -> list[AnyReading]:
+class IrregularLogError(Exception):
+    """It cannot be taken in parts, and must be read whole."""
+
+
+class _Part(NamedTuple):
+    source: Source
+    readings: list[AnyReading]
+    times_s: Array
+    lines: Sequence[int]
+
+
+def read_log(path: Path, known: Known, check: Check = lambda _: None) -> list[list[AnyReading]]:
+    """Its stretches: one, unless its clock restarts."""
+    warnings: list[str] = []
+    parts = read_table(path, known.form(), lambda tables: list(_parts(path, tables, known, check, warnings)))
+    readings, times_s = [one for part in parts for one in part.readings], np.hstack([part.times_s for part in parts])
+    numbers, stretches = stretch_numbers(readings, times_s), [readings]
+    if numbers.any():
+        stretches = [[] for _ in range(numbers.max() + 1)]
+        for number, reading in zip(numbers.tolist(), readings, strict=True):
+            stretches[number].append(reading)
+        at = int(np.flatnonzero(numbers)[0])
+        line = next(itertools.islice(itertools.chain.from_iterable(part.lines for part in parts), at, None))
+        before = next(one for one in reversed(readings[:at]) if one.target == readings[at].target)
+        warnings.append(
+            f"{parts[0].source.at(line)}: the clock restarts: the time of {before.target!r} goes back from "
+            f"{before.time_s:.1f} to {times_s[at]:.1f}, and other readings cover the same times again. "
+            f"Each of the log's {len(stretches)} stretches is taken by itself"
+        )
+    for words in warnings:
+        log.warning("%s", words)
+    return stretches
+
+
+def log_parts(path: Path, known: Known, check: Check, report: Report) -> Iterator[list[AnyReading]]:
+    """Raises IrregularLogError if it must be read whole. `report` is told how many bytes have been read."""
+    warnings: list[str] = []
     try:
-        return [reading for part in log_parts(path, models) for reading in part]
-    except IrregularTableError:
-        return [reading for part in _readings(path, [Table(path, LOG_COLUMNS)], models) for reading in part]
+        for part in _parts(path, table_parts(path, known.form(), report), known, check, warnings):
+            if stretch_numbers(part.readings, part.times_s).any():
+                raise IrregularLogError
+            yield part.readings
+    except DoubtError as error:
+        raise IrregularLogError from error
+    for words in warnings:
+        log.warning("%s", words)
 
 
-def log_parts(
-    path: Path, models: Mapping[str, Model], report: Callable[[int], None] = lambda _: None
-) -> Iterator[list[AnyReading]]:
-    """Raises IrregularTableError if it must be read whole. `report` is told how many bytes have been read."""
-    try:
-        yield from _readings(path, table_parts(path, LOG_COLUMNS, report), models)
-    except InputError as error:  # what is doubtful in one part may be settled by the others
-        raise IrregularTableError from error
-
-
-def _readings(path: Path, tables: Iterable[Table], models: Mapping[str, Model]) -> Iterator[list[AnyReading]]:
+def _parts(path: Path, tables: Iterable[Table], known: Known, check: Check, warnings: list[str]) -> Iterator[_Part]:
     """It warns only at the end, so that a log that is given up and read again warns once."""
-    names: dict[str, set[str]] = {"kind": set(), "target": set(), "node": set()}
-    count = skipped = first_skipped = 0
-    for table in tables:
-        texts = {column: table.texts(column, warns=False) for column in names}
-        for column, own in texts.items():
-            names[column].update(own)
-        rows = _rows(table, texts, models)
-        readings = [row for row in rows if not math.isnan(row.time_s + row.value)]
-        if len(readings) < len(rows) and not skipped:
-            first_skipped = next(table.lines[at] for at, row in enumerate(rows) if math.isnan(row.time_s + row.value))
-        count, skipped = count + len(readings), skipped + len(rows) - len(readings)
+    rows, jumps, doubt = None, JumpWatch(), None
+    names = {"target": set[str](), "node": set[str]()}
+    for table in (table for table in tables if table.lines):
+        rows, source = rows or LogRows(table, known), table.header.source
+        readings, lines = rows.read(table)
         if readings:
-            yield readings
-    if not count:
+            check(readings)
+            for column, seen in names.items():
+                seen.update(map(attrgetter(column), readings))
+            if doubt is None:
+                is_told = table.unit("time") or ":" in "".join(table.cells(table.header.index("time")))
+                doubt = "" if is_told else doubt_unit(readings)
+            jumps.observe(times_s := np.fromiter(map(attrgetter("time_s"), readings), float), lines)
+            yield _Part(source, readings, times_s, lines)
+    if rows is None or doubt is None:
         raise InputError(f"{path}: there are no readings under the header; check that this is the whole log")
     for column, seen in names.items():
         warn_of_look_alikes(path, column, seen)
-    if skipped:
-        log.warning("%s: skipped %d rows with no time or value, the first on line %d", path, skipped, first_skipped)
-
-
-def _rows(table: Table, texts: Mapping[str, list[str]], models: Mapping[str, Model]) -> list[AnyReading]:
-    spellings = {kind: kind.lower() for kind in dict.fromkeys(texts["kind"])}
-    for spelling, kind in spellings.items():
-        if kind not in models:
-            raise table.error(texts["kind"].index(spelling), f"kind is {spelling!r}; {suggest(kind, models)}")
-    kinds = map(spellings.__getitem__, texts["kind"])
-    columns = (table.numbers("time", SECONDS), texts["target"], texts["node"], kinds, table.numbers("value"))
-    rows: list[AnyReading] = list(map(_new_reading, zip(*columns, strict=True)))
-    if any(models[kind].has_reference for kind in spellings.values()):
-        references = table.texts("reference", warns=False, may_be_empty=True) if "reference" in table else None
-        for at, row in enumerate(rows):
-            if models[row.kind].has_reference and not math.isnan(row.time_s + row.value):
-                if not references or references[at] in ("", row.node):
-                    raise table.error(at, f"a {row.kind} needs another node in the column 'reference'; add it")
-                rows[at] = Difference(*row[:5], references[at])
-    return rows
+    warnings += [*rows.warnings(), *([f"{path}: {doubt}"] if doubt else jumps.warnings(source))]
 
 
 def write_log(path: Path, readings: Iterable[AnyReading]) -> None:

@@ -12,15 +12,15 @@ from typing import NamedTuple, Self
 
 from dopplernet.broker.messages import Message, Placed, ReadingMessage, Request
 from dopplernet.broker.recording.files import Header, RecordingError, is_recording, read_header, read_messages
-from dopplernet.estimator.models.kinds import MODELS
-from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.radio.tuning import doubt_carrier
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, AnyReading, Difference, Start
 from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
 from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.formats.log_table import read_log
+from dopplernet.formats.log_rows import Known
+from dopplernet.formats.log_stretches import PAUSE_S, in_sequence
+from dopplernet.formats.log_table import Check, read_log
+from dopplernet.formats.places import Point
 from dopplernet.formats.records import measured, start_at
-from dopplernet.formats.tables import Point
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ TABLE_HEADER = Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {})
 
 
 class Log(NamedTuple):
-    readings: list[AnyReading]
+    stretches: list[list[AnyReading]]  # one, unless its clock restarts
     header: Header
     starts: list[tuple[str, Start]]
     nodes_m: dict[str, tuple[float, float, float]]  # with those that the run surveyed
@@ -77,17 +77,25 @@ def is_table(path: Path) -> bool:
     return not is_recording(path) and path.suffix != ".mcap"
 
 
-def load_readings(path: Path, models: Mapping[str, Model] = MODELS) -> Log:
+def load_readings(path: Path, known: Known, check: Check) -> Log:
+    """`check` sees a table's parts as they are read."""
     if is_table(path):
-        return Log(read_log(path, models), TABLE_HEADER, [], {})
+        return Log(read_log(path, known, check), TABLE_HEADER, [], {})
     header = load_header(path)
     collected = LogCollector.of_recording(path)
     if not collected.readings:
         raise InputError(f"{path}: there are no readings in it; see the warnings in that run's summary")
-    if strange := {reading.kind for reading in collected.readings} - models.keys():
+    if strange := {reading.kind for reading in collected.readings} - known.models.keys():
         raise InputError(f"{path}: it has readings of {name_some(strange)}; name the model of each with --model")
     starts = [(tag, start) for (tag, _), start in collected.starts.items()]
-    return Log(collected.readings, header, starts, collected.survey_map(header.all_nodes_m()).nodes_m())
+    return Log([collected.readings], header, starts, collected.survey_map(header.all_nodes_m()).nodes_m())
+
+
+def on_one_clock(path: Path, source: Log) -> list[AnyReading]:
+    if (readings := in_sequence(source.stretches)) is not source.stretches[0]:
+        words = "%s: its stretches are put one after the other, %g s apart, so not all times are the log's own"
+        log.warning(words, path, PAUSE_S)
+    return readings
 
 
 def check_wave(

@@ -5,10 +5,12 @@ from __future__ import annotations
 import codecs
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from importlib.resources.abc import Traversable
 from pathlib import Path
 
+PIECE_BYTES = 1 << 20
+_PADDING = "\x1a\0"
 # The UTF-32 marks come first, because one of them starts like a UTF-16 mark.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,37 +28,61 @@ class InputError(ValueError):
 
 def read_text(path: Path) -> str:
     """The file's text, with each line ending in a plain newline."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; check the path") from error
-    try:
-        text = _decode(data)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: cannot tell the encoding here; save it as UTF-8") from error
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError(f"{path}: this is not a text file; save it as UTF-8 text")
-    return plain_lines(text)
+    return "".join(text_pieces(path))
 
 
-def plain_lines(text: str) -> str:
+def text_pieces(path: Path, report: Callable[[int], None] = lambda _: None) -> Generator[str, None, None]:
+    """As `read_text`, a piece at a time. `report` is told how many bytes have been read."""
+    held = ""  # what may be the padding at the file's end, or half of a line's end
+    for number, piece in enumerate(_decoded(path, report)):
+        text = held + piece if number else piece.lstrip("\ufeff")
+        body = text.rstrip(_PADDING)
+        if "\0" in body or (not number and text.startswith("\0")):
+            raise InputError(f"{path}: this is not a text file; save it as UTF-8 text")
+        end = len(body) if body != text else max(len(body.rstrip("\r")), len(body) - 2)
+        held = text[end : end + 2]
+        yield _plain_lines(text[:end])
+    yield _plain_lines(held.rstrip(_PADDING))
+
+
+def _plain_lines(text: str) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if data[:16].count(0) == 8:  # UTF-16 with no mark, which begins with ASCII
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+def _decoded(path: Path, report: Callable[[int], None]) -> Iterator[str]:
     try:
-        return data.decode()
-    except UnicodeDecodeError:
-        if _NOT_WESTERN.search(data):
-            raise
-        return data.decode("cp1252")
+        with path.open("rb") as file:
+            data, size, lines, is_ascii = file.read(PIECE_BYTES), 0, 0, True
+            decoder = codecs.getincrementaldecoder(encoding := _encoding(data))()
+            while data:
+                is_last = not file.peek(1)
+                try:
+                    if encoding == "cp1252" and (odd := _NOT_WESTERN.search(data)):
+                        raise UnicodeDecodeError(encoding, data, odd.start(), odd.end(), "not Western")
+                    text = decoder.decode(data, is_last)
+                except UnicodeDecodeError as error:
+                    if encoding != "utf-8" or not is_ascii or _NOT_WESTERN.search(error.object):
+                        line = lines + error.object.count(b"\n", 0, error.start) + 1
+                        complaint = "cannot tell the encoding here; save it as UTF-8"
+                        raise InputError(f"{path}, line {line}: {complaint}") from error
+                    decoder = codecs.getincrementaldecoder(encoding := "cp1252")()
+                    text = decoder.decode(error.object)
+                yield text
+                size, lines, is_ascii = size + len(data), lines + text.count("\n"), is_ascii and text.isascii()
+                report(size)
+                data = file.read(PIECE_BYTES)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from error
+
+
+def _encoding(start: bytes) -> str:
+    """What seems to be UTF-8 may yet turn out to be Windows-1252."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if start[:16].count(0) == 8:  # UTF-16 with no mark, which begins with ASCII
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return "utf-8"
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:

@@ -25,7 +25,9 @@ SiteName = Annotated[
         help="A site file, or a bundled site: walk, star, radar, survey, robot, crowd, warehouse, pallets, parts.",
     ),
 ]
-LogPath = Annotated[Path, Argument(metavar="LOG", help="A table of readings, or a run's recording.mcap.")]
+LogPath = Annotated[
+    Path, Argument(metavar="LOG", help="A table of readings (CSV or a spreadsheet), or a run's recording.mcap.")
+]
 Height = Annotated[
     float | None, Option(metavar="M", callback=finite, help="Of the targets. Default: the recording's, or 0.")
 ]

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from dopplernet.estimator.models.model import Model
-from dopplernet.estimator.records import AnyEstimate, AnyReading
-from dopplernet.estimator.tracking.batch import CrowdedRoundError
+from dopplernet.estimator.records import AnyEstimate, AnyReading, Start
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, FILTERS
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.estimator.tracking.tracker import Tracker
-from dopplernet.formats import tables
+from dopplernet.formats.log_limits import LogLimits
 from dopplernet.formats.logs import Log, check_heard, check_wave, nodes_named, placed_nodes
+from dopplernet.formats.places import Nodes, Point, for_targets
 from dopplernet.formats.plugins import load_filter
 from dopplernet.formats.text import InputError
 
 # Each target learns about each node, so memory grows with their product.
 MAX_TARGETS, MAX_PAIRS = 10_000, 4_000_000
+# How far a target may have gone while its clock restarted, for the filters that cannot search.
+RESTART_SIGMA_M = 5.0
 
 
 class TrackOptions(NamedTuple):
@@ -37,17 +39,23 @@ class TrackOptions(NamedTuple):
     smooth: bool
 
 
+def limits_among(log: Path, nodes_m: Mapping[str, Point]) -> LogLimits:
+    placed = placed_nodes(nodes_m)
+    return LogLimits(log, placed, min(MAX_TARGETS, MAX_PAIRS // max(len(placed), 1)))
+
+
 class LogTracker:
-    def __init__(self, options: TrackOptions, source: Log) -> None:
+    def __init__(self, options: TrackOptions, source: Log, nodes: Nodes | None, starts: Mapping[str, Start]) -> None:
+        """`nodes` and `starts` are what the options' files hold."""
         self._options, self._header = options, source.header
-        if options.nodes is None and not source.nodes_m:
+        if nodes is None and not source.nodes_m:
             raise InputError(f"{options.log}: it does not say where its nodes are; add --nodes FILE")
-        self.nodes_m = placed_nodes(source.nodes_m if options.nodes is None else tables.read_nodes(options.nodes))
+        self.nodes_m = placed_nodes(source.nodes_m if nodes is None else nodes.places_m)
         is_recorded_so = self._header.dimensions == 3 and options.filter_name == DEFAULT_FILTER
         self.dimensions = 3 if options.spatial or is_recorded_so else 2
         self._filter = load_filter(options.filter_name, "--filter", self.dimensions)
-        self._starts = defaultdict(list)
-        for target, start in tables.read_starts(options.start).items() if options.start else source.starts:
+        self._starts: dict[str, list[Start]] = defaultdict(list)
+        for target, start in starts.items() if options.start else source.starts:
             self._starts[target].append(start)
         self._wave = (
             options.carrier_hz or self._header.carrier_hz,
@@ -55,23 +63,33 @@ class LogTracker:
         )
         self._tracker: Tracker | None = None
         self._targets, self._heard, self._statuses = set[str](), Counter[str](), Counter[str]()
+        self._newest: dict[str, AnyEstimate] = {}
 
-    def track(self, parts: Iterable[Sequence[AnyReading]]) -> Iterator[list[AnyEstimate]]:
+    def track(self, stretches: Iterable[Iterable[Sequence[AnyReading]]]) -> Iterator[tuple[int, list[AnyEstimate]]]:
+        """Each stretch comes in parts. Yields the stretch's number, and a part's fixes."""
         options, has_beats = self._options, False
-        for readings in parts:
-            has_beats = has_beats or check_wave(options.log, readings, self._header, *self._wave)
-            self._heard += nodes_named(readings)
-            if self.nodes_m:
-                yield self._track(readings)
+        for number, parts in enumerate(stretches):
+            self._restart()
+            for readings in parts:
+                has_beats = has_beats or check_wave(options.log, readings, self._header, *self._wave)
+                self._heard += nodes_named(readings)
+                if self.nodes_m:
+                    yield number, self._track(readings)
         check_heard(self._heard, self.nodes_m, options.nodes or options.log)
+
+    def _restart(self) -> None:
+        if self._tracker is not None:
+            for target, fix in self._newest.items():
+                self._tracker.restart(target)
+                if self._options.filter_name != DEFAULT_FILTER:
+                    self._tracker.place(target, Start(fix.x_m, fix.y_m, RESTART_SIGMA_M))
+            self._newest.clear()
 
     def _track(self, readings: Sequence[AnyReading]) -> list[AnyEstimate]:
         options, new = self._options, {reading.target for reading in readings} - self._targets
+        if not self._targets:
+            self._starts = for_targets(self._starts, new)
         self._targets |= new
-        if (count := len(self._targets)) > (limit := min(MAX_TARGETS, MAX_PAIRS // len(self.nodes_m))):
-            raise InputError(
-                f"{options.log}: {count} targets, and among these nodes the limit is {limit}; split the log"
-            )
         tracker = self._tracker = self._tracker or Tracker(
             self.nodes_m,
             filter_name=self._filter,
@@ -85,10 +103,8 @@ class LogTracker:
         for target in new & self._starts.keys():
             for start in self._starts[target]:
                 tracker.place(target, start)
-        try:
-            fixes = tracker.smooth(readings) if options.smooth else tracker.track(readings, may_rewind=False)
-        except CrowdedRoundError as error:
-            raise InputError(f"{options.log}: {error}; check its time column") from error
+        fixes = tracker.smooth(readings) if options.smooth else tracker.track(readings, may_rewind=False)
+        self._newest.update({fix.target: fix for fix in fixes})
         self._statuses.update(fix.status for fix in fixes)
         return fixes
 

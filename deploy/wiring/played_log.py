@@ -14,17 +14,23 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from dopplernet.deploy.site.checks import MAX_NODES, RESERVED_IDS
+from dopplernet.deploy.site.earth import earth_frame
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import AboutConfig, AnchorConfig, Site
 from dopplernet.deploy.wiring.playback import Playback, played_site
 from dopplernet.estimator.models.kinds import models_with
-from dopplernet.estimator.records import Start
+from dopplernet.estimator.records import AnyReading, Start
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
-from dopplernet.formats import tables
-from dopplernet.formats.logs import check_heard, check_wave, load_readings, nodes_named, placed_nodes
+from dopplernet.formats.log_limits import LogLimits
+from dopplernet.formats.log_rows import Known
+from dopplernet.formats.log_table import Check
+from dopplernet.formats.logs import check_heard, check_wave, load_readings, nodes_named, on_one_clock, placed_nodes
+from dopplernet.formats.places import for_targets, read_nodes, read_starts
 from dopplernet.formats.plugins import load_filter, load_models
+from dopplernet.formats.spreadsheets import is_spreadsheet
 from dopplernet.formats.text import InputError, read_text
+from dopplernet.formats.toml import MAX_CHARACTERS
 from dopplernet.nodes.inlet.payloads import MAX_ID_LENGTH
 
 log = logging.getLogger(__name__)
@@ -52,7 +58,9 @@ def load_playback(
     site = _site_or_table(name, is_broker_shared)
     load_models(source.models, "--model")
     tracking = replace(site.tracking, models=tuple(dict.fromkeys([*site.tracking.models, *source.models])))
-    readings, header, starts, recorded_m = load_readings(source.log, models_with(tracking.own_models()))
+    known = Known(models_with(tracking.own_models()), site.receivers_m(), has_all_nodes=True)
+    whole = load_readings(source.log, known, _early_check(source.log, site, duration_s))
+    readings, (_, header, starts, recorded_m) = on_one_clock(source.log, whole), whole
     if source.spatial or (header.dimensions == 3 and tracking.filter == DEFAULT_FILTER):
         load_filter(tracking.filter, "--3d", 3)
         tracking = replace(tracking, dimensions=3)
@@ -67,6 +75,7 @@ def load_playback(
         raise InputError(f"{name}: no difference in the log has a position for both its nodes; add them")
     end_s = min(reading.time_s for reading in readings) + duration_s
     readings = [reading for reading in readings if reading.time_s <= end_s]
+    LogLimits(source.log, nodes_m, MAX_TAGS).check(readings)
     if not header.site:
         heights_m, height_m = site.target_heights_m(), site.inlet.height_m if site.inlet else 0.0
         header = replace(header, carrier_hz=site.site.carrier_hz, wave_speed_mps=site.site.wave_speed_mps)
@@ -78,8 +87,6 @@ def load_playback(
         target: header.target_heights_m.get(target, header.height_m) if source.height_m is None else source.height_m
         for target in sorted({reading.target for reading in readings})
     }
-    if len(heights_m) > MAX_TAGS:
-        raise InputError(f"{source.log}: {len(heights_m)} targets, and the limit is {MAX_TAGS}; split the log")
     for target in (target for target in heights_m if len(target) > MAX_ID_LENGTH):
         raise InputError(f"{source.log}: the target {target[:80]!r} has over {MAX_ID_LENGTH} characters; shorten it")
     site = played_site(site, nodes_m)
@@ -92,28 +99,55 @@ def load_playback(
             "%s has no reading for %.0f s after time %.1f, and the run waits that out", source.log, gap_s, time_s
         )
     if source.start is not None:
-        starts = list(tables.read_starts(source.start).items())
+        starts = list(for_targets(read_starts(source.start, earth_frame(site)), heights_m).items())
     return site, Playback.of(readings, heights_m, starts, source.speed)
+
+
+def _early_check(path: Path, site: Site, duration_s: float) -> Check:
+    """Of a table's parts, so that a log that is far too large is not first read to its end."""
+    nodes_m = placed_nodes(site.receivers_m())
+    limits, end_s = LogLimits(path, nodes_m, MAX_TAGS), math.inf
+
+    def check(part: Sequence[AnyReading]) -> None:
+        nonlocal end_s
+        part = [one for one in part if one.node in nodes_m]
+        end_s = min(end_s, min((one.time_s for one in part), default=math.inf) + duration_s)
+        limits.check([one for one in part if one.time_s <= end_s])
+
+    return check
 
 
 def _site_or_table(name: str, is_broker_shared: bool) -> Site:
     """Most tables are called nodes.csv, so on a broker that others may use, the name gets a random end."""
-    if (path := Path(name)).is_file() and path.suffix != ".toml":
-        try:
-            tomllib.loads(read_text(path))
-        except (tomllib.TOMLDecodeError, RecursionError):
-            anchors = tuple(
-                AnchorConfig(id=node, position=list(place)) for node, place in tables.read_nodes(path).items()
-            )
-            ending = f"-{secrets.token_hex(3)}" if is_broker_shared else ""
-            return Site(site=AboutConfig(name=path.stem[: MAX_ID_LENGTH - len(ending)] + ending), anchor=anchors)
-    return load_site(name, complete=False)
+    if not _is_table(path := Path(name)):
+        return load_site(name, complete=False)
+    places_m, frame = read_nodes(path)
+    _check_count(name, len(placed_nodes(places_m)))
+    ending = f"-{secrets.token_hex(3)}" if is_broker_shared else ""
+    about = AboutConfig(name=path.stem[: MAX_ID_LENGTH - len(ending)] + ending, origin=frame[:2] if frame else None)
+    return Site(site=about, anchor=tuple(AnchorConfig(id=node, position=list(at)) for node, at in places_m.items()))
+
+
+def _is_table(path: Path) -> bool:
+    if not path.is_file() or path.suffix == ".toml":
+        return False
+    if is_spreadsheet(path) or path.stat().st_size > MAX_CHARACTERS:
+        return True
+    try:
+        tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return True
+    return False
+
+
+def _check_count(name: str, nodes: int) -> None:
+    if nodes > MAX_NODES:
+        raise InputError(f"{name}: there are {nodes} nodes, and the limit is {MAX_NODES}; split the site")
 
 
 def _check_nodes(name: str, site: Site) -> None:
     """A table's ids may be any text, which no file or unit is named after here."""
-    if len(nodes := site.receivers_m()) > MAX_NODES:
-        raise InputError(f"{name}: there are {len(nodes)} nodes, and the limit is {MAX_NODES}; split the site")
+    _check_count(name, len(nodes := site.receivers_m()))
     own = (site.recorder, site.scheduler, site.gateway, *site.estimator)
     for node in nodes:
         if node in RESERVED_IDS or any(node == other.id for other in own):

@@ -21,6 +21,7 @@ from dopplernet.broker.messages import INSTANT_S, ReadingMessage, Upload, Upload
 from dopplernet.broker.roster import Roster
 from dopplernet.broker.transport.mqtt_session import Login, Session
 from dopplernet.estimator.models.model import Model
+from dopplernet.formats.units import SECONDS, TIME_WORDS, unix_unit
 from dopplernet.nodes.inlet import payloads
 from dopplernet.nodes.inlet.limits import InletLimits
 from dopplernet.nodes.inlet.payloads import Cause, RefusalError, Report
@@ -162,8 +163,10 @@ class Inlet(Actor):
             raise RefusalError("malformed", f"{report.target!r} is a robot, which takes no readings from outside")
         if not -MAX_EARLY_S <= age_s <= MAX_AGE_S:
             when = f"{abs(age_s):.4g} s {'ago' if age_s > 0 else 'from now'}"
-            detail = f"{report.node}'s time is {when}; give Unix seconds from a clock that is set, or leave time out"
-            raise RefusalError("implausible", detail)
+            remedy = "give Unix seconds from a clock that is set"
+            if unit := unix_unit(report.unix_s or 0.0):
+                remedy = f"it looks like {TIME_WORDS[unit]}, so divide it by {1 / SECONDS[unit]}"
+            raise RefusalError("implausible", f"{report.node}'s time is {when}; {remedy}, or leave time out")
 
     def _refuse(self, refusal: RefusalError) -> RefusalError:
         self.runtime.counts[refusal.cause] += 1

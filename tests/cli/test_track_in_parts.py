@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dopplernet.cli.track import track
-from dopplernet.formats import table_reader
+from dopplernet.formats import text
 from dopplernet.formats.text import InputError
 from tests.estimator.scenes import LAP, RING_M, readings_of
 
@@ -18,7 +18,7 @@ LINES = [",".join(map(str, reading)) for reading in READINGS]
 @pytest.fixture
 def tracked(tmp_path, monkeypatch, capsys, caplog):
     def tracked(lines, part_bytes, ending="\n"):
-        monkeypatch.setattr(table_reader, "PART_BYTES", part_bytes)
+        monkeypatch.setattr(text, "PIECE_BYTES", part_bytes)
         (tmp_path / "log.csv").write_bytes(ending.join(["My log", "time,target,node,kind,value", *lines]).encode())
         caplog.clear()
         track(tmp_path / "log.csv", tmp_path / "nodes.csv")

@@ -1,10 +1,11 @@
 import pytest
 
 from dopplernet.estimator import Reading
-from dopplernet.formats.log_table import read_log, write_log
+from dopplernet.formats.log_table import write_log
 from dopplernet.formats.output import write_table
-from dopplernet.formats.tables import read_nodes
+from dopplernet.formats.places import read_nodes
 from dopplernet.formats.text import InputError
+from tests.formats.files import read_log
 
 CLEAN = "time,target,node,kind,value\n1.5,café,0123,beat_hz,350.25\n2.5,café,1E15,range_m,-4.125\n"
 READINGS = [Reading(1.5, "café", "0123", "beat_hz", 350.25), Reading(2.5, "café", "1E15", "range_m", -4.125)]
@@ -25,15 +26,6 @@ FORMS = {
     "bars": CLEAN.replace(",", "|").encode(),
     "decomposed accents": CLEAN.replace("é", "e\u0301").encode(),
 }
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (path := tmp_path / "table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -77,7 +69,7 @@ def test_ids_that_differ_only_in_case_are_pointed_out(saved, caplog):
 
 
 def test_nodes_take_units_and_may_not_be_in_two_places(saved):
-    assert read_nodes(saved("node,x (cm),y_mm\na,150,2000\na,150,2000\n")) == {"a": (1.5, 2.0, 0.0)}
+    assert read_nodes(saved("node,x (cm),y_mm\na,150,2000\na,150,2000\n")).places_m == {"a": (1.5, 2.0, 0.0)}
     with pytest.raises(InputError, match="line 3: 'a' is also listed above"):
         read_nodes(saved("node,x,y\na,1,2\na,1,3\n"))
 

@@ -1,0 +1,55 @@
+"""Refuses a log as soon as what has been read of it is too much to track."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from operator import attrgetter
+from pathlib import Path
+
+from dopplernet.estimator.records import AnyReading
+from dopplernet.estimator.tracking.batch import MAX_DIFFERENCES_A_ROUND, MAX_READINGS_A_ROUND
+from dopplernet.formats.text import InputError
+
+_TIME, _TARGET = attrgetter("time_s"), attrgetter("target")
+
+
+class LogLimits:
+    def __init__(self, path: Path, nodes: Collection[str], max_targets: int) -> None:
+        """`nodes` are those whose readings count."""
+        self._path, self._nodes, self._max_targets = path, nodes, max_targets
+        self.targets: set[str] = set()
+        self._open: set[AnyReading] = set()  # of the last round so far, which may go on in the next part
+
+    def check(self, readings: Sequence[AnyReading]) -> None:
+        """Takes the parts of a log in order of time, or a whole stretch. In another order, it may miss a crowd."""
+        self.targets.update(map(_TARGET, readings))
+        if (count := len(self.targets)) > self._max_targets:
+            complaint = f"at least {count} targets, and among these nodes the limit is {self._max_targets}"
+            raise InputError(f"{self._path}: {complaint}; split the log")
+        if not readings:
+            return
+        recent = [*self._open, *readings]
+        if max(Counter(map(_TIME, recent)).values()) > MAX_DIFFERENCES_A_ROUND:
+            self._check_rounds(recent)
+        last_s = max(map(_TIME, readings))
+        self._open = {one for one in recent if one.time_s == last_s and self._counts(one)}
+
+    def _check_rounds(self, readings: Sequence[AnyReading]) -> None:
+        sizes = Counter(map(attrgetter("time_s", "target"), readings))
+        if not (large := {key for key, size in sizes.items() if size > MAX_DIFFERENCES_A_ROUND}):
+            return
+        crowd = [one for one in set(readings) if one[:2] in large and self._counts(one)]
+        differences = Counter((*one[:2], one.kind) for one in crowd if one.reference)
+        for what, counts, limit in (
+            ("differences", differences, MAX_DIFFERENCES_A_ROUND),
+            ("readings", Counter(one[:2] for one in crowd), MAX_READINGS_A_ROUND),
+        ):
+            for (time_s, target, *_), count in (most for most in counts.most_common(1) if most[1] > limit):
+                raise InputError(
+                    f"{self._path}: at least {count} {what} share one time and target, {time_s} and {target!r}, "
+                    f"and the limit is {limit}; check its time column"
+                )
+
+    def _counts(self, reading: AnyReading) -> bool:
+        return reading.node in self._nodes and (reading.reference or reading.node) in self._nodes

@@ -1,0 +1,204 @@
+"""Makes readings of a log's rows, whether each holds one reading or has a column for each node."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from fractions import Fraction
+from functools import partial
+from typing import NamedTuple
+
+from dopplernet.estimator.models.kinds import MODELS
+from dopplernet.estimator.models.model import Model
+from dopplernet.estimator.records import AnyReading, Difference, Reading
+from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.formats.table_header import KINDS_BY_NAME, Form, Header, clean
+from dopplernet.formats.table_reader import Table
+from dopplernet.formats.text import suggest
+from dopplernet.formats.units import SECONDS, quantity_of, split_unit
+
+LOG_COLUMNS = ("time", "target", "node", "kind", "value")
+# The id of the one target of a table that names none.
+UNNAMED = "target"
+
+_KINDS_BY_UNIT = {"m": "range_m", "hz": "beat_hz", "mps": "radial_mps", "s": "arrival_s"}
+_RANGE_WORD = re.compile(r"^(range|distance|dist)[_ ](to[_ ])?|[_ ](range|distance|dist)$", re.IGNORECASE)
+# Three times as quick as the class's own constructor.
+_new_reading = partial(tuple.__new__, Reading)
+
+
+class Known(NamedTuple):
+    """What is known before a log is read."""
+
+    models: Mapping[str, Model] = MODELS
+    nodes: Collection[str] = ()
+    has_all_nodes: bool = False  # if not, other columns may be nodes too
+
+    def form(self) -> Form:
+        def is_wide(header: Header) -> bool:
+            if "time" not in header or "node" in header:
+                return False
+            others = _other_columns(header)
+            if any(_node_of(header.cells[at], self.nodes)[0] in self.nodes for at in others):
+                return True
+            return not self.has_all_nodes and len(others) >= 3 and "value" not in header and "x" not in header
+
+        return Form("log", (LOG_COLUMNS, ("time", "node", "value")), is_wide)
+
+
+class _Column(NamedTuple):
+    """One that holds values."""
+
+    at: int
+    name: str
+    unit: str
+    kind: str = ""  # that its name tells
+
+
+class LogRows:
+    """Reads the parts of one log."""
+
+    def __init__(self, first: Table, known: Known) -> None:
+        self._header, self._models = first.header, known.models
+        self._skipped = self._first_skipped = 0
+        header = first.header
+        if header.is_wide:
+            self._columns = _node_columns(first, known)
+        else:
+            at = header.index("value")
+            self._columns = [_Column(at, "value", header.unit(at), KINDS_BY_NAME.get(header.names[at], ""))]
+
+    def read(self, table: Table) -> tuple[list[AnyReading], Sequence[int]]:
+        """The readings, and the line of each."""
+        times_s, lines, is_wide = table.numbers("time", SECONDS), table.lines, self._header.is_wide
+        targets = table.texts("target") if "target" in table else [UNNAMED] * len(lines)
+        by_column = [self._read_column(table, column, times_s, targets) for column in self._columns]
+        rows = list(itertools.chain.from_iterable(zip(*by_column, strict=True))) if is_wide else by_column[0]
+        is_kept = [not math.isnan(row.time_s + row.value) for row in rows]
+        if is_wide:
+            # An empty cell is a node that heard nothing, which needs no warning.
+            skipped = list(itertools.compress(lines, map(math.isnan, times_s)))
+            lines = [line for line in lines for _ in self._columns]
+        elif all(is_kept):
+            return rows, lines
+        else:
+            skipped = [line for line, kept in zip(lines, is_kept, strict=True) if not kept]
+        self._skipped, self._first_skipped = self._skipped + len(skipped), self._first_skipped or min(skipped or [0])
+        return list(itertools.compress(rows, is_kept)), list(itertools.compress(lines, is_kept))
+
+    def warnings(self) -> Iterator[str]:
+        header, path = self._header, self._header.source.path
+        taken = {column.at for column in self._columns}
+        unused = name_some(repr(clean(header.cells[at])) for at in _other_columns(header) if at not in taken)
+        if unused and header.is_wide:
+            yield f"{path}: skipped the columns {unused}, which are no nodes; list any that is in the nodes table"
+        elif unused and "target" not in header:
+            yield f"{path}: all rows are taken as one target's; if one of {unused} names targets, call it 'target'"
+        if not header.is_wide and "kind" not in header and not (self._columns[0].kind or self._columns[0].unit):
+            kind = self._only_kind(self._columns[0])
+            yield (
+                f"{path}: it has no column 'kind', so the values are taken as {kind}, in metres; "
+                "add that column, or name the values for what they are, as in range_m, range_cm or beat_hz"
+            )
+        if self._skipped:
+            first = header.source.line(self._first_skipped)
+            yield f"{path}: skipped {self._skipped} rows with no time or value, the first on {first}"
+
+    def _read_column(self, table: Table, column: _Column, times_s: list[float], targets: list[str]) -> list[AnyReading]:
+        spellings = table.texts("kind") if "kind" in table else [self._only_kind(column)] * len(times_s)
+        kinds, sizes = dict[str, str](), dict[str, Fraction]()
+        for spelling in dict.fromkeys(spellings):
+            try:
+                kinds[spelling], sizes[spelling] = self._kind_and_size(spelling, column)
+            except ValueError as error:
+                raise table.error(spellings.index(spelling), str(error)) from None
+        size = list(map(sizes.__getitem__, spellings)) if len(set(sizes.values())) != 1 else sizes[spellings[0]]
+        nodes = [column.name] * len(times_s) if self._header.is_wide else table.texts("node")
+        cells = (times_s, targets, nodes, map(kinds.__getitem__, spellings), table.scaled(column.at, column.name, size))
+        rows: list[AnyReading] = list(map(_new_reading, zip(*cells, strict=True)))
+        if any(self._models[kind].has_reference for kind in kinds.values()):
+            references = table.texts("reference", may_be_empty=True) if "reference" in table else None
+            for at, row in enumerate(rows):
+                if self._models[row.kind].has_reference and not math.isnan(row.time_s + row.value):
+                    if self._header.is_wide and references and references[at] == row.node and not row.value:
+                        rows[at] = row._replace(value=math.nan)  # the reference's own column
+                    elif not references or references[at] in ("", row.node):
+                        raise table.error(at, f"a {row.kind} needs another node in the column 'reference'; add it")
+                    else:
+                        rows[at] = Difference(*row[:5], references[at])
+        return rows
+
+    def _only_kind(self, column: _Column) -> str:
+        kind = column.kind or _KINDS_BY_UNIT.get(next(iter(quantity_of(column.unit)), ""), "range_m")
+        return "range_difference_m" if kind == "range_m" and not column.kind and "reference" in self._header else kind
+
+    def _kind_and_size(self, spelling: str, column: _Column) -> tuple[str, Fraction]:
+        """`range_m` is the kind's name, so a column may give it another unit. `range_cm` is a unit of its own."""
+        kind, unit, heading = spelling.lower(), column.unit, clean(self._header.cells[column.at])
+        if kind not in self._models:
+            name, own = split_unit(kind)
+            by_name = KINDS_BY_NAME | {split_unit(known)[0]: known for known in self._models}
+            if name not in by_name or not (own or unit):
+                raise ValueError(f"kind is {spelling!r}; {suggest(kind, self._models)}")
+            if own and unit and own != unit:
+                raise ValueError(f"kind is {spelling!r}, but the column {heading!r} is in {unit}; make them agree")
+            kind, unit = by_name[name], own or unit
+        if column.kind not in ("", kind):
+            raise ValueError(f"kind is {spelling!r}, but the column is {heading!r}; name that column 'value'")
+        base = split_unit(kind)[1]
+        if not unit or kind.endswith(f"_{unit}"):
+            return kind, Fraction(1)
+        if unit not in (units := quantity_of(base)):
+            remedy = f"use one of {', '.join(units)}" if units else "take it out"
+            mixed = ", or give each row's unit in its kind, as in range_cm" * ("kind" in self._header)
+            raise ValueError(f"{heading!r} is in {unit!r} here, which is no unit of {kind}; {remedy}{mixed}")
+        return kind, units[unit] / units[base]
+
+
+def _other_columns(header: Header) -> list[int]:
+    columns = ("time", "target", "node", "kind", "reference")
+    own = {at for column in columns for at in header.columns_named(column)}
+    return [at for at, cell in enumerate(header.cells) if at not in own and clean(cell)]
+
+
+def _node_of(heading: str, nodes: Collection[str]) -> tuple[str, str]:
+    """The node and the unit of `a0`, `a0 (cm)` or `range_a0_cm`. An id may itself end like a unit."""
+    if (heading := clean(heading)) in nodes:
+        return heading, ""
+    name, unit = split_unit(heading)
+    return name if name in nodes else _RANGE_WORD.sub("", name), unit
+
+
+def _node_columns(table: Table, known: Known) -> list[_Column]:
+    header, columns = table.header, dict[str, _Column]()
+    for at in _other_columns(header):
+        node, unit = _node_of(header.cells[at], known.nodes)
+        column = _Column(at, node, header.unit(at) if unit else header.row_units[at])
+        if (other := columns.setdefault(node, column)) is not column:
+            fitting = [one for one in (other, column) if not one.unit or quantity_of(one.unit)]  # not `a0 (dBm)`
+            if len(fitting) == 2 and (node in known.nodes or not known.has_all_nodes):
+                raise header.error(f"two columns are named {node!r}; remove one")
+            columns[node] = (fitting or [other])[0]
+    nodes = {node for node in columns if node in known.nodes}
+    if not known.has_all_nodes:
+        nodes |= _likely_nodes(table, columns)
+    if not nodes:
+        raise header.error(
+            f"no column is a node's; the header must name {','.join(LOG_COLUMNS)}, or time and the nodes"
+        )
+    return [column for node, column in columns.items() if node in nodes]
+
+
+def _likely_nodes(table: Table, columns: Mapping[str, _Column]) -> set[str]:
+    """Columns of numbers, but not `battery` or `a0_rssi` beside `a0`, `a1` and `a2`."""
+    likely = {
+        node
+        for node, column in columns.items()
+        if (not column.unit or quantity_of(column.unit))
+        and not any(word != node and word in columns for word in re.split("[_ .-]", node))
+        and any(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", cell.strip().lower()) for cell in table.cells(column.at))
+    }
+    numbered = {node for node in likely if re.search(r"\d", node)}
+    return numbered if len(numbered) >= 3 else likely

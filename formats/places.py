@@ -1,0 +1,197 @@
+"""Reads the tables of nodes, starts and truth, in metres or in degrees. docs/formats.md describes them."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from dopplernet.estimator.records import Array, Start
+from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.formats.earth import EarthFrame
+from dopplernet.formats.log_rows import UNNAMED
+from dopplernet.formats.table_files import read_table
+from dopplernet.formats.table_header import Form, Header
+from dopplernet.formats.table_reader import Table, warn_of_look_alikes
+from dopplernet.formats.text import InputError
+from dopplernet.formats.units import DEGREES, METRES, SECONDS
+
+log = logging.getLogger(__name__)
+
+MAX_NODES = 5000
+# As metres, no layout is this small. As degrees, it is 11 km.
+DEGREES_SPAN = 0.1
+# A plane serves for the Earth only so far from its origin.
+REACH_M = 100_000.0
+SAME_PLACE_M = 0.05
+
+Point = tuple[float, float, float]
+T = TypeVar("T")
+
+
+class Nodes(NamedTuple):
+    places_m: dict[str, Point]  # one that is not yet surveyed has NaN for x and y
+    frame: EarthFrame | None = None  # if the table gives degrees
+
+
+class _Rows(NamedTuple):
+    header: Header
+    lines: list[int]
+    names: list[str]
+    # x, y, z and time, with NaN for what is not given. In a table of degrees, x is the longitude.
+    numbers: Array
+    beside_deg: Array  # longitude and latitude, where a table of metres has those too
+
+    def error(self, row: int, complaint: str) -> InputError:
+        return InputError(f"{self.header.source.at(self.lines[row])}: {complaint}")
+
+
+def read_nodes(path: Path, frame: EarthFrame | None = None, *, needs_heights: bool = True) -> Nodes:
+    """Degrees become metres in the frame, or else east and north of the first node that has a position."""
+    rows = _read_rows(path, _form("nodes", ["node"]), "node")
+    placed = np.flatnonzero(~np.isnan(rows.numbers[:, :2]).any(axis=1))
+    if not _is_in_degrees(rows.header):
+        _refuse_hidden_degrees(rows, rows.numbers[placed, :2])
+        frame = _frame_beside(rows.numbers[placed, :2], rows.beside_deg[placed])
+    elif frame is None and len(placed):
+        frame = EarthFrame(*rows.numbers[placed[0], 1::-1].tolist())
+        origin = f"{rows.names[placed[0]]}, the origin, at latitude {frame[0]:.9g} and longitude {frame[1]:.10g}"
+        log.warning("%s gives degrees, so x and y are metres east and north of %s", path, origin)
+    places_m = _by_name(rows, frame, blank_z_m=0.0)
+    is_blank = np.isnan(heights_m := rows.numbers[:, 2])
+    if needs_heights and is_blank.any() and heights_m[~is_blank].any():
+        blank = name_some({rows.names[row] for row in np.flatnonzero(is_blank).tolist()})
+        words = "%s: no height is given for %s, so z is taken as 0, while the others are at about %g m; fill it in"
+        log.warning(words, path, blank, np.median(heights_m[~is_blank & (heights_m != 0)]))
+    return Nodes(places_m, frame)
+
+
+def read_starts(path: Path, frame: EarthFrame | None) -> dict[str, Start]:
+    rows = _read_rows(path, _form("start", ["target"], []), "target")
+    if "target" not in rows.header and len(rows.names) > 1:
+        raise rows.header.error("no column 'target', and more than one row; the header must name target,x,y")
+    places = ((target, *place) for target, place in _by_name(rows, frame, math.nan).items())
+    return {name: Start(x, y, z_m=None if math.isnan(z) else z) for name, x, y, z in places if not math.isnan(x)}
+
+
+def read_truth(path: Path, frame: EarthFrame | None) -> dict[str, Array]:
+    """Each target's rows of time, x, y and z, in the file's order. z may be NaN."""
+    rows, paths = _read_rows(path, _form("truth", ["time", "target"], ["time"]), "target"), defaultdict(list)
+    for target, row in zip(rows.names, _in_metres(rows, frame)[:, [3, 0, 1, 2]].tolist(), strict=True):
+        if not math.isnan(sum(row[:3])):
+            paths[target].append(row)
+    if skipped := len(rows.names) - sum(map(len, paths.values())):
+        log.warning("%s: skipped %d rows with no time or position", path, skipped)
+    return {target: np.array(own) for target, own in paths.items()}
+
+
+def for_targets(by_target: Mapping[str, T], targets: Collection[str]) -> dict[str, T]:
+    """If the log or this table names no target, and each has only one, that is the same one."""
+    if len(by_target) == len(targets) == 1 and UNNAMED in (*by_target, *targets):
+        return dict(zip(targets, by_target.values(), strict=True))
+    return dict(by_target)
+
+
+def _form(name: str, *keys: list[str]) -> Form:
+    return Form(name, [(*key, *axes) for key in keys for axes in (("x", "y"), ("latitude", "longitude"))])
+
+
+def _axes(header: Header) -> tuple[str, str]:
+    return ("x", "y") if "x" in header and "y" in header else ("longitude", "latitude")
+
+
+def _is_in_degrees(header: Header) -> bool:
+    return "x" not in _axes(header) or any(header.unit(header.index(axis)) in DEGREES for axis in "xy")
+
+
+def _read_rows(path: Path, form: Form, key: str) -> _Rows:
+    def read(tables: Iterable[Table]) -> _Rows:
+        lines, names, seen, parts = list[int](), list[str](), set[str](), []
+        for table in tables:
+            names += (own := table.texts(key) if key in table else [UNNAMED] * len(table.lines))
+            seen.update(own)
+            if key == "node" and len(seen) > MAX_NODES:
+                raise InputError(f"{path}: at least {len(seen)} nodes, and the limit is {MAX_NODES}; split the site")
+            lines += table.lines
+            parts.append(_numbers(table, has_time="time" in form.shapes[0]))
+        warn_of_look_alikes(path, key, seen)
+        numbers = np.vstack(parts)
+        return _Rows(table.header, lines, names, numbers[:, :4], numbers[:, 4:])
+
+    return read_table(path, form, read)
+
+
+def _numbers(table: Table, *, has_time: bool) -> Array:
+    numbers, is_in_degrees = np.full((len(table.lines), 6), np.nan), _is_in_degrees(table.header)
+    for at, (axis, most_deg) in enumerate(zip(_axes(table.header), (360, 90), strict=True)):
+        numbers[:, at] = table.numbers(axis, DEGREES if is_in_degrees else METRES)
+        for row in np.flatnonzero(is_in_degrees & (np.abs(numbers[:, at]) > most_deg)).tolist():
+            remedy = "give decimal degrees, with the longitude as x and the latitude as y"
+            raise table.error(row, f"{axis} is {numbers[row, at]:g}, which is over {most_deg} degrees; {remedy}")
+    if "z" in table:
+        numbers[:, 2] = table.numbers("z", METRES)
+    if has_time:
+        numbers[:, 3] = table.numbers("time", SECONDS)
+    if not is_in_degrees and "latitude" in table and "longitude" in table:
+        with contextlib.suppress(InputError):  # beside x and y they are extra columns, which may hold anything
+            numbers[:, 4], numbers[:, 5] = table.numbers("longitude", DEGREES), table.numbers("latitude", DEGREES)
+    return numbers
+
+
+def _refuse_hidden_degrees(rows: _Rows, places: Array) -> None:
+    # A small layout at the origin is a model on a desk, as no site lies in the Gulf of Guinea.
+    if len(places) and 0 < (span := np.ptp(places, axis=0).max()) < DEGREES_SPAN < np.abs(places).max() <= 360:
+        _refuse_unless_told(rows.header, f"as metres, the nodes are only {100 * span:.2g} cm apart")
+
+
+def _refuse_unless_told(header: Header, sign: str) -> None:
+    if not any(header.unit(header.index(axis)) for axis in "xy"):
+        remedy = "if they are, name the columns longitude and latitude, and if not, x (m) and y (m)"
+        raise header.error(f"{sign}, so x and y look like degrees; {remedy}")
+
+
+def _frame_beside(places_m: Array, places_deg: Array) -> EarthFrame | None:
+    """That of a table which has both, as `survey` writes it, if its x is east and its y north."""
+    if len(places_m) < 2 or not (np.abs(places_deg) <= (360, 90)).all():
+        return None
+    nearest = np.hypot(*places_m.T).argmin()
+    if np.hypot(*places_m[nearest]) > REACH_M:
+        return None
+    frame = EarthFrame(*map(float, EarthFrame(*places_deg[nearest, ::-1]).degrees(*-places_m[nearest])))
+    misses_m = np.column_stack(frame.metres(places_deg[:, 1], places_deg[:, 0])) - places_m
+    return frame if np.abs(misses_m).max() < SAME_PLACE_M else None
+
+
+def _in_metres(rows: _Rows, frame: EarthFrame | None) -> Array:
+    numbers = rows.numbers.copy()
+    if not len(placed := np.flatnonzero(~np.isnan(numbers[:, :2]).any(axis=1))):
+        return numbers
+    places = numbers[placed, :2]
+    if not _is_in_degrees(rows.header):
+        if frame and np.abs(np.sort(places) - sorted(frame[:2])).max() < DEGREES_SPAN < np.abs(places).max():
+            _refuse_unless_told(rows.header, "its places are at the nodes' latitude and longitude")
+        return numbers
+    if frame is None:
+        raise rows.header.error("it gives degrees, and the nodes are in metres; give both in the same way")
+    numbers[placed, 0], numbers[placed, 1] = frame.metres(places[:, 1], places[:, 0])
+    for row in placed[np.hypot(*numbers[placed, :2].T) > REACH_M].tolist():
+        origin = f"latitude {frame[0]:g}, longitude {frame[1]:g}"
+        raise rows.error(row, f"it is over {REACH_M / 1000:g} km from {origin}; check that the two are not swapped")
+    return numbers
+
+
+def _by_name(rows: _Rows, frame: EarthFrame | None, blank_z_m: float) -> dict[str, Point]:
+    places: dict[str, Point] = {}
+    for row, (name, (x_m, y_m, z_m, _)) in enumerate(zip(rows.names, _in_metres(rows, frame).tolist(), strict=True)):
+        if math.isnan(x_m) != math.isnan(y_m):
+            raise rows.error(row, f"{name!r} has only one of {' and '.join(_axes(rows.header))}; give both or neither")
+        place = (x_m, y_m, blank_z_m if math.isnan(z_m) else z_m)
+        if repr(places.setdefault(name, place)) != repr(place):  # by repr, because NaN differs from itself
+            raise rows.error(row, f"{name!r} is also listed above, at another position; remove one")
+    return places

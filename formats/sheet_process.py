@@ -1,0 +1,118 @@
+"""Reads a spreadsheet for spreadsheets.py, in a process of its own.
+
+calamine holds each sheet as a full rectangle, and aborts if there is no room for it. A file of 2 kB can ask for
+gigabytes, by two cells far apart or by a repeated row. So this process has little memory, and its end is a refusal.
+
+Each line that it prints is a JSON object with an `answer` or a `refusal`. The first answer is each sheet's first rows.
+It then reads a sheet's name, and answers with that sheet's text, piece by piece, and last with an empty one.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import io
+import itertools
+import json
+import resource
+import sys
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
+MAX_FILE_MB, MAX_UNPACKED_MB, MAX_CELLS = 20, 80, 2_000_000
+MEMORY_MB, PROCESSOR_S = 400, 60
+PIECE_CELLS = 100_000
+_REMEDY = "delete what lies outside the table, or save the sheet as CSV"
+TOO_MUCH = (
+    f"it is over the limit of {MAX_CELLS} cells, empty ones between them too, or of {MEMORY_MB} MB when read; {_REMEDY}"
+)
+
+
+class _OverLimitError(Exception):
+    pass
+
+
+def _main(path: Path, head_rows: int) -> None:
+    limits = {resource.RLIMIT_AS: MEMORY_MB * 10**6, resource.RLIMIT_CPU: PROCESSOR_S, resource.RLIMIT_CORE: 0}
+    for kind, most in limits.items():
+        with contextlib.suppress(ValueError, OSError):  # it is lower already, or this system has no such limit
+            resource.setrlimit(kind, (most, most))
+    try:
+        _check_size(path)
+        sheets = _load(path)
+        _say(answer={name: _text(itertools.islice(_rows(sheet), head_rows)) for name, sheet in sheets.items()})
+        sheet = sheets[json.load(sys.stdin)]
+        rows = _rows(sheet)
+        while text := _text(itertools.islice(rows, PIECE_CELLS // sheet.width + 1)):
+            _say(answer=text)
+        _say(answer="")
+    except _OverLimitError as error:
+        _say(refusal=str(error))
+    except MemoryError:
+        _say(refusal=TOO_MUCH)
+    except BaseException as error:  # a panic in Rust is no Exception
+        _say(refusal=f"cannot read it as a spreadsheet ({str(error)[:100]!r}); save it again, as .xlsx, .ods or CSV")
+
+
+def _say(**words: object) -> None:
+    print(json.dumps(words), flush=True)
+
+
+def _check_size(path: Path) -> None:
+    if path.stat().st_size > MAX_FILE_MB * 10**6:
+        raise _OverLimitError(f"it is over the limit of {MAX_FILE_MB} MB for a spreadsheet; save the sheet as CSV")
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_MB * 10**6:
+                raise _OverLimitError(f"unpacked, it is over the limit of {MAX_UNPACKED_MB} MB; {_REMEDY}")
+            if damaged := archive.testzip():  # or those sizes could be untrue
+                raise zipfile.BadZipFile(f"{damaged} is damaged")
+
+
+def _load(path: Path) -> dict[str, CalamineSheet]:
+    """The sheets that have cells, the hidden ones last."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        book = CalamineWorkbook.from_path(path)
+    except CalamineError:  # its name may end in another format's letters
+        book = CalamineWorkbook.from_filelike(io.BytesIO(path.read_bytes()))
+    sheets, cells = {}, 0
+    for about in sorted(book.sheets_metadata, key=lambda about: about.visible != SheetVisibleEnum.Visible):
+        if about.typ == SheetTypeEnum.WorkSheet and (sheet := book.get_sheet_by_name(about.name)).height:
+            sheets[about.name], cells = sheet, cells + sheet.height * sheet.width
+            if cells > MAX_CELLS:
+                raise _OverLimitError(f"with the sheet {about.name!r}, {TOO_MUCH}")
+    return sheets
+
+
+def _rows(sheet: CalamineSheet) -> Iterator[list[str]]:
+    return ([_spell(cell) for cell in row] for row in sheet.iter_rows())
+
+
+def _text(rows: Iterable[Sequence[str]]) -> str:
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _spell(cell: object) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else repr(cell)  # the id 7 is stored as 7.0
+    if isinstance(cell, datetime | time):
+        return cell.isoformat()
+    if isinstance(cell, date):  # midnight
+        return f"{cell}T00:00"
+    if isinstance(cell, timedelta) and cell.days >= 0:
+        minutes, seconds = divmod(cell.days * 86_400 + cell.seconds, 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}.{cell.microseconds:06}"
+    return str(cell).replace("\n", " ").replace("\r", " ")  # so that a row is a line
+
+
+if __name__ == "__main__":
+    _main(Path(sys.argv[1]), int(sys.argv[2]))

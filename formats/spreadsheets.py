@@ -1,0 +1,73 @@
+"""Picks a spreadsheet's sheet, and gives its rows as the lines of a CSV table."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import logging
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from dopplernet.formats import sheet_process
+from dopplernet.formats.table_header import HEAD_LINES, Form, Source, find_header
+from dopplernet.formats.text import InputError
+
+log = logging.getLogger(__name__)
+
+# A zip archive, and the container of .xls.
+_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def is_spreadsheet(path: Path) -> bool:
+    if not path.is_file():
+        return False  # a pipe can be read only once
+    with path.open("rb") as file:
+        return file.read(4) in _MARKS
+
+
+@contextlib.contextmanager
+def open_sheet(path: Path, form: Form) -> Iterator[tuple[Source, Iterator[str]]]:
+    """The sheet that has the form's columns, and its text in pieces, with a line for each row."""
+    command = [sys.executable, "-P", sheet_process.__file__, str(path), str(HEAD_LINES)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
+
+        def answer() -> Any:
+            assert child.stdout is not None
+            line = child.stdout.readline()
+            said = json.loads(line) if line.endswith(b"\n") else {"refusal": sheet_process.TOO_MUCH}
+            if "refusal" in said:
+                raise InputError(f"{path}: {said['refusal']}")
+            return said["answer"]
+
+        try:
+            source = _choose(path, answer(), form)
+            assert child.stdin is not None
+            child.stdin.write(json.dumps(source.sheet).encode())
+            child.stdin.close()
+            yield source, iter(answer, "")
+        finally:
+            child.kill()
+
+
+def _choose(path: Path, heads: Mapping[str, str], form: Form) -> Source:
+    fitting, errors = [], []
+    for name in sorted(heads, key=lambda name: form.name not in name.lower()):
+        try:
+            fitting.append(find_header(Source(path, name), heads[name], form))
+        except InputError as error:
+            errors.append(error)
+    if not fitting:
+        others = f". No other of its {len(heads)} sheets has them" * (len(heads) > 1)
+        raise InputError(f"{errors[0]}{others}" if errors else f"{path}: all its sheets are empty; check the path")
+    first, *rest = (header.source for header in fitting)
+    if rivals := [repr(one.sheet) for one in rest if _is_named(one, form) == _is_named(first, form)]:
+        words = "%s: read the sheet %r and not %s; for another, move it to the front or name only it %r"
+        log.warning(words, path, first.sheet, ", ".join(rivals[:8]), form.name)
+    return first
+
+
+def _is_named(source: Source, form: Form) -> bool:
+    return form.name in str(source.sheet).lower()

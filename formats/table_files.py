@@ -1,0 +1,75 @@
+"""Opens a table, in text or in a spreadsheet, and hands it out in parts."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from dopplernet.formats.spreadsheets import is_spreadsheet, open_sheet
+from dopplernet.formats.table_header import HEAD_LINES, Form, Header, Source, find_header
+from dopplernet.formats.table_reader import DoubtError, Table
+from dopplernet.formats.text import InputError, text_pieces
+
+LONGEST_LINE = 65_536
+
+T = TypeVar("T")
+Report = Callable[[int], None]
+
+
+def read_table(path: Path, form: Form, read: Callable[[Iterable[Table]], T]) -> T:
+    """`read` gets it in parts, and so can refuse it early. If a part leaves a doubt, it then gets the whole."""
+    with _opened(path, form, lambda _: None) as (header, blocks):
+        blocks, again = itertools.tee(blocks)  # a pipe can be read only once
+        with contextlib.suppress(DoubtError):
+            return read(_tables(header, blocks))
+        return read(_tables(header, ["".join(again)]))
+
+
+def table_parts(path: Path, form: Form, report: Report) -> Iterator[Table]:
+    """In a fixed amount of memory. `report` is told how many bytes have been read."""
+    with _opened(path, form, report) as (header, blocks):
+        yield from _tables(header, blocks)
+
+
+@contextlib.contextmanager
+def _opened(path: Path, form: Form, report: Report) -> Iterator[tuple[Header, Iterator[str]]]:
+    """The header, and the text under it."""
+    with contextlib.ExitStack() as stack:
+        if is_spreadsheet(path):
+            source, pieces = stack.enter_context(open_sheet(path, form))
+        else:
+            source, pieces = Source(path), stack.enter_context(contextlib.closing(text_pieces(path, report)))
+        blocks, head = _whole_lines(source, pieces), ""
+        while head.count("\n") < HEAD_LINES and (block := next(blocks, None)) is not None:
+            head += block
+        header = find_header(source, head, form)
+        yield header, itertools.chain(head.split("\n", header.last_line)[header.last_line :] or [""], blocks)
+
+
+def _tables(header: Header, blocks: Iterable[str]) -> Iterator[Table]:
+    lines = header.last_line
+    for block in blocks:
+        yield Table(header, block, lines)
+        lines += block.count("\n")
+
+
+def _whole_lines(source: Source, pieces: Iterable[str]) -> Iterator[str]:
+    """The same text, cut only between lines. The last block also has a last line that does not end."""
+    block, rest, lines = "", "", 0
+    for piece in pieces:
+        text, start = rest + piece, 0
+        while len(text) - start > LONGEST_LINE:
+            if (end := text.rfind("\n", start, start + LONGEST_LINE + 1)) < 0:
+                place = source.at(lines + text.count("\n", 0, start) + 1)
+                raise InputError(
+                    f"{place}: it is over the limit of {LONGEST_LINE} characters; check that this is a table"
+                )
+            start = end + 1
+        end = text.rfind("\n") + 1
+        if end and block:
+            yield block
+        block, rest, lines = text[:end] or block, text[end:], lines + text.count("\n")
+    yield block + rest

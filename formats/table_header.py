@@ -1,0 +1,149 @@
+"""Finds a table's header, and in it the columns by any of their usual names."""
+
+from __future__ import annotations
+
+import csv
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from dopplernet.formats.text import InputError
+from dopplernet.formats.units import quantity_of, split_unit, usual_spelling
+
+DELIMITERS = ",;\t|"
+MAX_TITLE_LINES = 20
+# With the row of units, and empty lines before that.
+HEAD_LINES = MAX_TITLE_LINES + 3
+
+# A column of values may be named for what it holds.
+KINDS_BY_NAME = {
+    **dict.fromkeys(("range", "distance", "dist"), "range_m"),
+    "range_difference": "range_difference_m",
+    "beat": "beat_hz",
+    **dict.fromkeys(("radial", "range_rate"), "radial_mps"),
+    "arrival": "arrival_s",
+}
+# Tried in this order, after the column's own name.
+OTHER_NAMES = {
+    "time": ("timestamp", "time_stamp", "t", "datetime", "date_time"),
+    "target": ("target_id", "tag", "tag_id"),
+    "node": ("node_id", "anchor", "anchor_id"),
+    "value": tuple(KINDS_BY_NAME),
+    "latitude": ("lat",),
+    "longitude": ("lon", "lng", "long"),
+    "z": ("altitude", "alt", "elevation", "height"),
+}
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
+# `time` or `time_s` is the time, even beside a `time_ns`, which may hold only the fraction of a second.
+_PLAINEST_UNIT = re.compile(r".*([)\]]|_(m|cm|mm|s|ms))", re.IGNORECASE)
+
+
+def clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
+
+
+class Source(NamedTuple):
+    path: Path
+    sheet: str | None = None
+
+    def line(self, number: int) -> str:
+        return f"line {number}" if self.sheet is None else f"sheet {self.sheet!r}, row {number}"
+
+    def at(self, number: int) -> str:
+        return f"{self.path}, {self.line(number)}"
+
+
+class Form(NamedTuple):
+    """What a table must have."""
+
+    name: str  # a sheet that is called so is tried first
+    shapes: Sequence[Sequence[str]]  # sets of columns, of which any will do; the best first
+    is_wide: Callable[[Header], bool] = lambda _: False  # or else, whether its columns are named for things
+
+
+class Header:
+    def __init__(self, source: Source, line: int, delimiter: str, cells: list[str]) -> None:
+        self.source, self.line, self.delimiter, self.cells = source, line, delimiter, cells
+        self.last_line = line
+        self.needed = len(cells)  # a row with fewer cells is cut off
+        self.is_wide = False
+        self.units_row: list[str] = []
+        self.row_units = [""] * len(cells)
+        plain = (" ".join(unicodedata.normalize("NFKC", clean(cell)).lstrip("#").split()) for cell in cells)
+        headings = [split_unit(text.lower()) for text in plain]
+        self.names, self._units = [name.replace(" ", "_") for name, _ in headings], [unit for _, unit in headings]
+
+    def __contains__(self, column: str) -> bool:
+        return bool(self.columns_named(column))
+
+    def error(self, complaint: str) -> InputError:
+        return InputError(f"{self.source.at(self.line)}: {complaint}")
+
+    def index(self, column: str) -> int:
+        first, *others = self.columns_named(column)
+        if others:
+            raise self.error(f"two columns are named {self.names[first]!r}; remove one")
+        return first
+
+    def unit(self, at: int) -> str:
+        own, below = self._units[at], self.row_units[at]
+        if own and below and own != below:
+            raise self.error(f"the column {self.cells[at]!r} has the unit {below!r} under it; keep one of the two")
+        return own or below
+
+    def columns_named(self, column: str) -> list[int]:
+        for name in (name for name in (column, *OTHER_NAMES.get(column, ())) if name in self.names):
+            found = [at for at, own in enumerate(self.names) if own == name]
+            plain = [at for at in found if not self._units[at] or _PLAINEST_UNIT.fullmatch(clean(self.cells[at]))]
+            return plain or found
+        return []
+
+    def take_units(self, lines: Sequence[str]) -> None:
+        """From the first of the lines under it that is not empty, if that is a row of units."""
+        for number, line in enumerate(lines, start=self.line + 1):
+            if not "".join(row := _cells(line, self.delimiter)).strip():
+                continue
+            units = [usual_spelling(clean(cell).strip("#()[]-\u2013 ")) for cell in row[: len(self.cells)]]
+            ids = {at for column in ("target", "node", "kind") for at in self.columns_named(column)}
+            others = [unit for at, unit in enumerate(units) if at not in ids]
+            is_remark = line.startswith("#") and len(row) < self.needed
+            if any(map(quantity_of, others)) and not any(unit[:1].isdigit() for unit in others) and not is_remark:
+                self.row_units[: len(units)], self.units_row, self.last_line = units, row, number
+            return
+
+
+def find_header(source: Source, text: str, form: Form) -> Header:
+    """The first line that has the best of the form's shapes."""
+    lines = text.split("\n", HEAD_LINES)[:HEAD_LINES]
+    seen: list[Header] = []
+    for shape in form.shapes:
+        for header in list(seen) or _candidates(source, lines, seen):
+            if all(column in header for column in shape):
+                used = (column for column in (*shape, *form.shapes[0]) if column in header)
+                header.needed = max(header.columns_named(column)[0] for column in used) + 1
+                header.take_units(lines[header.line :])
+                return header
+    # Of a title such as `Time,12:00` and the header under it, the header has more columns.
+    for header in sorted(filter(form.is_wide, seen), key=lambda header: -sum(map(bool, header.names))):
+        header.is_wide, header.needed = True, max(at for at, name in enumerate(header.names) if name) + 1
+        header.take_units(lines[header.line :])
+        return header
+    usual = form.shapes[0]
+    best = max(seen, key=lambda header: sum(column in header for column in usual))
+    lacking = min(([column for column in shape if column not in best] for shape in form.shapes), key=len)
+    wide = ", or else time and the ids of the nodes" * (form.name == "log")
+    raise best.error(f"no column {', '.join(map(repr, lacking))}; the header must name {','.join(usual)}{wide}")
+
+
+def _candidates(source: Source, lines: Sequence[str], seen: list[Header]) -> Iterator[Header]:
+    for number, line in enumerate(lines[:MAX_TITLE_LINES], start=1):
+        for delimiter in DELIMITERS:
+            seen.append(Header(source, number, delimiter, _cells(line, delimiter)))
+            yield seen[-1]
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])

@@ -1,0 +1,87 @@
+"""The units that a table may name, and how people spell them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from fractions import Fraction
+
+# Each one's size in the first. They are fractions because 1e-9 is not exact, which would cost a Unix time a digit.
+Units = Mapping[str, Fraction]
+
+
+def _sizes(**sizes: str) -> Units:
+    return {unit.rstrip("_"): Fraction(size) for unit, size in sizes.items()}
+
+
+METRES = _sizes(m="1", cm="0.01", mm="0.001", km="1000", ft="0.3048", in_="0.0254", yd="0.9144")
+SECONDS = _sizes(s="1", ms="1e-3", us="1e-6", ns="1e-9", ps="1e-12", min="60")
+HERTZ = _sizes(hz="1", khz="1000")
+SPEEDS = _sizes(mps="1", cmps="0.01", mmps="0.001", ftps="0.3048", kmh="5/18", mph="0.44704")
+DEGREES = _sizes(deg="1")
+QUANTITIES = (METRES, SECONDS, HERTZ, SPEEDS, DEGREES)
+
+TIME_WORDS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+# From 1998 to 2103.
+UNIX_TIMES_S = (9e8, 4.2e9)
+
+_SPELLINGS = {
+    "m": "met(re|er)s?",
+    "cm": "centimet(re|er)s?",
+    "mm": "millimet(re|er)s?",
+    "km": "kilomet(re|er)s?",
+    "ft": "f(ee|oo)t",
+    "in": "inch(es)?",
+    "yd": "yards?",
+    "s": "sec(ond)?s?|utc|unix|epoch",
+    "ms": "(m|milli)sec(ond)?s?|millis",
+    "us": "μs|(u|μ|micro)sec(ond)?s?|micros",
+    "ns": "(n|nano)sec(ond)?s?|nanos",
+    "ps": "(p|pico)sec(ond)?s?",
+    "min": "min(ute)?s?",
+    "hz": "hertz",
+    "khz": "kilohertz",
+    "mps": "m/s",
+    "cmps": "cm/s",
+    "mmps": "mm/s",
+    "ftps": "ft/s",
+    "kmh": "km/h|kph",
+    "mph": "mi/h",
+    "deg": "°|degrees?",
+}
+_UNIT = re.compile("|".join(f"(?P<_{unit}>{unit}|{words})" for unit, words in _SPELLINGS.items()), re.IGNORECASE)
+_BRACKETS = re.compile(r"(.*?)\s*[(\[](?:in )?(.*)[)\]]")
+_ENDING = re.compile(rf"(.+?)(?:[_ ]in)?[_ /]+({_UNIT.pattern})", re.IGNORECASE)
+_LONGEST_NAME = 200
+
+
+def usual_spelling(unit: str) -> str:
+    """One that is not known stays as it is, to be refused where it matters."""
+    match = _UNIT.fullmatch(unit := unit.strip().lower().rstrip("."))
+    return match.lastgroup[1:] if match and match.lastgroup else unit
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """The name and the unit of `x (cm)`, `x_cm` or `x in centimetres`. The name keeps its case."""
+    match = len(text) <= _LONGEST_NAME and (_BRACKETS.fullmatch(text) or _ENDING.fullmatch(text))
+    return (match[1], usual_spelling(match[2])) if match else (text, "")
+
+
+def quantity_of(unit: str) -> Units:
+    """All the units of what it measures. Empty if it is not known."""
+    return next((units for units in QUANTITIES if unit in units), {})
+
+
+def unix_unit(time: float) -> str:
+    """The unit under a second in which this is a date of our age, if any."""
+    return next((unit for unit in TIME_WORDS if UNIX_TIMES_S[0] < time * SECONDS[unit] < UNIX_TIMES_S[1]), "")
+
+
+def unit_by_step(step: float) -> str:
+    """The unit under a second in which this comes closest to a usual time between rounds."""
+    return min(TIME_WORDS, key=lambda unit: abs(math.log(step * SECONDS[unit] / 0.2)))
+
+
+def name_suspicion(unit: str) -> str:
+    return f"the times look like {TIME_WORDS[unit]}; if they are, name the column time_{unit}"
