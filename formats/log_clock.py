@@ -9,14 +9,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dopplernet.estimator.records import AnyReading, Array
-from dopplernet.formats.table_header import Source
+from dopplernet.formats.table_header import Header, Source
 from dopplernet.formats.units import UNIX_TIMES_S, name_suspicion, unit_by_step
 
 # No pause is this long. A shorter jump cannot be told from one.
 JUMP_S = 365 * 86_400.0
 MIN_STEPS = 5
-# Milliseconds between rounds are at least this many.
-LEAST_STEP = 10
+# Milliseconds between rounds are at least this many. Under the second, seconds are as likely, but for a long log.
+LEAST_STEP, CLEAR_STEP, LONG_LOG = 10, 50, 10_000
 # These are usual in seconds and rare in milliseconds.
 SLOW_STEPS_S = (15, 30, 60)
 # Values are smooth if a step is under this fraction of their spread.
@@ -30,8 +30,8 @@ def is_smooth(values: Array) -> bool:
     return bool(np.median(np.abs(np.diff(values))) < SMOOTH_FRACTION * np.std(values))
 
 
-def doubt_unit(readings: Sequence[AnyReading]) -> str:
-    """Why times that name no unit do not seem to be seconds, if so."""
+def doubt_unit(header: Header, readings: Sequence[AnyReading]) -> str:
+    """Of times that name no unit. Refuses them if they are hardly seconds, and returns a warning if they may not be."""
     by_node = defaultdict[tuple[str, ...], dict[float, float]](dict)
     for reading in readings:
         by_node[reading[1:4]][reading.time_s] = reading.value
@@ -41,14 +41,18 @@ def doubt_unit(readings: Sequence[AnyReading]) -> str:
     times, values = np.array(sorted(own.items())).T
     step = round(float(np.median(np.diff(times))))
     is_whole, is_date = bool((times % 1 == 0).all()), UNIX_TIMES_S[0] < times[-1] < UNIX_TIMES_S[1]
-    if step < LEAST_STEP * (1 if is_whole else 5) or step in SLOW_STEPS_S or step % 3600 == 0:
+    if step < LEAST_STEP or step in SLOW_STEPS_S or (step % 3600 == 0 and step <= 86_400) or (is_date and step < 3600):
         return ""
-    if step < 3600:
-        leaps = kind == "range_m" and np.median(np.abs(np.diff(values))) > LEAP_M
-        may_be_slow = not is_whole or leaps or step % 60 == 0 or step < 5 * LEAST_STEP
-        if is_date or (may_be_slow and not is_smooth(values)):
-            return ""
-    return f"as seconds, its rounds are {step} s apart, so {name_suspicion(unit_by_step(step))}, and if not, time_s"
+    if step < CLEAR_STEP and not (is_whole and times[-1] - times[0] >= LONG_LOG):
+        return ""
+    leaps = kind == "range_m" and np.median(np.abs(np.diff(values))) > LEAP_M
+    may_be_slow = step % 30 == 0 or (step < 3600 and not is_whole)
+    if (may_be_slow or leaps or step < CLEAR_STEP) and step < 86_400 and not is_smooth(values):
+        return ""
+    doubt = f"as seconds, its rounds are {step} s apart, so {name_suspicion(unit_by_step(step))}, and if not, time_s"
+    if not may_be_slow:
+        raise header.error(doubt)
+    return f"{header.source.at(header.line)}: {doubt}"
 
 
 class JumpWatch:

@@ -76,7 +76,7 @@ class _Run:
 
     def __init__(self, rows: slice, times_s: Array, series: Index, values: Array) -> None:
         order = np.argsort(times_s[rows], kind="stable")
-        self.start = rows.start
+        self.rows = rows
         self.times_s, self._series, self._values = times_s[rows][order], series[rows][order], values[rows][order]
         self.heard = set(self._series.tolist())
 
@@ -93,7 +93,7 @@ class _Run:
                 continue
             miss = np.median(np.abs(values - np.interp(times_s, old_s, old))[is_near])
             # Repeated rows miss by nothing. Rows that fill the others' gaps lie on the same curve.
-            fills_gaps = gaps_s[is_near].all() and is_smooth(old) and miss < 1.5 * np.median(np.abs(np.diff(old)))
+            fills_gaps = gaps_s[is_near].all() and is_smooth(old) and miss < 2 * _roughness(old_s, old)
             verdicts.append(miss > 0 and not fills_gaps)
             if len(verdicts) == COMPARED:
                 break
@@ -105,6 +105,11 @@ class _Run:
         order = np.lexsort((values, times_s))
         stamps_s, firsts = np.unique(times_s[order], return_index=True)
         return stamps_s, values[order][firsts]
+
+
+def _roughness(times_s: Array, values: Array) -> float:
+    """How far a value usually is from the line between its neighbours."""
+    return float(np.median(np.abs(values[1::2] - np.interp(times_s[1::2], times_s[::2], values[::2]))))
 
 
 def _of_target(times_s: Array, series: Index, values: Array) -> Index:
@@ -122,8 +127,10 @@ def _of_target(times_s: Array, series: Index, values: Array) -> Index:
             if not any(map(run.clashes_with, rivals)):
                 break
             stretch += 1
-        if stretch != numbers[run.start]:
-            numbers[run.start :] = stretch
+        if stretch != numbers[run.rows.start]:
+            # Short runs may lie between this and the last. The cut is at the deepest fall.
+            end = runs[at - 1].rows.stop
+            numbers[end + np.diff(times_s[end - 1 : run.rows.start + 1]).argmin() :] = stretch
         stretches[at] = stretch
     return numbers
 

@@ -92,14 +92,14 @@ def _parts(path: Path, tables: Iterable[Table], known: Known, check: Check, warn
                 seen.update(map(attrgetter(column), readings))
             if doubt is None:
                 is_told = table.unit("time") or ":" in "".join(table.cells(table.header.index("time")))
-                doubt = "" if is_told else doubt_unit(readings)
+                doubt = "" if is_told else doubt_unit(table.header, readings)
             jumps.observe(times_s := np.fromiter(map(attrgetter("time_s"), readings), float), lines)
             yield _Part(source, readings, times_s, lines)
     if rows is None or doubt is None:
         raise InputError(f"{path}: there are no readings under the header; check that this is the whole log")
     for column, seen in names.items():
         warn_of_look_alikes(path, column, seen)
-    warnings += [*rows.warnings(), *([f"{path}: {doubt}"] if doubt else jumps.warnings(source))]
+    warnings += [*rows.warnings(), *([doubt] if doubt else jumps.warnings(source))]
 
 
 def write_log(path: Path, readings: Iterable[AnyReading]) -> None:

@@ -30,7 +30,8 @@ MEMORY_MB, PROCESSOR_S = 400, 60
 PIECE_CELLS = 100_000
 _REMEDY = "delete what lies outside the table, or save the sheet as CSV"
 TOO_MUCH = (
-    f"it is over the limit of {MAX_CELLS} cells, empty ones between them too, or of {MEMORY_MB} MB when read; {_REMEDY}"
+    f"it is over the limit of {MAX_CELLS} cells, which counts the empty ones between them, "
+    f"or of {MEMORY_MB} MB of memory; {_REMEDY}"
 )
 
 
@@ -57,7 +58,8 @@ def _main(path: Path, head_rows: int) -> None:
     except MemoryError:
         _say(refusal=TOO_MUCH)
     except BaseException as error:  # a panic in Rust is no Exception
-        _say(refusal=f"cannot read it as a spreadsheet ({str(error)[:100]!r}); save it again, as .xlsx, .ods or CSV")
+        damage = f"cannot read it as a spreadsheet ({str(error)[:100]!r}); save it again, as .xlsx, .ods or CSV"
+        _say(refusal=TOO_MUCH if "cell limit" in str(error).lower() else damage)
 
 
 def _say(**words: object) -> None:
@@ -81,8 +83,11 @@ def _load(path: Path) -> dict[str, CalamineSheet]:
 
     try:
         book = CalamineWorkbook.from_path(path)
-    except CalamineError:  # its name may end in another format's letters
-        book = CalamineWorkbook.from_filelike(io.BytesIO(path.read_bytes()))
+    except CalamineError as error:  # its name may end in another format's letters
+        try:
+            book = CalamineWorkbook.from_filelike(io.BytesIO(path.read_bytes()))
+        except CalamineError:
+            raise error from None
     sheets, cells = {}, 0
     for about in sorted(book.sheets_metadata, key=lambda about: about.visible != SheetVisibleEnum.Visible):
         if about.typ == SheetTypeEnum.WorkSheet and (sheet := book.get_sheet_by_name(about.name)).height:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dopplernet.formats import sheet_process
-from dopplernet.formats.table_header import HEAD_LINES, Form, Source, find_header
+from dopplernet.formats.table_header import HEAD_LINES, Form, MissingColumnsError, Source, find_header
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
@@ -57,11 +57,13 @@ def _choose(path: Path, heads: Mapping[str, str], form: Form) -> Source:
     for name in sorted(heads, key=lambda name: form.name not in name.lower()):
         try:
             fitting.append(find_header(Source(path, name), heads[name], form))
-        except InputError as error:
+        except MissingColumnsError as error:
             errors.append(error)
+    if not heads:
+        raise InputError(f"{path}: all its sheets are empty; check that this is the right file")
     if not fitting:
         others = f". No other of its {len(heads)} sheets has them" * (len(heads) > 1)
-        raise InputError(f"{errors[0]}{others}" if errors else f"{path}: all its sheets are empty; check the path")
+        raise InputError(f"{min(errors, key=lambda error: error.count)}{others}")
     first, *rest = (header.source for header in fitting)
     if rivals := [repr(one.sheet) for one in rest if _is_named(one, form) == _is_named(first, form)]:
         words = "%s: read the sheet %r and not %s; for another, move it to the front or name only it %r"

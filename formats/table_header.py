@@ -45,6 +45,12 @@ def clean(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
 
 
+class MissingColumnsError(InputError):
+    def __init__(self, message: str, count: int) -> None:
+        super().__init__(message)
+        self.count = count
+
+
 class Source(NamedTuple):
     path: Path
     sheet: str | None = None
@@ -135,7 +141,8 @@ def find_header(source: Source, text: str, form: Form) -> Header:
     best = max(seen, key=lambda header: sum(column in header for column in usual))
     lacking = min(([column for column in shape if column not in best] for shape in form.shapes), key=len)
     wide = ", or else time and the ids of the nodes" * (form.name == "log")
-    raise best.error(f"no column {', '.join(map(repr, lacking))}; the header must name {','.join(usual)}{wide}")
+    complaint = f"no column {', '.join(map(repr, lacking))}; the header must name {','.join(usual)}{wide}"
+    raise MissingColumnsError(f"{source.at(best.line)}: {complaint}", len(lacking))
 
 
 def _candidates(source: Source, lines: Sequence[str], seen: list[Header]) -> Iterator[Header]:
