@@ -5,9 +5,11 @@ from __future__ import annotations
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 from dopplernet.estimator.models.kinds import MODELS
@@ -40,8 +42,8 @@ class Known(NamedTuple):
         def is_wide(header: Header) -> bool:
             if "time" not in header or "node" in header:
                 return False
-            others = _other_columns(header)
-            if any(_node_of(header.cells[at], self.nodes)[0] in self.nodes for at in others):
+            others = _headings(header, self.nodes)
+            if any(node in self.nodes for _, node, _ in others):
                 return True
             return not self.has_all_nodes and len(others) >= 3 and "value" not in header and "x" not in header
 
@@ -76,13 +78,13 @@ class LogRows:
         targets = table.texts("target") if "target" in table else [UNNAMED] * len(lines)
         by_column = [self._read_column(table, column, times_s, targets) for column in self._columns]
         rows = list(itertools.chain.from_iterable(zip(*by_column, strict=True))) if is_wide else by_column[0]
+        if not is_wide and not math.isnan(sum(times_s) + sum(map(attrgetter("value"), rows))):
+            return rows, lines
         is_kept = [not math.isnan(row.time_s + row.value) for row in rows]
         if is_wide:
             # An empty cell is a node that heard nothing, which needs no warning.
             skipped = list(itertools.compress(lines, map(math.isnan, times_s)))
             lines = [line for line in lines for _ in self._columns]
-        elif all(is_kept):
-            return rows, lines
         else:
             skipped = [line for line, kept in zip(lines, is_kept, strict=True) if not kept]
         self._skipped, self._first_skipped = self._skipped + len(skipped), self._first_skipped or min(skipped or [0])
@@ -163,18 +165,22 @@ def _other_columns(header: Header) -> list[int]:
     return [at for at, cell in enumerate(header.cells) if at not in own and clean(cell)]
 
 
-def _node_of(heading: str, nodes: Collection[str]) -> tuple[str, str]:
-    """The node and the unit of `a0`, `a0 (cm)` or `range_a0_cm`. An id may itself end like a unit."""
-    if (heading := clean(heading)) in nodes:
-        return heading, ""
-    name, unit = split_unit(heading)
-    return name if name in nodes else _RANGE_WORD.sub("", name), unit
+def _headings(header: Header, nodes: Collection[str]) -> list[tuple[int, str, str]]:
+    """Each column's place, node and unit, as in `a0`, `A0 (cm)` or `range_a0_cm`. An id may itself end like a unit."""
+    counts = Counter(node.casefold() for node in nodes)
+    by_folded = {node.casefold(): node for node in nodes if counts[node.casefold()] == 1}
+    found = []
+    for at in _other_columns(header):
+        name, unit = split_unit(heading := clean(header.cells[at]))
+        tries = [(heading, ""), (name, unit), (_RANGE_WORD.sub("", name), unit)]
+        folded = [(by_folded.get(name.casefold(), name), unit) for name, unit in tries]
+        found.append((at, *next((one for one in tries + folded if one[0] in nodes), tries[-1])))
+    return found
 
 
 def _node_columns(table: Table, known: Known) -> list[_Column]:
     header, columns = table.header, dict[str, _Column]()
-    for at in _other_columns(header):
-        node, unit = _node_of(header.cells[at], known.nodes)
+    for at, node, unit in _headings(header, known.nodes):
         column = _Column(at, node, header.unit(at) if unit else header.row_units[at])
         if (other := columns.setdefault(node, column)) is not column:
             fitting = [one for one in (other, column) if not one.unit or quantity_of(one.unit)]  # not `a0 (dBm)`

@@ -30,6 +30,8 @@ DEGREES_SPAN = 0.1
 # A plane serves for the Earth only so far from its origin.
 REACH_M = 100_000.0
 SAME_PLACE_M = 0.05
+# As for a site's origin. Nearer a pole, east has no one direction.
+MAX_LATITUDE_DEG = 89
 
 Point = tuple[float, float, float]
 T = TypeVar("T")
@@ -60,7 +62,8 @@ def read_nodes(path: Path, frame: EarthFrame | None = None, *, needs_heights: bo
         _refuse_hidden_degrees(rows, rows.numbers[placed, :2])
         frame = _frame_beside(rows.numbers[placed, :2], rows.beside_deg[placed])
     elif frame is None and len(placed):
-        frame = EarthFrame(*rows.numbers[placed[0], 1::-1].tolist())
+        longitude_deg, latitude_deg = rows.numbers[placed[0], :2].tolist()
+        frame = EarthFrame(latitude_deg, math.remainder(longitude_deg, 360))
         origin = f"{rows.names[placed[0]]}, the origin, at latitude {frame[0]:.9g} and longitude {frame[1]:.10g}"
         log.warning("%s gives degrees, so x and y are metres east and north of %s", path, origin)
     places_m = _by_name(rows, frame, blank_z_m=0.0)
@@ -129,7 +132,7 @@ def _read_rows(path: Path, form: Form, key: str) -> _Rows:
 
 def _numbers(table: Table, *, has_time: bool) -> Array:
     numbers, is_in_degrees = np.full((len(table.lines), 6), np.nan), _is_in_degrees(table.header)
-    for at, (axis, most_deg) in enumerate(zip(_axes(table.header), (360, 90), strict=True)):
+    for at, (axis, most_deg) in enumerate(zip(_axes(table.header), (360, MAX_LATITUDE_DEG), strict=True)):
         numbers[:, at] = table.numbers(axis, DEGREES if is_in_degrees else METRES)
         for row in np.flatnonzero(is_in_degrees & (np.abs(numbers[:, at]) > most_deg)).tolist():
             remedy = "give decimal degrees, with the longitude as x and the latitude as y"
@@ -158,7 +161,7 @@ def _refuse_unless_told(header: Header, sign: str) -> None:
 
 def _frame_beside(places_m: Array, places_deg: Array) -> EarthFrame | None:
     """That of a table which has both, as `survey` writes it, if its x is east and its y north."""
-    if len(places_m) < 2 or not (np.abs(places_deg) <= (360, 90)).all():
+    if len(places_m) < 2 or not (np.abs(places_deg) <= (360, MAX_LATITUDE_DEG)).all():
         return None
     nearest = np.hypot(*places_m.T).argmin()
     if np.hypot(*places_m[nearest]) > REACH_M:

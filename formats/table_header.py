@@ -116,7 +116,8 @@ class Header:
             ids = {at for column in ("target", "node", "kind") for at in self.columns_named(column)}
             others = [unit for at, unit in enumerate(units) if at not in ids]
             is_remark = line.startswith("#") and len(row) < self.needed
-            if any(map(quantity_of, others)) and not any(unit[:1].isdigit() for unit in others) and not is_remark:
+            has_units = any(map(quantity_of, others)) and not any(unit[:1].isdigit() for unit in others)
+            if (has_units or not any(units)) and not is_remark:  # or it has only dashes
                 self.row_units[: len(units)], self.units_row, self.last_line = units, row, number
             return
 

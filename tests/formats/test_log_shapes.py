@@ -112,6 +112,11 @@ def test_a_column_for_each_node(saved, caplog):
     assert "skipped the columns 'A0 (dBm)', 'battery'" in said
 
 
+def test_a_heading_in_another_case_is_the_node_if_only_one_fits(saved):
+    readings = read_log(saved("TIME,DOOR,b,B\n-,-,-,-\n1,2,3,4\n"), "Door", "B", "b")
+    assert [(one.node, one.value) for one in readings] == [("Door", 2), ("b", 3), ("B", 4)]
+
+
 def test_columns_of_nodes_that_nobody_lists_are_told_from_others(saved):
     content = "time,a0,a1,a2,a0_rssi,battery,note\ns,ft,ft,ft,dBm,,\n1,10,10,10,-70,99,fine\n"
     assert read_log(saved(content)) == [Reading(1, "target", f"a{n}", "range_m", 3.048) for n in range(3)]
