@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections import Counter
 from collections.abc import Collection, Sequence
 from operator import attrgetter
@@ -29,11 +30,12 @@ class LogLimits:
             raise InputError(f"{self._path}: {complaint}; split the log")
         if not readings:
             return
-        recent = [*self._open, *readings]
-        if max(Counter(map(_TIME, recent)).values()) > MAX_DIFFERENCES_A_ROUND:
+        recent = sorted([*self._open, *readings], key=_TIME)
+        # A crowded round is so long that it holds two of these in a row.
+        if len(samples_s := list(map(_TIME, recent[:: MAX_DIFFERENCES_A_ROUND // 2]))) > len(set(samples_s)):
             self._check_rounds(recent)
-        last_s = max(map(_TIME, readings))
-        self._open = {one for one in recent if one.time_s == last_s and self._counts(one)}
+        last = recent[bisect.bisect_left(recent, recent[-1].time_s, key=_TIME) :]
+        self._open = set(filter(self._counts, last))
 
     def _check_rounds(self, readings: Sequence[AnyReading]) -> None:
         sizes = Counter(map(attrgetter("time_s", "target"), readings))

@@ -25,7 +25,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
 
-MAX_FILE_MB, MAX_UNPACKED_MB, MAX_CELLS = 20, 80, 2_000_000
+MAX_FILE_MB, MAX_UNPACKED_MB, MAX_CELLS = 20, 60, 2_000_000
 MEMORY_MB, PROCESSOR_S = 400, 60
 PIECE_CELLS = 100_000
 _REMEDY = "delete what lies outside the table, or save the sheet as CSV"

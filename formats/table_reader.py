@@ -120,14 +120,17 @@ class Table:
 
     def _split(self, text: str, lines_before: int) -> _Cells | None:
         """The quick way, for a table in which every line is a plain row."""
-        lines, width, delimiter = text.removesuffix("\n").split("\n"), len(self.header.cells), self.header.delimiter
-        if '"' in text or set(map(str.count, lines, itertools.repeat(delimiter))) != {width - 1}:
+        text, width, delimiter = text.removesuffix("\n"), len(self.header.cells), self.header.delimiter
+        count, marks = text.count("\n") + 1, f"{delimiter}\n".encode()
+        # With the cells' text taken out, all lines must be alike.
+        bare = text.encode().translate(None, bytes(byte for byte in range(256) if byte not in marks)) + b"\n"
+        if '"' in text or len(bare) != count * width or bare != f"{delimiter * (width - 1)}\n".encode() * count:
             return None
-        cells = delimiter.join(lines).split(delimiter)
+        cells = text.replace("\n", delimiter).split(delimiter)
         heads = self.header.cells[:1] + self.header.units_row[:1]
         if any(cell[:1] in "#" or cell in heads for cell in map(str.lstrip, set(cells[::width]))):
             return None
-        return range(lines_before + 1, lines_before + 1 + len(lines)), [cells[at::width] for at in range(width)]
+        return range(lines_before + 1, lines_before + 1 + count), [cells[at::width] for at in range(width)]
 
     def _read_rows(self, text: str, lines_before: int) -> _Cells:
         header, rows, numbers = self.header, [], []

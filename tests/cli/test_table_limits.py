@@ -54,7 +54,7 @@ def two_cells(last):
 
 def packed(path):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("content.xml", b" " * 80_000_001)
+        archive.writestr("content.xml", b" " * 60_000_001)
 
 
 CASES = {
@@ -73,7 +73,7 @@ CASES = {
     "many readings": (TRACK, "log", readings(2_000_000), "limit is 20000"),
     "a difference too many": (TRACK, "log", differences(501), "501 differences share one time and target"),
     "a large spreadsheet": (TRACK, "log", begun(b"PK\x03\x04", 20_000_001), "limit of 20 MB"),
-    "large when unpacked": (TRACK, "log", packed, "limit of 80 MB"),
+    "large when unpacked": (TRACK, "log", packed, "limit of 60 MB"),
     "a row of cells too many": (TRACK, "log", two_cells("B1000001"), "limit of 2000000 cells"),
     "cells far apart": (TRACK, "nodes", two_cells("XFD1048576"), "limit of 2000000 cells"),
     "repeated cells": (TRACK, "log", lambda path: write_ods(path, {"S": [[1]]}, 9000), "limit of 2000000 cells"),
