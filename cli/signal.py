@@ -17,6 +17,7 @@ from dopplernet.cli.support.arguments import Output, positive
 from dopplernet.estimator.records import DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.signal import beat, speed, tones
 from dopplernet.estimator.signal.spectrogram import Spectrogram
+from dopplernet.formats.channels import Channels
 from dopplernet.formats.output import check_output, whole_file, write_table
 from dopplernet.formats.sample_files import SampleFile, open_samples
 from dopplernet.formats.text import InputError, suggest
@@ -75,13 +76,13 @@ def signal(
         rate_hz = _rate_hz(file, settings)
         mps_per_hz = _mps_per_hz(file, settings) if settings.kind == "radar" else None
         measure = _measurer(settings, rate_hz, mps_per_hz)
-        spectrogram, counts = Spectrogram(rate_hz), [0, 0]
+        spectrogram, channels, counts = Spectrogram(rate_hz), Channels(path, rate_hz), [0, 0]
 
         def rows() -> Iterator[tuple[float, float, float]]:
             for first, samples in file.windows(settings.window_s * rate_hz):
-                if not first and file.is_iq and samples.real.any() and np.array_equal(samples.real, samples.imag):
-                    raise InputError(f"{path}: both channels are the same, so they are not I and Q; save it as mono")
-                time_s, found = (first + len(samples) / 2) / rate_hz, measure(samples)
+                time_s = (first + len(samples) / 2) / rate_hz
+                if found := measure(channels.usable(samples)):
+                    channels.note_reading(time_s)
                 counts[found is None] += 1
                 value, snr_db = found or (math.nan, math.nan)
                 if plot is not None:
@@ -89,6 +90,7 @@ def signal(
                 yield time_s, value, round(snr_db, 1)
             if not any(counts):
                 raise InputError(f"{path}: it is shorter than one window of {settings.window_s:g} s; shorten --window")
+            channels.sum_up()
 
         if isinstance(sys.stdout, io.TextIOWrapper):  # the input may be live
             sys.stdout.reconfigure(line_buffering=True)
@@ -142,6 +144,7 @@ def _measurer(
 
     def measure(samples: tones.Samples) -> tuple[float, float] | None:
         tone = speed.METHODS[settings.method](samples, rate_hz, band_hz)
-        return tone and (tone.frequency_hz * mps_per_hz, tone.snr_db)
+        scale = mps_per_hz if np.iscomplexobj(samples) else abs(mps_per_hz)  # one channel of I/Q may be silent
+        return tone and (tone.frequency_hz * scale, tone.snr_db)
 
     return measure

@@ -1,4 +1,4 @@
-"""Files of raw samples, read as a stream: WAV, SigMF, and bare samples such as those of `rtl_sdr`.
+"""Files of raw samples, read as a stream: WAV, SigMF, and bare samples such as those of `rtl_sdr` and GQRX.
 
 The usual libraries read less. `soundfile` finds no samples in a WAV whose size was left at zero, and loses some of an
 RF64 from a pipe. `sigmf` has no 24-bit types, and refuses an archive whose metadata strays from the schema.
@@ -7,47 +7,44 @@ RF64 from a pipe. `sigmf` has no 24-bit types, and refuses an archive whose meta
 from __future__ import annotations
 
 import contextlib
+import io
 import json
 import logging
-import math
 import re
-import struct
 import sys
 import tarfile
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Protocol, cast
 
 import numpy as np
 
 from dopplernet.estimator.signal.tones import Samples
+from dopplernet.formats.bare_samples import CheckedSamples, format_hint
 from dopplernet.formats.text import InputError, read_text
+from dopplernet.formats.wav import Wav, is_wav
 
 log = logging.getLogger(__name__)
 
 SUFFIXES = {".cu8": "cu8", ".cs8": "ci8", ".cs16": "ci16_le", ".cf32": "cf32_le", ".cfile": "cf32_le"}
 MAX_METADATA_BYTES = 64 << 20
 _DATATYPE = re.compile(r"([cr])(?:([iu])(8)(?:_[lb]e)?|([iuf])(16|24|32|64)_([lb])e)")
-_WAV_TYPES = {
-    (1, 8): "u8",
-    (1, 16): "i16_le",
-    (1, 24): "i24_le",
-    (1, 32): "i32_le",
-    (3, 32): "f32_le",
-    (3, 64): "f64_le",
-}
-_WAV_EXTENSIBLE = 0xFFFE
+# GQRX writes gqrx_YYYYMMDD_HHMMSS_FREQUENCY_RATE_fc.raw. People change the first word, and add to the last.
+_GQRX_NAME = re.compile(r"_\d{6,8}_\d{6}_(\d{1,12})_(\d{1,12})_fc(?![a-z])")
+
+
+class _Readable(Protocol):
+    def read(self, count: int, /) -> bytes: ...
 
 
 @dataclass(frozen=True)
 class SampleFile:
     path: Path
-    stream: IO[bytes]
+    stream: _Readable
     datatype: str
     rate_hz: float | None = None
     carrier_hz: float | None = None
-    max_bytes: float = math.inf
 
     def __post_init__(self) -> None:
         if not _DATATYPE.fullmatch(self.datatype) or "f24" in self.datatype:
@@ -63,10 +60,9 @@ class SampleFile:
         """Each whole window of about `count` samples, with the number of its first. They do not drift from `count`."""
         bits = int(re.findall(r"\d+", self.datatype)[0])
         frame_bytes, first, number = bits // 8 * (1 + self.is_iq), 0, 1
-        while (last := round(number * count)) * frame_bytes <= self.max_bytes:
+        while True:
+            last = round(number * count)
             if len(data := self.stream.read((last - first) * frame_bytes)) < (last - first) * frame_bytes:
-                if self.max_bytes < math.inf:
-                    log.warning("%s is cut off; all before that was read", self.path)
                 return
             yield first, self._decode(data, bits)
             first, number = last, number + 1
@@ -94,39 +90,40 @@ def open_samples(path: Path, datatype: str | None) -> Iterator[SampleFile]:
         if suffix in (".sigmf-meta", ".sigmf-data") and not datatype:
             yield _sigmf_pair(path, closing)
             return
-        stream = sys.stdin.buffer if str(path) == "-" else _open(path, closing)
-        if datatype := datatype or SUFFIXES.get(suffix):
-            yield SampleFile(path, stream, datatype.lower())
+        stream = cast("io.BufferedReader", sys.stdin.buffer) if str(path) == "-" else _open(path, closing)
+        datatype = (datatype or SUFFIXES.get(suffix, "")).lower()
+        if suffix not in (".wav", ".sigmf") and (named := _GQRX_NAME.search(path.name)):
+            yield _gqrx(path, stream, datatype or "cf32_le", int(named[1]), int(named[2]))
+        elif datatype:
+            yield SampleFile(path, CheckedSamples(path, stream, datatype), datatype)
         else:
             yield _sigmf_archive(path, stream) if suffix == ".sigmf" else _wav(path, stream)
 
 
-def _open(path: Path, closing: contextlib.ExitStack) -> IO[bytes]:
+def _open(path: Path, closing: contextlib.ExitStack) -> io.BufferedReader:
     try:
         return closing.enter_context(path.open("rb"))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from error
 
 
-def _wav(path: Path, stream: IO[bytes]) -> SampleFile:
-    start, form = stream.read(12), b""
-    if start[:4] not in (b"RIFF", b"RF64") or start[8:] != b"WAVE":
-        raise InputError(f"{path}: this is neither WAV nor SigMF; if it holds bare samples, add --format, such as cu8")
-    while len(header := stream.read(8)) == 8:
-        name, size = struct.unpack("<4sI", header)
-        if name == b"data" and len(form) >= 16:
-            tag, channels, rate_hz, _, _, bits = struct.unpack_from("<HHIIHH", form)
-            tag = int.from_bytes(form[24:26], "little") if tag == _WAV_EXTENSIBLE else tag
-            if channels not in (1, 2) or (tag, bits) not in _WAV_TYPES:
-                raise InputError(f"{path}: it is compressed, or has {channels} channels; save it as mono or stereo PCM")
-            # A recorder that writes to a pipe, or was killed, leaves no true size.
-            max_bytes = size if 0 < size < 0x7FFF0000 else math.inf
-            return SampleFile(
-                path, stream, "rc"[channels - 1] + _WAV_TYPES[tag, bits], rate_hz or None, None, max_bytes
-            )
-        chunk = stream.read(min(size + size % 2, MAX_METADATA_BYTES))
-        form = chunk if name == b"fmt " else form
-    raise InputError(f"{path}: this WAV file has no samples, or is damaged; record or copy it again")
+def _gqrx(path: Path, stream: IO[bytes], datatype: str, carrier_hz: int, rate_hz: int) -> SampleFile:
+    log.warning(
+        "%s is named as GQRX names its files, so it is taken as %s at %d samples a second, with a carrier of %d Hz, "
+        "unless --rate or --carrier says otherwise",
+        path,
+        datatype,
+        rate_hz,
+        carrier_hz,
+    )
+    return SampleFile(path, CheckedSamples(path, stream, datatype), datatype, rate_hz or None, carrier_hz or None)
+
+
+def _wav(path: Path, stream: io.BufferedReader) -> SampleFile:
+    if not is_wav(start := stream.read(12)):
+        raise InputError(f"{path}: this is neither WAV nor SigMF; {format_hint(stream)}")
+    wav = Wav(path, stream, start)
+    return SampleFile(path, wav, wav.form.datatype, wav.form.rate_hz or None)
 
 
 def _sigmf_pair(path: Path, closing: contextlib.ExitStack) -> SampleFile:
@@ -143,7 +140,7 @@ def _sigmf_archive(path: Path, stream: IO[bytes]) -> SampleFile:
         meta, data = (archive.extractfile(members[suffix]) for suffix in (".sigmf-meta", ".sigmf-data"))
         if meta is not None and data is not None:
             text = meta.read(MAX_METADATA_BYTES).decode(errors="replace")
-            return replace(_sigmf(path, data, *_sigmf_fields(path, text)), max_bytes=members[".sigmf-data"].size)
+            return _sigmf(path, data, *_sigmf_fields(path, text))
     except (tarfile.TarError, KeyError):
         pass
     raise InputError(f"{path}: this is no whole SigMF archive; give the .sigmf-meta file beside its .sigmf-data")

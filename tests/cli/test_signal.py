@@ -116,3 +116,101 @@ def test_bad_files_name_their_remedy(tmp_path):
         values(wav(tmp_path / "twice.wav", np.repeat(APPROACHING.real[:, None], 2, axis=1)))
     with pytest.raises(InputError, match="core:sample_rate"):
         values(sigmf(tmp_path / "walk", **{"core:sample_rate": "fast"}))
+
+
+def steady(seconds=2):
+    """Frames of I and Q, of a target that approaches at 2 m/s."""
+    tone = 0.3 * np.exp(1j * math.tau * 160.944 * 2 * np.arange(8000 * seconds) / 8000)
+    return tone.view(float).reshape(-1, 2) + np.random.default_rng(0).normal(0, 0.01, (8000 * seconds, 2))
+
+
+def test_a_wav_with_a_stale_size_is_read_to_its_end_from_a_pipe(tmp_path):
+    data = wav(tmp_path / "iq.wav", steady()).read_bytes()
+    words = [COMMAND, "signal", "-", "--as", "radar"]
+    done = subprocess.run(words, input=data[:40] + struct.pack("<I", 16_000) + data[44:], capture_output=True)
+    assert [round(float(row.split(b",")[1]), 2) for row in done.stdout.split()[1:]] == [-2] * 5
+    assert b"not believed" in done.stderr
+
+
+SILENCES = {
+    "zero": lambda live: 0,
+    "constant": lambda live: 0.4,
+    "dither": lambda live: np.random.default_rng(1).integers(-1, 2, len(live)) / 32768,
+    "noise": lambda live: np.random.default_rng(1).normal(0, 0.01, len(live)),
+    "crosstalk": lambda live: live / 100,
+}
+
+
+@pytest.mark.parametrize("method", ["spectrum", "autocorrelation"])
+@pytest.mark.parametrize("silence", SILENCES)
+@pytest.mark.parametrize(("side", "name"), [(0, "left"), (1, "right")])
+def test_a_silent_channel_is_named_and_the_other_gives_the_speed(tmp_path, caplog, side, name, silence, method):
+    frames = steady()
+    frames[:, side] = SILENCES[silence](frames[:, 1 - side])
+    frames[:3200] = 0
+    assert values(wav(tmp_path / "iq.wav", frames), method=method) == pytest.approx(["", 2, 2, 2, 2], abs=0.1)
+    assert len(caplog.messages) == 1
+    assert f"the {name} channel" in caplog.text
+
+
+def test_a_channel_that_is_silent_for_a_while_loses_the_sign_for_that_while(tmp_path, caplog):
+    frames = steady()
+    frames[3200:9600, 1] = 0
+    frames.astype("<f4").tofile(tmp_path / "iq.cf32")
+    assert values(tmp_path / "iq.cf32", rate=8000) == [-2, 2, 2, -2, -2]
+    assert "2 of the 5 readings, from 0.6 to 1 s" in caplog.text
+
+
+def test_a_silent_channel_is_named_even_if_nothing_moves(tmp_path, caplog):
+    assert values(wav(tmp_path / "iq.wav", np.random.default_rng(0).normal(0, [0.01, 0], (8000, 2)))) == ["", ""]
+    assert "right channel (Q) is silent" in caplog.text
+
+
+def test_a_quiet_start_or_hum_is_no_silent_channel(tmp_path, caplog):
+    frames = steady()
+    frames[:3200] = 0.1
+    frames[3200:9600] = np.random.default_rng(0).normal(0, 0.001, (6400, 2))
+    frames[3200:6400, 1] = 0
+    frames[6400:, 0] += 0.3 * np.sin(math.tau * 50 * np.arange(9600) / 8000)
+    assert values(wav(tmp_path / "iq.wav", frames)) == ["", "", "", -2, -2]
+    assert not caplog.messages
+
+
+def test_the_name_of_a_gqrx_file_gives_its_type_rate_and_carrier(tmp_path, caplog):
+    steady().astype("<f4").tofile(path := tmp_path / "gqrx_20240131_120000_24125000000_8000_fc.raw")
+    assert values(path, carrier=None) == [-2] * 5
+    assert len(caplog.messages) == 1
+    assert "cf32_le at 8000 samples a second, with a carrier of 24125000000 Hz" in caplog.text
+    assert values(path, carrier=48.25e9) == [-1] * 5
+    assert values(path, rate=16_000) == [-4] * 2
+
+
+BARE = {
+    "cf32_le": lambda frames: frames.astype("<f4"),
+    "ci16_le": lambda frames: np.round(frames * 32767).astype("<i2"),
+    "ci16_be": lambda frames: np.round(frames * 32767).astype(">i2"),
+    "cu16_le": lambda frames: np.round(frames * 32767 + 32768).astype("<u2"),
+    "ci8": lambda frames: np.round(frames * 127).astype("i1"),
+    "cu8": lambda frames: np.round(frames * 127 + 127.5).astype("u1"),
+}
+
+
+@pytest.mark.parametrize("gain", [0.1, 1, 2.8])
+@pytest.mark.parametrize("datatype", BARE)
+def test_the_bytes_of_a_bare_file_suggest_its_format(tmp_path, caplog, datatype, gain):
+    BARE[datatype](gain * np.vstack([np.zeros((3200, 2)), steady()])).tofile(path := tmp_path / "iq.bin")
+    with pytest.raises(InputError, match=f"--format {datatype} for I/Q"):
+        values(path)
+    assert values(path, datatype=datatype, rate=8000) == ["", *[-2] * 5]
+    assert not caplog.messages
+    for wrong in BARE.keys() - {datatype}:
+        caplog.clear()
+        values(path, datatype=wrong, rate=8000)
+        assert f"give --format {datatype}" in caplog.text
+
+
+def test_bytes_that_say_nothing_suggest_no_format(tmp_path):
+    for data in (np.random.default_rng(0).bytes(50_000), b"0.25,1.5\n" * 5000, bytes(50_000)):
+        (tmp_path / "iq.bin").write_bytes(data)
+        with pytest.raises(InputError, match="add --format with their type"):
+            values(tmp_path / "iq.bin")
