@@ -5,15 +5,19 @@ from __future__ import annotations
 import copy
 import re
 import tomllib
+from importlib.resources.abc import Traversable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 from msgspec import inspect
 
 from dopplernet.formats.aliases import ALIASES
-from dopplernet.formats.text import InputError, suggest
+from dopplernet.formats.text import InputError, bundled_text, suggest
 
 MAX_CHARACTERS = 4_000_000
+# In the widest encoding, with its mark.
+_MAX_BYTES = 4 * MAX_CHARACTERS + 4
 
 T = TypeVar("T")
 
@@ -96,11 +100,17 @@ def check_version(table: dict[str, Any], known: int) -> None:
         raise InputError(f"version is {version!r}, and this release reads {known}; upgrade dopplernet")
 
 
-def read_toml(name: str, text: str) -> dict[str, Any]:
-    if len(text) > MAX_CHARACTERS:
+def toml_text(folder: Traversable, name: str, what: str) -> str:
+    """Of the user's file, or else of the bundled one of that name. One that is far too long is not even read."""
+    is_huge = Path(name).is_file() and Path(name).stat().st_size > _MAX_BYTES
+    if is_huge or len(text := bundled_text(folder, name, what)) > MAX_CHARACTERS:
         raise InputError(
             f"{name}: it is over the limit of {MAX_CHARACTERS} characters; check that this is the right file"
         )
+    return text
+
+
+def read_toml(name: str, text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+from dopplernet.broker.messages import MAX_WAYPOINTS
 from dopplernet.broker.transport.address import MqttAddress, parse_url
 from dopplernet.broker.transport.bus import BusError
 from dopplernet.deploy.site.device_settings import jobs_of
 from dopplernet.deploy.site.policies import make_policy
-from dopplernet.deploy.site.schema import RobotConfig, Site
+from dopplernet.deploy.site.schema import MAX_ZONES, RobotConfig, Site
 from dopplernet.estimator.radio.tuning import doubt_carrier
+from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.zones import Zone
 from dopplernet.formats.text import InputError, suggest
 from dopplernet.nodes.inlet.payloads import MAX_ID_LENGTH, is_id
@@ -22,15 +24,23 @@ MIN_ANCHORS = 5
 MIN_RADARS = 4
 MIN_RANGES = 3
 MAX_NODES = 2000
+_LIMITS = {"nodes": MAX_NODES, "tags": MAX_TAGS, "zones": MAX_ZONES, "waypoints": MAX_WAYPOINTS}
 # An id goes into topics, file names and spreadsheets, and must be plain text in all of them.
 ID_PATTERN = re.compile(r"\w[\w.-]{0,63}")
 RESERVED_IDS = ("broker", "launcher", "operator", "viewer", "world")
 
 
+def check_count(what: str, count: int, *, is_exact: bool = True) -> None:
+    if count > _LIMITS[what]:
+        raise InputError(
+            f"there are {count} {what if is_exact else what + ' or more'}, and the limit is {_LIMITS[what]}; "
+            + ("give each robot fewer" if what == "waypoints" else "split the site")
+        )
+
+
 def check_ids(site: Site) -> None:
     roles: dict[str, str] = {}
-    if len(site.nodes()) > MAX_NODES:
-        raise InputError(f"there are {len(site.nodes())} nodes, and the limit is {MAX_NODES}; split the site")
+    check_count("nodes", len(site.nodes()))
     for role, node in site.nodes() + ([("target", site.target)] if site.target else []):
         where = f"{role} {node.id!r}: id"
         if not ID_PATTERN.fullmatch(node.id):

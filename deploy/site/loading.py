@@ -8,13 +8,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from dopplernet.deploy.site.checks import check_gateway, check_ids, check_settings, shortfalls
+from dopplernet.deploy.site.checks import check_count, check_gateway, check_ids, check_settings, shortfalls
 from dopplernet.deploy.site.crowds import with_crowds
 from dopplernet.deploy.site.device_settings import check_devices
+from dopplernet.deploy.site.outline import check_outline
 from dopplernet.deploy.site.schema import FORMAT_VERSION, NodeConfig, Site
-from dopplernet.estimator.scheduling.planner import MAX_TAGS
-from dopplernet.formats.text import InputError, bundled_names, bundled_text, suggest
-from dopplernet.formats.toml import check_version, convert, read_toml
+from dopplernet.formats.text import InputError, bundled_names, suggest
+from dopplernet.formats.toml import check_version, convert, read_toml, toml_text
 
 
 def bundled_sites() -> list[str]:
@@ -22,12 +22,17 @@ def bundled_sites() -> list[str]:
 
 
 def site_text(name: str) -> str:
-    return bundled_text(resources.files("dopplernet.deploy.site.bundled"), name, "site")
+    return toml_text(resources.files("dopplernet.deploy.site.bundled"), name, "site")
+
+
+def site_table(name: str) -> dict[str, Any]:
+    check_outline(name, text := site_text(name))
+    return read_toml(name, text)
 
 
 def load_site(name: str, *, complete: bool = True, emulated: bool = False, seed: int = 0) -> Site:
     """If `complete`, it must have all that it needs to run. If `emulated`, that goes for nodes with devices too."""
-    table = read_toml(name, site_text(name))
+    table = site_table(name)
     try:
         site = site_from(table, seed)
     except InputError as error:
@@ -45,8 +50,7 @@ def site_from(table: dict[str, Any], seed: int = 0) -> Site:
     """The seed draws its crowds' routes."""
     check_version(table, FORMAT_VERSION)
     site = convert(table, Site)
-    if (count := len(site.tag) + sum(crowd.count for crowd in site.crowd)) > MAX_TAGS:
-        raise InputError(f"there are {count} tags, and the limit is {MAX_TAGS}; split the site")
+    check_count("tags", len(site.tag) + sum(crowd.count for crowd in site.crowd))
     site = with_crowds(site, seed)
     check_ids(site)
     check_settings(site)

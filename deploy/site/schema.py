@@ -23,6 +23,7 @@ from dopplernet.formats.plugins import load_filter, load_models
 from dopplernet.nodes.support.windows import LONGEST_WINDOW_S
 
 FORMAT_VERSION = 1
+MAX_ZONES = 1000
 SAME_PLACE_M = 1.0
 AREA_MARGIN_M = 2.0
 
@@ -292,7 +293,7 @@ class Site(Section, frozen=True, kw_only=True):
     gateway: GatewayConfig = GatewayConfig()
     outlet: OutletConfig | None = None
     inlet: InletConfig | None = None
-    zone: Annotated[tuple[ZoneConfig, ...], Meta(max_length=1000)] = ()
+    zone: Annotated[tuple[ZoneConfig, ...], Meta(max_length=MAX_ZONES)] = ()
 
     def nodes(self) -> list[tuple[str, NodeConfig]]:
         """Each node with its role, those that others depend on first."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from importlib import resources
 from pathlib import Path
@@ -13,15 +14,17 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from dopplernet.deploy.site.checks import ID_PATTERN
-from dopplernet.deploy.site.loading import bundled_sites, site_text
+from dopplernet.deploy.site.loading import bundled_sites, site_table
 from dopplernet.deploy.site.schema import Section
 from dopplernet.experiments.sweep.trials import KINDS, Trial, make_trial
 from dopplernet.formats.aliases import ALIASES
-from dopplernet.formats.text import InputError, bundled_text, suggest
-from dopplernet.formats.toml import check_version, convert, read_toml
+from dopplernet.formats.text import InputError, suggest
+from dopplernet.formats.toml import check_version, convert, read_toml, toml_text
+from dopplernet.formats.toml_outline import Outline, tables_in, whole
 
 FORMAT_VERSION = 1
 MAX_TRIALS = 100_000
+DEFAULT_SEEDS = 3
 
 
 class Study(Section, frozen=True, kw_only=True):
@@ -30,7 +33,7 @@ class Study(Section, frozen=True, kw_only=True):
     kind: Literal["network", "dtrack", "radar", "slat"] = "network"
     site: str = "crowd"
     duration_s: Annotated[float, Meta(gt=0, le=86_400)] = 60.0
-    seeds: Annotated[int, Meta(ge=1, le=MAX_TRIALS)] = 3
+    seeds: Annotated[int, Meta(ge=1, le=MAX_TRIALS)] = DEFAULT_SEEDS
     set: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies these)
     sweep: dict[str, Any] = {}  # noqa: RUF012
     show: list[str] = []  # noqa: RUF012
@@ -70,24 +73,45 @@ class Experiment(NamedTuple):
 
 def load_experiment(name: str, seeds: int | None = None, only: str | None = None) -> Experiment:
     """Every trial's settings are checked here, so that a mistake shows before the work starts."""
-    table = read_toml(name, bundled_text(resources.files("dopplernet.experiments.bundled"), name, "experiment"))
+    text = toml_text(resources.files("dopplernet.experiments.bundled"), name, "experiment")
+    if (count := _least_trials(Outline(text), seeds, only)) > MAX_TRIALS:
+        raise InputError(f"{name}: {_too_many(count, ' or more')}")
+    table = read_toml(name, text)
     try:
         check_version(table, FORMAT_VERSION)
         file = convert(table, _File)
-        names = [study.name for study in file.study]
-        for study in (study for study in names if not ID_PATTERN.fullmatch(study) or names.count(study) > 1):
+        names = Counter(study.name for study in file.study)
+        for study in (study for study in names if not ID_PATTERN.fullmatch(study) or names[study] > 1):
             raise InputError(f"study {study!r}: name must be its own, and of letters, digits or _ . -; rename it")
         if only is not None and only not in names:
             raise InputError(f"--study: there is no {only!r}; {suggest(only, names)}")
         studies = [_respelled(study) for study in file.study if only in (None, study.name)]
         count = sum((seeds or study.seeds) * math.prod(map(len, _grid(study).values())) for study in studies)
         if count > MAX_TRIALS:
-            raise InputError(f"it has {count} trials, and the limit is {MAX_TRIALS}; sweep fewer values, or split it")
+            raise InputError(_too_many(count))
         return Experiment(
             file.title or Path(name).stem, [(study, _points(study, seeds, Path(name).parent)) for study in studies]
         )
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
+
+
+def _least_trials(outline: Outline, seeds: int | None, only: str | None) -> int:
+    if only is None and (count := outline.entries()["study"] * (seeds or 1)) > MAX_TRIALS:
+        return count
+    count = 0
+    for study in tables_in(outline.table(), "study"):
+        if only in (None, study.get("name")):
+            sweep = flatten(study["sweep"]) if isinstance(study.get("sweep"), dict) else ()
+            points = math.prod(whole(length, 1) for _, length in sweep)
+            count += (seeds or whole(study.get("seeds"), DEFAULT_SEEDS)) * points
+    return count
+
+
+def _too_many(count: int, or_more: str = "") -> str:
+    # Python refuses to print a number of thousands of digits.
+    amount = f"{count} trials{or_more}" if count < 10**18 else "over 10^18 trials"
+    return f"it has {amount}, and the limit is {MAX_TRIALS}; sweep fewer values, or split it"
 
 
 def _respelled(study: Study) -> Study:
@@ -125,7 +149,7 @@ def _points(study: Study, seeds: int | None, folder: Path) -> list[SweepPoint]:
                     f"published: {key!r} is neither swept nor a metric with a number; {suggest(key, [*grid, *metrics])}"
                 )
         site = study.site if study.site in bundled_sites() else str(folder / study.site)
-        base = read_toml(site, site_text(site)) if study.kind == "network" else {}
+        base = site_table(site) if study.kind == "network" else {}
         for values in (dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())):
             first = make_trial(study.kind, base, dict(flatten(study.set)) | values, study.duration_s)
             points.append(SweepPoint(values, [first._replace(seed=seed) for seed in range(seeds or study.seeds)]))
