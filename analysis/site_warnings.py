@@ -13,7 +13,7 @@ from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.gateway import is_loopback
 from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.tracking.layout import Layout, on_one_line
-from dopplernet.estimator.tracking.node_checks import height_warning, line_warning, name_some
+from dopplernet.estimator.tracking.node_checks import level_warnings, line_warning, name_some
 
 POOR_M, POOR_FRACTION = 3.0, 0.25
 # The setting that says which of a host's devices a driver opens.
@@ -30,9 +30,9 @@ def height_warnings(site: Site) -> list[str]:
         return [f"the route of {name_some(lifted)} leaves its height_m; set tracking.dimensions = 3"] * bool(lifted)
     if not np.isfinite(nodes_m := np.array(list(site.true_receivers_m().values()))).all():
         return []
-    layout = Layout.of(nodes_m, Wave(site.site.wave_speed_mps, site.site.wave_speed_mps / site.site.carrier_hz))
+    layout = Layout.of(nodes_m, Wave.of(site.site.wave_speed_mps, site.site.carrier_hz))
     heights_m = [*(mover.height_m for mover in site.movers()), *([site.inlet.height_m] if site.inlet else [])]
-    return [*filter(None, (height_warning(layout, height_m) for height_m in heights_m))][:1]
+    return level_warnings(layout, heights_m)
 
 
 def _geometry(site: Site) -> Iterator[str]:

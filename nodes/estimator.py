@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +15,7 @@ from dopplernet.estimator import records
 from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
+from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.estimator.tracking.presence import Presence
 from dopplernet.estimator.tracking.tracker import Tracker
 from dopplernet.formats.records import measured, start_at
@@ -26,6 +27,9 @@ from dopplernet.nodes.support.silent_receivers import SilentReceivers
 UNSEEN_S = 1.0
 # A peer that has missed two reports may be dead. If it is not, the tag just drops the second fix of each round.
 TAKEOVER_S = 2.2
+# A fault that has passed is shown for this long.
+WARNING_S = 60.0
+MAX_LATE_ROUNDS = 10
 MAP_PERIOD_S, SMALL_CHANGE_M, MIN_NODES = 1.0, 1.0, 3
 
 
@@ -74,6 +78,7 @@ class Estimator(Actor):
         self._silent_receivers = SilentReceivers()
         self._radar_target = radar_target
         self._presence = Presence()
+        self._late_rounds: Counter[str] = Counter()  # in a row
         self._requests: dict[str, Request] = {}
         self._newest: dict[str, records.AnyEstimate] = {}
         runtime.subscribe(Request, self._hear_request)
@@ -84,8 +89,13 @@ class Estimator(Actor):
         self.runtime.every(MAP_PERIOD_S, self._take_up_map)
 
     def warnings(self) -> Sequence[str]:
-        sources = (self._tracker, self._silent_receivers, self._external_rounds)
-        return [words for source in sources if source for words in source.warnings()]
+        found = self._tracker.warnings(WARNING_S) if self._tracker else []
+        if late := [target for target, count in self._late_rounds.items() if count >= MAX_LATE_ROUNDS]:
+            found.append(
+                f"the readings of {name_some(late)} are stamped before those already tracked, and are dropped; "
+                "look for a clock that was set back, or for two tags with one id"
+            )
+        return [*found, *self._silent_receivers.warnings(), *self._external_rounds.warnings()]
 
     def _take_up_map(self) -> None:
         """Tracks follow small changes in the survey. After a large one they start again."""
@@ -123,6 +133,7 @@ class Estimator(Actor):
         if len(self._external) > self._max_external:
             gone, _ = self._external.popitem(last=False)
             self._newest.pop(gone, None)
+            del self._late_rounds[gone]
             if self._tracker is not None:
                 self._tracker.forget(gone)
         self._external_rounds.add(reading)
@@ -147,7 +158,9 @@ class Estimator(Actor):
             rounds = [records.Round(first.time_s, first.target, measured(readings))]
             if tracker.is_too_late(rounds[0]):
                 self.runtime.counts["late_readings"] += len(readings)
+                self._late_rounds[first.target] += 1
                 continue
+            del self._late_rounds[first.target]
             if first.kind == "radial_mps" and not first.external:
                 rounds = self._sighted(tracker, rounds[0], first.window_s)
             if rounds:

@@ -136,7 +136,7 @@ def _robot(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bo
         devices["base"],
         Mission(own.pilot, start, waypoints_m, site.limits(own), stop_mark),
         anchors_m={node.id: (*node.position_m[:2], node.position_m[2] - own.height_m) for node in site.anchor},
-        wave=Wave(site.site.wave_speed_mps, site.site.wave_speed_mps / site.site.carrier_hz),
+        wave=Wave.of(site.site.wave_speed_mps, site.site.carrier_hz),
         deadline_s=deadline_s(site),
     )
 

@@ -27,6 +27,10 @@ class Wave(NamedTuple):
     speed_mps: float
     length_m: float
 
+    @classmethod
+    def of(cls, speed_mps: float, carrier_hz: float) -> Wave:
+        return cls(speed_mps, speed_mps / carrier_hz)
+
 
 @dataclass(frozen=True)
 class Model:

@@ -18,6 +18,8 @@ MAX_READINGS_A_ROUND, MAX_DIFFERENCES_A_ROUND = 20_000, 500
 LARGEST_VALUE = 1e12
 STATUSES: tuple[Status, ...] = get_args(Status)
 OK, RESTING, COASTING, SEARCHING = map(STATUSES.index, ("ok", "resting", "coasting", "searching"))
+REFUSED, DOUBTED = 1, 2
+REPEATED, STUCK, SENTINEL = 1, 2, 3
 _VALUE, _REFERENCE, _NODE, _KIND, _TARGET, _TIME = range(6)
 
 
@@ -43,15 +45,19 @@ class Fixes(NamedTuple):
     covariances: Array
     readings_used: Index
     statuses: Index
-    # For each reading, how far it is from what the others say, in sigmas; NaN where that cannot be judged.
-    disagreements: Array
+    alarms: Index  # REFUSED if the round was; DOUBTED if the monitor made it `searching`
+    echo_fractions: Array  # of its target's rates of late
+    # For each reading:
+    disagreements: Array  # how far it is from what the others say, in sigmas; NaN where that cannot be judged
+    flaws: Index  # why it was left out: REPEATED, STUCK after many of those, or SENTINEL
 
     @classmethod
     def blank(cls, batch: Batch) -> Fixes:
         count = len(batch.slots)
-        used, statuses = np.zeros((2, count), dtype=np.intp)
+        used, statuses, alarms = np.zeros((3, count), dtype=np.intp)
         states, covariances = np.zeros((count, SPATIAL)), np.zeros((count, SPATIAL, SPATIAL))
-        return cls(states, covariances, used, statuses, np.full(len(batch.values), np.nan))
+        of_readings = np.full(len(batch.values), np.nan), np.zeros(len(batch.values), dtype=np.intp)
+        return cls(states, covariances, used, statuses, alarms, np.zeros(count), *of_readings)
 
 
 class Bank(Protocol):

@@ -12,6 +12,7 @@ from dopplernet.estimator.records import Array
 
 # Of a layout's length. If it is narrower or flatter than this, its two sides are as good as mirror images.
 MIN_WIDTH = 0.03
+MIN_SIZE_M = 0.03
 
 
 class Layout(NamedTuple):
@@ -28,6 +29,10 @@ class Layout(NamedTuple):
         centre_m = (low_m + high_m) / 2
         radius_m = float(np.linalg.norm(nodes_m[:, :2] - centre_m, axis=1).max())
         return cls(nodes_m, wave, low_m, high_m, centre_m, max(radius_m, 1.0))
+
+    def is_point(self) -> bool:
+        """As any site is if its nodes are given in degrees."""
+        return len(self.nodes_m) > 1 and math.dist(self.low_m, self.high_m) < MIN_SIZE_M
 
     def is_level(self) -> bool:
         return bool(np.ptp(self.nodes_m[:, 2]) <= MIN_WIDTH * 2 * self.radius_m)

@@ -27,8 +27,12 @@ def line_warning(names: Iterable[str]) -> str:
     return f"{name_some(names)} lie on one line, so its two sides cannot be told apart; move one of them off it"
 
 
-def height_warning(layout: Layout, height_m: float) -> str:
-    """Or nothing, if height can be told."""
+def level_warnings(layout: Layout, heights_m: Iterable[float]) -> list[str]:
+    """For the lowest of these first guesses at which height cannot be told, if any."""
+    return [*filter(None, (_height_warning(layout, height_m) for height_m in sorted(heights_m)))][:1]
+
+
+def _height_warning(layout: Layout, height_m: float) -> str:
     if not layout.tells_height(height_m):
         return (
             f"the layout cannot tell height, since all nodes are as high as the first guess of {height_m:g} m; "
@@ -65,7 +69,8 @@ class NodeChecks:
             nodes, np.abs(fixes.disagreements[judged]) > DISAGREEING_SIGMAS, count
         )
 
-    def warnings(self) -> list[str]:
+    def warnings(self, *, blames: bool = True) -> list[str]:
+        """It `blames` single nodes unless a fault is known that makes them all disagree."""
         found = []
         heard = self._heard.any(axis=0)
         if on_one_line(self._nodes_m):
@@ -83,6 +88,6 @@ class NodeChecks:
             if step > model.noise.sigma / 10:
                 found.append(f"values of {model.kind} are too large to keep their digits; count from a recent zero")
         fractions = self._disagreed / np.maximum(self._judged, MIN_COUNT)
-        for name in self._names[(self._judged >= MIN_COUNT) & (fractions > DISAGREEING_FRACTION)]:
+        for name in self._names[blames & (self._judged >= MIN_COUNT) & (fractions > DISAGREEING_FRACTION)]:
             found.append(f"{name} keeps disagreeing with the other nodes; check its id, its position and its sign")
         return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
@@ -26,9 +27,10 @@ from dopplernet.estimator.records import (
     Start,
 )
 from dopplernet.estimator.tracking.batch import STATUSES, Batch, Fixes, batch_of
+from dopplernet.estimator.tracking.diagnosis.diagnosis import Diagnosis, Track
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, make_bank
 from dopplernet.estimator.tracking.layout import Layout
-from dopplernet.estimator.tracking.node_checks import NodeChecks, height_warning, name_some
+from dopplernet.estimator.tracking.node_checks import level_warnings, name_some
 from dopplernet.estimator.tracking.single import NewFilter
 
 # How many of a target's rounds `update` can take back, to fit in one that comes late.
@@ -58,6 +60,7 @@ class _Target:
     name: str
     slot: int
     height_m: float
+    track_number: int  # a new one at each restart, whose readings have nothing to do with the earlier ones
     time_s: float = -math.inf
     placings: list[_Placing] = field(default_factory=list)
     newest: AnyEstimate | None = None
@@ -95,14 +98,15 @@ class Tracker:
         if dimensions not in (2, 3):
             raise ValueError(f"dimensions is {dimensions!r}; use 2 or 3")
         self._rows = {node: row for row, node in enumerate(sorted(nodes_m))}
-        self._layout = Layout.of(_positions_m(nodes_m), Wave(wave_speed_mps, wave_speed_mps / carrier_hz))
+        self._layout = Layout.of(_positions_m(nodes_m), Wave.of(wave_speed_mps, carrier_hz))
         self._models, self._dimensions = models_with(models), dimensions
         self._bank = make_bank(filter_name, self._layout, list(self._models.values()), dimensions)
         self._height_m, self._target_heights_m = height_m, dict(target_heights_m or {})
         self._targets: dict[str, _Target] = {}
         self._bank.begin(0, None, 0.0, height_m)
         self._blank, self._free_slots = self._bank.save(0), [0]
-        self._health = NodeChecks(list(self._rows), self._layout, list(self._models.values()), dimensions)
+        self._track_numbers = itertools.count()
+        self._diagnosis = Diagnosis(list(self._rows), self._layout, list(self._models.values()), dimensions)
         self._ignored_kinds: set[str] = set()
 
     def place(self, target: str, start: Start) -> None:
@@ -126,7 +130,7 @@ class Tracker:
     def restart(self, target: str) -> None:
         """Forget where a target is, and keep what was learnt of the sensors."""
         known = self._target(target)
-        known.time_s, known.placings = -math.inf, []
+        known.time_s, known.placings, known.track_number = -math.inf, [], next(self._track_numbers)
         known.history.clear()
 
     def forget(self, target: str) -> None:
@@ -205,12 +209,13 @@ class Tracker:
         target = self._targets.get(round_.target)
         return target is not None and round_.time_s <= target.time_s and round_.time_s <= target.horizon_s()
 
-    def warnings(self) -> list[str]:
-        """What the layout and the readings so far show to be wrong, naming the nodes."""
-        found = self._health.warnings()
+    def warnings(self, within_s: float = math.inf) -> list[str]:
+        """What seems to be wrong, and the remedy. A fault that has passed is named for `within_s`."""
+        tracks = {target.track_number: Track(name, target.height_m) for name, target in self._targets.items()}
+        found = self._diagnosis.warnings(tracks, within_s)
         if self._dimensions == 3:
             heights_m = {target.height_m for target in self._targets.values()} or {self._height_m}
-            found += [*filter(None, (height_warning(self._layout, height_m) for height_m in sorted(heights_m)))][:1]
+            found += level_warnings(self._layout, heights_m)
         if self._ignored_kinds:
             found.append(f"this filter ignores readings of {name_some(self._ignored_kinds)}; use {DEFAULT_FILTER}")
         return found
@@ -218,8 +223,9 @@ class Tracker:
     def _target(self, name: str) -> _Target:
         if name not in self._targets:
             slot = self._free_slots.pop() if self._free_slots else len(self._targets)
-            self._targets[name] = _Target(name, slot, self._target_heights_m.get(name, self._height_m))
-            self._bank.begin(slot, None, 0.0, self._targets[name].height_m)
+            height_m = self._target_heights_m.get(name, self._height_m)
+            self._targets[name] = _Target(name, slot, height_m, next(self._track_numbers))
+            self._bank.begin(slot, None, 0.0, height_m)
         return self._targets[name]
 
     def _rewind(self, target: _Target, before_s: float) -> list[Round]:
@@ -266,7 +272,7 @@ class Tracker:
             target.time_s = time_s
             waiting.add(target.slot)
         self._bank.step(batch, range(done, len(targets)), fixes)
-        self._health.observe(batch, fixes)
+        self._diagnosis.observe(np.array([target.track_number for target in targets], dtype=np.intp), batch, fixes)
         return targets, batch, fixes
 
     def _estimates(self, targets: Sequence[_Target], batch: Batch, fixes: Fixes) -> list[AnyEstimate]:

@@ -13,7 +13,7 @@ from dopplernet.estimator import Reading, Start, Tracker
 from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, AnyEstimate, Array
 
-WAVE = Wave(SPEED_OF_LIGHT_MPS, SPEED_OF_LIGHT_MPS / DEFAULT_CARRIER_HZ)
+WAVE = Wave.of(SPEED_OF_LIGHT_MPS, DEFAULT_CARRIER_HZ)
 FIELD_M = np.array([50.0, 30.0])
 RING_M = {
     f"a{number}": (25.0 * column, 15.0 * row)

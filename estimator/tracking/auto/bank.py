@@ -11,7 +11,6 @@ from typing import Any, cast
 import numpy as np
 from numba.core import event
 
-from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.estimator.models.model import Model, Wave
 from dopplernet.estimator.models.state import (
     CALIBRATED,
@@ -30,12 +29,15 @@ from dopplernet.estimator.tracking.auto.algebra import spread_m2
 from dopplernet.estimator.tracking.auto.modes import FIRST_PROBABILITIES, REST
 from dopplernet.estimator.tracking.auto.search import Search, placed
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import CHANNEL, KIND, NOISE, TRACK, Record, Records, Store
+from dopplernet.estimator.tracking.auto.storage import CHANNEL, KIND, NOISE, SEEN, TRACK, Record, Records, Store
 from dopplernet.estimator.tracking.auto.update import predictor_number
-from dopplernet.estimator.tracking.batch import SEARCHING, Batch, Fixes
+from dopplernet.estimator.tracking.batch import REFUSED, SEARCHING, Batch, Fixes
 from dopplernet.estimator.tracking.layout import Layout
 
 log = logging.getLogger(__name__)
+
+MAX_OFFSET_M = 1e3
+_ALARM = ("doubt_m2", "discord", "is_discordant")
 
 
 class AutoBank:
@@ -45,8 +47,18 @@ class AutoBank:
         self._count = 0
         kinds = np.array([_kind_row(model, layout.wave) for model in models], KIND)
         # A kind gets its channels when it is first heard, since there is one for each target and node.
-        memory = (np.zeros(1, TRACK), np.zeros((1, len(kinds)), NOISE), np.zeros((1, 0, len(layout.nodes_m)), CHANNEL))
-        self._store = Store(layout.nodes_m, layout.centre_m, layout.radius_m, kinds, *memory)
+        by_kind = (np.zeros((1, len(kinds)), record) for record in (NOISE, SEEN))
+        memory = (np.zeros(1, TRACK), *by_kind, np.zeros((1, 0, len(layout.nodes_m)), CHANNEL))
+        self._store = Store(
+            layout.nodes_m,
+            layout.low_m,
+            layout.high_m,
+            layout.centre_m,
+            layout.radius_m,
+            layout.is_point(),
+            kinds,
+            *memory,
+        )
 
     def takes(self, model: Model) -> bool:
         return True
@@ -60,6 +72,8 @@ class AutoBank:
         track, layout = self._store.tracks[slot], self._layout
         known = _belief(track, CALIBRATED)
         track["time_s"], track["is_lost"], track["height_m"] = time_s, start is None, height_m
+        for name in (*_ALARM, "misfit_m2", "doubted_rounds"):
+            track[name] = 0
         if self._is_spatial:
             track["height_sigma_m"] = max(1.0, np.abs(layout.nodes_m[:, 2] - height_m).max() / 2)
             track["mirror_m"] = layout.mirror_m(height_m)
@@ -81,7 +95,7 @@ class AutoBank:
             P[Z, Z] *= 9
             _settle(track, placed(known, mean[POSITION], 9 * P[POSITION, POSITION]))
             self._searches.pop(slot, None)
-        backward = Fixes.blank(batch)
+        backward = Fixes.blank(batch)._replace(flaws=fixes.flaws)
         self._step(batch, range(len(batch.slots) - 1, -1, -1), backward, fixes)
         for slot, track in saved.items():
             self.restore(slot, track)
@@ -93,13 +107,13 @@ class AutoBank:
 
     def save(self, slot: int) -> object:
         store = self._store
-        return *(part[slot].tobytes() for part in (store.tracks, store.noises, store.channels)), self._searches.get(
-            slot
-        )
+        parts = [part[slot].tobytes() for part in (store.tracks, store.noises, store.seen, store.channels)]
+        return parts, self._searches.get(slot)
 
     def restore(self, slot: int, saved: object) -> None:
-        store, (track, noises, channels, found) = self._store, cast(tuple[bytes, bytes, bytes, Search | None], saved)
+        store, ((track, noises, seen, channels), found) = self._store, cast(tuple[list[bytes], Search | None], saved)
         store.tracks[slot], store.noises[slot] = np.frombuffer(track, TRACK)[0], np.frombuffer(noises, NOISE)
+        store.seen[slot] = np.frombuffer(seen, SEEN)
         heard = np.frombuffer(channels, CHANNEL).reshape(-1, len(store.nodes_m))
         store.channels[slot, : len(heard)], store.channels[slot, len(heard) :] = heard, 0
         self._searches.pop(slot, None)
@@ -119,10 +133,11 @@ class AutoBank:
         with np.errstate(all="ignore"):
             while row != rows.stop:
                 row, reason = kernel.follow_rounds(self._store, batch, row, rows.stop, rows.step, fixes, forward)
-                if reason == kernel.DIVERGED:
+                verdict = self._search(batch, row, fixes) if reason == kernel.LOST else reason
+                if verdict == kernel.DIVERGED:
                     sensors.distrust(self._store, batch.slots[row])
-                elif reason == kernel.BROKEN or (reason == kernel.LOST and not self._search(batch, row, fixes)):
-                    self._start_again(batch, row, fixes)
+                elif verdict != kernel.DONE:
+                    self._start_again(batch, row, fixes, frees_offset=verdict == kernel.MISLED)
                 row += rows.step * (reason != kernel.DONE)
 
     def _grow(self, slots: int, kinds: int) -> None:
@@ -131,32 +146,38 @@ class AutoBank:
             return np.concatenate([part, np.zeros(shape, part.dtype)], axis, dtype=part.dtype)
 
         store = self._store
-        tracks, noises, channels = (wider(part, 0, slots) for part in (store.tracks, store.noises, store.channels))
-        self._store = store._replace(tracks=tracks, noises=noises, channels=wider(channels, 1, kinds))
+        parts = {name: wider(getattr(store, name), 0, slots) for name in ("tracks", "noises", "seen", "channels")}
+        self._store = store._replace(**parts | {"channels": wider(parts["channels"], 1, kinds)})
 
-    def _clear(self, slot: int) -> None:
+    def _clear(self, slot: int, offset_sigma_m: float = SETTINGS.offset_sigma_m) -> None:
         self._store.tracks[slot] = 0
         track = self._store.tracks[slot]
         track["size"], track["mirror_m"] = SPATIAL if self._is_spatial else PLANAR, math.inf
         track["probabilities"] = FIRST_PROBABILITIES
         track["covariances"][:, SCALE, SCALE] = SETTINGS.scale_sigma**2
-        track["covariances"][:, OFFSET, OFFSET] = SETTINGS.offset_sigma_m**2
+        track["covariances"][:, OFFSET, OFFSET], track["offset_sigma_m"] = offset_sigma_m**2, offset_sigma_m
         sensors.forget(self._store, slot)
 
-    def _start_again(self, batch: Batch, row: int, fixes: Fixes) -> None:
+    def _start_again(self, batch: Batch, row: int, fixes: Fixes, *, frees_offset: bool) -> None:
+        """With nothing learnt. An offset of all ranges is the one mistake of the set-up that it can then mend."""
         slot = int(batch.slots[row])
-        height_m = float(self._store.tracks[slot]["height_m"])
-        self._clear(slot)
+        track = self._store.tracks[slot]
+        kept = {name: track[name] for name in _ALARM} | {"restarts": track["restarts"] + 1}
+        readings, _, spacing_m = kernel.coast(self._store, batch, row, fixes)
+        ranges_m, height_m = search.ranges_of(readings)["value"], float(track["height_m"])
+        reach_m = min(self._layout.radius_m + np.median(np.abs(ranges_m)), MAX_OFFSET_M) if len(ranges_m) else 0.0
+        self._clear(slot, max(reach_m * frees_offset, SETTINGS.offset_sigma_m))
         self.begin(slot, None, batch.times_s[row], height_m)
-        readings, _, spacing_m = kernel.coast(self._store, batch, row)
+        for name, value in kept.items():
+            track[name] = value
         kernel.conclude(self._store, batch, row, readings[:0], spacing_m, fixes)
 
-    def _search(self, batch: Batch, row: int, fixes: Fixes) -> bool:
-        """Returns whether the track is still sound."""
+    def _search(self, batch: Batch, row: int, fixes: Fixes) -> int:
+        """Returns DONE if the track can go on."""
         slot, store = int(batch.slots[row]), self._store
         track, ongoing = store.tracks[slot], self._searches.pop(slot, None)
-        last, was_resting = _belief(track, track["size"]), track["probabilities"][REST] > 0.7
-        readings, elapsed_s, spacing_m = kernel.coast(store, batch, row)
+        last, was_resting = _belief(track, track["size"]), track["probabilities"][REST] > SETTINGS.resting_probability
+        readings, elapsed_s, spacing_m = kernel.coast(store, batch, row, fixes)
         known, lost_m2 = _belief(track, track["size"]), kernel.lost_spread_m2(spacing_m)
         if ongoing is not None and (
             ongoing.cells.mean.shape[1] != track["size"]
@@ -173,11 +194,14 @@ class AutoBank:
             if was_resting and spread_m2(known.covariance) > lost_m2:
                 # A tag at rest sleeps, so it has most likely spent the gap where it was.
                 known = placed(last, last.mean[POSITION], last.covariance[POSITION, POSITION] + np.eye(2) / 4)
-            is_near = spread_m2(known.covariance) < lost_m2
+            is_near = spread_m2(known.covariance) < lost_m2 and not kernel.is_mirrored(store, slot, known.mean)
             ongoing = search.begin(self._layout, store, readings, known, with_incumbent=is_near)
         ongoing, judged = search.advance(ongoing, store, slot, readings, elapsed_s)
+        if kernel.lacks_consensus(judged):
+            fixes.alarms[row] = REFUSED
+            return kernel.conclude(store, batch, row, judged, spacing_m, fixes)
         _settle(track, belief := ongoing.belief())
-        if spread_m2(belief.covariance) < (SETTINGS.trusted_spacings * spacing_m) ** 2 + 1 and ongoing.agrees():
+        if spread_m2(belief.covariance) < kernel.trusted_spread_m2(spacing_m) and ongoing.agrees():
             track["is_lost"] = False
         else:
             self._searches[slot] = ongoing
@@ -186,7 +210,7 @@ class AutoBank:
 
 def _kind_row(model: Model, wave: Wave) -> tuple[Any, ...]:
     of_model = {"predictor": predictor_number(model.predict), "is_rate": model.is_rate, "period": model.period}
-    fields = vars(model.noise) | of_model | {"unit": model.unit(wave)}
+    fields = vars(model.noise) | of_model | {"unit": model.unit(wave), "shares_offset": model.shares_offset}
     return tuple(fields[name] for name in KIND.names or ())
 
 
@@ -216,7 +240,7 @@ class _Notice(event.Listener):
 
 
 @cache
-def load(models: tuple[Model, ...] = tuple(MODELS.values())) -> None:
+def load(models: tuple[Model, ...]) -> None:
     """Loads the compiled code, or compiles it, by a search with a reading of each kind. No later round waits for it."""
     count = len(models)
     bank = AutoBank(Layout.of(np.eye(3), Wave(1.0, 1.0)), models, 2)
@@ -225,5 +249,7 @@ def load(models: tuple[Model, ...] = tuple(MODELS.values())) -> None:
     with event.install_listener("numba:compile", _Notice()):
         bank.begin(0, None, 0.0, 0.0)
         bank.step(batch, range(1), Fixes.blank(batch))
+        kernel.is_mirrored(bank._store, 0, np.zeros(2))
+        kernel.rounds_per_witness(bank._store, 0)
     for function in kernel.ENTRIES:
         function.disable_compile()  # arguments of a new type are then an error, and not a stall

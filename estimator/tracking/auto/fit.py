@@ -12,6 +12,7 @@ from typing import NamedTuple
 from dopplernet.estimator.models.noise import cauchy, densities
 from dopplernet.estimator.models.state import VELOCITIES, VX, VY, Gaussian, X, Y, Z, axes_of
 from dopplernet.estimator.records import Array
+from dopplernet.estimator.tracking.auto import echoes
 from dopplernet.estimator.tracking.auto.algebra import (
     TINY,
     add_motion,
@@ -22,7 +23,7 @@ from dopplernet.estimator.tracking.auto.algebra import (
 )
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import Record, Records
-from dopplernet.estimator.tracking.auto.update import linearize, remove_medians, update
+from dopplernet.estimator.tracking.auto.update import DISTANCE_RATE, linearize, remove_medians, update
 
 compiled(cauchy)
 compiled(densities)
@@ -51,6 +52,7 @@ def fit_robustly(prior: Gaussian, readings: Records, elapsed_s: float) -> Fit:
         if reading.is_rate:  # the prior says little of it, since the target may have turned
             reading.weight = 1 / (reading.variance * (1 + (reading.residual / SETTINGS.widest_turn_mps) ** 4))
     rough, _ = update(prior, prior.mean, readings)
+    _allow_for_speed(rough, readings)
     turn_s = elapsed_s if are_rates(readings) else 0.0
     _allow_for_curvature(rough, speed_change2(rough.mean, prior.mean) * turn_s**2 / 48, readings)
     prior = _allowing_turn(prior, rough.mean, turn_s)
@@ -71,8 +73,8 @@ def fit_robustly(prior: Gaussian, readings: Records, elapsed_s: float) -> Fit:
 def judge_by_prior(prior: Gaussian, readings: Records) -> None:
     linearize(readings, prior.mean)
     remove_medians(readings)
+    _allow_for_speed(prior, readings)
     for reading in readings:
-        reading.variance = reading.kind_variance + reading.node_variance
         of_median = reading.variance / 2 if reading.group_end else 0.0
         _weigh(reading, reading.residual, variance_along(reading.slopes, prior.covariance) + of_median)
         reading.weight = reading.deserved_weight
@@ -108,6 +110,8 @@ def _weigh(reading: Record, surprise: float, predicted_variance: float) -> float
     good, echo, outlier = densities(
         surprise, variance, reading.outlier_fraction, width, reading.echo_fraction, exponential
     )
+    if reading.predictor == DISTANCE_RATE:
+        echo = reading.echo_fraction * echoes.density(reading)
     density = good + echo + outlier + TINY
     reading.surprise, reading.predicted_variance = surprise, predicted_variance
     reading.good, reading.echo = good / density, echo / density
@@ -139,6 +143,21 @@ def _allowing_turn(prior: Gaussian, rough: Array, t: float) -> Gaussian:
             turn = (rough[i] - prior.mean[i]) * (rough[j] - prior.mean[j]) / 3.5**2
             add_motion(P, one, other, turn * t**2 / 3, turn * t / 2, turn)
     return Gaussian(prior.mean, P)
+
+
+@compiled
+def _allow_for_speed(belief: Gaussian, readings: Records) -> None:
+    """Echoes that a window cannot tell from the direct path pull its rate, by more the faster the target is."""
+    mean, P = belief
+    speed2 = mean[VX] ** 2 + mean[VY] ** 2 + min(P[VX, VX] + P[VY, VY], SETTINGS.resolved_speed_mps**2)
+    for reading in readings:
+        before = reading.variance
+        reading.speed2, reading.pace = speed2, reading.is_rate * speed2 / (speed2 + SETTINGS.resolved_speed_mps**2)
+        reading.kind_variance = (1 - reading.pace) * reading.kind_variances[0] + reading.pace * reading.kind_variances[
+            1
+        ]
+        reading.variance = reading.kind_variance + reading.node_variance
+        reading.weight *= before / reading.variance
 
 
 @compiled

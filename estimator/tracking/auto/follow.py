@@ -8,10 +8,10 @@ import numpy as np
 
 from dopplernet.estimator.models.state import VX, VY, Gaussian, X, Y
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto import motion
+from dopplernet.estimator.tracking.auto import echoes, motion
 from dopplernet.estimator.tracking.auto.algebra import chi2_of, collapse, compiled, put, speed_change2, spread_m2
-from dopplernet.estimator.tracking.auto.fit import Fit, are_rates, judge, judge_by_prior
-from dopplernet.estimator.tracking.auto.modes import IS_STEADY, MODES
+from dopplernet.estimator.tracking.auto.fit import Fit, are_rates, fit_robustly, judge, judge_by_prior
+from dopplernet.estimator.tracking.auto.modes import IS_STEADY, MODES, TURN_SIGMAS_MPS
 from dopplernet.estimator.tracking.auto.sensors import sigmas_off
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import Record, Records
@@ -27,6 +27,32 @@ def spread_to_come_m2(P: Array, readings: Records) -> float:
     for i in range(X, Y + 1 if rates >= 4 else X):
         spread -= chi2_of(P[i, VX], P[i, VY], P[VX, VX] + 1e-6, P[VX, VY], P[VY, VY] + 1e-6)
     return spread
+
+
+@compiled
+def first_fit(chances: Array, modes: Gaussian, overall: Gaussian, readings: Records, elapsed_s: float) -> Fit:
+    """A turn is rare, and hardly widens the overall belief. So exact ranges after one can all pass for outliers."""
+    fit = fit_robustly(overall, readings, elapsed_s)
+    if are_rates(readings) or _rejected(readings) < 1.5:
+        return fit
+    weights, again, chance = chances.copy(), readings.copy(), 0.0
+    for mode in range(MODES):
+        weights[mode] *= TURN_SIGMAS_MPS[mode] == SETTINGS.turn_sigmas_mps[1]
+        chance += weights[mode]
+    turned = fit_robustly(collapse(weights, modes.mean, modes.covariance, len(overall.mean)), again, elapsed_s)
+    if turned.log_likelihood + math.log(chance) < fit.log_likelihood:
+        return fit
+    for at in range(len(readings)):
+        readings[at] = again[at]
+    return turned
+
+
+@compiled
+def _rejected(readings: Records) -> float:
+    rejected = 0.0
+    for reading in readings:
+        rejected += 1 - reading.good
+    return rejected
 
 
 @compiled
@@ -64,14 +90,15 @@ def _without_turn(
     """
     if not are_rates(readings) or speed_change2(first.belief.mean, overall.mean) < SETTINGS.turn_sigmas_mps[0] ** 2 / 3:
         return readings[:0], 0.0
-    weights, doubted, outliers = chances.copy(), readings.copy(), 0.0
+    weights, doubted = chances.copy(), readings.copy()
     for mode in range(MODES):
         weights[mode] *= IS_STEADY[mode]
     steady = collapse(weights, modes.mean, modes.covariance, len(overall.mean))
     judge_by_prior(steady, doubted)
+    usual = 0.0
     for reading in doubted:
-        outliers += 1 - reading.good
-    if not 0.5 < outliers < 2.5:  # one or two
+        usual += reading.echo_fraction
+    if not 0.5 < _rejected(doubted) < 2.5 + 2 * usual:  # one or two, beside the usual echoes
         return readings[:0], 0.0
     evidence = judge(steady, steady.mean, doubted).evidence
     for reading in doubted:
@@ -100,4 +127,4 @@ def has_diverged(track: Record, readings: Records, P: Array) -> bool:
                 for j in range(len(P)):
                     information[one, other] -= coupling[one, i] * P[i, j] * coupling[other, j]
     chi2 = chi2_of(score[X], score[Y], information[X, X], information[X, Y], information[Y, Y])
-    return bool(track.mean_nis > SETTINGS.max_mean_nis or chi2 > SETTINGS.max_chi2)
+    return bool(track.mean_nis > SETTINGS.max_mean_nis or chi2 > SETTINGS.max_chi2 * echoes.rounds_per_witness(track))

@@ -13,19 +13,19 @@ from numba import njit
 
 from dopplernet.estimator.models.state import CALIBRATED, VELOCITIES, Gaussian, X, Y
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto import follow, motion, sensors
+from dopplernet.estimator.tracking.auto import echoes, follow, monitor, motion, screen, sensors
 from dopplernet.estimator.tracking.auto.algebra import SOURCES, F, collapse, compiled, put, select, spread_m2
 from dopplernet.estimator.tracking.auto.fit import are_rates, fit_robustly
 from dopplernet.estimator.tracking.auto.modes import MODES, REST
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.smoother import smooth
 from dopplernet.estimator.tracking.auto.stated import state
-from dopplernet.estimator.tracking.auto.storage import Records, Store
+from dopplernet.estimator.tracking.auto.storage import Record, Records, Store
 from dopplernet.estimator.tracking.auto.update import DISTANCE
-from dopplernet.estimator.tracking.batch import COASTING, OK, RESTING, SEARCHING, Batch, Fixes
+from dopplernet.estimator.tracking.batch import COASTING, DOUBTED, OK, REFUSED, RESTING, SEARCHING, Batch, Fixes
 
 # Why `follow_rounds` came back.
-DONE, LOST, DIVERGED, BROKEN = range(4)
+DONE, LOST, DIVERGED, MISLED, SPOILT = range(5)
 LONGEST_GAP_S, MAX_SPEED_MPS, MAX_VARIANCE = 1e3, 1e3, 1e10
 
 _CONSTANTS = {"auto.modes", "auto.settings", "auto.storage", "batch"}
@@ -59,9 +59,9 @@ def lost_spread_m2(spacing: float) -> float:
 
 
 @compiled
-def _open(store: Store, batch: Batch, row: int) -> tuple[Records, float, float]:
+def _open(store: Store, batch: Batch, row: int, fixes: Fixes) -> tuple[Records, float, float]:
     """The round's readings, the time since its target's last, and the nodes' spacing where that was."""
-    track, readings = store.tracks[batch.slots[row]], sensors.readings_of(store, batch, row)
+    track, readings = store.tracks[batch.slots[row]], sensors.readings_of(store, batch, row, fixes.flaws)
     track.is_located |= not are_rates(readings)
     for reading in readings:
         track.size = CALIBRATED if reading.predictor == DISTANCE else track.size
@@ -70,31 +70,47 @@ def _open(store: Store, batch: Batch, row: int) -> tuple[Records, float, float]:
 
 
 @compiled
-def _learn(store: Store, batch: Batch, row: int, readings: Records, fixes: Fixes, is_followed: bool) -> None:
-    slot, fixes.readings_used[row] = batch.slots[row], 0
-    axes = 3 if store.tracks[slot].height_sigma_m else 2
-    for at in range(len(readings)):
-        reading = readings[at]
-        kind, channel = store.kinds[reading.kind], store.channels[slot, reading.kind, reading.node]
-        fixes.readings_used[row] += reading.good > 0.5
-        sensors.learn_noise(store.noises[slot, reading.kind], kind, channel, reading)
-        sensors.learn_channel(channel, reading)
-        if is_followed:
-            fixes.disagreements[batch.bounds[row] + at] = sensors.disagreement(channel, kind, reading)
-            if kind.max_bias == np.inf or store.noises[slot, reading.kind].nodes >= axes + 3:
-                channel.bias = sensors.believable_bias(channel, kind, reading.kind_variance)
+def trusted_spread_m2(spacing: float) -> float:
+    return (SETTINGS.trusted_spacings * spacing) ** 2 + 1
 
 
 @compiled
-def _report(store: Store, slot: int, row: int, spacing: float, fixes: Fixes) -> bool:
-    """Returns whether the track is sound. Absurd readings can break its arithmetic."""
-    track = store.tracks[slot]
+def _learn(store: Store, batch: Batch, row: int, readings: Records, fixes: Fixes, is_followed: bool) -> None:
+    slot, fixes.readings_used[row] = batch.slots[row], 0
+    axes = 3 if store.tracks[slot].height_sigma_m else 2
+    for reading in readings:
+        kind, channel = store.kinds[reading.kind], store.channels[slot, reading.kind, reading.node]
+        if reading.good > 0.5:
+            fixes.readings_used[row] += not fixes.alarms[row]
+        else:
+            screen.note_rejected(store.seen[slot, reading.kind], reading.node, batch.values[reading.at])
+        sensors.learn_noise(store.noises[slot, reading.kind], kind, reading)
+        if fixes.alarms[row]:
+            continue
+        sensors.learn_errors(store.noises[slot, reading.kind], channel, reading)
+        sensors.learn_channel(channel, reading)
+        if is_followed:
+            fixes.disagreements[reading.at] = sensors.disagreement(channel, kind, reading)
+            if kind.max_bias == np.inf or store.noises[slot, reading.kind].nodes >= axes + 3:
+                witness = echoes.rounds_per_witness(store.tracks[slot]) if reading.is_rate else 1.0
+                channel.bias = sensors.believable_bias(channel, kind, reading.kind_variance, witness)
+
+
+@compiled
+def _report(store: Store, slot: int, row: int, readings: Records, spacing: float, fixes: Fixes) -> int:
+    """Returns DONE if the track can go on. Absurd readings can break its arithmetic."""
+    track, trusted_m2 = store.tracks[slot], trusted_spread_m2(spacing)
     mean, P = belief = collapse(track.probabilities, track.means, track.covariances, track.size)
-    state(belief, store.noises[slot], fixes.states[row], fixes.covariances[row])
-    if spread_m2(P) > (0.5 if track.is_lost else 1.5) * (SETTINGS.trusted_spacings * spacing) ** 2 + 1:
+    if len(readings):
+        monitor.watch(store, slot, readings, belief, fixes.alarms[row] == REFUSED)
+    state(belief, track, store.noises[slot], fixes.states[row], fixes.covariances[row])
+    fixes.echo_fractions[row] = track.echo_fraction
+    if track.doubt_m2 > trusted_m2:
+        fixes.statuses[row], fixes.alarms[row] = SEARCHING, DOUBTED
+    elif spread_m2(P) > (0.5 if track.is_lost else 1.5) * (trusted_m2 - 1) + 1:
         fixes.statuses[row] = SEARCHING
     elif fixes.readings_used[row]:
-        fixes.statuses[row] = RESTING if track.probabilities[REST] > 0.7 else OK
+        fixes.statuses[row] = RESTING if track.probabilities[REST] > SETTINGS.resting_probability else OK
     else:
         fixes.statuses[row] = COASTING
     radii = math.hypot(mean[X] - store.centre_m[0], mean[Y] - store.centre_m[1]) / store.radius_m
@@ -104,21 +120,32 @@ def _report(store: Store, slot: int, row: int, spacing: float, fixes: Fixes) -> 
     for i in VELOCITIES:
         is_sound &= abs(fixes.states[row, i]) < MAX_SPEED_MPS
     for noise in store.noises[slot]:
-        is_sound &= noise.variance < np.inf
-    return bool(is_sound)
+        is_sound &= noise.variances[0] + noise.variances[1] < np.inf
+    if not is_sound or monitor.has_calmed(store, slot):
+        return SPOILT
+    return MISLED if len(readings) and monitor.is_misled(store, slot, mean, trusted_m2) else DONE
+
+
+@compiled
+def _keep_forecast(track: Record, chances: Array, modes: Gaussian) -> None:
+    for mode in range(MODES):
+        track.probabilities[mode] = chances[mode]
+        put(Gaussian(modes.mean[mode], modes.covariance[mode]), track.means[mode], track.covariances[mode])
 
 
 @entry
 def follow_rounds(
     store: Store, batch: Batch, first: int, end: int, stride: int, fixes: Fixes, forward: Fixes
 ) -> tuple[int, int]:
-    """Fuses rounds until one needs more than following, and says which and why. A lost one is left as it was.
+    """Fuses rounds until one needs more than following, and says which and why. A lost one is only screened.
 
     Going backwards, it smooths the `forward` fixes too.
     """
     for row in range(first, end, stride):
         slot = batch.slots[row]
-        track, (readings, elapsed_s, spacing) = store.tracks[slot], _open(store, batch, row)
+        if stride > 0:
+            screen.screen(store, batch, row, fixes)
+        track, (readings, elapsed_s, spacing) = store.tracks[slot], _open(store, batch, row, fixes)
         if track.is_lost:
             return row, LOST
         chances, modes = motion.forecast(track, elapsed_s)
@@ -127,27 +154,30 @@ def follow_rounds(
             return row, LOST
         if stride < 0 and forward.statuses[row] != SEARCHING:
             fix = Gaussian(forward.states[row], forward.covariances[row])
-            smooth(fix, chances, modes, store.noises[slot], elapsed_s)
-        fit = fit_robustly(overall, readings, elapsed_s)
-        follow.fuse(track, chances, modes, overall, fit, readings, elapsed_s)
+            smooth(fix, chances, modes, track, store.noises[slot], elapsed_s)
+        fit = follow.first_fit(chances, modes, overall, readings, elapsed_s)
+        is_refused = monitor.lacks_consensus(readings)
+        if not is_refused:
+            follow.fuse(track, chances, modes, overall, fit, readings, elapsed_s)
+        if is_refused or (are_rates(readings) and monitor.has_leapt(track, overall, elapsed_s)):
+            fixes.alarms[row] = REFUSED
+            _keep_forecast(track, chances, modes)
         track.time_s, track.is_lost = batch.times_s[row], follow.has_diverged(track, readings, fit.belief.covariance)
+        track.is_lost |= echoes.is_mirrored(store, slot, fit.belief.mean)
         _learn(store, batch, row, readings, fixes, True)
-        if not _report(store, slot, row, spacing, fixes):
-            return row, BROKEN
-        if track.is_lost:
-            return row, DIVERGED
+        verdict = _report(store, slot, row, readings, spacing, fixes)
+        if verdict != DONE or track.is_lost:
+            return row, DIVERGED if verdict == DONE else verdict
     return end, DONE
 
 
 @entry
-def coast(store: Store, batch: Batch, row: int) -> tuple[Records, float, float]:
+def coast(store: Store, batch: Batch, row: int, fixes: Fixes) -> tuple[Records, float, float]:
     """Moves a lost track on to a round, and returns what `_open` does."""
-    track, opened = store.tracks[batch.slots[row]], _open(store, batch, row)
+    track, opened = store.tracks[batch.slots[row]], _open(store, batch, row, fixes)
     chances, modes = motion.forecast(track, opened[1])
     track.time_s, track.is_lost = batch.times_s[row], True
-    for mode in range(MODES):
-        track.probabilities[mode] = chances[mode]
-        put(Gaussian(modes.mean[mode], modes.covariance[mode]), track.means[mode], track.covariances[mode])
+    _keep_forecast(track, chances, modes)
     return opened
 
 
@@ -170,10 +200,25 @@ def fit_cells(
 
 
 @entry
-def conclude(store: Store, batch: Batch, row: int, readings: Records, spacing: float, fixes: Fixes) -> bool:
-    """Ends a round of the search, with the readings as its likeliest cell judged them. Returns whether it is sound."""
+def conclude(store: Store, batch: Batch, row: int, readings: Records, spacing: float, fixes: Fixes) -> int:
+    """Ends a round of the search, with the readings as its likeliest cell judged them. Returns what `_report` does."""
     _learn(store, batch, row, readings, fixes, False)
-    return _report(store, batch.slots[row], row, spacing, fixes)
+    return _report(store, batch.slots[row], row, readings, spacing, fixes)
+
+
+@entry
+def is_mirrored(store: Store, slot: int, mean: Array) -> bool:
+    return echoes.is_mirrored(store, slot, mean)
+
+
+@entry
+def rounds_per_witness(store: Store, slot: int) -> float:
+    return echoes.rounds_per_witness(store.tracks[slot])
+
+
+@entry
+def lacks_consensus(readings: Records) -> bool:
+    return monitor.lacks_consensus(readings)
 
 
 @entry

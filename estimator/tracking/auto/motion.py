@@ -12,7 +12,7 @@ import numpy as np
 
 from dopplernet.estimator.models.state import POSITIONS, VELOCITIES, VZ, Gaussian, Z, axes_of
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto import modes
+from dopplernet.estimator.tracking.auto import echoes, modes
 from dopplernet.estimator.tracking.auto.algebra import TINY, add_motion, compiled, merge
 from dopplernet.estimator.tracking.auto.modes import MODES, REST, STRAIGHT
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
@@ -53,6 +53,7 @@ def move(track: Record, mean: Array, P: Array, t: float, noise_m2ps3: float, tur
     for axis in range(3 if track.height_sigma_m else 2):
         part = SETTINGS.climb_variance_fraction if POSITIONS[axis] == Z else 1.0
         add_motion(P, axis, axis, part * terms[0], part * terms[1], part * terms[2])
+    echoes.add_slip(track, mean, P, t)
     if track.height_sigma_m:
         _hold_height(mean, P, (2 * track.height_sigma_m) ** 2)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.estimator.models.state import POSITION, VELOCITIES, VELOCITY, VZ, Gaussian, X, Y, Z, axes_of
+from dopplernet.estimator.models.state import OFFSET, POSITION, VELOCITIES, VELOCITY, VZ, Gaussian, X, Y, Z, axes_of
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto import kernel
 from dopplernet.estimator.tracking.auto.algebra import chi2_of
@@ -57,7 +57,7 @@ def can_begin(readings: Records) -> bool:
 
 def begin(layout: Layout, store: Store, readings: Records, known: Gaussian, *, with_incumbent: bool) -> Search:
     """Cover the places from which this round could have come. The known belief may join in."""
-    low_m, high_m = _region_m(layout, store, readings)
+    low_m, high_m = _region_m(layout, store, readings, known)
     cell_m = math.sqrt((high_m - low_m).prod() / SETTINGS.cells)
     axes_m = [(np.arange(count) - (count - 1) / 2) * cell_m for count in np.ceil((high_m - low_m) / cell_m)]
     points_m = np.stack(np.meshgrid(*axes_m), axis=-1).reshape(-1, 2) + (low_m + high_m) / 2
@@ -73,11 +73,15 @@ def begin(layout: Layout, store: Store, readings: Records, known: Gaussian, *, w
     return Search(np.append(log_probabilities + math.log1p(-chance), math.log(chance)), cells)
 
 
-def _region_m(layout: Layout, store: Store, readings: Records) -> tuple[Array, Array]:
-    ranges = readings[(readings["predictor"] == DISTANCE) & (readings["group_end"] == 0)]
-    if len(ranges):  # within the middle range of its node, which one outlying range cannot spoil
+def ranges_of(readings: Records) -> Records:
+    return readings[(readings["predictor"] == DISTANCE) & (readings["group_end"] == 0)]
+
+
+def _region_m(layout: Layout, store: Store, readings: Records, known: Gaussian) -> tuple[Array, Array]:
+    if len(ranges := ranges_of(readings)) and known.covariance[OFFSET, OFFSET] < 1:
+        # Within the middle range of its node, which one outlying range cannot spoil.
         middle = ranges[np.argsort(ranges["value"])[len(ranges) // 2]]
-        reach_m = float(np.clip(1.2 * middle["value"], 1, 100 * layout.radius_m))
+        reach_m = float(np.clip(1.2 * (middle["value"] - known.mean[OFFSET]), 1, 100 * layout.radius_m))
         return middle["node_m"][:2] - reach_m, middle["node_m"][:2] + reach_m
     hearing_m = readings["node_m"][:, :2]
     reach_m = max(kernel.spacing_at_m(store, x_m, y_m) for x_m, y_m in np.unique(hearing_m, axis=0).tolist())
@@ -92,12 +96,15 @@ def advance(search: Search, store: Store, slot: int, readings: Records, elapsed_
     cells, limit = Gaussian(*map(np.copy, search.cells)), SETTINGS.max_evidence
     log_likelihoods, judged = kernel.fit_cells(store, slot, cells, readings, elapsed_s, elapsed_s * search.has_begun)
     against = np.nan_to_num(np.fmax.reduce(log_likelihoods) - log_likelihoods, nan=1e9)
+    if readings["is_rate"].all():  # a target that barely moves fits best wherever its velocity would show least
+        likeliest = int((search.log_probabilities - against).argmax())
+        against *= min(_motion_chi2(cells.at(likeliest)) / SETTINGS.telling_chi2, 1.0)
+        against /= kernel.rounds_per_witness(store, slot)
     log_probabilities = _normalised(search.log_probabilities - limit * np.log1p(0.85 * against / limit))
     best = int(log_probabilities.argmax())
 
     velocity, P_velocity = cells.mean[best, VELOCITY], cells.covariance[best, VELOCITY, VELOCITY]
-    (vx, vy), ((xx, xy), (_, yy)) = velocity, P_velocity
-    chi2 = min(chi2_of(vx, vy, xx, xy, yy), 4 * SETTINGS.moving_chi2)
+    chi2 = min(_motion_chi2(cells.at(best)), 4 * SETTINGS.moving_chi2)
     search = search._replace(has_begun=True, motion_chi2=search.motion_chi2 + (chi2 - search.motion_chi2) / 4)
     if search.motion_chi2 < SETTINGS.moving_chi2 and can_begin(readings) and readings["is_rate"].all():
         # It may still creep, too slowly for one round to show.
@@ -108,6 +115,11 @@ def advance(search: Search, store: Store, slot: int, readings: Records, elapsed_
     kept = log_probabilities > -3 * limit
     search = search._replace(log_probabilities=log_probabilities[kept], cells=cells.at(kept), rounds=search.rounds + 1)
     return search, judged[best]
+
+
+def _motion_chi2(cell: Gaussian) -> float:
+    (vx, vy), ((xx, xy), (_, yy)) = cell.mean[VELOCITY], cell.covariance[VELOCITY, VELOCITY]
+    return chi2_of(vx, vy, xx, xy, yy)
 
 
 def _normalised(log_probabilities: Array) -> Array:

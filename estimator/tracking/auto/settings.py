@@ -13,6 +13,7 @@ class Settings(NamedTuple):
     curve_noises_m2ps3: tuple[float, float, float, float] = (0.003, 0.025, 0.2, 1.6)
     # What moves on a floor, or flies in a room, changes its vertical speed about half as much.
     climb_variance_fraction: float = 0.25
+    resting_probability: float = 0.7
     # Of a target that has just been found: a brisk walk.
     speed_sigma_mps: float = 2.0
     # Few turns change a range rate by more, so a reading further off counts less before anything is fitted.
@@ -28,6 +29,8 @@ class Settings(NamedTuple):
     # The model's own sigma counts for this many readings, and no learnt one goes below this fraction of it.
     first_freedom: float = 4.0
     min_sigma_fraction: float = 0.01
+    # From about here on, a window resolves the echoes, and their pull grows no further.
+    resolved_speed_mps: float = 1.0
     # Neither is ever ruled out, however clean the readings have been.
     min_outlier_fraction: float = 0.003
     min_echo_fraction: float = 0.01
@@ -45,6 +48,36 @@ class Settings(NamedTuple):
     # In radii of the layout. From further away all nodes lie in one direction, and rates never bring a track back.
     runaway_radii: float = 4.0
 
+    # Echoes of rates. The least and the most that are expected; with more, they would explain any round.
+    rate_echo_fractions: tuple[float, float] = (0.001, 0.28)
+    echoes_per_found: float = 1.3
+    # Blends, for each echo that is found, times the half of its rate that a blend loses.
+    slowing: float = 0.4
+    # About a leg's length, over which an echo's error lasts.
+    slip_s: float = 15.0
+    # With this many, it takes two rounds to say what one should.
+    telling_echo_fraction: float = 0.06
+
+    # The monitor. A repeat says nothing new, so little is lost if one is wrongly left out. A node is named at the second.
+    stuck_chances: tuple[float, float] = (1e-3, 1e-15)
+    # Readings to spare, for each that is rejected.
+    consensus: float = 0.6
+    # A miss is this many jitters, in so many readings of a node in a row: of lengths, and of rates, which a turn upsets.
+    misfit_sigmas: float = 2.0
+    misfit_readings: tuple[int, int] = (3, 8)
+    # A fault moves the position further than its residuals show, since the fit hides as much of it as it can.
+    protection: float = 1.5
+    # Residuals correlate this much with those of a while ago by chance.
+    chance_lasting: float = 0.1
+    # In rounds. Discord ends below the first fraction of them, and begins above the second.
+    doubt_memory: float = 11.0
+    discords: tuple[float, float] = (0.1, 0.35)
+    misled_jitters: float = 10.0
+    # Noise of so many times its model's, for lengths and for rates, was garbage if this many readings in a row have under
+    # a third of it. Chance gives that once in 100 million.
+    garbage_sigmas: tuple[float, float] = (2.0, 4.0)
+    calm_readings: int = 14
+
     # The search. With this many cells, a model is nearly linear across each.
     cells: int = 150
     # Low, because a straight leg says most about position. The fit makes room for turns.
@@ -55,6 +88,8 @@ class Settings(NamedTuple):
     search_rounds: tuple[int, int] = (5, 60)
     # Of the velocity, which at rest averages 2 or 3. Below this, what rates seem to say of position is noise.
     moving_chi2: float = 5.5
+    # Up to this, it counts in proportion.
+    telling_chi2: float = 50.0
     # A track that is only in doubt is usually still right.
     incumbent_probability: float = 0.97
 

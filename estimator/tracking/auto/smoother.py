@@ -17,17 +17,17 @@ from dopplernet.estimator.tracking.auto.modes import MODES
 from dopplernet.estimator.tracking.auto.motion import foresee
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.stated import state
-from dopplernet.estimator.tracking.auto.storage import Records
+from dopplernet.estimator.tracking.auto.storage import Record, Records
 
 
 @compiled
-def smooth(fix: Gaussian, chances: Array, modes: Gaussian, noises: Records, elapsed_s: float) -> None:
+def smooth(fix: Gaussian, chances: Array, modes: Gaussian, track: Record, noises: Records, elapsed_s: float) -> None:
     """Improves the first filter's fix in place, by each mode's prediction as far as it agrees with the fix."""
     means, covariances = np.zeros((MODES, SPATIAL)), np.zeros((MODES, SPATIAL, SPATIAL))
     for mode in range(MODES):
         predicted = Gaussian(modes.mean[mode].copy(), modes.covariance[mode].copy())
         foresee(mode, predicted, fix, elapsed_s)
-        state(predicted, noises, means[mode], covariances[mode])
+        state(predicted, track, noises, means[mode], covariances[mode])
     other, weights, best = collapse(chances, means, covariances, SPATIAL), np.zeros(MODES), -np.inf
     for mode in range(MODES):
         weights[mode] = math.log(chances[mode]) + _multiply(fix, means[mode], covariances[mode])

@@ -6,15 +6,15 @@ import math
 
 import numpy as np
 
-from dopplernet.estimator.models.state import CALIBRATED, OFFSET, SCALE, SPATIAL, Gaussian
+from dopplernet.estimator.models.state import CALIBRATED, OFFSET, POSITIONS, SCALE, SPATIAL, Gaussian
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto.algebra import compiled, put, solve
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import Records
+from dopplernet.estimator.tracking.auto.storage import Record, Records
 
 
 @compiled
-def state(belief: Gaussian, noises: Records, mean: Array, P: Array) -> None:
+def state(belief: Gaussian, track: Record, noises: Records, mean: Array, P: Array) -> None:
     """Writes the first six states. Real errors last and do not average out, so the covariance is widened."""
     chance, limit = SETTINGS.correlations
     widening = tempering = 1.0
@@ -26,20 +26,24 @@ def state(belief: Gaussian, noises: Records, mean: Array, P: Array) -> None:
         tempering = max(tempering, widening, 1 + repeats * correlation)
     put(belief, mean, P)
     if len(belief.mean) == CALIBRATED:
-        _doubt_calibration(belief, tempering, widening, mean, P)
+        _doubt_calibration(belief, track.offset_sigma_m, tempering, widening, mean, P)
     for i in range(SPATIAL):
         for j in range(SPATIAL):
             P[i, j] *= widening
+    for i in range(3 if track.height_sigma_m else 2):
+        P[POSITIONS[i], POSITIONS[i]] += track.doubt_m2 / 2
 
 
 @compiled
-def _doubt_calibration(belief: Gaussian, tempering: float, widening: float, mean: Array, P: Array) -> None:
+def _doubt_calibration(
+    belief: Gaussian, offset_sigma_m: float, tempering: float, widening: float, mean: Array, P: Array
+) -> None:
     """Calibration and height can stand in for each other, so a wrong calibration costs more than none.
 
     What the readings say of scale and offset therefore counts `tempering` times less, and is mixed with the belief that
     both are zero. The odds of that are the posterior's density at zero over the prior's (Savage and Dickey).
     """
-    prior_sigmas = (SETTINGS.scale_sigma, SETTINGS.offset_sigma_m)
+    prior_sigmas = (SETTINGS.scale_sigma, offset_sigma_m)
     learnt, information, tempered, doubt = np.zeros((2, 2)), np.eye(2), np.zeros((2, 2)), np.eye(2)
     for i in range(2):
         for j in range(2):

@@ -59,12 +59,14 @@ def linearize(readings: Records, state: Array) -> None:
             value, by_position, by_velocity = distance_rate(offset_m, velocity_mps)
         else:
             value, by_position, by_velocity = _call_back(reading.predictor, offset_m, velocity_mps)
-        slopes, gain = reading.slopes, 1.0
-        if reading.predictor == DISTANCE and len(state) == CALIBRATED:
+        slopes, gain, reading.expected = reading.slopes, 1.0, value
+        if reading.predictor == DISTANCE_RATE:
+            gain, value = reading.gain, reading.gain * value
+        elif reading.predictor == DISTANCE and len(state) == CALIBRATED:
             gain, slopes[SCALE], slopes[OFFSET] = 1 + state[SCALE], value, 1.0
             value = gain * value + state[OFFSET]
         slopes[X], slopes[Y], slopes[Z] = gain * by_position[0], gain * by_position[1], gain * by_position[2]
-        slopes[VX], slopes[VY], slopes[VZ] = by_velocity
+        slopes[VX], slopes[VY], slopes[VZ] = gain * by_velocity[0], gain * by_velocity[1], gain * by_velocity[2]
         reading.residual = reading.value - value
         if reading.period:
             reading.residual -= reading.period * np.rint(reading.residual / reading.period)
