@@ -37,7 +37,7 @@ from dopplernet.estimator.tracking.layout import Layout
 log = logging.getLogger(__name__)
 
 MAX_OFFSET_M = 1e3
-_ALARM = ("doubt_m2", "discord", "is_discordant")
+_ALARM = ("doubt_m2", "discord", "returns", "is_discordant")
 
 
 class AutoBank:

@@ -64,7 +64,9 @@ def fuse(
     scratch, log_likelihoods, best = readings.copy(), np.zeros(MODES), -np.inf
     for mode in range(MODES):
         predicted = Gaussian(modes.mean[mode], modes.covariance[mode])
-        belief, log_likelihood = update(predicted, motion.foresee(mode, predicted, first.belief, elapsed_s), scratch)
+        belief, log_likelihood = update(
+            predicted, motion.foresee(track, mode, predicted, first.belief, elapsed_s), scratch
+        )
         if len(doubted) and IS_STEADY[mode]:
             other, other_log_likelihood = update(predicted, predicted.mean, doubted)
             if other_log_likelihood + advantage > log_likelihood:
@@ -117,7 +119,7 @@ def has_diverged(track: Record, readings: Records, P: Array) -> bool:
         score[axis] *= kept
         for reading in readings:
             weighted = reading.weight * reading.slopes[axis] * reading.is_rate
-            score[axis] += weighted * reading.residual
+            score[axis] += weighted * reading.residual * reading.speed2 / (reading.speed2 + SETTINGS.creeping_mps**2)
             for i in range(len(P)):
                 coupling[axis, i] += weighted * reading.slopes[i]
     for one in range(2):

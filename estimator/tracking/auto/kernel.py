@@ -85,6 +85,9 @@ def _learn(store: Store, batch: Batch, row: int, readings: Records, fixes: Fixes
         else:
             screen.note_rejected(store.seen[slot, reading.kind], reading.node, batch.values[reading.at])
         sensors.learn_noise(store.noises[slot, reading.kind], kind, reading)
+        if not is_followed and not reading.is_rate:  # the likeliest of many cells fits better than it should
+            noise = store.noises[slot, reading.kind]
+            noise.variances[0] = max(noise.variances[0], min(noise.jitter / 2, kind.sigma**2))
         if fixes.alarms[row]:
             continue
         sensors.learn_errors(store.noises[slot, reading.kind], channel, reading)

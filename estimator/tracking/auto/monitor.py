@@ -71,9 +71,11 @@ def watch(store: Store, slot: int, readings: Records, belief: Gaussian, is_refus
 
     # Where readings come one at a time, one that no echo explains stands for a refused round.
     upset = 1 - readings[0].good - readings[0].echo if len(readings) == 1 else 0.0
-    upset = 1.0 if is_refused else 1.5 * (upset + _turns_back(track, belief))
-    track.discord += (upset - track.discord) / SETTINGS.doubt_memory
-    track.is_discordant = track.discord > SETTINGS.discords[0 if track.is_discordant else 1]
+    track.discord += ((1.0 if is_refused else 1.5 * upset) - track.discord) / SETTINGS.doubt_memory
+    returns = 0.0 if is_refused else _turns_back(track, belief) / rounds_per_witness(track)
+    track.returns = min(track.returns * (1 - 1 / SETTINGS.returns_memory) + returns, 4 * SETTINGS.max_returns)
+    allowed = SETTINGS.discords[0] / SETTINGS.discords[1] if track.is_discordant else 1.0
+    track.is_discordant = max(track.discord / SETTINGS.discords[1], track.returns / SETTINGS.max_returns) > allowed
     if track.is_discordant or store.is_point:
         track.doubt_m2 = max(track.doubt_m2, (store.radius_m / 2) ** 2 + 2)
 
@@ -92,8 +94,11 @@ def _note_residual(noise: Record, kind: Record, channel: Record, reading: Record
     channel.drift += (channel.delayed[channel.watched % 2] - channel.drift) / 4
     channel.delayed[channel.watched % 2] = sigmas
 
-    is_wide = reading.kind_variance > (SETTINGS.garbage_sigmas[1 if kind.is_rate else 0] * kind.sigma) ** 2
-    noise.calm = noise.calm + 1 if is_wide and 9 * reading.surprise**2 < reading.kind_variance else 0
+    # After garbage, rates leave a track anywhere, so their residuals stay large. Only their changes die down.
+    variance = noise.variances[1] * (reading.pace > 0.05) if kind.is_rate else noise.variances[0]
+    left2 = (reading.surprise - channel.last_surprise) ** 2 / 2 if kind.is_rate else reading.surprise**2
+    is_wide = variance > (SETTINGS.garbage_sigmas[1 if kind.is_rate else 0] * kind.sigma) ** 2
+    noise.calm = noise.calm + 1 if is_wide and 9 * left2 < variance else 0
     noise.watched += 1
     channel.watched, channel.heard_at, channel.last_surprise = channel.watched + 1, noise.watched, reading.surprise
 
@@ -121,7 +126,9 @@ def _unexplained_m2(noise: Record, kind: Record, state: Array, radius_m: float) 
     """
     lasting, variance = min(max(noise.lasting - SETTINGS.chance_lasting / 2, 0.0), 1.0), noise.variances[0]
     unusual_m2 = max(state[OFFSET] ** 2 - (2 * SETTINGS.offset_sigma_m) ** 2, 0.0)
-    unusual_m2 += max(state[SCALE] ** 2 - (4 * SETTINGS.scale_sigma) ** 2, 0.0) * radius_m**2
+    unusual_m2 += (
+        max(state[SCALE] ** 2 - ((2 if kind.shares_offset else 4) * SETTINGS.scale_sigma) ** 2, 0.0) * radius_m**2
+    )
     suspicion = min(4 * lasting + max(1 - noise.watched / SETTINGS.long_memory, 0.0) ** 2, 1.0)
     return float(
         suspicion * unusual_m2 + max(variance - 2 * kind.sigma**2, SETTINGS.protection**2 * lasting * variance)
@@ -130,15 +137,16 @@ def _unexplained_m2(noise: Record, kind: Record, state: Array, radius_m: float) 
 
 @compiled
 def _turns_back(track: Record, belief: Gaussian) -> bool:
-    """Whether the velocity has jumped back to what it was before its last jump. No one target keeps doing that."""
+    """Whether the velocity has jumped back to what it was a moment ago. No one target keeps doing that."""
     (mean, P), (last, former) = belief, (track.velocities_mps[0], track.velocities_mps[1])
     jump2 = (mean[VX] - last[X]) ** 2 + (mean[VY] - last[Y]) ** 2
     miss2 = (mean[VX] - former[X]) ** 2 + (mean[VY] - former[Y]) ** 2
     has_jumped = jump2 > SETTINGS.turn_sigmas_mps[0] ** 2 / 2 + 9 * (P[VX, VX] + P[VY, VY])
+    is_soon = abs(track.time_s - track.jumped_s) < SETTINGS.shortest_leg_s
     if has_jumped:
-        former[X], former[Y] = last[X], last[Y]
+        former[X], former[Y], track.jumped_s = last[X], last[Y], track.time_s
     last[X], last[Y] = mean[VX], mean[VY]
-    return bool(has_jumped and miss2 < jump2 / 4)
+    return bool(has_jumped and is_soon and miss2 < jump2 / 4)
 
 
 @compiled

@@ -48,14 +48,25 @@ def forecast(track: Record, elapsed_s: float) -> tuple[Array, Gaussian]:
 def move(track: Record, mean: Array, P: Array, t: float, noise_m2ps3: float, turn: tuple[float, float]) -> None:
     """Constant velocity, with white acceleration and a turn: its sigma, and the fraction of `t` that follows it."""
     _drift(mean, P, t)
-    gradual, sudden, left_s = noise_m2ps3 * abs(t), turn[0] ** 2, turn[1] * t
-    terms = (sudden * left_s**2 + gradual * t**2 / 3, sudden * left_s + gradual * t / 2, sudden + gradual)
+    unseen = unseen_fraction(track, t)
+    gradual, sudden, left_s = noise_m2ps3 * abs(t), turn[0] ** 2, (1 / 2 + unseen * (turn[1] - 1 / 2)) * t
+    terms = (
+        sudden * left_s**2 + gradual * t**2 * (3 + unseen**2) / 12,
+        sudden * left_s + gradual * t / 2,
+        sudden + gradual,
+    )
     for axis in range(3 if track.height_sigma_m else 2):
         part = SETTINGS.climb_variance_fraction if POSITIONS[axis] == Z else 1.0
         add_motion(P, axis, axis, part * terms[0], part * terms[1], part * terms[2])
     echoes.add_slip(track, mean, P, t)
     if track.height_sigma_m:
         _hold_height(mean, P, (2 * track.height_sigma_m) ** 2)
+
+
+@compiled
+def unseen_fraction(track: Record, t: float) -> float:
+    """A rate is the mean over its window, so the moment of a turn matters only between windows."""
+    return 1.0 if track.is_located else max(1 - SETTINGS.window_s / (abs(t) + TINY), SETTINGS.min_unseen_fraction)
 
 
 @compiled
@@ -115,7 +126,7 @@ def keep_side(mean: Array, P: Array, mirror_m: float) -> None:
 
 
 @compiled
-def foresee(mode: int, predicted: Gaussian, first_fit: Gaussian, t: float) -> Array:
+def foresee(track: Record, mode: int, predicted: Gaussian, first_fit: Gaussian, t: float) -> Array:
     """Where a mode will roughly end up, given a first fit of the round. That is the place to linearise at.
 
     It also shows what a turn's change in velocity was, so a turn's prediction gets its blur here, in place.
@@ -127,7 +138,7 @@ def foresee(mode: int, predicted: Gaussian, first_fit: Gaussian, t: float) -> Ar
         score = (first_fit.mean[v] - mean[v]) / (P[v, v] + first_fit.covariance[v, v] + 1e-12)
         for i in range(len(mean)):
             around[i] += P[i, v] * score
-    blur_s2 = (t * modes.TURN_STRETCHES[mode]) ** 2 / 12
+    blur_s2 = (t * unseen_fraction(track, t) * modes.TURN_STRETCHES[mode]) ** 2 / 12
     for one in range(axes):
         for other in range(axes):
             i, j = VELOCITIES[one], VELOCITIES[other]

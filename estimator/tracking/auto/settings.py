@@ -16,6 +16,9 @@ class Settings(NamedTuple):
     resting_probability: float = 0.7
     # Of a target that has just been found: a brisk walk.
     speed_sigma_mps: float = 2.0
+    # The papers' window, and ours. Logs do not say theirs, so some of each period is always taken to be unseen.
+    window_s: float = 0.4
+    min_unseen_fraction: float = 0.5
     # Few turns change a range rate by more, so a reading further off counts less before anything is fitted.
     widest_turn_mps: float = 10.0
 
@@ -42,6 +45,8 @@ class Settings(NamedTuple):
     # Divergence: residuals of twice their sigma, or a gap in position that chance gives once in 20,000 rounds.
     max_mean_nis: float = 4.0
     max_chi2: float = 20.0
+    # A target that is slower passes for one at rest now and then, and that pulls too.
+    creeping_mps: float = 0.1
     # Of the nodes' spacing. Up to the first a fix is trusted. Beyond the second, no Gaussian fits what is known.
     trusted_spacings: float = 0.2
     lost_spacings: float = 0.4
@@ -72,6 +77,10 @@ class Settings(NamedTuple):
     # In rounds. Discord ends below the first fraction of them, and begins above the second.
     doubt_memory: float = 11.0
     discords: tuple[float, float] = (0.1, 0.35)
+    # A velocity that jumps back within this time, this often in so many rounds, is two targets'.
+    shortest_leg_s: float = 2.5
+    max_returns: float = 5.0
+    returns_memory: float = 40.0
     misled_jitters: float = 10.0
     # Noise of so many times its model's, for lengths and for rates, was garbage if this many readings in a row have under
     # a third of it. Chance gives that once in 100 million.
@@ -89,7 +98,7 @@ class Settings(NamedTuple):
     # Of the velocity, which at rest averages 2 or 3. Below this, what rates seem to say of position is noise.
     moving_chi2: float = 5.5
     # Up to this, it counts in proportion.
-    telling_chi2: float = 50.0
+    telling_chi2: float = 25.0
     # A track that is only in doubt is usually still right.
     incumbent_probability: float = 0.97
 

@@ -26,7 +26,7 @@ def smooth(fix: Gaussian, chances: Array, modes: Gaussian, track: Record, noises
     means, covariances = np.zeros((MODES, SPATIAL)), np.zeros((MODES, SPATIAL, SPATIAL))
     for mode in range(MODES):
         predicted = Gaussian(modes.mean[mode].copy(), modes.covariance[mode].copy())
-        foresee(mode, predicted, fix, elapsed_s)
+        foresee(track, mode, predicted, fix, elapsed_s)
         state(predicted, track, noises, means[mode], covariances[mode])
     other, weights, best = collapse(chances, means, covariances, SPATIAL), np.zeros(MODES), -np.inf
     for mode in range(MODES):

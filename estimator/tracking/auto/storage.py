@@ -55,7 +55,9 @@ TRACK = _record(
     # Of the monitor:
     doubt_m2=float,  # on top of the filter's own spread
     misfit_m2=float,  # the part of that which comes from readings that keep missing
-    discord=float,  # how many of its recent rounds were refused, or undid the one before
+    discord=float,  # how many of its recent rounds were refused
+    returns=float,  # how often its velocity has jumped back of late
+    jumped_s=float,
     is_discordant=bool,
     velocities_mps=(float, (2, 2)),  # its last, and that before its last jump
     doubted_rounds=int,

@@ -33,6 +33,7 @@ class SensorChecks:
     def __init__(self, names: Sequence[str], nodes_m: Array) -> None:
         self._names, self._nodes_m = names, nodes_m
         self._stuck: dict[int, Spell] = {}
+        self._stuck_values: dict[int, float] = {}
         self._sentinel, self._sentinels, self._since_sentinel = math.nan, Spell(math.inf, -math.inf), 0
         self._first_s, self._last_s = np.full((2, len(names)), math.nan)
         self._counts = np.zeros(len(names))
@@ -47,6 +48,7 @@ class SensorChecks:
             return
         for node in np.unique(batch.nodes[is_stuck := fixes.flaws == STUCK]).tolist():
             own_s = times_s[is_stuck & (batch.nodes == node)]
+            self._stuck_values[node] = batch.values[is_stuck & (batch.nodes == node)][-1]
             self._stuck.setdefault(node, Spell(own_s[0], own_s[0])).extend(own_s)
         if len(rows := np.flatnonzero(fixes.flaws == SENTINEL)):
             values, counts = np.unique(batch.values[rows], return_counts=True)
@@ -55,7 +57,8 @@ class SensorChecks:
             self._sentinels.extend(times_s[rows[batch.values[rows] == value]])
 
     def warnings(self, recent: Readings, since_s: float) -> Iterator[str]:
-        if stuck := {self._names[node]: spell for node, spell in self._stuck.items() if spell.last_s >= since_s}:
+        nodes = [node for node, value in self._stuck_values.items() if value != self._sentinel]
+        if stuck := {self._names[node]: self._stuck[node] for node in nodes if self._stuck[node].last_s >= since_s}:
             suspect = "whatever passes the readings on" if len(stuck) > 2 else "its power and firmware"
             yield (
                 f"{name_some(stuck)} got stuck at {min(spell.first_s for spell in stuck.values()):.0f} s, "

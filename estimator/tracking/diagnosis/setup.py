@@ -47,8 +47,8 @@ class Snapshots(NamedTuple):
 
     def misfits_m(self, nodes_m: Array, lengths_m: Array) -> Array:
         """The typical RMS residual of the best positions, for stacks of nodes (n, 1, nodes, 3) or of lengths."""
-        heard = np.isfinite(self.lengths_m)
-        weights, lengths_m = heard / heard.sum(axis=1, keepdims=True), np.nan_to_num(lengths_m)
+        heard = np.isfinite(lengths_m)
+        weights, lengths_m = heard / heard.sum(axis=-1, keepdims=True), np.nan_to_num(lengths_m)
         places_m = np.zeros((*np.broadcast_shapes(nodes_m.shape[:-2], lengths_m.shape[:-1]), 1, 3))
         places_m[..., :2] = self.nodes_m[:, :2].mean(axis=0)
         reach_m = np.ptp(self.nodes_m, axis=0).max() / 2
@@ -90,10 +90,10 @@ def _explanations(seen: Snapshots, target: str, height_m: float) -> Iterator[tup
     size_m, typical_m = math.hypot(*np.ptp(nodes_m, axis=0)), float(np.nanmedian(np.abs(lengths_m))) + 1e-9
 
     def scaled(logs: Array) -> Array:
-        scales = np.exp(logs)  # the misfit is in the readings' own unit, or shrinking them all would pay
-        return np.asarray(seen.misfits_m(nodes_m, lengths_m * scales[:, None, None]) / scales)
+        scales = np.exp(logs)  # shrinking all readings must not pay
+        return np.asarray(seen.misfits_m(nodes_m, lengths_m * scales[:, None, None]) / np.minimum(scales, 1))
 
-    left_m, log_scale = _least(scaled, math.log(size_m / typical_m / 2 + 1e-9), 2.0)
+    left_m, log_scale = _least(scaled, math.log(size_m / typical_m / 2 + 1e-9), 1.7)
     yield left_m, _unit_words(math.exp(log_scale)) * (abs(log_scale) > math.log(MIN_SCALE))
 
     if not seen.shares_offset:
@@ -119,6 +119,11 @@ def _explanations(seen: Snapshots, target: str, height_m: float) -> Iterator[tup
         )
         yield left_m, words * (abs(abs(rise_m - level_m) - abs(level_m)) > MIN_RISE_M)
 
+    # One bad node is named by the filter, which outvotes it. With a node less, any fit is easier.
+    without_m = np.where(np.eye(len(nodes_m), dtype=bool)[:, None], np.nan, lengths_m)
+    if np.median(np.isfinite(lengths_m).sum(axis=1)) > seen.axes + seen.shares_offset + 1:
+        yield 2 * float(seen.misfits_m(nodes_m, without_m).min()), ""
+
     pairs = list(itertools.combinations(range(len(nodes_m)), 2))
     swapped_m = np.tile(nodes_m, (len(pairs), 1, 1, 1))
     for own_m, (one, other) in zip(swapped_m, pairs, strict=True):
@@ -130,10 +135,10 @@ def _explanations(seen: Snapshots, target: str, height_m: float) -> Iterator[tup
 
 def _least(misfits_m: Callable[[Array], Array], middle: float, reach: float) -> tuple[float, float]:
     """The least misfit and where it is, on ever finer grids."""
-    for _ in range(4):
-        tried = middle + reach * np.linspace(-1, 1, 11)
+    for steps in (24, 5, 5):  # the true valley is narrow, and others are wide
+        tried = middle + reach * np.arange(-steps, steps + 1) / steps
         found_m = misfits_m(tried)
-        middle, reach = float(tried[found_m.argmin()]), reach / 5
+        middle, reach = float(tried[found_m.argmin()]), reach / steps
     return float(found_m.min()), middle
 
 
