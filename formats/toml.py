@@ -24,6 +24,7 @@ T = TypeVar("T")
 _TYPE_WORDS = {
     "`float | array`": "a number or a list of numbers",
     "`str | object | array`": "a name in quotes, a table or a list",
+    "`int | array | null`": "a whole number or a list",
     "`int | null`": "a whole number",
     "`str | null`": "text in quotes",
     "`float | null`": "a number",
@@ -48,7 +49,8 @@ def convert(table: dict[str, Any], kind: type[T]) -> T:
 
 def _check_keys(value: object, kind: inspect.Type, where: str) -> None:
     if isinstance(kind, inspect.UnionType):
-        kind = kind.types[0]
+        tables = (one for one in kind.types if isinstance(one, inspect.StructType) and isinstance(value, dict | list))
+        kind = next(tables, kind.types[0])
     if isinstance(kind, inspect.StructType) and isinstance(value, list):
         raise InputError(f"there is only one {where}; write [{where}]")
     if isinstance(kind, inspect.VarTupleType) and isinstance(value, dict):

@@ -37,6 +37,10 @@ class Outline:
         top = re.split(r"(?m)^[ \t]*\[+[ \t\"']*[a-z]", self._text, maxsplit=1)[0]
         return counts + Counter({name: len(_INLINE_TABLE.findall(rest)) for name, rest in _INLINE_LIST.findall(top)})
 
+    def uses(self, key: str) -> int:
+        """How many tables have this key, however deep they are."""
+        return len(re.findall(rf"""[\s{{,"']{key}["']?[ \t]*+=""", self._text))
+
     def table(self) -> dict[str, Any]:
         """With a length in place of each list of plain values. It is quick only if the entries are few."""
         try:

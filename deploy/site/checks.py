@@ -10,7 +10,7 @@ from dopplernet.broker.transport.address import MqttAddress, parse_url
 from dopplernet.broker.transport.bus import BusError
 from dopplernet.deploy.site.device_settings import jobs_of
 from dopplernet.deploy.site.policies import make_policy
-from dopplernet.deploy.site.schema import MAX_ZONES, RobotConfig, Site
+from dopplernet.deploy.site.schema import MAX_BARRIERS, MAX_CLUTTER, MAX_ZONES, RobotConfig, RoomConfig, Site
 from dopplernet.estimator.radio.tuning import doubt_carrier
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.zones import Zone
@@ -38,6 +38,19 @@ def check_count(what: str, count: int, *, is_exact: bool = True) -> None:
         )
 
 
+def check_room_counts(barriers: int, clutter: int) -> None:
+    if barriers > MAX_BARRIERS:
+        raise InputError(
+            f"emulation.room: there are {barriers} racks and inner_walls, and the limit is {MAX_BARRIERS}; "
+            "give each row as one"
+        )
+    if clutter > MAX_CLUTTER:
+        raise InputError(
+            f"emulation.room.clutter: there are {clutter} pieces, and the limit is {MAX_CLUTTER}; "
+            "give fewer, and raise clutter_m2"
+        )
+
+
 def check_ids(site: Site) -> None:
     roles: dict[str, str] = {}
     check_count("nodes", len(site.nodes()))
@@ -57,6 +70,9 @@ def check_settings(site: Site) -> None:
     site.tracking.own_models()
     make_policy(site.schedule.policy)
     check_inlet(site)
+    if isinstance(room := site.emulation.room, RoomConfig):
+        clutter = len(room.clutter) if isinstance(room.clutter, list) else room.clutter or 0
+        check_room_counts(len(room.racks) + len(room.inner_walls), clutter)
     anchors = [node.id for node in site.anchor]
     for node in (node for tape in site.tape for node in tape.between if node not in anchors):
         raise InputError(f"tape: between names {node!r}, which is no anchor; {suggest(node, anchors[:50])}")

@@ -12,6 +12,7 @@ from dopplernet.deploy.site.checks import check_count, check_gateway, check_ids,
 from dopplernet.deploy.site.crowds import with_crowds
 from dopplernet.deploy.site.device_settings import check_devices
 from dopplernet.deploy.site.outline import check_outline
+from dopplernet.deploy.site.rooms import check_room
 from dopplernet.deploy.site.schema import FORMAT_VERSION, NodeConfig, Site
 from dopplernet.formats.text import InputError, bundled_names, suggest
 from dopplernet.formats.toml import check_version, convert, read_toml, toml_text
@@ -54,6 +55,7 @@ def site_from(table: dict[str, Any], seed: int = 0) -> Site:
     site = with_crowds(site, seed)
     check_ids(site)
     check_settings(site)
+    check_room(site)
     check_devices(site)
     check_gateway(site)
     return site

@@ -20,10 +20,12 @@ from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.estimator.tracking.layout import on_one_line
 from dopplernet.estimator.tracking.single import NewFilter
 from dopplernet.formats.plugins import load_filter, load_models
+from dopplernet.hardware.emulated.materials import MaterialName
 from dopplernet.nodes.support.windows import LONGEST_WINDOW_S
 
 FORMAT_VERSION = 1
 MAX_ZONES = 1000
+MAX_BARRIERS, MAX_CLUTTER = 200, 1000
 SAME_PLACE_M = 1.0
 AREA_MARGIN_M = 2.0
 
@@ -32,6 +34,7 @@ Positive = Annotated[float, Meta(gt=0, le=1e12)]
 Amount = Annotated[float, Meta(ge=0, le=1e6)]
 Delay = Annotated[float, Meta(ge=0, le=10)]
 Speed = Annotated[float, Meta(ge=0.001, le=100)]
+Size = Annotated[float, Meta(ge=0.001, le=1000)]
 Power = Annotated[int, Meta(ge=-2, le=13)]
 Weight = Annotated[float, Meta(ge=0.001, le=1000)]
 Position = Annotated[list[Metres], Meta(min_length=2, max_length=3)]
@@ -85,8 +88,34 @@ class ScheduleConfig(Section, frozen=True, kw_only=True):
     radar_period_s: Annotated[float, Meta(ge=0.05, le=2)] = 0.5
 
 
+class RackConfig(Section, frozen=True, kw_only=True):
+    ends: tuple[Waypoint, Waypoint]  # of its middle line
+    width_m: Size = 2.4
+    height_m: Size | None = None  # without it, up to the roof
+    material: MaterialName = "goods"
+    loss_db: Annotated[float, Meta(ge=0, le=200)] | None = None
+
+
+class InnerWallConfig(RackConfig, frozen=True, kw_only=True):
+    width_m: Size = 0.2
+    material: MaterialName = "concrete"
+
+
+class RoomConfig(Section, frozen=True, kw_only=True):
+    corners: tuple[Waypoint, Waypoint] | None = None
+    height_m: Annotated[float, Meta(ge=1, le=1000)] | None = None
+    floor: MaterialName = "concrete"
+    walls: MaterialName = "concrete"
+    roof: MaterialName = "concrete"
+    clutter: Annotated[int, Meta(ge=0)] | list[Annotated[list[Metres], Meta(min_length=3, max_length=3)]] | None = None
+    clutter_m2: Annotated[float, Meta(gt=0, le=100)] = 1.0
+    racks: tuple[RackConfig, ...] = ()
+    inner_walls: tuple[InnerWallConfig, ...] = ()
+
+
 class EmulationConfig(Section, frozen=True, kw_only=True):
     depth: Literal["readings", "samples"] = "readings"
+    room: Literal["field", "light", "concrete", "steel"] | RoomConfig = "field"
     loss: Annotated[float, Meta(ge=0, lt=1)] = 0.0
     delay_s: Delay = 0.0
     jitter_s: Delay = 0.0

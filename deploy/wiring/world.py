@@ -8,12 +8,15 @@ import random
 import statistics
 
 from dopplernet.broker.actor import Runtime
+from dopplernet.deploy.site.rooms import room_of
 from dopplernet.deploy.site.schema import Mover, RadarConfig, RobotConfig, Site
 from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
 from dopplernet.hardware.emulated.air import Air, Radio
+from dopplernet.hardware.emulated.barriers import Barriers
 from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
 from dopplernet.hardware.emulated.radio_samples import Wall
-from dopplernet.hardware.emulated.ranging import Ranging
+from dopplernet.hardware.emulated.ranging import PULSE_HZ, Ranging
+from dopplernet.hardware.emulated.room import Room, Tracer
 from dopplernet.hardware.emulated.route import Body, Route, standing_at
 from dopplernet.hardware.emulated.rover import Rover
 from dopplernet.hardware.emulated.scene import Scene
@@ -33,17 +36,18 @@ def build_world(runtime: Runtime, site: Site, seed: int, *, simulates_devices: b
 
 
 def build_scene(site: Site, seed: int) -> Scene:
-    emulation = site.emulation
+    emulation, room = site.emulation, room_of(site, seed)
     radio = Radio(
         wave_speed_mps=site.site.wave_speed_mps,
         noise_hz=emulation.noise_hz,
         crystal_error_hz=emulation.crystal_error_hz,
         crystal_walk_hz=emulation.crystal_walk_hz,
         range_m=emulation.radio_range_m,
+        tracer=room and Tracer(room, site.site.carrier_hz),
     )
     radars = {
         radar.id: RadarPhysics(
-            beam_of(site, radar),
+            beam_of(site, radar, room),
             radar.min_speed_mps,
             radar.max_speed_mps,
             emulation.radar_noise_mps,
@@ -59,6 +63,7 @@ def build_scene(site: Site, seed: int) -> Scene:
         scale=emulation.range_scale,
         offset_m=emulation.range_offset_m,
         echo_fraction=emulation.range_echoes,
+        tracer=room and Tracer(room, PULSE_HZ),
     )
     fixed_m = site.true_receivers_m() | {node.id: node.position_m for node in site.assistant}
     routes: dict[str, Body] = {
@@ -87,10 +92,11 @@ def paces(mover: Mover) -> tuple[list[float], list[float]]:
     return speeds_mps, pauses_s
 
 
-def beam_of(site: Site, radar: RadarConfig) -> Beam:
+def beam_of(site: Site, radar: RadarConfig, room: Room | None = None) -> Beam:
     if radar.heading_deg is None:
         dx_m, dy_m = (statistics.fmean(o.position[axis] for o in site.radar) - radar.position[axis] for axis in (0, 1))
         heading_rad = math.atan2(dy_m, dx_m)
     else:
         heading_rad = math.radians(radar.heading_deg)
-    return Beam(radar.position_m, heading_rad, math.radians(radar.beam_deg), radar.range_m)
+    barriers = room and Barriers(room.barriers, radar.carrier_hz)
+    return Beam(radar.position_m, heading_rad, math.radians(radar.beam_deg), radar.range_m, barriers)

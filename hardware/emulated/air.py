@@ -6,14 +6,18 @@ import itertools
 import math
 import random
 from collections import deque
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from dopplernet.broker.messages import Heard, Keyed, Listen
 from dopplernet.estimator.radio.tuning import BEAT_BAND_HZ, CHANNEL_HZ, RADIO_STEP_HZ
 from dopplernet.estimator.scheduling.coverage import PATH_LOSS_EXPONENT
 from dopplernet.estimator.signal.beat import RSSI_BAND_HZ
+from dopplernet.hardware.emulated.fading import spectral_peaks
+from dopplernet.hardware.emulated.room import Tracer
 from dopplernet.hardware.emulated.route import Body
 
 NOISE_WINDOW_S = 0.4
@@ -34,11 +38,13 @@ class Radio:
     crystal_error_hz: float
     crystal_walk_hz: float  # of the beat, each round
     range_m: float
+    tracer: Tracer | None = None  # in a room
 
 
 class Arrival(NamedTuple):
     carrier: Keyed
     level_dbm: float
+    receded_m: float | None = None  # as a room's echoes make it seem
 
 
 def path_loss_db(distance_m: float, wavelength_m: float) -> float:
@@ -72,7 +78,7 @@ class Air:
         return frequency_hz * (1 + RECEIVER_ERROR * self._errors[receiver])
 
     def arrivals(self, receiver: str, band_hz: tuple[float, float], start_s: float, end_s: float) -> list[Arrival]:
-        """The carriers that reach a receiver at some time in a window, the strongest first."""
+        """The carriers that reach a receiver at some time in a window, as strong as in the field."""
         found, receiver_m = [], self.bodies[receiver].position_m(start_s)
         for node, own in self._carriers.items():
             for carrier in own:
@@ -83,12 +89,29 @@ class Air:
                     if distance_m <= self.radio.range_m:
                         loss_db = path_loss_db(distance_m, self.radio.wave_speed_mps / carrier.frequency_hz)
                         found.append(Arrival(carrier, carrier.power_dbm - loss_db))
-        return sorted(found, key=lambda arrival: (-arrival.level_dbm, arrival.carrier.node))
+        return _strongest_first(found)
 
     def hear(self, listen: Listen) -> Heard:
         band_hz = (listen.frequency_hz - CHANNEL_HZ / 2, listen.frequency_hz + CHANNEL_HZ / 2)
         arrivals = self.arrivals(listen.node, band_hz, listen.start_s, listen.end_s)
+        if self.radio.tracer and arrivals:
+            arrivals = self._through_room(self.radio.tracer, [arrival.carrier for arrival in arrivals], listen)
         return (self._hear_iq if listen.sampling == "iq" else self._hear_rssi)(listen, arrivals)
+
+    def _through_room(self, tracer: Tracer, carriers: Sequence[Keyed], listen: Listen) -> list[Arrival]:
+        """A carrier is lost when it is weaker than it would be in the field at the end of the radio's range."""
+        ways_m = np.array(
+            [[self.bodies[one.node].position_m(time_s) for time_s in _overlap_s(one, listen)] for one in carriers]
+        )
+        wavelengths_m = self.radio.wave_speed_mps / np.array([carrier.frequency_hz for carrier in carriers])
+        receiver_m = self.bodies[listen.node].position_m(listen.start_s)
+        peaks = spectral_peaks(tracer, ways_m[:, 0], ways_m[:, 1], receiver_m, wavelengths_m)
+        rows = zip(carriers, wavelengths_m.tolist(), peaks.receded_m.tolist(), peaks.gains_db.tolist(), strict=True)
+        return _strongest_first(
+            Arrival(carrier, carrier.power_dbm - loss_db, receded_m)
+            for carrier, wavelength_m, receded_m, gain_db in rows
+            if (loss_db := path_loss_db(1.0, wavelength_m) - gain_db) <= path_loss_db(self.radio.range_m, wavelength_m)
+        )
 
     def _hear_iq(self, listen: Listen, arrivals: Sequence[Arrival]) -> Heard:
         """Each carrier is a tone, unless it is drowned or too near another. A second assistant is a collision too."""
@@ -103,9 +126,11 @@ class Air:
         floor_dbm = arrivals[0].level_dbm - IQ_RANGE_DB if arrivals else 0
         tuned_hz = self.tuned_hz(listen.node, listen.frequency_hz)
         tones = tuple(
-            (self._received_hz(carrier, listen) - tuned_hz, level_dbm - floor_dbm)
-            for carrier, level_dbm in arrivals
-            if level_dbm >= floor_dbm and carrier not in crowded and _fraction(carrier, listen) >= MIN_FRACTION
+            (self._received_hz(one, listen) - tuned_hz, one.level_dbm - floor_dbm)
+            for one in arrivals
+            if one.level_dbm >= floor_dbm
+            and one.carrier not in crowded
+            and _fraction(one.carrier, listen) >= MIN_FRACTION
         )
         assistants = {carrier.node for carrier in carriers if carrier.node in self._assistants}
         return Heard(
@@ -118,21 +143,32 @@ class Air:
         if len(arrivals) != 2 or min(_fraction(arrival.carrier, listen) for arrival in arrivals) < MIN_FRACTION:
             return nothing
         strong, weak = arrivals
-        beat_hz = abs(self._received_hz(strong.carrier, listen) - self._received_hz(weak.carrier, listen))
+        beat_hz = abs(self._received_hz(strong, listen) - self._received_hz(weak, listen))
         low_hz, high_hz = BEAT_BAND_HZ if listen.sampling == "rssi" else RSSI_BAND_HZ
         if strong.level_dbm - weak.level_dbm > RSSI_RANGE_DB or not low_hz <= beat_hz <= high_hz:
             return nothing
         return Heard(listen.node, listen.start_s, beat_hz, collided=False)
 
-    def _received_hz(self, carrier: Keyed, listen: Listen) -> float:
+    def _received_hz(self, arrival: Arrival, listen: Listen) -> float:
         """From the change in the path's length, not from the trackers' models. It has half of a beat's variance."""
-        start_s, end_s = max(listen.start_s, carrier.start_s), min(listen.end_s, carrier.end_s)
-        sender, receiver_m = self.bodies[carrier.node], self.bodies[listen.node].position_m(start_s)
-        receded_m = math.dist(sender.position_m(end_s), receiver_m) - math.dist(sender.position_m(start_s), receiver_m)
+        carrier, _, receded_m = arrival
+        start_s, end_s = _overlap_s(carrier, listen)
+        if receded_m is None:
+            sender, own_m = self.bodies[carrier.node], self.bodies[listen.node].position_m(start_s)
+            receded_m = math.dist(sender.position_m(end_s), own_m) - math.dist(sender.position_m(start_s), own_m)
         sigma_hz = self.radio.noise_hz * math.sqrt(NOISE_WINDOW_S / (end_s - start_s) / 2)
         shifted_hz = carrier.frequency_hz * (1 - receded_m / (end_s - start_s) / self.radio.wave_speed_mps)
         return self._random[listen.node].gauss(shifted_hz, sigma_hz)
 
 
+def _strongest_first(arrivals: Iterable[Arrival]) -> list[Arrival]:
+    return sorted(arrivals, key=lambda arrival: (-arrival.level_dbm, arrival.carrier.node))
+
+
+def _overlap_s(carrier: Keyed, listen: Listen) -> tuple[float, float]:
+    return max(listen.start_s, carrier.start_s), min(listen.end_s, carrier.end_s)
+
+
 def _fraction(carrier: Keyed, listen: Listen) -> float:
-    return (min(listen.end_s, carrier.end_s) - max(listen.start_s, carrier.start_s)) / (listen.end_s - listen.start_s)
+    start_s, end_s = _overlap_s(carrier, listen)
+    return (end_s - start_s) / (listen.end_s - listen.start_s)

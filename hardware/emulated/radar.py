@@ -7,6 +7,7 @@ import random
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from dopplernet.hardware.emulated.barriers import Barriers
 from dopplernet.hardware.emulated.route import Body, Point
 
 NOISE_WINDOW_S = 0.9
@@ -20,11 +21,13 @@ class Beam:
     heading_rad: float
     width_rad: float
     range_m: float
+    barriers: Barriers | None = None
 
     def covers(self, point_m: Point) -> bool:
         bearing_rad = math.atan2(point_m[1] - self.position_m[1], point_m[0] - self.position_m[0])
         aside_rad = abs(math.remainder(bearing_rad - self.heading_rad, math.tau))
-        return aside_rad <= self.width_rad / 2 and math.dist(point_m, self.position_m) <= self.range_m
+        is_within = aside_rad <= self.width_rad / 2 and math.dist(point_m, self.position_m) <= self.range_m
+        return is_within and not (self.barriers and self.barriers.hide(self.position_m, point_m))
 
 
 @dataclass(frozen=True)

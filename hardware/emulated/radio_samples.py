@@ -16,7 +16,8 @@ from dopplernet.estimator.records import Array
 from dopplernet.estimator.scheduling.coverage import PATH_LOSS_EXPONENT
 from dopplernet.estimator.signal.beat import RSSI_RATE_HZ, TUNING_OFFSET_HZ, channel_tones, peak_beat, spectral_beat
 from dopplernet.hardware.emulated.air import Air, path_loss_db
-from dopplernet.hardware.emulated.route import path_m
+from dopplernet.hardware.emulated.fading import summed_paths
+from dopplernet.hardware.emulated.route import Point, path_m
 
 Iq = NDArray[np.complex64]
 
@@ -40,6 +41,15 @@ class Wall:
 
     y_m: float
     reflection: float
+
+    def envelope(self, senders_m: Array, receiver_m: Point, wavelength_m: float) -> NDArray[np.complex128]:
+        x_m, y_m, z_m = receiver_m
+        paths = np.zeros(len(senders_m), complex)
+        for image_y_m, fraction in ((y_m, 1.0), (2 * self.y_m - y_m, self.reflection)):
+            lengths_m = np.linalg.norm(senders_m - (x_m, image_y_m, z_m), axis=1)
+            fall = np.maximum(lengths_m, 1.0) ** (-PATH_LOSS_EXPONENT / 2)
+            paths += fraction * fall * np.exp(-1j * math.tau * lengths_m / wavelength_m)
+        return paths
 
 
 class RadioSampler:
@@ -107,12 +117,8 @@ class RadioSampler:
 
     def _envelope(self, carrier: Keyed, node: str, times_s: Array) -> NDArray[np.complex128]:
         bodies, wavelength_m = self._air.bodies, self._air.radio.wave_speed_mps / carrier.frequency_hz
-        sender_m, (x_m, y_m, z_m) = path_m(bodies[carrier.node], times_s), bodies[node].position_m(times_s[0])
-        paths = np.zeros(len(times_s), complex)
-        for image_y_m, fraction in ((y_m, 1.0), (2 * self._wall.y_m - y_m, self._wall.reflection)):
-            lengths_m = np.linalg.norm(sender_m - (x_m, image_y_m, z_m), axis=1)
-            fall = np.maximum(lengths_m, 1.0) ** (-PATH_LOSS_EXPONENT / 2)
-            paths += fraction * fall * np.exp(-1j * math.tau * lengths_m / wavelength_m)
+        link = path_m(bodies[carrier.node], times_s), bodies[node].position_m(times_s[0]), wavelength_m
+        paths = summed_paths(tracer, *link) if (tracer := self._air.radio.tracer) else self._wall.envelope(*link)
         draws, since_s = random.Random(f"{self._seed}/{carrier.node}/{carrier.start_s}"), times_s - carrier.start_s
         turns = draws.random() + draws.uniform(-1, 1) * self._warm_up_hz_per_s * since_s**2 / 2
         amplitude = 10 ** ((carrier.power_dbm - path_loss_db(1.0, wavelength_m)) / 20)

@@ -1,0 +1,70 @@
+"""What a receiver gets from the sum of a room's paths. Over a short way, each is taken as a plane wave."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dopplernet.estimator.records import Array
+from dopplernet.hardware.emulated.materials import Waves
+from dopplernet.hardware.emulated.room import Tracer
+from dopplernet.hardware.emulated.route import Point
+
+# A bin is one cycle in the window. The peak is sought this far from the strongest path, and then more finely.
+SEARCH_BINS, COARSE_BINS, FINE_BINS = 16, 1 / 4, 1 / 16
+# For raw samples, paths are traced from the points of a lattice this fine.
+LATTICE_M = 0.04
+TRACED_AT_ONCE = 64
+# The leading edge of a pulse is found if it is within this of the strongest echo. An assumption.
+FIRST_PATH_DB = 15.0
+
+
+class Peaks(NamedTuple):
+    receded_m: Array  # how much longer a single path would have to grow to give this shift
+    gains_db: Array  # over 1 m of free space
+
+
+def spectral_peaks(tracer: Tracer, starts_m: Array, ends_m: Array, receiver_m: Point, wavelengths_m: Array) -> Peaks:
+    """The highest point of each sender's spectrum, over a window in which it goes from its start to its end."""
+    paths = tracer.paths((starts_m + ends_m) / 2, receiver_m)
+    waves, senders = paths.waves(wavelengths_m[:, None]), np.arange(len(starts_m))
+    shifts_bins = np.einsum("spi,si->sp", paths.headings, ends_m - starts_m) / wavelengths_m[:, None]
+    peaks_bins = shifts_bins[senders, np.abs(waves).argmax(axis=1)]
+    reach_bins = min(np.abs(shifts_bins - peaks_bins[:, None]).max() + 1, SEARCH_BINS)
+    parts = np.stack([waves.real, waves.imag], axis=2).astype(np.float32)
+    for step_bins, steps in ((COARSE_BINS, math.ceil(reach_bins / COARSE_BINS)), (FINE_BINS, 4)):
+        grid_bins = step_bins * np.arange(-steps, steps + 1)
+        # A steady tone in a flat window has a sinc for its spectrum.
+        gaps_bins = (shifts_bins - peaks_bins[:, None]).astype(np.float32)[:, None] - np.float32(grid_bins[:, None])
+        power = np.square(np.sinc(gaps_bins) @ parts, dtype=float).sum(axis=2)
+        best = power.argmax(axis=1).clip(1, 2 * steps - 1)
+        peaks_bins = peaks_bins + grid_bins[best]
+    before, peak, after = (power[senders, best + side] for side in (-1, 0, 1))
+    peaks_bins += FINE_BINS * ((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-30)).clip(-1, 1)
+    return Peaks(-peaks_bins * wavelengths_m, 10 * np.log10(peak + 1e-30))
+
+
+def summed_paths(tracer: Tracer, senders_m: Array, receiver_m: Point, wavelength_m: float) -> Waves:
+    """From each of many close places. The sum depends on the place alone."""
+    points_m, nearest = np.unique(np.round(senders_m / LATTICE_M) * LATTICE_M, axis=0, return_inverse=True)
+    nearest, sums = nearest.ravel(), np.zeros(len(senders_m), complex)
+    for first in range(0, len(points_m), TRACED_AT_ONCE):
+        paths = tracer.paths(points_m[first : first + TRACED_AT_ONCE], receiver_m)
+        these = (first <= nearest) & (nearest < first + TRACED_AT_ONCE)
+        rows = nearest[these] - first
+        nearer_m = np.einsum("spi,si->sp", paths.headings[rows], senders_m[these] - points_m[nearest[these]])
+        sums[these] = (paths.waves(wavelength_m)[rows] * np.exp(1j * math.tau * nearer_m / wavelength_m)).sum(axis=1)
+    return sums
+
+
+def first_path_m(tracer: Tracer, sender_m: Point, receiver_m: Point, reach_m: float) -> float | None:
+    """How far a pulse seems to have come. None if all paths together are weaker than free space at `reach_m`."""
+    if not tracer.barriers.hide(sender_m, receiver_m):
+        return math.dist(sender_m, receiver_m)
+    paths = tracer.paths(np.array([sender_m]), receiver_m)
+    power = np.abs(paths.amplitudes) ** 2
+    if power.sum() * reach_m**2 < 1:
+        return None
+    return float((paths.lengths_m + paths.excesses_m)[power >= power.max() / 10 ** (FIRST_PATH_DB / 10)].min())
