@@ -46,6 +46,7 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench.bench_track
 	$(BIN)/python -m dopplernet.experiments.bench.bench_survey
 	$(BIN)/python -m dopplernet.experiments.bench.bench_signal
+	$(BIN)/python -m dopplernet.experiments.bench.bench_rooms
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

@@ -21,7 +21,7 @@ NAMED: Mapping[str, RoomConfig | None] = {
     "steel": RoomConfig(walls="steel", roof="steel"),
 }
 WALL_MARGIN_M, ROOF_M, HEADROOM_M = 2.0, 8.0, 1.0
-# A height of 0 is the default, not a measurement, and on the floor itself the floor's echo would cancel the direct path.
+# A height of 0 is a default, not a measurement. On the floor itself, the floor's echo would cancel the direct path.
 LOWEST_ANTENNA_M = 0.3
 # One pillar, machine or fitting in each bay of 5 x 5 m. An assumption.
 FLOOR_FOR_EACH_PIECE_M2 = 25.0

@@ -43,7 +43,7 @@ def build_scene(site: Site, seed: int) -> Scene:
         crystal_error_hz=emulation.crystal_error_hz,
         crystal_walk_hz=emulation.crystal_walk_hz,
         range_m=emulation.radio_range_m,
-        tracer=room and Tracer(room, site.site.carrier_hz),
+        tracer=Tracer(room, site.site.carrier_hz) if room else None,
     )
     radars = {
         radar.id: RadarPhysics(
@@ -63,7 +63,7 @@ def build_scene(site: Site, seed: int) -> Scene:
         scale=emulation.range_scale,
         offset_m=emulation.range_offset_m,
         echo_fraction=emulation.range_echoes,
-        tracer=room and Tracer(room, PULSE_HZ),
+        tracer=Tracer(room, PULSE_HZ) if room else None,
     )
     fixed_m = site.true_receivers_m() | {node.id: node.position_m for node in site.assistant}
     routes: dict[str, Body] = {
@@ -98,5 +98,5 @@ def beam_of(site: Site, radar: RadarConfig, room: Room | None = None) -> Beam:
         heading_rad = math.atan2(dy_m, dx_m)
     else:
         heading_rad = math.radians(radar.heading_deg)
-    barriers = room and Barriers(room.barriers, radar.carrier_hz)
+    barriers = Barriers(room.barriers, radar.carrier_hz) if room else None
     return Beam(radar.position_m, heading_rad, math.radians(radar.beam_deg), radar.range_m, barriers)

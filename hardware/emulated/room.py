@@ -132,7 +132,7 @@ class Tracer:
         kept = np.arange(len(senders_m))[:, None], pieces
         losses_db, excesses_m = self.barriers.toll(senders_m[:, None], self._clutter_m[pieces])
         return Paths(
-            amplitudes[kept] * 10 ** (-losses_db / 20) + 0j,
+            np.asarray(amplitudes[kept] * 10 ** (-losses_db / 20), complex),
             lengths_m[kept] + last_lengths_m[pieces],
             excesses_m + last_excesses_m[pieces],
             headings[kept],
