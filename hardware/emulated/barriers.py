@@ -49,6 +49,8 @@ class Barriers:
     def toll(self, starts_m: Array, ends_m: Array) -> tuple[Array, Array]:
         """What each straight line loses in dB, and how many metres longer it seems."""
         starts_m, ends_m = np.broadcast_arrays(starts_m, ends_m)
+        if not self:
+            return np.zeros(starts_m.shape[:-1]), np.zeros(starts_m.shape[:-1])
         losses_db, excesses_m = (self._per_m @ self._inside_m(starts_m, ends_m)).astype(float)
         return losses_db.reshape(starts_m.shape[:-1]), excesses_m.reshape(starts_m.shape[:-1])
 
@@ -63,10 +65,10 @@ class Barriers:
         tiny_m = np.float32(1e-12)
         at_top = (self._tops_m - start_m[2]) / (step_m[2] + tiny_m)
         rises = step_m[2] >= 0
-        enters, leaves = np.where(rises, 0, at_top).clip(min=0), np.where(rises, at_top, 1).clip(max=1)
+        enters, leaves = np.maximum(at_top * ~rises, 0), np.minimum(np.where(rises, at_top, 1), 1)
         for axes, middles_m, halves_m in self._spans:
             per_m = 1 / (axes @ step_m[:2] + tiny_m)
             ahead_m = middles_m - axes @ start_m[:2]
             one, other = (ahead_m - halves_m) * per_m, (ahead_m + halves_m) * per_m
             enters, leaves = np.maximum(enters, np.minimum(one, other)), np.minimum(leaves, np.maximum(one, other))
-        return np.asarray((leaves - enters).clip(min=0) * np.linalg.norm(step_m, axis=0))
+        return np.asarray(np.maximum(leaves - enters, 0) * np.linalg.norm(step_m, axis=0))

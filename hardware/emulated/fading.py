@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dopplernet.estimator.records import Array
 from dopplernet.hardware.emulated.materials import Waves
@@ -36,14 +37,19 @@ def spectral_peaks(tracer: Tracer, starts_m: Array, ends_m: Array, receiver_m: P
     parts = np.stack([waves.real, waves.imag], axis=2).astype(np.float32)
     for step_bins, steps in ((COARSE_BINS, math.ceil(reach_bins / COARSE_BINS)), (FINE_BINS, 4)):
         grid_bins = step_bins * np.arange(-steps, steps + 1)
-        # A steady tone in a flat window has a sinc for its spectrum.
-        gaps_bins = (shifts_bins - peaks_bins[:, None]).astype(np.float32)[:, None] - np.float32(grid_bins[:, None])
-        power = np.square(np.sinc(gaps_bins) @ parts, dtype=float).sum(axis=2)
+        power = np.square(_sincs(shifts_bins - peaks_bins[:, None], grid_bins) @ parts, dtype=float).sum(axis=2)
         best = power.argmax(axis=1).clip(1, 2 * steps - 1)
         peaks_bins = peaks_bins + grid_bins[best]
     before, peak, after = (power[senders, best + side] for side in (-1, 0, 1))
     peaks_bins += FINE_BINS * ((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-30)).clip(-1, 1)
     return Peaks(-peaks_bins * wavelengths_m, 10 * np.log10(peak + 1e-30))
+
+
+def _sincs(tones_bins: Array, grid_bins: Array) -> NDArray[np.float32]:
+    """The spectra of steady tones in a flat window: by sender, grid point and tone. `np.sinc` takes twice as long."""
+    angles_rad = (math.pi * tones_bins).astype(np.float32)[:, None] - (math.pi * grid_bins).astype(np.float32)[:, None]
+    angles_rad += np.float32(1e-12)
+    return np.divide(np.sin(angles_rad), angles_rad, out=angles_rad)
 
 
 def summed_paths(tracer: Tracer, senders_m: Array, receiver_m: Point, wavelength_m: float) -> Waves:
