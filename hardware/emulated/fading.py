@@ -49,7 +49,7 @@ def _sincs(tones_bins: Array, grid_bins: Array) -> NDArray[np.float32]:
     """The spectra of steady tones in a flat window: by sender, grid point and tone. `np.sinc` takes twice as long."""
     angles_rad = (math.pi * tones_bins).astype(np.float32)[:, None] - (math.pi * grid_bins).astype(np.float32)[:, None]
     angles_rad += np.float32(1e-12)
-    return np.divide(np.sin(angles_rad), angles_rad, out=angles_rad)
+    return np.asarray(np.sin(angles_rad) / angles_rad)
 
 
 def summed_paths(tracer: Tracer, senders_m: Array, receiver_m: Point, wavelength_m: float) -> Waves:
