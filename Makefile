@@ -43,6 +43,7 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench.bench_faults
 	$(BIN)/python -m dopplernet.experiments.bench.bench_gateway
 	$(BIN)/python -m dopplernet.experiments.bench.bench_accuracy
+	$(BIN)/python -m dopplernet.experiments.bench.bench_integrity
 	$(BIN)/python -m dopplernet.experiments.bench.bench_track
 	$(BIN)/python -m dopplernet.experiments.bench.bench_survey
 	$(BIN)/python -m dopplernet.experiments.bench.bench_signal

@@ -30,6 +30,8 @@ DEGREES_SPAN = 0.1
 # A plane serves for the Earth only so far from its origin.
 REACH_M = 100_000.0
 SAME_PLACE_M = 0.05
+# A start is a place that someone has measured, and then stood on.
+START_SIGMA_M = 0.2
 # As for a site's origin. Nearer a pole, east has no one direction.
 MAX_LATITUDE_DEG = 89
 
@@ -80,7 +82,11 @@ def read_starts(path: Path, frame: EarthFrame | None) -> dict[str, Start]:
     if "target" not in rows.header and len(rows.names) > 1:
         raise rows.header.error("no column 'target', and more than one row; the header must name target,x,y")
     places = ((target, *place) for target, place in _by_name(rows, frame, math.nan).items())
-    return {name: Start(x, y, z_m=None if math.isnan(z) else z) for name, x, y, z in places if not math.isnan(x)}
+    return {
+        name: Start(x, y, START_SIGMA_M, z_m=None if math.isnan(z) else z)
+        for name, x, y, z in places
+        if not math.isnan(x)
+    }
 
 
 def read_truth(path: Path, frame: EarthFrame | None) -> dict[str, Array]:

@@ -96,14 +96,14 @@ def bundled_names(folder: Traversable) -> list[str]:
     return sorted(file.name.removesuffix(".toml") for file in folder.iterdir() if file.name.endswith(".toml"))
 
 
-def bundled_text(folder: Traversable, name: str, what: str) -> str:
+def bundled_pieces(folder: Traversable, name: str, what: str) -> Iterable[str]:
     """Of the user's file, or else of the bundled one of that name."""
     path, names = Path(name), bundled_names(folder)
     if name in names and not path.is_file():
-        return (folder / f"{name}.toml").read_text("utf-8")
+        return [(folder / f"{name}.toml").read_text("utf-8")]
     if not path.suffix and not path.exists():
         raise InputError(f"{name}: no such {what} file or bundled {what}; {suggest(name, names)}")
-    return read_text(path)
+    return text_pieces(path)
 
 
 def printable(text: str) -> str:

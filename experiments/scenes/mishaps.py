@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,10 +98,10 @@ class Trial:
     def any_node(self) -> int:
         return int(self.draws.integers(self.setup.nodes))
 
-    def replace(self, where: object, values: Array | float) -> None:
+    def replace(self, where: Any, values: Array | float) -> None:
         """Readings that are missing stay so."""
         changed = self.values.copy()
-        changed[where] = values  # type: ignore[index]
+        changed[where] = values
         self.values = np.where(np.isnan(self.values), math.nan, changed)
 
     def readings(self) -> list[Reading]:
@@ -216,14 +216,22 @@ MISHAPS: dict[str, Callable[[Trial], None]] = {
     "heights' frame": _raise_nodes,
     "height blank": _blank_height,
     "target's height": _mistake_height,
-    "node misplaced": _misplace_node,
-    "nodes swapped": _swap_nodes,
     "degrees": _give_degrees,
 }
+# These can make another layout that fits the readings nearly as well.
+MIRRORING: dict[str, Callable[[Trial], None]] = {"node misplaced": _misplace_node, "nodes swapped": _swap_nodes}
 
 
 def damaged(setup: str, mishaps: Sequence[str], seed: int) -> Trial:
     trial = Trial(SETUPS[setup], np.random.default_rng(seed))
-    for name in sorted(mishaps, key=list(MISHAPS).index):
-        MISHAPS[name](trial)
+    for name, happen in (MISHAPS | MIRRORING).items():
+        if name in mishaps:
+            happen(trial)
     return trial
+
+
+def mixtures(setup: str, count: int) -> Iterator[Trial]:
+    """Each with two mishaps."""
+    draws = np.random.default_rng(list(SETUPS).index(setup))
+    for seed in range(count):
+        yield damaged(setup, draws.choice(list(MISHAPS), 2, replace=False).tolist(), seed)

@@ -1,8 +1,8 @@
 """What echoes do to rates.
 
 An echo arrives from any side, so its rate is any up to the target's speed, and zero on average. A window that tells it
-from the direct path may report it instead. One that cannot reports a blend of the two, which is too slow. Either way the
-error lasts for as long as the target keeps its course, so it does not average out, and the position slips.
+from the direct path may report it instead. One that cannot reports a blend of the two, which is too slow. Either way
+the error lasts for as long as the target keeps its course, so it does not average out, and the position slips.
 """
 
 from __future__ import annotations
@@ -13,16 +13,19 @@ from dopplernet.estimator.models.state import VX, VY, X, Y
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto.algebra import compiled
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import Record, Store
+from dopplernet.estimator.tracking.auto.storage import Record, Records, Store
+from dopplernet.estimator.tracking.auto.update import DISTANCE
+
+MAX_SLIP_M2 = 4.0
 
 
 @compiled
-def expect(track: Record, noise: Record, reading: Record) -> None:
+def expect(track: Record, noise: Record, channel: Record, reading: Record) -> None:
     """More are expected than were found, since some look like the direct path, and the first pass for outliers."""
-    found = SETTINGS.echoes_per_found * noise.echo_fraction + noise.outlier_fraction
+    found = SETTINGS.echoes_per_found * noise.echo_fraction + noise.outlier_fraction + channel.echo_fraction / 10
     least, most = SETTINGS.rate_echo_fractions
     reading.echo_fraction = min(max(found - 4 * SETTINGS.min_outlier_fraction, 0.0) + least, most)
-    reading.gain = 1 - SETTINGS.slowing * noise.echo_fraction
+    reading.slowing = SETTINGS.slowing * noise.echo_fraction
     track.echo_fraction = noise.echo_fraction
     track.slip_s = SETTINGS.slip_s * (noise.echo_fraction + max(noise.correlation - SETTINGS.correlations[0], 0.0)) ** 3
 
@@ -44,15 +47,34 @@ def add_slip(track: Record, mean: Array, P: Array, t: float) -> None:
 
 
 @compiled
+def heed_ranges(track: Record, readings: Records) -> None:
+    """One range that the rates' track rejects is likely an echo. Two in a row say that the track has slipped."""
+    for reading in readings:
+        track.has_rates |= reading.is_rate
+        if track.has_rates and reading.predictor == DISTANCE and not reading.group_end:
+            miss_m2 = reading.surprise**2 * (reading.good < 0.5)
+            for mode in range(len(track.covariances)):
+                for axis in range(2):
+                    track.covariances[mode, axis, axis] += min(miss_m2, track.range_miss_m2, MAX_SLIP_M2)
+            track.range_miss_m2 = miss_m2
+
+
+@compiled
 def rounds_per_witness(track: Record) -> float:
     """How many rounds it takes to say as much as one would without echoes."""
     return float(1 + (track.echo_fraction / SETTINGS.telling_echo_fraction) ** 2)
 
 
 @compiled
+def outside_m(store: Store, mean: Array) -> float:
+    """How far a place is beyond the box round the nodes, and a margin."""
+    beyond_m = 0.0
+    for axis in range(2):
+        beyond_m = max(beyond_m, store.low_m[axis] - mean[axis], mean[axis] - store.high_m[axis])
+    return max(beyond_m - SETTINGS.trusted_spacings * store.radius_m, 0.0)
+
+
+@compiled
 def is_mirrored(store: Store, slot: int, mean: Array) -> bool:
     """Among strong echoes, a track well outside the nodes is more likely the target's image in a wall."""
-    outside_m = 0.0
-    for axis in range(2):
-        outside_m = max(outside_m, store.low_m[axis] - mean[axis], mean[axis] - store.high_m[axis])
-    return rounds_per_witness(store.tracks[slot]) > 4 and outside_m > SETTINGS.trusted_spacings * store.radius_m
+    return rounds_per_witness(store.tracks[slot]) > 4 and outside_m(store, mean) > 0

@@ -80,21 +80,22 @@ def _learn(store: Store, batch: Batch, row: int, readings: Records, fixes: Fixes
     axes = 3 if store.tracks[slot].height_sigma_m else 2
     for reading in readings:
         kind, channel = store.kinds[reading.kind], store.channels[slot, reading.kind, reading.node]
+        noise = store.noises[slot, reading.kind]
         if reading.good > 0.5:
             fixes.readings_used[row] += not fixes.alarms[row]
         else:
             screen.note_rejected(store.seen[slot, reading.kind], reading.node, batch.values[reading.at])
-        sensors.learn_noise(store.noises[slot, reading.kind], kind, reading)
-        if not is_followed and not reading.is_rate:  # the likeliest of many cells fits better than it should
-            noise = store.noises[slot, reading.kind]
+        sensors.learn_noise(noise, kind, reading)
+        if not is_followed and not reading.is_rate and noise.watched > SETTINGS.short_memory:
+            # The likeliest of many cells fits better than it should, which adds up if each round is searched anew.
             noise.variances[0] = max(noise.variances[0], min(noise.jitter / 2, kind.sigma**2))
         if fixes.alarms[row]:
             continue
-        sensors.learn_errors(store.noises[slot, reading.kind], channel, reading)
+        sensors.learn_errors(noise, channel, reading)
         sensors.learn_channel(channel, reading)
         if is_followed:
             fixes.disagreements[reading.at] = sensors.disagreement(channel, kind, reading)
-            if kind.max_bias == np.inf or store.noises[slot, reading.kind].nodes >= axes + 3:
+            if kind.max_bias == np.inf or noise.nodes >= axes + 3:
                 witness = echoes.rounds_per_witness(store.tracks[slot]) if reading.is_rate else 1.0
                 channel.bias = sensors.believable_bias(channel, kind, reading.kind_variance, witness)
 
@@ -166,6 +167,8 @@ def follow_rounds(
             fixes.alarms[row] = REFUSED
             _keep_forecast(track, chances, modes)
         track.time_s, track.is_lost = batch.times_s[row], follow.has_diverged(track, readings, fit.belief.covariance)
+        if not fixes.alarms[row]:
+            echoes.heed_ranges(track, readings)
         track.is_lost |= echoes.is_mirrored(store, slot, fit.belief.mean)
         _learn(store, batch, row, readings, fixes, True)
         verdict = _report(store, slot, row, readings, spacing, fixes)

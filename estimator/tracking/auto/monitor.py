@@ -1,8 +1,8 @@
 """The integrity monitor: whether the readings, the layout and the motion agree well enough to believe a fix.
 
 A filter that learns its noise will in the end explain anything. So the monitor measures against what a fault cannot
-raise: the readings that there are to spare, and the *jitter* of residuals from one round to the next. A round that fails
-is *refused*. What fails for longer becomes *doubt*, which is added to the fix's covariance.
+raise: the readings that there are to spare, and the *jitter* of residuals from one round to the next. A round that
+fails is *refused*. What fails for longer becomes *doubt*, which is added to the fix's covariance.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from dopplernet.estimator.models.state import CALIBRATED, OFFSET, SCALE, VX, VY, Gaussian, X, Y
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto.algebra import TINY, compiled, select, speed_change2, spread_m2
-from dopplernet.estimator.tracking.auto.echoes import rounds_per_witness
+from dopplernet.estimator.tracking.auto.echoes import outside_m, rounds_per_witness
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import Record, Records, Store
 from dopplernet.estimator.tracking.auto.update import DISTANCE
@@ -66,6 +66,8 @@ def watch(store: Store, slot: int, readings: Records, belief: Gaussian, is_refus
             else:
                 lasting = max(noises[kind].lasting - SETTINGS.chance_lasting * rounds_per_witness(track), 0.0)
                 unexplained_m2 += SETTINGS.protection**2 * lasting * noises[kind].jitter / slope2
+    if not track.is_located and readings[0].group_end:  # from afar, a change of speed passes for one of the offset
+        unexplained_m2 += (outside_m(store, belief.mean) / 4) ** 2
     track.misfit_m2 = min(max(misfit_m2, track.misfit_m2 * (1 - 1 / SETTINGS.doubt_memory)), store.radius_m**2)
     track.doubt_m2 = min(track.misfit_m2 + unexplained_m2, store.radius_m**2)
 
@@ -160,7 +162,7 @@ def has_calmed(store: Store, slot: int) -> bool:
 
 @compiled
 def is_misled(store: Store, slot: int, state: Array, trusted_m2: float) -> bool:
-    """Whether the track keeps missing by far more than jitter. Each time it waits twice as long, for a fault may stay."""
+    """Whether the track keeps missing by far more than jitter. A fault may stay, so each wait is twice the last."""
     track, jitter_m2 = store.tracks[slot], 0.0
     for kind in range(len(store.kinds)):
         if store.noises[slot, kind].watched and store.kinds[kind].predictor == DISTANCE:

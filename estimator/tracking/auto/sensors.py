@@ -77,7 +77,7 @@ def readings_of(store: Store, batch: Batch, row: int, flaws: Index) -> Records:
             chance = 1 + 2 * math.sqrt(2 / (min(channel.count, SETTINGS.short_memory) + 0.1))
             reading.node_variance = 2 * max(channel.scatter - chance * channel.expected, 0.0)
         if kind.predictor == DISTANCE_RATE:
-            echoes.expect(store.tracks[slot], noise, reading)
+            echoes.expect(store.tracks[slot], noise, channel, reading)
     return readings
 
 

@@ -18,7 +18,7 @@ class Settings(NamedTuple):
     speed_sigma_mps: float = 2.0
     # The papers' window, and ours. Logs do not say theirs, so some of each period is always taken to be unseen.
     window_s: float = 0.4
-    min_unseen_fraction: float = 0.5
+    min_unseen_fraction: float = 0.25
     # Few turns change a range rate by more, so a reading further off counts less before anything is fitted.
     widest_turn_mps: float = 10.0
 
@@ -63,11 +63,11 @@ class Settings(NamedTuple):
     # With this many, it takes two rounds to say what one should.
     telling_echo_fraction: float = 0.06
 
-    # The monitor. A repeat says nothing new, so little is lost if one is wrongly left out. A node is named at the second.
+    # The monitor. A repeat says nothing new, so it is left out at the first chance. Its node is named at the second.
     stuck_chances: tuple[float, float] = (1e-3, 1e-15)
     # Readings to spare, for each that is rejected.
     consensus: float = 0.6
-    # A miss is this many jitters, in so many readings of a node in a row: of lengths, and of rates, which a turn upsets.
+    # A miss is this many jitters, in so many of a node's readings in a row: lengths, and rates, which turns upset.
     misfit_sigmas: float = 2.0
     misfit_readings: tuple[int, int] = (3, 8)
     # A fault moves the position further than its residuals show, since the fit hides as much of it as it can.
@@ -82,8 +82,8 @@ class Settings(NamedTuple):
     max_returns: float = 5.0
     returns_memory: float = 40.0
     misled_jitters: float = 10.0
-    # Noise of so many times its model's, for lengths and for rates, was garbage if this many readings in a row have under
-    # a third of it. Chance gives that once in 100 million.
+    # Noise of so many times its model's, for lengths and for rates, was garbage if this many readings in a row have
+    # under a third of it. Chance gives that once in 100 million.
     garbage_sigmas: tuple[float, float] = (2.0, 4.0)
     calm_readings: int = 14
 

@@ -51,6 +51,8 @@ TRACK = _record(
     score_information=(float, (2, 2)),
     offset_sigma_m=float,  # what the offset of its lengths was first taken to be
     echo_fraction=float,  # of its rates
+    has_rates=bool,
+    range_miss_m2=float,  # of its last range, if that was rejected
     slip_s=float,  # times its speed squared, the variance that its position gains in a second
     # Of the monitor:
     doubt_m2=float,  # on top of the filter's own spread
@@ -130,7 +132,7 @@ READING = _record(
     kind_variances=(float, 2),
     pace=float,  # from 0 at rest towards 1 at speed
     speed2=float,
-    gain=float,  # of a rate, which echoes slow
+    slowing=float,  # the fraction of a rate that echoes take
     kind_variance=float,  # at that pace
     node_variance=float,  # on top of that
     variance=float,  # both, and what linearising leaves out
@@ -139,7 +141,7 @@ READING = _record(
     echo_scale=float,
     # Of the last update:
     weight=float,
-    expected=float,  # without any offset or gain
+    expected=float,  # without any offset or slowing
     slopes=(float, CALIBRATED),
     residual=float,
     offset_variance=float,

@@ -61,7 +61,7 @@ def linearize(readings: Records, state: Array) -> None:
             value, by_position, by_velocity = _call_back(reading.predictor, offset_m, velocity_mps)
         slopes, gain, reading.expected = reading.slopes, 1.0, value
         if reading.predictor == DISTANCE_RATE:
-            gain, value = reading.gain, reading.gain * value
+            gain, value = 1 - reading.slowing, (1 - reading.slowing) * value
         elif reading.predictor == DISTANCE and len(state) == CALIBRATED:
             gain, slopes[SCALE], slopes[OFFSET] = 1 + state[SCALE], value, 1.0
             value = gain * value + state[OFFSET]

@@ -61,9 +61,7 @@ class Diagnosis:
     def warnings(self, tracks: Mapping[int, Track], within_s: float) -> list[str]:
         """Of faults that have passed, only those `within_s` of the newest reading."""
         if self._layout.is_point():
-            return [
-                "the nodes are all in one spot, as if in degrees; give metres, or name the columns latitude and longitude"
-            ]
+            return ["the nodes are all in one spot, as if in degrees; give metres, or latitude and longitude"]
         if not self._readings:
             return self._nodes.warnings()
         due = 1 if math.isinf(within_s) else min(self._looked_at // 4 + 1, LOOK_AGAIN_READINGS)
@@ -72,8 +70,10 @@ class Diagnosis:
             self._look = recent, list(dict.fromkeys(self._causes(recent, tracks)))
         recent, causes = self._look
         since_s = recent.times_s[-1] - within_s
-        found = [*causes, *self._sensors.warnings(recent, since_s), *self._nodes.warnings(blames=not causes)]
-        if self._echo_fraction > REFLECTIVE and not causes and all(self._models[k].is_rate for k in set(recent.kinds)):
+        is_reflective = self._echo_fraction > REFLECTIVE and not causes
+        blames = not causes and self._echo_fraction < REFLECTIVE / 4
+        found = [*causes, *self._sensors.warnings(recent, since_s), *self._nodes.warnings(blames=blames)]
+        if is_reflective and all(self._models[kind].is_rate for kind in np.unique(recent.kinds)):
             found.append(
                 "the site is too reflective for Doppler shifts alone, so fixes are metres off; "
                 "add a range every 2 s or so, as from UWB radios, or more anchors near the targets"
@@ -97,9 +97,10 @@ class Diagnosis:
         numbers, counts = (own.tolist() for own in np.unique(recent.tracks, return_counts=True))
         doubts = [self._doubts[number].count if number in self._doubts else 0 for number in numbers]
         ranked = [number for *_, number in sorted(zip(doubts, counts, numbers, strict=True)) if number in tracks]
+        weights = np.array([1 if model.is_rate else 10 for model in self._models])  # lengths tell far more
         for number in reversed(ranked[-TRACKS_EXAMINED:]):
             own = recent.where(recent.tracks == number)
-            kind = np.bincount(own.kinds, [1 + 9 * (not self._models[kind].is_rate) for kind in own.kinds]).argmax()
+            kind = np.bincount(own.kinds, weights[own.kinds]).argmax()
             if found := self._causes_of(own.where(own.kinds == kind), self._models[kind], tracks[number]):
                 yield from found
                 return

@@ -15,7 +15,7 @@ from dopplernet.estimator.tracking.node_checks import name_some
 
 # A true reading may happen to have a sentinel's value, but not this often.
 MIN_SENTINELS, MIN_SENTINEL_FRACTION = 10, 0.02
-# A node is quiet after this many of its usual gaps, if nodes that are further off have had this many readings meanwhile.
+# A node is quiet after this many of its usual gaps, if nodes that are further off were heard meanwhile.
 QUIET_GAPS, QUIET_S = 40, 15.0
 
 

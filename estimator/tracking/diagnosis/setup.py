@@ -113,9 +113,9 @@ def _explanations(seen: Snapshots, target: str, height_m: float) -> Iterator[tup
         # Level nodes cannot tell the sides apart, and most targets are below them.
         left_m, rise_m = sides[sides[1][0] * NEARLY < sides[0][0]]
         words = (
-            f"{target} seems to be {abs(rise_m - level_m):.1f} m above or below the nodes, and not {abs(level_m):.1f} m; "
-            f"check that the nodes' z and its height of {height_m:g} m have one zero, or set that height to about "
-            f"{height_m + rise_m:.1f}, or track it in three dimensions"
+            f"{target} seems to be {abs(rise_m - level_m):.1f} m above or below the nodes, "
+            f"and not {abs(level_m):.1f} m; check that the nodes' z and its height of {height_m:g} m have one zero, "
+            f"or set that height to about {height_m + rise_m:.1f}, or track it in three dimensions"
         )
         yield left_m, words * (abs(abs(rise_m - level_m) - abs(level_m)) > MIN_RISE_M)
 

@@ -76,9 +76,16 @@ def test_a_reading_is_judged_as_if_it_had_been_left_out():
 @pytest.mark.parametrize("elapsed_s", [2.0, -2.0])
 def test_white_acceleration_by_hand_forwards_and_backwards(elapsed_s):
     track, mean, P = np.zeros(1, TRACK).view(np.recarray)[0], np.array([1.0, 2, 3, 4]), np.zeros((4, 4))
+    track.is_located = True
     motion.move(track, mean, P, elapsed_s, 0.3, (0.0, 0.0))
     assert mean == pytest.approx([1 + 3 * elapsed_s, 2 + 4 * elapsed_s, 3, 4])
     assert pytest.approx(np.kron([[0.8, 0.3 * elapsed_s], [0.3 * elapsed_s, 0.6]], np.eye(2))) == P
+
+
+def test_an_early_turn_moves_a_track_of_rates_less_since_the_windows_saw_most_of_it():
+    track, P = np.zeros(1, TRACK).view(np.recarray)[0], np.zeros((4, 4))
+    motion.move(track, np.zeros(4), P, 0.8, 0.0, (1.0, 1.0))
+    assert P[0, 0] == pytest.approx(0.6**2)  # half a window after the last round's middle
 
 
 def test_the_modes_chances_add_up():
