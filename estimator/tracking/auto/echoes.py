@@ -21,13 +21,15 @@ MAX_SLIP_M2 = 4.0
 
 @compiled
 def expect(track: Record, noise: Record, channel: Record, reading: Record) -> None:
-    """More are expected than were found, since some look like the direct path, and the first pass for outliers."""
-    found = SETTINGS.echoes_per_found * noise.echo_fraction + noise.outlier_fraction + channel.echo_fraction / 10
+    """More are expected than were found. Some look like the direct path, and the first like outliers or lasting noise."""
+    lasting = max(noise.correlation - SETTINGS.correlations[0], 0.0)
+    found = SETTINGS.echoes_per_found * noise.echo_fraction + noise.outlier_fraction
+    found += channel.echo_fraction / 10 + lasting / 2
     least, most = SETTINGS.rate_echo_fractions
     reading.echo_fraction = min(max(found - 4 * SETTINGS.min_outlier_fraction, 0.0) + least, most)
     reading.slowing = SETTINGS.slowing * noise.echo_fraction
     track.echo_fraction = noise.echo_fraction
-    track.slip_s = SETTINGS.slip_s * (noise.echo_fraction + max(noise.correlation - SETTINGS.correlations[0], 0.0)) ** 3
+    track.slip_s = SETTINGS.slip_s * (noise.echo_fraction + lasting) ** 3
 
 
 @compiled

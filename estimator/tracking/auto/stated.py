@@ -20,6 +20,8 @@ def state(belief: Gaussian, track: Record, noises: Records, mean: Array, P: Arra
     widening = tempering = 1.0
     for noise in noises:
         correlation = min(max(noise.correlation - chance, 0.0), limit)
+        if noise.paces:  # of rates, where slip has allowed for half of it
+            correlation /= 2
         # The motion forgets an error soon, as if it faded by this much each round. The calibration forgets nothing.
         widening = max(widening, (1 + correlation) / (1 - correlation))
         repeats = min(noise.readings / max(noise.nodes, 1), SETTINGS.long_memory)

@@ -107,7 +107,7 @@ class Diagnosis:
 
     def _causes_of(self, own: Readings, model: Model, track: Track) -> list[str]:
         target, height_m = track
-        if has_two_strands(own, shares_offset=model.shares_offset):
+        if has_two_strands(own, model):
             return [
                 f"the readings of {target} keep jumping between two targets; "
                 "look for two tags with one id, or for a clock that restarted"

@@ -90,8 +90,8 @@ def _explanations(seen: Snapshots, target: str, height_m: float) -> Iterator[tup
     size_m, typical_m = math.hypot(*np.ptp(nodes_m, axis=0)), float(np.nanmedian(np.abs(lengths_m))) + 1e-9
 
     def scaled(logs: Array) -> Array:
-        scales = np.exp(logs)  # shrinking all readings must not pay
-        return np.asarray(seen.misfits_m(nodes_m, lengths_m * scales[:, None, None]) / np.minimum(scales, 1))
+        scales = np.exp(logs)  # the misfit is in the readings' own unit, or shrinking them all would pay
+        return np.asarray(seen.misfits_m(nodes_m, lengths_m * scales[:, None, None]) / scales)
 
     left_m, log_scale = _least(scaled, math.log(size_m / typical_m / 2 + 1e-9), 1.7)
     yield left_m, _unit_words(math.exp(log_scale)) * (abs(log_scale) > math.log(MIN_SCALE))

@@ -4,30 +4,32 @@ from __future__ import annotations
 
 import numpy as np
 
-from dopplernet.estimator.records import Array
+from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.tracking.diagnosis.recent import Readings
 
 MIN_RETURNS = 4
 # In typical steps of one target's readings. White noise gives that once in a million.
 JUMP_STEPS = 10.0
+# One target's rates jump too, at each turn as it paces up and down.
+SHORTEST_LEG_S = 2.5
 
 
-def has_two_strands(own: Readings, *, shares_offset: bool) -> bool:
+def has_two_strands(own: Readings, model: Model) -> bool:
     """Whether most nodes' values, of one track and kind, keep jumping between two curves. Garbage never comes back."""
-    values, nodes = own.values, np.unique(own.nodes)[:12]
-    if shares_offset:
+    if model.shares_offset:
         rounds = np.unique(own.times_s, return_inverse=True)[1]
-        values = values - (np.bincount(rounds, values) / np.bincount(rounds))[rounds]
-    return 2 * sum(_returns(values[own.nodes == node]) for node in nodes) > len(nodes)
+        own = own._replace(values=own.values - (np.bincount(rounds, own.values) / np.bincount(rounds))[rounds])
+    nodes, within_s = np.unique(own.nodes)[:12], SHORTEST_LEG_S if model.is_rate else np.inf
+    return 2 * sum(_keeps_returning(own.where(own.nodes == node), within_s) for node in nodes) > len(nodes)
 
 
-def _returns(values: Array) -> bool:
-    if len(values) < 4 * MIN_RETURNS:
+def _keeps_returning(own: Readings, within_s: float) -> bool:
+    values, steps = own.values, np.abs(np.diff(own.values))
+    if np.count_nonzero(steps) < 4 * MIN_RETURNS:
         return False
-    steps = np.abs(np.diff(values))
     typical = np.median(np.minimum(steps[1:], np.abs(values[2:] - values[:-2])))
-    jumps = np.flatnonzero(steps > JUMP_STEPS * typical)
-    # An echo also goes and comes back, but the next is of another length.
+    jumps = np.flatnonzero(steps > JUMP_STEPS * max(float(typical), steps[steps > 0].min()))
     is_back = np.abs(values[jumps[1:] + 1] - values[jumps[:-1]]) < steps[jumps[1:]] / 2
-    twice = (is_back[1:] & is_back[:-1]).sum()
-    return bool(twice >= max(MIN_RETURNS, len(jumps) / 2))
+    is_back &= np.diff(own.times_s[jumps]) < within_s
+    # An echo also goes and comes back, but the next is of another length.
+    return bool((is_back[1:] & is_back[:-1]).sum() >= max(MIN_RETURNS, len(jumps) / 2))
