@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
     @property
     def confidently_wrong(self) -> Mask:
         sigmas_m = np.array([fix.sigma_m for fix in self.fixes])
-        return self.trusted & (self.errors_m > np.maximum(WRONG_M, WRONG_SIGMAS * sigmas_m))
+        return np.asarray(self.trusted & (self.errors_m > np.maximum(WRONG_M, WRONG_SIGMAS * sigmas_m)))
 
 
 @dataclass

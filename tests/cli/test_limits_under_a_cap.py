@@ -98,3 +98,9 @@ def test_an_outline_is_not_misled_by_strings_or_comments():
     text = LONG_COMMENT + 'a = """\n[[tag]]\n"""\nb = ["#,]", \'[,\', # ,\n [1, 2],\n]\n' + site_text("walk")
     assert Outline(text).entries()["tag"] == 1
     assert Outline(text).table()["b"] == 3
+
+
+def test_an_endless_site_through_a_pipe_is_refused():
+    words = ["sh", "-c", 'ulimit -v 1000000; yes "# more" | "$0" check /dev/stdin', COMMAND]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, "over the limit of 4000000 characters" in done.stderr) == (2, True)

@@ -21,7 +21,7 @@ MAX_SLIP_M2 = 4.0
 
 @compiled
 def expect(track: Record, noise: Record, channel: Record, reading: Record) -> None:
-    """More are expected than were found. Some look like the direct path, and the first like outliers or lasting noise."""
+    """More are expected than were found: some pass for the direct path, for outliers or for lasting noise."""
     lasting = max(noise.correlation - SETTINGS.correlations[0], 0.0)
     found = SETTINGS.echoes_per_found * noise.echo_fraction + noise.outlier_fraction
     found += channel.echo_fraction / 10 + lasting / 2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,15 +39,16 @@ class Diagnosis:
         self._nodes = NodeChecks(names, layout, models, dimensions)
         self._sensors, self._recent = SensorChecks(names, layout.nodes_m), Recent()
         self._doubts: dict[int, Spell] = {}
-        self._echo_fraction = 0.0
+        self._echo_fraction = self._newest_s = 0.0
         self._readings = self._looked_at = 0
+        self._was_found = False
         self._look: tuple[Readings, list[str]] | None = None
 
     def observe(self, tracks: Index, batch: Batch, fixes: Fixes) -> None:
         self._nodes.observe(batch, fixes)
         if not len(batch.values):
             return
-        self._readings += len(batch.values)
+        self._readings, self._newest_s = self._readings + len(batch.values), float(batch.times_s[-1])
         self._sensors.observe(batch, fixes)
         self._recent.add(tracks, batch, fixes)
         self._echo_fraction += (fixes.echo_fractions.mean() - self._echo_fraction) * -math.expm1(-len(tracks) / 100)
@@ -64,12 +65,8 @@ class Diagnosis:
             return ["the nodes are all in one spot, as if in degrees; give metres, or latitude and longitude"]
         if not self._readings:
             return self._nodes.warnings()
-        due = 1 if math.isinf(within_s) else min(self._looked_at // 4 + 1, LOOK_AGAIN_READINGS)
-        if self._look is None or self._readings - self._looked_at >= due:
-            recent, self._looked_at = self._recent.readings(), self._readings
-            self._look = recent, list(dict.fromkeys(self._causes(recent, tracks)))
-        recent, causes = self._look
-        since_s = recent.times_s[-1] - within_s
+        recent, causes = self._look_again(tracks, is_final=math.isinf(within_s))
+        since_s = self._newest_s - within_s
         is_reflective = self._echo_fraction > REFLECTIVE and not causes
         blames = not causes and self._echo_fraction < REFLECTIVE / 4
         found = [*causes, *self._sensors.warnings(recent, since_s), *self._nodes.warnings(blames=blames)]
@@ -91,7 +88,16 @@ class Diagnosis:
             )
         return found
 
-    def _causes(self, recent: Readings, tracks: Mapping[int, Track]) -> Iterator[str]:
+    def _look_again(self, tracks: Mapping[int, Track], *, is_final: bool) -> tuple[Readings, list[str]]:
+        """While readings still come, a cause must be found twice running. A survey's first map may be far off."""
+        due = 1 if is_final else min(self._looked_at // 4 + 1, LOOK_AGAIN_READINGS)
+        if self._look is None or self._readings - self._looked_at >= due:
+            self._was_found = bool(self._look and self._look[1])
+            recent, self._looked_at = self._recent.readings(), self._readings
+            self._look = recent, self._causes(recent, tracks)
+        return self._look if is_final or self._was_found else (self._look[0], [])
+
+    def _causes(self, recent: Readings, tracks: Mapping[int, Track]) -> list[str]:
         """Of the tracks that are most in doubt, or else have the most readings."""
         recent = recent.where(np.isfinite(recent.values))
         numbers, counts = (own.tolist() for own in np.unique(recent.tracks, return_counts=True))
@@ -100,10 +106,10 @@ class Diagnosis:
         weights = np.array([1 if model.is_rate else 10 for model in self._models])  # lengths tell far more
         for number in reversed(ranked[-TRACKS_EXAMINED:]):
             own = recent.where(recent.tracks == number)
-            kind = np.bincount(own.kinds, weights[own.kinds]).argmax()
+            kind = int(np.bincount(own.kinds, weights[own.kinds]).argmax())
             if found := self._causes_of(own.where(own.kinds == kind), self._models[kind], tracks[number]):
-                yield from found
-                return
+                return found
+        return []
 
     def _causes_of(self, own: Readings, model: Model, track: Track) -> list[str]:
         target, height_m = track

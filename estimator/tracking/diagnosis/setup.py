@@ -80,8 +80,9 @@ def mistakes(seen: Snapshots, target: str, height_m: float) -> list[str] | None:
         return []
     found = sorted(_explanations(seen, target, height_m))
     enough_m = min(misfit_m / MIN_GAIN, NEARLY * found[0][0] + 0.01)
-    # One that needs no words, such as a small offset, clears those that do no better.
-    return list(itertools.takewhile(bool, (words for left_m, words in found if left_m <= enough_m)))
+    likely = [words for left_m, words in found if left_m <= enough_m]
+    # One that needs no words, such as a small offset, clears the others.
+    return likely if all(likely) else []
 
 
 def _explanations(seen: Snapshots, target: str, height_m: float) -> Iterator[tuple[float, str]]:

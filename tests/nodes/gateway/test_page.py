@@ -9,6 +9,8 @@ import subprocess
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from dopplernet.formats.log_table import write_log
+from tests.estimator.scenes import LAP, RING_M, readings_of
 from tests.support import COMMAND, PATIENCE_S, dopplernet, need, site_text
 
 HEIGHT_PATHS = ("fixes", "targets/pallet1/history")
@@ -112,3 +114,15 @@ async def test_a_replay_pauses_and_seeks(page, replaying):
         await expect(walker.nth(2)).to_have_text(re.compile(x_m))
         await expect(page.locator("#clock")).to_contain_text(f"00:{time_s} /")
         await expect(page.locator("tr[data-target=pallet]")).to_contain_text("30.0")
+
+
+async def test_ranges_in_feet_are_named_on_the_page_and_in_health(page, live, tmp_path):
+    readings = readings_of(LAP, [step / 5 for step in range(600)], "range_m", 0.05)
+    write_log(tmp_path / "log.csv", (one._replace(value=one.value / 0.3048) for one in readings))
+    (tmp_path / "nodes.csv").write_text("node,x,y\n" + "".join(f"{n},{x},{y}\n" for n, (x, y, _) in RING_M.items()))
+    run = live("--from", tmp_path / "log.csv", "--speed", "2", "--web", "0", site=tmp_path / "nodes.csv")
+    await page.goto(address := await run.address())
+    await expect(page.locator("#warnings")).to_contain_text("the ranges seem to be in feet")
+    await expect(page.locator("tr[data-target=cart]")).to_contain_text("searching")
+    health = await (await page.request.get(f"{address}/api/health")).json()
+    assert any("in feet" in words for words in health["warnings"])

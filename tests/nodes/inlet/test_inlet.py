@@ -281,3 +281,24 @@ def test_a_site_with_an_inlet_needs_three_anchors_and_a_usable_broker():
     for inlet, words in [({"broker": "zmq://hub:1"}, "inlet.broker must"), ({"format": "espresense"}, "add broker")]:
         with pytest.raises(InputError, match=words):
             site_with(inlet)
+
+
+@on_virtual_time
+async def test_a_stuck_node_shows_in_health_until_a_minute_after_it_recovers():
+    draws = random.Random(0)
+    async with shop() as site:
+        for step in range(180):
+            rows = [row | {"value": row["value"] + draws.gauss(0, 0.05)} for row in ranges(*LAP(step / 2))]
+            rows[2] |= {"value": 30.0} if 20 <= step < 50 else {}
+            await site.post(rows, 0.5)
+            if step == 60:
+                assert [words[:12] for words in site.health("estimator").warnings] == ["a2 got stuck"]
+        assert site.health("estimator").warnings == ()
+
+
+@on_virtual_time
+async def test_a_clock_that_is_set_back_shows_in_health():
+    async with shop() as site:
+        for step in range(60):
+            await site.post(ranges(*LAP(step / 2), time=EPOCH_S + now_s() - 300 * (step >= 40)), 0.5)
+        assert ["a clock that was set back" in words for words in site.health("estimator").warnings] == [True]
