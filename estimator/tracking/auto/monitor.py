@@ -97,10 +97,12 @@ def _note_residual(noise: Record, kind: Record, channel: Record, reading: Record
     channel.delayed[channel.watched % 2] = sigmas
 
     # After garbage, rates leave a track anywhere, so their residuals stay large. Only their changes die down.
-    variance = noise.variances[1] * (reading.pace > 0.05) if kind.is_rate else noise.variances[0]
+    variance = noise.variances[0]
+    if kind.is_rate:  # and those of echoes die down at any stop
+        variance = max(noise.variances[1], noise.jitter / 6) * (reading.pace > 0.05)
     left2 = (reading.surprise - channel.last_surprise) ** 2 / 2 if kind.is_rate else reading.surprise**2
     is_wide = variance > (SETTINGS.garbage_sigmas[1 if kind.is_rate else 0] * kind.sigma) ** 2
-    noise.calm = noise.calm + 1 if is_wide and 9 * left2 < variance else 0
+    noise.calm = noise.calm + 1 if is_wide and 9 * left2 < max(variance, noise.jitter * kind.is_rate) else 0
     noise.watched += 1
     channel.watched, channel.heard_at, channel.last_surprise = channel.watched + 1, noise.watched, reading.surprise
 
@@ -127,7 +129,8 @@ def _unexplained_m2(noise: Record, kind: Record, state: Array, radius_m: float) 
     A large offset or scale is believed once it has been shown to leave nothing but fresh noise.
     """
     lasting, variance = min(max(noise.lasting - SETTINGS.chance_lasting / 2, 0.0), 1.0), noise.variances[0]
-    unusual_m2 = max(state[OFFSET] ** 2 - (2 * SETTINGS.offset_sigma_m) ** 2, 0.0)
+    excess_m = state[OFFSET] + state[SCALE] * min(radius_m, SETTINGS.near_m)
+    unusual_m2 = max(excess_m**2 - (2 * SETTINGS.offset_sigma_m) ** 2, 0.0)
     unusual_m2 += (
         max(state[SCALE] ** 2 - ((2 if kind.shares_offset else 4) * SETTINGS.scale_sigma) ** 2, 0.0) * radius_m**2
     )

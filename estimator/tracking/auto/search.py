@@ -99,7 +99,7 @@ def advance(search: Search, store: Store, slot: int, readings: Records, elapsed_
     if readings["is_rate"].all():  # a target that barely moves fits best wherever its velocity would show least
         likeliest = int((search.log_probabilities - against).argmax())
         against *= min(_motion_chi2(cells.at(likeliest)) / SETTINGS.telling_chi2, 1.0)
-        against /= kernel.rounds_per_witness(store, slot)
+        against /= math.sqrt(kernel.rounds_per_witness(store, slot))  # in part, since wrong cells see more echoes
     log_probabilities = _normalised(search.log_probabilities - limit * np.log1p(0.85 * against / limit))
     best = int(log_probabilities.argmax())
 

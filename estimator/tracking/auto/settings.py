@@ -72,6 +72,8 @@ class Settings(NamedTuple):
     misfit_readings: tuple[int, int] = (3, 8)
     # A fault moves the position further than its residuals show, since the fit hides as much of it as it can.
     protection: float = 1.5
+    # A wrong height lengthens ranges up to about this far, and passes for their calibration.
+    near_m: float = 8.0
     # Residuals correlate this much with those of a while ago by chance.
     chance_lasting: float = 0.1
     # In rounds. Discord ends below the first fraction of them, and begins above the second.

@@ -17,7 +17,7 @@ from dopplernet.estimator.tracking.diagnosis.recent import Readings
 
 MOMENTS, MIN_MOMENTS, MAX_NODES = 30, 10, 8
 # A mistake must explain most of a misfit that matters. Those that explain nearly as much are named too.
-MIN_MISFIT_M, MIN_GAIN, NEARLY = 0.08, 2.0, 1.25
+MIN_MISFIT_M, MIN_GAIN, NEARLY, AS_WELL = 0.08, 2.0, 1.25, 1.12
 # The filter copes with less than these.
 MIN_OFFSET_M, MIN_RISE_M, MIN_SCALE = 0.6, 0.7, 1.25
 UNITS = {"feet": ("ft", 0.3048), "inches": ("in", 0.0254), "centimetres": ("cm", 0.01), "millimetres": ("mm", 0.001)}
@@ -80,9 +80,9 @@ def mistakes(seen: Snapshots, target: str, height_m: float) -> list[str] | None:
         return []
     found = sorted(_explanations(seen, target, height_m))
     enough_m = min(misfit_m / MIN_GAIN, NEARLY * found[0][0] + 0.01)
-    likely = [words for left_m, words in found if left_m <= enough_m]
-    # One that needs no words, such as a small offset, clears the others.
-    return likely if all(likely) else []
+    if any(left_m <= AS_WELL * found[0][0] for left_m, words in found if not words):
+        return []  # what needs no words, such as a small offset, explains it as well
+    return [words for left_m, words in found if words and left_m <= enough_m]
 
 
 def _explanations(seen: Snapshots, target: str, height_m: float) -> Iterator[tuple[float, str]]:

@@ -27,7 +27,10 @@ def _keeps_returning(own: Readings, within_s: float) -> bool:
     values, steps = own.values, np.abs(np.diff(own.values))
     if np.count_nonzero(steps) < 4 * MIN_RETURNS:
         return False
-    typical = np.median(np.minimum(steps[1:], np.abs(values[2:] - values[:-2])))
+    strides = np.abs(values[2:] - values[:-2])
+    if np.median(strides) < np.median(steps) / 2:  # they take turns, which shows even if they are close
+        return True
+    typical = np.median(np.minimum(steps[1:], strides))
     jumps = np.flatnonzero(steps > JUMP_STEPS * max(float(typical), steps[steps > 0].min()))
     is_back = np.abs(values[jumps[1:] + 1] - values[jumps[:-1]]) < steps[jumps[1:]] / 2
     is_back &= np.diff(own.times_s[jumps]) < within_s
