@@ -48,6 +48,7 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench.bench_survey
 	$(BIN)/python -m dopplernet.experiments.bench.bench_signal
 	$(BIN)/python -m dopplernet.experiments.bench.bench_rooms
+	$(BIN)/python -m dopplernet.experiments.bench.bench_plan
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

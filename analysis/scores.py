@@ -47,6 +47,7 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
             for key, pool in (("error_over_time_m", np.mean), ("fix_age_s", np.mean), ("longest_gap_s", np.max))
         },
         **({"height_error_m": _spread(outcome.height_errors_m())} if site.tracking.dimensions == 3 else {}),
+        "error_in_sigmas": _error_in_sigmas(outcome.receipts, errors_m),
         "fairness": _fairness([scores["fixes"] for scores in each.values()]),
         "targets": each,
         "robots": {robot.id: score_robot(robot, outcome) for robot in site.robot},
@@ -102,6 +103,13 @@ def _over_time(outcome: Outcome, target: str, receipts: Sequence[Receipt], path:
 def _pooled(each: Mapping[str, Mapping[str, Any]], key: str, pool: Any) -> float | None:
     values = [scores[key] for scores in each.values() if scores[key] is not None]
     return round(float(pool(values)), 6) if values else None
+
+
+def _error_in_sigmas(receipts: Sequence[Receipt], errors_m: Mapping[str, Sequence[float]]) -> float | None:
+    """The RMS error over the RMS of the stated sigma: 1 if that is honest, and more if it claims too much."""
+    stated_m2 = math.fsum(receipt.fix.sigma_m**2 for receipt in receipts if receipt.fix.target in errors_m)
+    true_m2 = math.fsum(error_m**2 for own_m in errors_m.values() for error_m in own_m)
+    return round(math.sqrt(true_m2 / stated_m2), 4) if stated_m2 else None
 
 
 def _fairness(counts: Sequence[int]) -> float | None:

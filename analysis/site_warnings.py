@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dopplernet.analysis.plan import AccuracyPlan, make_plan
 from dopplernet.deploy.site.checks import closed_inlet
 from dopplernet.deploy.site.device_settings import devices_of, duty_of, jobs_of
 from dopplernet.deploy.site.schema import Site
@@ -16,6 +17,9 @@ from dopplernet.estimator.tracking.layout import Layout, on_one_line
 from dopplernet.estimator.tracking.node_checks import level_warnings, line_warning, name_some
 
 POOR_M, POOR_FRACTION = 3.0, 0.25
+WANTED_M = 1.0
+# The room is to blame if its echoes make the error this many times larger.
+ECHO_RATIO = 1.5
 # The setting that says which of a host's devices a driver opens.
 ADDRESS_KEYS = ("port", "serial", "card")
 
@@ -35,9 +39,23 @@ def height_warnings(site: Site) -> list[str]:
     return level_warnings(layout, heights_m)
 
 
-def _geometry(site: Site) -> Iterator[str]:
-    from dopplernet.analysis.plan import make_plan
+def echo_warnings(site: Site, plan: AccuracyPlan, wanted_m: float = WANTED_M) -> list[str]:
+    if (echoes := plan.echoes) is None or plan.mean_m <= wanted_m or echoes.doppler_m < ECHO_RATIO * echoes.without_m:
+        return []
+    if (period_s := echoes.longest_period_s(wanted_m)) is None:
+        remedy = "ranges will not do either; add anchors that the tags can see, within emulation.range_reach_m"
+    elif plan.ranging_period_s is not None and plan.ranging_period_s <= period_s:
+        return []
+    else:
+        keys = f"{'ranging = true and ' * (plan.ranging_period_s is None)}ranging_period_s = {period_s:g}"
+        remedy = f"a tag must range every {period_s:g} s"
+        remedy += f"; give each [[tag]] and [[crowd]] {keys}" * bool(site.own_tags() or not site.robot)
+        remedy += "; a robot cannot range" * bool(site.robot)
+    expected = f"expect errors of {plan.mean_m:.1f} m" + " with the ranges that it has" * bool(plan.ranging_period_s)
+    return [f"the room is too reflective for Doppler alone: {expected}. For {wanted_m:g} m, {remedy}"]
 
+
+def _geometry(site: Site) -> Iterator[str]:
     places_m = site.true_receivers_m()
     if not np.isfinite(points_m := np.array(list(places_m.values()))).all():
         return  # it is yet to survey itself
@@ -49,10 +67,13 @@ def _geometry(site: Site) -> Iterator[str]:
     )
     if on_one_line(points_m):
         yield line_warning(places_m)
-    elif (site.assistant or site.radar) and (
-        poor := np.mean(make_plan(site).position_bounds_m > POOR_M)
-    ) > POOR_FRACTION:
-        yield f"in {poor:.0%} of the area, no tracker can be within {POOR_M:g} m; see `dopplernet plan`"
+    elif site.assistant or site.radar:
+        plan = make_plan(site, with_additions=False)
+        if found := echo_warnings(site, plan):
+            yield from found
+        elif (poor := np.mean(plan.position_bounds_m > POOR_M)) > POOR_FRACTION:
+            verdict = "expect errors of over" if plan.in_room else "no tracker can be within"
+            yield f"in {poor:.0%} of the area, {verdict} {POOR_M:g} m; see `dopplernet plan`"
 
 
 def _zones(site: Site) -> Iterator[str]:

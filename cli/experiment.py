@@ -21,7 +21,8 @@ PLAIN_REPORTS = 10
 
 def experiment(
     name: Annotated[
-        str, Argument(metavar="NAME|FILE", help="An experiment file, or a bundled one: scheduling, driving, papers.")
+        str,
+        Argument(metavar="NAME|FILE", help="An experiment file, or a bundled one: scheduling, driving, papers, rooms."),
     ],
     out: Annotated[Path, Option(metavar="DIR", help="For the report. Trials that are already there are kept.")],
     study: Annotated[str | None, Option(metavar="NAME", help="Run only this one.")] = None,

@@ -10,8 +10,8 @@ import numpy as np
 from typer import Option
 
 from dopplernet.analysis.pictures.plan import draw_plan
-from dopplernet.analysis.plan import UNTRACKED_M, make_plan
-from dopplernet.analysis.site_warnings import height_warnings
+from dopplernet.analysis.plan import UNTRACKED_M, Echoes, make_plan
+from dopplernet.analysis.site_warnings import WANTED_M, echo_warnings, height_warnings
 from dopplernet.cli.support.arguments import SiteName, positive
 from dopplernet.deploy.site.checks import shortfalls
 from dopplernet.deploy.site.loading import load_site
@@ -22,6 +22,8 @@ from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 
+SHOWN_PERIODS_S = (30.0, 8.0, 2.0, 0.5)
+
 
 def plan(
     name: SiteName,
@@ -30,6 +32,10 @@ def plan(
         Option("--speed", metavar="M/S", min=0.01, max=100, callback=positive, help="Default: that of its targets."),
     ] = None,
     picture: Annotated[Path, Option("-o", "--output", metavar="FILE", help="PNG, SVG or PDF.")] = Path("plan.png"),
+    wanted_m: Annotated[
+        float,
+        Option("--error", metavar="M", min=0.01, max=4, callback=positive, help="In a room, the error to range for."),
+    ] = WANTED_M,
 ) -> None:
     """Example: dopplernet plan walk -o walk.png"""
     check_output(None, [Path(name)], picture)
@@ -47,11 +53,16 @@ def plan(
         log.warning("%s", words)
 
     found = make_plan(site, speed_mps)
+    for words in echo_warnings(site, found, wanted_m):
+        log.warning("%s", words)
     with whole_file(picture) as partial:
         draw_plan(site, found).savefig(partial, dpi=130)
     bounds_m, speed_mps = found.position_bounds_m, found.speed_mps
     median, p95 = map(_metres, np.percentile(bounds_m, [50, 95]))
-    print(f"{site.site.name}: the Cramér-Rao bound at {speed_mps:.1f} m/s, on straight legs of {found.leg_m:.0f} m")
+    what = "the error to expect in its room" if found.in_room else "the Cramér-Rao bound"
+    if found.ranging_period_s is not None:
+        what += f", with ranges every {found.ranging_period_s:g} s,"
+    print(f"{site.site.name}: {what} at {speed_mps:.1f} m/s, on straight legs of {found.leg_m:.0f} m")
     print(f"  position RMS   mean {_metres(found.mean_m)}, median {median}, 95% of the area {p95}")
     if (heights_m := found.height_bounds_m) is not None:
         median, p95 = map(_metres, np.percentile(heights_m, [50, 95]))
@@ -60,10 +71,24 @@ def plan(
     print(f"  untracked      {np.mean(bounds_m >= UNTRACKED_M):.0%} of the area")
     if (velocity_mps := float(np.median(found.velocity_bounds_mps))) < speed_mps:
         print(f"  velocity RMS   median {velocity_mps:.3f} m/s from one round")
+    if found.echoes is not None:
+        _print_echoes(found.echoes, wanted_m)
     for addition in found.additions:
         place = ", ".join(f"{axis_m:.1f}" for axis_m in addition.position_m[: site.tracking.dimensions])
         print(f"One more {addition.role} helps most at [{place}], for a mean of {_metres(addition.mean_m)}")
     print(f"The picture is {picture}")
+
+
+def _print_echoes(echoes: Echoes, wanted_m: float) -> None:
+    print(f"  Doppler alone  mean {_metres(echoes.doppler_m)}; with no echoes it would be {_metres(echoes.without_m)}")
+    each = (f"every {period_s:g} s {_metres(echoes.ranging_m[period_s])}" for period_s in SHOWN_PERIODS_S)
+    print(f"  with ranges    {', '.join(each)}")
+    if echoes.doppler_m <= wanted_m:
+        print(f"For {wanted_m:g} m, Doppler alone will do")
+    elif (period_s := echoes.longest_period_s(wanted_m)) is None:
+        print(f"For {wanted_m:g} m, no rate of ranges will do")
+    else:
+        print(f"For {wanted_m:g} m, tags need ranging = true and ranging_period_s = {period_s:g} or less")
 
 
 def _metres(bound_m: float) -> str:

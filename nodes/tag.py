@@ -34,12 +34,14 @@ class Tag(Actor):
         motion_sensor: MotionSensor | None,
         start_m: tuple[float, float] | None,
         ranger: Ranger | None = None,
+        ranging_period_s: float = RANGING_PERIOD_S,
     ) -> None:
         """Without a motion sensor, it never sleeps."""
         super().__init__(runtime)
         self._keyer = transmitter and Keyer(runtime, transmitter)
         self._motion_sensor = motion_sensor
         self._ranger = ranger
+        self._ranging_period_s = ranging_period_s
         self._start_m = start_m
         self._place: Place | None = None
         self._awake = self._stood_still = False
@@ -77,7 +79,7 @@ class Tag(Actor):
     async def _range(self, ranger: Ranger) -> None:
         """The ranges go to the tag's estimator, and to the anchors that gave them, for their survey."""
         while True:
-            await asyncio.sleep(RANGING_PERIOD_S)
+            await asyncio.sleep(self._ranging_period_s)
             ranges_m = await ranger.measure() if self._awake else {}
             time_s = self.runtime.now_s() - RANGING_WINDOW_S / 2
             self.runtime.counts["readings"] += len(ranges_m)

@@ -22,7 +22,8 @@ def draw_plan(site: Site, plan: AccuracyPlan) -> Figure:
     width_m, height_m = np.ptp(plan.grid_m, axis=(0, 1))
     figure = Figure(figsize=(9, float(np.clip(7 * height_m / width_m + 1.6, 3.5, 9))), layout="constrained")
     axes = figure.add_subplot(aspect="equal", xlabel="x (m)", ylabel="y (m)")
-    axes.set_title(f"{site.site.name}: bound on RMS position error at {plan.speed_mps:.1f} m/s", parse_math=False)
+    what = "expected" if plan.in_room else "bound on"
+    axes.set_title(f"{site.site.name}: {what} RMS position error at {plan.speed_mps:.1f} m/s", parse_math=False)
     bounds_m = np.minimum(plan.position_bounds_m, UNTRACKED_M)
     scale = LogNorm(min(bounds_m.min(), bounds_m.max() / 2), bounds_m.max())
     mesh = axes.pcolormesh(*np.moveaxis(plan.grid_m, 2, 0), bounds_m, norm=scale, cmap="viridis_r", rasterized=True)

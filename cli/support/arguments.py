@@ -22,7 +22,7 @@ SiteName = Annotated[
     str,
     Argument(
         metavar="SITE",
-        help="A site file, or a bundled site: walk, star, radar, survey, robot, crowd, warehouse, pallets, parts.",
+        help="A site file, or a bundled one: walk, star, radar, survey, robot, crowd, hall, warehouse, pallets, parts.",
     ),
 ]
 LogPath = Annotated[

@@ -40,6 +40,8 @@ def _tags(crowd: CrowdConfig, area_m: list[tuple[float, float]], seed: int) -> l
                 speed_mps=[draws.uniform(*crowd.speed_mps) for _ in range(LEGS)],
                 pause_s=[draws.uniform(*crowd.pause_s) for _ in range(LEGS)],
                 height_m=crowd.height_m,
+                ranging=crowd.ranging,
+                ranging_period_s=crowd.ranging_period_s,
                 weight=crowd.weight,
                 power_dbm=crowd.power_dbm,
             )

@@ -22,6 +22,7 @@ from dopplernet.estimator.tracking.single import NewFilter
 from dopplernet.formats.plugins import load_filter, load_models
 from dopplernet.hardware.emulated.materials import MaterialName
 from dopplernet.nodes.support.windows import LONGEST_WINDOW_S
+from dopplernet.nodes.tag import RANGING_PERIOD_S
 
 FORMAT_VERSION = 1
 MAX_ZONES = 1000
@@ -37,6 +38,7 @@ Speed = Annotated[float, Meta(ge=0.001, le=100)]
 Size = Annotated[float, Meta(ge=0.001, le=1000)]
 Power = Annotated[int, Meta(ge=-2, le=13)]
 Weight = Annotated[float, Meta(ge=0.001, le=1000)]
+RangingPeriod = Annotated[float, Meta(ge=0.1, le=600)]
 Position = Annotated[list[Metres], Meta(min_length=2, max_length=3)]
 Waypoint = Annotated[list[Metres], Meta(min_length=2, max_length=2)]
 
@@ -270,6 +272,7 @@ class TagConfig(Transmitting, frozen=True, kw_only=True):
     start: Waypoint | None = None  # of a real tag
     carrier: bool = True
     ranging: bool = False
+    ranging_period_s: RangingPeriod = RANGING_PERIOD_S
     weight: Weight = 1.0
 
 
@@ -294,6 +297,8 @@ class CrowdConfig(Section, frozen=True, kw_only=True):
     speed_mps: tuple[Speed, Speed] = (0.8, 1.8)
     pause_s: tuple[Amount, Amount] = (0.0, 0.0)
     height_m: Metres = 1.0
+    ranging: bool = False
+    ranging_period_s: RangingPeriod = RANGING_PERIOD_S
     weight: Weight = 1.0
     power_dbm: Power = -2
 

@@ -120,7 +120,8 @@ def _tag(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool
         start = tag.route[0] if run.shares_clock and run.site.shares_the_worlds_frame() else None
     # By a restart it has left its start.
     start_m = (start[0], start[1]) if start and not restarted else None
-    return Tag(runtime, devices.get("carrier"), devices.get("motion"), start_m, devices.get("ranger"))
+    carrier, motion, ranger = devices.get("carrier"), devices.get("motion"), devices.get("ranger")
+    return Tag(runtime, carrier, motion, start_m, ranger, tag.ranging_period_s)
 
 
 def _robot(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool) -> Robot:

@@ -46,13 +46,20 @@ def velocity_bound_mps(positions_m: Array, sensors: Sensors) -> Array:
 
 
 def tracking_variances_m2(
-    positions_m: Array, groups: Sequence[Sensors], speed_mps: float, leg_s: float, dimensions: int = 2
+    positions_m: Array,
+    groups: Sequence[Sensors],
+    speed_mps: float,
+    leg_s: float,
+    dimensions: int = 2,
+    ranges: Sensors | None = None,
 ) -> Array:
     """The variance on each axis that settles in for a target that keeps crossing each place on straight, level legs.
 
     Each leg, taken whole, holds information on its middle and its velocity. With the velocity eliminated, that is J a
     second. Errors in velocity, and the unknown moments of turns, make the position wander by Q a second. The posterior
     bound settles where P J P = Q.
+
+    Between ranges that are T apart, the variance grows by Q T / 2 on average. However exact, they leave that much.
     """
     size, eye = 2 * dimensions, np.eye(dimensions)
     position, velocity = np.array(POSITIONS[:dimensions]), np.array(VELOCITIES[:dimensions])
@@ -69,6 +76,12 @@ def tracking_variances_m2(
         of_velocity += own / HEADINGS
     period_s = min(group.period_s for group in groups)
     Q = np.linalg.inv(of_velocity) + (speed_mps * period_s) ** 2 / 12 / leg_s * eye
+    if ranges is not None:
+        gap_s, states = ranges.period_s, np.pad(positions_m, ((0, 0), (0, size - 2)))
+        of_round = round_information(states, ranges)[:, position[:, None], position] + NOTHING * eye
+        # Even with no rates at all, a target strays between two ranges only if it turns.
+        Q = np.linalg.inv(np.linalg.inv(Q) + eye / (speed_mps**2 * gap_s * min(gap_s / leg_s, 1)))
+        J += np.linalg.inv(np.linalg.inv(of_round) + Q * gap_s / 4) / gap_s
     root = np.linalg.cholesky(Q)
     values, vectors = np.linalg.eigh(root.swapaxes(1, 2) @ J @ root)
     return np.asarray(((root @ vectors) ** 2 / np.sqrt(np.maximum(values, NOTHING**2))[:, None]).sum(axis=2))

@@ -70,7 +70,7 @@ KINDS = {
         _network,
         (
             *("error_m", "error_over_time_m", "fix_age_s", "longest_gap_s", "fairness", "fixes_per_s", "collisions"),
-            *("airtime_fraction", "tag_on_fraction", "receiver_on_fraction"),
+            *("airtime_fraction", "tag_on_fraction", "receiver_on_fraction", "error_in_sigmas"),
             *_DRIVING,
         ),
     ),
@@ -103,6 +103,12 @@ def _assign(table: dict[str, Any], key: str, value: object) -> None:
     section, _, rest = key.partition(".")
     if not rest:
         table[section] = value
+        return
+    if key == "anchor.count":
+        anchors = table.get(section, [])
+        if not (isinstance(anchors, list) and type(value) is int and 0 <= value <= len(anchors)):
+            raise InputError(f"{key} keeps the site's first so many anchors; give a whole number, no more than it has")
+        del anchors[value:]
         return
     entries = table.setdefault(section, [] if isinstance(getattr(Site(), section, None), tuple) else {})
     node, _, field = rest.rpartition(".")

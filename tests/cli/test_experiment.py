@@ -106,6 +106,7 @@ def test_an_edit_to_what_a_policy_imports_runs_it_again_and_the_old_results_are_
         ("sweep.crowd.cuont = [1]", "did you mean 'count'"),
         ("sweep.crowd.count = 3", "must be a list"),
         ("sweep.anchor.a9.height_m = [1]", "no such anchor"),
+        ("sweep.anchor.count = [9]", "no more than it has"),
         ("set.schedule.policy = 'nowhere:Thing'", "cannot load nowhere:Thing"),
         ("set.schedule.policy = 'pathlib:Path'", "is no policy"),
         ("site = 'walk'\nset.crowd.count = 2", "the site has no such crowd"),
@@ -124,6 +125,8 @@ def test_a_mistake_shows_before_the_work_starts(folder, monkeypatch, line, words
 
 def test_the_bundled_experiments_load_and_each_kind_of_trial_runs():
     assert len(load_experiment("scheduling").studies) == 3
+    ((_, points),) = load_experiment("rooms", only="anchors").studies
+    assert [len(point.trials[0].settings["anchor"]) for point in points[::2]] == [6, 8, 12, 16]
     studies = {study.name: points for study, points in load_experiment("papers").studies}
     for name, max_m in (("dtrack-table-1", 1.3), ("radar-table-1", 0.34), ("slat-noise", 0.2)):
         assert 0 < run_trial(studies[name][-1].trials[0])["error_m"] < max_m
