@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dopplernet.deploy.site.schema import Site
 from dopplernet.estimator.records import Array
@@ -19,6 +20,8 @@ LEGS, READINGS_A_LEG, POOLS = 1200, 6, 6
 # Cauchy's weights are 95% efficient on Gaussian noise at this many median errors.
 CAUCHY_MEDIANS = 3.5
 LEAST_MPS = 1e-3
+
+Mask = NDArray[np.bool_]
 
 
 class EchoNoise:
@@ -64,7 +67,7 @@ class EchoNoise:
         distances_m = np.maximum(np.linalg.norm(places_m - anchors_m, axis=-1), NEAREST_M)
         return np.asarray(20 * np.log10(distances_m) + self._tracer.barriers.toll(places_m, anchors_m)[0])
 
-    def _read(self, site: Site, middles_m: Array, velocities_mps: Array, anchor_m: Array) -> tuple[Array, Array]:
+    def _read(self, site: Site, middles_m: Array, velocities_mps: Array, anchor_m: Array) -> tuple[Array, Mask]:
         """Each reading's error in m/s, and whether its carrier is strong enough to be heard."""
         window_s, wavelength_m = site.schedule.window_s, site.site.wave_speed_mps / site.site.carrier_hz
         starts_m, ends_m = middles_m - velocities_mps * window_s / 2, middles_m + velocities_mps * window_s / 2
@@ -74,7 +77,7 @@ class EchoNoise:
         return (peaks.receded_m - true_m) / window_s, peaks.gains_db >= least_db
 
 
-def _variances(errors_mps: Array, is_heard: Array) -> tuple[float, float]:
+def _variances(errors_mps: Array, is_heard: Mask) -> tuple[float, float]:
     """Of one reading, and of the part that a leg's readings share, for a tracker that gives outliers little weight.
 
     These are an M-estimator's: the moments of the errors' pulls, over the square of the pulls' mean slope.

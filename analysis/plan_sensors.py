@@ -113,10 +113,10 @@ class SiteSensors:
         return Sensors(nodes_m - [0, 0, self._height_m], weights, period_s, RANGE_RATE)
 
     def _ranges(self, places_m: Array, anchors_m: Array, period_s: float) -> Sensors:
-        """A range that a barrier or an echo lengthens counts for nothing, and the offset counts as noise."""
+        """A range that a barrier or an echo lengthens counts for nothing. The tracker learns their offset and scale."""
         emulation = self._site.emulation
         answers = np.linalg.norm(self._in_space_m(places_m)[:, None] - anchors_m, axis=2) <= emulation.range_reach_m
-        variance = max(emulation.range_noise_m**2 + emulation.range_offset_m**2, 1e-6)
+        variance = max(emulation.range_noise_m, 1e-3) ** 2
         weights = answers * self._in_sight(places_m, anchors_m) * (1 - emulation.range_echoes) / variance
         return Sensors(anchors_m - [0, 0, self._height_m], weights, period_s, RANGE)
 

@@ -38,6 +38,8 @@ def main() -> None:
     for period_s in (2, 8):
         ranging = f"ranging = true\nranging_period_s = {period_s}\n"
         halls[f"steel, ranges every {period_s} s"] = hall("steel", crowd=ranging)
+    for room, speed_mps in (("concrete", 0.5), ("steel", 3)):
+        halls[f"{room}, at {speed_mps} m/s"] = hall(room, crowd=f"speed_mps = [{speed_mps}, {speed_mps}]\n")
     rows = [row(name, text, HALL_S) for name, text in halls.items()]
     print_table([*rows, row("warehouse", site_text("warehouse"), WAREHOUSE_S)])
 
