@@ -18,6 +18,8 @@ Status = Literal["ok", "resting", "coasting", "searching"]
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 DEFAULT_CARRIER_HZ = 433.92e6
 DEFAULT_RADAR_HZ = 24.125e9
+# Of a start in a table or a site file: a place that someone has measured, and then stood on.
+START_SIGMA_M = 0.2
 
 
 class Reading(NamedTuple):

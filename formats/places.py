@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from dopplernet.estimator.records import Array, Start
+from dopplernet.estimator.records import START_SIGMA_M, Array, Start
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.formats.earth import EarthFrame
 from dopplernet.formats.log_rows import UNNAMED
@@ -30,8 +30,6 @@ DEGREES_SPAN = 0.1
 # A plane serves for the Earth only so far from its origin.
 REACH_M = 100_000.0
 SAME_PLACE_M = 0.05
-# A start is a place that someone has measured, and then stood on.
-START_SIGMA_M = 0.2
 # As for a site's origin. Nearer a pole, east has no one direction.
 MAX_LATITUDE_DEG = 89
 

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Fix, Place, ReadingMessage, Receipt, Request
+from dopplernet.estimator.records import START_SIGMA_M
 from dopplernet.hardware.protocols import MotionSensor, Ranger, Transmitter
 from dopplernet.nodes.support.sightings import sightings
 from dopplernet.nodes.support.windows import Keyer
@@ -19,7 +20,6 @@ REQUEST_PERIOD_S = 0.5
 HOLD_S = 2.0
 # Steady motion feels like rest, so a fix this fast counts as motion too.
 MOVING_MPS = 0.5
-START_SIGMA_M = 0.3
 NEGLECT_S = 20.0
 RANGING_PERIOD_S, RANGING_WINDOW_S = 0.25, 1e-3
 

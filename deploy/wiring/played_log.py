@@ -19,7 +19,7 @@ from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import AboutConfig, AnchorConfig, Site
 from dopplernet.deploy.wiring.playback import Playback, played_site
 from dopplernet.estimator.models.kinds import models_with
-from dopplernet.estimator.records import AnyReading, Start
+from dopplernet.estimator.records import START_SIGMA_M, AnyReading, Start
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.formats.log_limits import LogLimits
@@ -80,7 +80,7 @@ def load_playback(
         heights_m, height_m = site.target_heights_m(), site.inlet.height_m if site.inlet else 0.0
         header = replace(header, carrier_hz=site.site.carrier_hz, wave_speed_mps=site.site.wave_speed_mps)
         header = replace(header, target_heights_m=heights_m, height_m=height_m)
-        starts = [(tag.id, Start(tag.start[0], tag.start[1])) for tag in site.tag if tag.start]
+        starts = [(tag.id, Start(tag.start[0], tag.start[1], START_SIGMA_M)) for tag in site.tag if tag.start]
     carrier_hz, wave_speed_mps = source.carrier_hz or header.carrier_hz, source.wave_speed_mps or header.wave_speed_mps
     check_wave(source.log, readings, header, carrier_hz, wave_speed_mps)
     heights_m = {
