@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from dopplernet.estimator.driving.echoes import Echoes
 from dopplernet.estimator.driving.odometry import Odometry
 from dopplernet.estimator.driving.pilot import Pose
 from dopplernet.estimator.models.beat import BEAT
@@ -31,6 +32,10 @@ OFFSET_VARIANCE, OUTLIER_SIGMAS, MAX_OUTLIERS = 1e4, 4.5, 2
 DIVERGED_NIS, NIS_GAIN, MAX_NIS = 4.0, 0.3, 10.0
 # With a coarser grid, a robot close to an anchor can settle metres from its true place.
 KNOWN_HEADING_RAD, GRID, FOUND_M, STEPS = 0.3, 14, 1.0, 8
+# Echoes slow the readings by this times their variance. Beyond the wheels' own error, slow readings show echoes too.
+SLOWING, WHEEL_ERROR = 1.0, 0.08
+# Further off than this, its own error would pass for echoes. A turn this tight covers no new ground.
+LEARNING_M, TIGHT_TURN_M = 3.0, 0.25
 
 
 class Locator:
@@ -42,6 +47,7 @@ class Locator:
         self._odometry = odometry
         self._time_s = now_s
         self._noise_hz2, self._noise_freedom = FIRST_NOISE_HZ**2, 10.0
+        self._echoes, self._echo_variance, self._stretch = Echoes(6), 0.0, 1.0
         self._begin(start)
 
     @property
@@ -51,25 +57,31 @@ class Locator:
         return float(curvature), float(turn_gain)
 
     def pose(self, time_s: float) -> Pose:
-        means, covariances = self._predicted(time_s)
+        means, covariances, _ = self._predicted(time_s)
         mean, P = self._merged(means, covariances)
         heading, spread = complex(*mean[HEADING]), math.sqrt(P[2, 2] + P[3, 3])
         is_known, across = spread < KNOWN_HEADING_RAD * abs(heading), np.array([-heading.imag, heading.real])
+        P = P + self._echo_variance * self._echoes.unit_covariance
         ways_m, _ = self._odometry.since(time_s, time_s + np.array([-0.1, 0]))
         return Pose(
             complex(*mean[PLACE]),
-            heading * float(np.diff(ways_m)[0]) / 0.1,
+            self._stretch * heading * float(np.diff(ways_m)[0]) / 0.1,
             cmath.phase(heading) if is_known else None,
             (float(P[0, 0]), float(P[0, 1]), float(P[1, 1])),
             math.sqrt(max(across @ P[HEADING, HEADING] @ across, 0.0)) / abs(heading) ** 2 if is_known else math.pi,
         )
 
     def fuse(self, observation: Observation, window_s: float) -> int:
-        self._means, self._covariances = self._predicted(observation.time_s)
+        best = int(self._log_probabilities.argmax())
+        way_m, angle_rad = np.abs(self._odometry.since(self._time_s, np.array([observation.time_s])))[:, 0]
+        self._means, self._covariances, F = self._predicted(observation.time_s)
+        self._echoes.move(F[best], way_m, max(way_m - TIGHT_TURN_M * angle_rad, 0.0))
         self._time_s = observation.time_s
-        residuals, H, R, by_velocity = self._linearized(observation, window_s)
+        residuals, H, R, by_velocity, pace_mps = self._linearized(observation, window_s)
+        velocity_hz = _pairs(pace_mps[best] * np.exp(1j * math.atan2(*self._means[best, HEADING][::-1])))
+        velocity_hz /= observation.wave.length_m
         S = H @ self._covariances @ H.swapaxes(1, 2) + R
-        kept, best = np.arange(residuals.shape[1]), int(self._log_probabilities.argmax())
+        kept = np.arange(residuals.shape[1])
         for _ in range(MAX_OUTLIERS):  # each reading is judged against what the others say
             inverse = np.linalg.inv(S[best][np.ix_(kept, kept)])
             sigmas = np.abs(inverse @ residuals[best, kept]) / np.sqrt(inverse.diagonal())
@@ -77,6 +89,10 @@ class Locator:
                 break
             kept = np.delete(kept, sigmas.argmax())
         residuals, H, S = residuals[:, kept, None], H[:, kept], S[:, kept][:, :, kept]
+        _, P = self._merged(self._means, self._covariances)  # the grid as a whole moves as one wide filter would
+        K = np.linalg.solve(H[best] @ P @ H[best].T + R[best][np.ix_(kept, kept)], H[best] @ P).T
+        self._echoes.correct(observation.nodes_m[kept], velocity_hz, K, H[best])
+        is_near = P[0, 0] + P[1, 1] < LEARNING_M**2
         whitened = np.linalg.solve(S, residuals)
         squares = (residuals * whitened).sum(axis=(1, 2))
         shared = H @ self._covariances
@@ -84,7 +100,11 @@ class Locator:
         P = self._covariances - shared.swapaxes(1, 2) @ np.linalg.solve(S, shared)
         self._covariances = (P + P.swapaxes(1, 2)) / 2
         self._log_probabilities -= (squares + np.linalg.slogdet(S)[1]) / 2
-        self._learn_noise(residuals[best, :, 0], by_velocity[best, kept])
+        if (freedom := len(kept) - 3) > 0:
+            unexplained_hz = _unexplained(residuals[best, :, 0], by_velocity[best, kept])
+            self._learn_noise(unexplained_hz, freedom)
+            if is_near:
+                self._echoes.learn(observation.nodes_m[kept], velocity_hz, unexplained_hz, freedom, self._noise_hz2)
         self._review(min(float(squares.min()) / (len(kept) - 1), MAX_NIS))
         return len(kept)
 
@@ -98,14 +118,26 @@ class Locator:
         self._means = np.hstack([places_m, np.tile([0.0, 0, 0, 1], (len(places_m), 1))])
         self._covariances = np.tile(np.diag([*variances_m2, *FIRST_VARIANCES]), (len(places_m), 1, 1))
         self._log_probabilities, self._mean_nis = np.zeros(len(places_m)), 1.0
+        self._echoes.restart()
 
     def _review(self, nis: float) -> None:
         self._mean_nis += NIS_GAIN * (nis - self._mean_nis)
         mean, P = self._merged(self._means, self._covariances)
+        self._judge_echoes(mean[HEADING], P[HEADING, HEADING])
         if not self._mean_nis < DIVERGED_NIS or not np.isfinite(P).all():
             self._begin(None)
         elif len(self._means) > 1 and P[0, 0] + P[1, 1] < FOUND_M**2:
             self._means, self._covariances, self._log_probabilities = mean[None], P[None], np.zeros(1)
+
+    def _judge_echoes(self, heading: Array, covariance: Array) -> None:
+        """The heading's length is the speed that the readings show, over that which the wheels were told."""
+        gain = float(np.hypot(*heading))
+        self._echo_variance, self._stretch = self._echoes.variance, 1.0
+        if covariance.trace() < (KNOWN_HEADING_RAD * gain) ** 2:
+            excused = WHEEL_ERROR + math.sqrt(abs(heading @ covariance @ heading)) / gain
+            if (lacking := 1 - gain) > excused:
+                slowing = lacking - excused**2 / lacking
+                self._echo_variance, self._stretch = max(self._echo_variance, slowing / SLOWING), 1 + slowing / gain
 
     def _probabilities(self) -> Array:
         probabilities = np.exp(self._log_probabilities - self._log_probabilities.max())
@@ -125,8 +157,9 @@ class Locator:
         steps_m = np.diff(ways_m[::2])
         return ways_m, angles_rad, steps_m * np.exp(1j * turned_rad[:, 1::2]), steps_m
 
-    def _predicted(self, time_s: float) -> tuple[Array, Array]:
+    def _predicted(self, time_s: float) -> tuple[Array, Array, Array]:
         ways_m, angles_rad, moves, steps_m = self._sweep(self._time_s, time_s)
+        moves = self._stretch * moves
         means, heading = self._means.copy(), self._means[:, 2] + 1j * self._means[:, 3]
         turn = np.exp(1j * (means[:, CURVATURE] * ways_m[-1] + means[:, TURN_GAIN] * angles_rad[-1]))
         means[:, PLACE] += _pairs(heading * moves.sum(axis=1))
@@ -145,10 +178,10 @@ class Locator:
         P[:, HEADING, HEADING] += (
             (SLIP_RAD2 * driven_m + TURN_SLIP_RAD2 * turned_rad) * across[:, :, None] * across[:, None]
         )
-        return means, P
+        return means, P, F
 
-    def _linearized(self, observation: Observation, window_s: float) -> tuple[Array, Array, Array, Array]:
-        """The residuals in Hz, their Jacobian and noise, and their Jacobian by the window's mean velocity."""
+    def _linearized(self, observation: Observation, window_s: float) -> tuple[Array, Array, Array, Array, np.ndarray]:
+        """The residuals in Hz, their Jacobian and noise, their Jacobian by the mean velocity, and that for a unit heading."""
         *_, moves, steps_m = self._sweep(self._time_s - window_s / 2, self._time_s + window_s / 2)
         pace = moves.sum(axis=1) / window_s
         velocities_mps = _pairs(pace * (self._means[:, 2] + 1j * self._means[:, 3]))
@@ -159,16 +192,19 @@ class Locator:
         speeds_mps = steps_m * STEPS / window_s
         doubt_mps = SLIP_FRACTION * np.abs(speeds_mps).max() + LAG_FRACTION * np.ptp(speeds_mps)
         R = self._noise_hz2 * np.eye(len(observation.values)) + doubt_mps**2 * J[..., 2:] @ J[..., 2:].swapaxes(1, 2)
-        return residuals - np.median(residuals, axis=1, keepdims=True), H, R + OFFSET_VARIANCE, J[..., 2:]
+        return residuals - np.median(residuals, axis=1, keepdims=True), H, R + OFFSET_VARIANCE, J[..., 2:], pace
 
-    def _learn_noise(self, residuals_hz: Array, by_velocity: Array) -> None:
-        """From what no velocity and no offset can explain, so that slipping wheels do not pass for noise."""
-        if (freedom := len(residuals_hz) - 3) > 0:
-            A = np.column_stack([by_velocity, np.ones(len(residuals_hz))])
-            square_hz2 = float(np.square(residuals_hz - A @ np.linalg.lstsq(A, residuals_hz)[0]).sum()) / freedom
-            self._noise_freedom = min(self._noise_freedom + freedom, NOISE_MEMORY)
-            self._noise_hz2 += freedom / self._noise_freedom * (min(square_hz2, 5 * self._noise_hz2) - self._noise_hz2)
-            self._noise_hz2 = max(self._noise_hz2, MIN_NOISE_HZ**2)
+    def _learn_noise(self, unexplained_hz: Array, freedom: int) -> None:
+        square_hz2 = float(unexplained_hz @ unexplained_hz) / freedom
+        self._noise_freedom = min(self._noise_freedom + freedom, NOISE_MEMORY)
+        self._noise_hz2 += freedom / self._noise_freedom * (min(square_hz2, 5 * self._noise_hz2) - self._noise_hz2)
+        self._noise_hz2 = max(self._noise_hz2, MIN_NOISE_HZ**2)
+
+
+def _unexplained(residuals_hz: Array, by_velocity: Array) -> Array:
+    """What no velocity and no offset can explain, so that slipping wheels pass neither for noise nor for echoes."""
+    A = np.column_stack([by_velocity, np.ones(len(residuals_hz))])
+    return np.asarray(residuals_hz - A @ np.linalg.lstsq(A, residuals_hz)[0])
 
 
 def _pairs(numbers: np.ndarray) -> Array:

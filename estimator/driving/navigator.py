@@ -126,12 +126,16 @@ class Navigator:
             twist = self._search(now_s)
         else:
             if not self._is_circling:  # a circle stays within the room that it began with
-                self._room_m = self.limits.area.clearance_m(pose.position_m) - pose.sigma_m
+                # Among echoes, fixes can lag far behind a creep, so that is taken to go straight for the edge.
+                left_m = self._room_m - span_s * abs(self._twist.speed_mps) if pose.heading_rad is None else math.inf
+                self._room_m = min(self.limits.area.clearance_m(pose.position_m) - pose.sigma_m, left_m)
             twist = self._drive(now_s, pose, fence)
             # The circle shows the heading about half as fast.
             self._creeps = self._creeps + span_s / (1 + self._is_circling) if pose.heading_rad is None else 0.0
             if self.course.ahead_m and self._creeps > LONGEST_CREEP_S:
-                return self._give_up("the readings show no motion; check that its wheels turn and grip")
+                return self._give_up(
+                    "the readings show no motion; check that its wheels turn and grip, and that echoes do not hide it"
+                )
         if is_bumped and twist.speed_mps > 0:
             return self._give_up("it has bumped into something; clear the way, and send it on")
         return twist
@@ -170,7 +174,8 @@ class Navigator:
             return self._halt("its position is too uncertain; it will circle slowly to find it")
         if doubted_s > LONGEST_SEARCH_S:
             return self._give_up(
-                "it could not find its position well enough; check the anchors, move it among them, or widen site.area"
+                "it could not find its position well enough; check the anchors, move it among them, or widen site.area. "
+                "Among echoes, restart it with a start"
             )
         self.state = "searching"
         return self._circle(doubted_s - SEARCH_PAUSE_S)
