@@ -49,6 +49,8 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench.bench_signal
 	$(BIN)/python -m dopplernet.experiments.bench.bench_rooms
 	$(BIN)/python -m dopplernet.experiments.bench.bench_plan
+	$(BIN)/python -m dopplernet.experiments.bench.bench_indoors
+	$(BIN)/python -m dopplernet.experiments.bench.bench_echoes
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

@@ -1,8 +1,8 @@
 """What echoes add to a robot's error, beyond the white noise that its filter knows of.
 
-Echoes make each anchor seem to lie in a slightly wrong direction, so a reading is off by some vector times the velocity.
-That vector belongs to the place: it changes as the robot covers new ground, and no number of laps on one spot averages it
-out. Its variance is learnt from how well an anchor's past residuals foretell its next, which white noise does not do.
+Echoes make each anchor seem to lie in a slightly wrong direction, so a reading is off by a vector times the velocity.
+That vector belongs to the place: it changes over new ground, and no number of laps on one spot averages it out. Its
+variance is learnt from how well an anchor's past residuals foretell its next, which white noise does not do.
 """
 
 from __future__ import annotations

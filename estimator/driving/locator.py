@@ -3,6 +3,8 @@
 Its state is the position, a heading vector, the wheels' mismatch as a curvature, and the gain of turns. The heading
 vector's length is the wheels' gain. That makes the velocity linear in it, so an unknown heading is just a vector of
 mean zero. An unknown position is a grid of such filters, each weighed by how well it foresees the rounds.
+
+Echoes slow the readings, and so shorten that vector. What the wheels cannot be blamed for is put back as a stretch.
 """
 
 from __future__ import annotations
@@ -32,8 +34,8 @@ OFFSET_VARIANCE, OUTLIER_SIGMAS, MAX_OUTLIERS = 1e4, 4.5, 2
 DIVERGED_NIS, NIS_GAIN, MAX_NIS = 4.0, 0.3, 10.0
 # With a coarser grid, a robot close to an anchor can settle metres from its true place.
 KNOWN_HEADING_RAD, GRID, FOUND_M, STEPS = 0.3, 14, 1.0, 8
-# Echoes slow the readings by this times their variance. Beyond the wheels' own error, slow readings show echoes too.
-SLOWING, WHEEL_ERROR = 1.0, 0.08
+# Readings that are slower than this fraction can explain show echoes, with a variance of about the fraction they lack.
+WHEEL_ERROR = 0.08
 # Further off than this, its own error would pass for echoes. A turn this tight covers no new ground.
 LEARNING_M, TIGHT_TURN_M = 3.0, 0.25
 
@@ -137,7 +139,7 @@ class Locator:
             excused = WHEEL_ERROR + math.sqrt(abs(heading @ covariance @ heading)) / gain
             if (lacking := 1 - gain) > excused:
                 slowing = lacking - excused**2 / lacking
-                self._echo_variance, self._stretch = max(self._echo_variance, slowing / SLOWING), 1 + slowing / gain
+                self._echo_variance, self._stretch = max(self._echo_variance, slowing), 1 + slowing / gain
 
     def _probabilities(self) -> Array:
         probabilities = np.exp(self._log_probabilities - self._log_probabilities.max())
@@ -181,7 +183,7 @@ class Locator:
         return means, P, F
 
     def _linearized(self, observation: Observation, window_s: float) -> tuple[Array, Array, Array, Array, np.ndarray]:
-        """The residuals in Hz, their Jacobian and noise, their Jacobian by the mean velocity, and that for a unit heading."""
+        """The residuals in Hz, their Jacobian and noise, their Jacobian by the velocity, and the wheels' velocity."""
         *_, moves, steps_m = self._sweep(self._time_s - window_s / 2, self._time_s + window_s / 2)
         pace = moves.sum(axis=1) / window_s
         velocities_mps = _pairs(pace * (self._means[:, 2] + 1j * self._means[:, 3]))

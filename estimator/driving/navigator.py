@@ -174,8 +174,8 @@ class Navigator:
             return self._halt("its position is too uncertain; it will circle slowly to find it")
         if doubted_s > LONGEST_SEARCH_S:
             return self._give_up(
-                "it could not find its position well enough; check the anchors, move it among them, or widen site.area. "
-                "Among echoes, restart it with a start"
+                "it could not find its position well enough; check the anchors, move it among them, "
+                "restart it with a start, or widen site.area"
             )
         self.state = "searching"
         return self._circle(doubted_s - SEARCH_PAUSE_S)

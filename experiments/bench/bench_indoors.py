@@ -31,6 +31,7 @@ LOST = "After a restart"
 # Each has changes to the robot and to the site.
 DRIVES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "Its course": ({}, {}),
+    "Its course, with the antenna at 1 m": ({"height_m": 1.0}, {}),
     "Along an area's edge": (EDGE, {"area": AREA_M}),
     "The same with `dnav`": (EDGE | {"pilot": "dnav", "heading_deg": -10}, {"area": AREA_M}),
     LOST: ({"start": [18, 11], "waypoints": [[30, 18]]}, {"area": AREA_M}),

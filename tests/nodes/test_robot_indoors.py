@@ -23,10 +23,14 @@ async def drive(running, seed, room, span_s, **robot):
 
 
 @on_virtual_time
-async def test_in_steel_its_sigma_grows_with_its_error_and_it_stops_inside(running):
-    clearance_m, sigmas, reports = await drive(running, 5, "steel", 30, start=[18.9, 17.4], heading_deg=180, height_m=1)
-    assert clearance_m > 0.2
-    assert sigmas < 3
+async def test_in_steel_its_sigma_grows_with_its_error_and_it_stays_inside(running):
+    clearance_m, sigmas, _ = await drive(running, 5, "steel", 30, start=[18.9, 17.4], heading_deg=180, height_m=1)
+    assert (clearance_m > 0.2, sigmas < 3) == (True, True)
+
+
+@on_virtual_time
+async def test_in_steel_it_stops_when_its_fixes_are_poor(running):
+    _, _, reports = await drive(running, 3, "steel", 20, start=[17.7, 15.4], heading_deg=0, height_m=1)
     assert any("too uncertain" in report.reason for report in reports)
 
 
