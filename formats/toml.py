@@ -6,6 +6,7 @@ import copy
 import re
 import tomllib
 from importlib.resources.abc import Traversable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
@@ -15,6 +16,8 @@ from dopplernet.formats.aliases import ALIASES
 from dopplernet.formats.text import InputError, bundled_pieces, suggest
 
 MAX_CHARACTERS = 4_000_000
+# In the widest encoding, with its mark.
+_MAX_BYTES = 4 * MAX_CHARACTERS + 4
 
 T = TypeVar("T")
 
@@ -101,11 +104,13 @@ def check_version(table: dict[str, Any], known: int) -> None:
 
 def toml_text(folder: Traversable, name: str, what: str) -> str:
     """Of the user's file, or else of the bundled one of that name. One that is too long is not read to its end."""
+    too_long = f"{name}: it is over the limit of {MAX_CHARACTERS} characters; check that this is the right file"
+    if Path(name).is_file() and Path(name).stat().st_size > _MAX_BYTES:
+        raise InputError(too_long)
     text = ""
-    for piece in bundled_pieces(folder, name, what):
+    for piece in bundled_pieces(folder, name, what):  # a pipe has no size
         if len(text := text + piece) > MAX_CHARACTERS:
-            complaint = f"it is over the limit of {MAX_CHARACTERS} characters; check that this is the right file"
-            raise InputError(f"{name}: {complaint}")
+            raise InputError(too_long)
     return text
 
 

@@ -69,8 +69,8 @@ class NodeChecks:
             nodes, np.abs(fixes.disagreements[judged]) > DISAGREEING_SIGMAS, count
         )
 
-    def warnings(self, *, blames: bool = True) -> list[str]:
-        """It `blames` single nodes unless a fault is known that makes them all disagree."""
+    def warnings(self, blamable: float = 1.0) -> list[str]:
+        """It names the nodes that disagree, unless they are more than this fraction of all."""
         found = []
         heard = self._heard.any(axis=0)
         if on_one_line(self._nodes_m):
@@ -88,6 +88,7 @@ class NodeChecks:
             if step > model.noise.sigma / 10:
                 found.append(f"values of {model.kind} are too large to keep their digits; count from a recent zero")
         fractions = self._disagreed / np.maximum(self._judged, MIN_COUNT)
-        for name in self._names[blames & (self._judged >= MIN_COUNT) & (fractions > DISAGREEING_FRACTION)]:
+        blamed = self._names[(self._judged >= MIN_COUNT) & (fractions > DISAGREEING_FRACTION)]
+        for name in blamed if len(blamed) <= blamable * heard.sum() else ():
             found.append(f"{name} keeps disagreeing with the other nodes; check its id, its position and its sign")
         return found

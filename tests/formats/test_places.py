@@ -46,7 +46,7 @@ def test_starts_and_truth_are_in_the_nodes_frame(saved):
     assert (start.x_m, start.y_m) == pytest.approx((0, 111.19), abs=1e-3)
     truth = for_targets(read_truth(saved("t_ms,lat,lon,alt_ft\n500,48,11.001,10\n"), FRAME), ["cart"])
     assert truth["cart"][0] == pytest.approx([0.5, 74.625, 0, 3.048], abs=1e-3)
-    assert read_starts(saved("target,x,y\ncart,3,4\n"), FRAME) == {"cart": Start(3, 4)}
+    assert read_starts(saved("target,x,y\ncart,3,4\n"), FRAME) == {"cart": Start(3, 4, 0.2)}
     with pytest.raises(InputError, match="the nodes are in metres"):
         read_starts(saved("target,lat,lon\ncart,48,11\n"), None)
     with pytest.raises(InputError, match="look like degrees"):

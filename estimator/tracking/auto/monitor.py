@@ -90,7 +90,9 @@ def _note_residual(noise: Record, kind: Record, channel: Record, reading: Record
         change2 = min((reading.surprise - channel.last_surprise) ** 2 / 2, 6 * noise.jitter + TINY)
         noise.jitter += (change2 - noise.jitter) / min(4 + noise.watched / 4, SETTINGS.short_memory)
 
-    sigmas = reading.good * (reading.surprise + channel.bias) / math.sqrt(reading.variance + reading.predicted_variance)
+    # Small biases of many ranges can stand in for a wrong place. A rate's bias is one node's own.
+    missed = reading.surprise + (0.0 if kind.is_rate else channel.bias)
+    sigmas = reading.good * missed / math.sqrt(reading.variance + reading.predicted_variance)
     sigmas = min(max(sigmas, -2.0), 2.0)
     noise.lasting += (sigmas * channel.drift - noise.lasting) / min(10 + noise.watched / 2, SETTINGS.long_memory)
     channel.drift += (channel.delayed[channel.watched % 2] - channel.drift) / 4
@@ -166,15 +168,17 @@ def has_calmed(store: Store, slot: int) -> bool:
 @compiled
 def is_misled(store: Store, slot: int, state: Array, trusted_m2: float) -> bool:
     """Whether the track keeps missing by far more than jitter. A fault may stay, so each wait is twice the last."""
-    track, jitter_m2 = store.tracks[slot], 0.0
+    track, jitter_m2, lasting = store.tracks[slot], 0.0, 0.0
     for kind in range(len(store.kinds)):
         if store.noises[slot, kind].watched and store.kinds[kind].predictor == DISTANCE:
             jitter_m2 = max(jitter_m2, store.noises[slot, kind].jitter)
+        lasting = max(lasting, store.noises[slot, kind].lasting)
     miss_m2 = track.misfit_m2 if track.misfit_m2 > trusted_m2 else 0.0
     if len(state) == CALIBRATED and abs(state[OFFSET]) > 4 * track.offset_sigma_m:
         miss_m2 = max(miss_m2, state[OFFSET] ** 2)
-    # Rates alone would never bring back a track that discord has led astray.
-    in_doubt = miss_m2 > SETTINGS.misled_jitters**2 * jitter_m2 or (track.is_discordant and not track.is_located)
+    # Rates alone would never bring back a track that is astray. Echoes would come to explain its residuals.
+    is_astray = not track.is_located and (track.is_discordant or lasting > SETTINGS.max_lasting)
+    in_doubt = is_astray or miss_m2 > SETTINGS.misled_jitters**2 * jitter_m2
     track.doubted_rounds = track.doubted_rounds + 1 if in_doubt else 0
     track.restarts *= 1.0 if in_doubt else 1 - 1 / SETTINGS.long_memory
     return bool(track.doubted_rounds > SETTINGS.search_rounds[0] * math.exp2(min(track.restarts, 6.0)))

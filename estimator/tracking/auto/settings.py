@@ -76,6 +76,8 @@ class Settings(NamedTuple):
     near_m: float = 8.0
     # Residuals correlate this much with those of a while ago by chance.
     chance_lasting: float = 0.1
+    # No echo's error lasts so well.
+    max_lasting: float = 0.25
     # In rounds. Discord ends below the first fraction of them, and begins above the second.
     doubt_memory: float = 11.0
     discords: tuple[float, float] = (0.1, 0.35)

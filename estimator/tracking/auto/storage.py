@@ -79,7 +79,7 @@ NOISE = _record(
     # Of the monitor:
     jitter=float,  # the part of the variance that is fresh in each reading
     watched=int,
-    lasting=float,  # the correlation of each residual, bias and all, with those of a while ago
+    lasting=float,  # the correlation of each residual with those of a while ago
     calm=int,  # readings in a row that were far better than the variance says
 )
 # What one target has seen of one kind's raw values. It holds wherever the target is, so it outlives a restart.

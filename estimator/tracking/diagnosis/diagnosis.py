@@ -68,8 +68,9 @@ class Diagnosis:
         recent, causes = self._look_again(tracks, is_final=math.isinf(within_s))
         since_s = self._newest_s - within_s
         is_reflective = self._echo_fraction > REFLECTIVE and not causes
-        blames = not causes and self._echo_fraction < REFLECTIVE / 4
-        found = [*causes, *self._sensors.warnings(recent, since_s), *self._nodes.warnings(blames=blames)]
+        # Echoes upset many nodes at once, and a mistake in the set-up all.
+        blamable = 0.0 if causes or is_reflective else 1.0 if self._echo_fraction < REFLECTIVE / 4 else 0.3
+        found = [*causes, *self._sensors.warnings(recent, since_s), *self._nodes.warnings(blamable)]
         if is_reflective and all(self._models[kind].is_rate for kind in np.unique(recent.kinds)):
             found.append(
                 "the site is too reflective for Doppler shifts alone, so fixes are metres off; "
