@@ -64,6 +64,8 @@ class Locator:
         heading, spread = complex(*mean[HEADING]), math.sqrt(P[2, 2] + P[3, 3])
         is_known, across = spread < KNOWN_HEADING_RAD * abs(heading), np.array([-heading.imag, heading.real])
         P = P + self._echo_variance * self._echoes.unit_covariance
+        if self._is_image(mean):
+            P[PLACE, PLACE] += self._layout.radius_m**2 / 2 * np.eye(2)
         ways_m, _ = self._odometry.since(time_s, time_s + np.array([-0.1, 0]))
         return Pose(
             complex(*mean[PLACE]),
@@ -128,8 +130,13 @@ class Locator:
         self._judge_echoes(mean[HEADING], P[HEADING, HEADING])
         if not self._mean_nis < DIVERGED_NIS or not np.isfinite(P).all():
             self._begin(None)
-        elif len(self._means) > 1 and P[0, 0] + P[1, 1] < FOUND_M**2:
+        elif len(self._means) > 1 and P[0, 0] + P[1, 1] < FOUND_M**2 and not self._is_image(mean):
             self._means, self._covariances, self._log_probabilities = mean[None], P[None], np.zeros(1)
+
+    def _is_image(self, mean: Array) -> bool:
+        """Among strong echoes, a search that leaves its grid has found the robot's image in a wall."""
+        outside_m = math.dist(mean[PLACE], mean[PLACE].clip(self._layout.low_m, self._layout.high_m))
+        return len(self._means) > 1 and outside_m > FOUND_M
 
     def _judge_echoes(self, heading: Array, covariance: Array) -> None:
         """The heading's length is the speed that the readings show, over that which the wheels were told."""

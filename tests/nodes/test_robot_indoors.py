@@ -5,6 +5,7 @@ import pytest
 
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.broker.messages import Progress
+from dopplernet.experiments.bench import bench_indoors
 from tests.support import on_virtual_time
 
 LOW_M, HIGH_M = (15, 8), (35, 22)
@@ -39,6 +40,12 @@ async def test_it_does_not_creep_to_the_edge_while_echoes_hide_its_motion(runnin
     clearance_m, _, reports = await drive(running, 13, "steel", 17, start=[17.8, 16.9], heading_deg=180, height_m=1)
     assert clearance_m > 1
     assert (reports[-1].state, "echoes" in reports[-1].reason) == ("halted", True)
+
+
+def test_in_steel_a_search_gives_no_fix_of_its_image_in_a_wall(monkeypatch):
+    monkeypatch.setattr(bench_indoors, "ROBOT_SEEDS", 2)
+    monkeypatch.setattr(bench_indoors, "ROBOT_S", 40)
+    assert bench_indoors.robot_row(bench_indoors.LOST, "steel")["RMS error, sigma m"] == "No fix"
 
 
 @pytest.mark.parametrize("height_m", [0, 1])

@@ -24,6 +24,8 @@ MIN_DOUBTED_ROUNDS, TRACKS_EXAMINED, MAX_SPELLS = 5, 3, 1000
 LOOK_AGAIN_READINGS = 2000
 # Rates have to be this often of an echo, for fixes to be metres off.
 REFLECTIVE = 0.12
+# Until then, a node that disagrees may only be the first to show a room's echoes.
+ECHOES_LEARNT_S = 20.0
 # Nodes are rarely mounted higher than this, unless the site is wider still.
 HIGHEST_MOUNT_M = 15.0
 
@@ -39,7 +41,7 @@ class Diagnosis:
         self._nodes = NodeChecks(names, layout, models, dimensions)
         self._sensors, self._recent = SensorChecks(names, layout.nodes_m), Recent()
         self._doubts: dict[int, Spell] = {}
-        self._echo_fraction = self._newest_s = 0.0
+        self._echo_fraction, self._first_s, self._newest_s = 0.0, math.inf, -math.inf
         self._readings = self._looked_at = 0
         self._was_found = False
         self._look: tuple[Readings, list[str]] | None = None
@@ -49,6 +51,7 @@ class Diagnosis:
         if not len(batch.values):
             return
         self._readings, self._newest_s = self._readings + len(batch.values), float(batch.times_s[-1])
+        self._first_s = min(self._first_s, float(batch.times_s[0]))
         self._sensors.observe(batch, fixes)
         self._recent.add(tracks, batch, fixes)
         self._echo_fraction += (fixes.echo_fractions.mean() - self._echo_fraction) * -math.expm1(-len(tracks) / 100)
@@ -69,7 +72,8 @@ class Diagnosis:
         since_s = self._newest_s - within_s
         is_reflective = self._echo_fraction > REFLECTIVE and not causes
         # Echoes upset many nodes at once, and a mistake in the set-up all.
-        blamable = 0.0 if causes or is_reflective else 1.0 if self._echo_fraction < REFLECTIVE / 4 else 0.3
+        blamable = 0.0 if causes or is_reflective else 0.5 if self._echo_fraction < REFLECTIVE / 4 else 0.3
+        blamable *= self._newest_s - self._first_s > ECHOES_LEARNT_S or math.isinf(within_s)
         found = [*causes, *self._sensors.warnings(recent, since_s), *self._nodes.warnings(blamable)]
         if is_reflective and all(self._models[kind].is_rate for kind in np.unique(recent.kinds)):
             found.append(
