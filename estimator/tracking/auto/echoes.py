@@ -50,15 +50,17 @@ def add_slip(track: Record, mean: Array, P: Array, t: float) -> None:
 
 @compiled
 def heed_ranges(track: Record, readings: Records) -> None:
-    """One range that the rates' track rejects is likely an echo. Two in a row say that the track has slipped."""
+    """If a track of rates rejects a round's ranges, they may be echoes. Twice in a row, the track has slipped."""
+    miss_m2 = math.inf
     for reading in readings:
         track.has_rates |= reading.is_rate
-        if track.has_rates and reading.predictor == DISTANCE and not reading.group_end:
-            miss_m2 = reading.surprise**2 * (reading.good < 0.5)
-            for mode in range(len(track.covariances)):
-                for axis in range(2):
-                    track.covariances[mode, axis, axis] += min(miss_m2, track.range_miss_m2, MAX_SLIP_M2)
-            track.range_miss_m2 = miss_m2
+        if reading.predictor == DISTANCE and not reading.group_end:
+            miss_m2 = min(miss_m2, reading.surprise**2 * (reading.good < 0.5))
+    if track.has_rates and miss_m2 < math.inf:
+        for mode in range(len(track.covariances)):
+            for axis in range(2):
+                track.covariances[mode, axis, axis] += min(miss_m2, track.range_miss_m2, MAX_SLIP_M2)
+        track.range_miss_m2 = miss_m2
 
 
 @compiled
