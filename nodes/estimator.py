@@ -29,6 +29,8 @@ UNSEEN_S = 1.0
 TAKEOVER_S = 2.2
 # A fault that has passed is shown for this long.
 WARNING_S = 60.0
+# Until a survey's map has held for this long, what disagrees is more likely the map than the readings.
+SETTLING_S = 20.0
 MAX_LATE_ROUNDS = 10
 MAP_PERIOD_S, SMALL_CHANGE_M, MIN_NODES = 1.0, 1.0, 3
 
@@ -64,7 +66,8 @@ class Estimator(Actor):
         self._tracker: Tracker | None = None
         self._nodes = set(nodes_m)
         self._survey_map = SurveyMap(nodes_m)
-        self._frame = ""
+        self._is_surveyed = any(math.isnan(place[0]) for place in nodes_m.values())
+        self._frame, self._settles_s = "", -math.inf
         self._nodes_m: Mapping[str, Sequence[float]] = {}
         self._peers = Roster(runtime, peers)
         # Each kind has its own windows. Where they overlap, the tracker puts the rounds in order.
@@ -89,7 +92,8 @@ class Estimator(Actor):
         self.runtime.every(MAP_PERIOD_S, self._take_up_map)
 
     def warnings(self) -> Sequence[str]:
-        found = self._tracker.warnings(WARNING_S) if self._tracker else []
+        settled_s = self.runtime.now_s() - self._settles_s
+        found = self._tracker.warnings(min(WARNING_S, settled_s)) if self._tracker and settled_s > 0 else []
         if late := [target for target, count in self._late_rounds.items() if count >= MAX_LATE_ROUNDS]:
             found.append(
                 f"the readings of {name_some(late)} are stamped before those already tracked, and are dropped; "
@@ -107,6 +111,7 @@ class Estimator(Actor):
             self._tracker.move_nodes(nodes_m)
         else:
             self._tracker = self._new_tracker(nodes_m)
+            self._settles_s = self.runtime.now_s() + SETTLING_S if self._is_surveyed else -math.inf
         self._frame, self._nodes_m = frame, nodes_m
 
     def _hear_request(self, request: Request) -> None:

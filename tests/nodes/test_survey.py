@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dopplernet.analysis.outcome import Outcome
-from dopplernet.broker.messages import Fix, Placed, Sighting, SurveyNote
+from dopplernet.broker.messages import Fix, Health, Placed, Sighting, SurveyNote
 from dopplernet.broker.transport.bus import Bus, Impairment
 from dopplernet.deploy.local.distributed_survey import SurveyNetwork, survey_distributed
 from dopplernet.deploy.site.loading import load_site
@@ -107,3 +107,11 @@ def test_references_on_one_line_do_not_let_each_node_choose_its_own_mirror_image
     for seed in range(4):
         found, _ = survey_distributed(field.readings, nodes_m, {"tag": 0.0}, tapes, Impairment(loss=0.2, seed=seed))
         assert field.errors_m(found.placed).mean() < 0.03
+
+
+@on_virtual_time
+async def test_the_readings_are_not_blamed_for_a_first_map_that_is_off(running):
+    async with running("survey") as (network, heard):
+        await network.advance(15)
+    assert heard.all(Fix)
+    assert {words for health in heard.all(Health) if health.role == "estimator" for words in health.warnings} == set()

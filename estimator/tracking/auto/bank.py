@@ -162,9 +162,9 @@ class AutoBank:
         """With nothing learnt. An offset of all ranges is the one mistake of the set-up that it can then mend."""
         slot = int(batch.slots[row])
         track = self._store.tracks[slot]
-        kept = {name: track[name] for name in _ALARM} | {"restarts": track["restarts"] + 1}
+        kept = {name: np.nan_to_num(track[name]) for name in _ALARM} | {"restarts": track["restarts"] + 1}
         readings, _, spacing_m = kernel.coast(self._store, batch, row, fixes)
-        ranges_m, height_m = search.ranges_of(readings)["value"], float(track["height_m"])
+        ranges_m, height_m = np.nan_to_num(search.ranges_of(readings)["value"]), float(track["height_m"])
         reach_m = min(self._layout.radius_m + np.median(np.abs(ranges_m)), MAX_OFFSET_M) if len(ranges_m) else 0.0
         self._clear(slot, max(reach_m * frees_offset, SETTINGS.offset_sigma_m))
         self.begin(slot, None, batch.times_s[row], height_m)
