@@ -47,8 +47,8 @@ class SensorChecks:
         if not fixes.flaws.any():
             return
         for node in np.unique(batch.nodes[is_stuck := fixes.flaws == STUCK]).tolist():
-            own_s = times_s[is_stuck & (batch.nodes == node)]
-            self._stuck_values[node] = batch.values[is_stuck & (batch.nodes == node)][-1]
+            is_own = is_stuck & (batch.nodes == node)
+            own_s, self._stuck_values[node] = times_s[is_own], batch.values[is_own][-1]
             self._stuck.setdefault(node, Spell(own_s[0], own_s[0])).extend(own_s)
         if len(rows := np.flatnonzero(fixes.flaws == SENTINEL)):
             values, counts = np.unique(batch.values[rows], return_counts=True)

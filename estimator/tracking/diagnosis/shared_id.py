@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from dopplernet.estimator.models.model import Model
+from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.diagnosis.recent import Readings
 
 MIN_RETURNS = 4
 # In typical steps of one target's readings. White noise gives that once in a million.
 JUMP_STEPS = 10.0
-# One target's rates jump too, at each turn as it paces up and down.
-SHORTEST_LEG_S = 2.5
 
 
 def has_two_strands(own: Readings, model: Model) -> bool:
@@ -19,7 +18,8 @@ def has_two_strands(own: Readings, model: Model) -> bool:
     if model.shares_offset:
         rounds = np.unique(own.times_s, return_inverse=True)[1]
         own = own._replace(values=own.values - (np.bincount(rounds, own.values) / np.bincount(rounds))[rounds])
-    nodes, within_s = np.unique(own.nodes)[:12], SHORTEST_LEG_S if model.is_rate else np.inf
+    # One target's rates jump too, at each turn as it paces up and down.
+    nodes, within_s = np.unique(own.nodes)[:12], SETTINGS.shortest_leg_s if model.is_rate else np.inf
     return 2 * sum(_keeps_returning(own.where(own.nodes == node), within_s) for node in nodes) > len(nodes)
 
 
