@@ -6,9 +6,25 @@ import math
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from msgspec import Meta, Struct
+from msgspec import Meta
 
 from dopplernet.broker.messages import MAX_WAYPOINTS
+from dopplernet.deploy.site.emulation import EmulationConfig as EmulationConfig
+from dopplernet.deploy.site.emulation import InnerWallConfig as InnerWallConfig
+from dopplernet.deploy.site.emulation import RackConfig as RackConfig
+from dopplernet.deploy.site.emulation import RoomConfig as RoomConfig
+from dopplernet.deploy.site.values import (
+    Amount,
+    Metres,
+    Position,
+    Positive,
+    Power,
+    RangingPeriod,
+    Speed,
+    Waypoint,
+    Weight,
+)
+from dopplernet.deploy.site.values import Section as Section
 from dopplernet.estimator.driving.navigator import Limits, PilotName
 from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
@@ -20,7 +36,6 @@ from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.estimator.tracking.layout import on_one_line
 from dopplernet.estimator.tracking.single import NewFilter
 from dopplernet.formats.plugins import load_filter, load_models
-from dopplernet.hardware.emulated.materials import MaterialName
 from dopplernet.nodes.support.windows import LONGEST_WINDOW_S
 from dopplernet.nodes.tag import RANGING_PERIOD_S
 
@@ -30,26 +45,10 @@ MAX_BARRIERS, MAX_CLUTTER = 200, 1000
 SAME_PLACE_M = 1.0
 AREA_MARGIN_M = 2.0
 
-Metres = Annotated[float, Meta(ge=-1e7, le=1e7)]
-Positive = Annotated[float, Meta(gt=0, le=1e12)]
-Amount = Annotated[float, Meta(ge=0, le=1e6)]
-Delay = Annotated[float, Meta(ge=0, le=10)]
-Speed = Annotated[float, Meta(ge=0.001, le=100)]
-Size = Annotated[float, Meta(ge=0.001, le=1000)]
-Power = Annotated[int, Meta(ge=-2, le=13)]
-Weight = Annotated[float, Meta(ge=0.001, le=1000)]
-RangingPeriod = Annotated[float, Meta(ge=0.1, le=600)]
-Position = Annotated[list[Metres], Meta(min_length=2, max_length=3)]
-Waypoint = Annotated[list[Metres], Meta(min_length=2, max_length=2)]
-
 
 def _in_space(position: list[float], height_m: float = 0.0) -> tuple[float, float, float]:
     x_m, y_m, z_m = [*position, height_m][:3]
     return x_m, y_m, z_m
-
-
-class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    pass
 
 
 class FloorPlanConfig(Section, frozen=True, kw_only=True):
@@ -88,54 +87,6 @@ class ScheduleConfig(Section, frozen=True, kw_only=True):
     window_s: Annotated[float, Meta(ge=0.02, le=LONGEST_WINDOW_S)] = 0.4
     guard_s: Annotated[float, Meta(ge=0.001, le=60)] = 0.02
     radar_period_s: Annotated[float, Meta(ge=0.05, le=2)] = 0.5
-
-
-class RackConfig(Section, frozen=True, kw_only=True):
-    ends: tuple[Waypoint, Waypoint]  # of its middle line
-    width_m: Size = 2.4
-    height_m: Size | None = None  # without it, up to the roof
-    material: MaterialName = "goods"
-    loss_db: Annotated[float, Meta(ge=0, le=200)] | None = None
-
-
-class InnerWallConfig(RackConfig, frozen=True, kw_only=True):
-    width_m: Size = 0.2
-    material: MaterialName = "concrete"
-
-
-class RoomConfig(Section, frozen=True, kw_only=True):
-    corners: tuple[Waypoint, Waypoint] | None = None
-    height_m: Annotated[float, Meta(ge=1, le=1000)] | None = None
-    floor: MaterialName = "concrete"
-    walls: MaterialName = "concrete"
-    roof: MaterialName = "concrete"
-    clutter: Annotated[int, Meta(ge=0)] | list[Annotated[list[Metres], Meta(min_length=3, max_length=3)]] | None = None
-    clutter_m2: Annotated[float, Meta(gt=0, le=100)] = 1.0
-    racks: tuple[RackConfig, ...] = ()
-    inner_walls: tuple[InnerWallConfig, ...] = ()
-
-
-class EmulationConfig(Section, frozen=True, kw_only=True):
-    depth: Literal["readings", "samples"] = "readings"
-    room: Literal["field", "light", "concrete", "steel"] | RoomConfig = "field"
-    loss: Annotated[float, Meta(ge=0, lt=1)] = 0.0
-    delay_s: Delay = 0.0
-    jitter_s: Delay = 0.0
-    clock_offset_s: Amount = 5.0
-    clock_drift_ppm: Annotated[float, Meta(ge=0, le=1000)] = 50.0
-    noise_hz: Amount = 0.21
-    crystal_error_hz: Amount = 4000.0
-    crystal_walk_hz: Amount = 1.0
-    radio_range_m: Positive = 70.0
-    reflection: Annotated[float, Meta(ge=0, le=1)] = 0.3
-    range_noise_m: Amount = 0.08
-    range_offset_m: Metres = 0.17
-    range_scale: Annotated[float, Meta(ge=0.5, le=2)] = 1.0
-    range_echoes: Annotated[float, Meta(ge=0, le=1)] = 0.05
-    range_reach_m: Positive = 30.0
-    obstacles: tuple[tuple[Metres, Metres, Positive], ...] = ()
-    radar_noise_mps: Amount = 0.08
-    radar_false_alarms: Annotated[float, Meta(ge=0, le=1)] = 0.02
 
 
 class NodeConfig(Section, frozen=True, kw_only=True):
