@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from dopplernet.deploy.site.values import Amount, Delay, Metres, Positive, Section, Size, Waypoint
+from dopplernet.deploy.site.values import Amount, Delay, Metres, Position, Positive, Section, Size, Waypoint
+from dopplernet.hardware.emulated.interferers import InterfererKind
 from dopplernet.hardware.emulated.materials import MaterialName
 
 
@@ -35,6 +36,14 @@ class RoomConfig(Section, frozen=True, kw_only=True):
     inner_walls: tuple[InnerWallConfig, ...] = ()
 
 
+class InterfererConfig(Section, frozen=True, kw_only=True):
+    kind: InterfererKind
+    position: Position
+    frequency_hz: Positive = 433.92e6
+    power_dbm: Annotated[float, Meta(ge=-100, le=40)] = 0.0
+    period_s: Annotated[float, Meta(ge=0.1, le=1e6)] | None = None
+
+
 class EmulationConfig(Section, frozen=True, kw_only=True):
     depth: Literal["readings", "samples"] = "readings"
     room: Literal["field", "light", "concrete", "steel"] | RoomConfig = "field"
@@ -45,6 +54,10 @@ class EmulationConfig(Section, frozen=True, kw_only=True):
     clock_drift_ppm: Annotated[float, Meta(ge=0, le=1000)] = 50.0
     noise_hz: Amount = 0.21
     crystal_error_hz: Amount = 4000.0
+    crystal_ppm: Annotated[float, Meta(ge=0, le=200)] | None = None
+    timing_error_s: Annotated[float, Meta(ge=0, le=0.2)] = 0.0
+    hum_dbc: Annotated[float, Meta(ge=-100, le=-10)] | None = None
+    interferers: Annotated[tuple[InterfererConfig, ...], Meta(max_length=100)] = ()
     crystal_walk_hz: Amount = 1.0
     radio_range_m: Positive = 70.0
     reflection: Annotated[float, Meta(ge=0, le=1)] = 0.3

@@ -135,7 +135,12 @@ class _Feed:
     def iq(self, tuning: TunerState, start_s: float, count: int) -> Iq:
         gain_db = IQ_GAIN_DB if tuning.gain_db is None else tuning.gain_db
         return self._scene.radio_sampler.iq(
-            self._node, tuning.centre_hz, tuning.rate_hz, gain_db, self._true_s(start_s), count
+            self._node,
+            self._scene.air.tuned_hz(self._node, tuning.centre_hz),
+            tuning.rate_hz,
+            gain_db,
+            self._true_s(start_s),
+            count,
         )
 
     def rssi(self, centre_hz: float, rate_hz: float, start_s: float, count: int) -> NDArray[np.float32]:

@@ -13,6 +13,7 @@ from dopplernet.deploy.site.schema import Mover, RadarConfig, RobotConfig, Site
 from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
 from dopplernet.hardware.emulated.air import Air, Radio
 from dopplernet.hardware.emulated.barriers import Barriers
+from dopplernet.hardware.emulated.interferers import Interferer
 from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
 from dopplernet.hardware.emulated.radio_samples import Wall
 from dopplernet.hardware.emulated.ranging import PULSE_HZ, Ranging
@@ -37,13 +38,17 @@ def build_world(runtime: Runtime, site: Site, seed: int, *, simulates_devices: b
 
 def build_scene(site: Site, seed: int) -> Scene:
     emulation, room = site.emulation, room_of(site, seed)
+    ppm = emulation.crystal_ppm
     radio = Radio(
         wave_speed_mps=site.site.wave_speed_mps,
         noise_hz=emulation.noise_hz,
-        crystal_error_hz=emulation.crystal_error_hz,
+        crystal_error_hz=emulation.crystal_error_hz if ppm is None else ppm * 1e-6 * site.site.carrier_hz,
         crystal_walk_hz=emulation.crystal_walk_hz,
         range_m=emulation.radio_range_m,
         tracer=Tracer(room, site.site.carrier_hz) if room else None,
+        receiver_ppm=ppm,
+        timing_error_s=emulation.timing_error_s,
+        hum_dbc=emulation.hum_dbc,
     )
     radars = {
         radar.id: RadarPhysics(
@@ -73,7 +78,13 @@ def build_scene(site: Site, seed: int) -> Scene:
     routes |= {robot.id: _rover(site, robot, robot.start, seed) for robot in site.robot if robot.start}
     bodies = {node: standing_at(position_m) for node, position_m in fixed_m.items()} | routes
     wall = Wall(min(y_m for _, y_m, _ in fixed_m.values()) - WALL_BEHIND_M, emulation.reflection)
-    return Scene(routes, Air(radio, bodies, {node.id for node in site.assistant}, seed), radars, ranging, wall, seed)
+    interferers = []
+    for number, one in enumerate(emulation.interferers):
+        name = f"interferer {number}"  # no node's id has a space
+        bodies[name] = Route([one.position])
+        interferers.append(Interferer(name, one.kind, one.frequency_hz, one.power_dbm, one.period_s, seed))
+    air = Air(radio, bodies, {node.id for node in site.assistant}, seed, interferers)
+    return Scene(routes, air, radars, ranging, wall, seed)
 
 
 def _rover(site: Site, robot: RobotConfig, start_m: list[float], seed: int) -> Rover:

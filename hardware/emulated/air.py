@@ -17,6 +17,7 @@ from dopplernet.estimator.radio.tuning import BEAT_BAND_HZ, CHANNEL_HZ, RADIO_ST
 from dopplernet.estimator.scheduling.coverage import PATH_LOSS_EXPONENT
 from dopplernet.estimator.signal.beat import RSSI_BAND_HZ
 from dopplernet.hardware.emulated.fading import spectral_peaks
+from dopplernet.hardware.emulated.interferers import Interferer
 from dopplernet.hardware.emulated.room import Tracer
 from dopplernet.hardware.emulated.route import Body
 
@@ -25,7 +26,7 @@ NOISE_WINDOW_S = 0.4
 MIN_FRACTION = 0.5
 MEMORY_S = 6.0  # longer than any window
 KEYINGS_KEPT = 16
-RECEIVER_ERROR = 1e-6
+TCXO_PPM = 1.0
 # What the signal processing achieves on raw samples; `bench_signal` measures these.
 IQ_RANGE_DB, RSSI_RANGE_DB = 45.0, 25.0
 MIN_GAP_HZ, MIN_GAP_BINS = 100.0, 8
@@ -39,6 +40,9 @@ class Radio:
     crystal_walk_hz: float  # of the beat, each round
     range_m: float
     tracer: Tracer | None = None  # in a room
+    receiver_ppm: float | None = None  # without it, I/Q receivers have a TCXO, and RSSI receivers are exact
+    timing_error_s: float = 0.0
+    hum_dbc: float | None = None  # of each sideband that the mains puts on a carrier
 
 
 class Arrival(NamedTuple):
@@ -53,7 +57,15 @@ def path_loss_db(distance_m: float, wavelength_m: float) -> float:
 
 
 class Air:
-    def __init__(self, radio: Radio, bodies: Mapping[str, Body], assistants: Collection[str], seed: int) -> None:
+    def __init__(
+        self,
+        radio: Radio,
+        bodies: Mapping[str, Body],
+        assistants: Collection[str],
+        seed: int,
+        interferers: Sequence[Interferer] = (),
+    ) -> None:
+        self.interferers = {one.node: one for one in interferers}
         self.radio = radio
         self.bodies = bodies
         self._assistants = assistants
@@ -61,6 +73,7 @@ class Air:
         self._random = {node: random.Random(f"{seed}/air/{node}") for node in bodies}
         self._errors = {node: draws.uniform(-1, 1) for node, draws in self._random.items()}
         self._crystals_hz = {node: error * radio.crystal_error_hz for node, error in self._errors.items()}
+        self._timing_errors = {node: random.Random(f"{seed}/timing/{node}").uniform(-1, 1) for node in bodies}
         self._carriers: dict[str, deque[Keyed]] = {}
 
     def key(self, keyed: Keyed) -> None:
@@ -74,13 +87,23 @@ class Air:
             frequency_hz = round(keyed.frequency_hz / RADIO_STEP_HZ) * RADIO_STEP_HZ + self._crystals_hz[node]
         own.appendleft(Keyed(node, frequency_hz, start_s, keyed.end_s, keyed.power_dbm))
 
-    def tuned_hz(self, receiver: str, frequency_hz: float) -> float:
-        return frequency_hz * (1 + RECEIVER_ERROR * self._errors[receiver])
+    def lateness_s(self, node: str) -> float:
+        """By which its radio keys or samples later than the node believes."""
+        return self._timing_errors[node] * self.radio.timing_error_s
+
+    def error_ppm(self, receiver: str, *, is_iq: bool = True) -> float:
+        """Of the crystal that makes both a receiver's tuning and its rate of samples."""
+        bound_ppm = self.radio.receiver_ppm
+        return self._errors[receiver] * (TCXO_PPM * is_iq if bound_ppm is None else bound_ppm)
+
+    def tuned_hz(self, receiver: str, frequency_hz: float, *, is_iq: bool = True) -> float:
+        return frequency_hz * (1 + 1e-6 * self.error_ppm(receiver, is_iq=is_iq))
 
     def arrivals(self, receiver: str, band_hz: tuple[float, float], start_s: float, end_s: float) -> list[Arrival]:
         """The carriers that reach a receiver at some time in a window, as strong as in the field."""
         found, receiver_m = [], self.bodies[receiver].position_m(start_s)
-        for node, own in self._carriers.items():
+        foreign = [(node, one.messages(start_s, end_s)) for node, one in self.interferers.items()]
+        for node, own in (*self._carriers.items(), *foreign):
             for carrier in own:
                 if carrier.end_s <= start_s:
                     break
@@ -92,7 +115,8 @@ class Air:
         return _strongest_first(found)
 
     def hear(self, listen: Listen) -> Heard:
-        band_hz = (listen.frequency_hz - CHANNEL_HZ / 2, listen.frequency_hz + CHANNEL_HZ / 2)
+        tuned_hz = self.tuned_hz(listen.node, listen.frequency_hz, is_iq=listen.sampling == "iq")
+        band_hz = (tuned_hz - CHANNEL_HZ / 2, tuned_hz + CHANNEL_HZ / 2)
         arrivals = self.arrivals(listen.node, band_hz, listen.start_s, listen.end_s)
         if self.radio.tracer and arrivals:
             arrivals = self._through_room(self.radio.tracer, [arrival.carrier for arrival in arrivals], listen)

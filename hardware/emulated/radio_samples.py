@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,7 @@ NOISE_DBM_PER_HZ = -166.0
 CONVERTER_NOISE, DC_SPIKE = 0.7 / 127.5, 0.02 + 0.015j
 PHASE_NOISE_DBC_PER_HZ, PHASE_NOISE_RATE_HZ = -72.0, 24e3
 WARM_UP_HZ_PER_S = 2.0
+RIPPLE_HZ = 100.0  # of rectified mains
 RSSI_NOISE_DB, RSSI_STEP_DB, RSSI_CUTOFF_HZ = 0.1, 0.15, 2200.0
 # The detector is worked out at this rate or more, since its harmonics would fold down as beats that are not there.
 DETECTOR_RATE_HZ, RSSI_FILTER_S = 400e3, 0.002
@@ -65,8 +67,9 @@ class RadioSampler:
         node, start_s, span_s = listen.node, listen.start_s, listen.end_s - listen.start_s
         collided = self._air.hear(listen).collided
         if listen.sampling == "iq":
-            centre_hz = listen.frequency_hz - TUNING_OFFSET_HZ
-            samples = quantised(self.iq(node, centre_hz, IQ_RATE_HZ, IQ_GAIN_DB, start_s, round(span_s * IQ_RATE_HZ)))
+            centre_hz = self._air.tuned_hz(node, listen.frequency_hz - TUNING_OFFSET_HZ)
+            rate_hz = self._air.tuned_hz(node, IQ_RATE_HZ)
+            samples = quantised(self.iq(node, centre_hz, rate_hz, IQ_GAIN_DB, start_s, round(span_s * IQ_RATE_HZ)))
             return Heard(node, start_s, None, collided, tuple(channel_tones(samples, IQ_RATE_HZ, TUNING_OFFSET_HZ)))
         strength_db = self.rssi_db(node, listen.frequency_hz, RSSI_RATE_HZ, start_s, round(span_s * RSSI_RATE_HZ))
         method = peak_beat if listen.sampling == "rssi" else spectral_beat
@@ -74,14 +77,15 @@ class RadioSampler:
         return Heard(node, start_s, beat and beat.frequency_hz, collided)
 
     def iq(self, node: str, centre_hz: float, rate_hz: float, gain_db: float, start_s: float, count: int) -> Iq:
-        """With a full scale of 1, before they are clipped."""
+        """At this true tuning and rate. With a full scale of 1, before they are clipped."""
         scale = 10 ** ((gain_db - FULL_SCALE_DBM) / 20)
         sigma = math.hypot(CONVERTER_NOISE, scale * _noise_amplitude(rate_hz))
-        samples = self._carriers(node, self._air.tuned_hz(node, centre_hz), rate_hz / 2, rate_hz, start_s, count)
+        samples = self._carriers(node, centre_hz, rate_hz / 2, rate_hz, start_s, count)
         return np.asarray(scale * samples + sigma * self._noise(node, count) + DC_SPIKE, dtype=np.complex64)
 
     def rssi_db(self, node: str, centre_hz: float, rate_hz: float, start_s: float, count: int) -> NDArray[np.float32]:
         """A logarithmic detector, and its low-pass filter."""
+        centre_hz = self._air.tuned_hz(node, centre_hz, is_iq=False)
         factor = math.ceil(DETECTOR_RATE_HZ / rate_hz)
         fine_hz, margin = factor * rate_hz, round(RSSI_FILTER_S * factor * rate_hz)
         total = count * factor + 2 * margin
@@ -102,14 +106,18 @@ class RadioSampler:
             return np.zeros(count, np.complex64)
         knots_s = start_s + np.arange(count // STRIDE + 2) * STRIDE / rate_hz
         within = np.arange(STRIDE)
-        weights, shapes = [], []
+        weights, shapes, samples = [], [], np.zeros(count, np.complex64)
         for carrier in carriers:
             offset_hz, envelope = carrier.frequency_hz - centre_hz, self._envelope(carrier, node, knots_s)
             turned = np.exp(1j * math.tau * offset_hz * (knots_s[:-1] - carrier.start_s))
             wave = np.exp(1j * math.tau * offset_hz * within / rate_hz)
             weights += [envelope[:-1] * turned, np.diff(envelope) * turned]
             shapes += [wave, wave * within / STRIDE]
-        samples = (np.array(weights, np.complex64).T @ np.array(shapes, np.complex64)).ravel()[:count]
+            if interferer := self._air.interferers.get(carrier.node):
+                line = _joined([weights.pop(), weights.pop()], [shapes.pop(), shapes.pop()], count)
+                samples += line * interferer.keying(carrier, start_s + np.arange(count) / rate_hz)
+        if weights:
+            samples += _joined(weights, shapes, count)
         hold = max(1, round(rate_hz / PHASE_NOISE_RATE_HZ))
         sigma_rad = math.sqrt(10 ** (PHASE_NOISE_DBC_PER_HZ / 10) * rate_hz / hold)
         jitter = np.exp(1j * sigma_rad * self._noise(node, count // hold + 1).real)
@@ -120,7 +128,10 @@ class RadioSampler:
         link = path_m(bodies[carrier.node], times_s), bodies[node].position_m(times_s[0]), wavelength_m
         paths = summed_paths(tracer, *link) if (tracer := self._air.radio.tracer) else self._wall.envelope(*link)
         draws, since_s = random.Random(f"{self._seed}/{carrier.node}/{carrier.start_s}"), times_s - carrier.start_s
-        turns = draws.random() + draws.uniform(-1, 1) * self._warm_up_hz_per_s * since_s**2 / 2
+        warm_up_hz_per_s = self._warm_up_hz_per_s * (carrier.node not in self._air.interferers)
+        turns = draws.random() + draws.uniform(-1, 1) * warm_up_hz_per_s * since_s**2 / 2
+        if (hum_dbc := self._air.radio.hum_dbc) is not None:
+            paths = paths * (1 + 2 * 10 ** (hum_dbc / 20) * np.cos(math.tau * RIPPLE_HZ * times_s))
         amplitude = 10 ** ((carrier.power_dbm - path_loss_db(1.0, wavelength_m)) / 20)
         return np.asarray(
             amplitude * paths * np.exp(1j * math.tau * turns) * (since_s >= 0) * (times_s < carrier.end_s)
@@ -131,6 +142,10 @@ class RadioSampler:
         if node not in self._draws:
             self._draws[node] = np.random.default_rng(random.Random(f"{self._seed}/samples/{node}").getrandbits(64))
         return self._draws[node].standard_normal(2 * count, dtype=np.float32).view(np.complex64)
+
+
+def _joined(weights: Sequence[NDArray[np.complex128]], shapes: Sequence[NDArray[np.complex128]], count: int) -> Iq:
+    return np.asarray((np.array(weights, np.complex64).T @ np.array(shapes, np.complex64)).ravel()[:count])
 
 
 def quantised(samples: Iq) -> Iq:
