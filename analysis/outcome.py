@@ -45,7 +45,7 @@ class Outcome(LogCollector):
                 self.truth += [(message.time_s, pose) for pose in message.poses]
             case Grant():
                 self.grants[message] = None
-            case Listen() if message.sampling != "radar":
+            case Listen() if message.sampling not in ("radar", "iq-search"):
                 self.listens.append(message)
             case Heard():
                 self.collisions += message.collided

@@ -16,7 +16,7 @@ Size = Annotated[float, Meta(ge=0, le=1e12)]
 Span = Annotated[float, Meta(ge=1e-6, le=3600)]
 Count = Annotated[int, Meta(ge=0)]
 Id = Annotated[str, Meta(min_length=1, max_length=64)]
-Sampling = Literal["iq", "rssi", "rssi-sweep", "radar"]
+Sampling = Literal["iq", "iq-search", "rssi", "rssi-sweep", "radar"]
 MAX_WAYPOINTS = 1000
 # The window of a reading whose true window is not known.
 INSTANT_S = 1e-6
@@ -124,6 +124,8 @@ class ReadingMessage(Message, frozen=True, tag="reading"):
     # From the inlet or a played log: no request comes before it, and it may be late. Unset, it is not sent.
     external: bool | UnsetType = UNSET
     reference: Id | UnsetType = UNSET  # the other node of a difference
+    # By which the node hears the assistant above its setting. It is sent only if that is too far for channels.
+    offset_hz: Real | UnsetType = UNSET
 
 
 class Upload(Message, frozen=True):
@@ -312,6 +314,7 @@ class Heard(DeviceMessage, frozen=True):
     value: Real | None  # a beat or a range rate
     collided: bool
     tones: tuple[tuple[Real, Real], ...] = ()  # offset in Hz, and SNR in dB
+    bursts: tuple[tuple[Real, Real, Real], ...] | UnsetType = UNSET  # offset in Hz, and times from the start
 
 
 class Ping(DeviceMessage, frozen=True):

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Protocol, runtime_checkable
 
+from dopplernet.estimator.signal.bursts import Burst
 from dopplernet.estimator.signal.tones import Tone
 
 
@@ -21,6 +22,15 @@ class Transmitter(Protocol):
 class IqReceiver(Protocol):
     async def tones(self, frequency_hz: float, start_s: float, end_s: float) -> Sequence[Tone]:
         """The carriers in the channel, as offsets from `frequency_hz`, the strongest first."""
+        ...
+
+
+@runtime_checkable
+class SearchingReceiver(Protocol):
+    """An I/Q receiver may have this too. Without it, crystals must keep within the channel, and timing be good."""
+
+    async def bursts(self, frequency_hz: float, start_s: float, end_s: float) -> Sequence[Burst]:
+        """Each carrier in and well beyond the channel, as an offset, with when it was on from `start_s`."""
         ...
 
 

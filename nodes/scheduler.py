@@ -6,11 +6,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from msgspec import UNSET
+
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Carrier, Fix, Grant, ReadingMessage, Request, SyncReply, SyncRequest
 from dopplernet.broker.roster import Roster
 from dopplernet.estimator.models.beat import BEAT
-from dopplernet.estimator.radio.tuning import CHANNEL_STEPS, RADIO_STEP_HZ
+from dopplernet.estimator.radio.tuning import CHANNEL_SLACK_HZ, CHANNEL_STEPS, RADIO_STEP_HZ
 from dopplernet.estimator.scheduling.planner import Booking, Planner, SlotPlan
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.nodes.support.date_keeper import DateKeeper
@@ -66,6 +68,7 @@ class Scheduler(Actor):
         self._offsets_s: dict[str, float] = {}
         self._duplicate_ids = DuplicateIds(runtime)
         self._free_s = -math.inf
+        self._off_channel: set[str] = set()
         self._rounds = RoundCollector(runtime, timing.deadline_s, self._tune)
         runtime.subscribe(SyncRequest, self._answer_sync)
         runtime.subscribe(Request, self._hear_request)
@@ -107,7 +110,15 @@ class Scheduler(Actor):
         if slow := [node for node, health in (anchors | assistants).items() if health.round_trip_s > MAX_LEAD_S]:
             found.append(f"grants may come too late: the round trip to {name_some(slow)} is over {MAX_LEAD_S:.0f} s")
         if unheard := [name for name, tag in self._planner.tags.items() if tag.is_unheard()]:
-            found.append(f"no anchor hears {name_some(unheard)}: check that each is in range, with an assistant")
+            found.append(
+                f"no anchor hears {name_some(unheard)}: check that each is in range, with an assistant; "
+                "`dopplernet doctor` shows if a crystal is too far off, or the channel is busy"
+            )
+        if self._off_channel:
+            found.append(
+                f"only one channel is used: at {name_some(sorted(self._off_channel))}, an assistant is over "
+                f"{CHANNEL_SLACK_HZ / 1e3:g} kHz off; measure the devices' ppm with `dopplernet doctor`, and set it"
+            )
         return found
 
     def _answer_sync(self, request: SyncRequest) -> None:
@@ -135,6 +146,9 @@ class Scheduler(Actor):
         is_granted = reading.kind == "beat_hz" and not reading.external
         if is_granted and reading.target in self._planner.tags and reading.node in self._anchor_ids:
             self._rounds.add(reading)
+            if reading.offset_hz is not UNSET and len(self._assistant_ids) > 1:
+                self._planner.has_channels = False
+                self._off_channel.add(reading.node)
 
     def _tune(self, readings: Sequence[ReadingMessage]) -> None:
         if (tag := self._planner.tags.get(readings[0].target)) is not None:

@@ -1,5 +1,7 @@
 """What a site file may say. docs/site-file.md explains each key."""
 
+# ruff: noqa: RUF012 (msgspec copies an empty list that is a default)
+
 from __future__ import annotations
 
 import math

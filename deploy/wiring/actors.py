@@ -185,7 +185,7 @@ def _scheduler(runtime: Runtime, run: Run, restarted: bool) -> Scheduler:
     wall_clock = None if site.store else wall_clock_of(runtime, run)
     return Scheduler(
         runtime,
-        Planner(make_policy(schedule.policy), coverage, licences, schedule.window_s, run.seed),
+        Planner(make_policy(schedule.policy), coverage, licences, schedule.window_s, run.seed, site.site.carrier_hz),
         timing=Timing(schedule.window_s, schedule.guard_s, deadline_s(site)),
         carrier_hz=site.site.carrier_hz,
         anchors=[node.id for node in anchors],

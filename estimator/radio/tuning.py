@@ -1,6 +1,6 @@
 """Brings the beat between a tag and an assistant into its band, and keeps it there.
 
-Each crystal is off by up to 4 kHz. I/Q receivers measure the difference with its sign, in one step. RSSI receivers hear
+Crystals are off by tens of ppm. I/Q receivers measure the difference with its sign, in one step. RSSI receivers hear
 only a low beat, so the tag sweeps until they do. They do not hear its sign, which leaves two candidates: the tag is
 retuned for the first, and the next measurement agrees with only one of them.
 """
@@ -26,8 +26,24 @@ FIRST_STEPS = round(TARGET_BEAT_HZ / RADIO_STEP_HZ)
 # Tags that share a window each have a lane, this many steps above the last. That differs from the first lane's gap to
 # the assistant, so no tag's tone can pass for the assistant's. The last is in the channel, whatever the crystals.
 LANE_STEPS, LANES = 8, 16
-# Outwards in strides of 1.7 kHz, so that each difference is heard at one setting at least.
-SWEEP_STEPS = tuple(FIRST_STEPS + 28 * stride for stride in sorted(range(-5, 6), key=abs))
+# An I/Q receiver looks for carriers this far to each side. A dongle at 240 kS/s hears no further above the carrier.
+SEARCH_HZ = 70e3
+# An assistant that is heard further than this from its setting may be taken for that of the next channel.
+CHANNEL_SLACK_HZ = 10e3
+# Between any two radios' ideas of when a window begins.
+MAX_TIMING_ERROR_S = 0.07
+SWEEP_PPM, STRIDE_STEPS, MIN_STRIDES = 30.0, 28, 5
+
+
+def sweep_steps(carrier_hz: float = 0.0) -> tuple[int, ...]:
+    """Outwards in strides of 1.7 kHz, so that each difference of two crystals is heard at one setting at least."""
+    reach_hz = min(2e-6 * SWEEP_PPM * carrier_hz, SEARCH_HZ - 2 * STRIDE_STEPS * RADIO_STEP_HZ)
+    strides = max(MIN_STRIDES, round(reach_hz / (STRIDE_STEPS * RADIO_STEP_HZ)))
+    return tuple(FIRST_STEPS + STRIDE_STEPS * stride for stride in sorted(range(-strides, strides + 1), key=abs))
+
+
+# I/Q receivers need no more, to move a tag from where it cannot be heard.
+SWEEP_STEPS = sweep_steps()
 
 
 def agreed_beat_hz(beats_hz: Sequence[float]) -> float | None:
@@ -45,6 +61,7 @@ class Tuning:
 
     steps: int = FIRST_STEPS
     locked: bool = False
+    sweep: Sequence[int] = SWEEP_STEPS
     _candidates_hz: tuple[float, ...] = ()
     _sweeps: int = 0
 
@@ -74,7 +91,7 @@ class Tuning:
             self.steps = self._best_steps()
         else:
             self._sweeps += 1
-            self.steps = SWEEP_STEPS[self._sweeps % len(SWEEP_STEPS)]
+            self.steps = self.sweep[self._sweeps % len(self.sweep)]
 
     def _best_steps(self) -> int:
         return round((TARGET_BEAT_HZ - self._candidates_hz[0]) / RADIO_STEP_HZ)

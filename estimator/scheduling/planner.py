@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from dopplernet.estimator.radio.regions import DutyBudget
-from dopplernet.estimator.radio.tuning import CHANNELS, LANE_STEPS
+from dopplernet.estimator.radio.tuning import CHANNELS, LANE_STEPS, SWEEP_STEPS, sweep_steps
 from dopplernet.estimator.scheduling.coverage import Coverage
 from dopplernet.estimator.scheduling.policies import Policy
 from dopplernet.estimator.scheduling.slot import BeatGroup, Slot, Waiting
@@ -19,6 +19,9 @@ MAX_TAGS = 1024
 # A request holds this long, so that a few in a row may be lost.
 LEASE_S = 2.5
 CALIBRATION_WINDOW_S, CALIBRATION_TURN_S, MAX_CALIBRATED = 0.12, 0.04, 12
+LONG_TURN_S, MAX_LONG_TURNS = 0.2, 3
+# Receivers tell the assistant by when it begins, so it must have been off for this long.
+CALIBRATION_GAP_S = 0.015
 # Calibration goes first, until the tags that are ready have gone without a slot for this long.
 LONGEST_CALIBRATION_S = 3.0
 
@@ -55,8 +58,15 @@ class SlotPlan(NamedTuple):
 
 class Planner:
     def __init__(
-        self, policy: Policy, coverage: Coverage, licences: Mapping[str, Licence], window_s: float, seed: int = 0
+        self,
+        policy: Policy,
+        coverage: Coverage,
+        licences: Mapping[str, Licence],
+        window_s: float,
+        seed: int = 0,
+        carrier_hz: float = 0.0,
     ) -> None:
+        self.has_channels = True  # until crystals are found to be too far off for them
         self.tags: dict[str, TagState] = {}
         self._policy = policy
         self._coverage = coverage
@@ -66,6 +76,8 @@ class Planner:
         self._budgets: dict[str, DutyBudget] = {}
         self._measured_s = -math.inf
         self._is_staggered = 2 * len(coverage.iq_anchors) >= len(coverage.anchors)
+        self._sweep = SWEEP_STEPS if self._is_staggered else sweep_steps(carrier_hz)
+        self._quiet_s = -math.inf
 
     def ask(self, name: str, now_s: float, *, wants_rounds: bool) -> TagState | None:
         """Start, renew or end a tag's lease. There is no state if there are too many tags."""
@@ -75,7 +87,7 @@ class Planner:
             }
             if len(self.tags) >= MAX_TAGS:
                 return None
-            self.tags[name] = TagState(now_s)
+            self.tags[name] = TagState(now_s, self._sweep)
         tag = self.tags[name]
         if tag.lease_ends_s < now_s:
             tag.served_s = now_s - self._window_s
@@ -101,10 +113,12 @@ class Planner:
                     ready.append(waiting)
                 if lacking := [one for one in ranked if one not in tuned]:
                     untuned[lacking[0]].append(waiting)
-        slot = Slot(ready, self._coverage, anchors, self._draws)
+        slot = Slot(ready, self._coverage, anchors, self._draws, has_channels=self.has_channels)
         if not ready:
             self._measured_s = start_s
         if untuned and start_s - self._measured_s < self._patience_s(ready):
+            if self._is_staggered and start_s < self._quiet_s + CALIBRATION_GAP_S:
+                return None
             assistant = max(untuned, key=lambda name: sum(tag.age_s for tag in untuned[name]))
             return self._calibrate(assistant, untuned[assistant], slot, start_s, answer_s)
         if not ready:
@@ -112,7 +126,7 @@ class Planner:
         self._policy.fill(slot)
         for name in slot.short_of_assistants:
             self.tags[name].assistants_wanted = CHANNELS
-        self._measured_s = start_s + self._window_s
+        self._measured_s = self._quiet_s = start_s + self._window_s
         return SlotPlan(self._window_s, [self._book(group, start_s) for group in slot.groups])
 
     def _patience_s(self, ready: Sequence[Waiting]) -> float:
@@ -124,8 +138,18 @@ class Planner:
         self, assistant: str, tags: Sequence[Waiting], slot: Slot, start_s: float, answer_s: float
     ) -> SlotPlan:
         limit = max(1, min(MAX_CALIBRATED, round(self._window_s / CALIBRATION_TURN_S))) if self._is_staggered else 1
-        tags = sorted(tags, key=lambda tag: (self.tags[tag.id].is_unheard(), -tag.age_s, tag.id))[:limit]
-        window_s, seats = max(CALIBRATION_WINDOW_S, CALIBRATION_TURN_S * (len(tags) + 1)), []
+        tags = sorted(tags, key=lambda tag: (self.tags[tag.id].is_unheard(), -tag.age_s, tag.id))
+        turn_s = CALIBRATION_TURN_S
+        if self._is_staggered and self._wants_long_turn(tags[0].id, assistant):
+            tags = [tag for tag in tags if self._wants_long_turn(tag.id, assistant)]
+            # An assistant with a duty limit is only known to have saved up for one window.
+            has_duty = self._licences.get(assistant, Licence()).duty < 1
+            turn_s, limit = LONG_TURN_S, 1 if has_duty else MAX_LONG_TURNS
+        elif self._is_staggered:
+            tags = [tag for tag in tags if not self._wants_long_turn(tag.id, assistant)]
+        tags = tags[:limit]
+        window_s, seats = max(CALIBRATION_WINDOW_S, turn_s * (len(tags) + 1)), []
+        self._quiet_s = start_s + window_s
         for waiting in tags:
             tag = self.tags[waiting.id]
             pairing = tag.pairing(assistant)
@@ -135,6 +159,9 @@ class Planner:
             seats.append(Seat(waiting.id, pairing.tuning.steps, 0.0, slot.best_for(waiting, assistant).receivers))
         self._spend(assistant, start_s, window_s)
         return SlotPlan(window_s, [Booking(assistant, 0, seats)], calibrating=True, staggered=self._is_staggered)
+
+    def _wants_long_turn(self, tag: str, assistant: str) -> bool:
+        return self.tags[tag].pairing(assistant).wants_long_turn()
 
     def _book(self, group: BeatGroup, start_s: float) -> Booking:
         seats, may_collide = [], len({member.lane for member in group.members}) < len(group.members)

@@ -56,8 +56,15 @@ class BeatGroup:
 
 class Slot:
     def __init__(
-        self, waiting: Sequence[Waiting], coverage: Coverage, anchors: frozenset[str], draws: random.Random
+        self,
+        waiting: Sequence[Waiting],
+        coverage: Coverage,
+        anchors: frozenset[str],
+        draws: random.Random,
+        *,
+        has_channels: bool = True,
     ) -> None:
+        self._has_channels = has_channels
         self.waiting = waiting
         self.random = draws
         self.groups: list[BeatGroup] = []
@@ -78,7 +85,7 @@ class Slot:
         if tag.id in self._placed:
             return False
         taken = {group.assistant: group for group in self.groups}
-        lanes = lanes and len(self.waiting) > 1
+        lanes, channels = lanes and len(self.waiting) > 1, channels and self._has_channels
         if (own := taken.get(tag.assistants[0])) is not None and lanes and own.has_lanes:
             return len(own.members) < LANES and self._join(own, tag)
         if self.groups and not (reuse or channels):

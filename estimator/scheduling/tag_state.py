@@ -15,9 +15,10 @@ TUNING_LIFE_S = 60.0
 # After this many windows that no anchor heard, the tag is calibrated again, and another assistant is tried.
 SILENT_WINDOWS = 3
 FORGIVEN_WINDOWS = 0.05
-UNHEARD_WINDOWS = len(SWEEP_STEPS) + 1
-# So that a tag that nobody hears takes little from the rest.
-UNHEARD_WAIT_S = 2.0
+# A tag that nobody hears spreads each further sweep over this long, so that it takes little from the rest.
+UNHEARD_SWEEP_S = 22.0
+# Bad timing may be why a tag was missed, so one in this many of its calibrations has long turns.
+LONG_TURNS_EVERY = 3
 RECENT_WINDOWS = 16
 # Another assistant takes over once it is this much nearer.
 HANDOVER_M = 4.0
@@ -34,9 +35,13 @@ class Pairing:
     tuning: Tuning = field(default_factory=Tuning)
     heard_s: float = -math.inf
     silent_windows: float = 0.0
+    misses: int = 0  # calibrations in a row
 
     def is_tuned(self, now_s: float) -> bool:
         return self.tuning.locked and now_s - self.heard_s <= TUNING_LIFE_S
+
+    def wants_long_turn(self) -> bool:
+        return (self.misses + 1) % LONG_TURNS_EVERY == 0
 
 
 class Sent(NamedTuple):
@@ -52,6 +57,7 @@ class Sent(NamedTuple):
 @dataclass
 class TagState:
     served_s: float  # its last round, or when it woke
+    sweep: Sequence[int] = SWEEP_STEPS
     rounds: int = 0
     lease_ends_s: float = -math.inf
     # A calibration window is planned from the last one's readings, so it waits for them until this time.
@@ -74,7 +80,7 @@ class TagState:
 
     def pairing(self, assistant: str) -> Pairing:
         if assistant not in self.pairings:
-            self.pairings[assistant] = Pairing()
+            self.pairings[assistant] = Pairing(Tuning(sweep=self.sweep))
         return self.pairings[assistant]
 
     def rank_assistants(self, assistants: Collection[str], coverage: Coverage) -> list[str]:
@@ -106,15 +112,16 @@ class TagState:
             for other in self.pairings.values():  # so that each is tried again in time
                 other.silent_windows = max(0, other.silent_windows - FORGIVEN_WINDOWS)
             pairing.tuning.hear(beat_hz, sent.steps, has_sign=sent.has_sign)
-            pairing.heard_s, pairing.silent_windows = middle_s, 0
+            pairing.heard_s, pairing.silent_windows, pairing.misses = middle_s, 0, 0
         elif not sent.may_collide:
             pairing.silent_windows += 1
             if sent.calibrating:
                 pairing.tuning.miss()
+                pairing.misses += 1
             elif pairing.silent_windows >= SILENT_WINDOWS:
                 pairing.tuning.locked = False
             if self.is_unheard():
-                self.held_until_s = middle_s + UNHEARD_WAIT_S
+                self.held_until_s = middle_s + UNHEARD_SWEEP_S / len(self.sweep)
 
     def is_unheard(self) -> bool:
-        return min((pairing.silent_windows for pairing in self.pairings.values()), default=0) >= UNHEARD_WINDOWS
+        return min((pairing.silent_windows for pairing in self.pairings.values()), default=0) >= len(self.sweep) + 1

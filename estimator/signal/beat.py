@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dopplernet.estimator.radio.tuning import BEAT_BAND_HZ, CHANNEL_HZ
+from dopplernet.estimator.radio.tuning import BEAT_BAND_HZ, CHANNEL_HZ, SEARCH_HZ
+from dopplernet.estimator.signal.bursts import Burst, find_bursts
 from dopplernet.estimator.signal.tones import Samples, Tone, find_tones
 
 # An I/Q receiver is tuned this far below the carrier, because of its spike at 0 Hz.
@@ -19,6 +20,8 @@ RSSI_BAND_HZ = (130.0, 2000.0)
 STRETCHES, STRETCH_S = 6, 450 / RSSI_RATE_HZ
 # In noise, about 0.4 of the periods pass the gate by chance.
 MIN_GOOD_FRACTION = 0.75
+MAINS_HZ, HIGHEST_HUM_HZ = (50.0, 60.0), 440.0
+HUM_MATCH_HZ, HUM_MATCH_DB, HUM_BELOW_DB = 1.0, 4.0, 6.0
 
 
 def channel_tones(samples: Samples, rate_hz: float, offset_hz: float) -> list[Tone]:
@@ -27,8 +30,34 @@ def channel_tones(samples: Samples, rate_hz: float, offset_hz: float) -> list[To
     return [Tone(frequency_hz - offset_hz, snr_db) for frequency_hz, snr_db in tones]
 
 
+def channel_bursts(samples: Samples, rate_hz: float, offset_hz: float) -> list[Burst]:
+    """The carriers as far from `offset_hz` as crystals may put them, as offsets from that."""
+    bursts = find_bursts(samples, rate_hz, (offset_hz - SEARCH_HZ, offset_hz + SEARCH_HZ))
+    return [burst._replace(frequency_hz=burst.frequency_hz - offset_hz) for burst in bursts]
+
+
+def without_hum(tones: Sequence[Tone]) -> list[Tone]:
+    """Hum makes equal twins on both sides of a stronger carrier, at a multiple of the mains' frequency."""
+
+    def is_sideband(tone: Tone, carrier: Tone) -> bool:
+        gap_hz = tone.frequency_hz - carrier.frequency_hz
+        return (
+            abs(gap_hz) < HIGHEST_HUM_HZ
+            and tone.snr_db < carrier.snr_db - HUM_BELOW_DB
+            and any(abs(math.remainder(gap_hz, mains_hz)) < HUM_MATCH_HZ for mains_hz in MAINS_HZ)
+            and any(
+                abs(carrier.frequency_hz - gap_hz - twin.frequency_hz) < HUM_MATCH_HZ
+                and abs(twin.snr_db - tone.snr_db) < HUM_MATCH_DB
+                for twin in tones
+            )
+        )
+
+    return [tone for tone in tones if not any(is_sideband(tone, carrier) for carrier in tones)]
+
+
 def beat_between(tones: Sequence[Tone]) -> Tone | None:
     """Of the two strongest carriers that share a channel. Its SNR is the weaker one's."""
+    tones = without_hum(tones)
     for weaker, tone in enumerate(tones):
         for stronger in tones[:weaker]:
             if (gap_hz := abs(tone.frequency_hz - stronger.frequency_hz)) < CHANNEL_HZ:

@@ -1,4 +1,4 @@
-"""A site on raw samples with poor crystals, bad timing and a crowded band, and how wrong the beats were that it read."""
+"""A site on raw samples with poor crystals, bad timing and a crowded band, and how wrong its beats were."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ async def watch(network: VirtualNetwork, span_s: float) -> Trial:
         elif isinstance(message, ReadingMessage):
             world, grant = network.actors["world"], grants[message.time_s, message.target]
             assert isinstance(world, World)
-            errors_hz.append(message.value and abs(message.value - _true_beat_hz(world.scene.air, grant, message)))
+            errors_hz.append(message.value and abs(message.value - _true_beat_hz(world.air, grant, message)))
 
     network.hub.taps.append(hear)
     async with network:

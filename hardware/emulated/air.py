@@ -5,17 +5,20 @@ from __future__ import annotations
 import itertools
 import math
 import random
+import statistics
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from dopplernet.broker.messages import Heard, Keyed, Listen
-from dopplernet.estimator.radio.tuning import BEAT_BAND_HZ, CHANNEL_HZ, RADIO_STEP_HZ
+from dopplernet.estimator.radio.tuning import BEAT_BAND_HZ, CHANNEL_HZ, RADIO_STEP_HZ, SEARCH_HZ
 from dopplernet.estimator.scheduling.coverage import PATH_LOSS_EXPONENT
 from dopplernet.estimator.signal.beat import RSSI_BAND_HZ
+from dopplernet.estimator.signal.bursts import SHORTEST_S
 from dopplernet.hardware.emulated.fading import spectral_peaks
 from dopplernet.hardware.emulated.interferers import Interferer
 from dopplernet.hardware.emulated.room import Tracer
@@ -115,12 +118,38 @@ class Air:
         return _strongest_first(found)
 
     def hear(self, listen: Listen) -> Heard:
-        tuned_hz = self.tuned_hz(listen.node, listen.frequency_hz, is_iq=listen.sampling == "iq")
-        band_hz = (tuned_hz - CHANNEL_HZ / 2, tuned_hz + CHANNEL_HZ / 2)
-        arrivals = self.arrivals(listen.node, band_hz, listen.start_s, listen.end_s)
+        if listen.sampling == "iq-search":
+            return self._search(listen)
+        arrivals = self._within(listen, CHANNEL_HZ / 2)
+        if listen.sampling != "iq":
+            return self._hear_rssi(listen, arrivals)
+        tones, collided = self._resolve(listen, arrivals)
+        return Heard(listen.node, listen.start_s, None, collided, tuple(tones.values()))
+
+    def _within(self, listen: Listen, reach_hz: float) -> list[Arrival]:
+        tuned_hz = self.tuned_hz(listen.node, listen.frequency_hz, is_iq=listen.sampling.startswith("iq"))
+        arrivals = self.arrivals(listen.node, (tuned_hz - reach_hz, tuned_hz + reach_hz), listen.start_s, listen.end_s)
         if self.radio.tracer and arrivals:
-            arrivals = self._through_room(self.radio.tracer, [arrival.carrier for arrival in arrivals], listen)
-        return (self._hear_iq if listen.sampling == "iq" else self._hear_rssi)(listen, arrivals)
+            return self._through_room(self.radio.tracer, [arrival.carrier for arrival in arrivals], listen)
+        return arrivals
+
+    def _search(self, listen: Listen) -> Heard:
+        """A carrier is found if it can be made out in any stretch in which no other goes on or off."""
+        arrivals = self.arrivals(listen.node, (0, math.inf), listen.start_s, listen.end_s)
+        edges_s = sorted({edge_s for arrival in arrivals for edge_s in _overlap_s(arrival.carrier, listen)})
+        heard_hz: dict[Keyed, list[float]] = {}
+        for start_s, end_s in itertools.pairwise(edges_s):
+            if end_s - start_s >= SHORTEST_S / 2:
+                stretch = replace(listen, start_s=start_s, end_s=end_s)
+                for carrier, (offset_hz, _) in self._resolve(stretch, self._within(stretch, SEARCH_HZ))[0].items():
+                    heard_hz.setdefault(carrier, []).append(offset_hz)
+        bursts = [
+            (statistics.fmean(offsets_hz), start_s - listen.start_s, end_s - listen.start_s)
+            for carrier, offsets_hz in heard_hz.items()
+            for start_s, end_s in [_overlap_s(carrier, listen)]
+            if end_s - start_s >= SHORTEST_S
+        ]
+        return Heard(listen.node, listen.start_s, None, collided=False, bursts=tuple(bursts))
 
     def _through_room(self, tracer: Tracer, carriers: Sequence[Keyed], listen: Listen) -> list[Arrival]:
         """A carrier is lost when it is weaker than it would be in the field at the end of the radio's range."""
@@ -137,7 +166,7 @@ class Air:
             if (loss_db := path_loss_db(1.0, wavelength_m) - gain_db) <= path_loss_db(self.radio.range_m, wavelength_m)
         )
 
-    def _hear_iq(self, listen: Listen, arrivals: Sequence[Arrival]) -> Heard:
+    def _resolve(self, listen: Listen, arrivals: Sequence[Arrival]) -> tuple[dict[Keyed, tuple[float, float]], bool]:
         """Each carrier is a tone, unless it is drowned or too near another. A second assistant is a collision too."""
         min_gap_hz = max(MIN_GAP_HZ, MIN_GAP_BINS / (listen.end_s - listen.start_s))
         carriers = sorted((arrival.carrier for arrival in arrivals), key=lambda carrier: carrier.frequency_hz)
@@ -149,17 +178,16 @@ class Air:
         }
         floor_dbm = arrivals[0].level_dbm - IQ_RANGE_DB if arrivals else 0
         tuned_hz = self.tuned_hz(listen.node, listen.frequency_hz)
-        tones = tuple(
-            (self._received_hz(one, listen) - tuned_hz, one.level_dbm - floor_dbm)
+        scale = listen.frequency_hz / tuned_hz  # its samples come at a wrong rate too
+        tones = {
+            one.carrier: ((self._received_hz(one, listen) - tuned_hz) * scale, one.level_dbm - floor_dbm)
             for one in arrivals
             if one.level_dbm >= floor_dbm
             and one.carrier not in crowded
             and _fraction(one.carrier, listen) >= MIN_FRACTION
-        )
+        }
         assistants = {carrier.node for carrier in carriers if carrier.node in self._assistants}
-        return Heard(
-            listen.node, listen.start_s, None, (len(carriers) > 2 and bool(crowded)) or len(assistants) > 1, tones
-        )
+        return tones, (len(carriers) > 2 and bool(crowded)) or len(assistants) > 1
 
     def _hear_rssi(self, listen: Listen, arrivals: Sequence[Arrival]) -> Heard:
         """Two carriers give a beat. A third, for however short a time, spoils it."""

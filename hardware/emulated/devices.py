@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 from dopplernet.broker.actor import Runtime
 from dopplernet.broker.messages import Bumped, Drive, Echoes, Heard, Keyed, Listen, Ping, Sampling, Shaken
+from dopplernet.estimator.signal.bursts import Burst
 from dopplernet.estimator.signal.tones import Tone
 from dopplernet.hardware.emulated.rover import HALF_TRACK_M, TOP_SPEED_MPS
 
@@ -87,6 +88,9 @@ class _Listener:
 class EmulatedIqReceiver(_Listener):
     async def tones(self, frequency_hz: float, start_s: float, end_s: float) -> list[Tone]:
         return [Tone(*tone) for tone in (await self._listen("iq", frequency_hz, start_s, end_s)).tones]
+
+    async def bursts(self, frequency_hz: float, start_s: float, end_s: float) -> list[Burst]:
+        return [Burst(*burst) for burst in (await self._listen("iq-search", frequency_hz, start_s, end_s)).bursts or ()]
 
 
 class EmulatedRssiReceiver(_Listener):

@@ -15,7 +15,14 @@ from dopplernet.broker.messages import Heard, Keyed, Listen
 from dopplernet.estimator.radio.tuning import CHANNEL_HZ
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.scheduling.coverage import PATH_LOSS_EXPONENT
-from dopplernet.estimator.signal.beat import RSSI_RATE_HZ, TUNING_OFFSET_HZ, channel_tones, peak_beat, spectral_beat
+from dopplernet.estimator.signal.beat import (
+    RSSI_RATE_HZ,
+    TUNING_OFFSET_HZ,
+    channel_bursts,
+    channel_tones,
+    peak_beat,
+    spectral_beat,
+)
 from dopplernet.hardware.emulated.air import Air, path_loss_db
 from dopplernet.hardware.emulated.fading import summed_paths
 from dopplernet.hardware.emulated.route import Point, path_m
@@ -66,10 +73,13 @@ class RadioSampler:
         """What the real signal processing makes of the window."""
         node, start_s, span_s = listen.node, listen.start_s, listen.end_s - listen.start_s
         collided = self._air.hear(listen).collided
-        if listen.sampling == "iq":
+        if listen.sampling in ("iq", "iq-search"):
             centre_hz = self._air.tuned_hz(node, listen.frequency_hz - TUNING_OFFSET_HZ)
             rate_hz = self._air.tuned_hz(node, IQ_RATE_HZ)
             samples = quantised(self.iq(node, centre_hz, rate_hz, IQ_GAIN_DB, start_s, round(span_s * IQ_RATE_HZ)))
+            if listen.sampling == "iq-search":
+                bursts = channel_bursts(samples, IQ_RATE_HZ, TUNING_OFFSET_HZ)
+                return Heard(node, start_s, None, collided, bursts=tuple(bursts))
             return Heard(node, start_s, None, collided, tuple(channel_tones(samples, IQ_RATE_HZ, TUNING_OFFSET_HZ)))
         strength_db = self.rssi_db(node, listen.frequency_hz, RSSI_RATE_HZ, start_s, round(span_s * RSSI_RATE_HZ))
         method = peak_beat if listen.sampling == "rssi" else spectral_beat

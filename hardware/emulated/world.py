@@ -23,7 +23,8 @@ class World(Actor):
 
     def __init__(self, runtime: Runtime, scene: Scene, *, from_samples: bool) -> None:
         super().__init__(runtime)
-        self.scene = scene
+        self._scene = scene
+        self.air = scene.air
         self._from_samples = from_samples
         self._shaken_s: dict[str, float] = {}
         runtime.subscribe(m.Keyed, self._hear_keyed)
@@ -41,41 +42,41 @@ class World(Actor):
         now_s = self.runtime.now_s()
         poses = [
             m.TruePose(target, *body.position_m(now_s), *body.velocity_mps(now_s))
-            for target, body in self.scene.targets.items()
+            for target, body in self._scene.targets.items()
         ]
         self.runtime.publish(m.Truth(now_s, tuple(poses)))
-        for node, rover in self.scene.rovers.items():
+        for node, rover in self._scene.rovers.items():
             if rover.is_bumped():
                 self.runtime.publish(m.Bumped(node))
-        for target, body in self.scene.targets.items():
+        for target, body in self._scene.targets.items():
             if now_s >= self._shaken_s.get(target, now_s) and body.is_moving(now_s):
                 self._shaken_s[target] = now_s + SHAKE_PERIOD_S
                 self.runtime.publish(m.Shaken(target))
 
     def _hear_drive(self, drive: m.Drive) -> None:
-        if (rover := self.scene.rovers.get(drive.node)) is not None:
+        if (rover := self._scene.rovers.get(drive.node)) is not None:
             rover.drive(self.runtime.now_s(), drive.left_mps, drive.right_mps)
 
     def _hear_keyed(self, keyed: m.Keyed) -> None:
         if self._is_real(keyed, keyed.start_s, keyed.end_s):
-            self.scene.air.key(self._as_it_happens(keyed))
+            self.air.key(self._as_it_happens(keyed))
 
     def _hear_ping(self, ping: m.Ping) -> None:
-        if ping.node in self.scene.targets:
-            self.runtime.publish(m.Echoes(ping.node, ping.time_s, self.scene.ranges_m(ping.node, ping.time_s)))
+        if ping.node in self._scene.targets:
+            self.runtime.publish(m.Echoes(ping.node, ping.time_s, self._scene.ranges_m(ping.node, ping.time_s)))
 
     def _hear_listen(self, listen: m.Listen) -> None:
         if self._is_real(listen, listen.start_s, listen.end_s):
             # By then even the carriers that key early have been told of.
-            known_s = listen.end_s + 2 * self.scene.air.radio.timing_error_s * (listen.node not in self.scene.radars)
+            known_s = listen.end_s + 2 * self.air.radio.timing_error_s * (listen.node not in self._scene.radars)
             self.runtime.call_at(known_s, lambda: self.runtime.publish(self._answer(listen)))
 
     def _as_it_happens(self, window: Timed) -> Timed:
-        late_s = self.scene.air.lateness_s(window.node)
+        late_s = self.air.lateness_s(window.node)
         return replace(window, start_s=window.start_s + late_s, end_s=window.end_s + late_s)
 
     def _answer(self, listen: m.Listen) -> m.Heard:
-        scene, node, window = self.scene, listen.node, (listen.start_s, listen.end_s)
+        scene, node, window = self._scene, listen.node, (listen.start_s, listen.end_s)
         if node not in scene.radars:
             heard = (scene.radio_sampler if self._from_samples else scene.air).hear(self._as_it_happens(listen))
             return replace(heard, start_s=listen.start_s)
@@ -87,7 +88,7 @@ class World(Actor):
 
     def _is_real(self, message: m.DeviceMessage, start_s: float, end_s: float) -> bool:
         now_s = self.runtime.now_s()
-        real = message.node in self.scene.air.bodies and now_s - MEMORY_S < start_s < end_s < now_s + 2 * MEMORY_S
+        real = message.node in self.air.bodies and now_s - MEMORY_S < start_s < end_s < now_s + 2 * MEMORY_S
         if not real:
             self.runtime.counts["implausible"] += 1
         return real

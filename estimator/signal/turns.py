@@ -1,0 +1,57 @@
+"""Reads a staggered window: the assistant is on throughout, and after its own turn each tag takes one.
+
+Turns count from when the assistant was heard to begin, so the receiver's own timing does not matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from dopplernet.estimator.radio.tuning import MAX_TIMING_ERROR_S
+from dopplernet.estimator.signal.bursts import Burst
+from dopplernet.estimator.signal.carriers import MATCH_HZ, Match
+
+# A receiver looks this far back, to tell a carrier that begins with the window from one that was on already.
+LOOK_BACK_S = MAX_TIMING_ERROR_S + 0.02
+EDGE_S = 0.012
+# As fractions of a turn: how much longer or shorter a tag's burst may be, and how far off a short turn's.
+LENGTH_SLACK, SHORT_TURN_SLACK = 0.3, 0.2
+
+
+def spanning(bursts: Sequence[Burst], window_s: float) -> list[Burst]:
+    """Those that were keyed for the whole window, the earliest first. Their times count from the look back."""
+    seen_until_s = LOOK_BACK_S + window_s
+    return [
+        burst
+        for burst in sorted(bursts, key=lambda burst: burst.start_s)
+        if abs(burst.start_s - LOOK_BACK_S) <= MAX_TIMING_ERROR_S
+        and abs(burst.end_s - min(burst.start_s + window_s, seen_until_s)) < EDGE_S
+    ]
+
+
+def read_turns(bursts: Sequence[Burst], window_s: float, tags: int) -> Match:
+    """Each tag's beat, with its sign."""
+    turn_s, nothing = window_s / (tags + 1), Match(None, [None] * tags)
+    if not (candidates := spanning(bursts, window_s)):
+        return nothing
+    assistant, *rivals = candidates  # a lone tag's turn also lasts to the end
+    for rival in rivals:
+        if rival.start_s - assistant.start_s < turn_s / 2 or rival.end_s - rival.start_s > (1 + LENGTH_SLACK) * turn_s:
+            return nothing
+    later = [one for one in bursts if one is not assistant and one.start_s > assistant.start_s - turn_s / 2]
+    # Among short turns a tag may be in another's. One that is out of step shows that none can be trusted.
+    is_strict = tags > 1 and turn_s < 2 * MAX_TIMING_ERROR_S
+    turns: list[list[float]] = [[] for _ in range(tags)]
+    for burst in later:
+        if sum(abs(burst.frequency_hz - one.frequency_hz) < MATCH_HZ for one in later) > 1:
+            continue  # a tag keys once
+        place, length = (burst.start_s - assistant.start_s) / turn_s, (burst.end_s - burst.start_s) / turn_s
+        is_whole, is_cut = abs(length - 1) < LENGTH_SLACK, burst.end_s > LOOK_BACK_S + window_s - EDGE_S
+        is_in_step = 1 <= round(place) <= tags and (not is_strict or abs(place - round(place)) < SHORT_TURN_SLACK)
+        if is_whole and is_in_step:
+            turns[round(place) - 1].append(burst.frequency_hz - assistant.frequency_hz)
+        elif is_strict and not is_in_step and (is_whole or is_cut):
+            return nothing
+    if not any(turns) or (is_strict and max(map(len, turns)) > 1):
+        return nothing
+    return Match(assistant.frequency_hz, [beats_hz[0] if len(beats_hz) == 1 else None for beats_hz in turns])

@@ -1,0 +1,83 @@
+"""Reads a grant's beats from an I/Q receiver, wherever the crystals have put the assistant's carrier."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dopplernet.broker.messages import Grant
+from dopplernet.estimator.radio.tuning import LANE_STEPS, LANES, RADIO_STEP_HZ
+from dopplernet.estimator.signal.beat import beat_between
+from dopplernet.estimator.signal.carriers import Match, joining_beats, match_tones
+from dopplernet.estimator.signal.tones import Tone
+from dopplernet.estimator.signal.turns import LOOK_BACK_S, read_turns, spanning
+from dopplernet.hardware.protocols import IqReceiver, SearchingReceiver
+from dopplernet.nodes.support.windows import Window
+
+# At each end of a turn in a staggered window, for a tag that keys a little early or late.
+TURN_MARGIN_S = 0.004
+LANES_MIDDLE_HZ = LANES * LANE_STEPS * RADIO_STEP_HZ / 2
+# How far an assistant's tone may be from where it was last heard. The drift is a ppm a minute at 915 MHz, and some.
+STEP_HZ, DRIFT_HZ_PER_S = 80.0, 20.0
+# An assistant that has been missed for this long is searched for, and no more often than that.
+LOST_S = 1.0
+
+
+class _Found(NamedTuple):
+    offset_hz: float
+    time_s: float
+
+
+class BeatReader:
+    def __init__(self, receiver: IqReceiver) -> None:
+        self._receiver = receiver
+        self._found: dict[str, _Found] = {}
+        self._searched_s = -math.inf
+
+    def offset_hz(self, assistant: str) -> float:
+        """By which it was last heard above its setting. That is both its error and this receiver's."""
+        return self._found[assistant].offset_hz if assistant in self._found else 0.0
+
+    async def beats_hz(self, grant: Grant, window: Window) -> Sequence[float | None]:
+        frequency_hz, expected_hz = grant.assistant.frequency_hz, [tag.beat_hz for tag in grant.tags]
+        if grant.staggered:
+            return await self._staggered(grant, window)
+        if not any(expected_hz):  # a sweep
+            beat = beat_between(await self._receiver.tones(frequency_hz, *window)) if len(grant.tags) == 1 else None
+            return [beat and beat.frequency_hz] * len(grant.tags)
+        middle_hz, within_hz = 0.0, None
+        if found := self._found.get(grant.assistant.node):
+            doubt_hz = STEP_HZ + DRIFT_HZ_PER_S * abs(grant.start_s - found.time_s)
+            middle_hz, within_hz = (
+                found.offset_hz + LANES_MIDDLE_HZ,
+                (found.offset_hz - doubt_hz, found.offset_hz + doubt_hz),
+            )
+        heard = await self._receiver.tones(frequency_hz + middle_hz, *window)
+        tones = [Tone(middle_hz + offset_hz, snr_db) for offset_hz, snr_db in heard]
+        return self._note(grant, match_tones(tones, expected_hz, within_hz))
+
+    async def search_if_lost(self, grant: Grant, window: Window) -> None:
+        """In a window that is over, and that had the air to itself."""
+        found_s = self._found[name].time_s if (name := grant.assistant.node) in self._found else -math.inf
+        is_due = not grant.calibrating and grant.start_s - max(found_s, self._searched_s) > LOST_S
+        if is_due and isinstance(self._receiver, SearchingReceiver):
+            self._searched_s = grant.start_s
+            frequency_hz = grant.assistant.frequency_hz
+            bursts = await self._receiver.bursts(frequency_hz, window.start_s - LOOK_BACK_S, window.end_s)
+            tones = [Tone(burst.frequency_hz, 0.0) for burst in spanning(bursts, grant.window_s)]
+            self._note(grant, match_tones(tones, [tag.beat_hz for tag in grant.tags]))
+
+    async def _staggered(self, grant: Grant, window: Window) -> Sequence[float | None]:
+        receiver, frequency_hz = self._receiver, grant.assistant.frequency_hz
+        if isinstance(receiver, SearchingReceiver):
+            bursts = await receiver.bursts(frequency_hz, window.start_s - LOOK_BACK_S, window.end_s)
+            return self._note(grant, read_turns(bursts, grant.window_s, len(grant.tags)))
+        turns = [(start_s + TURN_MARGIN_S, end_s - TURN_MARGIN_S) for start_s, end_s in window.turns(grant)]
+        return joining_beats(await asyncio.gather(*(receiver.tones(frequency_hz, *turn) for turn in turns)))
+
+    def _note(self, grant: Grant, match: Match) -> Sequence[float | None]:
+        if match.assistant_hz is not None:
+            self._found[grant.assistant.node] = _Found(match.assistant_hz, grant.start_s)
+        return match.beats_hz
