@@ -72,8 +72,11 @@ def simulators(site: Site, scene: Scene, clock: Clock, seed: int) -> list[Simula
 
 def _simulator(feed: _Feed, device: Device, site: Site, seed: str) -> Simulator:
     keys = msgspec.structs.asdict(device.settings)
+    # A device is off by the ppm that its settings give, and by what the world draws for it.
+    ppm = keys.get("ppm", 0.0)
+    dongle_ppm = ppm + feed.receiver_ppm()
     if device.name == "rtl-tcp":
-        return RtlTcpSimulator(keys["port"], feed.iq, seed=seed)
+        return RtlTcpSimulator(keys["port"], feed.iq, crystal_ppm=dongle_ppm, seed=seed)
     path = Path(keys.get("program") or keys["port"])
     makers: Mapping[str, Callable[[], Simulator]] = {
         "adxl345": lambda: Adxl345Simulator(path, feed.is_moving, seed=seed),
@@ -82,10 +85,14 @@ def _simulator(feed: _Feed, device: Device, site: Site, seed: str) -> Simulator:
         "dwm1001": lambda: Dwm1001Simulator(path, lambda: feed.ranges_m(keys["addresses"]), seed=seed),
         "k-ld7": lambda: Kld7Simulator(path, feed.echo, seed=seed),
         "ops243": lambda: Ops243Simulator(path, feed.echo, seed=seed),
-        "rfm69": lambda: Rfm69Simulator(path, feed.key, seed=seed),
-        "rtl-sdr": lambda: RtlSdrProgram(path, feed.iq, seed=seed),
-        "sound-radar": lambda: ArecordProgram(path, lambda *span: feed.radar_iq(keys["positive"], *span), seed=seed),
-        "sound-rssi": lambda: ArecordProgram(path, lambda *span: feed.rssi(site.site.carrier_hz, *span), 1, seed=seed),
+        "rfm69": lambda: Rfm69Simulator(path, feed.key, crystal_ppm=ppm, seed=seed),
+        "rtl-sdr": lambda: RtlSdrProgram(path, feed.iq, crystal_ppm=dongle_ppm, seed=seed),
+        "sound-radar": lambda: ArecordProgram(
+            path, lambda *span: feed.radar_iq(keys["positive"], *span), crystal_ppm=ppm, seed=seed
+        ),
+        "sound-rssi": lambda: ArecordProgram(
+            path, lambda *span: feed.rssi(site.site.carrier_hz, *span), 1, crystal_ppm=ppm, seed=seed
+        ),
     }
     return makers[device.name]()
 
@@ -101,6 +108,9 @@ class _Feed:
 
     def _true_s(self, loop_time_s: float | None = None) -> float:
         return (loop_time_s or asyncio.get_running_loop().time()) - self._clock.origin_s
+
+    def receiver_ppm(self) -> float:
+        return self._scene.air.error_ppm(self._node)
 
     def key(self, frequency_hz: float | None, power_dbm: float) -> None:
         if self._keyed is not None:
@@ -136,7 +146,7 @@ class _Feed:
         gain_db = IQ_GAIN_DB if tuning.gain_db is None else tuning.gain_db
         return self._scene.radio_sampler.iq(
             self._node,
-            self._scene.air.tuned_hz(self._node, tuning.centre_hz),
+            tuning.centre_hz,
             tuning.rate_hz,
             gain_db,
             self._true_s(start_s),

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dopplernet.estimator.radio.tuning import CHANNEL_HZ, CHANNELS
+from dopplernet.estimator.radio.tuning import CHANNEL_HZ, CHANNELS, SEARCH_HZ
 
 DIPOLE_GAIN_DB = 2.15
 HOUR_S = 3600.0
@@ -43,6 +44,19 @@ def duty_limit(region: str, carrier_hz: float, eirp_dbm: float) -> float:
         f"{eirp_dbm:g} dBm EIRP is over the {region}'s limit of {rules[-1].max_eirp_dbm:g}; "
         "lower power_dbm, or use an antenna with less gain"
     )
+
+
+def band_of(carrier_hz: float) -> tuple[float, float]:
+    """Without limits, if no region has it."""
+    bands_hz = ((rule.low_hz, rule.high_hz) for rules in REGIONS.values() for rule in rules)
+    return next((band_hz for band_hz in bands_hz if band_hz[0] <= carrier_hz <= band_hz[1]), (0.0, math.inf))
+
+
+def may_key(carrier_hz: float, frequency_hz: float) -> bool:
+    """A tag is set as far from its channel as the crystals need, but never outside the band."""
+    low_hz, high_hz = band_of(carrier_hz)
+    is_near = -SEARCH_HZ < frequency_hz - carrier_hz < CHANNELS * CHANNEL_HZ + SEARCH_HZ
+    return is_near and low_hz < frequency_hz < high_hz
 
 
 @dataclass

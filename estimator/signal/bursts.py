@@ -20,7 +20,7 @@ FLOOR_BINS, GUARD_BINS = 64, 4
 # The click at a carrier's edge lasts half a frame.
 SHORTEST_S = 0.02
 MAX_TRIES = 64
-LONGEST_MEASURED_S, MEASURED_BAND_HZ, MAX_SIGMA_HZ = 0.1, 3e3, 0.8
+LONGEST_MEASURED_S, MEASURED_BAND_HZ, MAX_SIGMA_HZ, CLEAR_HZ = 0.1, 3e3, 0.8, 200.0
 # What comes and goes with a much stronger carrier, and lies this near to it, is its sideband.
 SIDEBAND_HZ, SIDEBAND_DB = 700.0, 15.0
 
@@ -95,11 +95,13 @@ def _goes_with(burst: Burst, other: Burst) -> bool:
 
 
 def _exact(burst: Burst, samples: Samples, rate_hz: float) -> Burst | None:
-    """None if it is no steady tone, or too faint to measure."""
+    """None if it is no steady tone, or is too faint or too crowded to measure."""
     near_hz, middle_s = burst.frequency_hz, (burst.start_s + burst.end_s) / 2
     span_s = min(burst.end_s - burst.start_s - FRAME_S / HOPS, LONGEST_MEASURED_S)
     inside = samples[round((middle_s - span_s / 2) * rate_hz) : round((middle_s + span_s / 2) * rate_hz)]
     for tone in find_tones(inside, rate_hz, (near_hz - MEASURED_BAND_HZ, near_hz + MEASURED_BAND_HZ)):
+        if 1 / FRAME_S <= abs(tone.frequency_hz - near_hz) < CLEAR_HZ:
+            return None  # a stronger tone, which may be its carrier or hide that
         sigma_hz = math.sqrt(6 / 10 ** (tone.snr_db / 10)) / (math.tau * span_s)  # the Cramér-Rao bound
         if abs(tone.frequency_hz - near_hz) < 1 / FRAME_S and sigma_hz < MAX_SIGMA_HZ:
             return burst._replace(frequency_hz=tone.frequency_hz)

@@ -15,14 +15,14 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from dopplernet.estimator.radio.regions import DutyBudget
-from dopplernet.estimator.radio.tuning import CHANNEL_HZ, CHANNELS, RADIO_STEP_HZ
+from dopplernet.estimator.radio.regions import DutyBudget, may_key
+from dopplernet.estimator.radio.tuning import RADIO_STEP_HZ
 from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Settings
 from dopplernet.hardware.drivers.support.registers import Spi, open_spi
 from dopplernet.hardware.drivers.support.worker import Worker
 
 MODE, MODULATION, DEVIATION, FREQUENCY, VERSION, POWER, FLAGS = 0x01, 0x02, 0x05, 0x07, 0x10, 0x11, 0x27
-STANDBY, TRANSMIT, CONTINUOUS, PA1 = 0x04, 0x0C, 0x60, 0x40
+SLEEP, STANDBY, TRANSMIT, CONTINUOUS, PA1 = 0x00, 0x04, 0x0C, 0x60, 0x40
 MODE_READY, ON_AIR = 0x80, 0xB0
 VERSIONS = range(0x21, 0x25)
 POWER_DBM = (-2, 13)
@@ -34,6 +34,8 @@ class Rfm69Settings(Settings, frozen=True, kw_only=True):
     port: str = "/dev/spidev0.0"
     gpio_chip: str = "/dev/gpiochip0"
     reset_line: Annotated[int, Meta(ge=0, le=1000)] = 25
+    ppm: Annotated[float, Meta(ge=-200, le=200)] = 0.0
+    idle_s: Annotated[float, Meta(gt=0)] = 10.0
 
 
 class _Chip:
@@ -58,11 +60,17 @@ class _Chip:
         if self._read(MODULATION) != CONTINUOUS:
             raise DeviceError("the RFM69 has lost its settings; check its wiring and its power supply")
 
-    def key(self, frequency_hz: float, start_s: float, end_s: float, cut: threading.Event) -> None:
+    def sleep(self) -> None:
+        """This stops the crystal, and keeps the settings."""
+        with contextlib.suppress(OSError):
+            self._write(MODE, SLEEP)
+
+    def key(self, word: int, start_s: float, end_s: float, cut: threading.Event) -> None:
         """The times are monotonic, as the event loop's are."""
         self.check()
+        self._write(MODE, STANDBY)  # so that the crystal runs by the window's start
         # In one burst: the word takes effect with its last byte.
-        self._write(FREQUENCY, *round(frequency_hz / RADIO_STEP_HZ).to_bytes(3))
+        self._write(FREQUENCY, *word.to_bytes(3))
         if cut.wait(start_s - time.monotonic()) or time.monotonic() >= end_s:
             return
         try:
@@ -110,6 +118,9 @@ class Rfm69(Driver[Rfm69Settings]):
         super().__init__(settings, context)
         self._budget = DutyBudget(context.duty, time.monotonic())
         self._refusal = (-REMEMBER_S, "")
+        self._keyed_s = time.monotonic()
+        # A whole number of steps, so that the scheduler's steps all stay the same size.
+        self._trim_steps = round(context.carrier_hz * 1e-6 * settings.ppm / RADIO_STEP_HZ)
         self._cuts: set[threading.Event] = set()
         self._faults: asyncio.Queue[Exception] = asyncio.Queue()
 
@@ -120,6 +131,7 @@ class Rfm69(Driver[Rfm69Settings]):
             self._chip = _Chip(
                 await self._worker.call(open_spi, settings.port, settings.gpio_chip, settings.reset_line, closing)
             )
+            closing.callback(self._chip.sleep)
             closing.callback(self._chip.silence)
             version = await self._worker.call(self._chip.set_up, self.context.power_dbm)
             self._faults = asyncio.Queue()
@@ -130,6 +142,8 @@ class Rfm69(Driver[Rfm69Settings]):
                         async with asyncio.timeout(CHECK_PERIOD_S):
                             raise await self._faults.get()
                     await self._worker.call(self._chip.check)
+                    if time.monotonic() - self._keyed_s > settings.idle_s:
+                        await self._worker.call(self._chip.sleep)
             finally:
                 self.working.clear()
                 for cut in self._cuts:
@@ -139,10 +153,11 @@ class Rfm69(Driver[Rfm69Settings]):
         start_s, end_s = map(self.context.clock.loop_time_s, (start_s, end_s))
         if not self.working.is_set() or not self._is_allowed(frequency_hz, start_s, end_s - start_s):
             return
-        cut = threading.Event()
+        cut, self._keyed_s = threading.Event(), end_s
         self._cuts.add(cut)
         try:
-            await self._worker.call(self._chip.key, frequency_hz, start_s, end_s, cut)
+            word = round(frequency_hz / RADIO_STEP_HZ) - self._trim_steps
+            await self._worker.call(self._chip.key, word, start_s, end_s, cut)
         except (DeviceError, OSError) as error:
             self._faults.put_nowait(error)
         finally:
@@ -154,8 +169,8 @@ class Rfm69(Driver[Rfm69Settings]):
         return [words] if time.monotonic() - refused_s < REMEMBER_S else []
 
     def _is_allowed(self, frequency_hz: float, start_s: float, span_s: float) -> bool:
-        if not -CHANNEL_HZ < frequency_hz - self.context.carrier_hz < CHANNELS * CHANNEL_HZ:
-            words = f"a window at {frequency_hz / 1e6:g} MHz was refused; give all nodes the same site file"
+        if not may_key(self.context.carrier_hz, frequency_hz):
+            words = f"a window at {frequency_hz / 1e6:g} MHz was refused; give all nodes one site file, and their ppm"
         elif not self._budget.allows(start_s, span_s):
             words = f"windows over the duty limit of {self.context.duty:.0%} were refused; lower power_dbm"
         else:

@@ -5,25 +5,27 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Generic, Literal, TypeVar
 
 import numpy as np
 from msgspec import Meta
 
-from dopplernet.estimator.signal.beat import TUNING_OFFSET_HZ, channel_tones
-from dopplernet.estimator.signal.tones import Tone
-from dopplernet.hardware.drivers.driver import DeviceError, Settings
+from dopplernet.estimator.signal.beat import TUNING_OFFSET_HZ, channel_bursts, channel_tones
+from dopplernet.estimator.signal.bursts import Burst
+from dopplernet.estimator.signal.tones import Samples, Tone
+from dopplernet.hardware.drivers.driver import DeviceError
 from dopplernet.hardware.drivers.support.diagnosis import is_loaded
-from dopplernet.hardware.drivers.support.stream import MAX_CLIPPED_FRACTION, SILENCE_S, StreamDriver
+from dopplernet.hardware.drivers.support.sample_buffer import SampleBuffer
+from dopplernet.hardware.drivers.support.stream import MAX_CLIPPED_FRACTION, SILENCE_S, StreamDriver, StreamSettings
 
 PIPE_BLOCK_BYTES, TCP_BLOCK_BYTES = 16_384, 262_144
-PROCESSING_S = 0.1
+PROCESSING_S, SHORTEST_LOSS_S = 0.1, 0.02
 SET_CENTRE, SET_RATE, SET_MANUAL_GAIN, SET_GAIN, SET_AGC = 0x01, 0x02, 0x03, 0x04, 0x08
 TV_DRIVER = "dvb_usb_rtl28xxu"
 
 
-class _DongleSettings(Settings, frozen=True, kw_only=True):
+class _DongleSettings(StreamSettings, frozen=True, kw_only=True):
     gain_db: Annotated[float, Meta(ge=0.9, le=49.6)] = 19.7  # 0 would mean automatic
     rate_hz: Literal[240_000, 960_000, 1_024_000] = 240_000  # those that the chip makes exactly
 
@@ -45,36 +47,57 @@ class RtlTcpSettings(_DongleSettings, frozen=True, kw_only=True):
 
 
 S = TypeVar("S", bound=_DongleSettings)
+T = TypeVar("T")
 
 
-class _Dongle(StreamDriver[S], Generic[S]):
+def _samples(data: bytes) -> Samples:
+    return (np.frombuffer(data, np.uint8) - np.float32(127.5)).astype(np.float32, copy=False).view(np.complex64)
+
+
+class Dongle(StreamDriver[S], Generic[S]):
     job = "iq"
 
     @property
     def _centre_hz(self) -> int:
-        return round(self.context.carrier_hz - TUNING_OFFSET_HZ)
+        """What to ask for. One crystal makes both the tuning and the rate."""
+        return round((self.context.carrier_hz - TUNING_OFFSET_HZ) / (1 + 1e-6 * self.settings.ppm))
+
+    async def samples(self, start_s: float, end_s: float) -> Samples | None:
+        """With 0 Hz at `TUNING_OFFSET_HZ` below the carrier."""
+        return _samples(data) if (data := await self.window(start_s, end_s)) else None
 
     async def tones(self, frequency_hz: float, start_s: float, end_s: float) -> Sequence[Tone]:
-        data = await self.window(start_s, end_s)
-        return await asyncio.to_thread(self._tones, data, frequency_hz) if data else ()
+        return await self._find(channel_tones, frequency_hz, start_s, end_s)
+
+    async def bursts(self, frequency_hz: float, start_s: float, end_s: float) -> Sequence[Burst]:
+        return await self._find(channel_bursts, frequency_hz, start_s, end_s)
+
+    async def _find(
+        self, method: Callable[[Samples, float, float], list[T]], frequency_hz: float, start_s: float, end_s: float
+    ) -> list[T]:
+        if not (data := await self.window(start_s, end_s)):
+            return []
+        offset_hz = frequency_hz - self._centre_hz * (1 + 1e-6 * self.settings.ppm)
+        return await asyncio.to_thread(lambda: method(_samples(data), self.buffer.rate_hz, offset_hz))
+
+    def _new_buffer(self, block_bytes: int) -> SampleBuffer:
+        rate_hz, frames = self.settings.rate_hz, block_bytes // 2
+        # At a high rate a block is shorter than the hold-ups of a busy machine.
+        return SampleBuffer(2 * rate_hz, 2, max(frames / rate_hz, SHORTEST_LOSS_S), frames)
 
     def doubts(self) -> Sequence[str]:
-        levels = np.frombuffer(self.newest(0.05), np.uint8)
+        levels = np.frombuffer(self.buffer.newest(0.05), np.uint8)
         if len(levels) and np.mean((levels == 0) | (levels == 255)) > MAX_CLIPPED_FRACTION:
             return ["the samples are clipped; lower gain_db, or move it away from the transmitters"]
         if len(levels) and levels.min() == levels.max():
             return ["the samples never change; unplug it, and check the USB power"]
-        return ()
-
-    def _tones(self, data: bytes, frequency_hz: float) -> list[Tone]:
-        samples = (np.frombuffer(data, np.uint8) - np.float32(127.5)).astype(np.float32, copy=False).view(np.complex64)
-        return channel_tones(samples, self.settings.rate_hz, frequency_hz - self._centre_hz)
+        return super().doubts()
 
 
-class RtlSdr(_Dongle[RtlSdrSettings]):
+class RtlSdr(Dongle[RtlSdrSettings]):
     settings_type = RtlSdrSettings
 
-    async def serve(self) -> None:
+    async def stream(self) -> None:
         settings = self.settings
         flags = {
             "-d": settings.serial,
@@ -93,13 +116,13 @@ class RtlSdr(_Dongle[RtlSdrSettings]):
             "No supported devices": "plug the dongle in, and check the USB power",
         }
         words = [settings.program, *(str(word) for flag in flags.items() for word in flag), "-"]
-        await self.read_program(words, settings.rate_hz, 2, "rtl-sdr", remedies)
+        await self.read_program(words, self._new_buffer(PIPE_BLOCK_BYTES), "rtl-sdr", remedies)
 
 
-class RtlTcp(_Dongle[RtlTcpSettings]):
+class RtlTcp(Dongle[RtlTcpSettings]):
     settings_type = RtlTcpSettings
 
-    async def serve(self) -> None:
+    async def stream(self) -> None:
         settings, where = self.settings, f"{self.settings.host}:{self.settings.port}"
         with contextlib.ExitStack() as closing:
             try:
@@ -125,5 +148,6 @@ class RtlTcp(_Dongle[RtlTcpSettings]):
                     await reader.readexactly(3 * TCP_BLOCK_BYTES)
             except (TimeoutError, EOFError) as error:
                 raise DeviceError(f"rtl_tcp at {where} gives no samples; restart it") from error
-            await self.read_stream(reader, settings.rate_hz, 2, f"{settings.rate_hz} samples a second from {where}")
+            found = f"{settings.rate_hz} samples a second from {where}"
+            await self.read_stream(reader, self._new_buffer(TCP_BLOCK_BYTES), found)
         raise DeviceError(f"rtl_tcp at {where} has closed the connection; check that it runs")

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.signal.beat import METHODS
 from dopplernet.estimator.signal.speed import range_rate
-from dopplernet.hardware.drivers.driver import Settings
-from dopplernet.hardware.drivers.support.stream import MAX_CLIPPED_FRACTION, StreamDriver
+from dopplernet.hardware.drivers.support.sample_buffer import SampleBuffer
+from dopplernet.hardware.drivers.support.stream import MAX_CLIPPED_FRACTION, StreamDriver, StreamSettings
 
 PERIOD_S, BUFFER_S, PROCESSING_S = 0.02, 0.5, 0.1
 REMEDIES = {
@@ -25,7 +25,7 @@ REMEDIES = {
 }
 
 
-class _CardSettings(Settings, frozen=True, kw_only=True):
+class _CardSettings(StreamSettings, frozen=True, kw_only=True):
     card: str = "default"
     rate_hz: Annotated[int, Meta(ge=8000, le=192_000)] = 48_000
     program: str = "arecord"
@@ -52,16 +52,19 @@ def _levels(data: bytes) -> NDArray[np.float32]:
 
 class _SoundCard(StreamDriver[S], Generic[S]):
     channels: ClassVar[int]
+    # ALSA takes the card's nearest rate, and `arecord` carries on.
+    other_rates_hz = (8000, 11_025, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 88_200, 96_000, 176_400, 192_000)
 
-    async def serve(self) -> None:
+    async def stream(self) -> None:
         settings = self.settings
         words = [settings.program, "-q", "-D", settings.card, "-t", "raw", "-f", "S16_LE"]
         words += ["-c", str(self.channels), "-r", str(settings.rate_hz)]
         words += [f"--period-time={PERIOD_S * 1e6:.0f}", f"--buffer-time={BUFFER_S * 1e6:.0f}"]
-        await self.read_program(words, settings.rate_hz, 2 * self.channels, "alsa-utils", REMEDIES)
+        buffer = SampleBuffer(2 * self.channels * settings.rate_hz, 2 * self.channels, PERIOD_S)
+        await self.read_program(words, buffer, "alsa-utils", REMEDIES)
 
     def doubts(self) -> Sequence[str]:
-        if not len(frames := _levels(self.newest(0.1)).reshape(-1, self.channels)):
+        if not len(frames := _levels(self.buffer.newest(0.1)).reshape(-1, self.channels)):
             return ()
         if np.mean(np.abs(frames) >= 32767) > MAX_CLIPPED_FRACTION:
             return ["the samples are clipped; lower the capture level in `alsamixer`"]
@@ -69,7 +72,7 @@ class _SoundCard(StreamDriver[S], Generic[S]):
             return ["a channel is silent; check its wire, and unmute the line input in `alsamixer`"]
         if self.channels == 2 and np.array_equal(*frames.T):
             return ["both channels are the same, so speeds have no sign; use a stereo line input"]
-        return ()
+        return super().doubts()
 
 
 class SoundRadar(_SoundCard[SoundRadarSettings]):
@@ -82,7 +85,7 @@ class SoundRadar(_SoundCard[SoundRadarSettings]):
             return None
         settings, wavelength_m = self.settings, SPEED_OF_LIGHT_MPS / self.context.carrier_hz
         samples = _levels(data).view(np.complex64)
-        found = await asyncio.to_thread(range_rate, samples, settings.rate_hz, wavelength_m, settings.band_mps)
+        found = await asyncio.to_thread(range_rate, samples, self.buffer.rate_hz, wavelength_m, settings.band_mps)
         return found and (found[0] if settings.positive == "approaching" else -found[0])
 
 
@@ -95,5 +98,5 @@ class SoundRssi(_SoundCard[SoundRssiSettings]):
         if not (data := await self.window(start_s, end_s)):
             return None
         method = METHODS[self.settings.method if in_band else "spectrum"]
-        tone = await asyncio.to_thread(method, _levels(data), self.settings.rate_hz)
+        tone = await asyncio.to_thread(method, _levels(data), self.buffer.rate_hz)
         return tone and tone.frequency_hz

@@ -32,17 +32,23 @@ class Rfm69Simulator(RegisterSimulator):
         path: Path,
         on_carrier: Callable[[float | None, float], None],
         *,
+        crystal_ppm: float = 0.0,
         quirks: float = 0.02,
         seed: int | str = 0,
     ) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
         self._on_carrier = on_carrier
+        self._scale = 1 + 1e-6 * crystal_ppm
         self._on_air: tuple[float | None, float] = OFF
         self._timer: asyncio.TimerHandle | None = None
 
     @property
     def carrier_hz(self) -> float | None:
         return self._on_air[0]
+
+    @property
+    def is_asleep(self) -> bool:
+        return self._mode == SLEEP
 
     async def serve(self) -> None:
         self._held_since_s: float | None = None
@@ -114,7 +120,7 @@ class Rfm69Simulator(RegisterSimulator):
         if not (self._held_since_s is None and self._flags() & TX_READY and continuous_fsk and amplified):
             return OFF
         deviation_hz = (int.from_bytes(self._registers[DEVIATION : DEVIATION + 2]) & 0x3FFF) * STEP_HZ
-        return self._tuned_hz - deviation_hz, level - (18.0 if amplifiers == 0b010 else 14.0)
+        return (self._tuned_hz - deviation_hz) * self._scale, level - (18.0 if amplifiers == 0b010 else 14.0)
 
     def _radiate(self) -> None:
         if self._timer:

@@ -25,7 +25,7 @@ class TunerState(NamedTuple):
     gain_db: float | None  # None is automatic.
 
 
-# Takes the tuning, the time of the first sample and their count. Full scale is 1.
+# Takes the true tuning, the time of the first sample and their count. Full scale is 1.
 Samples = Callable[[TunerState, float, int], NDArray[np.complex64]]
 
 DEFAULT = TunerState(100e6, 2_048_000.0, None)
@@ -47,10 +47,14 @@ USING = "Using device 0: Generic RTL2832U OEM\n"
 class RtlTcpSimulator(StreamSimulator):
     """Serves one client at a time on 127.0.0.1. A new tuning applies from the next block that begins."""
 
-    def __init__(self, port: int, samples: Samples, *, quirks: float = 0.02, seed: int | str = 0) -> None:
+    link_bytes_per_s = 40e6 / 8  # fair Wi-Fi, over which a block takes 52 ms
+
+    def __init__(
+        self, port: int, samples: Samples, *, crystal_ppm: float = 0.0, quirks: float = 0.02, seed: int | str = 0
+    ) -> None:
         super().__init__(quirks=quirks, seed=seed)
         self.port = port
-        self._samples = samples
+        self._samples, self._ppm = samples, crystal_ppm
 
     async def serve(self) -> None:
         self._tuning = DEFAULT
@@ -64,7 +68,7 @@ class RtlTcpSimulator(StreamSimulator):
             self._input = b""
             await asyncio.get_running_loop().sock_sendall(client, struct.pack(">4sII", b"RTL0", R820T, len(GAINS_DB)))
             await self._stream(
-                client, lambda: _block(self._samples, self._tuning, BLOCK_BYTES), TCP_DEPTH, self._receive
+                client, lambda: _block(self._samples, self._tuning, BLOCK_BYTES, self._ppm), TCP_DEPTH, self._receive
             )
 
     def _receive(self, data: bytes) -> None:
@@ -95,9 +99,11 @@ class RtlSdrProgram(ProgramSimulator):
     BUSY = f"{FOUND}{USING}usb_claim_interface error -6\nFailed to open rtlsdr device #0."
     LOST = "\nLibrary error -5, exiting..."
 
-    def __init__(self, path: Path, samples: Samples, *, quirks: float = 0.02, seed: int | str = 0) -> None:
+    def __init__(
+        self, path: Path, samples: Samples, *, crystal_ppm: float = 0.0, quirks: float = 0.02, seed: int | str = 0
+    ) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
-        self._samples = samples
+        self._samples, self._ppm = samples, crystal_ppm
 
     def _start(self, arguments: list[str]) -> Recording:
         try:
@@ -131,11 +137,14 @@ class RtlSdrProgram(ProgramSimulator):
         )
         # USB transfers come in multiples of 512 bytes; any other size is replaced without a word.
         return Recording(
-            "\n".join(lines), _block(self._samples, tuning, BLOCK_BYTES if size % 512 else size), USB_DEPTH
+            "\n".join(lines), _block(self._samples, tuning, BLOCK_BYTES if size % 512 else size, self._ppm), USB_DEPTH
         )
 
 
-def _block(samples: Samples, tuning: TunerState, size: int) -> Block:
+def _block(samples: Samples, tuning: TunerState, size: int, crystal_ppm: float) -> Block:
+    scale = 1 + 1e-6 * crystal_ppm
+    tuning = TunerState(tuning.centre_hz * scale, tuning.rate_hz * scale, tuning.gain_db)
+
     def render(start_s: float) -> bytes:
         values = np.ascontiguousarray(samples(tuning, start_s, size // 2), np.complex64).view(np.float32)
         return np.clip(np.rint(values * 127.5 + 127.5), 0, 255).astype(np.uint8).tobytes()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import getopt
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +28,10 @@ SHORTEST_PERIOD_US = 1000
 
 
 class ArecordProgram(ProgramSimulator):
-    """`samples(rate_hz, start_s, count)` has shape (count, channels) and full scale 1. Any device name will do."""
+    """`samples(rate_hz, start_s, count)` has shape (count, channels) and full scale 1. Any device name will do.
+
+    A card with `rates_hz` has only those, and gives the nearest.
+    """
 
     ABSENT = "arecord: main:831: audio open error: No such file or directory"
     BUSY = "arecord: main:831: audio open error: Device or resource busy"
@@ -40,12 +43,15 @@ class ArecordProgram(ProgramSimulator):
         samples: Callable[[float, float, int], NDArray[np.float32]],
         channels: int = 2,
         *,
+        rates_hz: Sequence[int] = (),
+        crystal_ppm: float = 0.0,
         quirks: float = 0.02,
         seed: int | str = 0,
     ) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
         self._samples = samples
         self._channels = channels
+        self._rates_hz, self._scale = rates_hz, 1 + 1e-6 * crystal_ppm
 
     def _start(self, arguments: list[str]) -> Recording:
         flags = _parse(arguments)
@@ -62,19 +68,21 @@ class ArecordProgram(ProgramSimulator):
             raise RefusedError("arecord: set_params:1352: Sample format non available\nAvailable formats:\n- S16_LE")
         if not 1 <= channels <= self._channels:
             raise RefusedError("arecord: set_params:1358: Channels count non available")
+        asked_hz, rate_hz = rate_hz, min(self._rates_hz or [rate_hz], key=lambda own_hz: abs(own_hz - rate_hz))
         period_us = max(SHORTEST_PERIOD_US, period_us or buffer_us // 4)
         count = round(rate_hz * period_us / 1e6)
 
         def render(start_s: float) -> bytes:
-            values = self._samples(float(rate_hz), start_s, count)[:, :channels]
+            values = self._samples(rate_hz * self._scale, start_s, count)[:, :channels]
             return np.clip(np.rint(values * 32768), -32768, 32767).astype("<i2").tobytes()
 
         raw = flags["-t"] == "raw"
         layout = {1: "Mono", 2: "Stereo"}.get(channels, f"Channels {channels}")
-        banner = f"Recording {'raw data' if raw else 'WAVE'} 'stdin' : Signed 16 bit Little Endian, Rate {rate_hz} Hz"
+        banner = f"Recording {'raw data' if raw else 'WAVE'} 'stdin' : Signed 16 bit Little Endian, Rate {asked_hz} Hz"
+        warning = f"Warning: rate is not accurate (requested = {asked_hz}Hz, got = {rate_hz}Hz)\n"
         return Recording(
-            "" if "-q" in flags else f"{banner}, {layout}\n",
-            Block(count / rate_hz, render),
+            "" if "-q" in flags else f"{banner}, {layout}\n{warning * (abs(rate_hz / asked_hz - 1) > 0.05)}",
+            Block(count / rate_hz / self._scale, render),
             depth=max(2, buffer_us // period_us),
             header=b"" if raw else _wave_header(channels, rate_hz),
         )

@@ -4,97 +4,103 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections import deque
+import math
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Generic, TypeVar
+from typing import Annotated, ClassVar, Generic, TypeVar
+
+from msgspec import Meta
 
 from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Settings
+from dopplernet.hardware.drivers.support.sample_buffer import Rate
+from dopplernet.hardware.drivers.support.sample_buffer import SampleBuffer as SampleBuffer
 
-KEPT_S = 7.0  # longer than any window
-# The device's clock drifts, and a lost block shifts all that follows, so old arrivals are forgotten.
-ARRIVALS_KEPT_S = 3.0
-SILENCE_S, PATIENCE_S = 3.0, 0.5
+SILENCE_S, PATIENCE_S, CLOSING_S = 3.0, 0.5, 1.0
 READ_BYTES = 1 << 18
 MAX_CLIPPED_FRACTION = 0.01
+MEASURING_S, REMEMBER_S = 1.0, 10.0
+# No crystal is off by this fraction, so a rate that is, by this many sigmas, is another rate.
+WRONG_RATE, SIGMAS = 0.005, 5.0
+MANY_LOSSES = 3
 
 
-class SampleBuffer:
-    """No sample arrives before it was taken. So the earliest arrival, against the count, dates them all."""
-
-    def __init__(self, bytes_per_s: float, frame_bytes: int) -> None:
-        self._bytes_per_s = bytes_per_s
-        self._frame_bytes = frame_bytes
-        self._kept = bytearray()
-        self._dropped_bytes = 0
-        self._origins: deque[tuple[float, float]] = deque()  # (arrival, latest time of the first sample), rising
-        self._grown = asyncio.Event()
-
-    @property
-    def span_s(self) -> float:
-        return (self._dropped_bytes + len(self._kept)) / self._bytes_per_s
-
-    def add(self, data: bytes, now_s: float) -> None:
-        self._kept += data
-        if (excess := len(self._kept) - round(KEPT_S * self._bytes_per_s)) > 0:
-            del self._kept[:excess]
-            self._dropped_bytes += excess
-        origin_s = now_s - self.span_s
-        while self._origins and self._origins[-1][1] >= origin_s:
-            self._origins.pop()
-        self._origins.append((now_s, origin_s))
-        while self._origins[0][0] < now_s - ARRIVALS_KEPT_S:
-            self._origins.popleft()
-        self._grown.set()
-
-    def take(self, start_s: float, end_s: float) -> bytes | None:
-        """The window's samples, if they are all here."""
-        if not self._origins:
-            return None
-        frames_per_s = self._bytes_per_s / self._frame_bytes
-        first = round((start_s - self._origins[0][1]) * frames_per_s) * self._frame_bytes - self._dropped_bytes
-        last = first + round((end_s - start_s) * frames_per_s) * self._frame_bytes
-        return bytes(self._kept[first:last]) if first >= 0 and last <= len(self._kept) else None
-
-    async def wait_for(self, start_s: float, end_s: float, until_s: float) -> bytes | None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout_at(until_s):
-                while (data := self.take(start_s, end_s)) is None:
-                    self._grown.clear()
-                    await self._grown.wait()
-                return data
-        return None
+class StreamSettings(Settings, frozen=True, kw_only=True):
+    ppm: Annotated[float, Meta(ge=-1000, le=1000)] = 0.0
+    idle_s: Annotated[float, Meta(gt=0)] = 60.0
 
 
-S = TypeVar("S", bound=Settings)
+class _IdleError(Exception):
+    """Nobody has wanted samples for a while."""
+
+
+S = TypeVar("S", bound=StreamSettings)
 
 
 class StreamDriver(Driver[S], Generic[S]):
+    # Those that the device may give in place of the one asked for. Without any, another rate is a fault.
+    other_rates_hz: ClassVar[tuple[int, ...]] = ()
+
     def __init__(self, settings: S, context: Context) -> None:
         super().__init__(settings, context)
-        self._buffer = SampleBuffer(1.0, 1)
+        self.buffer = SampleBuffer(1.0, 1)
+        self.asked_rate_hz = 1.0
+        self._wrong_rate_hz: float | None = None
+        self._losses_s: list[float] = []
+        self._wanted_s = -math.inf
+        self._wanted = asyncio.Event()
+
+    @abstractmethod
+    async def stream(self) -> None:
+        """Open the device, and read it with `read_stream` or `read_program`."""
+
+    async def serve(self) -> None:
+        """The device is closed while no window is asked of it, which powers it down."""
+        self.stay_awake(asyncio.get_running_loop().time())
+        while True:
+            with contextlib.suppress(_IdleError):
+                await self.stream()
+            self.working.clear()
+            await self._wanted.wait()
+
+    def stay_awake(self, until_s: float) -> None:
+        """On the event loop's clock."""
+        self._wanted_s = max(self._wanted_s, until_s)
+        self._wanted.set()
 
     async def window(self, start_s: float, end_s: float) -> bytes | None:
-        """On the node's clock."""
+        """On the node's clock. The samples are at `buffer.rate_hz`."""
         clock = self.context.clock
+        self.stay_awake(clock.loop_time_s(end_s))
         await clock.sleep_until(end_s)
         start_s, end_s = clock.loop_time_s(start_s), clock.loop_time_s(end_s)
-        if not self.working.is_set():
+        if not self.working.is_set() or self._wrong_rate_hz:
             return None
-        data = await self._buffer.wait_for(start_s, end_s, end_s + self.settings.latency_s() + PATIENCE_S)
+        data = await self.buffer.wait_for(start_s, end_s, end_s + self.settings.latency_s() + PATIENCE_S)
         self.context.counts["missed_windows"] += data is None
         return data
 
-    def newest(self, span_s: float) -> bytes:
-        end_s = asyncio.get_running_loop().time() - 2 * self.settings.latency_s()
-        return self._buffer.take(end_s - span_s, end_s) or b""
+    def doubts(self) -> Sequence[str]:
+        if self._wrong_rate_hz:
+            return [
+                f"it gives {self._wrong_rate_hz:.0f} samples a second and not {self.asked_rate_hz:.0f}; "
+                "check that the link and this machine keep up, and lower rate_hz"
+            ]
+        if abs(self.buffer.rate_hz / self.asked_rate_hz - 1) > WRONG_RATE:
+            return [
+                f"it gives {self.buffer.rate_hz:.0f} samples a second and not {self.asked_rate_hz:.0f}, "
+                "which is allowed for; set rate_hz to that"
+            ]
+        if len(self._losses_s) == MANY_LOSSES and self.context.clock.now_s() - self._losses_s[0] < REMEMBER_S:
+            return ["it keeps losing samples; check the USB power, and that this machine keeps up"]
+        return ()
 
-    async def read_stream(
-        self, reader: asyncio.StreamReader, rate_hz: float, frame_bytes: int, found: str, stale_s: float = 0.0
-    ) -> None:
+    async def read_stream(self, reader: asyncio.StreamReader, buffer: SampleBuffer, found: str) -> None:
         """Read without pause until the stream ends: the far side would queue what we left, and it would grow stale."""
-        self._buffer = SampleBuffer(rate_hz * frame_bytes, frame_bytes)
-        loop = asyncio.get_running_loop()
-        while True:
+        self.buffer, self.asked_rate_hz, self._wrong_rate_hz = buffer, buffer.rate_hz, None
+        buffer.adopt_rate(buffer.rate_hz * (1 + 1e-6 * self.settings.ppm))
+        loop, is_rate_known = asyncio.get_running_loop(), not self.other_rates_hz
+        measured_s = loop.time()
+        while loop.time() - self._wanted_s < self.settings.idle_s:
             try:
                 async with asyncio.timeout(SILENCE_S):
                     data = await reader.read(READ_BYTES)
@@ -102,12 +108,38 @@ class StreamDriver(Driver[S], Generic[S]):
                 raise DeviceError("it has stopped giving samples; unplug it, and check the USB power") from None
             if not data:
                 return
-            self._buffer.add(data, loop.time())
-            if not self.working.is_set() and self._buffer.span_s > stale_s:
+            losses = buffer.losses
+            buffer.add(data, now_s := loop.time())
+            if is_rate_known and buffer.losses > losses:
+                self.context.counts["lost_blocks"] += 1
+                self._losses_s = [*self._losses_s, self.context.clock.now_s()][-MANY_LOSSES:]
+            if now_s - measured_s > MEASURING_S and (rate := buffer.measured_rate()):
+                measured_s = now_s
+                is_rate_known |= self._judge(rate)
+            if is_rate_known and not self.working.is_set():
                 self.ready(found)
+        self._wanted.clear()
+        raise _IdleError
+
+    def _judge(self, rate: Rate) -> bool:
+        """Whether the measurement is good enough to tell one of the device's rates from the next."""
+
+        def fits(rate_hz: float) -> bool:
+            return abs(rate.hz - rate_hz) < max(WRONG_RATE * rate_hz, SIGMAS * rate.sigma_hz)
+
+        # A machine that falls behind makes a stream seem slow too, but not steadily so.
+        if SIGMAS * rate.sigma_hz > WRONG_RATE * rate.hz:
+            rivals_hz = (one for one in self.other_rates_hz if abs(one / self.buffer.rate_hz - 1) > WRONG_RATE)
+            return fits(self.buffer.rate_hz) and not any(map(fits, rivals_hz))
+        if not self.other_rates_hz:
+            self._wrong_rate_hz = None if fits(self.buffer.rate_hz) else rate.hz
+        elif not fits(self.buffer.rate_hz):
+            trimmed_hz = (one * (1 + 1e-6 * self.settings.ppm) for one in self.other_rates_hz)
+            self.buffer.adopt_rate(next(filter(fits, trimmed_hz), rate.hz))
+        return True
 
     async def read_program(
-        self, words: Sequence[str], rate_hz: float, frame_bytes: int, package: str, remedies: Mapping[str, str]
+        self, words: Sequence[str], buffer: SampleBuffer, package: str, remedies: Mapping[str, str]
     ) -> None:
         """`remedies` says what to do when the program's last words hold one of its keys."""
         pipe = asyncio.subprocess.PIPE
@@ -120,13 +152,19 @@ class StreamDriver(Driver[S], Generic[S]):
         assert process.stdout is not None and process.stderr is not None  # noqa: PT018
         complaints = asyncio.create_task(_last_words(process.stderr))
         try:
-            await self.read_stream(
-                process.stdout, rate_hz, frame_bytes, f"{rate_hz:g} samples a second from {words[0]}"
-            )
+            await self.read_stream(process.stdout, buffer, f"{buffer.rate_hz:.0f} samples a second from {words[0]}")
         finally:
-            with contextlib.suppress(ProcessLookupError):
-                process.kill()
-            await process.stdout.read()  # it is not seen to end while its pipe is full
+            # Asked to end, it closes the device. Killed, it would leave a dongle's tuner powered.
+            try:
+                with contextlib.suppress(ProcessLookupError, TimeoutError):
+                    process.terminate()
+                    async with asyncio.timeout(CLOSING_S):
+                        await process.stdout.read()  # it is not seen to end while its pipe is full
+                        await process.wait()
+            finally:
+                with contextlib.suppress(ProcessLookupError):
+                    process.kill()
+            await process.stdout.read()
             await process.wait()
             said = await complaints
         line, remedy = next(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import inspect
 import socket
 import sys
@@ -40,6 +41,7 @@ class ProgramSimulator(StreamSimulator):
     def __init__(self, path: Path, *, quirks: float = 0.02, seed: int | str = 0) -> None:
         super().__init__(quirks=quirks, seed=seed)
         self.path = path
+        self.is_powered = False  # a program that is killed leaves its device as it was
         self._address = path.absolute().with_name(f"{path.name}.sock")
         call = f"sys.exit(relay({str(self._address)!r}, {self.ABSENT!r}, {self.LOST!r}))"
         path.write_text(f"#!{sys.executable} -IS\n{inspect.getsource(relay)}\n\n{call}\n")
@@ -68,11 +70,17 @@ class ProgramSimulator(StreamSimulator):
         except (RefusedError, TimeoutError) as error:
             await loop.sock_sendall(client, _opening(f"{str(error) or self.BUSY}\n", refused=True))
             return
+        self.is_powered = True
         try:
             await loop.sock_sendall(client, _opening(recording.banner, refused=False) + recording.header)
-            await self._stream(client, lambda: recording.block, recording.depth)
+            await self._stream(client, lambda: recording.block, recording.depth, self._power_down)
         finally:
+            with contextlib.suppress(OSError):  # its last word may be unread, if a block could not be sent
+                self._power_down(client.recv(1))
             self._claim.release()
+
+    def _power_down(self, said: bytes) -> None:
+        self.is_powered &= not said
 
 
 def _opening(text: str, refused: bool) -> bytes:

@@ -1,7 +1,7 @@
 """The body of a stand-in program. It is copied into an executable, so it imports little and nothing of ours.
 
 It sends its arguments to the simulator as one line. Back comes a line with 0 or 1 (1 for a refusal) and the length of
-the text for stderr, then that text, then whatever belongs on stdout.
+the text for stderr, then that text, then whatever belongs on stdout. When it is asked to end, it sends one byte more.
 """
 
 import select
@@ -24,6 +24,12 @@ def relay(address: str, absent: str, lost: str) -> str | int:
             return absent
         if refused:
             return 1
+
+        def close_device(*_: object) -> None:
+            link.send(b"c", socket.MSG_NOSIGNAL)
+            sys.exit(0)
+
+        signal.signal(signal.SIGTERM, close_device)
         events = select.poll()
         events.register(link, select.POLLIN)
         events.register(sys.stdout, 0)  # Reports a closed pipe even while no samples come.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import socket
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from dopplernet.hardware.simulators.support.simulator import Simulator, every
 
 # The event loop may fall this far behind before samples are lost.
 SLACK_S = 2.0
+PIECE_BYTES = 1 << 15
 
 
 class Block(NamedTuple):
@@ -20,6 +22,9 @@ class Block(NamedTuple):
 
 class StreamSimulator(Simulator):
     """Its quirk is a block lost without a trace, for which each second is one opportunity."""
+
+    blocks_to_lose = 0  # the next so many are
+    link_bytes_per_s = math.inf
 
     async def _stream(
         self,
@@ -35,7 +40,9 @@ class StreamSimulator(Simulator):
 
         def finish(start_s: float, end_s: float) -> None:
             nonlocal block
-            if not self.silent and not self._quirk(block.duration_s):
+            if self.blocks_to_lose:
+                self.blocks_to_lose -= 1
+            elif not self.silent and not self._quirk(block.duration_s):
                 if queue.full():
                     queue.get_nowait()
                 queue.put_nowait(block.render(start_s))
@@ -43,7 +50,13 @@ class StreamSimulator(Simulator):
 
         async def send() -> None:
             while True:
-                await loop.sock_sendall(client, await queue.get())
+                data = await queue.get()
+                sent_s = loop.time()
+                size = len(data) if math.isinf(self.link_bytes_per_s) else PIECE_BYTES
+                for at in range(0, len(data), size):
+                    if (wait_s := sent_s + at / self.link_bytes_per_s - loop.time()) > 0:
+                        await asyncio.sleep(wait_s)
+                    await loop.sock_sendall(client, data[at : at + size])
 
         async with asyncio.TaskGroup() as group:
             group.create_task(every(lambda: block.duration_s, finish, SLACK_S))

@@ -1,0 +1,164 @@
+"""Dates samples that carry no time stamps, measures their true rate, and notices when some are lost."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+KEPT_S = 7.0  # longer than any window
+# The device's clock drifts, so old arrivals are forgotten.
+ARRIVALS_KEPT_S = 3.0
+HISTORY_S, STRETCHES, MIN_STRETCHES = 120.0, 16, 8
+# As fractions of a block. Samples that were held up catch up. After a loss they all stay late, and equally so.
+LATE_FRACTION, STEADY_FRACTION, STEADY_BLOCKS = 0.6, 0.15, 3
+
+
+class Rate(NamedTuple):
+    hz: float
+    sigma_hz: float
+
+
+class _Arrival(NamedTuple):
+    time_s: float
+    frames: int  # how many had been taken by then, at least
+
+
+def measure_rate(times_s: list[float], frames: list[int]) -> Rate | None:
+    """From the promptest arrival in each stretch of a stream. A stretch with a loss stands out, and is left out."""
+    if len(times_s) <= MIN_STRETCHES:
+        return None
+    at_s, counts = np.array(times_s), np.array(frames, float)
+    parts = np.array_split(np.arange(len(at_s)), min(STRETCHES, max(MIN_STRETCHES, len(at_s) // 4)))
+    period_s = (at_s[-1] - at_s[0]) / (counts[-1] - counts[0])
+    for _ in range(2):  # which is the promptest depends on the rate
+        lateness_s = at_s - period_s * counts
+        best = [part[lateness_s[part].argmin()] for part in parts]
+        steps_s, steps = np.diff(at_s[best]), np.diff(counts[best])
+        period_s = float(np.median(steps_s / steps))
+    misses_s = steps_s - period_s * steps
+    usual_s = 6 * np.median(np.abs(misses_s)) + 1e-9
+    # What a later stretch makes up for was only held up.
+    kept = misses_s <= usual_s - 2 * np.minimum(misses_s + usual_s, 0).sum()
+    if (span_s := float(steps_s[kept].sum())) <= 0:
+        return None
+    rate_hz = float(steps[kept].sum()) / span_s
+    return Rate(rate_hz, rate_hz * math.sqrt((1 + (~kept).sum()) * np.mean(misses_s[kept] ** 2)) / span_s)
+
+
+class _Run(NamedTuple):
+    """Samples among which none were lost."""
+
+    first: int
+    end: float
+    origin_s: float  # when the stream would have begun, had none been lost before them
+
+
+class SampleBuffer:
+    """No sample arrives before it was taken. So the earliest arrival, against the count, dates them all.
+
+    A device sends blocks of `block_s`; without that, losses go unnoticed. If they are exactly `block_frames` long, the
+    first byte of one dates it, however long a network takes over the rest.
+    """
+
+    def __init__(self, bytes_per_s: float, frame_bytes: int, block_s: float = math.inf, block_frames: int = 1) -> None:
+        self.rate_hz = bytes_per_s / frame_bytes
+        self.losses = 0
+        self._frame_bytes, self._block_s, self._block_frames = frame_bytes, block_s, block_frames
+        self._kept = bytearray()
+        self._dropped_bytes = 0
+        self._history: deque[_Arrival] = deque()
+        self._on_time: deque[_Arrival] = deque()  # those that may yet be the earliest, which the first is
+        self._late: list[_Arrival] = []
+        self._runs: deque[_Run] = deque(maxlen=16)
+        self._first = self._sure_until = 0
+        self._grown = asyncio.Event()
+
+    @property
+    def span_s(self) -> float:
+        return (self._dropped_bytes + len(self._kept)) / self._frame_bytes / self.rate_hz
+
+    def add(self, data: bytes, now_s: float) -> None:
+        self._kept += data
+        if (excess := len(self._kept) - round(KEPT_S * self.rate_hz) * self._frame_bytes) > 0:
+            del self._kept[:excess]
+            self._dropped_bytes += excess
+        blocks = math.ceil((self._dropped_bytes + len(self._kept)) / self._frame_bytes / self._block_frames)
+        arrival = _Arrival(now_s, blocks * self._block_frames)
+        if not self._history or arrival.frames > self._history[-1].frames:
+            self._history.append(arrival)
+            while self._history[0].time_s < now_s - HISTORY_S:
+                self._history.popleft()
+            self._date(arrival)
+        self._grown.set()
+
+    def measured_rate(self) -> Rate | None:
+        return measure_rate([one.time_s for one in self._history], [one.frames for one in self._history])
+
+    def adopt_rate(self, rate_hz: float) -> None:
+        """What was dated by the old rate is dated again, and what seemed lost was not."""
+        self.rate_hz, self.losses, self._first, self._late = rate_hz, 0, 0, []
+        self._runs.clear()
+        self._on_time.clear()
+        for arrival in self._history:
+            self._date(arrival)
+
+    def take(self, start_s: float, end_s: float) -> bytes | None:
+        """The window's samples, if they are all here, and none were lost among them."""
+        count = round((end_s - start_s) * self.rate_hz)
+        for run in self._all_runs():
+            first = round((start_s - run.origin_s) * self.rate_hz)
+            if run.first <= first and first + count <= run.end:
+                at = first * self._frame_bytes - self._dropped_bytes
+                until = at + count * self._frame_bytes
+                return bytes(self._kept[at:until]) if at >= 0 and until <= len(self._kept) else None
+        return None
+
+    def newest(self, span_s: float) -> bytes:
+        end = len(self._kept) - (self._dropped_bytes + len(self._kept)) % self._frame_bytes
+        start = end - round(span_s * self.rate_hz) * self._frame_bytes
+        return bytes(self._kept[start:end]) if start >= 0 else b""
+
+    async def wait_for(self, start_s: float, end_s: float, until_s: float) -> bytes | None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout_at(until_s):
+                while (data := self.take(start_s, end_s)) is None and not self._has_passed(start_s):
+                    self._grown.clear()
+                    await self._grown.wait()
+                return data
+        return None
+
+    def _all_runs(self) -> list[_Run]:
+        if not self._on_time:
+            return []
+        return [_Run(self._first, self._sure_until, self._origin_s(self._on_time[0])), *self._runs]
+
+    def _has_passed(self, start_s: float) -> bool:
+        return any(start_s < run.origin_s + run.first / self.rate_hz for run in self._all_runs()[:1])
+
+    def _origin_s(self, arrival: _Arrival) -> float:
+        return arrival.time_s - arrival.frames / self.rate_hz
+
+    def _date(self, arrival: _Arrival) -> None:
+        origin_s = self._origin_s
+        if self._on_time and origin_s(arrival) - origin_s(self._on_time[0]) > LATE_FRACTION * self._block_s:
+            self._late.append(arrival)
+            last_s = [origin_s(one) for one in self._late[-STEADY_BLOCKS:]]
+            is_steady = len(last_s) == STEADY_BLOCKS and max(last_s) - min(last_s) < STEADY_FRACTION * self._block_s
+            if not is_steady and arrival.time_s - self._late[0].time_s < ARRIVALS_KEPT_S:
+                return
+            self.losses += 1
+            self._runs.appendleft(self._all_runs()[0])
+            # The loss is somewhere among the late ones, and before those that agree.
+            self._first = self._late[-STEADY_BLOCKS:][0].frames
+            self._on_time = deque([min(self._late[-STEADY_BLOCKS:], key=origin_s)])
+        self._late, self._sure_until = [], arrival.frames
+        while self._on_time and origin_s(self._on_time[-1]) >= origin_s(arrival):
+            self._on_time.pop()
+        self._on_time.append(arrival)
+        while self._on_time[0].time_s < arrival.time_s - ARRIVALS_KEPT_S:
+            self._on_time.popleft()
