@@ -150,13 +150,15 @@ class Planner:
         tags = tags[:limit]
         window_s, seats = max(CALIBRATION_WINDOW_S, turn_s * (len(tags) + 1)), []
         self._quiet_s = start_s + window_s
-        for waiting in tags:
+        for turn, waiting in enumerate(tags):
             tag = self.tags[waiting.id]
             pairing = tag.pairing(assistant)
-            tag.send(start_s + window_s / 2, Sent(pairing, pairing.tuning.steps, self._is_staggered, True, False))
+            # Tags that were tuned before would all be on one frequency, and their turns would run together.
+            steps = pairing.tuning.steps + LANE_STEPS * turn
+            tag.send(start_s + window_s / 2, Sent(pairing, steps, self._is_staggered, True, False))
             tag.held_until_s = start_s + window_s + answer_s
             self._spend(waiting.id, start_s, window_s / (len(tags) + self._is_staggered))
-            seats.append(Seat(waiting.id, pairing.tuning.steps, 0.0, slot.best_for(waiting, assistant).receivers))
+            seats.append(Seat(waiting.id, steps, 0.0, slot.best_for(waiting, assistant).receivers))
         self._spend(assistant, start_s, window_s)
         return SlotPlan(window_s, [Booking(assistant, 0, seats)], calibrating=True, staggered=self._is_staggered)
 
