@@ -154,7 +154,8 @@ class Planner:
             tag = self.tags[waiting.id]
             pairing = tag.pairing(assistant)
             # Tags that were tuned before would all be on one frequency, and their turns would run together.
-            steps = pairing.tuning.steps + LANE_STEPS * turn
+            # Two that meet by chance are parted at the next try.
+            steps = pairing.tuning.steps + LANE_STEPS * turn * (1 + pairing.misses % 2)
             tag.send(start_s + window_s / 2, Sent(pairing, steps, self._is_staggered, True, False))
             tag.held_until_s = start_s + window_s + answer_s
             self._spend(waiting.id, start_s, window_s / (len(tags) + self._is_staggered))

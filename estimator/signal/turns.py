@@ -43,8 +43,8 @@ def read_turns(bursts: Sequence[Burst], window_s: float, tags: int) -> Match:
     is_strict = tags > 1 and turn_s < 2 * MAX_TIMING_ERROR_S
     turns: list[list[float]] = [[] for _ in range(tags)]
     for burst in later:
-        if sum(abs(burst.frequency_hz - one.frequency_hz) < MATCH_HZ for one in later) > 1:
-            continue  # a tag keys once
+        if sum(abs(burst.frequency_hz - one.frequency_hz) < MATCH_HZ for one in later) > 2:
+            continue  # someone who keys again and again. Two tags may well share a frequency
         place, length = (burst.start_s - assistant.start_s) / turn_s, (burst.end_s - burst.start_s) / turn_s
         is_whole, is_cut = abs(length - 1) < LENGTH_SLACK, burst.end_s > LOOK_BACK_S + window_s - EDGE_S
         is_in_step = 1 <= round(place) <= tags and (not is_strict or abs(place - round(place)) < SHORT_TURN_SLACK)
