@@ -51,6 +51,7 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench.bench_survey
 	$(BIN)/python -m dopplernet.experiments.bench.bench_offices
 	$(BIN)/python -m dopplernet.experiments.bench.bench_signal
+	$(BIN)/python -m dopplernet.experiments.bench.bench_radio
 	$(BIN)/python -m dopplernet.experiments.bench.bench_rooms
 	$(BIN)/python -m dopplernet.experiments.bench.bench_plan
 	$(BIN)/python -m dopplernet.experiments.bench.bench_indoors

@@ -35,7 +35,7 @@ class Rfm69Settings(Settings, frozen=True, kw_only=True):
     gpio_chip: str = "/dev/gpiochip0"
     reset_line: Annotated[int, Meta(ge=0, le=1000)] = 25
     ppm: Annotated[float, Meta(ge=-200, le=200)] = 0.0
-    idle_s: Annotated[float, Meta(gt=0)] = 10.0
+    idle_s: Annotated[float, Meta(gt=0, le=1e9)] = 10.0
 
 
 class _Chip:

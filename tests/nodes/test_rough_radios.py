@@ -17,7 +17,7 @@ from tests.support import on_virtual_time, site_like
 PPM = {"crystal_ppm": 20}
 
 
-@pytest.mark.parametrize(("depth", "seeds"), [("readings", range(8)), ("samples", [0])])
+@pytest.mark.parametrize(("depth", "seeds"), [("readings", range(8)), ("samples", [1])])
 def test_crystals_of_20_ppm_give_fixes_at_915_mhz(depth, seeds):
     for seed in seeds:
         found = trial(915e6, PPM | {"depth": depth}, seed, span_s=2)

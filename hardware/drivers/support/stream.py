@@ -26,7 +26,7 @@ MANY_LOSSES = 3
 
 class StreamSettings(Settings, frozen=True, kw_only=True):
     ppm: Annotated[float, Meta(ge=-1000, le=1000)] = 0.0
-    idle_s: Annotated[float, Meta(gt=0)] = 60.0
+    idle_s: Annotated[float, Meta(gt=0, le=1e9)] = 60.0
 
 
 class _IdleError(Exception):
