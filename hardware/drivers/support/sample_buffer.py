@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dopplernet.estimator.radio.tuning import MAX_TIMING_ERROR_S
+
 KEPT_S = 7.0  # longer than any window
 # The device's clock drifts, so old arrivals are forgotten.
 ARRIVALS_KEPT_S = 3.0
@@ -107,12 +109,15 @@ class SampleBuffer:
         for arrival in self._history:
             self._date(arrival)
 
-    def take(self, start_s: float, end_s: float) -> bytes | None:
-        """The window's samples, if they are all here, and none were lost among them."""
+    def take(self, start_s: float, end_s: float, *, if_late: bool = False) -> bytes | None:
+        """The window's samples, if they are all here, and none were lost among them.
+
+        `if_late` takes those too of which it is not yet known whether they were held up or follow a loss.
+        """
         count = round((end_s - start_s) * self.rate_hz)
-        for run in self._all_runs():
+        for number, run in enumerate(self._all_runs()):
             first = round((start_s - run.origin_s) * self.rate_hz)
-            if run.first <= first and first + count <= run.end:
+            if run.first <= first and (first + count <= run.end or (if_late and not number)):
                 at = first * self._frame_bytes - self._dropped_bytes
                 until = at + count * self._frame_bytes
                 return bytes(self._kept[at:until]) if at >= 0 and until <= len(self._kept) else None
@@ -123,13 +128,17 @@ class SampleBuffer:
         start = end - round(span_s * self.rate_hz) * self._frame_bytes
         return bytes(self._kept[start:end]) if start >= 0 else b""
 
-    async def wait_for(self, start_s: float, end_s: float, until_s: float) -> bytes | None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout_at(until_s):
-                while (data := self.take(start_s, end_s)) is None and not self._has_passed(start_s):
-                    self._grown.clear()
-                    await self._grown.wait()
-                return data
+    async def wait_for(self, start_s: float, end_s: float, due_s: float, until_s: float) -> bytes | None:
+        """On a busy machine all blocks are late. From `due_s` on, short ones are trusted all the same."""
+        for deadline_s, if_late in ((due_s, False), (until_s, self._block_s < MAX_TIMING_ERROR_S)):
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(deadline_s):
+                    while (data := self.take(start_s, end_s, if_late=if_late)) is None:
+                        if self._has_passed(start_s):
+                            return None
+                        self._grown.clear()
+                        await self._grown.wait()
+                    return data
         return None
 
     def _all_runs(self) -> list[_Run]:

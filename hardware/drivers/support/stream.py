@@ -75,7 +75,8 @@ class StreamDriver(Driver[S], Generic[S]):
         start_s, end_s = clock.loop_time_s(start_s), clock.loop_time_s(end_s)
         if not self.working.is_set() or self._wrong_rate_hz:
             return None
-        data = await self.buffer.wait_for(start_s, end_s, end_s + self.settings.latency_s() + PATIENCE_S)
+        due_s = end_s + self.settings.latency_s()
+        data = await self.buffer.wait_for(start_s, end_s, due_s, due_s + PATIENCE_S)
         self.context.counts["missed_windows"] += data is None
         return data
 
