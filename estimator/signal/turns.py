@@ -29,6 +29,11 @@ def spanning(bursts: Sequence[Burst], window_s: float) -> list[Burst]:
     ]
 
 
+def strays_hz(bursts: Sequence[Burst], window_s: float) -> list[float]:
+    """Of the carriers that were on before the window, and all through it."""
+    return [one.frequency_hz for one in bursts if one.start_s < EDGE_S and one.end_s > LOOK_BACK_S + window_s - EDGE_S]
+
+
 def read_turns(bursts: Sequence[Burst], window_s: float, tags: int) -> Match:
     """Each tag's beat, with its sign."""
     turn_s, nothing = window_s / (tags + 1), Match(None, [None] * tags)
@@ -40,7 +45,9 @@ def read_turns(bursts: Sequence[Burst], window_s: float, tags: int) -> Match:
             return nothing
     later = [one for one in bursts if one is not assistant and one.start_s > assistant.start_s - turn_s / 2]
     # Among short turns a tag may be in another's. One that is out of step shows that none can be trusted.
-    is_strict = tags > 1 and turn_s < 2 * MAX_TIMING_ERROR_S
+    is_strict = turn_s < 2 * MAX_TIMING_ERROR_S
+    if is_strict and len(later) > tags:  # someone else is on the air
+        return nothing
     turns: list[list[float]] = [[] for _ in range(tags)]
     for burst in later:
         if sum(abs(burst.frequency_hz - one.frequency_hz) < MATCH_HZ for one in later) > 2:

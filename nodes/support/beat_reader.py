@@ -10,9 +10,10 @@ from typing import NamedTuple
 from dopplernet.broker.messages import Grant
 from dopplernet.estimator.radio.tuning import LANE_STEPS, LANES, RADIO_STEP_HZ
 from dopplernet.estimator.signal.beat import beat_between
+from dopplernet.estimator.signal.bursts import Burst
 from dopplernet.estimator.signal.carriers import Match, joining_beats, match_tones
 from dopplernet.estimator.signal.tones import Tone
-from dopplernet.estimator.signal.turns import LOOK_BACK_S, read_turns, spanning
+from dopplernet.estimator.signal.turns import LOOK_BACK_S, read_turns, spanning, strays_hz
 from dopplernet.hardware.protocols import IqReceiver, SearchingReceiver
 from dopplernet.nodes.support.windows import Window
 
@@ -23,6 +24,8 @@ LANES_MIDDLE_HZ = LANES * LANE_STEPS * RADIO_STEP_HZ / 2
 STEP_HZ, DRIFT_HZ_PER_S = 80.0, 20.0
 # An assistant that has been missed for this long is searched for, and no more often than that.
 LOST_S = 1.0
+# A tone this near to a stray carrier may be that, or be pulled by it.
+STRAY_HZ = 25.0
 
 
 class _Found(NamedTuple):
@@ -35,6 +38,7 @@ class BeatReader:
         self._receiver = receiver
         self._found: dict[str, _Found] = {}
         self._searched_s = -math.inf
+        self._strays_hz: list[float] = []  # as this receiver hears them, and not as offsets
 
     def offset_hz(self, assistant: str) -> float:
         """By which it was last heard above its setting. That is both its error and this receiver's."""
@@ -56,7 +60,31 @@ class BeatReader:
             )
         heard = await self._receiver.tones(frequency_hz + middle_hz, *window)
         tones = [Tone(middle_hz + offset_hz, snr_db) for offset_hz, snr_db in heard]
-        return self._note(grant, match_tones(tones, expected_hz, within_hz))
+        match = match_tones(tones, expected_hz, within_hz)
+        return self._note(grant, self._clear_of_strays(match, tones, frequency_hz))
+
+    def _clear_of_strays(self, match: Match, tones: Sequence[Tone], frequency_hz: float) -> Match:
+        """Each stray is followed as it drifts."""
+        heard_hz = [frequency_hz + tone.frequency_hz for tone in tones]
+        self._strays_hz = [
+            next((one_hz for one_hz in heard_hz if abs(one_hz - stray_hz) < STRAY_HZ), stray_hz)
+            for stray_hz in self._strays_hz
+        ]
+        if (assistant_hz := match.assistant_hz) is None:
+            return match
+
+        def is_clear(beat_hz: float) -> bool:
+            return all(abs(frequency_hz + assistant_hz + beat_hz - one_hz) > STRAY_HZ for one_hz in self._strays_hz)
+
+        return Match(assistant_hz, [one if one and is_clear(one) and is_clear(0.0) else None for one in match.beats_hz])
+
+    async def _bursts(self, receiver: SearchingReceiver, grant: Grant, window: Window) -> Sequence[Burst]:
+        frequency_hz = grant.assistant.frequency_hz
+        bursts = await receiver.bursts(frequency_hz, window.start_s - LOOK_BACK_S, window.end_s)
+        # Only before a staggered window are the site's own carriers sure to have been off.
+        if grant.staggered:
+            self._strays_hz = [frequency_hz + one_hz for one_hz in strays_hz(bursts, grant.window_s)]
+        return bursts
 
     async def search_if_lost(self, grant: Grant, window: Window) -> None:
         """In a window that is over, and that had the air to itself."""
@@ -64,15 +92,14 @@ class BeatReader:
         is_due = not grant.calibrating and grant.start_s - max(found_s, self._searched_s) > LOST_S
         if is_due and isinstance(self._receiver, SearchingReceiver):
             self._searched_s = grant.start_s
-            frequency_hz = grant.assistant.frequency_hz
-            bursts = await self._receiver.bursts(frequency_hz, window.start_s - LOOK_BACK_S, window.end_s)
+            bursts = await self._bursts(self._receiver, grant, window)
             tones = [Tone(burst.frequency_hz, 0.0) for burst in spanning(bursts, grant.window_s)]
             self._note(grant, match_tones(tones, [tag.beat_hz for tag in grant.tags]))
 
     async def _staggered(self, grant: Grant, window: Window) -> Sequence[float | None]:
         receiver, frequency_hz = self._receiver, grant.assistant.frequency_hz
         if isinstance(receiver, SearchingReceiver):
-            bursts = await receiver.bursts(frequency_hz, window.start_s - LOOK_BACK_S, window.end_s)
+            bursts = await self._bursts(receiver, grant, window)
             return self._note(grant, read_turns(bursts, grant.window_s, len(grant.tags)))
         turns = [(start_s + TURN_MARGIN_S, end_s - TURN_MARGIN_S) for start_s, end_s in window.turns(grant)]
         return joining_beats(await asyncio.gather(*(receiver.tones(frequency_hz, *turn) for turn in turns)))
