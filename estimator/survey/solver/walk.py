@@ -12,14 +12,13 @@ from scipy.linalg import lapack
 
 from dopplernet.estimator.records import Array, Index
 from dopplernet.estimator.survey.ranges import Ranges
+from dopplernet.estimator.survey.solver.blockage import Blockage
 
 MIN_EVENTS, MIN_KEPT_EVENTS, EVENTS_A_NODE = 20, 300, 25
 # The tag's speed is timed over this fraction of the median range, well above the noise. So many events share it.
-TIMED_FRACTION, EVENTS_IN_TIMED = 0.4, 4
+TIMED_FRACTION, EVENTS_IN_TIMED = 0.4, 6
 # The sigma of a stride along each axis, as a fraction of its length.
 STRIDE_SIGMA = math.sqrt(0.5)
-# The degrees of freedom of the Student's t that errors follow: the usual choice for robust regression.
-TAIL = 4.0
 # In sigmas of a range: each node's own offset, and the one that they share.
 OWN_OFFSET_SIGMAS, SHARED_OFFSET_SIGMAS = 0.5, 1.5
 # A known length holds to this fraction, as the ranges' scale may be off. It counts once in so many events.
@@ -79,22 +78,19 @@ class Walk:
         distances_m = np.linalg.norm(layout.events_m[:, None] - layout.nodes_m, axis=2)
         return np.asarray(self.heard * (self.values_m - distances_m - layout.offsets_m))
 
-    def fit(self, layout: Layout, short_slope: float, long_slope: float, steps: int) -> Layout:
-        """The scale of a range's error grows with the range: by one slope if it reads short, and another if long."""
-        short_m2, long_m2 = ((self.sigma_m + slope * self.values_m) ** 2 for slope in (short_slope, long_slope))
+    def fit(self, layout: Layout, blockage: Blockage, steps: int) -> Layout:
         for _ in range(steps):
-            layout = self._step(layout, short_m2, long_m2)
+            layout = self._step(layout, blockage)
         return layout
 
-    def _step(self, layout: Layout, short_m2: Array, long_m2: Array) -> Layout:
+    def _step(self, layout: Layout, blockage: Blockage) -> Layout:
         """Gauss-Newton with reweighting. The events form a band, and are eliminated. The cost is from before it."""
         (nodes_m, events_m, offsets_m, _), (count, size) = layout, self.heard.shape
         arms_m = events_m[:, None] - nodes_m
         distances_m = np.hypot(arms_m[..., 0], arms_m[..., 1]) + 1e-9
         sights, residuals_m = arms_m / distances_m[..., None], self.values_m - distances_m - offsets_m
-        scales_m2 = TAIL * np.where(residuals_m > 0, long_m2, short_m2)
-        weights = self.heard * (TAIL + 1) / (scales_m2 + residuals_m**2)
-        cost = (TAIL + 1) / 2 * float((self.heard * np.log1p(residuals_m**2 / scales_m2)).sum())
+        costs, weights = (self.heard * part for part in blockage.judge(residuals_m))
+        cost = float(costs.sum())
 
         weighted, strides_m = (weights[..., None] * sights).transpose(0, 2, 1), np.diff(events_m, axis=0)
         blocks, band, tugs = weighted @ sights, np.zeros((3, count, 2)), self.ties[:, None] * strides_m

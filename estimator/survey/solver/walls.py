@@ -17,7 +17,8 @@ import numpy as np
 from dopplernet.estimator.records import Array, Index
 from dopplernet.estimator.survey.frame import MAX_LANDMARKS, References, align
 from dopplernet.estimator.survey.ranges import Ranges
-from dopplernet.estimator.survey.solver.seed import bounds_m, scale
+from dopplernet.estimator.survey.solver.blockage import Blockage
+from dopplernet.estimator.survey.solver.seed import FIRST_SIGMA_FRACTION, bounds_m, scale
 from dopplernet.estimator.survey.solver.state import OFFSET, Map
 from dopplernet.estimator.survey.solver.walk import Layout, Length, Walk
 
@@ -30,15 +31,19 @@ WIDEST_SPREAD_M, MANY_LONG_FRACTION = 0.3, 0.02
 
 # The work grows with the cube of the nodes.
 MIN_NODES, MAX_NODES = 4, 40
-PATIENT_STARTS, HASTY_STARTS = 24, 4
+PATIENT_STARTS, HASTY_STARTS = 16, 4
 # A start is shrunk, as its distances are upper bounds, and shaken by this fraction of the median range.
 SHRINK, SHAKE = 0.8, 0.15
-# A range that reads short is trusted far more: its error grows by this fraction of the slope of a long one.
-SHORT_FRACTION, STEPS = 0.04, 24
+# A fit narrows the noise in stages, down to so many times the scatter between successive ranges.
+STAGES, STEPS_A_STAGE, LASTING_SIGMAS = 3, 8, 1.5
+# The slope is learnt as if all paths were direct, and short errors grew by this fraction of it. Detours then take half.
+SHORT_FRACTION, DIRECT_SLOPE_FRACTION = 0.04, 0.5
+# The line of so many of a node's neighbours stands for their corridor.
+CORRIDOR_NODES = 4
 # A fit hides most of the excess in its path and layout, so the slope is this many times what its residuals show.
 FIRST_SLOPE, HIDDEN = 0.25, 1.5
 # In cost for each range. Errors that last make small differences meaningless.
-TEMPERATURE = 0.03
+TEMPERATURE = 0.01
 # What all starts get wrong alike. This fraction of the excess passes for distance, and parts of the map that do not
 # hear the tag together are bent against each other by about this angle.
 STRETCH_FRACTION, BEND_RAD = 0.75, 0.3
@@ -89,7 +94,11 @@ def rethink(
     first_m, draws = SHRINK * scale(bounds_m(plain, order.tolist())[1]), np.random.default_rng(seed)
     slope = _slope(walk, first_m)
     starts = PATIENT_STARTS if is_patient else HASTY_STARTS
-    layouts = [_descend(walk, draws.normal(first_m, SHAKE * walk.typical_m), slope) for _ in range(starts)]
+    stages = _stages(walk, slope)
+    layouts = [_descend(walk, draws.normal(first_m, SHAKE * walk.typical_m), stages) for _ in range(starts)]
+    for node in range(len(order) * is_patient):
+        best = min(layouts, key=lambda layout: layout.cost)
+        layouts.append(_descend(walk, _across_corridor(best.nodes_m, node), stages))
     costs = np.array([layout.cost for layout in layouts])
     weights, best_m = np.exp((costs.min() - costs) / TEMPERATURE), layouts[costs.argmin()].nodes_m
     all_m = np.array([_onto(layout.nodes_m, best_m) for layout in layouts])
@@ -113,19 +122,39 @@ def known_lengths(references: References, names: Sequence[str]) -> list[Length]:
 
 def _slope(walk: Walk, nodes_m: Array) -> float:
     """By how much ranges read long, for each metre."""
-    layout, slope = _descend(walk, nodes_m, FIRST_SLOPE), FIRST_SLOPE
+
+    def direct(slope: float) -> Blockage:
+        return Blockage(*(walk.sigma_m + part * slope * np.abs(walk.values_m) for part in (SHORT_FRACTION, 1)))
+
+    layout, slope = _descend(walk, nodes_m, STAGES * [direct(FIRST_SLOPE)]), FIRST_SLOPE
     for _ in range(2):
         residuals_m = walk.residuals_m(layout)
         slope = HIDDEN * float(residuals_m.clip(0).sum() / (walk.values_m[residuals_m > 0].sum() + 1e-9))
-        layout = walk.fit(layout, SHORT_FRACTION * slope, slope, STEPS // 2)
+        layout = walk.fit(layout, direct(slope), STAGES * STEPS_A_STAGE // 2)
     return slope
 
 
-def _descend(walk: Walk, nodes_m: Array, slope: float) -> Layout:
+def _stages(walk: Walk, slope: float) -> list[Blockage]:
+    last_m = LASTING_SIGMAS * walk.sigma_m
+    sigmas_m = np.geomspace(max(STAGES * last_m, FIRST_SIGMA_FRACTION * walk.typical_m), last_m, STAGES)
+    return [Blockage.of(walk.values_m, sigma_m, DIRECT_SLOPE_FRACTION * slope) for sigma_m in sigmas_m]
+
+
+def _descend(walk: Walk, nodes_m: Array, stages: Sequence[Blockage]) -> Layout:
     """The tag starts among the nodes that it is nearest to."""
     weights = walk.heard / (walk.values_m / walk.typical_m + 0.1) ** 3 + 1e-9
     layout = Layout(nodes_m, weights @ nodes_m / weights.sum(axis=1, keepdims=True), np.zeros(len(nodes_m)))
-    return walk.fit(layout, SHORT_FRACTION * slope, slope, STEPS)
+    for blockage in stages:
+        layout = walk.fit(layout, blockage, STEPS_A_STAGE)
+    return layout
+
+
+def _across_corridor(nodes_m: Array, node: int) -> Array:
+    points = nodes_m @ [1, 1j]
+    near = points[np.argsort(np.abs(points - points[node]))[1 : CORRIDOR_NODES + 1]]
+    middle = near.mean()
+    points[node] = middle + np.exp(1j * np.angle(((near - middle) ** 2).sum())) * np.conj(points[node] - middle)
+    return np.column_stack([points.real, points.imag])
 
 
 def _onto(points_m: Array, onto_m: Array) -> Array:
