@@ -10,14 +10,15 @@ from __future__ import annotations
 import numpy as np
 
 from dopplernet.estimator.records import Array, Mask
+from dopplernet.estimator.survey.frame import align
 from dopplernet.estimator.survey.noise import RangeNoise
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.grow import MIN_EVENTS, MIN_NODES, Scout, with_events
 from dopplernet.estimator.survey.solver.solve import Problem
 from dopplernet.estimator.survey.solver.state import Map
 
-MAX_NODES, MAX_EVENTS = 12, 150
-STEPS = 25
+MAX_NODES, MAX_EVENTS = 15, 150
+ROUGH_STEPS, STEPS = 5, 25
 # Where a distance is taken between its lower bound and its upper one, for each start.
 BETWEEN_BOUNDS = (0.7, 1.0, 0.3)
 # Further starts are shaken by this fraction of the layout's size. They go on until two agree on the best fit.
@@ -54,7 +55,10 @@ def seed(ranges: Ranges, nodes: list[int], count: int) -> Map | None:
             layout_m = layout_m + draws.normal(0, SHAKE * layout_m.std(axis=0).max(), layout_m.shape)
         nodes_m = np.full((count, 2), np.nan)
         nodes_m[nodes] = layout_m
-        fits = sorted([*fits, fitted_from(ranges, nodes_m)], key=lambda fit: fit.cost)
+        rough = _roughly_from(ranges, nodes_m)
+        if fits and _are_alike(rough, fits[0]):
+            break
+        fits = sorted([*fits, _finished(ranges, rough)], key=lambda fit: fit.cost)
         if len(fits) > 1 and fits[1].cost - fits[0].cost < SAME_COST:
             break
 
@@ -67,11 +71,24 @@ def seed(ranges: Ranges, nodes: list[int], count: int) -> Map | None:
 
 
 def fitted_from(ranges: Ranges, nodes_m: Array) -> Map:
+    return _finished(ranges, _roughly_from(ranges, nodes_m))
+
+
+def _roughly_from(ranges: Ranges, nodes_m: Array) -> Map:
     noise = RangeNoise(FIRST_SIGMA_FRACTION * float(np.median(np.abs(ranges.values_m))) + 1e-3)
-    fit = Map.of(nodes_m, noise)
-    for steps in (STEPS // 5, STEPS):  # events that began on the wrong side get a second chance
-        fit = Problem(ranges, with_events(ranges, fit)).solve(steps)
-    return fit
+    return Problem(ranges, with_events(ranges, Map.of(nodes_m, noise))).solve(ROUGH_STEPS)
+
+
+def _finished(ranges: Ranges, rough: Map) -> Map:
+    """Events that began on the wrong side get a second chance."""
+    return Problem(ranges, with_events(ranges, rough)).solve(STEPS)
+
+
+def _are_alike(one: Map, other: Map) -> bool:
+    """Whether each node is within a range's noise of itself."""
+    one_m, other_m = one.nodes_m[other.placed], other.nodes_m[other.placed]
+    rotation, shift_m = align(one_m, other_m)
+    return bool(np.linalg.norm(one_m @ rotation + shift_m - other_m, axis=1).max() < other.noise.sigma_m)
 
 
 def bounds_m(ranges: Ranges, nodes: list[int]) -> tuple[Array, Array]:
