@@ -76,7 +76,7 @@ class AnchorSurveyor(Actor):
 
     def _hear_sighting(self, sighting: Sighting) -> None:
         self.maker.add(
-            Reading(time_s, sighting.target, node, "range_m", range_m) for time_s, node, range_m in sighting.ranges
+            [Reading(time_s, sighting.target, node, "range_m", range_m) for time_s, node, range_m in sighting.ranges]
         )
 
     def _hear_note(self, note: SurveyNote) -> None:

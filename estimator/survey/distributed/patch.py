@@ -46,10 +46,9 @@ class PatchMaker:
         # `make` runs in a thread, so it leaves the store alone and sets this.
         self._stale_before_s = -math.inf
 
-    def add(self, readings: Iterable[Reading]) -> None:
-        for reading in readings:
-            self.readings.append(reading)
-            self._new += 1
+    def add(self, readings: Sequence[Reading]) -> None:
+        self.readings += readings
+        self._new += len(readings)
         if len(self.readings) > MAX_RANGES:
             self.readings, self._has_filled = thin(self._current(), THINNED_RANGES), True
 

@@ -264,7 +264,8 @@ class Problem:
         noise = fit.noise.refit(residuals_m).refit(residuals_m)
         # The unknowns can fit as many ranges exactly, and the rest would then all pass for echoes.
         exact = min(unknowns / len(point.residuals_m), 1.0)
-        least_m = float(np.quantile(np.abs(residuals_m), exact + (1 - exact) / 4)) / self._stretch
+        rank = round((exact + (1 - exact) / 4) * (len(residuals_m) - 1))
+        least_m = float(np.partition(np.abs(residuals_m), rank)[rank]) / self._stretch
         self._fit = replace(fit, noise=noise._replace(sigma_m=max(noise.sigma_m, least_m)), spread_m=spread_m)
 
     def _learnt_spread_m(self, point: _Point, normal: Normal) -> float:
