@@ -81,7 +81,13 @@ def track(
         from dopplernet.analysis.track_score import score_track
 
         fixes, true_paths = _by_stretch(kept, true_paths)
-        score = score_track(fixes, true_paths, truth) if truth else ""
+        score = ""
+        if truth and tracker.people:
+            from dopplernet.analysis.people_score import describe_people
+
+            score = describe_people(fixes, tracker.people.names, tracker.people.scan_times_s, true_paths)
+        if truth and not (tracker.people and {fix.target for fix in fixes} <= tracker.people.names):
+            score = "\n".join(filter(None, [score_track(fixes, true_paths, truth), score]))
         print(score, file=sys.stderr, end="\n" * bool(score))
     if plot is not None:
         from dopplernet.analysis.pictures.track import draw_tracks

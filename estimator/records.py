@@ -13,7 +13,10 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
-Status = Literal["ok", "resting", "coasting", "searching"]
+Status = Literal["ok", "resting", "coasting", "searching", "ended"]
+
+# The target of a radar's speed that may be anyone's.
+NOBODY = ""
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 DEFAULT_CARRIER_HZ = 433.92e6

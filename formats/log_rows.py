@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.estimator.models.model import Model
-from dopplernet.estimator.records import AnyReading, Difference, Reading
+from dopplernet.estimator.models.range_rate import RANGE_RATE
+from dopplernet.estimator.records import NOBODY, AnyReading, Difference, Reading
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.formats.table_header import KINDS_BY_NAME, Form, Header, clean
 from dopplernet.formats.table_reader import Table
@@ -75,8 +76,11 @@ class LogRows:
     def read(self, table: Table) -> tuple[list[AnyReading], Sequence[int]]:
         """The readings, and the line of each."""
         times_s, lines, is_wide = table.numbers("time", SECONDS), table.lines, self._header.is_wide
-        targets = table.texts("target") if "target" in table else [UNNAMED] * len(lines)
+        targets = table.texts("target", may_be_empty=True) if "target" in table else [UNNAMED] * len(lines)
         by_column = [self._read_column(table, column, times_s, targets) for column in self._columns]
+        for column in by_column if NOBODY in targets else ():
+            for at in (at for at, row in enumerate(column) if row.target == NOBODY and row.kind != RANGE_RATE.kind):
+                raise table.error(at, f"target is empty; fill it in, as only {RANGE_RATE.kind} may be of nobody")
         rows = list(itertools.chain.from_iterable(zip(*by_column, strict=True))) if is_wide else by_column[0]
         if not is_wide and not math.isnan(sum(times_s) + sum(map(attrgetter("value"), rows))):
             return rows, lines

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
+from dopplernet.cli.support.log_people import LogPeople
 from dopplernet.estimator.models.model import Model
-from dopplernet.estimator.records import AnyEstimate, AnyReading, Start
+from dopplernet.estimator.records import NOBODY, AnyEstimate, AnyReading, Start
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, FILTERS
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.estimator.tracking.tracker import Tracker
@@ -64,7 +66,9 @@ class LogTracker:
             options.carrier_hz or self._header.carrier_hz,
             options.wave_speed_mps or self._header.wave_speed_mps,
         )
+        self._height_m = self._header.height_m if options.height_m is None else options.height_m
         self._tracker: Tracker | None = None
+        self.people: LogPeople | None = None
         self._targets, self._heard, self._statuses = set[str](), Counter[str](), Counter[str]()
         self._newest: dict[str, AnyEstimate] = {}
 
@@ -77,7 +81,9 @@ class LogTracker:
                 has_beats = has_beats or check_wave(options.log, readings, self._header, *self._wave)
                 self._heard += nodes_named(readings)
                 if self.nodes_m:
-                    yield number, self._track(readings)
+                    yield number, self._track_all(readings)
+            if self.people:
+                yield number, self.people.finish()
         check_heard(self._heard, self.nodes_m, options.nodes or options.log)
 
     def _restart(self) -> None:
@@ -87,6 +93,26 @@ class LogTracker:
                 if self._options.filter_name != DEFAULT_FILTER:
                     self._tracker.place(target, Start(fix.x_m, fix.y_m, RESTART_SIGMA_M))
             self._newest.clear()
+
+    def _track_all(self, readings: Sequence[AnyReading]) -> list[AnyEstimate]:
+        if not self.people and NOBODY in map(attrgetter("target"), readings):
+            self.people = self._new_people()
+        if not self.people:
+            return self._track(readings)
+        named = [reading for reading in readings if reading.target != NOBODY]
+        unnamed = [reading for reading in readings if reading.target == NOBODY]
+        return self.people.track(unnamed, self._track(named) if named else [])
+
+    def _new_people(self) -> LogPeople:
+        options = self._options
+        flags = {
+            "--smooth": options.smooth,
+            "--3d": self.dimensions == 3,
+            "--filter": options.filter_name != DEFAULT_FILTER,
+        }
+        for flag in (flag for flag, is_given in flags.items() if is_given):
+            raise InputError(f"{flag} cannot follow the speeds with no target in {options.log}; leave it out")
+        return LogPeople(self.nodes_m, self._height_m)
 
     def _track(self, readings: Sequence[AnyReading]) -> list[AnyEstimate]:
         options, new = self._options, {reading.target for reading in readings} - self._targets
@@ -98,7 +124,7 @@ class LogTracker:
             filter_name=self._filter,
             carrier_hz=self._wave[0],
             wave_speed_mps=self._wave[1],
-            height_m=self._header.height_m if options.height_m is None else options.height_m,
+            height_m=self._height_m,
             target_heights_m=self._header.target_heights_m if options.height_m is None else None,
             dimensions=self.dimensions,
             models=options.models,
@@ -119,6 +145,9 @@ class LogTracker:
         if start and (strangers := self._starts.keys() - self._targets):
             yield f"{start}: no readings of {name_some(strangers)} in {self._options.log}"
         yield from self._tracker.warnings() if self._tracker else ()
+        yield from self.people.tracker.warnings() if self.people else ()
+        if self.people and not self.people.names and not self._targets:
+            yield "found nobody in the speeds with no target; check the radars' positions and signs"
         if name in FILTERS and name != DEFAULT_FILTER and (unplaced := self._targets - self._starts.keys()):
             yield f"{name} needs a start, and has none for {name_some(unplaced)}; add --start, or use auto"
         if (lost := self._statuses["searching"]) > (total := self._statuses.total()) / 5:

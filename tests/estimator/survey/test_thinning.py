@@ -116,7 +116,7 @@ def test_a_moved_anchor_keeps_its_place_until_a_walk_can_tell_the_new_one(path):
 
 def test_ranges_that_share_no_place_or_are_no_numbers_stay_bounded():
     maker = PatchMaker("a", {}, {})
-    maker.add(Reading(n, "tag", f"n{n // 400}", "range_m", (0, math.nan, math.inf, -1)[n % 4]) for n in range(30_000))
+    maker.add([Reading(n, "tag", f"n{n // 400}", "range_m", (0, math.nan, math.inf, -1)[n % 4]) for n in range(30_000)])
     assert 0 < len(maker.readings) <= 12_000
 
 

@@ -1,0 +1,72 @@
+"""Scores fixes whose names are the tracker's own against the truth."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dopplernet.estimator.records import Array
+from dopplernet.formats.records import AnyFix
+
+# A person who is missed, or a fix of nobody, costs this much.
+CUTOFF_M = 2.0
+# An `ok` fix is of nobody if it is further than both from everyone.
+NOBODY_M, NOBODY_SIGMAS = 1.0, 3.0
+
+
+class PeopleScore(NamedTuple):
+    ospa_m: float  # Schuhmacher, Vo and Vo's, of order 1: the mean over time
+    switches: int  # how often a person's name changed
+    ok_fixes: int
+    of_nobody: int  # of those
+    sigmas: float  # the RMS error of the others, over their RMS sigma
+
+
+def score_people(fixes: Iterable[AnyFix], truth: Mapping[float, Array]) -> PeopleScore:
+    """`truth` gives, for each time of a scan, each person's x and y, or NaN while that person is away."""
+    shown = defaultdict[float, list[AnyFix]](list)
+    for fix in fixes:
+        if fix.status not in ("searching", "ended"):
+            shown[round(fix.time_s, 4)].append(fix)
+    costs_m, names, switches, ok_m = [], dict[int, str](), 0, [np.zeros((0, 2))]
+    for time_s, places_m in truth.items():
+        people, own = np.flatnonzero(np.isfinite(places_m[:, 0])), shown[round(time_s, 4)]
+        found_m = np.reshape([(fix.x_m, fix.y_m) for fix in own], (-1, 2))
+        gaps_m = np.linalg.norm(places_m[people, None] - found_m, axis=2)
+        rows, columns = linear_sum_assignment(capped_m := np.minimum(gaps_m, CUTOFF_M))
+        total_m = capped_m[rows, columns].sum() + CUTOFF_M * abs(len(people) - len(own))
+        costs_m.append(total_m / max(len(people), len(own), 1))
+        for row, column in zip(rows, columns, strict=True):
+            if gaps_m[row, column] < NOBODY_M:
+                switches += names.setdefault(people[row], own[column].target) != own[column].target
+                names[people[row]] = own[column].target
+        errors_m = np.column_stack([gaps_m.min(axis=0, initial=np.inf), [fix.sigma_m for fix in own]])
+        ok_m.append(errors_m[np.array([fix.status == "ok" for fix in own], dtype=bool)])
+    errors_m, sigmas_m = np.vstack(ok_m).T
+    is_false = (errors_m > NOBODY_M) & (errors_m > NOBODY_SIGMAS * sigmas_m)
+    sigmas = math.sqrt((errors_m[~is_false] ** 2).sum() / max((sigmas_m[~is_false] ** 2).sum(), 1e-12))
+    return PeopleScore(float(np.mean(costs_m)), switches, len(errors_m), int(is_false.sum()), sigmas)
+
+
+def truth_at(times_s: Sequence[float], paths: Iterable[Array]) -> dict[float, Array]:
+    """For `score_people`, from each person's rows of time, x and y. A person is away outside them."""
+    axes = [np.interp(times_s, path[:, 0], path[:, axis], math.nan, math.nan) for path in paths for axis in (1, 2)]
+    return dict(zip(times_s, np.reshape(axes, (-1, 2, len(times_s))).transpose(2, 0, 1), strict=True))
+
+
+def describe_people(
+    fixes: Sequence[AnyFix], names: Collection[str], times_s: Sequence[float], paths: Mapping[str, Array]
+) -> str:
+    """Scores the fixes with these names, against the true paths of all who have no fixes of their own."""
+    tagged = {fix.target for fix in fixes} - set(names)
+    truth = truth_at(times_s, [path for target, path in paths.items() if target not in tagged])
+    score = score_people((fix for fix in fixes if fix.target in names), truth)
+    return (
+        f"people with no tag: OSPA {score.ospa_m:.3f} m, {score.switches} changes of name, "
+        f"{score.of_nobody} of {score.ok_fixes} ok fixes of nobody"
+    )

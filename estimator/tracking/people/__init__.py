@@ -1,0 +1,1 @@
+"""Follows people who carry nothing, from radars' speeds that name nobody."""

@@ -1,0 +1,122 @@
+"""Which speed is whose.
+
+Each person's mixture goes through the radars in turn. At each, every component branches into a miss and into each of
+the listed speeds, and only the heaviest branches go on. People compete for speeds by belief propagation, as in
+Williams and Lau (2014) and, for several sensors, Meyer, Braca, Willett and Hlawatsch (2017). A speed that is another's
+can still be shared, since near speeds merge.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dopplernet.estimator.models.range_rate import RANGE_RATE
+from dopplernet.estimator.records import Array, Index
+from dopplernet.estimator.tracking.people.mixtures import Mixtures
+from dopplernet.estimator.tracking.people.radars import Radars
+
+# Speeds merge if they are nearer than about this, and the one that is listed lies between them.
+MERGE_MPS = 0.1
+# Truncation would make a claim certain.
+MAX_CLAIM = 0.999
+# This fraction of errors is so many times wider: turns within a window, limbs, speeds that nearly merged.
+WIDE_FRACTION, WIDE_SIGMAS = 0.03, 3.0
+
+
+class Scan(NamedTuple):
+    """The radars that listened, and their speeds, padded with NaN."""
+
+    radars: Index
+    speeds_mps: Array
+
+
+class Explained(NamedTuple):
+    mixtures: Mixtures
+    log_ratios: Array  # of the scan's likelihood with each person, to that without
+    choices: Index  # (people, components, radars): the column of the speed that was taken, or -1 for a miss
+    sole: Array  # the same shape: the chance that it was this person's alone
+
+    def put(self, person: int, other: Explained) -> None:
+        """Replaces one person's part."""
+        for own, new in zip((*self.mixtures, *self[1:]), (*other.mixtures, *other[1:]), strict=True):
+            own[person] = new[0]
+
+    def claims(self, columns: int) -> Array:
+        """(people, radars, speeds): the chance that a speed is a person's alone, if that person exists."""
+        is_taken = self.choices[..., None] == np.arange(columns)
+        return np.asarray(np.einsum("nkr,nkrm->nrm", self.mixtures.weights[..., None] * self.sole, is_taken))
+
+
+def explain(mixtures: Mixtures, scan: Scan, free: Array, radars: Radars, width: int, order: Index) -> Explained:
+    """`free` is (people, radars, speeds): the chance that no other person takes a speed. `width` branches go on."""
+    weights, means, covariances, modes = mixtures
+    people, log_ratios = np.arange(len(weights))[:, None], np.zeros(len(weights))
+    trail = []
+    for row in order.tolist():
+        radar, speeds_mps = int(scan.radars[row]), scan.speeds_mps[row]
+        speeds_mps = speeds_mps[np.isfinite(speeds_mps)]
+        rates_mps, H = (part[:, :, 0] for part in RANGE_RATE.linearize(means, radars.nodes_m[radar : radar + 1]))
+        gains = np.einsum("nkij,nkj->nki", covariances, H)
+        noise = radars.variances_m2ps2[radar]
+        spreads = np.einsum("nki,nki->nk", gains, H) + _bilinear(means, covariances, radars.nodes_m[radar])
+        detections = radars.detections[radar] * radars.visible(radar, means, rates_mps, spreads)
+        spreads += noise
+
+        gaps_mps, own_free = speeds_mps - rates_mps[..., None], free[:, None, row, : len(speeds_mps)]
+        narrow = (1 - WIDE_FRACTION) * _normal(gaps_mps, spreads[..., None])
+        wide = WIDE_FRACTION * _normal(gaps_mps, spreads[..., None] + (WIDE_SIGMAS**2 - 1) * noise)
+        narrow, wide = (part * own_free / radars.clutters_per_mps[radar] for part in (narrow, wide))
+        shared = (1 - own_free) * 2 * MERGE_MPS * _normal(gaps_mps, spreads[..., None] + MERGE_MPS**2 / 4)
+        taken = narrow + wide + shared + 1e-300
+        branches = np.concatenate([detections[..., None] * taken, 1 - detections[..., None]], axis=2)
+        branches = (weights[..., None] * branches).reshape(len(weights), -1)
+        totals = branches.sum(axis=1)
+        log_ratios += np.log(totals)
+
+        best = np.argpartition(-branches, min(width, branches.shape[1]) - 1, axis=1)[:, :width]
+        parents, choices = np.divmod(best, len(speeds_mps) + 1)
+        weights = branches[people, best]
+        weights /= weights.sum(axis=1, keepdims=True)
+        means, covariances, modes = means[people, parents], covariances[people, parents], modes[people, parents]
+        is_seen, sole = choices < len(speeds_mps), np.zeros_like(weights)
+        if len(speeds_mps):
+            at = (people, parents, np.minimum(choices, len(speeds_mps) - 1))
+            sole = is_seen * (1 - shared[at] / taken[at])
+            added = (wide[at] * (WIDE_SIGMAS**2 - 1) * noise + shared[at] * MERGE_MPS**2 / 4) / taken[at]
+            gains = gains[people, parents]
+            steps = gains * (is_seen / (spreads[people, parents] + added))[..., None]
+            means = means + steps * gaps_mps[at][..., None]
+            covariances = covariances - steps[..., :, None] * gains[..., None, :]
+        trail.append((row, parents, np.where(is_seen, choices, -1), sole))
+    return Explained(Mixtures(weights, means, covariances, modes), log_ratios, *_traced(trail, len(scan.radars)))
+
+
+def odds_of_claims(claims: Array, free: Array) -> Array:
+    """What each person tells each speed: the odds of taking it, were nobody else to want it."""
+    claims = np.minimum(claims, MAX_CLAIM)
+    return np.asarray(claims / (1 - claims) / free)
+
+
+def _normal(gaps: Array, variances: Array) -> Array:
+    return np.asarray(np.exp(-(gaps * gaps) / (2 * variances)) / np.sqrt(math.tau * variances))
+
+
+def _bilinear(means: Array, covariances: Array, node_m: Array) -> Array:
+    """The variance of the second-order term, which counts while both the place and the velocity are vague."""
+    place_m2 = (covariances[..., 0, 0] + covariances[..., 1, 1]) / 2
+    ranges_m2 = (means[..., 0] - node_m[0]) ** 2 + (means[..., 1] - node_m[1]) ** 2 + node_m[2] ** 2
+    return np.asarray((covariances[..., 2, 2] + covariances[..., 3, 3]) / 2 * place_m2 / (ranges_m2 + place_m2))
+
+
+def _traced(trail: list[tuple[int, Index, Index, Array]], radar_count: int) -> tuple[Index, Array]:
+    """Follows each last branch back through its choices."""
+    count, width = trail[-1][1].shape
+    people, branches = np.arange(count)[:, None], np.arange(width)[None]
+    choices, sole = np.full((count, width, radar_count), -1), np.zeros((count, width, radar_count))
+    for row, parents, own_choices, own_sole in reversed(trail):
+        choices[..., row], sole[..., row] = own_choices[people, branches], own_sole[people, branches]
+        branches = parents[people, branches]
+    return choices, sole

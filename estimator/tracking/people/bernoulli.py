@@ -1,0 +1,151 @@
+"""A Poisson multi-Bernoulli filter (Williams, 2015): people who may exist, each with a chance and a mixture."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dopplernet.estimator.models.range_rate import RANGE_RATE
+from dopplernet.estimator.models.state import POSITION
+from dopplernet.estimator.records import Array, Index, Mask
+from dopplernet.estimator.tracking.people.association import Explained, Scan, explain, odds_of_claims
+from dopplernet.estimator.tracking.people.mixtures import Mixtures, anywhere
+from dopplernet.estimator.tracking.people.radars import Radars, View
+
+# Components of a person between scans, and the branches that go from radar to radar: of a person, and of a newcomer.
+COMPONENTS, BRANCHES, BIRTH_BRANCHES_A_CELL = 32, 128, 4
+# A person is fitted again, up to so many times, if the others' claims change its log likelihood by about this much.
+SWEEPS, SETTLED = 2, 0.5
+BIRTHS_PER_S, DEATHS_PER_S = 0.02, 0.02
+SPEED_SIGMA_MPS = 1.0
+# Newcomers are sought this far beyond the radars, as a fraction of their span, in about so many cells.
+MARGIN, CELLS = 0.1, 300
+# A newcomer must be seen by so many radars, at speeds that are this likely to be nobody else's.
+MIN_RADARS, MIN_FREE = 3, 0.05
+MIN_EXISTENCE, MAX_PEOPLE = 0.01, 12
+# Only those who are this likely to exist say how good the radars are.
+TEACHING_EXISTENCE = 0.99
+# Two whose states are within this chi-square of each other are one.
+TWIN_CHI2 = 4.0
+
+
+class News(NamedTuple):
+    """What the last scan said of each person."""
+
+    gains: Array  # the log of its likelihood with that person, to that without
+    expected_gains: Array  # for a real person there
+    speeds: Array  # how many that person took
+
+
+class MultiBernoulli:
+    def __init__(self, nodes_m: Array, views: Sequence[View]) -> None:
+        self.radars = Radars(nodes_m, views)
+        self.mixtures = Mixtures.empty(COMPONENTS)
+        self.existences, self.labels = np.zeros(0), np.zeros(0, int)
+        self.news = News(*np.zeros((3, 0)))
+        self.strays = 0.0  # speeds of the last scan that were nobody's, for each radar
+        self._newcomer, self._numbers, self._scans = _newcomer(nodes_m), itertools.count(), 0
+
+    def update(self, elapsed_s: float, scan: Scan) -> None:
+        self._scans += 1
+        is_listed = np.isfinite(scan.speeds_mps)
+        self.radars.learn_blindness(scan.speeds_mps[is_listed])
+        order, free = np.roll(_spread_order(len(scan.radars)), self._scans), 1.0 * is_listed
+        if len(self.labels):
+            free = self._follow(elapsed_s, scan, order)
+        self.strays = float(free.sum() / len(free))
+        self._seek(elapsed_s, scan, free, order)
+        ranks = np.argsort(np.argsort(-self.existences, kind="stable"))
+        self.keep((self.existences > MIN_EXISTENCE) & ~self._twins() & (ranks < MAX_PEOPLE))
+
+    def keep(self, people: Mask) -> None:
+        self.mixtures, self.news = self.mixtures.where(people), News._make(part[people] for part in self.news)
+        self.existences, self.labels = self.existences[people], self.labels[people]
+
+    def _follow(self, elapsed_s: float, scan: Scan, order: Index) -> Array:
+        """Updates those that it has, and gives each speed's chance to be nobody's."""
+        spare_radars = np.maximum(self.news.speeds - RANGE_RATE.nodes_needed, 0)
+        predicted, columns = self.mixtures.predicted(elapsed_s, spare_radars), scan.speeds_mps.shape[1]
+        priors = np.minimum(self.existences * math.exp(-DEATHS_PER_S * elapsed_s), 1 - 1e-9)
+        free = np.ones((len(self.labels), *scan.speeds_mps.shape))
+        explained = explain(predicted, scan, free, self.radars, BRANCHES, order)
+        self.existences = _posterior(priors / (1 - priors), explained.log_ratios)
+        wanted = self.existences[:, None, None] * explained.claims(columns)
+        odds = odds_of_claims(wanted, free)
+        # One at a time, or two who want the same speeds would both give way. The one who fits worst goes first.
+        for person in SWEEPS * np.argsort(explained.log_ratios, kind="stable").tolist():
+            row, own_free = np.array([person]), 1 / (1 + np.delete(odds, person, axis=0).sum(axis=0))
+            if (wanted[person] * np.abs(np.log(own_free / free[person]))).sum() > SETTLED:
+                free[person] = own_free
+                own = explain(predicted.where(row), scan, free[row], self.radars, BRANCHES, order)
+                explained.put(person, own)
+                self.existences[row] = _posterior(priors[row] / (1 - priors[row]), own.log_ratios)
+                claims = self.existences[person] * own.claims(columns)[0]
+                odds[person], wanted[person] = odds_of_claims(claims, own_free), np.maximum(wanted[person], claims)
+        unclaimed = np.asarray(np.isfinite(scan.speeds_mps) / (1 + odds.sum(axis=0)))
+        self._take_stock(scan, explained, unclaimed)
+        self.mixtures = explained.mixtures.reduced(COMPONENTS)
+        return unclaimed
+
+    def _take_stock(self, scan: Scan, explained: Explained, unclaimed: Array) -> None:
+        """From each person's likeliest branch. For the radars, it is a step of expectation-maximisation."""
+        mixtures, people = explained.mixtures, np.arange(len(self.labels))
+        best = (people, mixtures.weights.argmax(axis=1))
+        means, covariances, choices = mixtures.means[best], mixtures.covariances[best], explained.choices[best]
+        rates_mps, H = RANGE_RATE.linearize(means, self.radars.nodes_m[scan.radars])
+        rows = enumerate(scan.radars.tolist())
+        visible = np.column_stack([self.radars.visible(radar, means, rates_mps[:, row]) for row, radar in rows])
+        speeds = np.einsum("nk,nkr->n", mixtures.weights, explained.choices >= 0)
+        self.news = News(explained.log_ratios, visible @ self.radars.expected_gains()[scan.radars], speeds)
+        if (sure := self.existences > TEACHING_EXISTENCE).any():
+            gaps_mps = scan.speeds_mps[np.arange(len(scan.radars)), choices] - rates_mps
+            squares = np.where(choices >= 0, gaps_mps**2 + np.einsum("nri,nij,nrj->nr", H, covariances, H), 0)
+            expected, seen, squares = (part[sure].sum(axis=0) for part in (visible, choices >= 0, squares))
+            self.radars.learn(scan.radars, expected, seen, squares, unclaimed.sum(axis=1))
+
+    def _seek(self, elapsed_s: float, scan: Scan, free: Array, order: Index) -> None:
+        """Looks everywhere for one more person. Two who come at once are found in successive scans."""
+        counts = (free > MIN_FREE).sum(axis=1)
+        if np.count_nonzero(counts) < MIN_RADARS:
+            return
+        # Radars that list little come first, as the velocity is then known before the branches are many.
+        order = order[np.argsort(np.where(counts, counts, np.inf)[order], kind="stable")]
+        width = BIRTH_BRANCHES_A_CELL * self._newcomer.weights.shape[1]
+        found = explain(self._newcomer, scan, free[None], self.radars, width, order)
+        existence = _posterior(np.array([BIRTHS_PER_S * min(elapsed_s, 1.0)]), found.log_ratios)
+        if existence[0] > MIN_EXISTENCE:
+            self.mixtures = self.mixtures.joined(found.mixtures.reduced(COMPONENTS))
+            self.existences, self.labels = np.r_[self.existences, existence], np.r_[self.labels, next(self._numbers)]
+            self.news = News(*np.column_stack([np.array(self.news), (0.0, 0.0, np.count_nonzero(counts))]))
+
+    def _twins(self) -> Mask:
+        """The younger of two that follow one person: each would pass for a speed that merged with the other's."""
+        means, covariances = self.mixtures.moments()
+        gaps = means[:, None] - means
+        sums = covariances[:, None] + covariances
+        chi2 = np.einsum("abi,abi->ab", np.linalg.solve(sums, gaps[..., None])[..., 0], gaps)
+        is_close = (chi2 < TWIN_CHI2) & (np.linalg.norm(gaps[..., POSITION], axis=2) < 0.5)
+        return np.asarray(np.tril(is_close & (self.existences > 0.5), -1).any(axis=1))
+
+
+def _posterior(prior_odds: Array, log_ratios: Array) -> Array:
+    return np.asarray(1 / (1 + np.exp(np.minimum(-np.log(prior_odds) - log_ratios, 500))))
+
+
+def _spread_order(count: int) -> Index:
+    """Neighbours in a list tend to look the same way, so they are kept apart."""
+    return np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1, kind="stable")
+
+
+def _newcomer(nodes_m: Array) -> Mixtures:
+    low_m, high_m = nodes_m[:, :2].min(axis=0), nodes_m[:, :2].max(axis=0)
+    margin_m = max(MARGIN * float((high_m - low_m).max()), 1.0)
+    low_m, high_m = low_m - margin_m, high_m + margin_m
+    cell_m = math.sqrt(np.prod(high_m - low_m) / CELLS)
+    axes_m = (np.arange(low + cell_m / 2, high, cell_m) for low, high in zip(low_m, high_m, strict=True))
+    places_m = np.stack(np.meshgrid(*axes_m), axis=-1).reshape(-1, 2)
+    return anywhere(places_m, cell_m, SPEED_SIGMA_MPS)

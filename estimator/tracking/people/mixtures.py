@@ -1,0 +1,108 @@
+"""Where each of several people may be, as one Gaussian mixture for each, and how people move."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dopplernet.estimator.models.state import PLANAR, POSITION, VELOCITY, Gaussian, constant_velocity
+from dopplernet.estimator.records import Array, Index, Mask
+
+STEADY, TURNING, STOPPED = range(3)
+ACCELERATION_NOISES_M2PS3 = np.array([0.01, 1.5, 0.0])
+# A second, from a row's mode to a column's. A leg lasts some seconds, and a turn about one.
+CHANGES_PER_S = np.array([[0.0, 0.3, 0.05], [1.0, 0.0, 0.1], [0.0, 0.2, 0.0]])
+# The place also wanders by itself. With no radar to spare, a wrong place can fit for seconds, so old evidence must
+# fade, most of all in turns, when speeds get swapped. One who seems to stand may creep too slowly to be seen.
+SLIPS_M2PS = np.array([0.015, 0.15, 0.005])
+# What is left of the velocity of one who stands.
+SWAY_MPS = 0.005
+# Components of one mode merge if each lies within this chi-square of the other.
+SAME_CHI2 = 4.0
+
+
+class Mixtures(NamedTuple):
+    """Arrays of (people, components, ...). Each person's weights add up to one, and padding has none."""
+
+    weights: Array
+    means: Array
+    covariances: Array
+    modes: Index
+
+    @classmethod
+    def empty(cls, size: int) -> Mixtures:
+        shape = (0, size)
+        return cls(
+            np.zeros(shape), np.zeros((*shape, PLANAR)), np.zeros((*shape, PLANAR, PLANAR)), np.zeros(shape, int)
+        )
+
+    def where(self, people: Mask | Index) -> Mixtures:
+        return Mixtures._make(part[people] for part in self)
+
+    def joined(self, other: Mixtures) -> Mixtures:
+        return Mixtures._make(map(np.concatenate, zip(self, other, strict=True)))
+
+    def picked(self, components: Index) -> Mixtures:
+        rows = np.arange(len(components))[:, None]
+        return Mixtures._make(part[rows, components] for part in self)
+
+    def moments(self) -> Gaussian:
+        means = np.einsum("nk,nki->ni", self.weights, self.means)
+        gaps = self.means - means[:, None]
+        spreads = self.covariances + gaps[..., :, None] * gaps[..., None, :]
+        return Gaussian(means, np.einsum("nk,nkij->nij", self.weights, spreads))
+
+    def predicted(self, elapsed_s: float, spare_radars: Array) -> Mixtures:
+        """Each component becomes one for each mode."""
+        leaving = CHANGES_PER_S.sum(axis=1)
+        staying = np.exp(-leaving * elapsed_s)
+        changes = np.diag(staying) + CHANGES_PER_S * ((1 - staying) / leaving)[:, None]
+        unit_noise = np.kron([[elapsed_s**3 / 3, elapsed_s**2 / 2], [elapsed_s**2 / 2, elapsed_s]], np.eye(2))
+        unit_slips = (elapsed_s / (1 + spare_radars) ** 2)[:, None, None, None] * np.diag([1, 1, 0, 0])
+        parts = []
+        for mode, noise_m2ps3 in enumerate(ACCELERATION_NOISES_M2PS3):
+            F, Q = constant_velocity(elapsed_s), noise_m2ps3 * unit_noise
+            if mode == STOPPED:  # halfway through the interval
+                F = constant_velocity(elapsed_s / 2) * np.repeat([1, 0], 2)[:, None]
+                Q = np.diag(np.repeat([0, SWAY_MPS**2], 2))
+            Q = Q + SLIPS_M2PS[mode] * unit_slips
+            weights, modes = self.weights * changes[self.modes, mode], np.full_like(self.modes, mode)
+            parts.append((weights, self.means @ F.T, F @ self.covariances @ F.T + Q, modes))
+        return Mixtures._make(np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
+
+    def reduced(self, size: int) -> Mixtures:
+        """Each component merges into the heaviest that is like it, and the heaviest of the sums stay."""
+        own = self.picked(np.argsort(-self.weights, axis=1, kind="stable")[:, : 4 * size])
+        gaps = own.means[:, None] - own.means[:, :, None]
+        chi2 = np.einsum("nabi,nabi->nab", gaps @ np.linalg.inv(own.covariances), gaps)
+        is_like = (np.maximum(chi2, chi2.transpose(0, 2, 1)) < SAME_CHI2) & (own.modes[:, None] == own.modes[..., None])
+        heads = is_like.argmax(axis=2)
+        shares = own.weights[:, None] * (heads[:, None] == np.arange(heads.shape[1])[:, None])
+        kept = np.argsort(-shares.sum(axis=2), axis=1, kind="stable")[:, :size]
+        shares, merged = np.take_along_axis(shares, kept[..., None], axis=1), own.picked(kept)
+        weights = shares.sum(axis=2)
+        is_used = weights > 1e-12
+        shares = shares / np.where(is_used, weights, 1)[..., None]
+        means = shares @ own.means
+        squares = own.covariances + own.means[..., :, None] * own.means[..., None, :]
+        covariances = (shares @ squares.reshape(*heads.shape, -1)).reshape(merged.covariances.shape)
+        covariances -= means[..., :, None] * means[..., None, :]
+        weights = weights * is_used
+        return Mixtures(
+            weights / weights.sum(axis=1, keepdims=True),
+            np.where(is_used[..., None], means, merged.means),
+            np.where(is_used[..., None, None], covariances, merged.covariances),
+            merged.modes,
+        )
+
+
+def anywhere(places_m: Array, cell_m: float, speed_sigma_mps: float) -> Mixtures:
+    """One person who is in any of these cells, and walks any way."""
+    means, covariance = np.zeros((1, len(places_m), PLANAR)), np.zeros((PLANAR, PLANAR))
+    means[..., POSITION] = places_m
+    covariance[POSITION, POSITION] = (cell_m / math.sqrt(6)) ** 2 * np.eye(2)
+    covariance[VELOCITY, VELOCITY] = speed_sigma_mps**2 * np.eye(2)
+    weights = np.full(means.shape[:2], 1 / len(places_m))
+    return Mixtures(weights, means, np.tile(covariance, (*weights.shape, 1, 1)), np.full(weights.shape, STEADY))

@@ -1,0 +1,103 @@
+"""What the radars can see, and what is learnt of them: their noise, their misses and their false speeds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dopplernet.estimator.models.range_rate import RANGE_RATE
+from dopplernet.estimator.records import Array, Index
+
+# In scans: how long a lesson lasts, and for how many the first guess counts.
+MEMORY, FIRST_WEIGHT = 300.0, 10.0
+FIRST_DETECTION, DETECTIONS = 0.8, (0.05, 0.95)
+# False speeds in one list. With more, they would explain away anyone who is not yet tracked.
+FIRST_CLUTTER, CLUTTERS = 0.2, (0.1, 1.0)
+MIN_SIGMA_MPS = 0.02
+# False speeds spread evenly, up to about this either way.
+CLUTTER_MPS = 2.5
+# Most radars drop what is slower than about the first. They are taken to, unless such speeds come at least half as
+# thickly as those up to the second.
+BLIND_MPS, SLOW_MPS = 0.05, 0.5
+# The chance to be seen all the same, outside the beam or when too slow.
+GLIMPSE = 0.01
+# A beam's edge is soft by about this much.
+EDGE_RAD, EDGE_FRACTION = 0.05, 0.03
+
+
+class View(NamedTuple):
+    """A radar's beam."""
+
+    heading_rad: float = 0.0
+    width_rad: float = math.tau
+    range_m: float = math.inf
+
+    def share(self, x_m: Array, y_m: Array) -> Array | float:
+        """From 1 inside to 0 outside, for points that count from the radar."""
+        share: Array | float = 1.0
+        if self.width_rad < math.tau:
+            aside_rad = np.abs((np.arctan2(y_m, x_m) - self.heading_rad + math.pi) % math.tau - math.pi)
+            share = (1 + np.tanh((self.width_rad / 2 - aside_rad) / EDGE_RAD)) / 2
+        if self.range_m < math.inf:
+            share = share * (1 + np.tanh((1 - np.hypot(x_m, y_m) / self.range_m) / EDGE_FRACTION)) / 2
+        return share
+
+
+class _Mean:
+    """Of recent values, with a first guess."""
+
+    def __init__(self, first: Array) -> None:
+        self._total, self._weight = FIRST_WEIGHT * first, np.full_like(first, FIRST_WEIGHT)
+
+    def add(self, rows: Index | slice, total: Array | float, weight: Array | float) -> None:
+        kept = np.exp(-weight / MEMORY)
+        self._total[rows], self._weight[rows] = kept * self._total[rows] + total, kept * self._weight[rows] + weight
+
+    def value(self) -> Array:
+        return self._total / self._weight
+
+
+class Radars:
+    def __init__(self, nodes_m: Array, views: Sequence[View]) -> None:
+        """A node's z counts from the people's height."""
+        self.nodes_m, self.views, count = nodes_m, views, len(nodes_m)
+        self._detections = _Mean(np.full(count, FIRST_DETECTION))
+        self._clutters = _Mean(np.full(count, FIRST_CLUTTER))
+        self._variances = _Mean(np.full(count, RANGE_RATE.noise.sigma**2))
+        self._still = _Mean(np.zeros(1))
+        self._take_up()
+
+    def learn(self, radars: Index, expected: Array, seen: Array, squares_m2ps2: Array, strays: Array) -> None:
+        """For each of these radars, in one scan: how many known people were in view, how many it saw, the sum of its
+        squared errors, and how many of its speeds were nobody's."""
+        self._detections.add(radars, seen, expected)
+        self._variances.add(radars, squares_m2ps2, seen)
+        self._clutters.add(radars, strays, 1.0)
+        self._take_up()
+
+    def learn_blindness(self, speeds_mps: Array) -> None:
+        sizes_mps = np.abs(speeds_mps)
+        self._still.add(slice(1), float(np.sum(sizes_mps < BLIND_MPS)), float(np.sum(sizes_mps < SLOW_MPS)))
+
+    def visible(self, radar: int, means: Array, rates_mps: Array, variances_m2ps2: Array | float = 0.0) -> Array:
+        """The share of its chance of detection that a radar has for each of these states, whose rates are so unsure."""
+        x_m, y_m, _ = self.nodes_m[radar]
+        share = self.views[radar].share(means[..., 0] - x_m, means[..., 1] - y_m) * np.ones_like(rates_mps)
+        if self.is_blind_at_rest:
+            widths_m2ps2 = (2 * BLIND_MPS) ** 2 + 2 * variances_m2ps2
+            share *= 1 - 2 * BLIND_MPS / np.sqrt(widths_m2ps2) * np.exp(-(rates_mps**2) / widths_m2ps2)
+        return np.asarray(np.maximum(share, GLIMPSE))
+
+    def expected_gains(self) -> Array:
+        """The mean log likelihood ratio that each radar gives a person whose state is known."""
+        seen, peaks = self.detections, 1 / np.sqrt(math.tau * math.e * self.variances_m2ps2)
+        return np.asarray(seen * np.log(seen * peaks / self.clutters_per_mps) + (1 - seen) * np.log(1 - seen))
+
+    def _take_up(self) -> None:
+        self.detections = np.clip(self._detections.value(), *DETECTIONS)
+        self.clutters_per_mps = np.clip(self._clutters.value(), *CLUTTERS) / (2 * CLUTTER_MPS)
+        self.variances_m2ps2 = np.maximum(self._variances.value(), MIN_SIGMA_MPS**2)
+        self.is_blind_at_rest = bool(self._still.value()[0] < BLIND_MPS / SLOW_MPS / 2)

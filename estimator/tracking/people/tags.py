@@ -1,0 +1,47 @@
+"""Tells which of the people that radars see are the bearers of tags."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dopplernet.estimator.records import AnyEstimate
+
+# The fix of a tag that moves says nothing after this long.
+FRESH_S = 5.0
+# A tag is carried at arm's length, and its velocity lags in a turn.
+ARM_M, LAG_MPS = 0.4, 0.4
+# Chi-square of place and velocity, averaged over so many scans. One turn must not part a tag from its bearer.
+SAME_CHI2, MAX_CHI2, MEMORY = 12.0, 30.0, 10.0
+
+
+class Bearers:
+    def __init__(self) -> None:
+        self._chi2: dict[tuple[int, str], float] = {}
+
+    def match(self, people: Mapping[int, AnyEstimate], tags: Iterable[AnyEstimate]) -> dict[int, str]:
+        """Each bearer's tag. `tags` are the newest fixes."""
+        usable = [tag for tag in tags if tag.status != "searching"]
+        now = {
+            (label, tag.target): min(_chi2(person, tag), MAX_CHI2)
+            for label, person in people.items()
+            for tag in usable
+            if tag.status == "resting" or abs(person.time_s - tag.time_s) < FRESH_S
+        }
+        self._chi2 = {pair: chi2 + (self._chi2.get(pair, chi2) - chi2) * (1 - 1 / MEMORY) for pair, chi2 in now.items()}
+        if not now:
+            return {}
+        labels = list(people)
+        costs = np.array([[self._chi2.get((label, tag.target), MAX_CHI2) for tag in usable] for label in labels])
+        pairs = zip(*linear_sum_assignment(np.minimum(costs, SAME_CHI2)), strict=True)
+        return {labels[row]: usable[column].target for row, column in pairs if costs[row, column] < SAME_CHI2}
+
+
+def _chi2(person: AnyEstimate, tag: AnyEstimate) -> float:
+    age_s = 0.0 if tag.status == "resting" else person.time_s - tag.time_s
+    gap_m2 = (person.x_m - tag.x_m - age_s * tag.vx_mps) ** 2 + (person.y_m - tag.y_m - age_s * tag.vy_mps) ** 2
+    gap_m2ps2 = (person.vx_mps - tag.vx_mps) ** 2 + (person.vy_mps - tag.vy_mps) ** 2
+    variance_m2 = (person.sigma_m**2 + tag.sigma_m**2) / 2 + ARM_M**2 + (LAG_MPS * age_s) ** 2
+    return gap_m2 / variance_m2 + gap_m2ps2 / LAG_MPS**2 / (1 + age_s**2)

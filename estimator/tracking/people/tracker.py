@@ -1,0 +1,210 @@
+"""Names the people that the filter finds, says how far to trust each, and ends their tracks."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dopplernet.estimator.models.range_rate import RANGE_RATE
+from dopplernet.estimator.records import AnyEstimate, AnyReading, Array, Estimate, Status
+from dopplernet.estimator.tracking.people.association import Scan
+from dopplernet.estimator.tracking.people.bernoulli import MultiBernoulli
+from dopplernet.estimator.tracking.people.mixtures import STOPPED
+from dopplernet.estimator.tracking.people.radars import View
+from dopplernet.estimator.tracking.people.tags import Bearers
+
+# A longer list is cut to its first speeds. Faster ones are not of people.
+MAX_SPEEDS, MAX_SPEED_MPS = 16, 15.0
+# A track is trusted if it has had so many scans, all but surely exists, and is as sharp as this fraction of the
+# radars' RMS distance from their middle.
+MIN_SCANS, TRUSTED_EXISTENCE, TRUSTED_RADII = 3, 0.99, 0.15
+# A track that is pieced together from several people's speeds gains less likelihood than a person would. It is in
+# doubt below this fraction, over so many scans, and is given up after so long.
+TRUSTED_GAIN, MEMORY, DOUBT_S = 0.5, 6.0, 3.0
+# One who is not seen is held for this long. The name of a lost track waits for this long for another to take it up.
+HOLD_S, WAITING_S = 10.0, 3.0
+# How fast one who is lost strays from the last fix, and within how many sigmas of it the name passes on.
+STRAY_MPS, HEIR_SIGMAS = 0.7, 2.5
+# So many radars tell that somebody is there.
+SEEING_RADARS = 1.5
+# More of the recent scans than this were not explained, with a track in doubt or this many stray speeds in each list.
+UNEXPLAINED_FRACTION, UNEXPLAINED_MEMORY, MANY_STRAYS = 0.5, 25.0, 0.75
+UNEXPLAINED = (
+    "the radars' speeds cannot all be explained, so there may be several targets, more than they can tell apart; "
+    "add radars, or check their positions and signs"
+)
+
+
+@dataclass
+class _Track:
+    seen_s: float
+    trusted_s: float
+    scans: int = 0
+    gain: float = 0.0
+    expected_gain: float = 0.0
+    was_trusted: bool = False
+    name: str | None = None
+
+
+class PeopleTracker:
+    """Follows an unknown number of people among radars at known positions (x, y, z), from speeds that name nobody."""
+
+    def __init__(
+        self,
+        nodes_m: Mapping[str, Sequence[float]],
+        *,
+        height_m: float = 0.0,
+        views: Mapping[str, View] | None = None,
+        names: Iterable[str] | None = None,
+    ) -> None:
+        """A radar with no view sees all round. Tracks take `names` in turn, or else person-1, person-2 and so on."""
+        self._rows = {node: row for row, node in enumerate(sorted(nodes_m))}
+        places_m = np.array([nodes_m[node] for node in self._rows], dtype=float).reshape(-1, 3) - (0, 0, height_m)
+        if not len(places_m) or not np.isfinite(places_m).all():
+            raise ValueError("give each radar a finite x, y and z")
+        self._filter = MultiBernoulli(places_m, [(views or {}).get(node, View()) for node in self._rows])
+        self._trusted_m = TRUSTED_RADII * max(math.sqrt(places_m[:, :2].var(axis=0).sum()), 1.0)
+        self._names = iter(names) if names is not None else (f"person-{number}" for number in itertools.count(1))
+        self._tracks: dict[int, _Track] = {}
+        self._newest: dict[str, Estimate] = {}  # of each name that is in use, from when it last had a track
+        self._bearers, self._heard = Bearers(), set[str]()
+        self._time_s = -math.inf
+        self._unexplained = 0.0  # of the recent scans
+        self._explained_s = math.inf  # for how long that has been low
+
+    def update(
+        self,
+        time_s: float,
+        readings: Iterable[AnyReading],
+        *,
+        radars: Collection[str] | None = None,
+        tags: Collection[AnyEstimate] = (),
+    ) -> list[Estimate]:
+        """Takes one scan, and gives a fix of each person. A scan that is no later than the last is ignored.
+
+        `radars` are those that listened, or else all that have ever listed a speed did. One who moves with one of the `tags`' newest fixes gets no
+        fix here, since the tag's stand for it.
+        """
+        if not math.isfinite(time_s):
+            raise ValueError(f"a scan's time must be finite, not {time_s}")
+        scan = self._scan(readings, radars)
+        if time_s <= self._time_s or not len(scan.radars):
+            return []
+        if (elapsed_s := time_s - self._time_s) > HOLD_S:
+            self._filter.keep(np.zeros(len(self._filter.labels), dtype=bool))
+        self._time_s, self._explained_s = time_s, self._explained_s + min(elapsed_s, HOLD_S)
+        self._filter.update(min(elapsed_s, HOLD_S), scan)
+        found = self._judged()
+        bearers = self._bearers.match(found, tags)
+        return self._named({label: fix for label, fix in found.items() if label not in bearers}, bearers, tags)
+
+    def end_all(self) -> list[Estimate]:
+        """As when the clock restarts. What was learnt of the radars stays."""
+        ended = [self._ended(name) for name in list(self._newest)]
+        self._filter.keep(np.zeros(len(self._filter.labels), dtype=bool))
+        self._time_s = -math.inf
+        return ended
+
+    def warnings(self, within_s: float = math.inf) -> list[str]:
+        """What seems to be wrong, and the remedy. A fault that has passed is named for `within_s`."""
+        if 0 < len(self._heard) < RANGE_RATE.nodes_needed:
+            return [f"it takes {RANGE_RATE.nodes_needed} radars to find one who carries nothing; add more"]
+        return [UNEXPLAINED] if self._explained_s < within_s else []
+
+    def _scan(self, readings: Iterable[AnyReading], radars: Collection[str] | None) -> Scan:
+        speeds = [one for one in readings if one.kind == RANGE_RATE.kind and abs(one.value) < MAX_SPEED_MPS]
+        self._heard.update(self._rows.keys() & {*(radars or ()), *(one.node for one in speeds)})
+        lists = {node: dict[float, None]() for node in sorted(self._heard) if radars is None or node in radars}
+        for one in (one for one in speeds if one.node in lists):
+            lists[one.node][one.value] = None
+        speeds_mps = np.full((len(lists), min(max([1, *map(len, lists.values())]), MAX_SPEEDS)), np.nan)
+        for row, listed in zip(speeds_mps, lists.values(), strict=True):
+            row[: len(listed)] = sorted(list(listed)[:MAX_SPEEDS])
+        return Scan(np.array([self._rows[node] for node in lists], dtype=np.intp), speeds_mps)
+
+    def _judged(self) -> dict[int, Estimate]:
+        """The fixes, as yet with no names, of the tracks that have been trusted."""
+        own, now_s = self._filter, self._time_s
+        self._tracks = {label: self._tracks.get(label) or _Track(now_s, now_s) for label in own.labels.tolist()}
+        means, covariances = own.mixtures.moments()
+        stopped = (own.mixtures.weights * (own.mixtures.modes == STOPPED)).sum(axis=1)
+        found, is_kept, is_doubtful = {}, np.ones(len(own.labels), dtype=bool), False
+        for row, (label, track) in enumerate(self._tracks.items()):
+            track.scans += 1
+            track.gain += own.news.gains[row] - track.gain / MEMORY
+            track.expected_gain += own.news.expected_gains[row] - track.expected_gain / MEMORY
+            is_seen, is_still = own.news.speeds[row] >= SEEING_RADARS, stopped[row] > 0.5
+            is_sharp = covariances[row, 0, 0] + covariances[row, 1, 1] < self._trusted_m**2
+            fits = track.gain >= TRUSTED_GAIN * track.expected_gain or not is_seen
+            is_trusted = fits and is_sharp and own.existences[row] > (TRUSTED_EXISTENCE if is_seen else 0.1)
+            track.was_trusted |= bool(is_trusted and is_seen and track.scans >= MIN_SCANS)
+            track.seen_s, track.trusted_s = now_s if is_seen else track.seen_s, now_s if fits else track.trusted_s
+            is_kept[row] = now_s - track.seen_s <= HOLD_S * track.was_trusted + WAITING_S * (not track.was_trusted)
+            is_kept[row] &= now_s - track.trusted_s <= DOUBT_S
+            is_doubtful |= not fits and own.existences[row] > TRUSTED_EXISTENCE
+            if track.was_trusted and is_kept[row]:
+                status: Status = "resting" if is_still else "ok" if is_seen else "coasting"
+                used = round(own.news.speeds[row])
+                found[label] = _fix(now_s, means[row], covariances[row], used, status if is_trusted else "searching")
+        self._unexplained += ((is_doubtful or own.strays > MANY_STRAYS) - self._unexplained) / UNEXPLAINED_MEMORY
+        if self._unexplained > UNEXPLAINED_FRACTION:
+            self._explained_s = 0.0
+        own.keep(is_kept)
+        return found
+
+    def _named(
+        self, found: Mapping[int, Estimate], bearers: Collection[int], tags: Collection[AnyEstimate]
+    ) -> list[Estimate]:
+        fixes = []
+        for track in (self._tracks[label] for label in bearers):
+            fixes += [self._ended(track.name)] if track.name else []
+            track.name = None
+        held = {self._tracks[label].name for label in found}
+        waiting = {name: _strayed(fix, self._time_s) for name, fix in self._newest.items() if name not in held}
+        for label, fix in found.items():
+            track = self._tracks[label]
+            if track.name is None and fix.status != "searching":
+                track.name = self._inherited(fix, waiting) or self._new_name({tag.target for tag in tags})
+            if track.name is not None:
+                self._newest[track.name] = fix._replace(target=track.name)
+        for name, fix in list(self._newest.items()):
+            if name not in waiting:
+                fixes.append(fix)
+            elif fix.status == "resting" or self._time_s - fix.time_s > WAITING_S:
+                fixes.append(self._ended(name))
+            else:
+                fixes.append(waiting[name])
+        return sorted(fixes)
+
+    def _inherited(self, fix: Estimate, waiting: dict[str, Estimate]) -> str | None:
+        """The name of a track that was lost near here."""
+
+        def sigmas(other: Estimate) -> float:
+            return math.dist(fix[2:4], other[2:4]) / math.hypot(fix.sigma_m, other.sigma_m, STRAY_MPS / 2)
+
+        name = min(waiting, key=lambda name: sigmas(waiting[name]), default=None)
+        return waiting.pop(name).target if name is not None and sigmas(waiting[name]) < HEIR_SIGMAS else None
+
+    def _new_name(self, taken: Collection[str]) -> str:
+        return next(name for name in self._names if name not in taken and name not in self._newest)
+
+    def _ended(self, name: str) -> Estimate:
+        last = self._newest.pop(name)
+        return _strayed(last, self._time_s)._replace(status="ended")
+
+
+def _fix(time_s: float, mean: Array, covariance: Array, used: int, status: Status) -> Estimate:
+    x_m, y_m, vx_mps, vy_mps = mean.tolist()
+    xx, xy, _, yy = covariance[:2, :2].ravel().tolist()
+    return Estimate(time_s, "", x_m, y_m, vx_mps, vy_mps, (xx, xy, yy), used, status)
+
+
+def _strayed(last: Estimate, time_s: float) -> Estimate:
+    """Where a lost person may be by now."""
+    (xx, xy, yy), added_m2 = last.covariance_m2, (STRAY_MPS * (time_s - last.time_s)) ** 2 / 2
+    covariance_m2 = (xx + added_m2, xy, yy + added_m2)
+    return Estimate(time_s, last.target, last.x_m, last.y_m, 0.0, 0.0, covariance_m2, 0, "searching")
