@@ -10,6 +10,7 @@ import numpy as np
 
 from dopplernet.broker.messages import Grant, Health, Heard, Listen, Message, Progress, Receipt, TruePose, Truth
 from dopplernet.estimator import records
+from dopplernet.estimator.tracking.people.names import LIVE_NAMES
 from dopplernet.formats.logs import LogCollector
 
 # A window that opens further ahead of its grant than this is counted with the grant before.
@@ -45,7 +46,7 @@ class Outcome(LogCollector):
                 self.truth += [(message.time_s, pose) for pose in message.poses]
             case Grant():
                 self.grants[message] = None
-            case Listen() if message.sampling != "radar":
+            case Listen() if not message.sampling.startswith("radar"):
                 self.listens.append(message)
             case Heard():
                 self.collisions += message.collided
@@ -92,11 +93,15 @@ class Outcome(LogCollector):
         return {target: np.array(sorted(own)) for target, own in rows.items()}
 
     def errors_m(self) -> dict[str, list[float]]:
-        """Each target's horizontal error at each of its fixes."""
+        """Each target's horizontal error at each of its fixes. A person whom the tracker named is the nearest one."""
         paths, fixes = self.paths(), defaultdict(list)
         for fix in (receipt.fix for receipt in self.receipts):
             fixes[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
-        return {name: misses_m(np.array(fixes[name]), paths[name]) for name in sorted(fixes.keys() & paths.keys())}
+        errors_m = {}
+        for name in sorted(fixes):
+            if own := list(paths.values()) if name in LIVE_NAMES else [paths[name]] if name in paths else []:
+                errors_m[name] = np.min([misses_m(np.array(fixes[name]), path) for path in own], axis=0).tolist()
+        return errors_m
 
     def height_errors_m(self) -> list[float]:
         paths, fixes = self.paths(), (receipt.fix for receipt in self.receipts)

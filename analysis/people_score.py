@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from dopplernet.estimator.records import Array
-from dopplernet.formats.records import AnyFix
+from dopplernet.estimator.records import AnyFix, Array
 
 # A person who is missed, or a fix of nobody, costs this much.
 CUTOFF_M = 2.0
@@ -50,11 +49,15 @@ def score_people(fixes: Iterable[AnyFix], truth: Mapping[float, Array]) -> Peopl
     errors_m, sigmas_m = np.vstack(ok_m).T
     is_false = (errors_m > NOBODY_M) & (errors_m > NOBODY_SIGMAS * sigmas_m)
     sigmas = math.sqrt((errors_m[~is_false] ** 2).sum() / max((sigmas_m[~is_false] ** 2).sum(), 1e-12))
-    return PeopleScore(float(np.mean(costs_m)), switches, len(errors_m), int(is_false.sum()), sigmas)
+    return PeopleScore(
+        float(np.sum(costs_m)) / max(len(costs_m), 1), switches, len(errors_m), int(is_false.sum()), sigmas
+    )
 
 
 def truth_at(times_s: Sequence[float], paths: Iterable[Array]) -> dict[float, Array]:
     """For `score_people`, from each person's rows of time, x and y. A person is away outside them."""
+    if not len(times_s):
+        return {}
     axes = [np.interp(times_s, path[:, 0], path[:, axis], math.nan, math.nan) for path in paths for axis in (1, 2)]
     return dict(zip(times_s, np.reshape(axes, (-1, 2, len(times_s))).transpose(2, 0, 1), strict=True))
 

@@ -79,7 +79,8 @@ def write_results(
     if run.playback is not None:
         summary["played"] = {"rounds": (rounds := run.playback.rounds_within(duration_s)), "speed": run.playback.speed}
         missed = summary["losses"]["missed"] + summary["losses"]["overflowed"]
-        if missed or summary["fixes"] < MIN_FIXED_FRACTION * rounds:
+        # A scan in which nobody is found gives no fix.
+        if missed or (summary["fixes"] < MIN_FIXED_FRACTION * rounds and not run.site.follows_people()):
             lost = f"{summary['fixes']} of {rounds} rounds got a fix, and {missed} messages were lost"
             summary["warnings"].append(f"{lost}; try a lower --speed, or --virtual")
     write_json(folder / "summary.json", with_aliases(summary))

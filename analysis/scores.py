@@ -15,8 +15,9 @@ from dopplernet.analysis.robot_score import score_robot
 from dopplernet.broker.messages import Receipt
 from dopplernet.broker.transport.bus import DROP_COUNTS
 from dopplernet.deploy.site.schema import Site
-from dopplernet.estimator.records import Array
+from dopplernet.estimator.records import NOBODY, Array
 from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.people.names import LIVE_NAMES
 
 LONGEST_SILENCE_S = 1.5
 # Whoever uses a fix carries it forward by its velocity, for no longer than this.
@@ -31,7 +32,7 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
     each = {
         name: _scores(receipts[name], errors_m.get(name, []), duration_s)
         | _over_time(outcome, name, receipts[name], paths.get(name))
-        for name in dict.fromkeys([*site.target_heights_m(), *sorted(receipts)])
+        for name in dict.fromkeys([*site.named_targets(), *sorted(receipts)])
     }
     on_s = {
         node: round(own["radio_on_ms"] / 1000, 3)
@@ -50,6 +51,7 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
         "error_in_sigmas": _error_in_sigmas(outcome.receipts, errors_m),
         "fairness": _fairness([scores["fixes"] for scores in each.values()]),
         "targets": each,
+        **({"people": _people(outcome, site)} if site.follows_people() and site.targets() and paths else {}),
         "robots": {robot.id: score_robot(robot, outcome) for robot in site.robot},
         "rounds": sum(len(grant.tags) for grant in outcome.grants if not grant.calibrating),
         "calibration_windows": sum(grant.calibrating for grant in outcome.grants),
@@ -60,6 +62,21 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
         "messages": {name: counts[name] for name in ("sent", "received")},
         "losses": {name: counts[name] for name in (*DROP_COUNTS, "late_grants", "late_readings")},
         "warnings": outcome.warnings() + _doubts(outcome, receipts, duration_s),
+    }
+
+
+def _people(outcome: Outcome, site: Site) -> dict[str, Any]:
+    """Of those who carry nothing, at each time that radars listed speeds."""
+    from dopplernet.analysis.people_score import score_people, truth_at  # it needs scipy
+
+    paths, times_s = outcome.paths(), sorted({one.time_s for one in outcome.readings if one.target == NOBODY})
+    fixes = [receipt.fix for receipt in outcome.receipts if receipt.target in LIVE_NAMES]
+    score = score_people(fixes, truth_at(times_s, [paths[target.id] for target in site.targets()]))
+    return {
+        "ospa_m": round(score.ospa_m, 6),
+        "changes_of_name": score.switches,
+        "ok_fixes": score.ok_fixes,
+        "ok_fixes_of_nobody": score.of_nobody,
     }
 
 

@@ -16,8 +16,9 @@ Size = Annotated[float, Meta(ge=0, le=1e12)]
 Span = Annotated[float, Meta(ge=1e-6, le=3600)]
 Count = Annotated[int, Meta(ge=0)]
 Id = Annotated[str, Meta(min_length=1, max_length=64)]
-Sampling = Literal["iq", "rssi", "rssi-sweep", "radar"]
+Sampling = Literal["iq", "rssi", "rssi-sweep", "radar", "radar-list"]
 MAX_WAYPOINTS = 1000
+MAX_SPEEDS = 16
 # The window of a reading whose true window is not known.
 INSTANT_S = 1e-6
 
@@ -110,6 +111,9 @@ class Grant(Message, frozen=True):
         return self.receivers if tag.receivers is None else tag.receivers
 
 
+Speeds = Annotated[tuple[Real, ...], Meta(max_length=MAX_SPEEDS)]
+
+
 class ReadingMessage(Message, frozen=True, tag="reading"):
     """What one node measured in one window. It names its round fully, so a lost grant costs nothing more."""
 
@@ -124,6 +128,8 @@ class ReadingMessage(Message, frozen=True, tag="reading"):
     # From the inlet or a played log: no request comes before it, and it may be late. Unset, it is not sent.
     external: bool | UnsetType = UNSET
     reference: Id | UnsetType = UNSET  # the other node of a difference
+    # All that a radar lists, of nobody in particular. `value` is then the strongest.
+    speeds_mps: Speeds | UnsetType = UNSET
 
 
 class Upload(Message, frozen=True):
@@ -312,6 +318,7 @@ class Heard(DeviceMessage, frozen=True):
     value: Real | None  # a beat or a range rate
     collided: bool
     tones: tuple[tuple[Real, Real], ...] = ()  # offset in Hz, and SNR in dB
+    speeds_mps: Speeds | UnsetType = UNSET
 
 
 class Ping(DeviceMessage, frozen=True):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -116,3 +116,24 @@ class Estimate3d(NamedTuple):
 
 
 AnyEstimate = Estimate | Estimate3d
+
+
+class AnyFix(Protocol):
+    """From a tracker, the bus or the store."""
+
+    @property
+    def time_s(self) -> float: ...
+    @property
+    def target(self) -> str: ...
+    @property
+    def x_m(self) -> float: ...
+    @property
+    def y_m(self) -> float: ...
+    @property
+    def vx_mps(self) -> float: ...
+    @property
+    def vy_mps(self) -> float: ...
+    @property
+    def sigma_m(self) -> float: ...
+    @property
+    def status(self) -> str: ...

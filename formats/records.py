@@ -3,34 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Protocol
 
 from dopplernet.broker.messages import Place, ReadingMessage, Remembered
 from dopplernet.estimator import records
+from dopplernet.estimator.records import AnyFix
 
 # Slower than this, a target is at rest, and its last fix holds. That of a faster one says nothing after this long.
 STILL_MPS, STALE_S = 0.3, 5.0
-
-
-class AnyFix(Protocol):
-    """From a tracker, the bus or the store."""
-
-    @property
-    def time_s(self) -> float: ...
-    @property
-    def target(self) -> str: ...
-    @property
-    def x_m(self) -> float: ...
-    @property
-    def y_m(self) -> float: ...
-    @property
-    def vx_mps(self) -> float: ...
-    @property
-    def vy_mps(self) -> float: ...
-    @property
-    def sigma_m(self) -> float: ...
-    @property
-    def status(self) -> str: ...
 
 
 def heights_of(fix: AnyFix) -> tuple[float | None, ...]:
@@ -53,7 +32,9 @@ def measured(readings: Iterable[ReadingMessage]) -> list[records.AnyReading]:
     """The readings that a tracker may use. While calibrating, a beat's sign is not yet known."""
     found: list[records.AnyReading] = []
     for one in readings:
-        if one.value is not None and not one.calibrating:
+        if isinstance(one.speeds_mps, tuple):
+            found += [records.Reading(one.time_s, records.NOBODY, one.node, one.kind, each) for each in one.speeds_mps]
+        elif one.value is not None and not one.calibrating:
             plain = records.Reading(one.time_s, one.target, one.node, one.kind, one.value)
             found.append(records.Difference(*plain, one.reference) if isinstance(one.reference, str) else plain)
     return found

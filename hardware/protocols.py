@@ -36,6 +36,13 @@ class SpeedSensor(Protocol):
         ...
 
 
+@runtime_checkable
+class SpeedLister(Protocol):
+    async def speeds(self, start_s: float, end_s: float) -> Sequence[float]:
+        """Each range rate that the radar can tell from the others, the strongest first."""
+        ...
+
+
 class Ranger(Protocol):
     async def measure(self) -> Mapping[str, float]:
         """The range in metres to each anchor that answers, as of when this returns."""

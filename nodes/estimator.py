@@ -18,10 +18,12 @@ from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
 from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.people.names import PEOPLE
 from dopplernet.estimator.tracking.presence import Presence
 from dopplernet.estimator.tracking.tracker import Tracker
 from dopplernet.formats.records import measured, resting_place, start_at
 from dopplernet.nodes.support.external_rounds import ExternalRounds
+from dopplernet.nodes.support.people import NewPeopleTracker, People
 from dopplernet.nodes.support.recall import RecentFixes, ask_store
 from dopplernet.nodes.support.rounds import RoundCollector
 from dopplernet.nodes.support.silent_receivers import SilentReceivers
@@ -61,6 +63,7 @@ class Estimator(Actor):
         max_external: int = 0,
         max_backlog: float = math.inf,
         has_store: bool = False,
+        new_people_tracker: NewPeopleTracker | None = None,
     ) -> None:
         """`nodes_m` has NaN for the x and y of nodes that are yet to survey themselves. The offsets that they
         find count for the nodes that `range_offsets_m` leaves out.
@@ -89,6 +92,7 @@ class Estimator(Actor):
         self._silent_receivers = SilentReceivers()
         self._radar_target = radar_target
         self._presence = Presence()
+        self._people = new_people_tracker and People(runtime, new_people_tracker)
         self._late_rounds: Counter[str] = Counter()  # in a row
         self._requests: dict[str, Request] = {}
         self._newest: dict[str, records.AnyEstimate] = {}
@@ -113,6 +117,7 @@ class Estimator(Actor):
                 f"the readings of {name_some(late)} are stamped before those already tracked, and are dropped; "
                 "look for a clock that was set back, or for two tags with one id"
             )
+        found += self._people.warnings(WARNING_S) if self._people else []
         return [*found, *self._silent_receivers.warnings(), *self._external_rounds.warnings()]
 
     def _take_up_map(self) -> None:
@@ -149,6 +154,9 @@ class Estimator(Actor):
             self._rounds[reading.kind].add(reading)
 
     def _hear_external(self, reading: ReadingMessage) -> None:
+        if self._people is not None and reading.target == PEOPLE:
+            self._external_rounds.add(reading)
+            return
         if not self._max_external:
             self.runtime.counts["implausible"] += 1
             return
@@ -174,10 +182,16 @@ class Estimator(Actor):
 
     def _fuse(self, closed: Sequence[Sequence[ReadingMessage]]) -> None:
         estimators = [self.id, *self._peers.up(TAKEOVER_S)]
+        closed = [readings for readings in closed if owner_of(readings[0].target, estimators) == self.id]
+        if self._people is not None:
+            for readings in (one for one in closed if one[0].target == PEOPLE):
+                for person in self._people.follow(readings):
+                    self._publish(person, readings[0].window_s, person.status)
+            closed = [readings for readings in closed if readings[0].target != PEOPLE]
         if (tracker := self._tracker) is None:
             return
         due: list[tuple[records.Round, Sequence[ReadingMessage] | None]] = []
-        for readings in (one for one in closed if owner_of(one[0].target, estimators) == self.id):
+        for readings in closed:
             first = readings[0]
             rounds = [records.Round(first.time_s, first.target, measured(readings))]
             if tracker.is_too_late(rounds[0]):

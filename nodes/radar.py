@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from msgspec import UNSET
+
 from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.messages import Fix, ReadingMessage
-from dopplernet.hardware.protocols import SpeedSensor
+from dopplernet.broker.messages import MAX_SPEEDS, Fix, ReadingMessage
+from dopplernet.hardware.protocols import SpeedLister, SpeedSensor
 
 WINDOW_FRACTION = 0.9
 # With nothing in sight, it measures in one period of this many. All radars choose the same one.
@@ -27,6 +29,8 @@ class Radar(Actor):
         period_s: float,
         radar_count: int,
         is_near: Callable[[Fix], bool],
+        *,
+        lists_speeds: bool = False,
     ) -> None:
         """A radar cannot tell what it sees, so its readings all go under the one name `target`."""
         super().__init__(runtime)
@@ -34,10 +38,10 @@ class Radar(Actor):
         self._target = target
         self._period_s = period_s
         self._radar_count = radar_count
-        self._is_near = is_near
+        self._is_near, self._lists_speeds = is_near, lists_speeds
         self._awake_until_s = self._tracked_until_s = -math.inf
         runtime.subscribe(ReadingMessage, self._hear_reading, key=target)
-        runtime.subscribe(Fix, self._hear_fix, key=target)
+        runtime.subscribe(Fix, self._hear_fix, key=None if lists_speeds else target)
 
     def start(self) -> None:
         self._stay_awake(FOLLOWING_S)
@@ -47,8 +51,8 @@ class Radar(Actor):
         self._awake_until_s = max(self._awake_until_s, self.runtime.now_s() + span_s)
 
     def _hear_reading(self, reading: ReadingMessage) -> None:
-        """Any radar's sighting wakes all, unless there is a track to say which are needed."""
-        is_news = reading.node == self.id or self.runtime.now_s() > self._tracked_until_s
+        """Any radar's sighting wakes all, unless the one target has a track to say which are needed."""
+        is_news = self._lists_speeds or reading.node == self.id or self.runtime.now_s() > self._tracked_until_s
         if is_news and reading.kind == "radial_mps" and reading.value is not None:
             self._stay_awake(ALERT_PERIODS * self._period_s)
 
@@ -67,10 +71,15 @@ class Radar(Actor):
 
     async def _measure(self, start_s: float, window_s: float) -> None:
         to_local = self.runtime.site_time.to_local
-        rate_mps = await self._sensor.measure(to_local(start_s), to_local(start_s + window_s))
-        time_s = start_s + window_s / 2
+        speeds_mps = await self._speeds_mps(to_local(start_s), to_local(start_s + window_s))
+        rate_mps, time_s = next(iter(speeds_mps), None), start_s + window_s / 2
         self.runtime.counts["radio_on_ms"] += round(1000 * window_s)
         self.runtime.counts["readings"] += rate_mps is not None
-        self.runtime.publish(
-            ReadingMessage(self.id, self._target, "radial_mps", rate_mps, time_s, window_s, self._radar_count)
-        )
+        fields = (self.id, self._target, "radial_mps", rate_mps, time_s, window_s, self._radar_count)
+        self.runtime.publish(ReadingMessage(*fields, speeds_mps=speeds_mps if self._lists_speeds else UNSET))
+
+    async def _speeds_mps(self, start_s: float, end_s: float) -> tuple[float, ...]:
+        if self._lists_speeds and isinstance(self._sensor, SpeedLister):
+            return tuple(await self._sensor.speeds(start_s, end_s))[:MAX_SPEEDS]
+        rate_mps = await self._sensor.measure(start_s, end_s)
+        return () if rate_mps is None else (rate_mps,)

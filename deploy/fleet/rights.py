@@ -40,7 +40,7 @@ def rights_of(site: Site, member: Member) -> Rights:
 
 
 def _by_role(site: Site, member: Member) -> tuple[list[Topic], list[Topic]]:
-    me, seen = member.id, site.radar_target()
+    me, seen, people = member.id, site.radar_target(), site.follows_people()
     shown: list[Topic] = [(kind,) for kind in KINDS]
     by_role: dict[str, tuple[list[Topic], list[Topic]]] = {
         "anchor": (
@@ -48,7 +48,7 @@ def _by_role(site: Site, member: Member) -> tuple[list[Topic], list[Topic]]:
             [(m.ReadingMessage, ANY, me), (m.SurveyNote, ANY, me), (m.Placed, me)],
         ),
         "assistant": ([(m.Grant,)], []),
-        "radar": ([(m.ReadingMessage, seen), (m.Fix, seen)], [(m.ReadingMessage, seen, me)]),
+        "radar": ([(m.ReadingMessage, seen), (m.Fix,) if people else (m.Fix, seen)], [(m.ReadingMessage, seen, me)]),
         "tag": ([(m.Grant,), (m.Fix, me)], [(m.Request, me), (m.Receipt, me)]),
         "robot": (
             [(m.Grant,), (m.ReadingMessage, me), (m.Order, me)],
@@ -59,8 +59,8 @@ def _by_role(site: Site, member: Member) -> tuple[list[Topic], list[Topic]]:
             [(m.SyncReply,), (m.Grant,)],
         ),
         "estimator": (
-            [(m.Health,), (m.Request,), (m.ReadingMessage,), (m.Placed,)],
-            [(m.Fix,), *([(m.Receipt,)] if site.inlet else [(m.Receipt, seen)] if seen else [])],
+            [(m.Health,), (m.Request,), (m.ReadingMessage,), (m.Placed,), *([(m.Fix,)] if people else [])],
+            [(m.Fix,), *([(m.Receipt,)] if site.inlet or people else [(m.Receipt, seen)] if seen else [])],
         ),
         "gateway": (
             [*((kind,) for kind in GATEWAY_KINDS), (m.UploadResult,)],

@@ -11,8 +11,10 @@ from dopplernet.broker.transport.bus import BusError
 from dopplernet.deploy.site.device_settings import jobs_of
 from dopplernet.deploy.site.policies import make_policy
 from dopplernet.deploy.site.schema import MAX_BARRIERS, MAX_CLUTTER, MAX_ZONES, RobotConfig, RoomConfig, Site
+from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.radio.tuning import doubt_carrier
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
+from dopplernet.estimator.tracking.people.names import LIVE_NAMES, PEOPLE
 from dopplernet.estimator.zones import Zone
 from dopplernet.formats.text import InputError, suggest
 from dopplernet.nodes.inlet.payloads import MAX_ID_LENGTH, is_id
@@ -54,12 +56,14 @@ def check_room_counts(barriers: int, clutter: int) -> None:
 def check_ids(site: Site) -> None:
     roles: dict[str, str] = {}
     check_count("nodes", len(site.nodes()))
-    for role, node in site.nodes() + ([("target", site.target)] if site.target else []):
+    for role, node in site.nodes() + [("target", target) for target in site.targets()]:
         where = f"{role} {node.id!r}: id"
         if not ID_PATTERN.fullmatch(node.id):
             raise InputError(f"{where} must be 1 to 64 letters, digits or _ . - and not start with . or -")
         if node.id in RESERVED_IDS:
             raise InputError(f"{where} is taken by one of dopplernet's own processes; choose another")
+        if site.follows_people() and role != "target" and node.id in (PEOPLE, *LIVE_NAMES):
+            raise InputError(f"{where} is kept for the people that the radars follow; choose another")
         if node.id in roles:
             raise InputError(f"{where} is a duplicate, also used by the {roles[node.id]} above; rename one")
         roles[node.id] = role
@@ -119,9 +123,14 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
             for tag in site.own_tags()
             if not jobs_of(tag) & {"carrier", "ranger"}
         ]
+    elif site.own_tags() and site.follows_people():
+        found.append("tag: radars cannot tell who carries one; make it a [[target]], or add anchors")
     elif len(site.own_tags()) > 1:
         found.append("tag: radars cannot tell tags apart; keep one [[tag]], or add anchors")
-    if (site.target or (site.radar and not site.anchor)) and (missing := MIN_RADARS - len(site.radar)) > 0:
+    if site.follows_people():
+        if (missing := RANGE_RATE.nodes_needed - len(site.radar)) > 0:
+            found.append(f"radar: people need {RANGE_RATE.nodes_needed} or more; add {missing} more [[radar]]")
+    elif (site.target or (site.radar and not site.anchor)) and (missing := MIN_RADARS - len(site.radar)) > 0:
         found.append(f"radar: a target needs {MIN_RADARS} or more; add {missing} more [[radar]]")
     return found or [
         f"robot {robot.id!r}: {lack}" for robot in site.robot if (lack := _robots_lack(site, robot, emulated))

@@ -18,6 +18,7 @@ from dopplernet.estimator.survey import frame
 from dopplernet.estimator.survey.frame import References
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.estimator.tracking.layout import on_one_line
+from dopplernet.estimator.tracking.people.names import PEOPLE
 from dopplernet.estimator.tracking.single import NewFilter
 from dopplernet.formats.plugins import load_filter, load_models
 from dopplernet.hardware.emulated.materials import MaterialName
@@ -73,6 +74,8 @@ class TrackingConfig(Section, frozen=True, kw_only=True):
     deadline_s: Annotated[float, Meta(ge=0.001, le=2)] = 0.05
     dimensions: Literal[2, 3] = 2
     models: tuple[str, ...] = ()
+    people: bool | None = None
+    people_height_m: Metres | None = None
 
     def own_models(self) -> list[Model]:
         return load_models(self.models, "tracking.models")
@@ -329,7 +332,7 @@ class Site(Section, frozen=True, kw_only=True):
     tag: tuple[TagConfig, ...] = ()
     robot: tuple[RobotConfig, ...] = ()
     crowd: tuple[CrowdConfig, ...] = ()
-    target: TargetConfig | None = None
+    target: TargetConfig | tuple[TargetConfig, ...] | None = None
     estimator: tuple[NodeConfig, ...] = (NodeConfig(id="estimator"),)
     scheduler: SchedulerConfig = SchedulerConfig()
     recorder: RecorderConfig = RecorderConfig()
@@ -376,14 +379,33 @@ class Site(Section, frozen=True, kw_only=True):
         return (*self.own_tags(), *self.robot)
 
     def movers(self) -> tuple[Mover, ...]:
-        return self.tag if self.target is None else (*self.tag, self.target)
+        return (*self.tag, *self.targets())
+
+    def targets(self) -> tuple[TargetConfig, ...]:
+        """Those that carry nothing."""
+        return (self.target,) if isinstance(self.target, TargetConfig) else self.target or ()
+
+    def follows_people(self) -> bool:
+        """Whether radars list all their speeds, for any number of people. Otherwise they follow one target."""
+        return len(self.targets()) > 1 if self.tracking.people is None else self.tracking.people
+
+    def named_targets(self) -> list[str]:
+        """Those whose fixes go under their own ids. People get their names from the tracker."""
+        unnamed = {target.id for target in self.targets() if self.follows_people()}
+        return [target for target in self.target_heights_m() if target not in unnamed]
+
+    def people_height_m(self) -> float:
+        given_m, heights_m = self.tracking.people_height_m, [node.position_m[2] for node in self.radar]
+        return sum(heights_m) / max(len(heights_m), 1) if given_m is None else given_m
 
     def radar_target(self) -> str | None:
         """The name under which the radars report."""
         if not self.radar:
             return None
-        if self.target is not None:
-            return self.target.id
+        if self.follows_people():
+            return PEOPLE
+        if targets := self.targets():
+            return targets[0].id
         return tags[0].id if len(tags := self.own_tags()) == 1 else "target"
 
     def receivers_m(self) -> dict[str, tuple[float, float, float]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,13 +22,15 @@ from dopplernet.deploy.wiring.gateway import build_gateway
 from dopplernet.deploy.wiring.inlet import build_inlet
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.deploy.wiring.store import build_store, wall_clock_of
-from dopplernet.deploy.wiring.world import build_world
+from dopplernet.deploy.wiring.world import beam_of, build_world
 from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.records import Start
 from dopplernet.estimator.scheduling.coverage import Coverage
 from dopplernet.estimator.scheduling.planner import Licence, Planner
 from dopplernet.estimator.tracking.filters import prepare_filter
+from dopplernet.estimator.tracking.people.radars import View
+from dopplernet.estimator.tracking.people.tracker import PeopleTracker
 from dopplernet.estimator.tracking.tracker import Tracker
 from dopplernet.hardware.drivers.driver import Job
 from dopplernet.hardware.protocols import SpeedSensor
@@ -84,10 +86,15 @@ def build(
                 deadline_s=deadline_s(site),
                 radar_target=site.radar_target(),
                 kinds=models_with(own_models).keys(),
-                max_external=len(run.playback.heights_m) if run.playback else run.scenery().max_unlisted,
+                max_external=len(run.playback.heights_m)
+                if run.playback
+                else site.inlet.max_targets
+                if site.inlet
+                else 0,
                 # A live fix must be fresh. A played log can wait.
                 max_backlog=math.inf if run.playback else LIVE_BACKLOG,
                 has_store=site.store is not None,
+                new_people_tracker=partial(_people_tracker, run) if site.follows_people() else None,
             )
         case "store":
             return build_store(runtime, run)
@@ -167,7 +174,8 @@ def _radar(runtime: Runtime, site: Site, sensor: SpeedSensor) -> Radar:
         margin_m = 3 * fix.sigma_m + FOLLOWING_S * math.hypot(fix.vx_mps, fix.vy_mps)
         return math.dist(own.position[:2], (fix.x_m, fix.y_m)) < own.range_m + margin_m
 
-    return Radar(runtime, sensor, site.radar_target() or "", site.schedule.radar_period_s, len(site.radar), is_near)
+    target, period_s = site.radar_target() or "", site.schedule.radar_period_s
+    return Radar(runtime, sensor, target, period_s, len(site.radar), is_near, lists_speeds=site.follows_people())
 
 
 def _scheduler(runtime: Runtime, run: Run, restarted: bool) -> Scheduler:
@@ -213,6 +221,15 @@ def _tracker(run: Run, nodes_m: Mapping[str, Sequence[float]]) -> Tracker:
     return tracker
 
 
+def _people_tracker(run: Run, names: Iterable[str]) -> PeopleTracker:
+    """A played log may also have speeds from nodes that the site does not call radars."""
+    site = run.site
+    beams = {radar.id: beam_of(site, radar) for radar in site.radar}
+    views = {node: View(beam.heading_rad, beam.width_rad, beam.range_m) for node, beam in beams.items()}
+    nodes_m = {node: place_m for node, place_m in site.receivers_m().items() if node in views or run.playback}
+    return PeopleTracker(nodes_m, height_m=site.people_height_m(), views=views, names=names)
+
+
 def _header(run: Run) -> Header:
     about, nodes_m, inlet = run.site.site, run.site.receivers_m(), run.site.inlet
     heights_m = {node: z_m for node, (x_m, _, z_m) in nodes_m.items() if math.isnan(x_m)}
@@ -224,7 +241,7 @@ def _header(run: Run) -> Header:
         target_heights_m=dict(run.target_heights_m()),
         unsurveyed_heights_m=heights_m,
         scenery=run.scenery(),
-        height_m=inlet.height_m if inlet else 0.0,
+        height_m=inlet.height_m if inlet else run.site.people_height_m() * run.site.follows_people(),
         dimensions=run.site.tracking.dimensions,
         range_offsets_m=run.site.range_offsets_m(),
     )

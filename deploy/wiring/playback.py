@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import msgspec
 
-from dopplernet.broker.messages import INSTANT_S, ReadingMessage
+from dopplernet.broker.messages import INSTANT_S, MAX_SPEEDS, ReadingMessage
 from dopplernet.broker.time.clock import Clock
 from dopplernet.deploy.site.schema import AnchorConfig, NodeConfig, Site
 from dopplernet.estimator import records
+from dopplernet.estimator.tracking.people.names import PEOPLE
 
 # Real time between the run's start and the log's, in which each node takes up its work.
 LEAD_S = 0.5
@@ -37,11 +39,22 @@ class Playback:
         speed: float,
     ) -> Playback:
         rows, readings, firsts_s = sorted(set(rows)), defaultdict(list), dict[str, float]()
-        sizes = Counter((row.time_s, row.target) for row in rows)
-        for row in rows:
+        # A radar's speeds of nobody go in one message.
+        groups = [
+            list(group)
+            for _, group in itertools.groupby(rows, key=lambda row: row[:3] if row.target == records.NOBODY else row)
+        ]
+        sizes = Counter((row.time_s, row.target) for row, *_ in groups)
+        for row, *others in groups:
             firsts_s.setdefault(row.target, row.time_s)
-            fields = (row.node, row.target, row.kind, row.value, row.time_s, INSTANT_S, sizes[row.time_s, row.target])
-            readings[row.node].append(ReadingMessage(*fields, external=True, reference=row.reference or msgspec.UNSET))
+            size, speeds_mps = sizes[row.time_s, row.target], tuple(one.value for one in (row, *others))[:MAX_SPEEDS]
+            message = ReadingMessage(
+                *(row.node, row.target or PEOPLE, row.kind, row.value, row.time_s, INSTANT_S, size),
+                external=True,
+                reference=row.reference or msgspec.UNSET,
+                speeds_mps=speeds_mps if row.target == records.NOBODY else msgspec.UNSET,
+            )
+            readings[row.node].append(message)
         # With its time, a start is still true for an estimator that first sees the target later.
         dated = [
             (target, replace(start, time_s=firsts_s[target]) if start.time_s is None else start)

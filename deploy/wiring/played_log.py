@@ -19,9 +19,10 @@ from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import AboutConfig, AnchorConfig, Site
 from dopplernet.deploy.wiring.playback import Playback, played_site
 from dopplernet.estimator.models.kinds import models_with
-from dopplernet.estimator.records import START_SIGMA_M, AnyReading, Start
+from dopplernet.estimator.records import NOBODY, START_SIGMA_M, AnyReading, Start
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
+from dopplernet.estimator.tracking.people.names import LIVE_NAMES, PEOPLE
 from dopplernet.formats.log_limits import LogLimits
 from dopplernet.formats.log_rows import Known
 from dopplernet.formats.log_table import Check
@@ -87,10 +88,18 @@ def load_playback(
         target: header.target_heights_m.get(target, header.height_m) if source.height_m is None else source.height_m
         for target in sorted({reading.target for reading in readings})
     }
+    people_height_m = heights_m.pop(NOBODY, None)
+    if people_height_m is not None:
+        for target in heights_m.keys() & {PEOPLE, *LIVE_NAMES}:
+            raise InputError(f"{source.log}: {target!r} is kept for those in its speeds with no target; rename it")
+        if source.height_m is None and site.follows_people():
+            people_height_m = site.people_height_m()
+    tracking = replace(tracking, people=people_height_m is not None, people_height_m=people_height_m)
     for target in (target for target in heights_m if len(target) > MAX_ID_LENGTH):
         raise InputError(f"{source.log}: the target {target[:80]!r} has over {MAX_ID_LENGTH} characters; shorten it")
     site = played_site(site, nodes_m, header.range_offsets_m | site.range_offsets_m())
-    site = replace(site, site=replace(site.site, carrier_hz=carrier_hz, wave_speed_mps=wave_speed_mps))
+    about = replace(site.site, carrier_hz=carrier_hz, wave_speed_mps=wave_speed_mps)
+    site = replace(site, site=about, tracking=tracking)
     _check_nodes(name, site)
     times_s = sorted({reading.time_s for reading in readings})
     gap_s, time_s = max(((b - a, a) for a, b in itertools.pairwise(times_s)), default=(0.0, 0.0))

@@ -7,10 +7,12 @@ import math
 from dopplernet.broker.recording.scenery import Fixture, Scenery
 from dopplernet.deploy.site.schema import AnchorConfig, AssistantConfig, NodeConfig, RadarConfig, Site
 from dopplernet.deploy.wiring.world import beam_of
+from dopplernet.estimator.tracking.people.names import LIVE_NAMES
 
 
 def scenery_of(site: Site, running: list[tuple[str, NodeConfig]], devices: str, *, has_world: bool) -> Scenery:
-    targets = dict.fromkeys([*site.target_heights_m(), *filter(None, [site.radar_target()])])
+    seen = None if site.follows_people() else site.radar_target()
+    targets = dict.fromkeys([*site.named_targets(), *filter(None, [seen])])
     plan = site.site.floor_plan
     return Scenery(
         name=site.site.name,
@@ -23,7 +25,7 @@ def scenery_of(site: Site, running: list[tuple[str, NodeConfig]], devices: str, 
         origin_deg=site.site.origin,
         x_bearing_deg=site.site.x_bearing_deg,
         shows_truth=has_world and site.shares_the_worlds_frame(),
-        max_unlisted=site.inlet.max_targets if site.inlet else 0,
+        max_unlisted=(site.inlet.max_targets if site.inlet else 0) + len(LIVE_NAMES) * site.follows_people(),
     )
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from dopplernet.broker.time.wall_clock import WallTime, read_wall_clock
 from dopplernet.deploy.wiring.run import Run
 from dopplernet.estimator.survey.frame import MAX_LANDMARKS
+from dopplernet.estimator.tracking.people.names import LIVE_NAMES
 
 if TYPE_CHECKING:
     from dopplernet.broker.actor import Actor, Runtime
@@ -26,7 +27,8 @@ def _emulated(run: Run) -> set[str]:
     if not run.has_world():
         return set()
     real = {node.id for _, node in site.equipped() if node.device and run.devices == "real"}
-    seen = [site.target.id] if site.target and not all(node.id in real for node in site.radar) else []
+    untagged = LIVE_NAMES if site.follows_people() else [target.id for target in site.targets()]
+    seen = untagged if not all(node.id in real for node in site.radar) else []
     # An anchor's place comes from the tags' ranges, whatever the anchor itself is.
     surveyed = [node.id for node in site.anchor if any(tag.ranging and tag.id not in real for tag in site.own_tags())]
     return {*(node.id for node in site.mobiles() if node.id not in real), *seen, *surveyed}

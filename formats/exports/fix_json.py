@@ -8,8 +8,9 @@ from typing import Any, Protocol
 
 from dopplernet.broker.messages import Fix
 from dopplernet.broker.recording.scenery import Scenery
+from dopplernet.estimator.records import AnyFix
 from dopplernet.formats.exports.geography import east_north, on_earth
-from dopplernet.formats.records import AnyFix, heights_of
+from dopplernet.formats.records import heights_of
 from dopplernet.formats.times import iso_utc
 
 

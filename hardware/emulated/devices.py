@@ -98,6 +98,9 @@ class EmulatedSpeedSensor(_Listener):
     async def measure(self, start_s: float, end_s: float) -> float | None:
         return (await self._listen("radar", 0.0, start_s, end_s)).value
 
+    async def speeds(self, start_s: float, end_s: float) -> tuple[float, ...]:
+        return (await self._listen("radar-list", 0.0, start_s, end_s)).speeds_mps or ()
+
 
 class EmulatedRanger:
     def __init__(self, runtime: Runtime, true_s: TrueTime) -> None:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Iterable
+import statistics
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from dopplernet.hardware.emulated.barriers import Barriers
@@ -13,6 +14,8 @@ from dopplernet.hardware.emulated.route import Body, Point
 NOISE_WINDOW_S = 0.9
 # The radar paper found errors eight times smaller for motion along the line of sight than across it.
 HEAD_ON_NOISE_FRACTION = 1 / 8
+# A trunk's speed varies by about this much with each step, so nearer speeds merge however long the window is.
+BODY_SPREAD_MPS, HALF_BODY_M = 0.12, 0.25
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,33 @@ class RadarPhysics:
         self, routes: Iterable[Body], start_s: float, end_s: float, draws: random.Random
     ) -> tuple[float, float] | None:
         """The range rate and range of the nearest thing that it can see move, or now and then of nothing."""
+        for rate_mps, sigma_mps, range_m in self._movers(routes, start_s, end_s):
+            return self._aliased(draws.gauss(rate_mps, sigma_mps)), range_m
+        return self._false_alarm(draws)
+
+    def sense_all(
+        self, routes: Iterable[Body], start_s: float, end_s: float, draws: random.Random
+    ) -> list[tuple[float, float]]:
+        """As `sense`, of all that it can tell apart, the nearest first. A false alarm may come beside them."""
+        routes, middle_s = list(routes), (start_s + end_s) / 2
+        places_m = [route.position_m(middle_s) for route in routes]
+        shown = [route for route, at_m in zip(routes, places_m, strict=True) if not self._is_hidden(at_m, places_m)]
+        resolution_mps = max(BODY_SPREAD_MPS, self.wavelength_m / (end_s - start_s))
+        groups: list[list[tuple[float, float, float]]] = []
+        for mover in self._movers(shown, start_s, end_s):
+            near = (group for group in groups if abs(group[0][0] - mover[0]) < resolution_mps)
+            if (group := next(near, None)) is None:
+                groups.append(group := [])
+            group.append(mover)
+        echoes = []
+        for group in groups:
+            powers = [max(range_m, 1.0) ** -4 for *_, range_m in group]
+            rate_mps = statistics.fmean([rate_mps for rate_mps, *_ in group], powers)
+            echoes.append((self._aliased(draws.gauss(rate_mps, group[0][1])), group[0][2]))
+        return [*echoes, *filter(None, [self._false_alarm(draws)])]
+
+    def _movers(self, routes: Iterable[Body], start_s: float, end_s: float) -> Iterator[tuple[float, float, float]]:
+        """The true range rate, its noise and the range of each thing that it can see move, the nearest first."""
         middle_s, window_s, own_m = (start_s + end_s) / 2, end_s - start_s, self.beam.position_m
         in_view = [route for route in routes if self.beam.covers(route.position_m(middle_s))]
         for route in sorted(in_view, key=lambda route: math.dist(route.position_m(middle_s), own_m)):
@@ -51,9 +81,20 @@ class RadarPhysics:
             if abs(receded_m) / window_s > self.min_speed_mps:
                 across = math.acos(min(1, abs(receded_m) / math.dist(before_m, after_m))) / (math.pi / 2)
                 sigma_mps = self.noise_mps * (HEAD_ON_NOISE_FRACTION + (1 - HEAD_ON_NOISE_FRACTION) * across)
-                rate_mps = draws.gauss(receded_m / window_s, sigma_mps * math.sqrt(NOISE_WINDOW_S / window_s))
-                # A faster target aliases.
-                return math.remainder(rate_mps, 2 * self.max_speed_mps), math.dist(after_m, own_m)
+                yield receded_m / window_s, sigma_mps * math.sqrt(NOISE_WINDOW_S / window_s), math.dist(after_m, own_m)
+
+    def _is_hidden(self, place_m: Point, others_m: Iterable[Point]) -> bool:
+        """Behind a nearer body, moving or not."""
+        own = complex(*self.beam.position_m[:2])
+        sight = complex(*place_m[:2]) - own
+        # Along the line of sight, and across it.
+        others = ((complex(*other_m[:2]) - own) * sight.conjugate() / (abs(sight) or 1) for other_m in others_m)
+        return any(0 < one.real < abs(sight) - HALF_BODY_M and abs(one.imag) < HALF_BODY_M for one in others)
+
+    def _aliased(self, rate_mps: float) -> float:
+        return math.remainder(rate_mps, 2 * self.max_speed_mps)
+
+    def _false_alarm(self, draws: random.Random) -> tuple[float, float] | None:
         if draws.random() < self.false_alarm_fraction:
             return draws.uniform(-1, 1) * self.max_speed_mps, self.beam.range_m / 2
         return None

@@ -35,6 +35,10 @@ class RadarSampler:
         found = range_rate(samples, rate_hz, physics.wavelength_m, (physics.min_speed_mps, math.inf))
         return found and found[0]
 
+    def sense_all(self, bodies: Iterable[Body], start_s: float, end_s: float) -> list[float]:
+        found_mps = self.sense(bodies, start_s, end_s)
+        return [] if found_mps is None else [found_mps]
+
     def iq(self, bodies: Iterable[Body], rate_hz: float, start_s: float, count: int) -> Iq:
         beam, times_s = self._physics.beam, start_s + np.arange(count) / rate_hz
         x_m, y_m, z_m = beam.position_m

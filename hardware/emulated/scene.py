@@ -37,5 +37,13 @@ class Scene:
     def echo(self, radar: str, start_s: float, end_s: float) -> tuple[float, float] | None:
         return self.radars[radar].sense(self.targets.values(), start_s, end_s, self._draws[radar])
 
+    def echoes(self, radar: str, start_s: float, end_s: float) -> list[tuple[float, float]]:
+        return self.radars[radar].sense_all(self.targets.values(), start_s, end_s, self._draws[radar])
+
+    def speeds_mps(self, radar: str, start_s: float, end_s: float, *, from_samples: bool) -> list[float]:
+        if from_samples:
+            return self.radar_samplers[radar].sense_all(self.targets.values(), start_s, end_s)
+        return [rate_mps for rate_mps, _ in self.echoes(radar, start_s, end_s)]
+
     def ranges_m(self, tag: str, time_s: float) -> dict[str, float]:
         return self._ranging.measure(self.targets[tag].position_m(time_s), self._draws[tag])

@@ -66,6 +66,9 @@ class World(Actor):
         scene, node, window = self._scene, listen.node, (listen.start_s, listen.end_s)
         if node not in scene.radars:
             return (scene.radio_sampler if self._from_samples else scene.air).hear(listen)
+        if listen.sampling == "radar-list":
+            speeds_mps = scene.speeds_mps(node, *window, from_samples=self._from_samples)[: m.MAX_SPEEDS]
+            return m.Heard(node, listen.start_s, None, collided=False, speeds_mps=tuple(speeds_mps))
         if self._from_samples:
             speed_mps = scene.radar_samplers[node].sense(scene.targets.values(), *window)
             return m.Heard(node, listen.start_s, speed_mps, collided=False)

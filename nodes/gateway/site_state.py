@@ -24,6 +24,7 @@ from dopplernet.broker.messages import (
 from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.broker.transport.bus import DROP_COUNTS
 from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
+from dopplernet.estimator.tracking.people.names import LIVE_NAMES
 from dopplernet.estimator.zones import FIXES_IN_A_ROW, ZoneWatch
 from dopplernet.formats.exports.fix_json import event_row, fix_row
 from dopplernet.formats.records import STALE_S, STILL_MPS
@@ -133,9 +134,9 @@ class SiteState:
         if self._truths:
             truth = min(self._truths, key=lambda truth: abs(truth.time_s - fix.time_s))
             since_s = fix.time_s - truth.time_s
-            for pose in (pose for pose in truth.poses if pose.target == fix.target):
-                true_m = (pose.x_m + pose.vx_mps * since_s, pose.y_m + pose.vy_mps * since_s)
-                self.errors_m[fix.target] = math.dist(true_m, (fix.x_m, fix.y_m))
+            poses = (pose for pose in truth.poses if fix.target in (pose.target, *LIVE_NAMES))
+            if true_m := [(pose.x_m + pose.vx_mps * since_s, pose.y_m + pose.vy_mps * since_s) for pose in poses]:
+                self.errors_m[fix.target] = min(math.dist(one_m, (fix.x_m, fix.y_m)) for one_m in true_m)
         if fix.status == "searching":
             return []
         if fix.target not in self.histories:

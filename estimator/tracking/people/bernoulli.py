@@ -120,7 +120,7 @@ class MultiBernoulli:
         if existence[0] > MIN_EXISTENCE:
             self.mixtures = self.mixtures.joined(found.mixtures.reduced(COMPONENTS))
             self.existences, self.labels = np.r_[self.existences, existence], np.r_[self.labels, next(self._numbers)]
-            self.news = News(*np.column_stack([np.array(self.news), (0.0, 0.0, np.count_nonzero(counts))]))
+            self.news = News(*np.c_[np.array(self.news), [0, 0, np.count_nonzero(counts)]])
 
     def _twins(self) -> Mask:
         """The younger of two that follow one person: each would pass for a speed that merged with the other's."""

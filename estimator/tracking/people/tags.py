@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-from scipy.optimize import linear_sum_assignment
-
-from dopplernet.estimator.records import AnyEstimate
+from dopplernet.estimator.records import AnyFix
 
 # The fix of a tag that moves says nothing after this long.
 FRESH_S = 5.0
@@ -21,9 +18,9 @@ class Bearers:
     def __init__(self) -> None:
         self._chi2: dict[tuple[int, str], float] = {}
 
-    def match(self, people: Mapping[int, AnyEstimate], tags: Iterable[AnyEstimate]) -> dict[int, str]:
+    def match(self, people: Mapping[int, AnyFix], tags: Iterable[AnyFix]) -> dict[int, str]:
         """Each bearer's tag. `tags` are the newest fixes."""
-        usable = [tag for tag in tags if tag.status != "searching"]
+        usable = [tag for tag in tags if tag.status not in ("searching", "ended")]
         now = {
             (label, tag.target): min(_chi2(person, tag), MAX_CHI2)
             for label, person in people.items()
@@ -31,15 +28,14 @@ class Bearers:
             if tag.status == "resting" or abs(person.time_s - tag.time_s) < FRESH_S
         }
         self._chi2 = {pair: chi2 + (self._chi2.get(pair, chi2) - chi2) * (1 - 1 / MEMORY) for pair, chi2 in now.items()}
-        if not now:
-            return {}
-        labels = list(people)
-        costs = np.array([[self._chi2.get((label, tag.target), MAX_CHI2) for tag in usable] for label in labels])
-        pairs = zip(*linear_sum_assignment(np.minimum(costs, SAME_CHI2)), strict=True)
-        return {labels[row]: usable[column].target for row, column in pairs if costs[row, column] < SAME_CHI2}
+        bearers: dict[int, str] = {}
+        for label, tag in sorted(self._chi2, key=self._chi2.__getitem__):
+            if self._chi2[label, tag] < SAME_CHI2 and label not in bearers and tag not in bearers.values():
+                bearers[label] = tag
+        return bearers
 
 
-def _chi2(person: AnyEstimate, tag: AnyEstimate) -> float:
+def _chi2(person: AnyFix, tag: AnyFix) -> float:
     age_s = 0.0 if tag.status == "resting" else person.time_s - tag.time_s
     gap_m2 = (person.x_m - tag.x_m - age_s * tag.vx_mps) ** 2 + (person.y_m - tag.y_m - age_s * tag.vy_mps) ** 2
     gap_m2ps2 = (person.vx_mps - tag.vx_mps) ** 2 + (person.vy_mps - tag.vy_mps) ** 2

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dopplernet.estimator.models.range_rate import RANGE_RATE
-from dopplernet.estimator.records import AnyEstimate, AnyReading, Array, Estimate, Status
+from dopplernet.estimator.records import AnyFix, AnyReading, Array, Estimate, Status
 from dopplernet.estimator.tracking.people.association import Scan
 from dopplernet.estimator.tracking.people.bernoulli import MultiBernoulli
 from dopplernet.estimator.tracking.people.mixtures import STOPPED
+from dopplernet.estimator.tracking.people.names import person_names
 from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.estimator.tracking.people.tags import Bearers
 
@@ -68,7 +68,7 @@ class PeopleTracker:
             raise ValueError("give each radar a finite x, y and z")
         self._filter = MultiBernoulli(places_m, [(views or {}).get(node, View()) for node in self._rows])
         self._trusted_m = TRUSTED_RADII * max(math.sqrt(places_m[:, :2].var(axis=0).sum()), 1.0)
-        self._names = iter(names) if names is not None else (f"person-{number}" for number in itertools.count(1))
+        self._names = person_names() if names is None else iter(names)
         self._tracks: dict[int, _Track] = {}
         self._newest: dict[str, Estimate] = {}  # of each name that is in use, from when it last had a track
         self._bearers, self._heard = Bearers(), set[str]()
@@ -82,12 +82,12 @@ class PeopleTracker:
         readings: Iterable[AnyReading],
         *,
         radars: Collection[str] | None = None,
-        tags: Collection[AnyEstimate] = (),
+        tags: Collection[AnyFix] = (),
     ) -> list[Estimate]:
         """Takes one scan, and gives a fix of each person. A scan that is no later than the last is ignored.
 
-        `radars` are those that listened, or else all that have ever listed a speed did. One who moves with one of the `tags`' newest fixes gets no
-        fix here, since the tag's stand for it.
+        `radars` are those that listened, or else all that have ever listed a speed did. One who moves with one of the
+        `tags`' newest fixes gets no fix here, since the tag's stand for it.
         """
         if not math.isfinite(time_s):
             raise ValueError(f"a scan's time must be finite, not {time_s}")
@@ -157,7 +157,7 @@ class PeopleTracker:
         return found
 
     def _named(
-        self, found: Mapping[int, Estimate], bearers: Collection[int], tags: Collection[AnyEstimate]
+        self, found: Mapping[int, Estimate], bearers: Collection[int], tags: Collection[AnyFix]
     ) -> list[Estimate]:
         fixes = []
         for track in (self._tracks[label] for label in bearers):
