@@ -84,6 +84,9 @@ class Kld7(ReportingRadar[Kld7Settings]):
             "RRAI": RANGES_M.index(settings.range_m),
             "RBFR": settings.channel,
             "THOF": settings.threshold_db,
+            # Of its detection filter, only these three act on raw targets. The speeds are in percent.
+            "MISP": 0,
+            "MASP": 100,
             "DEDI": BOTH_DIRECTIONS,
         }
         async with open_serial(settings.port, BAUD, even_parity=True) as port:

@@ -6,21 +6,32 @@ Only its JSON form is read: a plain line that was cut short looks like a good on
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import json
 import re
+import time
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
 from dopplernet.hardware.drivers.driver import DeviceError
 from dopplernet.hardware.drivers.support.reporting_radar import FrameSettings, ReportingRadar
-from dopplernet.hardware.drivers.support.serial_port import Lines, open_serial
+from dopplernet.hardware.drivers.support.serial_port import Lines, SerialPort, open_serial
 
 RATES, SIZES = {5000: "SV", 10_000: "SX", 20_000: "S2"}, {256: "S[", 512: "S<", 1024: "S>"}
 UNITS_MPS = {"mps": 1.0, "m-per-sec": 1.0, "mph": 0.44704, "kmph": 1 / 3.6, "fps": 0.3048, "cmps": 0.01}
 MAX_SPEED_MPS = 63.0
 PROCESSING_S_PER_SAMPLE = 8e-5  # from its five or six reports a second, of 1024 samples at 10 kS/s
 COMMAND_GAP_S, HEARTBEAT_S, MISSED_HEARTBEATS = 0.01, 1.0, 3
+CENTRE_MHZ, CHANNEL_MHZ, SETTLING_S = 24_125, 18, 10.0
+# It starts with whatever was last saved. Its own reset to the factory's settings would write to flash.
+RESETS = (
+    *("Z-", "Z0", "W0", "GS", "PA", "P0"),  # no hibernation or pause; Doppler alone, at full power
+    *("R|", "R>0\r", "R<0\r", "M<0\r"),  # no filter on direction, speed or greatest magnitude
+    *("^/+0.0\r", "^/-0.0\r", "K-", "Y-", "X1"),  # no cosine correction, averaging or zero padding
+    *("OS", "O1", "Ov", "Ob", "Of", "Or", "OJ", "F3", "BV"),  # the strongest speed alone, as JSON
+)
+_GIGAHERTZ = re.compile(r"\b24\.\d{3,}")
 _PLAIN = re.compile(r'("mps",)?[-\d., ]*\d')
 
 
@@ -31,6 +42,12 @@ def record_in(line: str) -> dict[str, Any]:
     except (ValueError, RecursionError):
         return {}
     return dict(record)
+
+
+def carrier_mhz(record: dict[str, Any]) -> float | None:
+    """The manual gives the unit of this reply, but not its form."""
+    found = (_GIGAHERTZ.search(str(value)) for key, value in record.items() if "freq" in key.lower())
+    return next((1000 * float(number[0]) for number in found if number), None)
 
 
 def range_rate_mps(record: dict[str, Any]) -> float | None:
@@ -60,27 +77,46 @@ class Ops243(ReportingRadar[Ops243Settings]):
     settings_type = Ops243Settings
 
     async def serve(self) -> None:
-        settings, lines, missed = self.settings, Lines(), 0
-        # All of them, because it starts with whatever was last saved.
-        commands = ["GS", "PA", "OJ", "F3", "BV", "R|", "R>0\r", f"M>{settings.min_magnitude}\r"]
-        commands += [RATES[settings.rate_hz], SIZES[settings.samples]]
+        settings = self.settings
+        commands = [*RESETS, f"M>{settings.min_magnitude}\r", RATES[settings.rate_hz], SIZES[settings.samples]]
         commands += [] if settings.channel is None else [f"T={settings.channel}\r"]
+        self._lines, self._carrier, self._tuned_s = Lines(), "", time.monotonic()
+        self._has_fine_steps = False
         async with open_serial(settings.port, settings.baud) as port:
             for command in ("\r", *commands):
                 port.write(command.encode())
                 await asyncio.sleep(COMMAND_GAP_S)
-            # It is silent while nothing moves. The answer to this shows that it lives, and that speeds are now in m/s.
-            while (missed := missed + 1) <= MISSED_HEARTBEATS:
-                port.write(b"UM")
-                plain = 0
-                async for line in port.frames(lines.feed, HEARTBEAT_S):
-                    record = record_in(line)
-                    if record.get("Units") == "m-per-sec":
-                        missed = plain = 0
-                        self.ready(f"OPS243 on {settings.port}")
-                    elif self.working.is_set() and (rate_mps := range_rate_mps(record)) is not None:
-                        self.report(rate_mps)
-                    plain += bool(_PLAIN.fullmatch(line))
-                if plain >= 3 and not missed:
-                    raise DeviceError("the OPS243 has lost its settings; check its power supply")
+            with self.demand.switching(lambda on: port.write(b"PA" if on else b"PI")):
+                missed = 0
+                while missed < MISSED_HEARTBEATS:
+                    with self.demand if missed else contextlib.nullcontext():  # it may not answer while it is idle
+                        missed = 0 if await self._listen(port) else missed + 1
         raise DeviceError("the OPS243 does not answer; check the baud rate, and unplug its USB if you use its UART")
+
+    async def _listen(self, port: SerialPort) -> bool:
+        """For one heartbeat. It is silent while nothing moves, so only an answer shows that it lives."""
+        has_settled = time.monotonic() - self._tuned_s >= SETTLING_S
+        port.write(b"?F" * (has_settled and not self._carrier) + b"UM")
+        has_answered, plain = False, 0
+        async for line in port.frames(self._lines.feed, HEARTBEAT_S):
+            record = record_in(line)
+            if record.get("Units") == "m-per-sec":
+                has_answered, plain = True, 0
+                self.ready(f"OPS243 on {self.settings.port}{self._carrier}")
+            elif has_settled and (mhz := carrier_mhz(record)):
+                self._hear_carrier(port, mhz)
+            elif self.working.is_set() and (rate_mps := range_rate_mps(record)) is not None:
+                self.report(rate_mps)
+            plain += bool(_PLAIN.fullmatch(line))
+        if plain >= 3 and has_answered:
+            raise DeviceError("the OPS243 has lost its settings; check its power supply")
+        return has_answered
+
+    def _hear_carrier(self, port: SerialPort, mhz: float) -> None:
+        """A step of T= is a channel in some firmware, and 1 MHz in other. Only the latter may be sent a large number."""
+        channel, offset_mhz = self.settings.channel, mhz - CENTRE_MHZ
+        if channel and not self._has_fine_steps and abs(offset_mhz - channel) < CHANNEL_MHZ / 4:
+            port.write(f"T={channel * CHANNEL_MHZ}\r".encode())
+            self._has_fine_steps, self._tuned_s = True, time.monotonic()
+        else:
+            self._carrier = f", at {mhz / 1000:.3f} GHz"

@@ -13,8 +13,8 @@ from dopplernet.hardware.simulators.support.terminal import SerialSimulator
 BAUDS = (115_200, 460_800, 921_600, 2_000_000, 3_000_000)
 FRAMES_S = (0.229, 0.114, 0.057, 0.029)
 RANGES_CM = (500, 1000, 3000, 10_000)
-APPROACHING, RECEDING, BOTH = range(3)
-FACTORY = {b"RBFR": 1, b"RSPI": 1, b"RRAI": 1, b"THOF": 30, b"DEDI": BOTH}
+RECEDING, APPROACHING, BOTH = range(3)
+FACTORY = {b"RBFR": 1, b"RSPI": 1, b"RRAI": 1, b"THOF": 30, b"MISP": 0, b"MASP": 100, b"DEDI": BOTH}
 VALUES = {
     b"INIT": range(5),
     b"GNFD": range(0x40),
@@ -22,6 +22,8 @@ VALUES = {
     b"RSPI": range(4),
     b"RRAI": range(4),
     b"THOF": range(10, 61),
+    b"MISP": range(101),
+    b"MASP": range(101),
     b"DEDI": range(3),
 }
 WITHOUT_VALUE = (b"GRPS", b"RFSE", b"GBYE")
@@ -45,6 +47,7 @@ class Kld7Simulator(SerialSimulator):
         super().__init__(path, quirks=quirks, seed=seed)
         self._sense = sense
         self._saved = FACTORY | {name: self._random.choice(VALUES[name]) for name in (b"RSPI", b"RRAI", b"DEDI")}
+        self._saved |= self._random.choice([{}, {b"MISP": 40}, {b"MASP": 10}])
 
     def _power_on(self) -> None:
         self._settings = dict(self._saved)
@@ -140,6 +143,8 @@ class Kld7Simulator(SerialSimulator):
         distance_cm = round(distance_m * 100 % range_cm / range_cm * 100) * range_cm // 100
         direction = RECEDING if speed > 0 else APPROACHING
         if not speed or level_db < self._settings[b"THOF"] or self._settings[b"DEDI"] not in (direction, BOTH):
+            return []
+        if not self._settings[b"MISP"] <= abs(speed) / (12.5 * scale) <= self._settings[b"MASP"]:  # in percent
             return []
         return [struct.pack("<HhhH", distance_cm, speed, 0, round(level_db * 100))]
 

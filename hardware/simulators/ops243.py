@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from dopplernet.hardware.simulators.support.simulator import Echo, Sense, fold, now_s
 from dopplernet.hardware.simulators.support.terminal import SerialSimulator
@@ -12,7 +14,10 @@ from dopplernet.hardware.simulators.support.terminal import SerialSimulator
 HALF_WAVELENGTH_M = 0.00621
 PROCESSING_S_PER_SAMPLE = 76e-6  # Gives five or six reports a second at the default settings.
 LOWEST_BIN = 2
-CHANNEL_SETTLING_S = 5.0
+CHANNEL_SETTLING_S, HIBERNATION_S = 5.0, 1.0
+CENTRE_MHZ = 24_125
+# By firmware: the step of T= in MHz, and the most steps that it takes.
+TUNINGS = {18: 2, 1: 120}
 
 # By command letter: the name in a reply, the tag on a reading, and units per m/s.
 UNITS = {
@@ -25,7 +30,8 @@ UNITS = {
 RATES_HZ = {"I": 1000, "V": 5000, "X": 10_000, "2": 20_000, "L": 50_000, "C": 100_000}
 SIZES = {">": 1024, "<": 512, "[": 256, "(": 128}
 DIRECTIONS = {"+": 1, "-": -1, "|": 0}
-ASSIGNMENTS = ("R>", "R<", "M>", "M<", "T=", "S=", "C=", "W=")
+ASSIGNMENTS = ("R>", "R<", "M>", "M<", "T=", "S=", "C=", "W=", "^/")
+DELAYS_S = {"W0": 0.0, "WD": 0.5, "WM": 1.0, "Z0": 0.0, "ZI": 1.0, "ZV": 5.0}
 LONGEST_COMMAND = 32
 
 
@@ -33,7 +39,7 @@ LONGEST_COMMAND = 32
 class _State:
     unit: str
     decimals: int
-    outputs: frozenset[str]  # J for JSON, M for magnitude, T for time, Z for no watchdog.
+    outputs: frozenset[str]  # J for JSON, M for magnitude, T for time, S for speed, Z for no watchdog.
     rate_hz: int
     size: int
     direction: int
@@ -42,10 +48,29 @@ class _State:
     blank: str  # Without a target: V nothing, Z a zero, L an empty line, S a space.
     ranging: bool
     channel: int = 0
+    highest_speed: float = 0.0  # Zero is no limit.
+    highest_magnitude: float = 0.0
+    inbound_deg: float = 0.0  # Speeds are divided by the cosine.
+    outbound_deg: float = 0.0
+    hibernates: bool = False
+    short_delay_s: float = 0.0
+    long_delay_s: float = 0.0
+
+
+LEFTOVERS: list[dict[str, Any]] = [
+    {},
+    {"highest_speed": 1.0},
+    {"highest_magnitude": 50.0},
+    {"inbound_deg": 40.0, "outbound_deg": 40.0},
+    {"hibernates": True},
+    {"short_delay_s": 0.5},
+    {"long_delay_s": 1.0},
+    {"outputs": frozenset("M")},
+]
 
 
 class Ops243Simulator(SerialSimulator):
-    """The seed picks the model (-A or -C), the firmware's form of JSON and the saved settings."""
+    """The seed picks the model (-A or -C), the firmware's form of JSON, its `step_mhz` and the saved settings."""
 
     def __init__(self, path: Path, sense: Sense, *, quirks: float = 0.02, seed: int | str = 0) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
@@ -56,7 +81,7 @@ class Ops243Simulator(SerialSimulator):
         self._saved = _State(
             unit=pick("MSSK"),
             decimals=pick([1, 2]),
-            outputs=frozenset(pick(["", "", "M", "T", "MT", "J", "JM"])),
+            outputs=frozenset(pick(["", "", "M", "T", "MT", "J", "JM"]) + "S"),
             rate_hz=pick([10_000, 20_000]),
             size=512 if self._model == "C" else 1024,
             direction=pick([0, 1, -1]),
@@ -65,12 +90,19 @@ class Ops243Simulator(SerialSimulator):
             blank=pick("VVZLS"),
             ranging=self._model == "C",
         )
+        self._saved = replace(self._saved, **pick(LEFTOVERS))
+        self.step_mhz = pick(list(TUNINGS))
+        self.is_active = False
+
+    @property
+    def carrier_mhz(self) -> int:
+        return CENTRE_MHZ + self._settings.channel * self.step_mhz
 
     def _power_on(self) -> None:
         self._settings = replace(self._saved)
-        self._active = True
+        self.is_active = True
         self._command = ""
-        self._booted_s = self._settled_s = now_s()
+        self._booted_s = self._settled_s = self._next_frame_s = now_s()
         self._obey("??")
 
     def _receive(self, data: bytes) -> None:
@@ -99,12 +131,20 @@ class Ops243Simulator(SerialSimulator):
                 self._reply(Product=f"OPS243-{self._model}")
             case "?", "V":
                 self._reply(Version="1.2.0")
+            case "?", "F":
+                self._reply(Frequency=f"{self.carrier_mhz / 1000:.3f}")
+            case "Z", key if key in "+-":
+                settings.hibernates = key == "+"
+            case "W", _ if command in DELAYS_S:
+                settings.short_delay_s = DELAYS_S[command]
+            case "Z", _ if command in DELAYS_S:
+                settings.long_delay_s = DELAYS_S[command]
             case "U", key if key in UNITS:
                 settings.unit = key
                 self._reply(Units=UNITS[key][0])
             case "F", key if key in "012345":
                 settings.decimals = int(key)
-            case "O", key if key in "JMTZjmtz":
+            case "O", key if key in "JMSTZjmstz":
                 settings.outputs = settings.outputs | {key} if key.isupper() else settings.outputs - {key.upper()}
                 self._reply(OutputFeature=key)
             case "S", key if key in RATES_HZ or key in SIZES:
@@ -118,8 +158,10 @@ class Ops243Simulator(SerialSimulator):
             case "G", "S":
                 settings.ranging = False
             case "P", key if key in "AI":
-                self._active = key == "A"
-                self._reply(PowerMode="Continuous" if self._active else "Idle")
+                if not self.is_active:
+                    self._next_frame_s = now_s()
+                self.is_active = key == "A"
+                self._reply(PowerMode="Continuous" if self.is_active else "Idle")
             case "A", "!":
                 self._saved = replace(settings)
 
@@ -134,7 +176,15 @@ class Ops243Simulator(SerialSimulator):
         elif command == "M>":
             self._settings.lowest_magnitude = value
             self._reply(Squelch=f"{value:.0f}")
-        elif command == "T=" and value in range(-2, 3) and value != self._settings.channel:
+        elif command == "R<":
+            self._settings.highest_speed = value
+        elif command == "M<":
+            self._settings.highest_magnitude = value
+        elif command == "^/" and text[0] == "+":
+            self._settings.inbound_deg = value
+        elif command == "^/" and text[0] == "-":
+            self._settings.outbound_deg = -value
+        elif command == "T=" and abs(value) <= TUNINGS[self.step_mhz] and value != self._settings.channel:
             self._settings.channel = int(value)
             self._settled_s = now_s() + CHANNEL_SETTLING_S
 
@@ -147,12 +197,20 @@ class Ops243Simulator(SerialSimulator):
         return self._sampling_s + self._settings.size * PROCESSING_S_PER_SAMPLE
 
     def _tick(self, start_s: float, end_s: float) -> None:
-        if not self._active or start_s < self._settled_s:
+        settings = self._settings
+        if not self.is_active or start_s < max(self._settled_s, self._next_frame_s):
             return
         echo = self._sense(start_s, start_s + self._sampling_s)
         magnitude = 20 + 6000 / (1 + echo.distance_m**2) if echo else 0.0
-        speed = self._speed(echo) if echo and magnitude > self._settings.lowest_magnitude else 0.0
-        if speed or self._settings.blank == "Z":
+        is_seen = settings.lowest_magnitude < magnitude < (settings.highest_magnitude or math.inf)
+        speed = self._speed(echo) if echo and is_seen else 0.0
+        if (
+            pause_s := settings.short_delay_s
+            + settings.long_delay_s
+            + HIBERNATION_S * (settings.hibernates and not speed)
+        ):
+            self._next_frame_s = end_s + pause_s
+        if "S" in settings.outputs and (speed or settings.blank == "Z"):
             self._report("speed", UNITS[self._settings.unit][1], speed, magnitude if speed else 0.0)
         elif self._settings.blank != "V":
             self._line(" " * (self._settings.blank == "S"))
@@ -164,7 +222,9 @@ class Ops243Simulator(SerialSimulator):
         settings = self._settings
         bins = round(fold(-echo.range_rate_mps / self._bin_mps, settings.size / 2))
         speed = bins * self._bin_mps * UNITS[settings.unit][2]
-        hidden = abs(bins) < LOWEST_BIN or abs(speed) < settings.lowest_speed or speed * settings.direction < 0
+        speed /= math.cos(math.radians(settings.inbound_deg if speed > 0 else settings.outbound_deg))
+        is_within = settings.lowest_speed <= abs(speed) <= (settings.highest_speed or math.inf)
+        hidden = abs(bins) < LOWEST_BIN or not is_within or speed * settings.direction < 0
         return 0.0 if hidden else speed
 
     def _report(self, name: str, tag: str, value: float, magnitude: float) -> None:
@@ -192,4 +252,4 @@ class Ops243Simulator(SerialSimulator):
         sent = self._send(b"\0" * self._quirk() + text.encode() + b"\r\n")
         if not sent and "Z" not in self._settings.outputs:
             # The watchdog restarts a sensor that nobody reads.
-            self._settings, self._active, self._booted_s = replace(self._saved), True, now_s()
+            self._settings, self.is_active, self._booted_s = replace(self._saved), True, now_s()

@@ -9,6 +9,7 @@ from collections import deque
 from typing import Generic, TypeVar
 
 from dopplernet.hardware.drivers.driver import Context, Driver, Settings
+from dopplernet.hardware.drivers.support.demand import Demand
 
 REPORTS_KEPT = 512
 TRANSFER_S = 0.03
@@ -32,6 +33,7 @@ class ReportingRadar(Driver[S], Generic[S]):
 
     def __init__(self, settings: S, context: Context) -> None:
         super().__init__(settings, context)
+        self.demand = Demand()
         self._reports: deque[tuple[float, float]] = deque(maxlen=REPORTS_KEPT)
 
     def report(self, range_rate_mps: float) -> None:
@@ -41,7 +43,8 @@ class ReportingRadar(Driver[S], Generic[S]):
     async def measure(self, start_s: float, end_s: float) -> float | None:
         """The mean of the frames that agree, if they are two or more, or all that the window can hold."""
         clock = self.context.clock
-        await clock.sleep_until(end_s + self.settings.latency_s())
+        with self.demand:
+            await clock.sleep_until(end_s + self.settings.latency_s())
         start_s, end_s = clock.loop_time_s(start_s), clock.loop_time_s(end_s)
         rates_mps = [rate_mps for time_s, rate_mps in self._reports if start_s <= time_s < end_s]
         if not rates_mps:

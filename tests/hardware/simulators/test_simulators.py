@@ -123,6 +123,8 @@ async def test_the_kld7_reports_a_target_and_keeps_its_state_when_the_port_is_re
             (b"RSPI", 3, 0),
             (b"RRAI", 0, 0),
             (b"DEDI", 2, 0),
+            (b"MISP", 0, 0),
+            (b"MASP", 100, 0),
             (b"GNFD", 8, 0),
         ]:
             port = Port(path)
@@ -143,7 +145,7 @@ async def test_a_wrong_baud_rate_turns_replies_to_noise(path):
 async def test_the_ops243_calls_a_receding_target_negative(path, seed):
     async with plugged(Ops243Simulator(path, lambda start_s, end_s: Echo(1.25, 4.0), quirks=0, seed=seed)):
         port = Port(path)
-        port.write(b"GSOjOmOtF3SVS[R|R>0\rM>20\rUM")
+        port.write(b"GSOSOjOmOtF3SVS[W0Z0Z-R|R>0\rR<0\rM>20\rM<0\r^/-0\rUM")
         await port.expect(b'{"Units":"m-per-sec"}\r\n')
         assert await port.expect(b"[^\r]*(?=\r\n)") in (b"-1.213", b'"mps",-1.213')
         port.write(b"OJ")
