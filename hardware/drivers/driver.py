@@ -14,13 +14,10 @@ from msgspec import Struct
 
 from dopplernet.broker.time.clock import Clock
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ
+from dopplernet.hardware.drivers.error import DeviceError as DeviceError
 
 Job = Literal["carrier", "iq", "rssi", "radar", "ranger", "motion", "base"]
 RETRY_S = (0.2, 3.0)
-
-
-class DeviceError(Exception):
-    """The device is out of order. The message says what is wrong, and after a semicolon how to put it right."""
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -67,6 +64,12 @@ class Driver(ABC, Generic[S]):
         """The device works. `found` describes it, for `doctor`."""
         self.found, self.trouble = found, ""
         self.working.set()
+
+    def not_ready(self, trouble: str) -> None:
+        """The device cannot work for now, but opening it again would not help. Call `ready` when that is over."""
+        self.context.counts["device_faults"] += trouble != self.trouble
+        self.trouble = trouble
+        self.working.clear()
 
     def doubts(self) -> Sequence[str]:
         """What is amiss with a device that works."""

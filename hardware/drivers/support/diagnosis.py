@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from dopplernet.hardware.drivers.driver import DeviceError
+from dopplernet.hardware.drivers.error import DeviceError
 
 SYSTEM = Path("/sys")
 
@@ -44,7 +44,9 @@ def library(name: str) -> ModuleType:
 
 
 def is_mini_uart(path: str) -> bool:
-    return (SYSTEM / "class/tty" / Path(path).resolve().name / "device/driver").resolve().name == "bcm2835-aux-uart"
+    """Newer kernels put two devices of the serial core between a terminal and its UART."""
+    device = (SYSTEM / "class/tty" / Path(path).resolve().name / "device").resolve()
+    return any((one / "driver").resolve().name == "bcm2835-aux-uart" for one in (device, *device.parents))
 
 
 def is_loaded(kernel_module: str) -> bool:

@@ -289,6 +289,19 @@ async def test_the_remedy_fits_the_fault(tmp_path, monkeypatch):
         assert "blacklist dvb_usb_rtl28xxu" in await told("rtl-sdr", program=str(loud.path))
 
 
+@pytest.mark.parametrize(("uart", "is_mini"), [("bcm2835-aux-uart", True), ("uart-pl011", False)])
+def test_the_mini_uart_is_found_behind_the_serial_cores_own_devices(tmp_path, monkeypatch, uart, is_mini):
+    """As newer kernels lay it out."""
+    monkeypatch.setattr(diagnosis, "SYSTEM", tmp_path)
+    chip = tmp_path / "devices/platform/soc/fe215040.serial"
+    (port := chip / "fe215040.serial:0/fe215040.serial:0.0").mkdir(parents=True)
+    for device, name in ((chip, uart), (port.parent, "ctrl"), (port, "port")):
+        (device / "driver").symlink_to(tmp_path / "bus/drivers" / name)
+    (tmp_path / "class/tty/ttyS9").mkdir(parents=True)
+    (tmp_path / "class/tty/ttyS9/device").symlink_to(port)
+    assert diagnosis.is_mini_uart(str(tmp_path / "ttyS9")) == is_mini
+
+
 def test_a_refusal_names_the_files_group(tmp_path):
     with (
         pytest.raises(driver.DeviceError, match=f"the group {tmp_path.group()},"),

@@ -1,0 +1,5 @@
+"""What a driver raises. It is apart from the rest, so that the stop hook can import it quickly."""
+
+
+class DeviceError(Exception):
+    """The device is out of order. The message says what is wrong, and after a semicolon how to put it right."""
