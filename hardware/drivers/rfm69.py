@@ -19,6 +19,7 @@ from dopplernet.estimator.radio.regions import DutyBudget
 from dopplernet.estimator.radio.tuning import CHANNEL_HZ, CHANNELS, RADIO_STEP_HZ
 from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Settings
 from dopplernet.hardware.drivers.support.registers import Spi, open_spi
+from dopplernet.hardware.drivers.support.stop import SpiStop
 from dopplernet.hardware.drivers.support.worker import Worker
 
 MODE, MODULATION, DEVIATION, FREQUENCY, VERSION, POWER, FLAGS = 0x01, 0x02, 0x05, 0x07, 0x10, 0x11, 0x27
@@ -34,6 +35,9 @@ class Rfm69Settings(Settings, frozen=True, kw_only=True):
     port: str = "/dev/spidev0.0"
     gpio_chip: str = "/dev/gpiochip0"
     reset_line: Annotated[int, Meta(ge=0, le=1000)] = 25
+
+    def stop_step(self) -> SpiStop:
+        return SpiStop(self.port, self.gpio_chip, self.reset_line, MODE, STANDBY)
 
 
 class _Chip:
