@@ -35,7 +35,9 @@ class Adxl345(Driver[Adxl345Settings]):
     async def serve(self) -> None:
         async with Worker() as worker:
             bus = await worker.call(open_i2c, self.settings.port, worker.closing)
-            await worker.call(self._set_up, bus)
+            await worker.call(self._identify, bus)
+            worker.closing.callback(self._stand_by, bus)
+            await worker.call(self._arm, bus)
             self.ready(f"ADXL345 at 0x{self.settings.address:02X}")
             while True:
                 await asyncio.sleep(POLL_PERIOD_S)
@@ -52,7 +54,7 @@ class Adxl345(Driver[Adxl345Settings]):
                 break
         self._shaken.clear()
 
-    def _set_up(self, bus: I2c) -> None:
+    def _identify(self, bus: I2c) -> None:
         address = self.settings.address
         try:
             identity = bus.read(address, IDENTITY)
@@ -61,8 +63,13 @@ class Adxl345(Driver[Adxl345Settings]):
             raise DeviceError(f"nothing answers at I2C address 0x{address:02X}; {remedy}") from error
         if identity != ADXL345:
             raise DeviceError(f"the chip at 0x{address:02X} is no ADXL345 (it says 0x{identity:02X}); check the part")
+
+    def _arm(self, bus: I2c) -> None:
+        """The detector compares with its first sample, gravity and all. So it must start anew after each motion."""
         for register, value in (
             (POWER, 0),
+            (INTERRUPTS, 0),
+            (AXES, 0),
             (FORMAT, FULL_RESOLUTION),
             (RATE, RATE_25_HZ),
             (THRESHOLD, round(self.settings.threshold_g / THRESHOLD_STEP_G)),
@@ -70,9 +77,15 @@ class Adxl345(Driver[Adxl345Settings]):
             (INTERRUPTS, ACTIVITY),
             (POWER, MEASURE),
         ):
-            bus.write(address, register, value)
+            bus.write(self.settings.address, register, value)
+
+    def _stand_by(self, bus: I2c) -> None:
+        with contextlib.suppress(OSError):
+            bus.write(self.settings.address, POWER, 0)
 
     def _poll(self, bus: I2c) -> bool:
         if bus.read(self.settings.address, POWER) != MEASURE:
             raise DeviceError("the ADXL345 has lost its settings; check its power supply")
-        return bool(bus.read(self.settings.address, EVENTS) & ACTIVITY)
+        if is_shaken := bool(bus.read(self.settings.address, EVENTS) & ACTIVITY):
+            self._arm(bus)
+        return is_shaken

@@ -5,25 +5,32 @@ from __future__ import annotations
 import asyncio
 import struct
 
-from dopplernet.hardware.drivers.driver import DeviceError, Settings
-from dopplernet.hardware.drivers.support.wheels import Frames, WheelDriver
+from dopplernet.hardware.drivers.driver import RETRY_S, DeviceError, Settings
+from dopplernet.hardware.drivers.support.serial_port import SerialPort
+from dopplernet.hardware.drivers.support.stop import SerialStop
+from dopplernet.hardware.drivers.support.wheels import NO_ANSWER, SILENCE_S, Frames, WheelDriver
 
 BAUD = 115_200
 START, SAFE, DRIVE_DIRECT, STREAM, PAUSE = 128, 131, 145, 148, 150
-BUMPS, MODE = 7, 35
-BUMPERS, WHEEL_DROPS, SAFE_MODE = 0b0011, 0b1100, 2
+PACKETS = bytes([7, 34, 35])  # bumps and wheel drops, charging sources, mode
+IDS, VALUES = slice(2, 8, 2), slice(3, 8, 2)
+BUMPERS, WHEEL_DROPS = 0b0011, 0b1100
 MODE_CHANGE_S = 0.1
-HALT = bytes([DRIVE_DIRECT, 0, 0, 0, 0])
+# The zeros end any command that was left unfinished. Only in Passive mode does it charge, or sleep.
+TO_PASSIVE = bytes(4) + bytes([DRIVE_DIRECT, 0, 0, 0, 0, PAUSE, 0, START])
+ON_CHARGER = "the Create 2 is on its charger, where it is left to charge; take it off to drive"
+NOT_LEVEL = "the Create 2 has left Safe mode; put it on a level floor"
 
 
 def reports() -> Frames:
-    return Frames(
-        bytes([19, 4]), lambda _: 7, lambda frame: sum(frame) % 256 == 0 and frame[2:5:2] == bytes([BUMPS, MODE])
-    )
+    return Frames(bytes([19, 6]), lambda _: 9, lambda frame: sum(frame) % 256 == 0 and frame[IDS] == PACKETS)
 
 
 class Create2Settings(Settings, frozen=True, kw_only=True):
     port: str = "/dev/ttyUSB0"
+
+    def stop_step(self) -> SerialStop:
+        return SerialStop(self.port, BAUD, TO_PASSIVE.hex())
 
 
 class Create2(WheelDriver[Create2Settings]):
@@ -36,23 +43,41 @@ class Create2(WheelDriver[Create2Settings]):
         )
 
     async def serve(self) -> None:
-        self._safe_mode = SAFE_MODE
-        # It leaves in Passive mode, because in Safe it would never sleep or charge.
-        async with self.connected(self.settings.port, BAUD, HALT + bytes([PAUSE, 0, START])) as port:
-            # The zeros end any command that the last host left unfinished.
-            for command in (bytes(4) + HALT + bytes([PAUSE, 0, START]), bytes([SAFE])):
-                port.write(command)
-                await asyncio.sleep(MODE_CHANGE_S)
-            while await port.read(0):
-                pass
-            port.write(bytes([STREAM, 2, BUMPS, MODE]))
-            await self.keep_driving(port, reports().feed, self._hear)
+        """The port stays open through all trouble: opening it may pulse RTS, and three pulses change the baud rate."""
+        async with self.connected(self.settings.port, BAUD, TO_PASSIVE) as port:
+            while True:
+                try:
+                    await self._stream_after(port, TO_PASSIVE)
+                    self._passive_mode = await self._await_floor(port)
+                    await self._stream_after(port, bytes([PAUSE, 0, SAFE]))
+                    await self.keep_driving(port, reports().feed, self._hear)
+                except DeviceError as error:
+                    self.not_ready(str(error))
+                port.write(TO_PASSIVE)
+                await asyncio.sleep(RETRY_S[0])
+
+    async def _stream_after(self, port: SerialPort, command: bytes) -> None:
+        port.write(command)
+        await asyncio.sleep(MODE_CHANGE_S)
+        while await port.read(0):
+            pass
+        port.write(bytes([STREAM, len(PACKETS)]) + PACKETS)
+
+    async def _await_floor(self, port: SerialPort) -> int:
+        """Stay in Passive mode until it may drive. Returns that mode's number, which some units have one too high."""
+        parse = reports().feed
+        while report := await anext(port.frames(lambda data: parse(data)[-1:], SILENCE_S), None):
+            bumps, sources, mode = report[VALUES]
+            if not (sources or bumps & WHEEL_DROPS):
+                return mode
+            self.not_ready(ON_CHARGER if sources else NOT_LEVEL)
+        raise DeviceError(NO_ANSWER)
 
     def _hear(self, report: bytes) -> None:
-        bumps, mode = report[3], report[5]
-        self._safe_mode = max(self._safe_mode, min(mode, SAFE_MODE + 1))  # some units report one too high
-        if bumps & (BUMPERS | WHEEL_DROPS) or mode < self._safe_mode:
+        bumps, sources, mode = report[VALUES]
+        is_held = sources or bumps & WHEEL_DROPS or mode <= self._passive_mode
+        if is_held or bumps & BUMPERS:
             self.bump()
-        if bumps & WHEEL_DROPS or mode < self._safe_mode:
-            raise DeviceError("the Create 2 has left Safe mode; take it off the charger, and put it on a level floor")
+        if is_held:
+            raise DeviceError(ON_CHARGER if sources else NOT_LEVEL)
         self.ready(f"Create 2 on {self.settings.port}")

@@ -5,18 +5,25 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 from msgspec import Meta
 
 from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Settings
-from dopplernet.hardware.drivers.support.serial_port import Lines, SerialPort, open_serial
+from dopplernet.hardware.drivers.support.demand import Demand
+from dopplernet.hardware.drivers.support.serial_port import LONGEST_LINE, Lines, SerialPort, open_serial
 
 BAUD = 115_200
 LISTEN_S, PROMPT_S, SILENCE_S, SHELL_TRIES = 0.4, 1.5, 3.0, 3
+SLOT_S, KEY_S, RATE_TRIES, FACTORY_SLOTS_AT_REST = 0.1, 0.02, 2, 100
+# Its shell takes a second or two to open again, so a short rest is not worth leaving it.
+LINGER_S = 60.0
 # Real ranges are noisy, so this many equal lines mean that the module has frozen.
 FROZEN_LINES = 30
+NO_RANGES = "the DWM1001 gives no ranges; make it a tag (nmt) of the anchors' network, and bring it near"
+_PROMPT, _STATUS = re.compile(rb"dwm>"), re.compile(rb"err code: (-?\d{1,9})\D")
+_CONFIGURATION = re.compile(rb"(?: lp=(\d) [^\r\n]*)?upd_rate_norm=(\d{1,4}) upd_rate_stat=(\d{1,4})\s")
 _NUMBER = r"(?:-?\d{1,5}\.\d\d|nan)"
 _GROUP = re.compile(rf",AN\d,([0-9A-F]{{4}})(?:,{_NUMBER}){{3}},({_NUMBER})")
 _CSV_LINE = re.compile(rf"DIST,(\d)((?:{_GROUP.pattern})*)(?:,POS(?:,{_NUMBER}){{3}},\d+)?\s*$")
@@ -49,44 +56,81 @@ class Dwm1001(Driver[Dwm1001Settings]):
         self._anchors = {address.upper(): anchor for anchor, address in settings.addresses.items()}
         self._ranges_m: dict[str, float] = {}
         self._fresh = asyncio.Event()
+        self._demand = Demand(LINGER_S)
+        self._rate_doubt = ""
 
     async def serve(self) -> None:
         async with open_serial(self.settings.port, BAUD) as port:
-            self._lines, self._repeats = Lines(), 0
-            # The command for the stream toggles it, and a bare return repeats the last command. So listen first.
-            if not await self._listen(port, LISTEN_S):
-                await self._open_shell(port)
-                await self._command(port, b"aurs 1 1\r")
-                if not await self._listen(port, LISTEN_S):
-                    port.write(b"lec\r")
-            while await self._listen(port, SILENCE_S):
-                pass
-        raise DeviceError("the DWM1001 gives no ranges; make it a tag (nmt) of the anchors' network, and bring it near")
+            while True:
+                await self._start_stream(port)
+                while not (self._is_low_power and self._demand.is_idle):
+                    if not await self._listen(port, SILENCE_S + self._period_s):
+                        raise DeviceError(NO_RANGES)
+                await self._type(port, "quit")  # an open shell keeps it awake
+                while self._demand.is_idle:
+                    await port.read(SLOT_S)
 
     async def measure(self) -> Mapping[str, float]:
         self._fresh.clear()
-        with contextlib.suppress(TimeoutError):
+        with self._demand, contextlib.suppress(TimeoutError):
             async with asyncio.timeout(LISTEN_S):
                 await self._fresh.wait()
                 return {self._anchors.get(address, address): metres for address, metres in self._ranges_m.items()}
         return {}
 
+    def doubts(self) -> Sequence[str]:
+        return [self._rate_doubt] if self._rate_doubt else []
+
+    async def _start_stream(self, port: SerialPort) -> None:
+        """The command for the stream toggles it, and a bare return repeats the last command. So listen before each."""
+        self._lines, self._repeats = Lines(), 0
+        if not await self._is_streaming(port, LISTEN_S):
+            await self._open_shell(port)
+        await self._set_rates(port)
+        if not await self._is_streaming(port, LISTEN_S + self._period_s):
+            await self._type(port, "lec")
+
+    async def _is_streaming(self, port: SerialPort, within_s: float) -> bool:
+        return await anext(port.frames(self._parse, within_s), None) is not None
+
     async def _open_shell(self, port: SerialPort) -> None:
         for _ in range(SHELL_TRIES):
             port.write(b"\r")  # which may only wake it
             await asyncio.sleep(0.1)
-            if await self._command(port, b"\r\r"):
+            port.write(b"\r\r")
+            if await self._reply(port, _PROMPT):
                 return
         raise DeviceError("the DWM1001 opens no shell; check the port, and that it has the PANS firmware")
 
-    async def _command(self, port: SerialPort, text: bytes) -> bool:
-        """Whether the prompt followed."""
-        port.write(text)
+    async def _set_rates(self, port: SerialPort) -> None:
+        """To the fastest, at rest too: steady motion feels like rest. They are in flash, so only if they differ."""
+        why = "it does not confirm 10 Hz"
+        for tries_left in reversed(range(RATE_TRIES + 1)):
+            await self._type(port, "si")
+            told = await self._reply(port, _CONFIGURATION)
+            self._is_low_power = told is not None and told[1] == b"1"
+            slots = max(int(told[2]), int(told[3])) if told else FACTORY_SLOTS_AT_REST
+            if slots == 1 or not tries_left:
+                break
+            await self._type(port, "aurs 1 1")
+            if (status := await self._reply(port, _STATUS)) and int(status[1]):
+                why = f"it answers `aurs 1 1` with error {int(status[1])}"
+        self._period_s = slots * SLOT_S
+        doubt = f"the DWM1001 may range only every {self._period_s:g} s, as {why}; cycle its power"
+        self._rate_doubt = doubt if slots > 1 else ""
+
+    async def _type(self, port: SerialPort, command: str) -> None:
+        """Slowly, because it loses letters while it prints."""
+        for letter in f"{command}\r":
+            await asyncio.sleep(KEY_S)
+            port.write(letter.encode())
+
+    async def _reply(self, port: SerialPort, pattern: re.Pattern[bytes]) -> re.Match[bytes] | None:
         said = b""
         async for data in port.frames(lambda data: [data], PROMPT_S):
-            if b"dwm>" in (said := said[-4:] + data):
-                return True
-        return False
+            if found := pattern.search(said := said[-LONGEST_LINE:] + data):
+                return found
+        return None
 
     async def _listen(self, port: SerialPort, within_s: float) -> bool:
         """Whether ranges came in time."""

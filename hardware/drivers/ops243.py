@@ -113,7 +113,7 @@ class Ops243(ReportingRadar[Ops243Settings]):
         return has_answered
 
     def _hear_carrier(self, port: SerialPort, mhz: float) -> None:
-        """A step of T= is a channel in some firmware, and 1 MHz in other. Only the latter may be sent a large number."""
+        """A step of T= is a channel or 1 MHz, by firmware. Only the latter may be sent a large number."""
         channel, offset_mhz = self.settings.channel, mhz - CENTRE_MHZ
         if channel and not self._has_fine_steps and abs(offset_mhz - channel) < CHANNEL_MHZ / 4:
             port.write(f"T={channel * CHANNEL_MHZ}\r".encode())

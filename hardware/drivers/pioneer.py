@@ -5,16 +5,19 @@ from __future__ import annotations
 import asyncio
 import math
 import struct
+import time
 from typing import Literal
 
 from dopplernet.hardware.drivers.driver import DeviceError, Settings
 from dopplernet.hardware.drivers.support.serial_port import SerialPort
+from dopplernet.hardware.drivers.support.stop import SerialStop
 from dopplernet.hardware.drivers.support.wheels import Frames, WheelDriver
 
 HEADER = b"\xfa\xfb"
 OPEN, CLOSE, ENABLE, VELOCITY, TURN_RATE, STOP, EMERGENCY_STOP = 1, 2, 4, 11, 21, 29, 55
-STATUS_TYPES, STALLS_AND_BUMPERS = (0x32, 0x33), slice(15, 17)
-ECHO_S, SYNC_TRIES = 0.4, 4
+STATUS_TYPES, STALLS_AND_BUMPERS, FLAGS = (0x32, 0x33), slice(15, 17), 19
+MOTORS_ON, STOP_PRESSED = 0x01, 0x20
+ECHO_S, ENABLING_S, SYNC_TRIES = 0.4, 1.0, 4
 # From above this speed, a halt does not wait for the base's own gentle braking.
 GENTLE_MPS = 0.25
 
@@ -31,6 +34,9 @@ def packet(command: int, value: int | None = None) -> bytes:
     return _framed(bytes([command]) + argument)
 
 
+FAREWELL = packet(EMERGENCY_STOP) + packet(STOP) + packet(CLOSE)
+
+
 def packets() -> Frames:
     return Frames(HEADER, lambda count: 3 + count, lambda frame: len(frame) > 5 and frame == _framed(frame[3:-2]))
 
@@ -38,6 +44,9 @@ def packets() -> Frames:
 class PioneerSettings(Settings, frozen=True, kw_only=True):
     port: str = "/dev/ttyUSB0"
     baud: Literal[9600, 19200, 38400, 57600, 115_200] = 9600
+
+    def stop_step(self) -> SerialStop:
+        return SerialStop(self.port, self.baud, FAREWELL.hex())
 
 
 class Pioneer(WheelDriver[PioneerSettings]):
@@ -54,14 +63,14 @@ class Pioneer(WheelDriver[PioneerSettings]):
 
     async def serve(self) -> None:
         self._speed_mps, self._packets = 0.0, packets()
-        farewell = packet(EMERGENCY_STOP) + packet(STOP) + packet(CLOSE)
-        async with self.connected(self.settings.port, self.settings.baud, farewell) as port:
+        async with self.connected(self.settings.port, self.settings.baud, FAREWELL) as port:
             for _ in range(SYNC_TRIES):
                 # After its watchdog has stopped it, any other packet would bring the old speed back.
                 port.write(packet(STOP) + packet(CLOSE))
                 await asyncio.sleep(0.1)
                 if await self._echoes(port, 0) and await self._echoes(port, 1) and await self._echoes(port, 2):
                     port.write(packet(OPEN) + packet(STOP) + packet(ENABLE, 1))
+                    self._enabled_s = time.monotonic()
                     await self.keep_driving(port, self._packets.feed, self._hear)
         raise DeviceError("the Pioneer does not answer; switch it on, and check the cable and the baud rate")
 
@@ -73,7 +82,14 @@ class Pioneer(WheelDriver[PioneerSettings]):
         return False
 
     def _hear(self, frame: bytes) -> None:
-        if frame[3] in STATUS_TYPES:
-            if len(frame) > STALLS_AND_BUMPERS.stop + 2 and any(frame[STALLS_AND_BUMPERS]):
-                self.bump()
+        """Motors that go off are not turned on again from here: someone may have had a reason."""
+        if frame[3] not in STATUS_TYPES or len(frame) <= FLAGS + 2:
+            return
+        if any(frame[STALLS_AND_BUMPERS]):
+            self.bump()
+        if frame[FLAGS] & STOP_PRESSED:
+            self.not_ready("the Pioneer's STOP button is pressed; release it, and press MOTORS")
+        elif frame[FLAGS] & MOTORS_ON:
             self.ready(f"Pioneer on {self.settings.port}")
+        elif self.working.is_set() or time.monotonic() - self._enabled_s > ENABLING_S:
+            self.not_ready("the Pioneer's motors are off; press its MOTORS button")

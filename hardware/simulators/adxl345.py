@@ -1,8 +1,9 @@
-"""An ADXL345 accelerometer on I2C, lying flat and shaken while its carrier moves."""
+"""An ADXL345 accelerometer on I2C, at `tilt_deg` from flat, and shaken while its carrier moves."""
 
 from __future__ import annotations
 
 import asyncio
+import math
 import struct
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +17,6 @@ RESET_VALUES = {0x00: 0xE5, RATE: 0x0A, SOURCE: 0x02}
 WRITABLE = {*range(0x1D, 0x2B), *range(0x2C, 0x30), FORMAT, 0x38}
 DATA_READY, ACTIVITY, OVERRUN = 0x80, 0x10, 0x01
 
-GRAVITY_G = (0.0, 0.0, 1.0)
 NOISE_G, SHAKE_G, THRESHOLD_STEP_G = 0.005, 0.3, 0.0625
 
 
@@ -24,6 +24,12 @@ class Adxl345Simulator(RegisterSimulator):
     def __init__(self, path: Path, is_moving: Callable[[], bool], *, quirks: float = 0.02, seed: int | str = 0) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
         self._is_moving = is_moving
+        self.tilt_deg = 0.0
+        self._reference_g: list[float] | None = None
+
+    @property
+    def is_measuring(self) -> bool:
+        return bool(self._registers[POWER] & 0x08)
 
     async def serve(self) -> None:
         self._registers = bytearray(RESET_VALUES.get(register, 0) for register in range(0x100))
@@ -37,6 +43,8 @@ class Adxl345Simulator(RegisterSimulator):
         for target, value in enumerate(data, register):
             if target in WRITABLE:
                 self._registers[target] = value
+            if not self.is_measuring:
+                self._reference_g = None
         return True
 
     def _read(self, address: int, register: int, count: int) -> bytes | None:
@@ -55,10 +63,13 @@ class Adxl345Simulator(RegisterSimulator):
 
     def _sample(self, start_s: float, end_s: float) -> None:
         registers = self._registers
-        if not registers[POWER] & 0x08:
+        if not self.is_measuring:
             return
         spread_g = SHAKE_G if self._is_moving() else NOISE_G
-        felt_g = [self._random.gauss(gravity_g, spread_g) for gravity_g in GRAVITY_G]
+        tilt_rad = math.radians(self.tilt_deg)
+        felt_g = [self._random.gauss(g, spread_g) for g in (math.sin(tilt_rad), 0.0, math.cos(tilt_rad))]
+        # "AC coupling" is no filter: all samples are compared with the one at the start of detection.
+        reference_g = self._reference_g = self._reference_g or felt_g
 
         span_g = 2 << (registers[FORMAT] & 3)
         per_g = 256 if registers[FORMAT] & 0x08 else 512 // span_g
@@ -69,6 +80,6 @@ class Adxl345Simulator(RegisterSimulator):
 
         control = registers[ACTIVITY_CONTROL]
         for axis, g in enumerate(felt_g):
-            change_g = g - GRAVITY_G[axis] if control & 0x80 else g
+            change_g = g - reference_g[axis] if control & 0x80 else g
             if control & 0x40 >> axis and abs(change_g) > registers[THRESHOLD] * THRESHOLD_STEP_G:
                 registers[SOURCE] |= registers[ENABLE] & ACTIVITY

@@ -29,6 +29,12 @@ class Create2Simulator(RobotSimulator):
         super().__init__(path, wheels, quirks=quirks, seed=seed)
         self._mode = OFF
         self._mode_error = int(self._quirk())  # Some units report their mode one too high.
+        self._is_docked = self.is_charging = self._has_charged = False
+
+    def dock(self, *, is_docked: bool = True) -> None:
+        """Put it on its home base, or take it off. Once Safe mode has ended its charging, it must be docked anew."""
+        self._is_docked, self.is_charging = is_docked, is_docked and self._mode < SAFE
+        self._has_charged = self.is_charging
 
     def lift(self) -> None:
         """Let the wheels drop for half a second."""
@@ -82,6 +88,8 @@ class Create2Simulator(RobotSimulator):
 
     def _enter(self, mode: int) -> None:
         self._mode = PASSIVE if mode == SAFE and now_s() < self._lifted_until_s else mode
+        self.is_charging = self._is_docked and self._mode < SAFE and (self.is_charging or not self._has_charged)
+        self._has_charged |= self.is_charging
         self._sleep_s = now_s() + SLEEP_AFTER_S if self._mode == PASSIVE else math.inf
         if self._mode < SAFE:
             self._drive(*STILL)
@@ -105,6 +113,8 @@ class Create2Simulator(RobotSimulator):
                 value = 0b0011 * self._wheels.bumped() | 0b1100 * (now_s() < self._lifted_until_s)
             case 22:
                 value = 15_123  # In mV. Its low byte is 19, like the start of a frame.
+            case 34:
+                value = 0b10 * self._is_docked
             case 35:
                 value = self._mode + self._mode_error
             case 43 | 44:

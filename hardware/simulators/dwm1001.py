@@ -25,7 +25,10 @@ PLACE = "0.00,0.00,0.00"
 
 
 class Dwm1001Simulator(SerialSimulator):
-    """`ranges_m` is keyed by addresses of four hex digits. Setting `frozen` holds the values until it is unplugged."""
+    """`ranges_m` is keyed by addresses of four hex digits. Setting `frozen` holds the values until it is unplugged.
+
+    While it `is_resting` it has its slower rate. It answers its next `refusals` changes of rate with "busy".
+    """
 
     _baud = 115_200
 
@@ -33,14 +36,21 @@ class Dwm1001Simulator(SerialSimulator):
         self, path: Path, ranges_m: Callable[[], Mapping[str, float]], *, quirks: float = 0.02, seed: int | str = 0
     ) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
-        self.frozen = False
+        self.frozen = self.is_resting = False
+        self.refusals = self.flash_writes = 0
         self._ranges_m = ranges_m
         self._fix_m: dict[str, float] = {}
         # These are kept in flash.
-        self._sleeps = self._random.random() < 0.5
+        self.is_low_power = self._random.random() < 0.5
         self._slots_per_fix = self._random.choice([1, 2, 10])
+        self._slots_at_rest = 100
         self._network = 0x1234
         self._is_tag = True
+
+    @property
+    def may_sleep(self) -> bool:
+        """Between its rounds. An open shell keeps it awake."""
+        return self.is_low_power and not self._in_shell
 
     async def serve(self) -> None:
         try:
@@ -51,7 +61,7 @@ class Dwm1001Simulator(SerialSimulator):
     def _power_on(self) -> None:
         self._booted_s = now_s()
         self._busy_until_s = self._return_s = -math.inf
-        self._asleep = self._sleeps
+        self._asleep = self.is_low_power
         self._in_shell = self._greeted = False
         self._streams: set[str] = set()
         self._typed = self._last_command = ""
@@ -70,6 +80,8 @@ class Dwm1001Simulator(SerialSimulator):
                 self._last_command, self._typed = self._typed or self._last_command, ""
                 self._print("\r\n")
                 self._run(self._last_command)
+            elif self._streams and len(data) > 1 and self._quirk():
+                continue  # While it prints, it loses letters of a burst.
             elif character != "\n":
                 self._typed = (self._typed + character)[:LONGEST_COMMAND]
                 self._print(character)
@@ -107,17 +119,27 @@ class Dwm1001Simulator(SerialSimulator):
             case ["aurs", moving, resting] if all(
                 word.isdecimal() and 1 <= int(word) <= 600 for word in (moving, resting)
             ):
-                self._slots_per_fix = int(moving)
-                self._print("err code: 0\r\n")
+                self._set_rates(int(moving), int(resting))
             case ["nis", word] if (network := _number(word)) in range(0x10000):
                 self._network = network
                 self._print("nis: ok\r\n")
             case ["si"]:
                 self._log(f"uwb0: panid=x{self._network:04X} addr=xDECA000000005E6F")
-                self._log(f"mode: {'tn' if self._is_tag else 'an'} (act,twr,np,le)")
+                self._log(f"mode: {'tn' if self._is_tag else 'an'} (act,twr,{'lp' if self.is_low_power else 'np'},le)")
+                rates = f"upd_rate_norm={self._slots_per_fix} upd_rate_stat={self._slots_at_rest}"
+                self._log(f"cfg: sync=0 le=1 lp={self.is_low_power:d} stat_det=1 mode=0 {rates} label=DW5E6F")
             case _:
                 self._print("unknown command\r\n")
         self._print(PROMPT)
+
+    def _set_rates(self, moving: int, resting: int) -> None:
+        if self.refusals:
+            self.refusals -= 1
+            self._print("err code: 4\r\n")
+            return
+        self.flash_writes += (moving, resting) != (self._slots_per_fix, self._slots_at_rest)
+        self._slots_per_fix, self._slots_at_rest = moving, resting
+        self._print("err code: 0\r\n")
 
     def _period_s(self) -> float:
         return SLOT_S
@@ -127,7 +149,7 @@ class Dwm1001Simulator(SerialSimulator):
             self._greeted = True
             self._print("@" * self._quirk() + BANNER + PROMPT)
         self._slot += 1
-        if self._slot % self._slots_per_fix:
+        if self._slot % (self._slots_at_rest if self.is_resting else self._slots_per_fix):
             return
         had_anchors = bool(self._fix_m)
         if not (self.frozen and had_anchors):

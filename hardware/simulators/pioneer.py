@@ -21,10 +21,22 @@ HALF_WHEEL_BASE_M, VEL2_STEP_MPS, TOP_SPEED_MPS = 0.1778, 0.02, 2.2
 STATUS_PERIOD_S, WATCHDOG_S = 0.1, 2.0
 # Low byte: left stall, then the rear bumpers. High byte: right stall, then the front bumpers.
 FRONT_CENTRE_BUMPER = 0x0800
+MOTORS_FLAG, SONAR_FLAGS, STOP_FLAG = 0x01, 0x06, 0x20
 
 
 class PioneerSimulator(RobotSimulator):
     _baud = 9600
+    _is_stopped = False
+
+    def press_stop(self, *, is_down: bool = True) -> None:
+        """The STOP button latches. The motors stay off after its release."""
+        self._is_stopped = is_down
+        self._obey(ENABLE, 0)
+        self._turn_wheels()
+
+    def press_motors(self) -> None:
+        self._obey(ENABLE, not self._enabled)
+        self._turn_wheels()
 
     def _power_on(self) -> None:
         self._input = b""
@@ -73,7 +85,7 @@ class PioneerSimulator(RobotSimulator):
         elif value is None or not self._opened:
             return
         elif command == ENABLE:
-            self._enabled = bool(value)
+            self._enabled = bool(value) and not self._is_stopped
             if not self._enabled:
                 self._obey(STOP, None)
         elif not self._enabled:
@@ -116,7 +128,7 @@ class PioneerSimulator(RobotSimulator):
             125,  # The battery, in tenths of a volt.
             FRONT_CENTRE_BUMPER * self._wheels.bumped(),
             heading,
-            self._enabled,
+            MOTORS_FLAG * self._enabled | SONAR_FLAGS | STOP_FLAG * self._is_stopped,
         )
 
 

@@ -16,6 +16,7 @@ import serial
 
 from dopplernet.hardware.drivers.driver import DeviceError
 from dopplernet.hardware.drivers.support.diagnosis import is_mini_uart, opening
+from dopplernet.hardware.drivers.support.stop import hold_rts
 from dopplernet.hardware.drivers.support.worker import Worker
 
 T = TypeVar("T")
@@ -59,12 +60,14 @@ class SerialPort:
 
 
 @contextlib.asynccontextmanager
-async def open_serial(path: str, baud: int, *, even_parity: bool = False) -> AsyncIterator[SerialPort]:
+async def open_serial(
+    path: str, baud: int, *, even_parity: bool = False, holds_rts: bool = False
+) -> AsyncIterator[SerialPort]:
     async with Worker() as worker:
-        yield SerialPort(await worker.call(_open, path, baud, even_parity, worker.closing))
+        yield SerialPort(await worker.call(_open, path, baud, even_parity, holds_rts, worker.closing))
 
 
-def _open(path: str, baud: int, even_parity: bool, closing: contextlib.ExitStack) -> int:
+def _open(path: str, baud: int, even_parity: bool, holds_rts: bool, closing: contextlib.ExitStack) -> int:
     if even_parity and is_mini_uart(path):
         raise DeviceError(
             f"{path} is the mini UART, which has no parity; set dtoverlay=disable-bt, or use a USB adapter"
@@ -76,7 +79,10 @@ def _open(path: str, baud: int, even_parity: bool, closing: contextlib.ExitStack
             port = serial.Serial(path, baud, parity="E" if has_parity else "N", exclusive=True, inter_byte_timeout=0)
         except termios.error as error:
             raise OSError(*error.args) from error
-    return closing.enter_context(port).fileno()
+        descriptor = closing.enter_context(port).fileno()
+        if holds_rts:
+            hold_rts(descriptor)
+    return descriptor
 
 
 class Lines:

@@ -16,6 +16,7 @@ SEND_PERIOD_S, COMMAND_LIFE_S, SILENCE_S = 0.05, 0.5, 0.6
 # A bump is reported for this long after it ends, so that a slower reader cannot miss it.
 BUMP_LASTS_S = 0.25
 STILL = (0.0, 0.0)
+NO_ANSWER = "the base does not answer; switch it on or wake it, and check the cable and the baud rate"
 
 S = TypeVar("S", bound=Settings)
 
@@ -43,7 +44,7 @@ class WheelDriver(Driver[S], Generic[S]):
 
     @contextlib.asynccontextmanager
     async def connected(self, path: str, baud: int, farewell: bytes) -> AsyncIterator[SerialPort]:
-        async with open_serial(path, baud) as port:
+        async with open_serial(path, baud, holds_rts=True) as port:
             try:
                 yield port
             finally:
@@ -64,7 +65,7 @@ class WheelDriver(Driver[S], Generic[S]):
             async for report in port.frames(parse, SEND_PERIOD_S):
                 heard_s = time.monotonic()
                 hear(report)
-        raise DeviceError("the base does not answer; switch it on, and check the cable and the baud rate")
+        raise DeviceError(NO_ANSWER)
 
 
 class Frames:

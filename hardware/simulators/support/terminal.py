@@ -61,6 +61,9 @@ class SerialSimulator(Simulator):
             stack.callback(os.close, self._slave)
             os.set_blocking(self._master, False)
             tty.setraw(self._slave)
+            settings = termios.tcgetattr(self._slave)
+            settings[tty.CFLAG] |= termios.HUPCL  # As a real port has it.
+            termios.tcsetattr(self._slave, termios.TCSANOW, settings)
             self.path.unlink(missing_ok=True)
             self.path.symlink_to(os.ttyname(self._slave))
             stack.callback(self.path.unlink, missing_ok=True)
@@ -78,6 +81,10 @@ class SerialSimulator(Simulator):
             self._allow_reopening()
             self._receive(data)
         self._polled_s = polled_s
+
+    @property
+    def drops_rts_on_close(self) -> bool:
+        return bool(termios.tcgetattr(self._slave)[tty.CFLAG] & termios.HUPCL)
 
     def _baud_matches(self) -> bool:
         return self._baud is None or termios.tcgetattr(self._slave)[tty.OSPEED] == getattr(termios, f"B{self._baud}", 0)

@@ -8,6 +8,7 @@ import pytest
 from dopplernet.hardware.drivers import pioneer
 from dopplernet.hardware.drivers.create2 import Create2
 from dopplernet.hardware.drivers.driver import probe
+from dopplernet.hardware.drivers.support import serial_port
 from dopplernet.hardware.drivers.support.serial_port import open_serial
 from dopplernet.hardware.simulators.create2 import Create2Simulator
 from dopplernet.hardware.simulators.pioneer import PioneerSimulator
@@ -79,3 +80,41 @@ async def test_a_create_that_its_dead_host_left_driving_is_halted(tmp_path):
             await until(lambda: any(base.speeds_mps))
         assert await probe(make_driver("create2", port=str(tmp_path / "port")), PATIENCE_S) == []
         assert base.speeds_mps == (0, 0)
+
+
+@pytest.mark.parametrize("mode_error", [0, 1])
+async def test_a_docked_create_charges_on_until_it_is_taken_off_and_its_port_stays_open(
+    tmp_path, monkeypatch, mode_error
+):
+    openings, open_port = [], serial_port._open
+    monkeypatch.setattr(serial_port, "_open", lambda *given: openings.append(given) or open_port(*given))
+    base = Create2Simulator(tmp_path / "port", Floor(), quirks=0)
+    base._mode_error, device = mode_error, make_driver("create2", port=str(base.path))
+    base.dock()
+    async with serving(base.serve), serving(device.run):
+        await until(lambda: device.trouble or device.working.is_set())
+        assert base.is_charging
+        assert "charger" in device.trouble
+        base.silent = True  # as when it has fallen asleep
+        await until(lambda: "does not answer" in device.trouble)
+        base.silent = False
+        await until(lambda: "charger" in device.trouble)
+        assert base.is_charging
+        base.dock(is_docked=False)
+        await until(device.working.is_set)
+        await until(lambda: device.drive(0.2, 0.2) or any(base.speeds_mps))
+        base.dock()
+        await until(lambda: base.is_charging and base.speeds_mps == (0, 0))
+        assert (len(openings), base.drops_rts_on_close) == (1, False)
+
+
+async def test_a_pioneer_says_why_it_cannot_drive_and_leaves_its_motors_to_whoever_stopped_them(tmp_path):
+    async with driving("pioneer", tmp_path / "port") as (base, device, *_):
+        base.press_stop()
+        await until(lambda: "STOP button" in device.trouble)
+        base.press_stop(is_down=False)
+        await until(lambda: "motors are off" in device.trouble)
+        assert (base.speeds_mps, device.working.is_set()) == ((0, 0), False)
+        base.press_motors()
+        await until(lambda: any(base.speeds_mps))
+        assert device.trouble == ""

@@ -29,7 +29,7 @@ def kld7_frame(speed):
 
 
 def create2_frame(bumps):
-    return bytes([19, 4, 7, bumps, 35, 2, -(67 + bumps) % 256])
+    return bytes([19, 6, 7, bumps, 34, 0, 35, 2, -(103 + bumps) % 256])
 
 
 def ops_speed(line):
