@@ -12,6 +12,7 @@ from dopplernet.broker.time.clock import Clock
 from dopplernet.deploy.site.device_settings import devices_of, jobs_of, make_driver
 from dopplernet.deploy.site.schema import Equipped, Site, Transmitting
 from dopplernet.hardware.drivers.driver import Job, probe
+from dopplernet.hardware.drivers.support import stop
 from dopplernet.hardware.emulated import devices as emulated
 
 # These go on by themselves when the process that drives them dies.
@@ -40,8 +41,18 @@ def equip(runtime: Runtime, site: Site, node: Equipped, *, emulate: bool, shares
     return {job: makers[job]() for job in sorted(jobs_of(node))}
 
 
+def stop_steps(node: Equipped) -> list[stop.Step] | None:
+    """The wheels first. None if a driver has no such step, as a user's own: that must be started to stop its device."""
+    devices = sorted(devices_of(node), key=lambda device: device.driver.job != "base")
+    unsafe = [device.settings for device in devices if device.driver.job in UNSAFE_JOBS]
+    steps = [settings.stop_step() for settings in unsafe if isinstance(settings, stop.HasStep)]
+    return steps if len(steps) == len(unsafe) else None
+
+
 async def make_safe(site: Site, node: Equipped) -> list[str]:
     """Silence the carrier and halt the wheels of a node whose process has gone. Returns what went wrong."""
+    if (steps := stop_steps(node)) is not None:
+        return await asyncio.to_thread(stop.take, steps)
     devices = [device for device in devices_of(node) if device.driver.job in UNSAFE_JOBS]
     probes = [probe(make_driver(site, node, device, Clock(), Counter()), SAFING_S) for device in devices]
     return [words for found in await asyncio.gather(*probes) for words in found]
