@@ -11,11 +11,12 @@ from pathlib import Path
 import tomlkit
 
 from dopplernet.deploy.fleet.layout import BROKER, digest, unit_name
-from dopplernet.deploy.fleet.units import ROOT, mosquitto_port, mosquitto_settings, unit_text
+from dopplernet.deploy.fleet.units import ROOT, mosquitto_port, mosquitto_settings, stops_of, unit_text
 from dopplernet.deploy.site.device_settings import Device, devices_of
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.equipment import UNSAFE_JOBS
 from dopplernet.deploy.wiring.run import Member
+from dopplernet.hardware.drivers.support import stop
 
 Files = Mapping[str, bytes]
 FOLDERS = ("analysis", "broker", "cli", "deploy", "estimator", "experiments", "formats", "hardware", "nodes")
@@ -59,12 +60,16 @@ def _code() -> dict[str, bytes]:
     return files
 
 
-def release_files(site: Site, text: str, members: Sequence[Member], libraries: str) -> Files:
-    launcher = f"""\
+def _launcher(libraries: str, command: str) -> bytes:
+    return f"""\
 #!/bin/sh
-export PYTHONPATH="$(dirname "$(readlink -f "$0")")/code"
-exec {ROOT}/libraries/{libraries}/bin/python -P -m dopplernet.cli "$@"
-"""
+release="$(dirname "$(readlink -f "$0")")"
+export PYTHONPATH="$release/code"
+exec {ROOT}/libraries/{libraries}/bin/python -P -m {command} "$@"
+""".encode()
+
+
+def release_files(site: Site, text: str, members: Sequence[Member], libraries: str) -> Files:
     files = _code() | {f"units/{unit_name(member.id)}": unit_text(site, member).encode() for member in members}
     if (plan := site.site.floor_plan) is not None:
         document, name = tomlkit.parse(text), f"floor-plan{Path(plan.image).suffix}"
@@ -77,7 +82,9 @@ exec {ROOT}/libraries/{libraries}/bin/python -P -m dopplernet.cli "$@"
     return files | {
         "site.toml": text.encode(),
         "needs": " ".join(needs).encode(),
-        "dopplernet": launcher.encode(),
+        "dopplernet": _launcher(libraries, "dopplernet.cli"),
+        "stop": _launcher(libraries, f'{stop.__name__} "$release/stops.json"'),
+        "stops.json": stop.encode(stops_of(site, members)),
         "activate.sh": activate,
     }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from dopplernet.broker.transport.address import MqttAddress, parse_url
@@ -9,9 +10,10 @@ from dopplernet.deploy.fleet.layout import BROKER, key_name, unit_name
 from dopplernet.deploy.site.device_settings import devices_of
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.site.store import FLEET_FOLDER
-from dopplernet.deploy.wiring.equipment import UNSAFE_JOBS
+from dopplernet.deploy.wiring.equipment import UNSAFE_JOBS, stop_steps
 from dopplernet.deploy.wiring.run import Member
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
+from dopplernet.hardware.drivers.support.stop import Step
 from dopplernet.nodes.store.database import is_url
 
 ROOT, SECRETS, RECORDINGS = "/opt/dopplernet", "/etc/dopplernet", "/var/lib/dopplernet"
@@ -82,6 +84,12 @@ def secrets_of(site: Site, member: Member) -> tuple[str, ...]:
     return MOSQUITTO_FILES if mosquitto_port(site) else ("curve.json",)
 
 
+def stops_of(site: Site, members: Sequence[Member]) -> dict[str, list[Step]]:
+    """Of the nodes that the small stop hook can serve."""
+    ids = {member.id for member in members}
+    return {node.id: steps for _, node in site.equipped() if node.id in ids and (steps := stop_steps(node))}
+
+
 def _access_to(database: str) -> str:
     """Even a reader of SQLite writes beside the file."""
     if is_url(database):
@@ -112,7 +120,8 @@ def unit_text(site: Site, member: Member) -> str:
     if member.role == ("store" if site.store else "scheduler"):
         lines.append("SystemCallFilter=adjtimex clock_adjtime")  # to ask if the clock is synced; it may not set it
     if any(device.driver.job in UNSAFE_JOBS for device in devices):
-        lines += [f"ExecStopPost={command} --make-safe", "WatchdogSec=3"]
+        hook = f"{ROOT}/current/stop {member.id}" if stops_of(site, [member]) else f"{command} --make-safe"
+        lines += [f"ExecStopPost={hook}", "WatchdogSec=3"]
     groups = sorted({group for device in devices for group in GROUPS.get(device.name, ALL_GROUPS)})
     lines += [f"SupplementaryGroups={' '.join(groups)}"] if devices else ["PrivateDevices=yes"]
     service = "\n".join(lines)

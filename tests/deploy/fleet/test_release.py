@@ -26,7 +26,7 @@ def test_a_robots_unit_halts_it_and_has_only_its_groups_and_its_key():
     files = release_files(site, "text", hosts["rover.local"], "libraries")
     unit = files["units/dopplernet-rover.service"].decode().splitlines()
     assert {"SupplementaryGroups=dialout gpio spi", "LoadCredential=rover.key:/etc/dopplernet/rover.key"} <= set(unit)
-    assert any(line.startswith("ExecStopPost=") and line.endswith("rover --make-safe") for line in unit)
+    assert "ExecStopPost=/opt/dopplernet/current/stop rover" in unit
     assert set(files["needs"].split()) == {b"spi", b"uart", b"watchdog"}
     assert name_of(files) != name_of(release_files(site, "other text", hosts["rover.local"], "libraries"))
 
