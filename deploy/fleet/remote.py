@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import logging
+import shlex
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
@@ -14,10 +15,14 @@ from pyinfra.api import Config, Inventory, State
 from pyinfra.api.exceptions import PyinfraError
 from pyinfra.api.host import Host
 
+from dopplernet.deploy.fleet.passwords import PasswordError, Passwords
 from dopplernet.deploy.site.schema import FleetConfig
 
 T = TypeVar("T")
 CONNECT_S, AT_ONCE, COMPLAINT_LINES = 8, 16, 6
+# It is told to forget earlier logins, so that it takes the first line of input every time or never.
+SUDO = "sudo -H -k"
+SUDO_WITH_PASSWORD = f"{SUDO} -S -p ''"
 
 
 class HostError(Exception):
@@ -25,10 +30,11 @@ class HostError(Exception):
 
 
 class Remote:
-    def __init__(self, host: Host) -> None:
+    def __init__(self, host: Host, passwords: Passwords) -> None:
         self.name = host.name
         self._host = host
-        self._needs_sudo = False
+        self._passwords = passwords
+        self._sudo, self._password = "", list[str]()
 
     def connect(self) -> None:
         if self._host.connected:
@@ -42,21 +48,47 @@ class Remote:
                 else "check that ssh reaches it"
             )
             raise HostError(f"cannot connect: {error}; {remedy}") from error
-        self._needs_sudo = self.run("id -u") != ["0"]
+        if self._shell("id -u") != ["0"]:
+            self._choose_sudo()
+
+    def _choose_sudo(self) -> None:
+        """Not through pyinfra, which asks once for each host, and puts the password in a command line."""
+        self._shell("command -v sudo || { echo 'it has no sudo; install that, or set fleet.user to root' >&2; false; }")
+        if self._succeeds(f"{SUDO} -n true"):
+            self._sudo, self._password = f"{SUDO} -n ", []
+            return
+        try:
+            password = self._passwords.find(self.name, lambda one: self._succeeds(f"{SUDO_WITH_PASSWORD} true", one))
+        except PasswordError as error:
+            raise HostError(str(error)) from error
+        self._sudo, self._password = f"{SUDO_WITH_PASSWORD} ", [password]
 
     def run(self, script: str, data: bytes | None = None) -> list[str]:
         """As root. The data goes to the script's input, which keeps it out of command lines and temporary files."""
         if data is not None:
             script = f"base64 -d | {{ {script}\n}}"
-        lines = None if data is None else [base64.b64encode(data).decode()]
-        is_ok, output = self._host.run_shell_command(f"set -e; {script}", _sudo=self._needs_sudo, _stdin=lines)
+        lines = [] if data is None else [base64.b64encode(data).decode()]
+        return self._shell(f"{self._sudo}sh -c {shlex.quote(f'set -e; {script}')}", *self._password, *lines)
+
+    def put(self, path: Path, destination: str) -> None:
+        """By way of /var/tmp, because /tmp may be in memory."""
+        upload = self._shell("mktemp -p /var/tmp")[-1]
+        try:
+            if not self._host.put_file(str(path), upload):
+                raise HostError(f"cannot write {upload}; check that its disk has room")
+            self.run(f"cp {shlex.join([upload, destination])}")
+        finally:
+            self._succeeds(f"rm -f {shlex.quote(upload)}")
+
+    def _shell(self, command: str, *lines: str) -> list[str]:
+        is_ok, output = self._host.run_shell_command(command, _stdin=list(lines))
         if not is_ok:
             raise HostError(" / ".join(output.stderr_lines[-COMPLAINT_LINES:]) or "a command failed without a word")
         return list(output.stdout_lines)
 
-    def put(self, path: Path, destination: str) -> None:
-        if not self._host.put_file(str(path), destination, _sudo=self._needs_sudo):
-            raise HostError(f"cannot write {destination}; check that its disk has room")
+    def _succeeds(self, command: str, *lines: str) -> bool:
+        """In silence, because pyinfra would take sudo's complaint as its cue to ask for a password."""
+        return bool(self._host.run_shell_command(f"{command} 2>/dev/null", _stdin=list(lines))[0])
 
     def close(self) -> None:
         self._host.disconnect()
@@ -71,7 +103,8 @@ def remotes(fleet: FleetConfig, names: Iterable[str], folder: Path) -> list[Remo
     State(inventory, Config(CONNECT_TIMEOUT=CONNECT_S))
     for name in ("pyinfra", "paramiko"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    return [Remote(host) for host in inventory]
+    passwords = Passwords()
+    return [Remote(host, passwords) for host in inventory]
 
 
 def on_each(hosts: Iterable[Remote], work: Callable[[Remote], T]) -> Iterator[tuple[str, T | HostError]]:

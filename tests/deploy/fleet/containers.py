@@ -10,6 +10,7 @@ from pathlib import Path
 
 SUBNET, BRIDGE = "10.213.7", "dnettest"
 TEMPLATE = Path("/var/tmp/dopplernet-test-host-1")
+PASSWORD = "it's $0 secret"
 PACKAGES = "systemd,systemd-sysv,dbus,openssh-server,python3,sudo"
 
 
@@ -52,8 +53,12 @@ class Container:
 
     def __enter__(self):
         run("cp", "-a", template(), self.root)
-        (self.root / "home/pi/.ssh").mkdir()
-        shutil.copy(self._folder / "key.pub", self.root / "home/pi/.ssh/authorized_keys")
+        # As on Raspberry Pi OS, this user's sudo needs a password. That of `pi` needs none.
+        run("chroot", self.root, "useradd", "--create-home", "--groups", "sudo", "admin")
+        run("chroot", self.root, "sh", "-c", 'echo "admin:$0" | chpasswd', PASSWORD)
+        for user in ("pi", "admin"):
+            (self.root / f"home/{user}/.ssh").mkdir()
+            shutil.copy(self._folder / "key.pub", self.root / f"home/{user}/.ssh/authorized_keys")
         (self.root / "etc/hosts").write_text(f"127.0.0.1 localhost {self.name} {socket.gethostname()}\n")
         with (self._folder / "known_hosts").open("a") as known:
             known.write(f"{self.address} {(self.root / 'etc/ssh/ssh_host_ed25519_key.pub').read_text()}")

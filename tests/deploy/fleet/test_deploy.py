@@ -5,6 +5,7 @@ import contextlib
 import os
 import shutil
 import stat
+import subprocess
 import time
 import types
 from datetime import datetime
@@ -13,8 +14,8 @@ import aiohttp
 import pytest
 
 from dopplernet.broker.client import BusError, stream_fixes
-from tests.deploy.fleet.containers import SUBNET, Container, bridge, run
-from tests.support import PATIENCE_S, dopplernet, need, site_text
+from tests.deploy.fleet.containers import PASSWORD, SUBNET, Container, bridge, run
+from tests.support import COMMAND, PATIENCE_S, dopplernet, need, site_text
 
 pytestmark = pytest.mark.fleet
 HUB, FIELD = f"{SUBNET}.2", f"{SUBNET}.3"
@@ -28,7 +29,7 @@ for anchor in ("a1", "a2", "Küche-8"):
 SITE += f"""
 [fleet]
 broker = "mqtt://{HUB}:8883"
-user = "pi"
+user = "admin"
 ssh_key = "key"
 known_hosts = "known_hosts"
 
@@ -48,7 +49,8 @@ def fleet(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fleet")
     run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / "key")
     (site := folder / "yard.toml").write_text(SITE)
-    with bridge(), Container(folder, 2) as hub, Container(folder, 3) as field:
+    with bridge(), Container(folder, 2) as hub, Container(folder, 3) as field, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DOPPLERNET_SUDO_PASSWORD", PASSWORD)
         yield types.SimpleNamespace(site=site, keys=folder / "yard.keys", hub=hub, field=field)
 
 
@@ -69,6 +71,27 @@ def await_fixes(fleet):
 
 def pids(fleet):
     return [host.sudo("systemctl show -p MainPID 'dopplernet-*'").split() for host in (fleet.hub, fleet.field)]
+
+
+def test_the_sudo_password_is_asked_for_once_and_its_lack_is_explained(fleet, monkeypatch):
+    monkeypatch.delenv("DOPPLERNET_SUDO_PASSWORD")
+    words = [COMMAND, "deploy", fleet.site, "--dry-run"]
+    done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, text=True, start_new_session=True)
+    assert (done.returncode, done.stdout.count("sudo needs a password")) == (1, 2), done.stdout + done.stderr
+
+    keyboard, terminal = os.openpty()
+    with subprocess.Popen(["setsid", "--ctty", *words], stdin=terminal, stdout=terminal, stderr=terminal) as process:
+        os.close(terminal)
+        screen, answers = "", 0
+        with contextlib.suppress(OSError), os.fdopen(keyboard, "r+b", buffering=0) as user:
+            while shown := user.read(4096):
+                if (screen := screen + shown.decode()).count("sudo password") > answers:
+                    answers += bool(user.write(f"{PASSWORD}\n".encode()))
+    assert (process.returncode, answers, PASSWORD in screen) == (0, 1, False), screen
+
+    fleet.site.write_text(SITE.replace('user = "admin"', 'user = "pi"'))
+    assert deploy(fleet, "--dry-run") == {HUB: "would change", FIELD: "would change"}
+    fleet.site.write_text(SITE)
 
 
 def test_a_dry_run_changes_nothing_and_an_unknown_host_key_is_refused(fleet):
