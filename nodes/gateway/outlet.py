@@ -97,22 +97,28 @@ class Outlet:
         )
         changed, self._announced = targets ^ self._announced, targets
         for target in sorted(changed):
-            topic = (
-                f"{DISCOVERY}/device_tracker/dopplernet-{_slug(self._site_state.scenery.name)}/{_slug(target)}/config"
-            )
-            await client.publish(topic, json.dumps(self._discovery(target)) if target in targets else "", retain=True)
+            if target in targets:
+                for component, config in self._discovery(target).items():
+                    await client.publish(self._home_topic(target, "config", component), json.dumps(config), retain=True)
+            else:
+                topics = [self._home_topic(target, "config", component) for component in self._discovery(target)]
+                for topic in (*topics, self._home_topic(target, "state"), self._home_topic(target, "attributes")):
+                    await client.publish(topic, "", retain=True)
 
-    def _discovery(self, target: str) -> dict[str, Any]:
+    def _home_topic(self, target: str, leaf: str, component: str = "device_tracker") -> str:
+        return f"{DISCOVERY}/{component}/dopplernet-{_slug(self._site_state.scenery.name)}/{_slug(target)}/{leaf}"
+
+    def _discovery(self, target: str) -> dict[str, dict[str, Any]]:
+        """The zone is a sensor too, because from 2027.7 a tracker may be only in one of Home Assistant's own zones."""
         site = self._site_state.scenery.name
-        return {
-            "name": target,
+        shared = {
             "unique_id": f"dopplernet-{_slug(site)}-{_slug(target)}",
             "device": {"identifiers": [f"dopplernet-{_slug(site)}"], "name": site},
-            "source_type": "gps",
             "availability_topic": f"{self._root}/status",
-            "state_topic": self._topic(target, "zone"),
-            "json_attributes_topic": self._topic(target, "fix"),
+            "state_topic": self._home_topic(target, "state"),
         }
+        place = {"source_type": "gps", "json_attributes_topic": self._home_topic(target, "attributes")}
+        return {"device_tracker": {"name": target, **shared, **place}, "sensor": {"name": f"{target} zone", **shared}}
 
     async def _forward(self, client: aiomqtt.Client) -> None:
         while await self._news.wait():
@@ -134,7 +140,11 @@ class Outlet:
     async def _send_state(self, client: aiomqtt.Client, fix: Fix) -> None:
         zones = self._site_state.zones.zones_of(fix.target)
         row = fix_json.plain(fix, self._site_state.scenery, zones, self._site_state.utc_of(fix.time_s))
-        await client.publish(self._topic(fix.target, "fix"), json.dumps(row))
-        await client.publish(
-            self._topic(fix.target, "zone"), "not_home" if fix.status == "ended" else next(iter(zones), "home")
-        )
+        text, zone = json.dumps(row), "not_home" if fix.status == "ended" else next(iter(zones), "home")
+        await client.publish(self._topic(fix.target, "fix"), text)
+        await client.publish(self._topic(fix.target, "zone"), zone)
+        # Home Assistant subscribes a while after it hears of a target, which may be asleep by then. So its copy is
+        # retained. That must be cleared by an empty message one day, which other readers should not have to expect.
+        for leaf, payload in (("attributes", text), ("state", zone)):
+            if fix.target in self._announced:
+                await client.publish(self._home_topic(fix.target, leaf), payload, retain=True)

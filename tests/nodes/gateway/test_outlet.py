@@ -12,6 +12,7 @@ from dopplernet.nodes.gateway.site_state import SiteState
 from tests.support import PATIENCE_S, fix_at, serving, until
 
 CONFIG = "homeassistant/device_tracker/dopplernet-my_2f_yard/cart/config"
+ATTRIBUTES = CONFIG.replace("config", "attributes")
 
 
 async def gather(client, *topics):
@@ -44,9 +45,8 @@ async def test_fixes_and_discovery_come_back_after_the_broker_restarts(mosquitto
             async with aiomqtt.Client(*mosquitto.address[:2]) as client:
                 await client.subscribe("#")
                 await until(lambda: site_state.events)
-                heard = await gather(
-                    client, CONFIG, *(f"{root}/{end}" for end in ("status", "cart/fix", "cart/zone", "cart/omlox"))
-                )
+                ends = ("status", "cart/fix", "cart/zone", "cart/omlox")
+                heard = await gather(client, CONFIG, ATTRIBUTES, *(f"{root}/{end}" for end in ends))
                 config = json.loads(heard[CONFIG])
                 assert heard[config["availability_topic"]] == "online"
                 fix = json.loads(heard[config["json_attributes_topic"]])
@@ -64,6 +64,26 @@ async def test_fixes_and_discovery_come_back_after_the_broker_restarts(mosquitto
     async with aiomqtt.Client(*mosquitto.address[:2]) as client:
         await client.subscribe(f"{root}/status")
         assert await gather(client, f"{root}/status") == {f"{root}/status": "offline"}
+
+
+async def test_home_assistants_copy_waits_for_a_late_reader_and_goes_with_its_target(mosquitto):
+    site_state = SiteState(Scenery("yard", max_unlisted=5))
+    outlet = Outlet(OutletSettings(mosquitto.address, "positions", "plain", True), site_state)
+
+    async def retained_after(target):
+        async with aiomqtt.Client(*mosquitto.address[:2]) as client:
+            await client.subscribe(state := f"homeassistant/device_tracker/dopplernet-yard/{target}/state")
+            outlet.offer(fix := fix_at(0, 6, 2, target), site_state.hear(fix, 0))
+            await gather(client, state)
+        async with aiomqtt.Client(*mosquitto.address[:2]) as client:
+            await client.subscribe("homeassistant/#")
+            await client.publish("homeassistant/end", "end")
+            return {topic.split("/", 3)[3] for topic in await gather(client, "homeassistant/end") if "yard" in topic}
+
+    async with serving(outlet.serve):
+        for target in ("cart", "crate"):
+            assert await retained_after(target) == {f"{target}/{leaf}" for leaf in ("config", "state", "attributes")}
+            del site_state.fixes[target]
 
 
 async def test_it_stops_at_whichever_turn_of_the_loop_it_is_cancelled(mosquitto):
