@@ -1,8 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Raspberry Pi OS is built on it.
+DEBIAN ?= trixie
+HOME_ASSISTANT ?= 2026.12.2
+# Many tests wait on real clocks, so more workers than cores pay off.
+SUITE := -n 4 --dist loadfile --no-loadscope-reorder -p tests.longest_first
 FOLDERS := analysis broker cli deploy estimator experiments formats hardware nodes
 
-.PHONY: install demo test test-fleet chaos lint bench constraints
+.PHONY: install demo test test-fleet test-arm test-python313 test-home-assistant chaos lint bench constraints
 
 install: .venv/installed
 	@$(BIN)/dopplernet prepare
@@ -16,15 +21,51 @@ install: .venv/installed
 demo: install
 	$(BIN)/dopplernet run walk --duration 60 --web 0 --open
 
-# Many tests wait on real clocks, so more workers than cores pay off.
 # Without bytecode, as under PYTHONDONTWRITEBYTECODE, each command that a test starts would compile the source again.
 test: install
 	@$(BIN)/python -m compileall -q $(FOLDERS)
-	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder -p tests.longest_first
+	$(BIN)/pytest $(SUITE)
 
 # As root: it boots containers, and deploys to them over SSH.
 test-fleet: install
 	$(BIN)/pytest -m fleet
+
+test-arm: install build/arm-$(DEBIAN)/whole
+	ARM_ROOT=$(CURDIR)/build/arm-$(DEBIAN) $(BIN)/pytest -o faulthandler_timeout=7200 tests/platforms/test_arm.py
+
+build/arm-%/whole:
+	@command -v mmdebstrap >/dev/null && command -v qemu-aarch64-static >/dev/null || { echo "first: sudo apt-get install mmdebstrap qemu-user-static" >&2; exit 1; }
+	rm -rf $(@D) && mkdir -p build
+	mmdebstrap --mode=chrootless --variant=extract --architectures=arm64 --include=base-files,python3,python3-venv,libstdc++6 $* $(@D)
+	@touch $@
+
+# TESTS names some files, in place of all.
+test-python313: build/python3.13/installed
+	@build/python3.13/bin/python -m compileall -q $(FOLDERS)
+	build/python3.13/bin/pytest $(SUITE) $(TESTS)
+
+build/python3.13/installed: pyproject.toml constraints.txt | build/python3.13/bin/python
+	$(@D)/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch $@
+
+# In a network of its own that has only loopback. As a plain user there, because Mosquitto could not give up being root.
+test-home-assistant: install build/python3.14/home-assistant-$(HOME_ASSISTANT)
+	HOME_ASSISTANT_PYTHON=$(CURDIR)/build/python3.14/bin/python unshare --map-user=1000 --map-group=1000 --keep-caps --net \
+		sh -c 'ip link set lo up && $(BIN)/pytest tests/platforms/test_home_assistant.py'
+
+build/python3.14/home-assistant-%: | build/python3.14/bin/python
+	rm -f $(@D)/home-assistant-*
+	$(@D)/bin/python -m pip install --quiet homeassistant==$*
+	$(@D)/bin/python -m pip install --quiet $$($(@D)/bin/python tests/platforms/requirements.py)
+	@touch $@
+
+# Debian has only one Python. Without micromamba, uv takes this one from the PATH, or else downloads it.
+build/python3.13/bin/python build/python3.14/bin/python: build/python%/bin/python:
+	if command -v micromamba >/dev/null; then \
+		micromamba create --quiet --yes --prefix $(CURDIR)/build/python$* --channel conda-forge python=$* pip; \
+	else \
+		$(PYTHON) -m venv build/uv && build/uv/bin/pip install --quiet uv && build/uv/bin/uv venv --seed --python $* build/python$*; \
+	fi
 
 chaos: install
 	$(BIN)/python -m dopplernet.experiments.chaos 0 1000
