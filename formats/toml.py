@@ -50,7 +50,8 @@ def convert(table: dict[str, Any], kind: type[T]) -> T:
 def _check_keys(value: object, kind: inspect.Type, where: str) -> None:
     if isinstance(kind, inspect.UnionType):
         tables = (one for one in kind.types if isinstance(one, inspect.StructType) and isinstance(value, dict | list))
-        kind = next(tables, kind.types[0])
+        lists = (one for one in kind.types if isinstance(one, inspect.VarTupleType) and isinstance(value, list))
+        kind = next(lists, None) or next(tables, kind.types[0])
     if isinstance(kind, inspect.StructType) and isinstance(value, list):
         raise InputError(f"there is only one {where}; write [{where}]")
     if isinstance(kind, inspect.VarTupleType) and isinstance(value, dict):

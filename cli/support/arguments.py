@@ -22,7 +22,8 @@ SiteName = Annotated[
     str,
     Argument(
         metavar="SITE",
-        help="A site file, or a bundled one: walk, star, radar, survey, robot, crowd, hall, warehouse, pallets, parts.",
+        help="A site file, or a bundled one: walk, star, radar, people, survey, robot, crowd, hall, warehouse, "
+        "pallets, parts.",
     ),
 ]
 LogPath = Annotated[
