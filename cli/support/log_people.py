@@ -6,7 +6,9 @@ import bisect
 from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 
+from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.estimator.records import AnyEstimate, AnyReading, Round
+from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.estimator.tracking.people.scans import Scans
 from dopplernet.estimator.tracking.people.tracker import PeopleTracker
 from dopplernet.formats.places import Point
@@ -15,8 +17,10 @@ _TIME = attrgetter("time_s")
 
 
 class LogPeople:
-    def __init__(self, nodes_m: Mapping[str, Point], height_m: float) -> None:
-        self.tracker = PeopleTracker(nodes_m, height_m=height_m)
+    def __init__(self, nodes_m: Mapping[str, Point], height_m: float, scenery: Scenery | None) -> None:
+        """A recording's scenery has the radars' beams."""
+        views = {node.id: View(*node.beam) for node in (scenery.nodes if scenery else ()) if node.beam}
+        self.tracker = PeopleTracker(nodes_m, height_m=height_m, views=views)
         self.scan_times_s: list[float] = []
         self.names: set[str] = set()
         self._scans, self._tags = Scans(), dict[str, AnyEstimate]()

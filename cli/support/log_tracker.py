@@ -112,7 +112,7 @@ class LogTracker:
         }
         for flag in (flag for flag, is_given in flags.items() if is_given):
             raise InputError(f"{flag} cannot follow the speeds with no target in {options.log}; leave it out")
-        return LogPeople(self.nodes_m, self._height_m)
+        return LogPeople(self.nodes_m, self._height_m, self._header.scenery)
 
     def _track(self, readings: Sequence[AnyReading]) -> list[AnyEstimate]:
         options, new = self._options, {reading.target for reading in readings} - self._targets

@@ -15,8 +15,8 @@ import numpy as np
 
 from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.records import Array, Index
-from dopplernet.estimator.tracking.people.mixtures import Mixtures
-from dopplernet.estimator.tracking.people.radars import Radars
+from dopplernet.estimator.tracking.people.mixtures import STOPPED, Mixtures
+from dopplernet.estimator.tracking.people.radars import GLIMPSE, Radars
 
 # Speeds merge if they are nearer than about this, and the one that is listed lies between them.
 MERGE_MPS = 0.1
@@ -63,6 +63,7 @@ def explain(mixtures: Mixtures, scan: Scan, free: Array, radars: Radars, width: 
         noise = radars.variances_m2ps2[radar]
         spreads = np.einsum("nki,nki->nk", gains, H) + _bilinear(means, covariances, radars.nodes_m[radar])
         detections = radars.detections[radar] * radars.visible(radar, means, rates_mps, spreads)
+        detections[modes == STOPPED] = GLIMPSE  # a Doppler radar cannot see what stands still
         spreads += noise
 
         gaps_mps, own_free = speeds_mps - rates_mps[..., None], free[:, None, row, : len(speeds_mps)]

@@ -13,7 +13,7 @@ from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.models.state import POSITION
 from dopplernet.estimator.records import Array, Index, Mask
 from dopplernet.estimator.tracking.people.association import Explained, Scan, explain, odds_of_claims
-from dopplernet.estimator.tracking.people.mixtures import Mixtures, anywhere
+from dopplernet.estimator.tracking.people.mixtures import STOPPED, Mixtures, anywhere
 from dopplernet.estimator.tracking.people.radars import Radars, View
 
 # Components of a person between scans, and the branches that go from radar to radar: of a person, and of a newcomer.
@@ -99,6 +99,7 @@ class MultiBernoulli:
         rates_mps, H = RANGE_RATE.linearize(means, self.radars.nodes_m[scan.radars])
         rows = enumerate(scan.radars.tolist())
         visible = np.column_stack([self.radars.visible(radar, means, rates_mps[:, row]) for row, radar in rows])
+        visible[mixtures.modes[best] == STOPPED] = 0
         speeds = np.einsum("nk,nkr->n", mixtures.weights, explained.choices >= 0)
         self.news = News(explained.log_ratios, visible @ self.radars.expected_gains()[scan.radars], speeds)
         if (sure := self.existences > TEACHING_EXISTENCE).any():

@@ -13,7 +13,9 @@ from dopplernet.estimator.records import Array, Index, Mask
 STEADY, TURNING, STOPPED = range(3)
 ACCELERATION_NOISES_M2PS3 = np.array([0.01, 1.5, 0.0])
 # A second, from a row's mode to a column's. A leg lasts some seconds, and a turn about one.
-CHANGES_PER_S = np.array([[0.0, 0.3, 0.05], [1.0, 0.0, 0.1], [0.0, 0.2, 0.0]])
+CHANGES_PER_S = np.array([[0.0, 0.3, 0.03], [1.0, 0.0, 0.05], [0.0, 0.2, 0.0]])
+# One who has slowed to about this is so many times likelier to stop.
+SLOW_MPS, SLOW_STOPS = 0.4, 20.0
 # The place also wanders by itself. With no radar to spare, a wrong place can fit for seconds, so old evidence must
 # fade, most of all in turns, when speeds get swapped. One who seems to stand may creep too slowly to be seen.
 SLIPS_M2PS = np.array([0.015, 0.15, 0.005])
@@ -56,9 +58,11 @@ class Mixtures(NamedTuple):
 
     def predicted(self, elapsed_s: float, spare_radars: Array) -> Mixtures:
         """Each component becomes one for each mode."""
-        leaving = CHANGES_PER_S.sum(axis=1)
+        rates, speeds_m2ps2 = CHANGES_PER_S[self.modes], (self.means[..., VELOCITY] ** 2).sum(axis=2)
+        rates[..., STOPPED] *= 1 + SLOW_STOPS * np.exp(-speeds_m2ps2 / SLOW_MPS**2)
+        leaving = rates.sum(axis=2, keepdims=True)
         staying = np.exp(-leaving * elapsed_s)
-        changes = np.diag(staying) + CHANGES_PER_S * ((1 - staying) / leaving)[:, None]
+        changes = staying * (self.modes[..., None] == np.arange(len(CHANGES_PER_S))) + (1 - staying) * rates / leaving
         unit_noise = np.kron([[elapsed_s**3 / 3, elapsed_s**2 / 2], [elapsed_s**2 / 2, elapsed_s]], np.eye(2))
         unit_slips = (elapsed_s / (1 + spare_radars) ** 2)[:, None, None, None] * np.diag([1, 1, 0, 0])
         parts = []
@@ -68,7 +72,7 @@ class Mixtures(NamedTuple):
                 F = constant_velocity(elapsed_s / 2) * np.repeat([1, 0], 2)[:, None]
                 Q = np.diag(np.repeat([0, SWAY_MPS**2], 2))
             Q = Q + SLIPS_M2PS[mode] * unit_slips
-            weights, modes = self.weights * changes[self.modes, mode], np.full_like(self.modes, mode)
+            weights, modes = self.weights * changes[..., mode], np.full_like(self.modes, mode)
             parts.append((weights, self.means @ F.T, F @ self.covariances @ F.T + Q, modes))
         return Mixtures._make(np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
 

@@ -140,7 +140,7 @@ class PeopleTracker:
             is_seen, is_still = own.news.speeds[row] >= SEEING_RADARS, stopped[row] > 0.5
             is_sharp = covariances[row, 0, 0] + covariances[row, 1, 1] < self._trusted_m**2
             fits = track.gain >= TRUSTED_GAIN * track.expected_gain or not is_seen
-            is_trusted = fits and is_sharp and own.existences[row] > (TRUSTED_EXISTENCE if is_seen else 0.1)
+            is_trusted = fits and is_sharp and own.existences[row] > (TRUSTED_EXISTENCE if is_seen else 0.5)
             track.was_trusted |= bool(is_trusted and is_seen and track.scans >= MIN_SCANS)
             track.seen_s, track.trusted_s = now_s if is_seen else track.seen_s, now_s if fits else track.trusted_s
             is_kept[row] = now_s - track.seen_s <= HOLD_S * track.was_trusted + WAITING_S * (not track.was_trusted)
