@@ -16,8 +16,9 @@ Size = Annotated[float, Meta(ge=0, le=1e12)]
 Span = Annotated[float, Meta(ge=1e-6, le=3600)]
 Count = Annotated[int, Meta(ge=0)]
 Id = Annotated[str, Meta(min_length=1, max_length=64)]
-Sampling = Literal["iq", "iq-search", "rssi", "rssi-sweep", "radar"]
+Sampling = Literal["iq", "iq-search", "rssi", "rssi-sweep", "radar", "radar-list"]
 MAX_WAYPOINTS = 1000
+MAX_SPEEDS = 16
 # The window of a reading whose true window is not known.
 INSTANT_S = 1e-6
 
@@ -110,6 +111,9 @@ class Grant(Message, frozen=True):
         return self.receivers if tag.receivers is None else tag.receivers
 
 
+Speeds = Annotated[tuple[Real, ...], Meta(max_length=MAX_SPEEDS)]
+
+
 class ReadingMessage(Message, frozen=True, tag="reading"):
     """What one node measured in one window. It names its round fully, so a lost grant costs nothing more."""
 
@@ -126,6 +130,8 @@ class ReadingMessage(Message, frozen=True, tag="reading"):
     reference: Id | UnsetType = UNSET  # the other node of a difference
     # By which the node hears the assistant above its setting. It is sent only if that is too far for channels.
     offset_hz: Real | UnsetType = UNSET
+    # All that a radar lists, of nobody in particular. `value` is then the strongest.
+    speeds_mps: Speeds | UnsetType = UNSET
 
 
 class Upload(Message, frozen=True):
@@ -315,6 +321,7 @@ class Heard(DeviceMessage, frozen=True):
     collided: bool
     tones: tuple[tuple[Real, Real], ...] = ()  # offset in Hz, and SNR in dB
     bursts: tuple[tuple[Real, Real, Real], ...] | UnsetType = UNSET  # offset in Hz, and times from the start
+    speeds_mps: Speeds | UnsetType = UNSET
 
 
 class Ping(DeviceMessage, frozen=True):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,10 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
-Status = Literal["ok", "resting", "coasting", "searching"]
+Status = Literal["ok", "resting", "coasting", "searching", "ended"]
+
+# The target of a radar's speed that may be anyone's.
+NOBODY = ""
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 DEFAULT_CARRIER_HZ = 433.92e6
@@ -113,3 +116,24 @@ class Estimate3d(NamedTuple):
 
 
 AnyEstimate = Estimate | Estimate3d
+
+
+class AnyFix(Protocol):
+    """From a tracker, the bus or the store."""
+
+    @property
+    def time_s(self) -> float: ...
+    @property
+    def target(self) -> str: ...
+    @property
+    def x_m(self) -> float: ...
+    @property
+    def y_m(self) -> float: ...
+    @property
+    def vx_mps(self) -> float: ...
+    @property
+    def vy_mps(self) -> float: ...
+    @property
+    def sigma_m(self) -> float: ...
+    @property
+    def status(self) -> str: ...

@@ -19,6 +19,7 @@ from dopplernet.estimator.radio.regions import DutyBudget, may_key
 from dopplernet.estimator.radio.tuning import RADIO_STEP_HZ
 from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Settings
 from dopplernet.hardware.drivers.support.registers import Spi, open_spi
+from dopplernet.hardware.drivers.support.stop import SpiStop
 from dopplernet.hardware.drivers.support.worker import Worker
 
 MODE, MODULATION, DEVIATION, FREQUENCY, VERSION, POWER, FLAGS = 0x01, 0x02, 0x05, 0x07, 0x10, 0x11, 0x27
@@ -36,6 +37,9 @@ class Rfm69Settings(Settings, frozen=True, kw_only=True):
     reset_line: Annotated[int, Meta(ge=0, le=1000)] = 25
     ppm: Annotated[float, Meta(ge=-200, le=200)] = 0.0
     idle_s: Annotated[float, Meta(gt=0, le=1e9)] = 10.0
+
+    def stop_step(self) -> SpiStop:
+        return SpiStop(self.port, self.gpio_chip, self.reset_line, MODE, STANDBY)
 
 
 class _Chip:
