@@ -142,12 +142,14 @@ class Tracker:
     def restart(self, target: str) -> None:
         """Forget where a target is, and keep what was learnt of the sensors."""
         known = self._target(target)
+        self._diagnosis.handovers.forget(known.track_number)
         known.time_s, known.placings, known.track_number = -math.inf, [], next(self._track_numbers)
         known.history.clear()
 
     def forget(self, target: str) -> None:
         """Drop all that is known of a target, so that targets which come and go take no more and more memory."""
         if (known := self._targets.pop(target, None)) is not None:
+            self._diagnosis.handovers.forget(known.track_number)
             self._bank.restore(known.slot, self._blank)
             self._free_slots.append(known.slot)
 
@@ -288,7 +290,9 @@ class Tracker:
             target.time_s = time_s
             waiting.add(target.slot)
         self._bank.step(batch, range(done, len(targets)), fixes)
-        self._diagnosis.observe(np.array([target.track_number for target in targets], dtype=np.intp), batch, fixes)
+        tracks = np.array([target.track_number for target in targets], dtype=np.intp)
+        self._diagnosis.observe(tracks, batch, fixes)
+        fixes.statuses[self._diagnosis.handovers.observe(tracks, batch, fixes)] = STATUSES.index("searching")
         return targets, batch, fixes
 
     def _estimates(self, targets: Sequence[_Target], batch: Batch, fixes: Fixes) -> list[AnyEstimate]:

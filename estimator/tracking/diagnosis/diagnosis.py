@@ -10,8 +10,10 @@ import numpy as np
 
 from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.models.range import distance
+from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.records import Index
 from dopplernet.estimator.tracking.batch import DOUBTED, Batch, Fixes
+from dopplernet.estimator.tracking.diagnosis.handovers import Handovers
 from dopplernet.estimator.tracking.diagnosis.recent import Readings, Recent
 from dopplernet.estimator.tracking.diagnosis.sensors import SensorChecks, Spell
 from dopplernet.estimator.tracking.diagnosis.setup import Snapshots, mistakes
@@ -40,6 +42,7 @@ class Diagnosis:
         self._names, self._layout, self._models, self._dimensions = names, layout, models, dimensions
         self._nodes = NodeChecks(names, layout, models, dimensions)
         self._sensors, self._recent = SensorChecks(names, layout.nodes_m), Recent()
+        self.handovers = Handovers(models.index(RANGE_RATE), layout.nodes_m)
         self._doubts: dict[int, Spell] = {}
         self._echo_fraction, self._first_s, self._newest_s = 0.0, math.inf, -math.inf
         self._readings = self._looked_at = 0
@@ -70,6 +73,11 @@ class Diagnosis:
             return self._nodes.warnings()
         recent, causes = self._look_again(tracks, is_final=math.isinf(within_s))
         since_s = self._newest_s - within_s
+        if shared := [tracks[track].target for track in self.handovers.since(since_s) if track in tracks]:
+            causes = [
+                f"the radars' speeds of {name_some(shared)} cannot be explained by one, so there may be several "
+                "targets; to follow them all, set tracking.people, or leave the log's target empty"
+            ]
         is_reflective = self._echo_fraction > REFLECTIVE and not causes
         # Echoes upset many nodes at once, and a mistake in the set-up all.
         blamable = 0.0 if causes or is_reflective else 0.5 if self._echo_fraction < REFLECTIVE / 4 else 0.3

@@ -52,13 +52,12 @@ class MultiBernoulli:
 
     def update(self, elapsed_s: float, scan: Scan) -> None:
         self._scans += 1
-        is_listed = np.isfinite(scan.speeds_mps)
-        self.radars.learn_blindness(scan.speeds_mps[is_listed])
-        order, free = np.roll(_spread_order(len(scan.radars)), self._scans), 1.0 * is_listed
+        order, free = np.roll(_spread_order(len(scan.radars)), self._scans), 1.0 * np.isfinite(scan.speeds_mps)
         if len(self.labels):
             free = self._follow(elapsed_s, scan, order)
         self.strays = float(free.sum() / len(free))
         self._seek(elapsed_s, scan, free, order)
+        self.radars.learn_lists(scan.radars, scan.speeds_mps, free.sum(axis=1))
         ranks = np.argsort(np.argsort(-self.existences, kind="stable"))
         self.keep((self.existences > MIN_EXISTENCE) & ~self._twins() & (ranks < MAX_PEOPLE))
 
@@ -86,12 +85,11 @@ class MultiBernoulli:
                 self.existences[row] = _posterior(priors[row] / (1 - priors[row]), own.log_ratios)
                 claims = self.existences[person] * own.claims(columns)[0]
                 odds[person], wanted[person] = odds_of_claims(claims, own_free), np.maximum(wanted[person], claims)
-        unclaimed = np.asarray(np.isfinite(scan.speeds_mps) / (1 + odds.sum(axis=0)))
-        self._take_stock(scan, explained, unclaimed)
+        self._take_stock(scan, explained)
         self.mixtures = explained.mixtures.reduced(COMPONENTS)
-        return unclaimed
+        return np.asarray(np.isfinite(scan.speeds_mps) / (1 + odds.sum(axis=0)))
 
-    def _take_stock(self, scan: Scan, explained: Explained, unclaimed: Array) -> None:
+    def _take_stock(self, scan: Scan, explained: Explained) -> None:
         """From each person's likeliest branch. For the radars, it is a step of expectation-maximisation."""
         mixtures, people = explained.mixtures, np.arange(len(self.labels))
         best = (people, mixtures.weights.argmax(axis=1))
@@ -106,7 +104,7 @@ class MultiBernoulli:
             gaps_mps = scan.speeds_mps[np.arange(len(scan.radars)), choices] - rates_mps
             squares = np.where(choices >= 0, gaps_mps**2 + np.einsum("nri,nij,nrj->nr", H, covariances, H), 0)
             expected, seen, squares = (part[sure].sum(axis=0) for part in (visible, choices >= 0, squares))
-            self.radars.learn(scan.radars, expected, seen, squares, unclaimed.sum(axis=1))
+            self.radars.learn_people(scan.radars, expected, seen, squares)
 
     def _seek(self, elapsed_s: float, scan: Scan, free: Array, order: Index) -> None:
         """Looks everywhere for one more person. Two who come at once are found in successive scans."""

@@ -70,17 +70,18 @@ class Radars:
         self._still = _Mean(np.zeros(1))
         self._take_up()
 
-    def learn(self, radars: Index, expected: Array, seen: Array, squares_m2ps2: Array, strays: Array) -> None:
-        """For each of these radars, in one scan: how many known people were in view, how many it saw, the sum of its
-        squared errors, and how many of its speeds were nobody's."""
+    def learn_people(self, radars: Index, expected: Array, seen: Array, squares_m2ps2: Array) -> None:
+        """For each of these radars, in one scan: how many known people were in view, how many it saw, and the sum of
+        its squared errors."""
         self._detections.add(radars, seen, expected)
         self._variances.add(radars, squares_m2ps2, seen)
-        self._clutters.add(radars, strays, 1.0)
-        self._take_up()
 
-    def learn_blindness(self, speeds_mps: Array) -> None:
+    def learn_lists(self, radars: Index, speeds_mps: Array, strays: Array) -> None:
+        """From each one's speeds, and how many of them were nobody's. All lessons count from then on."""
         sizes_mps = np.abs(speeds_mps)
+        self._clutters.add(radars, strays, 1.0)
         self._still.add(slice(1), float(np.sum(sizes_mps < BLIND_MPS)), float(np.sum(sizes_mps < SLOW_MPS)))
+        self._take_up()
 
     def visible(self, radar: int, means: Array, rates_mps: Array, variances_m2ps2: Array | float = 0.0) -> Array:
         """The share of its chance of detection that a radar has for each of these states, whose rates are so unsure."""

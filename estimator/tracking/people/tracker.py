@@ -32,7 +32,7 @@ STRAY_MPS, HEIR_SIGMAS = 0.7, 2.5
 # So many radars tell that somebody is there.
 SEEING_RADARS = 1.5
 # More of the recent scans than this were not explained, with a track in doubt or this many stray speeds in each list.
-UNEXPLAINED_FRACTION, UNEXPLAINED_MEMORY, MANY_STRAYS = 0.5, 25.0, 0.75
+UNEXPLAINED_FRACTION, UNEXPLAINED_MEMORY, MANY_STRAYS = 0.4, 50.0, 0.75
 UNEXPLAINED = (
     "the radars' speeds cannot all be explained, so there may be several targets, more than they can tell apart; "
     "add radars, or check their positions and signs"
