@@ -2,6 +2,7 @@
 
 from dopplernet.estimator.records import Difference, Estimate, Estimate3d, Reading, Round, Start
 from dopplernet.estimator.tracking.filters import FILTERS
+from dopplernet.estimator.tracking.people.tracker import PeopleTracker
 from dopplernet.estimator.tracking.tracker import Tracker
 
-__all__ = ["FILTERS", "Difference", "Estimate", "Estimate3d", "Reading", "Round", "Start", "Tracker"]
+__all__ = ["FILTERS", "Difference", "Estimate", "Estimate3d", "PeopleTracker", "Reading", "Round", "Start", "Tracker"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,3 +53,13 @@ def on_one_line(nodes_m: Array) -> bool:
         return False
     length, width = np.linalg.svd(nodes_m[:, :2] - nodes_m[:, :2].mean(axis=0), compute_uv=False)
     return bool(width <= MIN_WIDTH * length)
+
+
+def positions_m(nodes_m: Mapping[str, Sequence[float]]) -> Array:
+    """Rows of x, y and z, in order of name."""
+    if not nodes_m:
+        raise ValueError("a tracker needs nodes")
+    for node, position_m in nodes_m.items():
+        if len(position_m) not in (2, 3) or not all(map(math.isfinite, position_m)):
+            raise ValueError(f"node {node!r} is at {position_m}; give finite (x, y) or (x, y, z)")
+    return np.array([[*nodes_m[node], 0.0][:3] for node in sorted(nodes_m)], dtype=float)

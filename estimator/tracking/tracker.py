@@ -20,7 +20,6 @@ from dopplernet.estimator.records import (
     SPEED_OF_LIGHT_MPS,
     AnyEstimate,
     AnyReading,
-    Array,
     Estimate,
     Estimate3d,
     Reading,
@@ -30,7 +29,7 @@ from dopplernet.estimator.records import (
 from dopplernet.estimator.tracking.batch import STATUSES, Batch, Fixes, batch_of
 from dopplernet.estimator.tracking.diagnosis.diagnosis import Diagnosis, Track
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, make_bank
-from dopplernet.estimator.tracking.layout import Layout
+from dopplernet.estimator.tracking.layout import Layout, positions_m
 from dopplernet.estimator.tracking.node_checks import level_warnings, name_some
 from dopplernet.estimator.tracking.single import NewFilter
 
@@ -104,7 +103,7 @@ class Tracker:
         if dimensions not in (2, 3):
             raise ValueError(f"dimensions is {dimensions!r}; use 2 or 3")
         self._rows = {node: row for row, node in enumerate(sorted(nodes_m))}
-        self._layout = Layout.of(_positions_m(nodes_m), Wave.of(wave_speed_mps, carrier_hz))
+        self._layout = Layout.of(positions_m(nodes_m), Wave.of(wave_speed_mps, carrier_hz))
         self._models, self._dimensions = models_with(models), dimensions
         self.set_range_offsets(range_offsets_m or {})
         self._bank = make_bank(filter_name, self._layout, list(self._models.values()), dimensions)
@@ -132,7 +131,7 @@ class Tracker:
         """Take up slightly better positions of some nodes. The tracks carry on."""
         if strangers := nodes_m.keys() - self._rows.keys():
             raise ValueError(f"there is no node {strangers.pop()!r}; a new node needs a new tracker")
-        self._layout.nodes_m[[self._rows[node] for node in sorted(nodes_m)]] = _positions_m(nodes_m)
+        self._layout.nodes_m[[self._rows[node] for node in sorted(nodes_m)]] = positions_m(nodes_m)
 
     def set_range_offsets(self, range_offsets_m: Mapping[str, float]) -> None:
         """In place of those that it had. A node that is not named has none. The tracks carry on."""
@@ -333,12 +332,3 @@ def _merged(rounds: Iterable[tuple[float, str, Sequence[AnyReading]]]) -> dict[s
     for target, time_s in sorted(readings):
         by_target[target].append(Round(time_s, target, list(dict.fromkeys(readings[target, time_s]))))
     return by_target
-
-
-def _positions_m(nodes_m: Mapping[str, Sequence[float]]) -> Array:
-    if not nodes_m:
-        raise ValueError("a tracker needs nodes")
-    for node, position_m in nodes_m.items():
-        if len(position_m) not in (2, 3) or not all(map(math.isfinite, position_m)):
-            raise ValueError(f"node {node!r} is at {position_m}; give finite (x, y) or (x, y, z)")
-    return np.array([[*nodes_m[node], 0.0][:3] for node in sorted(nodes_m)], dtype=float)

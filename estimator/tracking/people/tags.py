@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 
 from dopplernet.estimator.records import AnyFix
 
 # The fix of a tag that moves says nothing after this long.
-FRESH_S = 5.0
+STILL_MPS, FRESH_S = 0.15, 5.0
 # A tag is carried at arm's length, and its velocity lags in a turn.
 ARM_M, LAG_MPS = 0.4, 0.4
 # Chi-square of place and velocity, averaged over so many scans. One turn must not part a tag from its bearer.
@@ -17,26 +18,32 @@ SAME_CHI2, MAX_CHI2, MEMORY = 12.0, 30.0, 10.0
 class Bearers:
     def __init__(self) -> None:
         self._chi2: dict[tuple[int, str], float] = {}
+        self._bearers: dict[int, str] = {}
 
     def match(self, people: Mapping[int, AnyFix], tags: Iterable[AnyFix]) -> dict[int, str]:
-        """Each bearer's tag. `tags` are the newest fixes."""
+        """Each bearer's tag. `tags` are the newest fixes. One that lies still only keeps the bearer that it had."""
         usable = [tag for tag in tags if tag.status not in ("searching", "ended")]
         now = {
             (label, tag.target): min(_chi2(person, tag), MAX_CHI2)
             for label, person in people.items()
             for tag in usable
-            if tag.status == "resting" or abs(person.time_s - tag.time_s) < FRESH_S
+            if (self._bearers.get(label) == tag.target if _is_still(tag) else person.time_s - tag.time_s < FRESH_S)
         }
         self._chi2 = {pair: chi2 + (self._chi2.get(pair, chi2) - chi2) * (1 - 1 / MEMORY) for pair, chi2 in now.items()}
         bearers: dict[int, str] = {}
         for label, tag in sorted(self._chi2, key=self._chi2.__getitem__):
             if self._chi2[label, tag] < SAME_CHI2 and label not in bearers and tag not in bearers.values():
                 bearers[label] = tag
+        self._bearers = bearers
         return bearers
 
 
+def _is_still(tag: AnyFix) -> bool:
+    return tag.status == "resting" or math.hypot(tag.vx_mps, tag.vy_mps) < STILL_MPS
+
+
 def _chi2(person: AnyFix, tag: AnyFix) -> float:
-    age_s = 0.0 if tag.status == "resting" else person.time_s - tag.time_s
+    age_s = 0.0 if _is_still(tag) else person.time_s - tag.time_s
     gap_m2 = (person.x_m - tag.x_m - age_s * tag.vx_mps) ** 2 + (person.y_m - tag.y_m - age_s * tag.vy_mps) ** 2
     gap_m2ps2 = (person.vx_mps - tag.vx_mps) ** 2 + (person.vy_mps - tag.vy_mps) ** 2
     variance_m2 = (person.sigma_m**2 + tag.sigma_m**2) / 2 + ARM_M**2 + (LAG_MPS * age_s) ** 2

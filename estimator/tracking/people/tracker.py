@@ -10,6 +10,7 @@ import numpy as np
 
 from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.records import AnyFix, AnyReading, Array, Estimate, Status
+from dopplernet.estimator.tracking.layout import positions_m
 from dopplernet.estimator.tracking.people.association import Scan
 from dopplernet.estimator.tracking.people.bernoulli import MultiBernoulli
 from dopplernet.estimator.tracking.people.mixtures import STOPPED
@@ -19,9 +20,9 @@ from dopplernet.estimator.tracking.people.tags import Bearers
 
 # A longer list is cut to its first speeds. Faster ones are not of people.
 MAX_SPEEDS, MAX_SPEED_MPS = 16, 15.0
-# A track is trusted if it has had so many scans, all but surely exists, and is as sharp as this fraction of the
-# radars' RMS distance from their middle.
-MIN_SCANS, TRUSTED_EXISTENCE, TRUSTED_RADII = 3, 0.99, 0.15
+# A track is trusted if it all but surely exists, is as sharp as this fraction of the radars' RMS distance from their
+# middle, and since it was last in doubt has fitted so many speeds beyond the two a scan that any velocity fits.
+TRUSTED_EXISTENCE, TRUSTED_RADII, TRUSTED_CHECKS = 0.99, 0.15, 20.0
 # A track that is pieced together from several people's speeds gains less likelihood than a person would. It is in
 # doubt below this fraction, over so many scans, and is given up after so long.
 TRUSTED_GAIN, MEMORY, DOUBT_S = 0.5, 6.0, 3.0
@@ -42,12 +43,31 @@ UNEXPLAINED = (
 @dataclass
 class _Track:
     seen_s: float
-    trusted_s: float
-    scans: int = 0
+    fitted_s: float
     gain: float = 0.0
     expected_gain: float = 0.0
+    checks: float = 0.0
     was_trusted: bool = False
     name: str | None = None
+
+    def note(self, time_s: float, gain: float, expected_gain: float, speeds: float) -> None:
+        self.gain += gain - self.gain / MEMORY
+        self.expected_gain += expected_gain - self.expected_gain / MEMORY
+        if speeds >= SEEING_RADARS:
+            self.seen_s = time_s
+        if self.gain >= TRUSTED_GAIN * self.expected_gain or speeds < SEEING_RADARS:
+            self.fitted_s, self.checks = time_s, self.checks + max(speeds - 2, 0)
+        else:
+            self.checks = 0.0
+
+    def status(self, time_s: float, existence: float, *, is_sharp: bool, is_still: bool) -> Status:
+        is_seen = self.seen_s == time_s
+        if not (is_sharp and self.checks >= TRUSTED_CHECKS and existence > (TRUSTED_EXISTENCE if is_seen else 0.5)):
+            return "searching"
+        return "resting" if is_still else "ok" if is_seen else "coasting"
+
+    def is_over(self, time_s: float) -> bool:
+        return time_s - self.seen_s > (HOLD_S if self.was_trusted else WAITING_S) or time_s - self.fitted_s > DOUBT_S
 
 
 class PeopleTracker:
@@ -63,14 +83,13 @@ class PeopleTracker:
     ) -> None:
         """A radar with no view sees all round. Tracks take `names` in turn, or else person-1, person-2 and so on."""
         self._rows = {node: row for row, node in enumerate(sorted(nodes_m))}
-        places_m = np.array([nodes_m[node] for node in self._rows], dtype=float).reshape(-1, 3) - (0, 0, height_m)
-        if not len(places_m) or not np.isfinite(places_m).all():
-            raise ValueError("give each radar a finite x, y and z")
+        places_m = positions_m(nodes_m) - (0, 0, height_m)
         self._filter = MultiBernoulli(places_m, [(views or {}).get(node, View()) for node in self._rows])
         self._trusted_m = TRUSTED_RADII * max(math.sqrt(places_m[:, :2].var(axis=0).sum()), 1.0)
         self._names = person_names() if names is None else iter(names)
         self._tracks: dict[int, _Track] = {}
         self._newest: dict[str, Estimate] = {}  # of each name that is in use, from when it last had a track
+        self._seen_s: dict[str, float] = {}
         self._bearers, self._heard = Bearers(), set[str]()
         self._time_s = -math.inf
         self._unexplained = 0.0  # of the recent scans
@@ -134,22 +153,15 @@ class PeopleTracker:
         stopped = (own.mixtures.weights * (own.mixtures.modes == STOPPED)).sum(axis=1)
         found, is_kept, is_doubtful = {}, np.ones(len(own.labels), dtype=bool), False
         for row, (label, track) in enumerate(self._tracks.items()):
-            track.scans += 1
-            track.gain += own.news.gains[row] - track.gain / MEMORY
-            track.expected_gain += own.news.expected_gains[row] - track.expected_gain / MEMORY
-            is_seen, is_still = own.news.speeds[row] >= SEEING_RADARS, stopped[row] > 0.5
+            gain, expected_gain, speeds = (float(part[row]) for part in own.news)
+            track.note(now_s, gain, expected_gain, speeds)
             is_sharp = covariances[row, 0, 0] + covariances[row, 1, 1] < self._trusted_m**2
-            fits = track.gain >= TRUSTED_GAIN * track.expected_gain or not is_seen
-            is_trusted = fits and is_sharp and own.existences[row] > (TRUSTED_EXISTENCE if is_seen else 0.5)
-            track.was_trusted |= bool(is_trusted and is_seen and track.scans >= MIN_SCANS)
-            track.seen_s, track.trusted_s = now_s if is_seen else track.seen_s, now_s if fits else track.trusted_s
-            is_kept[row] = now_s - track.seen_s <= HOLD_S * track.was_trusted + WAITING_S * (not track.was_trusted)
-            is_kept[row] &= now_s - track.trusted_s <= DOUBT_S
-            is_doubtful |= not fits and own.existences[row] > TRUSTED_EXISTENCE
+            status = track.status(now_s, own.existences[row], is_sharp=is_sharp, is_still=stopped[row] > 0.5)
+            track.was_trusted |= status == "ok"
+            is_kept[row] = not track.is_over(now_s)
+            is_doubtful |= track.fitted_s < now_s and own.existences[row] > TRUSTED_EXISTENCE
             if track.was_trusted and is_kept[row]:
-                status: Status = "resting" if is_still else "ok" if is_seen else "coasting"
-                used = round(own.news.speeds[row])
-                found[label] = _fix(now_s, means[row], covariances[row], used, status if is_trusted else "searching")
+                found[label] = _fix(now_s, means[row], covariances[row], round(speeds), status)
         self._unexplained += ((is_doubtful or own.strays > MANY_STRAYS) - self._unexplained) / UNEXPLAINED_MEMORY
         if self._unexplained > UNEXPLAINED_FRACTION:
             self._explained_s = 0.0
@@ -170,11 +182,11 @@ class PeopleTracker:
             if track.name is None and fix.status != "searching":
                 track.name = self._inherited(fix, waiting) or self._new_name({tag.target for tag in tags})
             if track.name is not None:
-                self._newest[track.name] = fix._replace(target=track.name)
+                self._newest[track.name], self._seen_s[track.name] = fix._replace(target=track.name), track.seen_s
         for name, fix in list(self._newest.items()):
             if name not in waiting:
                 fixes.append(fix)
-            elif fix.status == "resting" or self._time_s - fix.time_s > WAITING_S:
+            elif self._time_s - self._seen_s[name] > WAITING_S:
                 fixes.append(self._ended(name))
             else:
                 fixes.append(waiting[name])
@@ -193,7 +205,7 @@ class PeopleTracker:
         return next(name for name in self._names if name not in taken and name not in self._newest)
 
     def _ended(self, name: str) -> Estimate:
-        last = self._newest.pop(name)
+        last, _ = self._newest.pop(name), self._seen_s.pop(name)
         return _strayed(last, self._time_s)._replace(status="ended")
 
 

@@ -31,3 +31,15 @@ def test_noise_grows_with_the_angle():
     )
     assert head_on == pytest.approx(0.01, rel=0.1)
     assert oblique > 6 * head_on
+
+
+def listed(*legs):
+    radar = RadarPhysics(Beam((0, 0, 0), 0.0, math.radians(120), 15.0), 0.05, 3.0, 0.0, 0.0, 0.0124)
+    routes = [Route([start_m, end_m], [speed_mps]) for start_m, end_m, speed_mps in legs]
+    return [rate_mps for rate_mps, _ in radar.sense_all(routes, 0, 0.2, random.Random(0))]
+
+
+def test_a_list_has_the_nearest_first_merges_near_speeds_and_lacks_one_who_is_hidden():
+    assert listed(((6, 6), (3, 3), 0.7), ((4, 0), (9, 0), 1.0)) == pytest.approx([1, -0.7])
+    assert listed(((3, 4), (6, 8), 1.1), ((5, 0), (9, 0), 1.0)) == pytest.approx([1.05], abs=0.01)
+    assert listed(((9, 0.2), (5, 0.2), 0.7), ((4, 0), (9, 0), 1.0)) == pytest.approx([1])

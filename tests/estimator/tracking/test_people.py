@@ -1,0 +1,127 @@
+"""Several people from speeds that name nobody."""
+
+import itertools
+import math
+from collections import defaultdict
+
+import numpy as np
+import pytest
+
+from dopplernet.analysis.people_score import score_people
+from dopplernet.estimator import Estimate, PeopleTracker, Reading, Tracker
+from dopplernet.estimator.tracking.people.scans import Scans
+from dopplernet.experiments.scenes.people import Lists, yard
+
+
+def follow(scene, readings=None, tags=lambda _: ()):
+    tracker, scans = PeopleTracker(scene.nodes_m), defaultdict(list)
+    for reading in scene.readings if readings is None else readings:
+        scans[reading.time_s].append(reading)
+    times_s = [round(time_s, 6) for time_s in scene.times_s.tolist()]
+    fixes = [fix for at, time_s in enumerate(times_s) for fix in tracker.update(time_s, scans[time_s], tags=tags(at))]
+    return fixes, tracker
+
+
+def scored(scene, fixes):
+    return score_people(fixes, dict(zip(scene.times_s, scene.true_m, strict=True)))
+
+
+def phases(fixes, statuses=("ok", "resting", "ended")):
+    return [status for status, _ in itertools.groupby(fix.status for fix in fixes if fix.status in statuses)]
+
+
+def test_three_people_are_found_followed_and_ended_under_their_own_names():
+    fixes, tracker = follow(scene := yard(200, 3, duration_s=48))
+    score = scored(scene, fixes)
+    assert (score.switches, score.of_nobody) == (0, 0)
+    assert score.ospa_m < 0.25
+    assert 0.3 < score.sigmas < 1.3
+    assert {fix.target for fix in fixes} == {"person-1", "person-2", "person-3"}
+    assert [fix.target for fix in fixes if fix.status == "ended"] == ["person-3"]
+    assert tracker.warnings() == []
+
+
+def test_few_ok_fixes_are_of_nobody_among_four_radars():
+    scores = [scored(scene, follow(scene)[0]) for scene in (yard(seed, 3, 4, duration_s=24) for seed in (200, 201))]
+    assert sum(score.of_nobody for score in scores) < 0.05 * sum(score.ok_fixes for score in scores)
+    assert all(score.ok_fixes > 100 for score in scores)
+
+
+def test_false_speeds_alone_give_no_track():
+    assert follow(yard(200, 0, lists=Lists(false_speeds=0.8), duration_s=20))[0] == []
+
+
+def test_one_who_stops_is_held_and_keeps_the_name():
+    scene = yard(200, 1, lists=Lists(min_speed_mps=0.1), pause_s=5, duration_s=22)
+    fixes, _ = follow(scene)
+    assert phases(fix for fix in fixes if 6 < fix.time_s < 19) == ["ok", "resting", "ok"]
+    assert {fix.target for fix in fixes} == {"person-1"}
+    assert scored(scene, fixes).ospa_m < 0.2
+
+
+def test_one_who_stays_still_is_ended():
+    fixes, _ = follow(yard(200, 1, lists=Lists(min_speed_mps=0.1), pause_s=60, duration_s=30))
+    assert phases(fix for fix in fixes if fix.time_s > 6) == ["ok", "resting", "ended"]
+    assert fixes[-1].time_s - max(fix.time_s for fix in fixes if fix.status == "ok") == pytest.approx(10, abs=1)
+
+
+def test_speeds_that_nobody_explains_are_warned_of():
+    scene = yard(200, 3, duration_s=16)
+    wrong = {"r1": "r5", "r5": "r2", "r2": "r7", "r7": "r1"}
+    fixes, tracker = follow(scene, [one._replace(node=wrong.get(one.node, one.node)) for one in scene.readings])
+    assert "there may be several targets" in tracker.warnings()[0]
+    assert sum(fix.status == "searching" for fix in fixes) > len(fixes) / 2
+
+
+def test_a_tags_bearer_gets_no_second_track_and_a_tag_that_lies_still_hides_nobody():
+    scene = yard(200, 2, duration_s=20)
+    velocities_mps = np.gradient(scene.true_m[:, 0], scene.times_s, axis=0)
+
+    def tags(at):
+        time_s, sure_m2 = scene.times_s[at], (0.1, 0.0, 0.1)
+        carried = Estimate(time_s, "badge", *scene.true_m[at, 0] + 0.3, *velocities_mps[at], sure_m2, 8, "ok")
+        return [carried, Estimate(0.0, "keys", *scene.true_m[45, 1], 0.0, 0.0, sure_m2, 8, "resting")]
+
+    fixes, _ = follow(scene, tags=tags)
+    score = score_people(fixes, dict(zip(scene.times_s[:70], scene.true_m[:70, 1:], strict=True)))
+    assert {fix.target for fix in fixes} == {"person-1"}
+    assert (score.of_nobody, score.ospa_m < 0.15) == (0, True)
+
+
+def test_radars_that_are_not_in_step_make_scans():
+    scene = yard(200, 2, duration_s=12)
+    staggered = [one._replace(time_s=one.time_s + 0.01 * int(one.node[1:])) for one in scene.readings]
+    scans, tracker = Scans(), PeopleTracker(scene.nodes_m)
+    fixes = [fix for scan in scans.add(staggered) for fix in tracker.update(scan.time_s, scan.readings)]
+    first = [fix for fix in fixes if fix.target == "person-1"]
+    assert len(first) > 0.9 * len(scene.times_s)
+    assert math.dist(first[-1][2:4], scene.true_m[-1, 0]) < 0.5
+
+
+def test_odd_scans_do_no_harm():
+    scene = yard(200, 1, duration_s=4)
+    fixes, tracker = follow(scene)
+    odd = [
+        Reading(9.0, "", "r0", "radial_mps", value) for value in (math.nan, math.inf, 1e300, *np.linspace(-2, 2, 99))
+    ]
+    assert tracker.update(fixes[-1].time_s, scene.readings[-8:]) == []
+    assert len(tracker.update(4.2, [*odd, Reading(4.2, "", "stranger", "radial_mps", 1.0)])) == 1
+    assert [fix.status for fix in tracker.update(1e9, [])] == ["ended"]
+    with pytest.raises(ValueError, match="finite"):
+        tracker.update(math.nan, [])
+
+
+@pytest.mark.parametrize(("people", "radars"), [(1, 4), (1, 8), (2, 4), (2, 8)])
+def test_radars_that_give_one_speed_each_say_when_there_may_be_several(people, radars):
+    scene, draws = yard(200, people, radars), np.random.default_rng(0)
+    readings = []
+    for node, place_m in scene.nodes_m.items():
+        ranges_m = np.linalg.norm(scene.true_m - place_m[:2], axis=2)
+        nearest = np.nanargmin(ranges_m, axis=1)
+        rates_mps = draws.normal(np.gradient(ranges_m, scene.times_s, axis=0)[range(len(nearest)), nearest], 0.04)
+        readings += [Reading(t, "one", node, "radial_mps", v) for t, v in zip(scene.times_s, rates_mps, strict=True)]
+    tracker = Tracker(scene.nodes_m)
+    score = scored(scene, tracker.track(readings))
+    assert any("there may be several targets" in words for words in tracker.warnings()) == (people > 1)
+    assert score.of_nobody <= 0.05 * score.ok_fixes
+    assert score.ok_fixes > (280 if people == 1 else 50)
