@@ -4,9 +4,11 @@ import pytest
 
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.analysis.scores import summarise
-from dopplernet.broker.messages import Crossing, Fix, ReadingMessage
+from dopplernet.broker.messages import Fix, ReadingMessage
 from dopplernet.deploy.site.checks import shortfalls
+from dopplernet.deploy.wiring.run import Run
 from dopplernet.formats.text import InputError
+from dopplernet.nodes.gateway.site_state import SiteState
 from tests.support import on_virtual_time, site_like
 
 WALKER = {"id": "walker", "route": [[2, 9], [3, 2], [10, 3.5]], "speed_mps": 0.9, "height_m": 1.0}
@@ -28,10 +30,12 @@ async def test_the_bundled_site_follows_three_and_holds_the_one_who_stops(runnin
 @on_virtual_time
 async def test_one_whose_track_ends_leaves_the_zone(running):
     zone = {"id": "door", "corners": [[1, 0], [5, 4]]}
-    async with running("people", target=[WALKER | {"pause_s": 60}], zone=[zone]) as (network, heard):
+    async with running("people", target=[WALKER | {"pause_s": 60}]) as (network, heard):
         await network.advance(22)
     assert heard.all(Fix)[-1].status == "ended"
-    assert [(one.target, one.event) for one in heard.all(Crossing)] == [("person-1", "enter"), ("person-1", "leave")]
+    state = SiteState(Run(site_like("people", zone=[zone]), None, 0).scenery())
+    crossings = [crossing for fix in heard.all(Fix) for crossing in state.hear(fix, fix.time_s)]
+    assert [(one.target, one.event) for one in crossings] == [("person-1", "enter"), ("person-1", "leave")]
 
 
 @on_virtual_time

@@ -17,7 +17,8 @@ from dopplernet.estimator.survey.solver.grow import MIN_EVENTS, MIN_NODES, Scout
 from dopplernet.estimator.survey.solver.solve import Problem
 from dopplernet.estimator.survey.solver.state import Map
 
-MAX_NODES, MAX_EVENTS = 15, 150
+# A map of few more nodes, as a patch is, is taken whole. In a larger one, the farthest would share too few events.
+MAX_NODES, WHOLE_NODES, MAX_EVENTS = 12, 15, 150
 ROUGH_STEPS, STEPS = 5, 25
 # Where a distance is taken between its lower bound and its upper one, for each start.
 BETWEEN_BOUNDS = (0.7, 1.0, 0.3)
@@ -35,7 +36,8 @@ def neighbourhood(ranges: Ranges, hub: int, free: Mask) -> list[int]:
     heard = np.zeros(len(ranges.times_s), dtype=bool)
     heard[ranges.events[ranges.nodes == hub]] = True
     shared = np.bincount(ranges.nodes[heard[ranges.events]], minlength=len(free)) * free
-    return [node for node in np.argsort(-shared, kind="stable")[:MAX_NODES].tolist() if shared[node] >= MIN_EVENTS]
+    count = WHOLE_NODES if len(free) <= WHOLE_NODES else MAX_NODES
+    return [node for node in np.argsort(-shared, kind="stable")[:count].tolist() if shared[node] >= MIN_EVENTS]
 
 
 def seed(ranges: Ranges, nodes: list[int], count: int) -> Map | None:
