@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 
 from dopplernet.broker.actor import Runtime
@@ -22,7 +22,7 @@ class People:
         """It hears all fixes, since a tag's may come from another estimator, and a robot's from the robot."""
         self._tracker, self._scans = new_tracker(self._names()), Scans()
         self._tags: dict[str, Fix] = {}
-        self._named_s = dict.fromkeys(LIVE_NAMES, -math.inf)
+        self._by_last_use = OrderedDict.fromkeys(LIVE_NAMES)
         runtime.subscribe(Fix, self._hear_fix)
 
     def follow(self, readings: Sequence[ReadingMessage]) -> list[Estimate]:
@@ -40,14 +40,13 @@ class People:
         return self._tracker.warnings(within_s)
 
     def _hear_fix(self, fix: Fix) -> None:
-        if fix.target in self._named_s:
-            self._named_s[fix.target] = fix.time_s
+        if fix.target in self._by_last_use:
+            self._by_last_use.move_to_end(fix.target)
         elif fix.target in self._tags or len(self._tags) < MAX_TAGS:
             self._tags[fix.target] = fix
 
     def _names(self) -> Iterable[str]:
         """The one that has been out of use longest, also by an estimator that it took over from."""
         while True:
-            name = min(self._named_s, key=self._named_s.__getitem__)
-            self._named_s[name] = max(0.0, *self._named_s.values())
+            self._by_last_use.move_to_end(name := next(iter(self._by_last_use)))
             yield name

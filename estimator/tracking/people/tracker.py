@@ -1,14 +1,15 @@
-"""Names the people that the filter finds, says how far to trust each, and ends their tracks."""
+"""Gives the people that the filter finds their names and their fixes."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from dopplernet.estimator.models.range_rate import RANGE_RATE
+from dopplernet.estimator.models.state import POSITION
 from dopplernet.estimator.records import AnyFix, AnyReading, Array, Estimate, Status
 from dopplernet.estimator.tracking.layout import positions_m
 from dopplernet.estimator.tracking.people.association import Scan
@@ -17,57 +18,18 @@ from dopplernet.estimator.tracking.people.mixtures import STOPPED
 from dopplernet.estimator.tracking.people.names import person_names
 from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.estimator.tracking.people.tags import Bearers
+from dopplernet.estimator.tracking.people.trust import HOLD_S, TRUSTED_EXISTENCE, TRUSTED_RADII, WAITING_S, Track
 
 # A longer list is cut to its first speeds. Faster ones are not of people.
 MAX_SPEEDS, MAX_SPEED_MPS = 16, 15.0
-# A track is trusted if it all but surely exists, is as sharp as this fraction of the radars' RMS distance from their
-# middle, and since it was last in doubt has fitted so many speeds beyond the two a scan that any velocity fits.
-TRUSTED_EXISTENCE, TRUSTED_RADII, TRUSTED_CHECKS = 0.99, 0.15, 20.0
-# A track that is pieced together from several people's speeds gains less likelihood than a person would. It is in
-# doubt below this fraction, over so many scans, and is given up after so long.
-TRUSTED_GAIN, MEMORY, DOUBT_S = 0.5, 6.0, 3.0
-# One who is not seen is held for this long. The name of a lost track waits for this long for another to take it up.
-HOLD_S, WAITING_S = 10.0, 3.0
 # How fast one who is lost strays from the last fix, and within how many sigmas of it the name passes on.
 STRAY_MPS, HEIR_SIGMAS = 0.7, 2.5
-# So many radars tell that somebody is there.
-SEEING_RADARS = 1.5
 # More of the recent scans than this were not explained, with a track in doubt or this many stray speeds in each list.
 UNEXPLAINED_FRACTION, UNEXPLAINED_MEMORY, MANY_STRAYS = 0.4, 50.0, 0.75
 UNEXPLAINED = (
     "the radars' speeds cannot all be explained, so there may be several targets, more than they can tell apart; "
     "add radars, or check their positions and signs"
 )
-
-
-@dataclass
-class _Track:
-    seen_s: float
-    fitted_s: float
-    gain: float = 0.0
-    expected_gain: float = 0.0
-    checks: float = 0.0
-    was_trusted: bool = False
-    name: str | None = None
-
-    def note(self, time_s: float, gain: float, expected_gain: float, speeds: float) -> None:
-        self.gain += gain - self.gain / MEMORY
-        self.expected_gain += expected_gain - self.expected_gain / MEMORY
-        if speeds >= SEEING_RADARS:
-            self.seen_s = time_s
-        if self.gain >= TRUSTED_GAIN * self.expected_gain or speeds < SEEING_RADARS:
-            self.fitted_s, self.checks = time_s, self.checks + max(speeds - 2, 0)
-        else:
-            self.checks = 0.0
-
-    def status(self, time_s: float, existence: float, *, is_sharp: bool, is_still: bool) -> Status:
-        is_seen = self.seen_s == time_s
-        if not (is_sharp and self.checks >= TRUSTED_CHECKS and existence > (TRUSTED_EXISTENCE if is_seen else 0.5)):
-            return "searching"
-        return "resting" if is_still else "ok" if is_seen else "coasting"
-
-    def is_over(self, time_s: float) -> bool:
-        return time_s - self.seen_s > (HOLD_S if self.was_trusted else WAITING_S) or time_s - self.fitted_s > DOUBT_S
 
 
 class PeopleTracker:
@@ -83,11 +45,13 @@ class PeopleTracker:
     ) -> None:
         """A radar with no view sees all round. Tracks take `names` in turn, or else person-1, person-2 and so on."""
         self._rows = {node: row for row, node in enumerate(sorted(nodes_m))}
-        places_m = positions_m(nodes_m) - (0, 0, height_m)
+        # The filter counts from the radars' middle, or map coordinates would leave its squares no precision.
+        self._origin = np.r_[positions_m(nodes_m)[:, :2].mean(axis=0), 0.0, 0.0]
+        places_m = positions_m(nodes_m) - (*self._origin[POSITION], height_m)
         self._filter = MultiBernoulli(places_m, [(views or {}).get(node, View()) for node in self._rows])
         self._trusted_m = TRUSTED_RADII * max(math.sqrt(places_m[:, :2].var(axis=0).sum()), 1.0)
         self._names = person_names() if names is None else iter(names)
-        self._tracks: dict[int, _Track] = {}
+        self._tracks: dict[int, Track] = {}
         self._newest: dict[str, Estimate] = {}  # of each name that is in use, from when it last had a track
         self._seen_s: dict[str, float] = {}
         self._bearers, self._heard = Bearers(), set[str]()
@@ -148,7 +112,7 @@ class PeopleTracker:
     def _judged(self) -> dict[int, Estimate]:
         """The fixes, as yet with no names, of the tracks that have been trusted."""
         own, now_s = self._filter, self._time_s
-        self._tracks = {label: self._tracks.get(label) or _Track(now_s, now_s) for label in own.labels.tolist()}
+        self._tracks = {label: self._tracks.get(label) or Track(now_s, now_s) for label in own.labels.tolist()}
         means, covariances = own.mixtures.moments()
         stopped = (own.mixtures.weights * (own.mixtures.modes == STOPPED)).sum(axis=1)
         found, is_kept, is_doubtful = {}, np.ones(len(own.labels), dtype=bool), False
@@ -161,7 +125,7 @@ class PeopleTracker:
             is_kept[row] = not track.is_over(now_s)
             is_doubtful |= track.fitted_s < now_s and own.existences[row] > TRUSTED_EXISTENCE
             if track.was_trusted and is_kept[row]:
-                found[label] = _fix(now_s, means[row], covariances[row], round(speeds), status)
+                found[label] = _fix(now_s, self._origin + means[row], covariances[row], round(speeds), status)
         self._unexplained += ((is_doubtful or own.strays > MANY_STRAYS) - self._unexplained) / UNEXPLAINED_MEMORY
         if self._unexplained > UNEXPLAINED_FRACTION:
             self._explained_s = 0.0
@@ -201,8 +165,10 @@ class PeopleTracker:
         name = min(waiting, key=lambda name: sigmas(waiting[name]), default=None)
         return waiting.pop(name).target if name is not None and sigmas(waiting[name]) < HEIR_SIGMAS else None
 
-    def _new_name(self, taken: Collection[str]) -> str:
-        return next(name for name in self._names if name not in taken and name not in self._newest)
+    def _new_name(self, taken: Collection[str]) -> str | None:
+        """None while all that it is offered are in use."""
+        offered = itertools.islice(self._names, len(taken) + len(self._newest) + 1)
+        return next((name for name in offered if name not in taken and name not in self._newest), None)
 
     def _ended(self, name: str) -> Estimate:
         last, _ = self._newest.pop(name), self._seen_s.pop(name)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -96,6 +97,13 @@ def test_radars_that_are_not_in_step_make_scans():
     first = [fix for fix in fixes if fix.target == "person-1"]
     assert len(first) > 0.9 * len(scene.times_s)
     assert math.dist(first[-1][2:4], scene.true_m[-1, 0]) < 0.5
+
+
+def test_map_coordinates_give_the_same_tracks():
+    scene = yard(200, 1, duration_s=4)
+    far = replace(scene, nodes_m={node: (x + 5e5, y + 6e6, z) for node, (x, y, z) in scene.nodes_m.items()})
+    here, there = (follow(one)[0][-1] for one in (scene, far))
+    assert (there.x_m - 5e5, there.y_m - 6e6, there.sigma_m) == pytest.approx((*here[2:4], here.sigma_m), abs=1e-4)
 
 
 def test_odd_scans_do_no_harm():

@@ -1,0 +1,48 @@
+"""How far one person's track can be trusted, and when it is over."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dopplernet.estimator.records import Status
+
+# A track is trusted if it all but surely exists, is as sharp as this fraction of the radars' RMS distance from their
+# middle, and since it was last in doubt has fitted so many speeds beyond the two a scan that any velocity fits.
+TRUSTED_EXISTENCE, TRUSTED_RADII, TRUSTED_CHECKS = 0.99, 0.15, 20.0
+# A track that is pieced together from several people's speeds gains less likelihood than a person would. It is in
+# doubt below this fraction, over so many scans, and is given up after so long.
+TRUSTED_GAIN, MEMORY, DOUBT_S = 0.5, 6.0, 3.0
+# One who is not seen is held for this long. The name of a lost track waits for this long for another to take it up.
+HOLD_S, WAITING_S = 10.0, 3.0
+# So many radars tell that somebody is there.
+SEEING_RADARS = 1.5
+
+
+@dataclass
+class Track:
+    seen_s: float
+    fitted_s: float
+    gain: float = 0.0
+    expected_gain: float = 0.0
+    checks: float = 0.0
+    was_trusted: bool = False
+    name: str | None = None
+
+    def note(self, time_s: float, gain: float, expected_gain: float, speeds: float) -> None:
+        self.gain += gain - self.gain / MEMORY
+        self.expected_gain += expected_gain - self.expected_gain / MEMORY
+        if speeds >= SEEING_RADARS:
+            self.seen_s = time_s
+        if self.gain >= TRUSTED_GAIN * self.expected_gain or speeds < SEEING_RADARS:
+            self.fitted_s, self.checks = time_s, self.checks + max(speeds - 2, 0)
+        else:
+            self.checks = 0.0
+
+    def status(self, time_s: float, existence: float, *, is_sharp: bool, is_still: bool) -> Status:
+        is_seen = self.seen_s == time_s
+        if not (is_sharp and self.checks >= TRUSTED_CHECKS and existence > (TRUSTED_EXISTENCE if is_seen else 0.5)):
+            return "searching"
+        return "resting" if is_still else "ok" if is_seen else "coasting"
+
+    def is_over(self, time_s: float) -> bool:
+        return time_s - self.seen_s > (HOLD_S if self.was_trusted else WAITING_S) or time_s - self.fitted_s > DOUBT_S
