@@ -118,7 +118,8 @@ class PeopleTracker:
         found, is_kept, is_doubtful = {}, np.ones(len(own.labels), dtype=bool), False
         for row, (label, track) in enumerate(self._tracks.items()):
             gain, expected_gain, speeds = (float(part[row]) for part in own.news)
-            track.note(now_s, gain, expected_gain, speeds)
+            # One who is all but gone could still have taken speeds, were that person there.
+            track.note(now_s, gain, expected_gain, speeds * own.existences[row])
             is_sharp = covariances[row, 0, 0] + covariances[row, 1, 1] < self._trusted_m**2
             status = track.status(now_s, own.existences[row], is_sharp=is_sharp, is_still=stopped[row] > 0.5)
             track.was_trusted |= status == "ok"

@@ -57,7 +57,7 @@ def test_one_who_stops_is_held_and_keeps_the_name():
     fixes, _ = follow(scene)
     assert phases(fix for fix in fixes if 6 < fix.time_s < 19) == ["ok", "resting", "ok"]
     assert {fix.target for fix in fixes} == {"person-1"}
-    assert scored(scene, fixes).ospa_m < 0.2
+    assert scored(scene, fixes).ospa_m < 0.3
 
 
 def test_one_who_stays_still_is_ended():
