@@ -15,6 +15,8 @@ from dopplernet.analysis.site_warnings import WANTED_M, echo_warnings, height_wa
 from dopplernet.cli.support.arguments import SiteName, positive
 from dopplernet.deploy.site.checks import shortfalls
 from dopplernet.deploy.site.loading import load_site
+from dopplernet.deploy.site.schema import Site
+from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.tracking.layout import on_one_line
 from dopplernet.estimator.tracking.node_checks import line_warning
 from dopplernet.formats.output import check_output, whole_file
@@ -71,12 +73,26 @@ def plan(
     print(f"  untracked      {np.mean(bounds_m >= UNTRACKED_M):.0%} of the area")
     if (velocity_mps := float(np.median(found.velocity_bounds_mps))) < speed_mps:
         print(f"  velocity RMS   median {velocity_mps:.3f} m/s from one round")
+    if site.radar:
+        print(f"  people         {_people(site, speed_mps)}")
     if found.echoes is not None:
         _print_echoes(found.echoes, wanted_m)
     for addition in found.additions:
         place = ", ".join(f"{axis_m:.1f}" for axis_m in addition.position_m[: site.tracking.dimensions])
         print(f"One more {addition.role} helps most at [{place}], for a mean of {_metres(addition.mean_m)}")
     print(f"The picture is {picture}")
+
+
+def _people(site: Site, speed_mps: float) -> str:
+    from dopplernet.analysis.plan_people import MAX_RADARS, people_told_apart  # it needs scipy
+
+    found = people_told_apart(site, speed_mps)
+    if not found.radars:
+        return f"none can be found with no tag: no place is in the beams of {RANGE_RATE.nodes_needed} radars"
+    trial = "in a short trial" + (f" of {MAX_RADARS} of the radars" if len(site.radar) > MAX_RADARS else "")
+    if not found.people:
+        return f"not even one with no tag was followed well, {trial}"
+    return f"{'at least' if found.may_be_more else 'about'} {found.people} with no tag can be told apart, {trial}"
 
 
 def _print_echoes(echoes: Echoes, wanted_m: float) -> None:

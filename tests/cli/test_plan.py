@@ -29,7 +29,9 @@ def test_the_next_anchor_goes_to_the_side_that_has_none():
 
 @pytest.mark.parametrize(("site", "role"), [("walk", "anchor"), ("radar", "radar")])
 def test_it_prints_figures_and_draws_a_picture(tmp_path, site, role):
-    assert f"One more {role} helps most at [" in dopplernet("plan", site, "-o", tmp_path / "plan.png").stdout
+    said = dopplernet("plan", site, "-o", tmp_path / "plan.png").stdout
+    assert f"One more {role} helps most at [" in said
+    assert ("with no tag can be told apart" in said) == (role == "radar")
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
 
 

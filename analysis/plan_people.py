@@ -1,0 +1,124 @@
+"""How many people who carry nothing a site's radars can tell apart, from a short trial of the tracker itself."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import random
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dopplernet.analysis.people_score import PeopleScore, score_people
+from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.world import build_scene
+from dopplernet.estimator.models.range_rate import RANGE_RATE
+from dopplernet.estimator.records import Reading
+from dopplernet.estimator.tracking.people.radars import View
+from dopplernet.estimator.tracking.people.tracker import PeopleTracker
+from dopplernet.hardware.emulated.radar import RadarPhysics
+from dopplernet.hardware.emulated.route import Point, Route
+from dopplernet.nodes.radar import WINDOW_FRACTION
+
+# People are told apart if the OSPA is under the first, and no more than the second of the `ok` fixes are of nobody.
+MAX_OSPA_M, MAX_OF_NOBODY = 0.5, 0.05
+# A newcomer has up to so many scans to be found. So many are then scored, or the fewer if well within the bars.
+FINDING_SCANS, SCORED_SCANS, FEWER_SCANS, WELL_WITHIN = 40, 80, 30, 0.4
+# These bound the time that it takes. Work is scans times radars times people.
+MAX_RADARS, MAX_WORK = 12, 6500
+# People keep to this much of the radars' box each way, unless the site's targets go further.
+MIDDLE_FRACTION = 0.7
+PLACES, LEGS, PACES = 300, 20, (0.7, 1.3)
+
+
+class Capacity(NamedTuple):
+    people: int
+    may_be_more: bool  # the trial ended before any count failed
+    radars: int  # that took part; none if no place is seen by enough
+
+
+def people_told_apart(site: Site, speed_mps: float, seed: int = 0) -> Capacity:
+    """One more person comes in each time, until the tracker fails."""
+    radars, places_m = watched(site)
+    if not places_m:
+        return Capacity(0, False, 0)
+    trial, draws, people = _Trial(site, radars, seed), random.Random(f"{seed}/walks"), 0
+    while True:
+        speeds_mps = [speed_mps * draws.uniform(*PACES) for _ in range(LEGS)]
+        holds = _holds(trial.scans_with(Route(draws.choices(places_m, k=LEGS), speeds_mps)))
+        if not holds:
+            return Capacity(people, holds is None, len(radars))
+        people += 1
+
+
+def watched(site: Site) -> tuple[dict[str, RadarPhysics], list[Point]]:
+    """The radars of the trial, and places to walk between that enough of them see."""
+    if len(site.radar) < RANGE_RATE.nodes_needed:
+        return {}, []
+    radars, nodes_m = dict(build_scene(site, 0).radars), np.array([radar.position_m[:2] for radar in site.radar])
+    margin_m = (1 - MIDDLE_FRACTION) / 2 * np.ptp(nodes_m, axis=0)
+    routes_m = [point_m[:2] for target in site.targets() for point_m in target.route]
+    corners_m = np.array([nodes_m.min(axis=0) + margin_m, nodes_m.max(axis=0) - margin_m, *routes_m])
+    spots_m = np.random.default_rng(0).uniform(corners_m.min(axis=0), corners_m.max(axis=0), (PLACES, 2))
+    places_m = [(x_m, y_m, site.people_height_m()) for x_m, y_m in spots_m.tolist()]
+    seeing = {at_m: {node for node, radar in radars.items() if radar.beam.covers(at_m)} for at_m in places_m}
+    best_m = max(places_m, key=lambda at_m: len(seeing[at_m]))
+
+    def remoteness(node: str) -> tuple[bool, float]:
+        return node not in seeing[best_m], math.dist(radars[node].beam.position_m, best_m)
+
+    radars = {node: radars[node] for node in sorted(radars, key=remoteness)[:MAX_RADARS]}
+    return radars, [at_m for at_m in places_m if len(seeing[at_m] & radars.keys()) >= RANGE_RATE.nodes_needed]
+
+
+class _Trial:
+    def __init__(self, site: Site, radars: Mapping[str, RadarPhysics], seed: int) -> None:
+        beams = {node: radar.beam for node, radar in radars.items()}
+        self._tracker = PeopleTracker(
+            {node: beam.position_m for node, beam in beams.items()},
+            height_m=site.people_height_m(),
+            views={node: View(beam.heading_rad, beam.width_rad, beam.range_m) for node, beam in beams.items()},
+        )
+        self._radars, self._period_s, self._draws = radars, site.schedule.radar_period_s, random.Random(seed)
+        self._walks, self._time_s, self._work = list[Route](), 0.0, 0
+
+    def scans_with(self, newcomer: Route) -> Iterator[tuple[bool, PeopleScore]]:
+        """Whether each scan has an `ok` fix for everyone, and its score, until the work is spent."""
+        self._walks.append(newcomer)
+        while self._work < MAX_WORK:
+            self._work += len(self._radars) * len(self._walks)
+            self._time_s += self._period_s
+            time_s, half_s = self._time_s, WINDOW_FRACTION * self._period_s / 2
+            readings = [
+                Reading(time_s, "", node, RANGE_RATE.kind, rate_mps)
+                for node, radar in self._radars.items()
+                for rate_mps, _ in radar.sense_all(self._walks, time_s - half_s, time_s + half_s, self._draws)
+            ]
+            fixes = self._tracker.update(time_s, readings, radars=self._radars)
+            score = score_people(fixes, {time_s: np.array([walk.position_m(time_s)[:2] for walk in self._walks])})
+            yield score.ok_fixes - score.of_nobody >= len(self._walks), score
+
+
+def _holds(scans: Iterator[tuple[bool, PeopleScore]]) -> bool | None:
+    """None if the scans run out first."""
+    for has_all, _ in itertools.islice(scans, FINDING_SCANS):
+        if has_all:
+            break
+    scores = []
+    for _, score in scans:
+        scores.append(score)
+        if len(scores) == FEWER_SCANS and _badness(scores) < WELL_WITHIN:
+            return True
+        if len(scores) == SCORED_SCANS:
+            return _badness(scores) <= 1
+        if sum(one.ospa_m for one in scores) > MAX_OSPA_M * SCORED_SCANS:
+            return False
+    return None
+
+
+def _badness(scores: Sequence[PeopleScore]) -> float:
+    """As a fraction of the nearer bar."""
+    of_nobody = sum(one.of_nobody for one in scores) / max(sum(one.ok_fixes for one in scores), 1)
+    return max(statistics.fmean(one.ospa_m for one in scores) / MAX_OSPA_M, of_nobody / MAX_OF_NOBODY)
