@@ -89,12 +89,14 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench.bench_accuracy
 	$(BIN)/python -m dopplernet.experiments.bench.bench_integrity
 	$(BIN)/python -m dopplernet.experiments.bench.bench_track
+	$(BIN)/python -m dopplernet.experiments.bench.bench_people
 	$(BIN)/python -m dopplernet.experiments.bench.bench_survey
 	$(BIN)/python -m dopplernet.experiments.bench.bench_offices
 	$(BIN)/python -m dopplernet.experiments.bench.bench_signal
 	$(BIN)/python -m dopplernet.experiments.bench.bench_radio
 	$(BIN)/python -m dopplernet.experiments.bench.bench_rooms
 	$(BIN)/python -m dopplernet.experiments.bench.bench_plan
+	$(BIN)/python -m dopplernet.experiments.bench.bench_plan_people
 	$(BIN)/python -m dopplernet.experiments.bench.bench_indoors
 	$(BIN)/python -m dopplernet.experiments.bench.bench_echoes
 
