@@ -26,6 +26,8 @@ from dopplernet.nodes.radar import WINDOW_FRACTION
 MAX_OSPA_M, MAX_OF_NOBODY = 0.5, 0.05
 # A newcomer has up to so many scans to be found. So many are then scored, or the fewer if well within the bars.
 FINDING_SCANS, SCORED_SCANS, FEWER_SCANS, WELL_WITHIN = 40, 80, 30, 0.4
+# A count that fails is scored for longer, since one lost track would otherwise decide.
+MOST_SCANS = 3 * SCORED_SCANS
 # These bound the time that it takes. Work is scans times radars times people.
 MAX_RADARS, MAX_WORK = 12, 6500
 # People keep to this much of the radars' box each way, unless the site's targets go further.
@@ -111,11 +113,11 @@ def _holds(scans: Iterator[tuple[bool, PeopleScore]]) -> bool | None:
         scores.append(score)
         if len(scores) == FEWER_SCANS and _badness(scores) < WELL_WITHIN:
             return True
-        if len(scores) == SCORED_SCANS:
-            return _badness(scores) <= 1
-        if sum(one.ospa_m for one in scores) > MAX_OSPA_M * SCORED_SCANS:
+        if len(scores) % SCORED_SCANS == 0 and _badness(scores) <= 1:
+            return True
+        if len(scores) == MOST_SCANS or sum(one.ospa_m for one in scores) > MAX_OSPA_M * MOST_SCANS:
             return False
-    return None
+    return None if len(scores) < SCORED_SCANS else _badness(scores) <= 1
 
 
 def _badness(scores: Sequence[PeopleScore]) -> float:

@@ -22,8 +22,8 @@ from dopplernet.experiments.scenes.people import Lists, Yard, yard
 SEEDS, DURATION_S = 3, 60.0
 # The peer's acceleration noise, and its speeds' noise over the true one, since merged speeds are further off.
 TUNINGS, TUNING_SEEDS = tuple(itertools.product((0.1, 0.3, 1.0, 3.0), (1.0, 2.0))), (100, 101)
-# The best of those, by `--tune`.
-TUNED = (1.0, 1.0)
+# The best on those seeds. `--tune` prints the whole table.
+TUNED = (1.0, 2.0)
 
 
 class Case(NamedTuple):
