@@ -29,7 +29,7 @@ FINDING_SCANS, SCORED_SCANS, FEWER_SCANS, WELL_WITHIN = 40, 80, 30, 0.4
 # A count that fails is scored for longer, since one lost track would otherwise decide.
 MOST_SCANS = 3 * SCORED_SCANS
 # These bound the time that it takes. Work is scans times radars times people.
-MAX_RADARS, MAX_WORK = 12, 6500
+MAX_RADARS, MAX_WORK = 12, 5000
 # People keep to this much of the radars' box each way, unless the site's targets go further.
 MIDDLE_FRACTION = 0.7
 PLACES, LEGS, PACES = 300, 20, (0.7, 1.3)

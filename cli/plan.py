@@ -92,7 +92,7 @@ def _people(site: Site, speed_mps: float) -> str:
     trial = "in a short trial" + (f" of {MAX_RADARS} of the radars" if len(site.radar) > MAX_RADARS else "")
     if not found.people:
         return f"not even one with no tag was followed well, {trial}"
-    return f"{'at least' if found.may_be_more else 'about'} {found.people} with no tag can be told apart, {trial}"
+    return f"about {found.people} with no tag can be told apart, {trial}" + " that tried no more" * found.may_be_more
 
 
 def _print_echoes(echoes: Echoes, wanted_m: float) -> None:

@@ -22,8 +22,6 @@ from dopplernet.experiments.scenes.people import Lists, Yard, yard
 SEEDS, DURATION_S = 3, 60.0
 # The peer's acceleration noise, and its speeds' noise over the true one, since merged speeds are further off.
 TUNINGS, TUNING_SEEDS = tuple(itertools.product((0.1, 0.3, 1.0, 3.0), (1.0, 2.0))), (100, 101)
-# The best on those seeds. `--tune` prints the whole table.
-TUNED = (1.0, 2.0)
 
 
 class Case(NamedTuple):
@@ -43,7 +41,8 @@ class Case(NamedTuple):
 
 
 ROUGH = Lists(noise_mps=0.1, missed_fraction=0.25, false_speeds=0.5, merge_mps=0.2)
-COMPARED = (Case(1, 4), Case(2, 4), Case(2, 8), Case(3, 8))
+# Each with the peer's best tuning on those seeds, which `--tune` shows.
+COMPARED = {Case(1, 4): (0.3, 2.0), Case(2, 4): (1.0, 1.0), Case(3, 8): (0.3, 1.0)}
 CASES = (
     *(Case(people, radars) for radars in (4, 6, 8) for people in (1, 2, 3)),
     Case(3, 8, "who stop for 4 s", Lists(min_speed_mps=0.1), pause_s=4.0),
@@ -69,10 +68,11 @@ def ours(case: Case, seed: int, duration_s: float = DURATION_S) -> Trial:
     return _trial(scene, fixes, time.process_time() - began_s)._replace(warned=bool(tracker.warnings()))
 
 
-def peer(case: Case, seed: int, tuning: tuple[float, float] = TUNED, duration_s: float = DURATION_S) -> Trial:
+def peer(case: Case, seed: int, tuning: tuple[float, float] | None = None) -> Trial:
     from dopplernet.experiments.bench.stone_soup_people import follow  # only the `bench` extra has Stone Soup
 
-    scene, began_s = case.yard(seed, duration_s), time.process_time()
+    tuning = tuning or COMPARED[case]
+    scene, began_s = case.yard(seed), time.process_time()
     fixes = list(follow(scene, case.lists, tuning[0], tuning[1] * case.lists.noise_mps))
     return _trial(scene, fixes, time.process_time() - began_s)
 
