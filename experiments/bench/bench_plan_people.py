@@ -1,4 +1,4 @@
-"""How many people `plan` says that the radars tell apart, beside virtual runs with that many and with one more.
+"""How many people `plan` says that the radars tell apart, beside virtual runs with about that many.
 
 python -m dopplernet.experiments.bench.bench_plan_people
 """
