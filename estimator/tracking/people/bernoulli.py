@@ -68,7 +68,8 @@ class MultiBernoulli:
     def _follow(self, elapsed_s: float, scan: Scan, order: Index) -> Array:
         """Updates those that it has, and gives each speed's chance to be nobody's."""
         spare_radars = np.maximum(self.news.speeds - RANGE_RATE.nodes_needed, 0)
-        predicted, columns = self.mixtures.predicted(elapsed_s, spare_radars), scan.speeds_mps.shape[1]
+        slip_factors = max(self.existences.sum(), 1.0) / (1 + spare_radars) ** 2
+        predicted, columns = self.mixtures.predicted(elapsed_s, slip_factors), scan.speeds_mps.shape[1]
         priors = np.minimum(self.existences * math.exp(-DEATHS_PER_S * elapsed_s), 1 - 1e-9)
         free = np.ones((len(self.labels), *scan.speeds_mps.shape))
         explained = explain(predicted, scan, free, self.radars, BRANCHES, order)

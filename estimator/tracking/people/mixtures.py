@@ -56,7 +56,7 @@ class Mixtures(NamedTuple):
         spreads = self.covariances + gaps[..., :, None] * gaps[..., None, :]
         return Gaussian(means, np.einsum("nk,nkij->nij", self.weights, spreads))
 
-    def predicted(self, elapsed_s: float, spare_radars: Array) -> Mixtures:
+    def predicted(self, elapsed_s: float, slip_factors: Array) -> Mixtures:
         """Each component becomes one for each mode."""
         rates, speeds_m2ps2 = CHANGES_PER_S[self.modes], (self.means[..., VELOCITY] ** 2).sum(axis=2)
         rates[..., STOPPED] *= 1 + SLOW_STOPS * np.exp(-speeds_m2ps2 / SLOW_MPS**2)
@@ -64,7 +64,7 @@ class Mixtures(NamedTuple):
         staying = np.exp(-leaving * elapsed_s)
         changes = staying * (self.modes[..., None] == np.arange(len(CHANGES_PER_S))) + (1 - staying) * rates / leaving
         unit_noise = np.kron([[elapsed_s**3 / 3, elapsed_s**2 / 2], [elapsed_s**2 / 2, elapsed_s]], np.eye(2))
-        unit_slips = (elapsed_s / (1 + spare_radars) ** 2)[:, None, None, None] * np.diag([1, 1, 0, 0])
+        unit_slips = (elapsed_s * slip_factors)[:, None, None, None] * np.diag([1, 1, 0, 0])
         parts = []
         for mode, noise_m2ps3 in enumerate(ACCELERATION_NOISES_M2PS3):
             F, Q = constant_velocity(elapsed_s), noise_m2ps3 * unit_noise

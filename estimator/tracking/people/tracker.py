@@ -119,7 +119,7 @@ class PeopleTracker:
         for row, (label, track) in enumerate(self._tracks.items()):
             gain, expected_gain, speeds = (float(part[row]) for part in own.news)
             # One who is all but gone could still have taken speeds, were that person there.
-            track.note(now_s, gain, expected_gain, speeds * own.existences[row])
+            track.note(now_s, gain, expected_gain, speeds * own.existences[row], own.existences.sum())
             is_sharp = covariances[row, 0, 0] + covariances[row, 1, 1] < self._trusted_m**2
             status = track.status(now_s, own.existences[row], is_sharp=is_sharp, is_still=stopped[row] > 0.5)
             track.was_trusted |= status == "ok"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from dopplernet.estimator.records import Status
@@ -28,13 +29,15 @@ class Track:
     was_trusted: bool = False
     name: str | None = None
 
-    def note(self, time_s: float, gain: float, expected_gain: float, speeds: float) -> None:
+    def note(self, time_s: float, gain: float, expected_gain: float, speeds: float, people: float) -> None:
+        """Among more `people`, more speeds fit by chance."""
         self.gain += gain - self.gain / MEMORY
         self.expected_gain += expected_gain - self.expected_gain / MEMORY
-        if speeds >= SEEING_RADARS:
-            self.seen_s = time_s
-        if self.gain >= TRUSTED_GAIN * self.expected_gain or speeds < SEEING_RADARS:
-            self.fitted_s, self.checks = time_s, self.checks + max(speeds - 2, 0)
+        if speeds < SEEING_RADARS:
+            self.fitted_s = time_s
+        elif self.gain >= TRUSTED_GAIN * self.expected_gain:
+            self.seen_s = self.fitted_s = time_s
+            self.checks += max(speeds - 2 - math.log(max(people, 1.0)), 0)
         else:
             self.checks = 0.0
 
