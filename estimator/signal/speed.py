@@ -1,4 +1,4 @@
-"""A radar's Doppler frequency in one window of samples. From I/Q samples it has a sign."""
+"""A radar's Doppler frequencies in one window of samples. From I/Q samples they have a sign."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dopplernet.estimator.records import Array
+from dopplernet.estimator.signal.bodies import TRUNK_SPREAD_MPS, Reflection, bodies_among
 from dopplernet.estimator.signal.tones import GATE_DB, Samples, Tone, fast_size
 
 MIN_SAMPLES = 16
@@ -16,26 +17,78 @@ PADDING = 4
 DC_BINS, FLOOR_BINS, MIN_LOW_BINS = 2.5, 48, 10
 # A target lies on one side of 0 Hz. Hum and drift lie on both.
 MIRROR_DB = 4.0
-MAX_CANDIDATES = 12
+# Two bodies have a valley between them. One body's speckle and the window's sidelobes have none so deep.
+DIP_DB = 6.0
+# The peaks that are tried for the strongest body, and for all.
+MAX_CANDIDATES, MAX_PEAKS = 12, 64
+
+
+class _Spectrum:
+    """Under a Hann window, with DC removed."""
+
+    def __init__(self, samples: Samples, rate_hz: float) -> None:
+        window, size = np.hanning(len(samples) + 2)[1:-1], fast_size(PADDING * len(samples))
+        self._power = np.abs(np.fft.fft(window * (samples - window @ samples / window.sum()), size)) ** 2 + 1e-30
+        self._rate_hz, self._has_sign = rate_hz, np.iscomplexobj(samples)
+        self._frequencies_hz = np.fft.fftfreq(size, 1 / rate_hz)
+        self._bin_hz = rate_hz / len(samples)
+
+    def peaks(self, band_hz: tuple[float, float]) -> list[int]:
+        """The highest first."""
+        power, frequencies_hz = self._power, self._frequencies_hz
+        sizes_hz = np.abs(frequencies_hz) if self._has_sign else frequencies_hz
+        inside = (sizes_hz >= max(band_hz[0], DC_BINS * self._bin_hz)) & (sizes_hz <= band_hz[1])
+        peaks = np.flatnonzero(inside & (power > np.roll(power, 1)) & (power >= np.roll(power, -1)))
+        return list(peaks[np.argsort(-power[peaks])[:MAX_PEAKS]].tolist())
+
+    def tone(self, peak: int) -> Tone | None:
+        """If the peak stands clear of the noise round it, and of its mirror."""
+        power, size = self._power, len(self._power)
+        snr_db = 10 * math.log10(power[peak] / _noise_near(power, peak))
+        if not snr_db >= GATE_DB or (self._has_sign and power[peak] < power[-peak] * 10 ** (MIRROR_DB / 10)):
+            return None
+        before, top, after = np.log(power.take([peak - 1, peak, peak + 1], mode="wrap"))
+        shift = (after - before) / (2 * (2 * top - before - after))
+        return Tone(float(self._frequencies_hz[peak] + shift * self._rate_hz / size), snr_db)
+
+    def levels_db(self, reach_hz: float) -> Array:
+        """Of all within reach of each frequency, since a body that changes its speed has a low and wide peak."""
+        size = len(self._power)
+        reach = min(round(max(reach_hz, self._bin_hz) * size / self._rate_hz), size // 2)
+        sums = np.cumsum(np.pad(self._power, (reach + 1, reach), mode="wrap"))
+        return np.asarray(10 * np.log10(sums[2 * reach + 1 :] - sums[:size] + 1e-30))
 
 
 def spectral_peak(samples: Samples, rate_hz: float, band_hz: tuple[float, float]) -> Tone | None:
     """The strongest peak that stands clear of the noise round it, with its size of frequency in the band."""
     if len(samples) < MIN_SAMPLES:
         return None
-    window, size = np.hanning(len(samples) + 2)[1:-1], fast_size(PADDING * len(samples))
-    power = np.abs(np.fft.fft(window * (samples - window @ samples / window.sum()), size)) ** 2 + 1e-30
-    frequencies_hz, has_sign = np.fft.fftfreq(size, 1 / rate_hz), np.iscomplexobj(samples)
-    sizes_hz = np.abs(frequencies_hz) if has_sign else frequencies_hz
-    inside = (sizes_hz >= max(band_hz[0], DC_BINS * rate_hz / len(samples))) & (sizes_hz <= band_hz[1])
-    peaks = np.flatnonzero(inside & (power > np.roll(power, 1)) & (power >= np.roll(power, -1)))
-    for peak in peaks[np.argsort(-power[peaks])[:MAX_CANDIDATES]].tolist():
-        snr_db = 10 * math.log10(power[peak] / _noise_near(power, peak))
-        if snr_db >= GATE_DB and not (has_sign and power[peak] < power[-peak] * 10 ** (MIRROR_DB / 10)):
-            before, top, after = np.log(power.take([peak - 1, peak, peak + 1], mode="wrap"))
-            shift = (after - before) / (2 * (2 * top - before - after))
-            return Tone(float(frequencies_hz[peak] + shift * rate_hz / size), snr_db)
-    return None
+    spectrum = _Spectrum(samples, rate_hz)
+    return next(filter(None, map(spectrum.tone, spectrum.peaks(band_hz)[:MAX_CANDIDATES])), None)
+
+
+def spectral_peaks(samples: Samples, rate_hz: float, band_hz: tuple[float, float], hz_per_mps: float) -> list[Tone]:
+    """That of `spectral_peak`, and then each lower one that seems to be of another body."""
+    if len(samples) < MIN_SAMPLES:
+        return []
+    spectrum = _Spectrum(samples, rate_hz)
+    peaks, levels_db = spectrum.peaks(band_hz), spectrum.levels_db(TRUNK_SPREAD_MPS / 2 * hz_per_mps)
+    if not any(map(spectrum.tone, peaks[:MAX_CANDIDATES])):
+        return []
+    tones: dict[int, Tone] = {}
+    for peak in peaks:
+        if all(_dip_db(levels_db, peak, higher) >= DIP_DB for higher in tones) and (tone := spectrum.tone(peak)):
+            tones[peak] = tone
+    found = {Reflection(tone.frequency_hz / hz_per_mps, levels_db[peak]): tone for peak, tone in tones.items()}
+    return [found[body] for body in bodies_among(found)]
+
+
+def _dip_db(levels_db: Array, peak: int, other: int) -> float:
+    """How far the level falls on the shorter way from the one to the other."""
+    steps = int(math.remainder(other - peak, len(levels_db)))
+    return float(
+        levels_db[peak] - levels_db.take(peak + np.arange(min(steps, 0), max(steps, 0) + 1), mode="wrap").min()
+    )
 
 
 def _noise_near(power: Array, peak: int) -> float:
@@ -85,3 +138,12 @@ def range_rate(
     if tone is None:
         return None
     return (-1 if np.iscomplexobj(samples) else 1) * tone.frequency_hz / hz_per_mps, tone.snr_db
+
+
+def range_rates(
+    samples: Samples, rate_hz: float, wavelength_m: float, band_mps: tuple[float, float] = (0.0, math.inf)
+) -> list[tuple[float, float]]:
+    """As `range_rate`, of each body that can be told from the others, the strongest first."""
+    hz_per_mps, sign = 2 / wavelength_m, -1 if np.iscomplexobj(samples) else 1
+    tones = spectral_peaks(samples, rate_hz, (band_mps[0] * hz_per_mps, band_mps[1] * hz_per_mps), hz_per_mps)
+    return [(sign * tone.frequency_hz / hz_per_mps, tone.snr_db) for tone in tones]

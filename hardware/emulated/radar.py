@@ -54,9 +54,7 @@ class RadarPhysics:
         self, routes: Iterable[Body], start_s: float, end_s: float, draws: random.Random
     ) -> list[tuple[float, float]]:
         """As `sense`, of all that it can tell apart, the nearest first. A false alarm may come beside them."""
-        routes, middle_s = list(routes), (start_s + end_s) / 2
-        places_m = [route.position_m(middle_s) for route in routes]
-        shown = [route for route, at_m in zip(routes, places_m, strict=True) if not self._is_hidden(at_m, places_m)]
+        shown = self.unhidden(routes, (start_s + end_s) / 2)
         resolution_mps = max(BODY_SPREAD_MPS, self.wavelength_m / (end_s - start_s))
         groups: list[list[tuple[float, float, float]]] = []
         for mover in self._movers(shown, start_s, end_s):
@@ -70,6 +68,10 @@ class RadarPhysics:
             rate_mps = statistics.fmean([rate_mps for rate_mps, *_ in group], powers)
             echoes.append((self._aliased(draws.gauss(rate_mps, group[0][1])), group[0][2]))
         return [*echoes, *filter(None, [self._false_alarm(draws)])]
+
+    def unhidden(self, bodies: Iterable[Body], time_s: float) -> list[Body]:
+        placed = [(body, body.position_m(time_s)) for body in bodies]
+        return [body for body, at_m in placed if not self._is_hidden(at_m, (other_m for _, other_m in placed))]
 
     def _movers(self, routes: Iterable[Body], start_s: float, end_s: float) -> Iterator[tuple[float, float, float]]:
         """The true range rate, its noise and the range of each thing that it can see move, the nearest first."""

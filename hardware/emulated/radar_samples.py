@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dopplernet.estimator.signal.speed import range_rate
+from dopplernet.estimator.signal.speed import range_rate, range_rates
 from dopplernet.hardware.emulated.radar import RadarPhysics
 from dopplernet.hardware.emulated.radio_samples import Iq, Wall
 from dopplernet.hardware.emulated.route import Body, path_m
@@ -29,15 +29,22 @@ class RadarSampler:
 
     def sense(self, bodies: Iterable[Body], start_s: float, end_s: float) -> float | None:
         """What the real signal processing makes of the window."""
-        physics = self._physics
-        rate_hz = 4 * physics.max_speed_mps / physics.wavelength_m
-        samples = self.iq(bodies, rate_hz, start_s, round((end_s - start_s) * rate_hz))
-        found = range_rate(samples, rate_hz, physics.wavelength_m, (physics.min_speed_mps, math.inf))
+        found = range_rate(*self._window(bodies, start_s, end_s))
         return found and found[0]
 
     def sense_all(self, bodies: Iterable[Body], start_s: float, end_s: float) -> list[float]:
-        found_mps = self.sense(bodies, start_s, end_s)
-        return [] if found_mps is None else [found_mps]
+        """As `sense`, of all that it can tell apart, the strongest first. A nearer body shadows a far one."""
+        shown = self._physics.unhidden(bodies, (start_s + end_s) / 2)
+        return [rate_mps for rate_mps, _ in range_rates(*self._window(shown, start_s, end_s))]
+
+    def _window(
+        self, bodies: Iterable[Body], start_s: float, end_s: float
+    ) -> tuple[Iq, float, float, tuple[float, float]]:
+        """Its samples, with their rate, the wavelength and the band of speeds."""
+        physics = self._physics
+        rate_hz = 4 * physics.max_speed_mps / physics.wavelength_m
+        samples = self.iq(bodies, rate_hz, start_s, round((end_s - start_s) * rate_hz))
+        return samples, rate_hz, physics.wavelength_m, (physics.min_speed_mps, math.inf)
 
     def iq(self, bodies: Iterable[Body], rate_hz: float, start_s: float, count: int) -> Iq:
         beam, times_s = self._physics.beam, start_s + np.arange(count) / rate_hz

@@ -1,0 +1,42 @@
+"""Which of the speeds that a radar sees at once are bodies of their own, and which come of a stronger one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+# A trunk's speed varies with each step, by the greater of these. Nearer speeds are one body.
+TRUNK_SPREAD_MPS, TRUNK_SPREAD_FRACTION = 0.12, 0.15
+# A limb goes its body's way, from at rest to this many times as fast. It is at least so much weaker, and so near.
+LIMB_RATIO, LIMB_DB, LIMB_M = 2.5, 8.0, 1.5
+# Further below the strongest, a speed is as likely to have come by way of a wall.
+ECHO_DB = 20.0
+# An amplifier that clips adds these multiples of a speed, of either sign and as weak as a limb.
+HARMONICS = (3, 5)
+
+
+class Reflection(NamedTuple):
+    rate_mps: float
+    level_db: float
+    range_m: float = 0.0  # the same for all, if the radar does not measure it
+
+
+def bodies_among(reflections: Iterable[Reflection]) -> list[Reflection]:
+    """They come and stay strongest first. A faint body among a strong one's limbs is lost with them."""
+    bodies: list[Reflection] = []
+    for one in reflections:
+        if not any(_comes_of(one, body) for body in bodies):
+            bodies.append(one)
+    return bodies
+
+
+def _comes_of(one: Reflection, body: Reflection) -> bool:
+    weaker_db, speed_mps = body.level_db - one.level_db, abs(body.rate_mps)
+    spread_mps = max(TRUNK_SPREAD_MPS, TRUNK_SPREAD_FRACTION * speed_mps)
+    if weaker_db > ECHO_DB or abs(one.rate_mps - body.rate_mps) < spread_mps:
+        return True
+    if weaker_db < LIMB_DB or abs(one.range_m - body.range_m) > LIMB_M:
+        return False
+    low_mps, high_mps = sorted((0.0, LIMB_RATIO * body.rate_mps))
+    is_harmonic = any(abs(abs(one.rate_mps) - multiple * speed_mps) < spread_mps for multiple in HARMONICS)
+    return is_harmonic or low_mps - spread_mps < one.rate_mps < high_mps + spread_mps
