@@ -6,7 +6,7 @@ import io
 import logging
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -39,6 +39,7 @@ class SignalOptions(NamedTuple):
     datatype: str | None
     speeds: str | None
     positive_receding: bool
+    peaks: int | None
 
 
 def signal(
@@ -63,14 +64,18 @@ def signal(
     ] = False,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a spectrogram: PNG, SVG or PDF.")] = None,
     output: Output = None,
+    peaks: Annotated[
+        int | None, Option(metavar="N", help="Up to so many of a radar's targets in a window, the strongest first.")
+    ] = None,
 ) -> None:
     """Example: dopplernet signal car.wav --as radar --carrier 10.525e9 --plot car.png"""
-    settings = SignalOptions(kind, carrier, rate, window, method, datatype, speeds, receding)
+    settings = SignalOptions(kind, carrier, rate, window, method, datatype, speeds, receding, peaks)
     check_output(output, [path, *(path.parent / f"{path.stem}.sigmf-{part}" for part in ("meta", "data"))], plot)
     if kind not in METHODS:
         raise InputError(f"--as: there is no {kind!r}; {suggest(kind, METHODS)}")
     if method not in METHODS[kind]:
         raise InputError(f"--method: there is no {method!r}; {suggest(method, METHODS[kind])}")
+    _check_peaks(settings)
 
     with open_samples(path, settings.datatype) as file:
         rate_hz = _rate_hz(file, settings)
@@ -83,11 +88,11 @@ def signal(
                 time_s = (first + len(samples) / 2) / rate_hz
                 if found := measure(channels.usable(samples)):
                     channels.note_reading(time_s)
-                counts[found is None] += 1
-                value, snr_db = found or (math.nan, math.nan)
+                counts[not found] += 1
                 if plot is not None:
-                    spectrogram.add(time_s, samples, value)
-                yield time_s, value, round(snr_db, 1)
+                    spectrogram.add(time_s, samples, [value for value, _ in found])
+                for value, snr_db in found or [(math.nan, math.nan)]:
+                    yield time_s, value, round(snr_db, 1)
             if not any(counts):
                 raise InputError(f"{path}: it is shorter than one window of {settings.window_s:g} s; shorten --window")
             channels.sum_up()
@@ -101,6 +106,17 @@ def signal(
         with whole_file(plot) as partial:
             draw_signal(spectrogram, path.name, mps_per_hz).savefig(partial, dpi=130)
     print(f"{counts[0]} of {sum(counts)} windows have a reading", file=sys.stderr)
+
+
+def _check_peaks(settings: SignalOptions) -> None:
+    if settings.peaks is None:
+        return
+    if settings.peaks < 1:
+        raise InputError(f"--peaks {settings.peaks}: give the most targets to list in a window, 1 or more")
+    if settings.kind != "radar":
+        raise InputError("--peaks is for a radar, since a window has one beat; leave it out, or use --as radar")
+    if settings.peaks > 1 and settings.method != "spectrum":
+        raise InputError(f"--peaks: the method {settings.method} gives one speed; leave out --peaks or --method")
 
 
 def _rate_hz(file: SampleFile, settings: SignalOptions) -> float:
@@ -129,11 +145,12 @@ def _mps_per_hz(file: SampleFile, settings: SignalOptions) -> float:
 
 def _measurer(
     settings: SignalOptions, rate_hz: float, mps_per_hz: float | None
-) -> Callable[[tones.Samples], tuple[float, float] | None]:
+) -> Callable[[tones.Samples], Sequence[tuple[float, float]]]:
+    """It gives each value in a window, with its SNR."""
     if mps_per_hz is None:
         if settings.speeds or settings.positive_receding:
             raise InputError("--speeds and --positive-receding are for a radar; leave them out, or use --as radar")
-        return lambda samples: beat.METHODS[settings.method](samples, rate_hz)
+        return lambda samples: [tone] if (tone := beat.METHODS[settings.method](samples, rate_hz)) else []
     try:
         min_mps, max_mps = map(float, (settings.speeds or "0,inf").split(","))
     except ValueError:
@@ -142,9 +159,12 @@ def _measurer(
         raise InputError(f"--speeds {settings.speeds}: write the lowest and the highest speed in m/s, as in 0.2,10")
     band_hz = (min_mps / abs(mps_per_hz), max_mps / abs(mps_per_hz))
 
-    def measure(samples: tones.Samples) -> tuple[float, float] | None:
-        tone = speed.METHODS[settings.method](samples, rate_hz, band_hz)
+    def measure(samples: tones.Samples) -> list[tuple[float, float]]:
+        if (settings.peaks or 1) > 1:
+            found = speed.spectral_peaks(samples, rate_hz, band_hz, 1 / abs(mps_per_hz))[: settings.peaks]
+        else:
+            found = [tone] if (tone := speed.METHODS[settings.method](samples, rate_hz, band_hz)) else []
         scale = mps_per_hz if np.iscomplexobj(samples) else abs(mps_per_hz)  # one channel of I/Q may be silent
-        return tone and (tone.frequency_hz * scale, tone.snr_db)
+        return [(frequency_hz * scale, snr_db) for frequency_hz, snr_db in found]
 
     return measure

@@ -13,7 +13,8 @@ MIN_SPAN_HZ = 2000.0
 def draw_signal(spectrogram: Spectrogram, name: str, mps_per_hz: float | None) -> Figure:
     """A radar's has its scale in m/s. A beat's readings get a panel of their own."""
     figure = Figure(figsize=(10, 6), layout="constrained")
-    powers_db, values = np.array(spectrogram.powers_db).T, np.array(spectrogram.values)
+    powers_db, values = np.array(spectrogram.powers_db).T, np.concatenate(spectrogram.values)
+    times_s = np.repeat(spectrogram.times_s, list(map(len, spectrogram.values)))
     scale = spectrogram.frequencies_hz * (mps_per_hz or 1.0)
     shown = np.ones(len(scale), dtype=bool)
     if mps_per_hz is None:
@@ -33,7 +34,7 @@ def draw_signal(spectrogram: Spectrogram, name: str, mps_per_hz: float | None) -
         spectrogram.times_s, scale[shown], powers_db[shown] - floor_db, vmin=0, cmap="Blues", rasterized=True
     )
     figure.colorbar(mesh, ax=axes, label="dB over the median")
-    readings.plot(spectrogram.times_s, values, ".", color="tab:red", markersize=4, label="reading")
+    readings.plot(times_s, values, ".", color="tab:red", markersize=4, label="reading")
     readings.set_xlabel("time (s)")
     readings.legend(loc="upper right")
     axes.set_title(name, parse_math=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,14 +18,14 @@ class Spectrogram:
 
     def __init__(self, rate_hz: float) -> None:
         self.times_s: list[float] = []
-        self.values: list[float] = []
+        self.values: list[Sequence[float]] = []
         self.powers_db: list[Array] = []
         self.frequencies_hz = np.zeros(0)
         self._rate_hz = rate_hz
         self._size = self._seen = 0
         self._stride = 1
 
-    def add(self, time_s: float, samples: Samples, value: float) -> None:
+    def add(self, time_s: float, samples: Samples, values: Sequence[float]) -> None:
         self._seen += 1
         if (self._seen - 1) % self._stride:
             return
@@ -37,7 +38,7 @@ class Spectrogram:
         self.frequencies_hz = frequencies_hz[rows]
         self.powers_db.append(10 * np.log10(np.maximum.reduceat(power, rows) + 1e-20))
         self.times_s.append(time_s)
-        self.values.append(value)
+        self.values.append(values)
         if len(self.times_s) == MAX_COLUMNS:
             self.times_s, self.values, self.powers_db = self.times_s[::2], self.values[::2], self.powers_db[::2]
             self._stride *= 2
