@@ -64,7 +64,7 @@ def _redirect(node: Equipped, device: Device, path: Path) -> dict[str, Any]:
 def simulators(site: Site, scene: Scene, clock: Clock, seed: int) -> list[Simulator]:
     """For a site that came from `with_simulators`."""
     return [
-        _simulator(_Feed(scene, clock, node.id), device, site, f"{seed}/{node.id}")
+        _simulator(_Feed(scene, clock, node.id, is_crowd=site.follows_people()), device, site, f"{seed}/{node.id}")
         for _, node in site.equipped()
         for device in devices_of(node)
     ]
@@ -83,8 +83,8 @@ def _simulator(feed: _Feed, device: Device, site: Site, seed: str) -> Simulator:
         "create2": lambda: Create2Simulator(path, feed.wheels(device), seed=seed),
         "pioneer": lambda: PioneerSimulator(path, feed.wheels(device), seed=seed),
         "dwm1001": lambda: Dwm1001Simulator(path, lambda: feed.ranges_m(keys["addresses"]), seed=seed),
-        "k-ld7": lambda: Kld7Simulator(path, feed.echo, seed=seed),
-        "ops243": lambda: Ops243Simulator(path, feed.echo, seed=seed),
+        "k-ld7": lambda: Kld7Simulator(path, feed.echoes, seed=seed),
+        "ops243": lambda: Ops243Simulator(path, feed.echoes, seed=seed),
         "rfm69": lambda: Rfm69Simulator(path, feed.key, crystal_ppm=ppm, seed=seed),
         "rtl-sdr": lambda: RtlSdrProgram(path, feed.iq, crystal_ppm=dongle_ppm, seed=seed),
         "sound-radar": lambda: ArecordProgram(
@@ -100,8 +100,9 @@ def _simulator(feed: _Feed, device: Device, site: Site, seed: str) -> Simulator:
 class _Feed:
     """The scene as one node's devices meet it. Simulators keep the event loop's time, and the scene true time."""
 
-    def __init__(self, scene: Scene, clock: Clock, node: str) -> None:
+    def __init__(self, scene: Scene, clock: Clock, node: str, *, is_crowd: bool) -> None:
         self._scene = scene
+        self._is_crowd = is_crowd  # as in the world, a site that follows one target is shown the nearest
         self._clock = clock
         self._node = node
         self._keyed: Keyed | None = None
@@ -138,9 +139,10 @@ class _Feed:
         ranges_m = self._scene.ranges_m(self._node, self._true_s())
         return {addresses.get(anchor, anchor).upper(): range_m for anchor, range_m in ranges_m.items()}
 
-    def echo(self, start_s: float, end_s: float) -> Echo | None:
-        found = self._scene.echo(self._node, self._true_s(start_s), self._true_s(end_s))
-        return found and Echo(*found)
+    def echoes(self, start_s: float, end_s: float) -> list[Echo]:
+        window = self._node, self._true_s(start_s), self._true_s(end_s)
+        found = self._scene.echoes(*window) if self._is_crowd else [self._scene.echo(*window)]
+        return [Echo(*echo) for echo in found if echo]
 
     def iq(self, tuning: TunerState, start_s: float, count: int) -> Iq:
         gain_db = IQ_GAIN_DB if tuning.gain_db is None else tuning.gain_db
@@ -158,6 +160,8 @@ class _Feed:
         return (strength_db / np.float32(RSSI_FULL_SCALE_DB))[:, None]
 
     def radar_iq(self, positive: str, rate_hz: float, start_s: float, count: int) -> NDArray[np.float32]:
-        sampler = self._scene.radar_samplers[self._node]
-        frames = sampler.iq(self._scene.targets.values(), rate_hz, self._true_s(start_s), count).view(np.float32)
+        bodies, start_s = list(self._scene.targets.values()), self._true_s(start_s)
+        if self._is_crowd:
+            bodies = self._scene.radars[self._node].unhidden(bodies, start_s)
+        frames = self._scene.radar_samplers[self._node].iq(bodies, rate_hz, start_s, count).view(np.float32)
         return frames.reshape(-1, 2)[:, :: 1 if positive == "approaching" else -1]

@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 import re
 import struct
+from itertools import takewhile
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
+from dopplernet.estimator.signal.bodies import Reflection
 from dopplernet.hardware.drivers.driver import DeviceError
 from dopplernet.hardware.drivers.support.reporting_radar import FrameSettings, ReportingRadar
 from dopplernet.hardware.drivers.support.serial_port import SerialPort, open_serial
@@ -57,9 +59,10 @@ class Packets:
         return packets
 
 
-def strongest_mps(payload: bytes) -> float | None:
-    targets = [(magnitude, speed / 360) for _, speed, _, magnitude in TARGET.iter_unpack(payload)]
-    return max(targets)[1] if targets else None
+def targets_in(payload: bytes) -> list[Reflection]:
+    """The strongest first. The data sheet promises no order."""
+    targets = (Reflection(speed / 360, level / 100, cm / 100) for cm, speed, _, level in TARGET.iter_unpack(payload))
+    return sorted(targets, key=lambda target: (target.level_db, target.rate_mps), reverse=True)
 
 
 class Kld7Settings(FrameSettings, frozen=True, kw_only=True):
@@ -97,9 +100,10 @@ class Kld7(ReportingRadar[Kld7Settings]):
                     await self._ask(port, name, value, "RESP")
                 self.ready(f"K-LD7 on {settings.port}")
                 while True:
-                    rate_mps = strongest_mps(await self._ask(port, "GNFD", RAW_TARGETS, "PDAT"))
-                    if rate_mps is not None and abs(rate_mps) <= (settings.max_speed_kmh + 1) / 3.6:
-                        self.report(rate_mps)
+                    targets = targets_in(await self._ask(port, "GNFD", RAW_TARGETS, "PDAT"))
+                    # A speed that it cannot have measured shows damage, so the weaker ones go too.
+                    sound = takewhile(lambda one: abs(one.rate_mps) <= (settings.max_speed_kmh + 1) / 3.6, targets)
+                    self.report_all(list(sound))
             finally:
                 with contextlib.suppress(OSError, DeviceError):
                     port.write(b"GBYE" + bytes(4))

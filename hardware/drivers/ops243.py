@@ -8,13 +8,16 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import json
+import math
 import re
 import time
+from itertools import repeat, takewhile
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from dopplernet.hardware.drivers.driver import DeviceError
+from dopplernet.estimator.signal.bodies import Reflection
+from dopplernet.hardware.drivers.driver import Context, DeviceError
 from dopplernet.hardware.drivers.support.reporting_radar import FrameSettings, ReportingRadar
 from dopplernet.hardware.drivers.support.serial_port import Lines, SerialPort, open_serial
 
@@ -24,6 +27,8 @@ MAX_SPEED_MPS = 63.0
 PROCESSING_S_PER_SAMPLE = 8e-5  # from its five or six reports a second, of 1024 samples at 10 kS/s
 COMMAND_GAP_S, HEARTBEAT_S, MISSED_HEARTBEATS = 0.01, 1.0, 3
 CENTRE_MHZ, CHANNEL_MHZ, SETTLING_S = 24_125, 18, 10.0
+# The most speeds in a report, the bytes of each with its magnitude, and those of the rest of the line.
+MAX_LISTED, LISTED_BYTES, LINE_BYTES = 9, 17, 42
 # It starts with whatever was last saved. Its own reset to the factory's settings would write to flash.
 RESETS = (
     *("Z-", "Z0", "W0", "GS", "PA", "P0"),  # no hibernation or pause; Doppler alone, at full power
@@ -50,14 +55,31 @@ def carrier_mhz(record: dict[str, Any]) -> float | None:
     return next((1000 * float(number[0]) for number in found if number), None)
 
 
-def range_rate_mps(record: dict[str, Any]) -> float | None:
-    speed: Any = record.get("speed", record.get("DetectedObjectVelocity"))
+def targets_in(record: dict[str, Any]) -> list[Reflection]:
+    """In its own order, the strongest first, up to the first that is no speed. Without magnitudes all count alike."""
+    speeds = _listed(record.get("speed", record.get("DetectedObjectVelocity")))[:MAX_LISTED]
+    if "direction" in record:  # one word cannot give the sign of the others
+        speeds = speeds[:1]
+    rates_mps = list(takewhile(bool, (_range_rate_mps(speed, record) for speed in speeds)))
     try:
-        speed_mps = float(speed[0] if isinstance(speed, list) else speed) * UNITS_MPS[record.get("unit", "mps")]
+        levels_db = [20 * math.log10(float(one)) for one in _listed(record["magnitude"])[: len(rates_mps)]]
     except (TypeError, ValueError, LookupError, OverflowError):
-        return None
-    if not 0 < abs(speed_mps) < MAX_SPEED_MPS:
-        return None
+        levels_db = []
+    return list(map(Reflection, rates_mps, levels_db if len(levels_db) == len(rates_mps) else repeat(0.0)))
+
+
+def _listed(value: object) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _range_rate_mps(speed: Any, record: dict[str, Any]) -> float:
+    """Zero if it is no speed."""
+    try:
+        speed_mps = float(speed) * UNITS_MPS[record.get("unit", "mps")]
+    except (TypeError, ValueError, LookupError, OverflowError):
+        return 0.0
+    if not abs(speed_mps) < MAX_SPEED_MPS:
+        return 0.0
     return {"inbound": -abs(speed_mps), "outbound": abs(speed_mps)}.get(str(record.get("direction")), -speed_mps)
 
 
@@ -72,16 +94,29 @@ class Ops243Settings(FrameSettings, frozen=True, kw_only=True):
     def frame_s(self) -> float:
         return self.samples * (1 / self.rate_hz + PROCESSING_S_PER_SAMPLE)
 
+    def listed_count(self) -> int:
+        """As many speeds as the UART can carry in a frame, at ten bits a byte."""
+        return min(max(int((self.baud / 10 * self.frame_s() - LINE_BYTES) / LISTED_BYTES), 1), MAX_LISTED)
+
 
 class Ops243(ReportingRadar[Ops243Settings]):
     settings_type = Ops243Settings
+
+    def __init__(self, settings: Ops243Settings, context: Context) -> None:
+        super().__init__(settings, context)
+        self._wants_lists = False
+
+    async def speeds(self, start_s: float, end_s: float) -> list[float]:
+        """It lists from the next heartbeat on. A node that follows one target never asks, and keeps short lines."""
+        self._wants_lists = True
+        return await super().speeds(start_s, end_s)
 
     async def serve(self) -> None:
         settings = self.settings
         commands = [*RESETS, f"M>{settings.min_magnitude}\r", RATES[settings.rate_hz], SIZES[settings.samples]]
         commands += [] if settings.channel is None else [f"T={settings.channel}\r"]
         self._lines, self._carrier, self._tuned_s = Lines(), "", time.monotonic()
-        self._has_fine_steps = False
+        self._has_fine_steps = self._lists = False
         async with open_serial(settings.port, settings.baud) as port:
             for command in ("\r", *commands):
                 port.write(command.encode())
@@ -96,6 +131,9 @@ class Ops243(ReportingRadar[Ops243Settings]):
     async def _listen(self, port: SerialPort) -> bool:
         """For one heartbeat. It is silent while nothing moves, so only an answer shows that it lives."""
         has_settled = time.monotonic() - self._tuned_s >= SETTLING_S
+        if self._wants_lists and not self._lists:
+            port.write(f"OMO{self.settings.listed_count()}".encode())
+            self._lists = True
         port.write(b"?F" * (has_settled and not self._carrier) + b"UM")
         has_answered, plain = False, 0
         async for line in port.frames(self._lines.feed, HEARTBEAT_S):
@@ -105,8 +143,8 @@ class Ops243(ReportingRadar[Ops243Settings]):
                 self.ready(f"OPS243 on {self.settings.port}{self._carrier}")
             elif has_settled and (mhz := carrier_mhz(record)):
                 self._hear_carrier(port, mhz)
-            elif self.working.is_set() and (rate_mps := range_rate_mps(record)) is not None:
-                self.report(rate_mps)
+            elif self.working.is_set():
+                self.report_all(targets_in(record))
             plain += bool(_PLAIN.fullmatch(line))
         if plain >= 3 and has_answered:
             raise DeviceError("the OPS243 has lost its settings; check its power supply")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import struct
+from collections.abc import Sequence
 from enum import IntEnum
 from pathlib import Path
 
@@ -27,7 +28,7 @@ VALUES = {
     b"DEDI": range(3),
 }
 WITHOUT_VALUE = (b"GRPS", b"RFSE", b"GBYE")
-LONGEST_PAYLOAD = 42
+LONGEST_PAYLOAD, MAX_TARGETS = 42, 12
 COMMAND_TIMEOUT_S = 0.1
 
 
@@ -118,7 +119,7 @@ class Kld7Simulator(SerialSimulator):
         parts = {
             b"RADC": struct.pack("<H", 0x8000) * 1536,
             b"RFFT": bytes(1024),
-            b"PDAT": b"".join(targets),
+            b"PDAT": b"".join(sorted(targets, key=lambda target: target[2:4][::-1])),  # by speed, as an FFT has them
             b"TDAT": b"".join(targets[:1]),
             b"DDAT": bytes([bool(targets)]) + bytes(5),
             b"DONE": struct.pack("<I", self._frame % 2**32),
@@ -127,8 +128,13 @@ class Kld7Simulator(SerialSimulator):
             if wanted >> bit & 1:
                 self._packet(name, payload)
 
-    def _targets(self, echo: Echo | None) -> list[bytes]:
-        if echo is None or self._quirk():
+    def _targets(self, echoes: Sequence[Echo]) -> list[bytes]:
+        """The nearest body's first."""
+        nearest_first = sorted(echoes, key=lambda echo: echo.distance_m)
+        return [target for echo in nearest_first for target in self._cloud(echo)][:MAX_TARGETS]
+
+    def _cloud(self, echo: Echo) -> list[bytes]:
+        if self._quirk():
             return []
         level_db = 80 - 30 * math.log10(max(echo.distance_m, 1.0))
         body = self._target(echo.range_rate_mps, echo.distance_m, level_db)

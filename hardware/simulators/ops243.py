@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,7 @@ class _State:
     lowest_magnitude: float
     blank: str  # Without a target: V nothing, Z a zero, L an empty line, S a space.
     ranging: bool
+    count: int = 1  # Of the speeds in a report.
     channel: int = 0
     highest_speed: float = 0.0  # Zero is no limit.
     highest_magnitude: float = 0.0
@@ -67,6 +69,10 @@ LEFTOVERS: list[dict[str, Any]] = [
     {"long_delay_s": 1.0},
     {"outputs": frozenset("M")},
 ]
+
+
+def _magnitude(echo: Echo) -> float:
+    return 20 + 6000 / (1 + echo.distance_m**2)
 
 
 class Ops243Simulator(SerialSimulator):
@@ -147,6 +153,8 @@ class Ops243Simulator(SerialSimulator):
             case "O", key if key in "JMSTZjmstz":
                 settings.outputs = settings.outputs | {key} if key.isupper() else settings.outputs - {key.upper()}
                 self._reply(OutputFeature=key)
+            case "O", key if key in "123456789":
+                settings.count = int(key)
             case "S", key if key in RATES_HZ or key in SIZES:
                 settings.rate_hz, settings.size = RATES_HZ.get(key, settings.rate_hz), SIZES.get(key, settings.size)
                 self._reply(SamplingRate=settings.rate_hz, resolution=round(self._bin_mps, 4))
@@ -200,49 +208,63 @@ class Ops243Simulator(SerialSimulator):
         settings = self._settings
         if not self.is_active or start_s < max(self._settled_s, self._next_frame_s):
             return
-        echo = self._sense(start_s, start_s + self._sampling_s)
-        magnitude = 20 + 6000 / (1 + echo.distance_m**2) if echo else 0.0
-        is_seen = settings.lowest_magnitude < magnitude < (settings.highest_magnitude or math.inf)
-        speed = self._speed(echo) if echo and is_seen else 0.0
+        echoes = sorted(self._sense(start_s, start_s + self._sampling_s), key=lambda echo: echo.distance_m)
+        found = self._found(echoes)
         if (
             pause_s := settings.short_delay_s
             + settings.long_delay_s
-            + HIBERNATION_S * (settings.hibernates and not speed)
+            + HIBERNATION_S * (settings.hibernates and not found)
         ):
             self._next_frame_s = end_s + pause_s
-        if "S" in settings.outputs and (speed or settings.blank == "Z"):
-            self._report("speed", UNITS[self._settings.unit][1], speed, magnitude if speed else 0.0)
+        if "S" in settings.outputs and (found or settings.blank == "Z"):
+            self._report("speed", UNITS[self._settings.unit][1], found or [(0.0, 0.0)])
         elif self._settings.blank != "V":
             self._line(" " * (self._settings.blank == "S"))
-        if echo and self._settings.ranging:
-            self._report("range", "m", echo.distance_m, magnitude)
+        if echoes and self._settings.ranging:
+            self._report("range", "m", [(_magnitude(echoes[0]), echoes[0].distance_m)])
 
-    def _speed(self, echo: Echo) -> float:
+    def _found(self, echoes: Sequence[Echo]) -> list[tuple[float, float]]:
+        """The magnitude and speed of the strongest bins. A body fills the bin beside its own, and may show a limb."""
+        settings, found = self._settings, list[tuple[float, float]]()
+        for echo in echoes:
+            parts = [(1.0, echo.range_rate_mps)]
+            if settings.count > 1:
+                parts += [(0.5, echo.range_rate_mps + self._bin_mps)] + [
+                    (0.3, 1.6 * echo.range_rate_mps)
+                ] * self._quirk()
+            for fraction, rate_mps in parts:
+                magnitude, speed = fraction * _magnitude(echo), self._speed(rate_mps)
+                if speed and settings.lowest_magnitude < magnitude < (settings.highest_magnitude or math.inf):
+                    found.append((magnitude, speed))
+        return sorted(found, reverse=True)[: settings.count]
+
+    def _speed(self, range_rate_mps: float) -> float:
         """The speed in the unit that is set, or zero if a filter hides it."""
         settings = self._settings
-        bins = round(fold(-echo.range_rate_mps / self._bin_mps, settings.size / 2))
+        bins = round(fold(-range_rate_mps / self._bin_mps, settings.size / 2))
         speed = bins * self._bin_mps * UNITS[settings.unit][2]
         speed /= math.cos(math.radians(settings.inbound_deg if speed > 0 else settings.outbound_deg))
         is_within = settings.lowest_speed <= abs(speed) <= (settings.highest_speed or math.inf)
         hidden = abs(bins) < LOWEST_BIN or not is_within or speed * settings.direction < 0
         return 0.0 if hidden else speed
 
-    def _report(self, name: str, tag: str, value: float, magnitude: float) -> None:
+    def _report(self, name: str, tag: str, found: Sequence[tuple[float, float]]) -> None:
         outputs = self._settings.outputs
-        fields = {"time": f"{now_s() - self._booted_s:.3f}"} if "T" in outputs else {}
+        fields = {"time": [f"{now_s() - self._booted_s:.3f}"]} if "T" in outputs else {}
         if "M" in outputs:
-            fields["magnitude"] = f"{magnitude:.1f}"
-        fields[name] = f"{value:.{self._settings.decimals}f}"
+            fields["magnitude"] = [f"{magnitude:.1f}" for magnitude, _ in found]
+        fields[name] = [f"{value:.{self._settings.decimals}f}" for _, value in found]
         if "J" not in outputs:
-            line = self._random.choice([",", ", "]).join(fields.values())
+            line = self._random.choice([",", ", "]).join(text for texts in fields.values() for text in texts)
             self._line(f'"{tag}",{line}' if self._model == "C" else line)
             return
+        form = "list" if self._settings.count > 1 else self._json_form
         record: dict[str, object] = {"unit": tag} if self._model == "C" else {}
-        record |= {key: text if self._json_form == "string" else float(text) for key, text in fields.items()}
-        if self._json_form == "list":
-            record |= {key: [record[key]] for key in ("magnitude", name) if key in record}
-        elif self._json_form == "direction" and name == "speed":
-            record |= {"speed": abs(float(fields[name])), "direction": "inbound" if value > 0 else "outbound"}
+        record |= {key: texts[0] if form == "string" else float(texts[0]) for key, texts in fields.items()}
+        if form == "list":
+            record |= {key: list(map(float, fields[key])) for key in ("magnitude", name) if key in fields}
+        elif form == "direction" and name == "speed":
+            record |= {"speed": abs(float(fields[name][0])), "direction": "inbound" if found[0][1] > 0 else "outbound"}
         self._reply(**record)
 
     def _reply(self, **fields: object) -> None:

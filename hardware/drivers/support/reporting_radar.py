@@ -1,4 +1,4 @@
-"""A radar module that reports a speed for each of its own frames, which are not in step with our windows."""
+"""A radar module that reports speeds for each of its own frames, which are not in step with our windows."""
 
 from __future__ import annotations
 
@@ -6,8 +6,10 @@ import asyncio
 import statistics
 from abc import abstractmethod
 from collections import deque
+from collections.abc import Sequence
 from typing import Generic, TypeVar
 
+from dopplernet.estimator.signal.bodies import Reflection, bodies_among
 from dopplernet.hardware.drivers.driver import Context, Driver, Settings
 from dopplernet.hardware.drivers.support.demand import Demand
 
@@ -34,22 +36,60 @@ class ReportingRadar(Driver[S], Generic[S]):
     def __init__(self, settings: S, context: Context) -> None:
         super().__init__(settings, context)
         self.demand = Demand()
-        self._reports: deque[tuple[float, float]] = deque(maxlen=REPORTS_KEPT)
+        self._reports: deque[tuple[float, Sequence[float]]] = deque(maxlen=REPORTS_KEPT)
 
     def report(self, range_rate_mps: float) -> None:
         """Of the frame that has just ended."""
-        self._reports.append((asyncio.get_running_loop().time() - self.settings.frame_s() / 2, range_rate_mps))
+        self.report_all([Reflection(range_rate_mps, 0.0)])
+
+    def report_all(self, reflections: Sequence[Reflection]) -> None:
+        """As `report`, of a frame with a list of targets, the strongest first."""
+        if rates_mps := [body.rate_mps for body in bodies_among(reflections)]:
+            self._reports.append((asyncio.get_running_loop().time() - self.settings.frame_s() / 2, rates_mps))
 
     async def measure(self, start_s: float, end_s: float) -> float | None:
-        """The mean of the frames that agree, if they are two or more, or all that the window can hold."""
+        """The mean of the frames that agree, if they are enough."""
+        if not (rates_mps := [frame[0] for frame in await self._frames(start_s, end_s)]):
+            return None
+        middle_mps = statistics.median_low(rates_mps)
+        agreeing_mps = [rate_mps for rate_mps in rates_mps if abs(rate_mps - middle_mps) < AGREEMENT_MPS]
+        return statistics.fmean(agreeing_mps) if len(agreeing_mps) >= self._min_frames(end_s - start_s) else None
+
+    async def speeds(self, start_s: float, end_s: float) -> list[float]:
+        """The mean of each speed that enough frames agree on."""
+        runs_mps = runs_through(await self._frames(start_s, end_s))
+        return [statistics.fmean(run) for run in runs_mps if len(run) >= self._min_frames(end_s - start_s)]
+
+    async def _frames(self, start_s: float, end_s: float) -> list[Sequence[float]]:
         clock = self.context.clock
         with self.demand:
             await clock.sleep_until(end_s + self.settings.latency_s())
         start_s, end_s = clock.loop_time_s(start_s), clock.loop_time_s(end_s)
-        rates_mps = [rate_mps for time_s, rate_mps in self._reports if start_s <= time_s < end_s]
-        if not rates_mps:
-            return None
-        middle_mps = statistics.median_low(rates_mps)
-        agreeing_mps = [rate_mps for rate_mps in rates_mps if abs(rate_mps - middle_mps) < AGREEMENT_MPS]
-        minimum = 2 if end_s - start_s > 3 * self.settings.frame_s() else 1
-        return statistics.fmean(agreeing_mps) if len(agreeing_mps) >= minimum else None
+        return [rates_mps for time_s, rates_mps in self._reports if start_s <= time_s < end_s]
+
+    def _min_frames(self, window_s: float) -> int:
+        """Two, or all that the window is sure to hold."""
+        return 2 if window_s > 3 * self.settings.frame_s() else 1
+
+
+def runs_through(frames_mps: Sequence[Sequence[float]]) -> list[list[float]]:
+    """Joins each frame's speeds to those before, one to one and the nearest first. Those listed first come first."""
+    runs_mps: list[list[float]] = []
+    ranks: list[list[int]] = []
+    for frame_mps in frames_mps:
+        gaps = sorted(
+            (abs(rate_mps - statistics.fmean(run_mps)), rank, run)
+            for rank, rate_mps in enumerate(frame_mps)
+            for run, run_mps in enumerate(runs_mps)
+        )
+        joined: dict[int, int] = {}
+        for gap_mps, rank, run in gaps:
+            if gap_mps < AGREEMENT_MPS and rank not in joined and run not in joined.values():
+                joined[rank] = run
+        for rank, rate_mps in enumerate(frame_mps):
+            if (run := joined.get(rank, len(runs_mps))) == len(runs_mps):
+                runs_mps.append([])
+                ranks.append([])
+            runs_mps[run].append(rate_mps)
+            ranks[run].append(rank)
+    return [runs_mps[run] for run in sorted(range(len(ranks)), key=lambda run: statistics.fmean(ranks[run]))]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 
@@ -15,7 +15,7 @@ class Echo(NamedTuple):
 
 
 # What a radar sees between the start and the end of one frame.
-Sense = Callable[[float, float], Echo | None]
+Sense = Callable[[float, float], Sequence[Echo]]
 
 
 class Wheels(Protocol):

@@ -52,7 +52,7 @@ def two_carriers(tuning, start_s, count, size=0.3):
 
 
 def walker(start_s, end_s):
-    return Echo(1.5, 4.0)
+    return [Echo(1.5, 4.0)]
 
 
 def noisy_ranges():

@@ -19,9 +19,15 @@ def by_line(read):
     return parser
 
 
+def strongest_mps(targets):
+    return targets[0].rate_mps if targets else None
+
+
 def kld7_speeds():
     packets = kld7.Packets()
-    return lambda data: [kld7.strongest_mps(one.payload) for one in packets.feed(data) if one.name == "PDAT"]
+    return lambda data: [
+        strongest_mps(kld7.targets_in(one.payload)) for one in packets.feed(data) if one.name == "PDAT"
+    ]
 
 
 def kld7_frame(speed):
@@ -33,7 +39,7 @@ def create2_frame(bumps):
 
 
 def ops_speed(line):
-    return ops243.range_rate_mps(ops243.record_in(line))
+    return strongest_mps(ops243.targets_in(ops243.record_in(line)))
 
 
 # Each has a parser, a frame that holds the number n, and what that should be read as.
@@ -83,7 +89,7 @@ def test_frames_may_come_a_byte_at_a_time(name):
 
 
 def test_the_kld7s_own_example_approaches():
-    assert kld7.strongest_mps(bytes.fromhex("5000 97FF 2F07 1518")) == pytest.approx(-1.05 / 3.6)
+    assert kld7.targets_in(bytes.fromhex("5000 97FF 2F07 1518")) == [pytest.approx((-1.05 / 3.6, 61.65, 0.8))]
 
 
 @pytest.mark.parametrize(

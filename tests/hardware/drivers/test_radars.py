@@ -22,7 +22,7 @@ async def speed_mps(device):
 
 async def test_an_ops243_forgets_what_an_earlier_user_left(tmp_path):
     async def check(path, leftover, rate_mps):
-        radar = simulated.Ops243Simulator(path, lambda *_: Echo(rate_mps, 4.0), quirks=0)
+        radar = simulated.Ops243Simulator(path, lambda *_: [Echo(rate_mps, 4.0)], quirks=0)
         radar._saved = dataclasses.replace(radar._saved, **leftover)
         device = make_driver("ops243", port=str(path))
         async with serving(radar.serve), serving(device.run):
@@ -36,7 +36,7 @@ async def test_an_ops243_forgets_what_an_earlier_user_left(tmp_path):
 
 @pytest.mark.parametrize("leftover", [{b"MISP": 40}, {b"MASP": 10}])
 async def test_a_kld7_forgets_an_earlier_users_limits_on_speed(tmp_path, leftover):
-    radar = Kld7Simulator(tmp_path / "port", lambda *_: Echo(1.5, 4.0), quirks=0)
+    radar = Kld7Simulator(tmp_path / "port", lambda *_: [Echo(1.5, 4.0)], quirks=0)
     radar._saved |= leftover
     device = make_driver("k-ld7", port=str(radar.path))
     async with serving(radar.serve), serving(device.run):
@@ -47,7 +47,7 @@ async def test_a_kld7_forgets_an_earlier_users_limits_on_speed(tmp_path, leftove
 async def test_an_ops243s_channels_are_18_mhz_apart_whatever_its_firmwares_step(tmp_path, monkeypatch, step_mhz):
     monkeypatch.setattr(ops243, "SETTLING_S", 0, raising=False)
     monkeypatch.setattr(ops243, "HEARTBEAT_S", 0.2)
-    radar = simulated.Ops243Simulator(tmp_path / "port", lambda *_: None, quirks=0)
+    radar = simulated.Ops243Simulator(tmp_path / "port", lambda *_: [], quirks=0)
     radar.step_mhz, device = step_mhz, make_driver("ops243", port=str(radar.path), channel=-2)
     async with serving(radar.serve), serving(device.run):
         await until(lambda: "24.089 GHz" in device.found)
@@ -55,7 +55,7 @@ async def test_an_ops243s_channels_are_18_mhz_apart_whatever_its_firmwares_step(
 
 
 async def test_an_ops243_is_idle_while_no_window_is_open_and_when_its_node_has_ended(tmp_path):
-    radar = simulated.Ops243Simulator(tmp_path / "port", lambda *_: Echo(1.5, 4.0), quirks=0)
+    radar = simulated.Ops243Simulator(tmp_path / "port", lambda *_: [Echo(1.5, 4.0)], quirks=0)
     device = make_driver("ops243", port=str(radar.path))
     async with serving(radar.serve):
         async with serving(device.run):

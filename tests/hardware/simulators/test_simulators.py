@@ -115,7 +115,7 @@ async def test_the_adxl345_latches_activity_until_it_is_read(path):
 
 
 async def test_the_kld7_reports_a_target_and_keeps_its_state_when_the_port_is_reopened(path):
-    async with plugged(Kld7Simulator(path, lambda start_s, end_s: Echo(-4 / 3.6, 2.5), quirks=0)):
+    async with plugged(Kld7Simulator(path, lambda start_s, end_s: [Echo(-4 / 3.6, 2.5)], quirks=0)):
         for name, value, response in [
             (b"GNFD", 8, 1),
             (b"INIT", 0, 0),
@@ -134,7 +134,7 @@ async def test_the_kld7_reports_a_target_and_keeps_its_state_when_the_port_is_re
 
 
 async def test_a_wrong_baud_rate_turns_replies_to_noise(path):
-    async with plugged(Kld7Simulator(path, lambda start_s, end_s: None, quirks=0)):
+    async with plugged(Kld7Simulator(path, lambda start_s, end_s: [], quirks=0)):
         port = Port(path)
         port.write(b"INIT" + struct.pack("<II", 4, 1) + b"GRPS" + bytes(4))
         await port.expect(b"RESP.{5}")
@@ -143,7 +143,7 @@ async def test_a_wrong_baud_rate_turns_replies_to_noise(path):
 
 @pytest.mark.parametrize("seed", range(3))
 async def test_the_ops243_calls_a_receding_target_negative(path, seed):
-    async with plugged(Ops243Simulator(path, lambda start_s, end_s: Echo(1.25, 4.0), quirks=0, seed=seed)):
+    async with plugged(Ops243Simulator(path, lambda start_s, end_s: [Echo(1.25, 4.0)], quirks=0, seed=seed)):
         port = Port(path)
         port.write(b"GSOSOjOmOtF3SVS[W0Z0Z-R|R>0\rR<0\rM>20\rM<0\r^/-0\rUM")
         await port.expect(b'{"Units":"m-per-sec"}\r\n')
