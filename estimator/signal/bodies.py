@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ TRUNK_SPREAD_MPS, TRUNK_SPREAD_FRACTION = 0.12, 0.15
 LIMB_RATIO, LIMB_DB, LIMB_M = 2.5, 8.0, 1.5
 # Further below the strongest, a speed is as likely to have come by way of a wall.
 ECHO_DB = 20.0
-# An amplifier that clips adds these multiples of a speed, of either sign and as weak as a limb.
-HARMONICS = (3, 5)
+# An amplifier that clips adds odd multiples of a speed, of either sign. They are no stronger than a square wave's.
+HARMONICS_DB = {multiple: 20 * math.log10(multiple) - 1 for multiple in (3, 5, 7, 9)}
 
 
 class Reflection(NamedTuple):
@@ -38,5 +39,8 @@ def _comes_of(one: Reflection, body: Reflection) -> bool:
     if weaker_db < LIMB_DB or abs(one.range_m - body.range_m) > LIMB_M:
         return False
     low_mps, high_mps = sorted((0.0, LIMB_RATIO * body.rate_mps))
-    is_harmonic = any(abs(abs(one.rate_mps) - multiple * speed_mps) < spread_mps for multiple in HARMONICS)
+    is_harmonic = any(
+        weaker_db > least_db and abs(abs(one.rate_mps) - multiple * speed_mps) < spread_mps
+        for multiple, least_db in HARMONICS_DB.items()
+    )
     return is_harmonic or low_mps - spread_mps < one.rate_mps < high_mps + spread_mps

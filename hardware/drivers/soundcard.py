@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.signal.beat import METHODS
-from dopplernet.estimator.signal.speed import range_rate
+from dopplernet.estimator.signal.speed import range_rate, range_rates
+from dopplernet.estimator.signal.tones import Samples
 from dopplernet.hardware.drivers.support.sample_buffer import SampleBuffer
 from dopplernet.hardware.drivers.support.stream import MAX_CLIPPED_FRACTION, StreamDriver, StreamSettings
 
@@ -44,6 +45,7 @@ class SoundRssiSettings(_CardSettings, frozen=True, kw_only=True):
 
 
 S = TypeVar("S", bound=_CardSettings)
+T = TypeVar("T")
 
 
 def _levels(data: bytes) -> NDArray[np.float32]:
@@ -81,12 +83,22 @@ class SoundRadar(_SoundCard[SoundRadarSettings]):
     channels = 2
 
     async def measure(self, start_s: float, end_s: float) -> float | None:
+        found = await self._analysed(range_rate, start_s, end_s)
+        return found and self._signed(found[0])
+
+    async def speeds(self, start_s: float, end_s: float) -> list[float]:
+        return [self._signed(rate_mps) for rate_mps, _ in await self._analysed(range_rates, start_s, end_s) or ()]
+
+    async def _analysed(
+        self, method: Callable[[Samples, float, float, tuple[float, float]], T], start_s: float, end_s: float
+    ) -> T | None:
         if not (data := await self.window(start_s, end_s)):
             return None
-        settings, wavelength_m = self.settings, SPEED_OF_LIGHT_MPS / self.context.carrier_hz
-        samples = _levels(data).view(np.complex64)
-        found = await asyncio.to_thread(range_rate, samples, self.buffer.rate_hz, wavelength_m, settings.band_mps)
-        return found and (found[0] if settings.positive == "approaching" else -found[0])
+        samples, wavelength_m = _levels(data).view(np.complex64), SPEED_OF_LIGHT_MPS / self.context.carrier_hz
+        return await asyncio.to_thread(method, samples, self.buffer.rate_hz, wavelength_m, self.settings.band_mps)
+
+    def _signed(self, rate_mps: float) -> float:
+        return rate_mps if self.settings.positive == "approaching" else -rate_mps
 
 
 class SoundRssi(_SoundCard[SoundRssiSettings]):

@@ -214,3 +214,22 @@ def test_bytes_that_say_nothing_suggest_no_format(tmp_path):
         (tmp_path / "iq.bin").write_bytes(data)
         with pytest.raises(InputError, match="add --format with their type"):
             values(tmp_path / "iq.bin")
+
+
+def test_peaks_are_rows_of_one_time_and_the_first_is_the_plain_reading(tmp_path):
+    others = sum(size * np.exp(1j * math.tau * 160.944 * mps * TIMES_S) for size, mps in [(0.2, 1.2), (0.1, -0.7)])
+    path = wav(tmp_path / "three.wav", (APPROACHING + others * (TIMES_S < 0.4)).view(float).reshape(-1, 2))
+    assert values(path) == values(path, peaks=1) == [-2, ""]
+    assert values(path, peaks=2) == [-2, -1.2, ""]
+    assert values(path, peaks=9, plot=tmp_path / "three.svg") == [-2, -1.2, 0.7, ""]
+    assert [float(row["time"]) for row in rows_of(tmp_path / "out.csv")] == [0.2, 0.2, 0.2, 0.6]
+    assert "<svg" in (tmp_path / "three.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [({"peaks": 0}, "1 or more"), ({"kind": "beat"}, "for a radar"), ({"method": "autocorrelation"}, "one speed")],
+)
+def test_peaks_that_cannot_be_listed_are_refused(tmp_path, changes, words):
+    with pytest.raises(InputError, match=f"--peaks.*{words}"):
+        values(sigmf(tmp_path / "walk"), **{"peaks": 2} | changes)

@@ -5,6 +5,8 @@ import statistics
 import pytest
 
 from dopplernet.hardware.emulated.radar import Beam, RadarPhysics
+from dopplernet.hardware.emulated.radar_samples import RadarSampler
+from dopplernet.hardware.emulated.radio_samples import Wall
 from dopplernet.hardware.emulated.route import Route
 
 
@@ -43,3 +45,24 @@ def test_a_list_has_the_nearest_first_merges_near_speeds_and_lacks_one_who_is_hi
     assert listed(((6, 6), (3, 3), 0.7), ((4, 0), (9, 0), 1.0)) == pytest.approx([1, -0.7])
     assert listed(((3, 4), (6, 8), 1.1), ((5, 0), (9, 0), 1.0)) == pytest.approx([1.05], abs=0.01)
     assert listed(((9, 0.2), (5, 0.2), 0.7), ((4, 0), (9, 0), 1.0)) == pytest.approx([1])
+
+
+def sampler():
+    radar = RadarPhysics(Beam((0, 0, 0), 0.0, math.radians(80), 15.0), 0.05, 3.5, 0.0, 0.0, 0.0124)
+    return RadarSampler(radar, Wall(-5.0, 0.3), "seed")
+
+
+def test_samples_list_two_walkers_unless_one_is_behind_the_other():
+    near, beside, behind = (
+        Route(ends_m, [speed_mps])
+        for ends_m, speed_mps in [([(5, 0), (9, 0)], 0.6), ([(8, 4), (2, 1)], 1.2), ([(9, 0), (2, 0)], 1.2)]
+    )
+    assert sampler().sense_all([beside, near], 0.1, 0.35) == pytest.approx([0.6, -1.2], abs=0.1)
+    assert sampler().sense_all([behind, near], 0.1, 0.35) == pytest.approx([0.6], abs=0.1)
+
+
+def test_one_walker_with_a_limb_and_a_wall_lists_the_one_speed():
+    walker, listing, single = [Route([(2, -1), (13, 3)], [1.2])], sampler(), sampler()
+    for start_s in (number / 4 for number in range(36)):
+        window = start_s, start_s + 0.225
+        assert listing.sense_all(walker, *window) == [single.sense(walker, *window)]
