@@ -56,9 +56,10 @@ class ReportingRadar(Driver[S], Generic[S]):
         return statistics.fmean(agreeing_mps) if len(agreeing_mps) >= self._min_frames(end_s - start_s) else None
 
     async def speeds(self, start_s: float, end_s: float) -> list[float]:
-        """The mean of each speed that enough frames agree on."""
-        runs_mps = runs_through(await self._frames(start_s, end_s))
-        return [statistics.fmean(run) for run in runs_mps if len(run) >= self._min_frames(end_s - start_s)]
+        """The mean of each speed that half of the frames agree on, if they are enough."""
+        frames_mps = await self._frames(start_s, end_s)
+        minimum = max(self._min_frames(end_s - start_s), len(frames_mps) / 2)
+        return [statistics.fmean(run_mps) for run_mps in runs_through(frames_mps) if len(run_mps) >= minimum]
 
     async def _frames(self, start_s: float, end_s: float) -> list[Sequence[float]]:
         clock = self.context.clock
