@@ -46,7 +46,9 @@ def revise(dating: Dating | None, wall: WallTime, stored_until_s: float = 0.0) -
     is_sure = is_set and wall.is_vouched
     if dating is None:
         # A Pi boots with the time that it last saved, which may be before the last that it stored.
-        boot_utc_s = said_s if is_sure else max(said_s, round(stored_until_s + STEP_S - wall.uptime_s, 3))
+        boot_utc_s = (
+            said_s if is_sure or not stored_until_s else max(said_s, round(stored_until_s + STEP_S - wall.uptime_s, 3))
+        )
         return Dating(wall.boot, boot_utc_s, is_sure, boot_utc_s)
     if abs(said_s - dating.boot_utc_s) < STEP_S:
         return dating._replace(is_sure=True, earliest_s=dating.boot_utc_s) if is_sure else dating

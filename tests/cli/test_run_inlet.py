@@ -102,7 +102,7 @@ async def test_unlisted_targets_appear_through_garbage_and_a_broker_restart(live
         }
         assert await read(client, "/api/targets/phone/history")
         async with aiomqtt.Client(*mosquitto.address) as listener, asyncio.timeout(PATIENCE_S):
-            await listener.subscribe("homeassistant/device_tracker/#")
+            await listener.subscribe("homeassistant/device_tracker/+/+/config")
             async for message in listener.messages:
                 if (config := json.loads(message.payload))["name"] == second:
                     break

@@ -73,10 +73,13 @@ class Diagnosis:
             return self._nodes.warnings()
         recent, causes = self._look_again(tracks, is_final=math.isinf(within_s))
         since_s = self._newest_s - within_s
-        if shared := [tracks[track].target for track in self.handovers.since(since_s) if track in tracks]:
+        shared = [tracks[track].target for track in self.handovers.since(since_s) if track in tracks]
+        if shared and not causes:
             causes = [
                 f"the radars' speeds of {name_some(shared)} cannot be explained by one, so there may be several "
                 "targets; to follow them all, set tracking.people, or leave the log's target empty"
+                + ". Or else the site is too reflective for Doppler shifts alone"
+                * bool(self._echo_fraction > REFLECTIVE)
             ]
         is_reflective = self._echo_fraction > REFLECTIVE and not causes
         # Echoes upset many nodes at once, and a mistake in the set-up all.

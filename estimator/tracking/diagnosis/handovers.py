@@ -19,6 +19,8 @@ from dopplernet.estimator.tracking.batch import Batch, Fixes
 
 # A speed jumps by so many times its change over the readings before and after, and by so many sigmas.
 JUMP_STEPS, JUMP_SIGMAS = 3.0, 4.5
+# Another radar's fault shows in this one's residual too, but less. Among four radars, all are about alike.
+WORST_FRACTION = 0.9
 # The size of a turn, and the fraction of it that a wrong place or an unequal window adds to each speed.
 TURN_MPS, TURN_ERROR = 2.0, 0.1
 # Four readings that take longer may hide a turn.
@@ -36,6 +38,7 @@ class _Watch:
         default_factory=lambda: defaultdict(lambda: deque(maxlen=8))
     )
     step_mps: float = RANGE_RATE.noise.sigma  # the usual change from one reading to the next
+    jumped: set[int] = field(default_factory=set)  # one radar alone may only be set up wrong
     newest_s: float = -math.inf
     handover_s: float = -math.inf
     other_kind_s: float = -math.inf
@@ -68,8 +71,10 @@ class Handovers:
                 for node, rate_mps in rates.items():
                     watch.add(node, time_s, rate_mps)
                 is_untagged = watch.other_kind_s + DOUBT_S < time_s
-                if is_untagged and any(self._is_handover(node, watch, fixes.states[row]) for node in rates):
-                    watch.handover_s = time_s
+                for node in rates if is_untagged else ():
+                    if self._is_handover(node, watch, fixes.states[row]):
+                        watch.jumped.add(node)
+                        watch.handover_s = time_s if len(watch.jumped) > 1 else watch.handover_s
             doubted[row] = watch.handover_s <= time_s < watch.handover_s + DOUBT_S
         return doubted
 
@@ -100,6 +105,6 @@ class Handovers:
         sights, changes = arms_m / ranges_m[:, None], np.array(list(changes_mps.values()))
         noise_m2ps2 = watch.step_mps**2 + (TURN_ERROR * changes[row]) ** 2
         information = np.linalg.inv(TURN_MPS**2 * sights @ sights.T + noise_m2ps2 * np.eye(len(changes)))
-        # Its residual from what the others predict, in sigmas.
-        sigmas = abs(information[row] @ changes) / math.sqrt(information[row, row])
-        return bool(sigmas > JUMP_SIGMAS and ranges_m[row] > PASSING_M)
+        # Each one's residual from what the others predict, in sigmas.
+        sigmas = np.abs(information @ changes) / np.sqrt(information.diagonal())
+        return bool(sigmas[row] > max(JUMP_SIGMAS, WORST_FRACTION * sigmas.max()) and ranges_m[row] > PASSING_M)
