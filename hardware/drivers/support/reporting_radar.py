@@ -85,8 +85,8 @@ def runs_through(frames_mps: Sequence[Sequence[float]]) -> list[list[float]]:
         )
         joined: dict[int, int] = {}
         for gap_mps, rank, run in gaps:
-            # Two reports of one body may lie on either side of its speed.
-            if gap_mps < 2 * AGREEMENT_MPS and rank not in joined and run not in joined.values():
+            # Any wider, and two people's speeds would be joined into one that is nobody's.
+            if gap_mps < AGREEMENT_MPS and rank not in joined and run not in joined.values():
                 joined[rank] = run
         for rank, rate_mps in enumerate(frame_mps):
             if (run := joined.get(rank, len(runs_mps))) == len(runs_mps):
