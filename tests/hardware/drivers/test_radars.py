@@ -103,7 +103,8 @@ async def test_each_radar_lists_three_people_without_their_limbs_and_measures_th
 
 
 def test_near_speeds_stay_apart_from_frame_to_frame_and_a_noisy_one_stays_one():
-    assert runs_through([[0.2, -1.0], [0.8, -1.0]]) == [[0.2, 0.8], [-1.0, -1.0]]
+    assert runs_through([[0.2, -1.0], [0.5, -1.0]]) == [[0.2, 0.5], [-1.0, -1.0]]
+    assert runs_through([[0.2], [0.8]]) == [[0.2], [0.8]]
     assert runs_through([[1.0, 1.3], [-2.0, 1.28, 1.02], [1.04]]) == [[-2.0], [1.0, 1.02, 1.04], [1.3, 1.28]]
 
 
