@@ -32,7 +32,7 @@ for number, driver in enumerate(["k-ld7", "ops243", "sound-radar", "k-ld7"], sta
 async def test_a_run_tracks_through_the_drivers(live, tmp_path, text):
     (tmp_path / "site.toml").write_text(text)
     run = live("--simulate", site=tmp_path / "site.toml")
-    await run.more_fixes(16)
+    await run.more_fixes(24)  # radars take the first eight or so to find a target
     summary = run.finish()
     assert summary["devices"] == "simulated devices"
     assert summary["statuses"]["ok"] >= 5

@@ -106,7 +106,11 @@ async def test_unlisted_targets_appear_through_garbage_and_a_broker_restart(live
             async for message in listener.messages:
                 if (config := json.loads(message.payload))["name"] == second:
                     break
-            assert config["json_attributes_topic"] == f"positions/shop/{second.replace('+/#', '%2B%2F%23')}/fix"
+            await listener.subscribe(topic := config["json_attributes_topic"])
+            async for message in listener.messages:
+                if message.topic.value == topic:
+                    break
+            assert json.loads(message.payload)["target"] == second
     summary = run.finish()
     assert (summary["restarts"], summary["emulated"], summary["targets"].keys()) == ({}, False, {"phone", second})
     assert summary["inlet"]["malformed"] >= 6
