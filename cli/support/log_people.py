@@ -39,7 +39,7 @@ class LogPeople:
     def finish(self) -> list[AnyEstimate]:
         """At the end of a stretch of the log."""
         fixes = self._follow(self._scans.close())
-        self.tracker.end_all()
+        self.tracker.restart()
         self._tags.clear()
         return fixes
 

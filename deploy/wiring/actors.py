@@ -77,6 +77,7 @@ def build(
         case "estimator":
             prepare_filter(site.tracking.filter, own_models := site.tracking.own_models())
             peers = [node.id for node in site.estimator if node.id != member.id]
+            max_from_inlet = site.inlet.max_targets if site.inlet else 0
             return Estimator(
                 runtime,
                 partial(_tracker, run),
@@ -86,11 +87,7 @@ def build(
                 deadline_s=deadline_s(site),
                 radar_target=site.radar_target(),
                 kinds=models_with(own_models).keys(),
-                max_external=len(run.playback.heights_m)
-                if run.playback
-                else site.inlet.max_targets
-                if site.inlet
-                else 0,
+                max_external=len(run.playback.heights_m) if run.playback else max_from_inlet,
                 # A live fix must be fresh. A played log can wait.
                 max_backlog=math.inf if run.playback else LIVE_BACKLOG,
                 has_store=site.store is not None,

@@ -134,7 +134,8 @@ class SiteState:
         if self._truths:
             truth = min(self._truths, key=lambda truth: abs(truth.time_s - fix.time_s))
             since_s = fix.time_s - truth.time_s
-            poses = (pose for pose in truth.poses if fix.target in (pose.target, *LIVE_NAMES))
+            is_person = fix.target in LIVE_NAMES
+            poses = (pose for pose in truth.poses if is_person or pose.target == fix.target)
             if true_m := [(pose.x_m + pose.vx_mps * since_s, pose.y_m + pose.vy_mps * since_s) for pose in poses]:
                 self.errors_m[fix.target] = min(math.dist(one_m, (fix.x_m, fix.y_m)) for one_m in true_m)
         if fix.status == "searching":

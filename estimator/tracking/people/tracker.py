@@ -85,12 +85,12 @@ class PeopleTracker:
         bearers = self._bearers.match(found, tags)
         return self._named({label: fix for label, fix in found.items() if label not in bearers}, bearers, tags)
 
-    def end_all(self) -> list[Estimate]:
+    def restart(self) -> None:
         """As when the clock restarts. What was learnt of the radars stays."""
-        ended = [self._ended(name) for name in list(self._newest)]
+        self._newest.clear()
+        self._seen_s.clear()
         self._filter.keep(np.zeros(len(self._filter.labels), dtype=bool))
         self._time_s = -math.inf
-        return ended
 
     def warnings(self, within_s: float = math.inf) -> list[str]:
         """What seems to be wrong, and the remedy. A fault that has passed is named for `within_s`."""
