@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import math
 from collections import deque
@@ -26,7 +27,7 @@ class Recorder(Actor):
         self._part_bytes = min(max_bytes / MIN_PARTS, MAX_PART_BYTES)
         self._writer: RecordingWriter | None = None
         self._trouble, self._retry_s = "", -math.inf
-        # Stamped on the local clock until written, because the first messages come before site time is known.
+        # Stamped on the loop's clock until written: the first messages come before the node's own clock is set.
         self._held: deque[tuple[float, Envelope]] = deque(maxlen=MAX_HELD)
         runtime.tap(self._hold)
         self._write()
@@ -44,7 +45,7 @@ class Recorder(Actor):
     def _hold(self, envelope: Envelope) -> None:
         if len(self._held) == MAX_HELD:
             self.runtime.counts["overflowed"] += 1
-        self._held.append((self.runtime.clock.now_s(), envelope))
+        self._held.append((asyncio.get_running_loop().time(), envelope))
 
     def _write(self) -> None:
         held, self._held = self._held, deque(maxlen=MAX_HELD)
@@ -53,8 +54,9 @@ class Recorder(Actor):
                 self._make_room()
                 self._writer = RecordingWriter(self._path, self._header)
             if self._writer is not None:
-                for local_s, envelope in held:
-                    self._writer.write(self.runtime.site_time.from_local(local_s), envelope)
+                clock, site_time = self.runtime.clock, self.runtime.site_time
+                for loop_time_s, envelope in held:
+                    self._writer.write(site_time.from_local(clock.local_s(loop_time_s)), envelope)
                 self._writer.flush()
                 self._trouble = ""
                 # Half, because closing a part adds its index.

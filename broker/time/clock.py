@@ -20,7 +20,10 @@ class Clock:
         return 1 + self.drift
 
     def now_s(self) -> float:
-        return self.offset_s + (asyncio.get_running_loop().time() - self.origin_s) * self.rate
+        return self.local_s(asyncio.get_running_loop().time())
+
+    def local_s(self, loop_time_s: float) -> float:
+        return self.offset_s + (loop_time_s - self.origin_s) * self.rate
 
     def elapsed_s(self, local_s: float) -> float:
         """The true time since the origin at which this clock reads `local_s`."""

@@ -5,8 +5,20 @@ import pytest
 
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.broker.codec import Envelope
-from dopplernet.broker.messages import Carrier, Drive, Grant, Health, Heard, Listen, Order, Progress, Receipt
+from dopplernet.broker.messages import (
+    Carrier,
+    Drive,
+    Grant,
+    Health,
+    Heard,
+    Listen,
+    Order,
+    Progress,
+    Receipt,
+    SyncRequest,
+)
 from dopplernet.broker.recording.files import parts_of, read_header, read_messages
+from dopplernet.broker.transport.memory import MemoryHub
 from dopplernet.deploy.local.virtual import VirtualNetwork
 from dopplernet.deploy.wiring.actors import build
 from dopplernet.deploy.wiring.run import Member, Run
@@ -106,6 +118,19 @@ async def test_the_recording_keeps_to_its_size_and_its_newest_parts_can_be_read(
         True,
         True,
     )
+
+
+@on_virtual_time
+async def test_what_the_recorder_hears_before_it_learns_when_the_run_began_is_dated_right(tmp_path):
+    await asyncio.sleep(1000)
+    run, hub = Run(site_like("walk"), tmp_path / "recording.mcap"), MemoryHub()
+    recorder = build(run, Member("recorder", "recorder"), hub, restarted=False)
+    await recorder.runtime.connect(recorder)
+    (await Bystander(hub, "walk").listen()).publish(SyncRequest("a1", 0.0))
+    await asyncio.sleep(0.5)
+    (clock := recorder.runtime.clock).origin_s = 900.0
+    recorder.stop()
+    assert [time_s for time_s, _ in read_messages(run.recording)] == [pytest.approx(clock.now_s() - 0.5, abs=0.01)]
 
 
 @on_virtual_time
