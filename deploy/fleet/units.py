@@ -114,7 +114,7 @@ def unit_text(site: Site, member: Member) -> str:
     if member.role == "estimator" and site.tracking.filter == DEFAULT_FILTER:
         lines += ["CacheDirectory=dopplernet", f"Environment={COMPILED_CODE}", "TimeoutStartSec=1800"]
     if member.role == "recorder":
-        lines += ["StateDirectory=dopplernet", "Nice=10"]
+        lines += ["StateDirectory=dopplernet", "CPUSchedulingPolicy=batch"]
     if member.role in ("store", "gateway") and site.store and site.store.database:
         lines.append(_access_to(site.store.database))
     if member.role == ("store" if site.store else "scheduler"):

@@ -33,7 +33,7 @@ from dopplernet.formats.text import InputError
 # To stop in good order, before it is ended by force.
 GRACE_S = 2.0
 # They wake for many messages, and no fix waits for them.
-NICENESS = {"recorder": 15, "gateway": 5, "store": 5}
+BACKGROUND_ROLES = ("recorder", "gateway", "store")
 # It hears itself, so it is never quite idle.
 IDLE_MESSAGES, IDLE_S = 8, 0.05
 
@@ -43,8 +43,8 @@ def serve_actor(
 ) -> None:
     """Connect, say so, wait to be told when the run began, and serve."""
     follow_parent()
-    if run.playback is None:  # a log that is played fast leaves no idle time
-        os.nice(NICENESS.get(member.role, 0))
+    if member.role in BACKGROUND_ROLES:
+        _give_way()
     if member.role == "estimator":
         _prepare(launcher, watchdog, run)
 
@@ -71,6 +71,13 @@ def serve_actor(
                 run_punctually(main())
         except InputError as error:
             sys.exit(f"error: {error}")
+
+
+def _give_way() -> None:
+    """Take no core from another process on waking. A lower priority would starve this one on a busy machine."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):  # a sandbox may forbid it
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _prepare(launcher: Connection, watchdog: Connection, run: Run) -> None:
