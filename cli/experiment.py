@@ -25,7 +25,7 @@ def experiment(
         Argument(metavar="NAME|FILE", help="An experiment file, or a bundled one: scheduling, driving, papers, rooms."),
     ],
     out: Annotated[Path, Option(metavar="DIR", help="For the report. Trials that are already there are kept.")],
-    study: Annotated[str | None, Option(metavar="NAME", help="Run only this one.")] = None,
+    study: Annotated[list[str] | None, Option(metavar="NAME", help="Run only this one. May be repeated.")] = None,
     seeds: Annotated[int | None, Option(metavar="N", min=1, help="Default: as each study says.")] = None,
     jobs: Annotated[int | None, Option(metavar="N", min=1, help="Processes. Default: one for each core.")] = None,
     cluster: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler's workers.")] = None,

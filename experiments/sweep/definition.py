@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
@@ -71,10 +71,11 @@ class Experiment(NamedTuple):
         ]
 
 
-def load_experiment(name: str, seeds: int | None = None, only: str | None = None) -> Experiment:
+def load_experiment(name: str, seeds: int | None = None, only: str | Sequence[str] | None = None) -> Experiment:
     """Every trial's settings are checked here, so that a mistake shows before the work starts."""
     text = toml_text(resources.files("dopplernet.experiments.bundled"), name, "experiment")
-    if (count := _least_trials(Outline(text), seeds, only)) > MAX_TRIALS:
+    chosen = [only] if isinstance(only, str) else only or ()
+    if (count := _least_trials(Outline(text), seeds, chosen)) > MAX_TRIALS:
         raise InputError(f"{name}: {_too_many(count, ' or more')}")
     table = read_toml(name, text)
     try:
@@ -83,9 +84,9 @@ def load_experiment(name: str, seeds: int | None = None, only: str | None = None
         names = Counter(study.name for study in file.study)
         for study in (study for study in names if not ID_PATTERN.fullmatch(study) or names[study] > 1):
             raise InputError(f"study {study!r}: name must be its own, and of letters, digits or _ . -; rename it")
-        if only is not None and only not in names:
-            raise InputError(f"--study: there is no {only!r}; {suggest(only, names)}")
-        studies = [_respelled(study) for study in file.study if only in (None, study.name)]
+        for study in (study for study in chosen if study not in names):
+            raise InputError(f"--study: there is no {study!r}; {suggest(study, names)}")
+        studies = [_respelled(study) for study in file.study if not chosen or study.name in chosen]
         count = sum((seeds or study.seeds) * math.prod(map(len, _grid(study).values())) for study in studies)
         if count > MAX_TRIALS:
             raise InputError(_too_many(count))
@@ -96,12 +97,12 @@ def load_experiment(name: str, seeds: int | None = None, only: str | None = None
         raise InputError(f"{name}: {error}") from error
 
 
-def _least_trials(outline: Outline, seeds: int | None, only: str | None) -> int:
-    if only is None and (count := outline.entries()["study"] * (seeds or 1)) > MAX_TRIALS:
+def _least_trials(outline: Outline, seeds: int | None, chosen: Sequence[str]) -> int:
+    if not chosen and (count := outline.entries()["study"] * (seeds or 1)) > MAX_TRIALS:
         return count
     count = 0
     for study in tables_in(outline.table(), "study"):
-        if only in (None, study.get("name")):
+        if not chosen or study.get("name") in chosen:
             sweep = flatten(study["sweep"]) if isinstance(study.get("sweep"), dict) else ()
             points = math.prod(whole(length, 1) for _, length in sweep)
             count += (seeds or whole(study.get("seeds"), DEFAULT_SEEDS)) * points

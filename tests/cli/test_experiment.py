@@ -133,6 +133,16 @@ def test_the_bundled_experiments_load_and_each_kind_of_trial_runs():
         assert 0 < run_trial(studies[name][-1].trials[0])["error_m"] < max_m
 
 
+def test_each_study_that_is_named_is_run(tmp_path):
+    studies = (f'[[study]]\nname = "{name}"\nduration_s = 1\nseeds = 1\n' for name in "abc")
+    (file := tmp_path / "three.toml").write_text("".join(studies))
+    dopplernet("experiment", file, "--study", "a", "--study", "c", "--jobs", 1, "--out", tmp_path / "out")
+    assert {row["study"] for row in rows_of(tmp_path / "out/results.csv")} == {"a", "c"}
+    assert (
+        "no 'd'" in dopplernet("experiment", file, "--study", "d", "--study", "a", "--out", tmp_path, status=2).stderr
+    )
+
+
 def test_capacity_ends_where_the_limit_is_first_passed():
     rows = [
         Row({"n": n, "p": "a"}, {"e": Pooled(error, 0, None)}) for n, error in ((1, 0.5), (2, 1.4), (4, 1.6), (8, 1.2))
