@@ -1,6 +1,5 @@
 """A `dopplernet run` in real processes."""
 
-import asyncio
 import json
 import os
 import re
@@ -8,7 +7,9 @@ import signal
 import subprocess
 
 from dopplernet.broker.messages import Receipt
-from dopplernet.broker.recording.files import read_messages
+from dopplernet.broker.recording.chunks import list_chunks
+from dopplernet.broker.recording.files import messages_of, parts_of
+from dopplernet.nodes.recorder import FLUSH_PERIOD_S
 from tests.support import COMMAND, PATIENCE_S, until
 
 
@@ -22,6 +23,7 @@ def parents():
 class LiveRun:
     def __init__(self, out, *flags, site="walk", env=None):
         self.out = out
+        self._read, self._messages = set(), []
         self.said = out.with_name("said.txt")
         with self.said.open("w") as said:
             words = [COMMAND, "run", site, "--out", out, *flags]
@@ -41,15 +43,21 @@ class LiveRun:
             family |= more
         return family
 
-    def fixes(self):
-        return sum(isinstance(got.body, Receipt) for _, got in read_messages(self.out / "recording.mcap"))
+    def recorded(self, kind):
+        """So far. Each chunk is read once, to leave the cores to the run."""
+        path = self.out / "recording.mcap"
+        chunks = [chunk for part in parts_of(path) for chunk in list_chunks(part)[0] if chunk not in self._read]
+        self._read.update(chunks)
+        self._messages += [envelope.body for _, envelope in messages_of(path, chunks)]
+        return [message for message in self._messages if isinstance(message, kind)]
 
-    async def more_fixes(self, count=3):
+    def fixes(self, status=None):
+        return sum(status in (None, receipt.fix.status) for receipt in self.recorded(Receipt))
+
+    async def more_fixes(self, count=3, status=None):
         await until(self.pids)
-        goal = self.fixes() + count
-        async with asyncio.timeout(PATIENCE_S):
-            while self.fixes() < goal:  # noqa: ASYNC110 (a file has no event to wait on)
-                await asyncio.sleep(0.3)
+        goal = self.fixes(status) + count
+        await until(lambda: self.fixes(status) >= goal, period_s=FLUSH_PERIOD_S / 2)
 
     async def kill_node(self, node, how=signal.SIGKILL):
         pid = self.pids()[node]

@@ -72,10 +72,10 @@ def on_virtual_time(test):
     return run
 
 
-async def until(condition):
+async def until(condition, period_s=0.005):
     async with asyncio.timeout(PATIENCE_S):
         while not condition():  # noqa: ASYNC110 (conditions have no event to wait on)
-            await asyncio.sleep(0.005)
+            await asyncio.sleep(period_s)
 
 
 class Bystander:

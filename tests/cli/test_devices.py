@@ -1,15 +1,18 @@
 """Sites of real parts, through the real drivers in real processes, with the world feeding simulators."""
 
 import asyncio
+import math
 import os
 import signal
 
+import numpy as np
 import pytest
 
+from dopplernet.broker.messages import Fix
 from dopplernet.deploy.site.loading import site_from
 from dopplernet.formats.text import InputError
 from dopplernet.hardware.simulators.rfm69 import Rfm69Simulator
-from tests.support import dopplernet, serving, site_like, site_text, until
+from tests.support import dopplernet, rows_of, serving, site_like, site_text, until
 
 RANGES = """
 anchor = [
@@ -32,11 +35,15 @@ for number, driver in enumerate(["k-ld7", "ops243", "sound-radar", "k-ld7"], sta
 async def test_a_run_tracks_through_the_drivers(live, tmp_path, text):
     (tmp_path / "site.toml").write_text(text)
     run = live("--simulate", site=tmp_path / "site.toml")
-    await run.more_fixes(24)  # radars take the first eight or so to find a target
-    summary = run.finish()
-    assert summary["devices"] == "simulated devices"
-    assert summary["statuses"]["ok"] >= 5
-    assert summary["error_m"]["median"] < 1.5
+    await run.more_fixes(10, "ok")
+    assert run.finish()["devices"] == "simulated devices"
+    truth = np.array([[float(row[key]) for key in ("time", "x", "y")] for row in rows_of(run.out / "truth.csv")]).T
+    errors_m = [
+        math.dist((fix.x_m, fix.y_m), [np.interp(fix.time_s, truth[0], axis_m) for axis_m in truth[1:]])
+        for fix in run.recorded(Fix)
+        if fix.status == "ok"
+    ]
+    assert np.median(errors_m) < 1.5
 
 
 async def test_the_carrier_of_a_tag_that_is_killed_goes_off(live, tmp_path):

@@ -4,8 +4,7 @@ import asyncio
 import math
 
 from dopplernet.broker.messages import Progress
-from dopplernet.broker.recording.files import read_messages
-from tests.support import PATIENCE_S, dopplernet, rows_of, site_text, until
+from tests.support import dopplernet, rows_of, site_text, until
 
 ROBOT = """
 [[robot]]
@@ -18,14 +17,7 @@ waypoints = [[12.5, 10], [13.5, 12]]
 
 
 async def reaches(run, state):
-    async with asyncio.timeout(PATIENCE_S):
-        while True:
-            await asyncio.sleep(0.5)
-            reports = [
-                got.body for _, got in read_messages(run.out / "recording.mcap") if isinstance(got.body, Progress)
-            ]
-            if reports and reports[-1].state == state:
-                return
+    await until(lambda: [report.state for report in run.recorded(Progress)[-1:]] == [state], period_s=0.25)
 
 
 async def test_it_drives_its_course_and_then_obeys_goto_and_stop(live, tmp_path):

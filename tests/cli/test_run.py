@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from dopplernet.broker.messages import Placed
-from dopplernet.broker.recording.files import read_messages
 from dopplernet.deploy.local.launcher import MAX_RESTARTS
 from tests import support
 from tests.forked import dopplernet
@@ -45,8 +44,7 @@ async def test_anchors_survey_themselves_and_the_map_goes_into_the_site_file(liv
     await until(run.pids)
     for _ in range(20):
         await run.more_fixes(20)
-        bodies = (got.body for _, got in read_messages(run.out / "recording.mcap"))
-        newest = {body.node: body for body in bodies if isinstance(body, Placed)}
+        newest = {placed.node: placed for placed in run.recorded(Placed)}
         if all(placed.place and placed.place[2] < 0.15 for placed in newest.values()):
             break
     summary = run.finish()

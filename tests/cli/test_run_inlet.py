@@ -80,7 +80,9 @@ async def test_unlisted_targets_appear_through_garbage_and_a_broker_restart(live
 
         async def is_there():
             fixes = [fix for fix in await read(client, "/api/fixes") if fix["target"] == target]
-            return fixes and math.dist((fixes[0]["x"], fixes[0]["y"]), (x_m, y_m)) < 0.1
+            return any(
+                fix["status"] != "searching" and math.dist((fix["x"], fix["y"]), (x_m, y_m)) < 0.1 for fix in fixes
+            )
 
         await repeat_until(send, is_there)
 
