@@ -4,7 +4,7 @@ BIN := .venv/bin
 DEBIAN ?= trixie
 HOME_ASSISTANT ?= 2026.12.2
 # Many tests wait on real clocks, so more workers than cores pay off.
-SUITE := -n 4 --dist loadfile --no-loadscope-reorder -p tests.longest_first
+SUITE := -n 4 --no-loadscope-reorder -p tests.workers
 FOLDERS := analysis broker cli deploy estimator experiments formats hardware nodes
 
 .PHONY: install demo test test-fleet test-arm test-python313 test-home-assistant chaos lint bench constraints

@@ -27,7 +27,10 @@ class LiveRun:
         self.said = out.with_name("said.txt")
         with self.said.open("w") as said:
             words = [COMMAND, "run", site, "--out", out, *flags]
-            self.process = subprocess.Popen(words, stdout=said, stderr=said, start_new_session=True, env=env)
+            # Not a session of its own, to which Linux would give a share of the cores whatever its priority.
+            self.process = subprocess.Popen(
+                words, stdin=subprocess.DEVNULL, stdout=said, stderr=said, process_group=0, env=env
+            )
 
     def pids(self):
         path = self.out / "processes.json"
