@@ -54,13 +54,17 @@ class LiveRun:
         self._messages += [envelope.body for _, envelope in messages_of(path, chunks)]
         return [message for message in self._messages if isinstance(message, kind)]
 
-    def fixes(self, status=None):
-        return sum(status in (None, receipt.fix.status) for receipt in self.recorded(Receipt))
-
-    async def more_fixes(self, count=3, status=None):
+    async def until(self, condition):
+        """For a condition on the recording."""
         await until(self.pids)
-        goal = self.fixes(status) + count
-        await until(lambda: self.fixes(status) >= goal, period_s=FLUSH_PERIOD_S / 2)
+        await until(condition, period_s=FLUSH_PERIOD_S / 2)
+
+    def fixes(self):
+        return len(self.recorded(Receipt))
+
+    async def more_fixes(self, count=3):
+        goal = self.fixes() + count
+        await self.until(lambda: self.fixes() >= goal)
 
     async def kill_node(self, node, how=signal.SIGKILL):
         pid = self.pids()[node]

@@ -1,7 +1,7 @@
 """A pytest plugin that shares the tests among the workers, a file at a time, and the cores among the tests.
 
-A simulated device cannot wait for a core: its samples come by the clock. So one worker runs those tests first, one after
-another, and a worker lowers its priority for all others. Then come the longest files, so that none is left for the end.
+A simulated device cannot wait for a core: its samples come by the clock. So one worker runs those tests first, in turn,
+and a worker lowers its priority for all others. Meanwhile the rest run what has no real clock, and so can wait.
 """
 
 import os
@@ -15,19 +15,17 @@ DEVICES = (
     "tests/cli/test_doctor_radios.py",
     "tests/cli/test_orders.py",
 )
-LONGEST = (
-    "tests/nodes/test_survey.py",
+CLOCKLESS = ("tests/nodes/test_", "tests/estimator/", "tests/nodes/store/test_restart.py")
+# These come next, so that no worker is left with one of them at the end.
+LONG = (
     "tests/cli/test_run.py",
-    "tests/estimator/tracking/test_integrity.py",
     "tests/test_docs.py",
     "tests/cli/test_store.py",
     "tests/nodes/gateway/test_page.py",
-    "tests/nodes/store/test_restart.py",
-    "tests/estimator/survey/test_survey.py",
-    "tests/nodes/test_robot.py",
+    "tests/cli/test_experiment.py",
     "tests/test_release.py",
 )
-LOW_PRIORITY = min(os.nice(0) + 15, 19)
+LOW_PRIORITY = min(os.nice(0) + 10, 19)
 
 
 class DevicesTogether(LoadFileScheduling):
@@ -40,7 +38,7 @@ def pytest_xdist_make_scheduler(config, log):
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: (not item.nodeid.startswith(DEVICES), not item.nodeid.startswith(LONGEST)))
+    items.sort(key=lambda item: [not item.nodeid.startswith(group) for group in (DEVICES, CLOCKLESS, LONG)])
 
 
 def pytest_runtest_setup(item):

@@ -35,13 +35,17 @@ for number, driver in enumerate(["k-ld7", "ops243", "sound-radar", "k-ld7"], sta
 async def test_a_run_tracks_through_the_drivers(live, tmp_path, text):
     (tmp_path / "site.toml").write_text(text)
     run = live("--simulate", site=tmp_path / "site.toml")
-    await run.more_fixes(10, "ok")
+
+    def sharp_fixes():
+        """A tag walks on while its radios are calibrated, and radars take some seconds to find a target."""
+        return [fix for fix in run.recorded(Fix) if fix.status == "ok" and fix.sigma_m < 1]
+
+    await run.until(lambda: len(sharp_fixes()) >= 5)
     assert run.finish()["devices"] == "simulated devices"
     truth = np.array([[float(row[key]) for key in ("time", "x", "y")] for row in rows_of(run.out / "truth.csv")]).T
     errors_m = [
         math.dist((fix.x_m, fix.y_m), [np.interp(fix.time_s, truth[0], axis_m) for axis_m in truth[1:]])
-        for fix in run.recorded(Fix)
-        if fix.status == "ok"
+        for fix in sharp_fixes()
     ]
     assert np.median(errors_m) < 1.5
 

@@ -4,7 +4,7 @@ import asyncio
 import math
 
 from dopplernet.broker.messages import Progress
-from tests.support import dopplernet, rows_of, site_text, until
+from tests.support import dopplernet, rows_of, site_text
 
 ROBOT = """
 [[robot]]
@@ -17,7 +17,7 @@ waypoints = [[12.5, 10], [13.5, 12]]
 
 
 async def reaches(run, state):
-    await until(lambda: [report.state for report in run.recorded(Progress)[-1:]] == [state], period_s=0.25)
+    await run.until(lambda: [report.state for report in run.recorded(Progress)[-1:]] == [state])
 
 
 async def test_it_drives_its_course_and_then_obeys_goto_and_stop(live, tmp_path):
@@ -25,7 +25,6 @@ async def test_it_drives_its_course_and_then_obeys_goto_and_stop(live, tmp_path)
     site.write_text(site_text("robot").partition("[[robot]]")[0].replace("[site]", '[site]\nregion = "EU"') + ROBOT)
     assert "not running" in dopplernet("stop", site, status=2).stderr
     run = live("--simulate", site=site)
-    await until(run.pids)
     await reaches(run, "arrived")
     assert "outside the site" in dopplernet("goto", site, "rover", "-20,5", status=1).stderr
     assert "on its way" in dopplernet("goto", site, "rover", "40,25").stdout

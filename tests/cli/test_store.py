@@ -58,6 +58,7 @@ async def test_a_site_that_boots_in_1970_is_killed_and_starts_again(live, databa
     for _ in range(2):
         await run.kill_node("store")
         await more_rows(database)
+    await run.more_fixes(1)  # the recorder too has written some
     seen_s, ended_s = stored_times_s(database), time.time()
     for pid in run.family():
         os.kill(pid, signal.SIGKILL)
