@@ -18,6 +18,8 @@ ARRIVALS_KEPT_S = 3.0
 HISTORY_S, STRETCHES, MIN_STRETCHES = 120.0, 16, 8
 # As fractions of a block. Samples that were held up catch up. After a loss they all stay late, and equally so.
 LATE_FRACTION, STEADY_FRACTION, STEADY_BLOCKS = 0.6, 0.15, 3
+# On a busy machine a hold-up can be steady too, so a loss must outlast those of this span.
+HOLD_UPS_KEPT_S = 10.0
 
 
 class Rate(NamedTuple):
@@ -76,6 +78,7 @@ class SampleBuffer:
         self._history: deque[_Arrival] = deque()
         self._on_time: deque[_Arrival] = deque()  # those that may yet be the earliest, which the first is
         self._late: list[_Arrival] = []
+        self._hold_ups: deque[tuple[float, float]] = deque()  # when each began and ended
         self._runs: deque[_Run] = deque(maxlen=16)
         self._first = self._sure_until = 0
         self._grown = asyncio.Event()
@@ -105,6 +108,7 @@ class SampleBuffer:
         """What was dated by the old rate is dated again, and what seemed lost was not."""
         self.rate_hz, self.losses, self._first, self._late = rate_hz, 0, 0, []
         self._runs.clear()
+        self._hold_ups.clear()
         self._on_time.clear()
         for arrival in self._history:
             self._date(arrival)
@@ -152,19 +156,38 @@ class SampleBuffer:
     def _origin_s(self, arrival: _Arrival) -> float:
         return arrival.time_s - arrival.frames / self.rate_hz
 
+    def _is_loss(self) -> bool:
+        late_for_s = self._late[-1].time_s - self._late[0].time_s
+        last_s = [self._origin_s(one) for one in self._late[-STEADY_BLOCKS:]]
+        is_steady = len(last_s) == STEADY_BLOCKS and max(last_s) - min(last_s) < STEADY_FRACTION * self._block_s
+        outlasts = all(late_for_s > end_s - start_s for start_s, end_s in self._hold_ups)
+        return (is_steady and outlasts) or late_for_s >= ARRIVALS_KEPT_S
+
+    def _take_back_losses(self, arrival: _Arrival) -> None:
+        """If the samples have caught up after all. Not old ones, which a fast crystal would make up for in time."""
+        while self._runs and self._origin_s(arrival) - self._runs[0].origin_s <= LATE_FRACTION * self._block_s:
+            ended_s = self._runs[0].origin_s + self._runs[0].end / self.rate_hz
+            if arrival.time_s - ended_s > KEPT_S:
+                return
+            self.losses, self._first = self.losses - 1, self._runs.popleft().first
+            self._hold_ups.append((ended_s, arrival.time_s))
+
     def _date(self, arrival: _Arrival) -> None:
         origin_s = self._origin_s
         if self._on_time and origin_s(arrival) - origin_s(self._on_time[0]) > LATE_FRACTION * self._block_s:
             self._late.append(arrival)
-            last_s = [origin_s(one) for one in self._late[-STEADY_BLOCKS:]]
-            is_steady = len(last_s) == STEADY_BLOCKS and max(last_s) - min(last_s) < STEADY_FRACTION * self._block_s
-            if not is_steady and arrival.time_s - self._late[0].time_s < ARRIVALS_KEPT_S:
+            if not self._is_loss():
                 return
             self.losses += 1
             self._runs.appendleft(self._all_runs()[0])
             # The loss is somewhere among the late ones, and before those that agree.
             self._first = self._late[-STEADY_BLOCKS:][0].frames
             self._on_time = deque([min(self._late[-STEADY_BLOCKS:], key=origin_s)])
+        elif self._late:
+            self._hold_ups.append((self._late[0].time_s, self._late[-1].time_s))
+        self._take_back_losses(arrival)
+        while self._hold_ups and self._hold_ups[0][1] < arrival.time_s - HOLD_UPS_KEPT_S:
+            self._hold_ups.popleft()
         self._late, self._sure_until = [], arrival.frames
         while self._on_time and origin_s(self._on_time[-1]) >= origin_s(arrival):
             self._on_time.pop()

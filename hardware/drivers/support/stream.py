@@ -46,6 +46,7 @@ class StreamDriver(Driver[S], Generic[S]):
         self.asked_rate_hz = 1.0
         self._wrong_rate_hz: float | None = None
         self._losses_s: list[float] = []
+        self._overcounted = 0
         self._wanted_s = -math.inf
         self._wanted = asyncio.Event()
 
@@ -111,9 +112,8 @@ class StreamDriver(Driver[S], Generic[S]):
                 return
             losses = buffer.losses
             buffer.add(data, now_s := loop.time())
-            if is_rate_known and buffer.losses > losses:
-                self.context.counts["lost_blocks"] += 1
-                self._losses_s = [*self._losses_s, self.context.clock.now_s()][-MANY_LOSSES:]
+            if is_rate_known:
+                self._count_losses(buffer.losses - losses)
             if now_s - measured_s > MEASURING_S and (rate := buffer.measured_rate()):
                 measured_s = now_s
                 is_rate_known |= self._judge(rate)
@@ -121,6 +121,16 @@ class StreamDriver(Driver[S], Generic[S]):
                 self.ready(found)
         self._wanted.clear()
         raise _IdleError
+
+    def _count_losses(self, more: int) -> None:
+        """Fewer, if what seemed lost has come after all. A counter may not fall, so that is set against the next."""
+        if more < 0:
+            del self._losses_s[more:]
+            self._overcounted -= more
+        elif more:
+            self._losses_s = [*self._losses_s, self.context.clock.now_s()][-MANY_LOSSES:]
+            self.context.counts["lost_blocks"] += not self._overcounted
+            self._overcounted = max(0, self._overcounted - 1)
 
     def _judge(self, rate: Rate) -> bool:
         """Whether the measurement is good enough to tell one of the device's rates from the next."""

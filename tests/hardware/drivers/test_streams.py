@@ -65,6 +65,25 @@ async def test_blocks_that_are_held_up_are_not_taken_for_lost():
     assert (first_taken_s(driver, began_s + 0.905), driver.context.counts["lost_blocks"]) == (0.9, 0)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_busy_machines_hold_ups_are_not_taken_for_losses_and_a_loss_among_them_is_found(seed):
+    buffer, draws, arrival_s = SampleBuffer(2 * 2400, 2, 82 / 2400, 82), random.Random(seed), 0.0
+    for block in (block for block in range(1, 1800) if block != 1000):  # a minute
+        # Each block waits for a core, and behind the one before it.
+        arrival_s = max(arrival_s, block * 82 / 2400) + draws.expovariate(1 / 0.02)
+        buffer.add(block.to_bytes(2, "little") * 82, arrival_s)
+    assert buffer.losses == 1
+    assert buffer.take(1750.5 * 82 / 2400, 1760 * 82 / 2400)[:2] == (1751).to_bytes(2, "little")
+
+
+@on_virtual_time
+async def test_steady_hold_ups_that_end_do_not_blame_the_dongle():
+    stalls_s = iter([0.025 * (10 <= block % 30 < 15 + block // 15) for block in range(120)])
+    began_s = await fed(driver := dongle("rtl-sdr"), 8192, 120, lateness_s=lambda: next(stalls_s))
+    assert (first_taken_s(driver, began_s + 0.205), driver.doubts()) == (0.2, ())
+    assert driver.context.counts["lost_blocks"] <= 1
+
+
 @on_virtual_time
 async def test_a_dongle_at_another_rate_gives_nothing_and_says_why():
     await fed(driver := dongle("rtl-sdr"), 8192, 90, rate_hz=250_000)
