@@ -49,6 +49,12 @@ class ZoneWatch:
         self._inside.pop(target, None)
         self._streaks = {key: streak for key, streak in self._streaks.items() if key[0] != target}
 
+    def end(self, target: str) -> list[tuple[str, bool]]:
+        """An ended track leaves all its zones. The changes are as from `observe`."""
+        changes = [(zone, False) for zone in self.zones_of(target)]
+        self.forget(target)
+        return changes
+
     def observe(self, target: str, x_m: float, y_m: float, sigma_m: float) -> list[tuple[str, bool]]:
         """The zones that it has just entered (True) or left."""
         inside, changes = self._inside.setdefault(target, []), []

@@ -144,8 +144,7 @@ class SiteState:
             self.histories[fix.target] = History()
         self.histories[fix.target].add(fix)
         if fix.status == "ended" and fix.target in LIVE_NAMES:  # the name will be another's
-            changes = [(zone, False) for zone in self.zones.zones_of(fix.target)]
-            self.zones.forget(fix.target)
+            changes = self.zones.end(fix.target)
         else:
             changes = self.zones.observe(fix.target, fix.x_m, fix.y_m, fix.sigma_m)
         events = [Crossing(fix.target, zone, "enter" if entered else "leave", fix.time_s) for zone, entered in changes]

@@ -122,8 +122,7 @@ class Ledger:
         fix = entry.fix
         changes = [(zone, False) for zone in self._gone_zones.pop(fix.target, ())]
         if fix.status == "ended":
-            changes += [(zone, False) for zone in self._zones.zones_of(fix.target)]
-            self._zones.forget(fix.target)
+            changes += self._zones.end(fix.target)
         else:
             changes += self._zones.observe(fix.target, fix.x_m, fix.y_m, fix.sigma_m)
         self._passages.extend(Passage(entry, *change) for change in changes)
