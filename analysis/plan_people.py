@@ -13,10 +13,9 @@ import numpy as np
 
 from dopplernet.analysis.people_score import PeopleScore, score_people
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.world import build_scene
+from dopplernet.deploy.wiring.world import build_scene, view_of
 from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.records import Reading
-from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.estimator.tracking.people.tracker import PeopleTracker
 from dopplernet.hardware.emulated.radar import RadarPhysics
 from dopplernet.hardware.emulated.route import Point, Route
@@ -77,11 +76,10 @@ def watched(site: Site) -> tuple[dict[str, RadarPhysics], list[Point]]:
 
 class _Trial:
     def __init__(self, site: Site, radars: Mapping[str, RadarPhysics], seed: int) -> None:
-        beams = {node: radar.beam for node, radar in radars.items()}
         self._tracker = PeopleTracker(
-            {node: beam.position_m for node, beam in beams.items()},
+            {node: radar.beam.position_m for node, radar in radars.items()},
             height_m=site.people_height_m(),
-            views={node: View(beam.heading_rad, beam.width_rad, beam.range_m) for node, beam in beams.items()},
+            views={radar.id: view_of(site, radar) for radar in site.radar},
         )
         self._radars, self._period_s, self._draws = radars, site.schedule.radar_period_s, random.Random(seed)
         self._walks, self._time_s, self._work = list[Route](), 0.0, 0

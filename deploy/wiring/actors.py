@@ -22,14 +22,13 @@ from dopplernet.deploy.wiring.gateway import build_gateway
 from dopplernet.deploy.wiring.inlet import build_inlet
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.deploy.wiring.store import build_store, wall_clock_of
-from dopplernet.deploy.wiring.world import beam_of, build_world
+from dopplernet.deploy.wiring.world import build_world, view_of
 from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.records import Start
 from dopplernet.estimator.scheduling.coverage import Coverage
 from dopplernet.estimator.scheduling.planner import Licence, Planner
 from dopplernet.estimator.tracking.filters import prepare_filter
-from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.estimator.tracking.people.tracker import PeopleTracker
 from dopplernet.estimator.tracking.tracker import Tracker
 from dopplernet.hardware.drivers.driver import Job
@@ -221,8 +220,7 @@ def _tracker(run: Run, nodes_m: Mapping[str, Sequence[float]]) -> Tracker:
 def _people_tracker(run: Run, names: Iterable[str]) -> PeopleTracker:
     """A played log may also have speeds from nodes that the site does not call radars."""
     site = run.site
-    beams = {radar.id: beam_of(site, radar) for radar in site.radar}
-    views = {node: View(beam.heading_rad, beam.width_rad, beam.range_m) for node, beam in beams.items()}
+    views = {radar.id: view_of(site, radar) for radar in site.radar}
     nodes_m = {node: place_m for node, place_m in site.receivers_m().items() if node in views or run.playback}
     return PeopleTracker(nodes_m, height_m=site.people_height_m(), views=views, names=names)
 

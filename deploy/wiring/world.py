@@ -11,6 +11,7 @@ from dopplernet.broker.actor import Runtime
 from dopplernet.deploy.site.rooms import room_of
 from dopplernet.deploy.site.schema import Mover, RadarConfig, RobotConfig, Site
 from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
+from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.hardware.emulated.air import Air, Radio
 from dopplernet.hardware.emulated.barriers import Barriers
 from dopplernet.hardware.emulated.interferers import Interferer
@@ -102,6 +103,12 @@ def paces(mover: Mover) -> tuple[list[float], list[float]]:
     """Its legs' speeds and the pauses after them."""
     speeds_mps, pauses_s = (one if isinstance(one, list) else [one] for one in (mover.speed_mps, mover.pause_s))
     return speeds_mps, pauses_s
+
+
+def view_of(site: Site, radar: RadarConfig) -> View:
+    """What a tracker knows of a radar's beam."""
+    beam = beam_of(site, radar)
+    return View(beam.heading_rad, beam.width_rad, beam.range_m)
 
 
 def beam_of(site: Site, radar: RadarConfig, room: Room | None = None) -> Beam:
