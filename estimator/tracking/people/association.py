@@ -15,11 +15,10 @@ import numpy as np
 
 from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.records import Array, Index
-from dopplernet.estimator.tracking.people.mixtures import STOPPED, Mixtures
-from dopplernet.estimator.tracking.people.radars import GLIMPSE, Radars
+from dopplernet.estimator.tracking.people.crowd import MERGE_MPS
+from dopplernet.estimator.tracking.people.mixtures import Mixtures
+from dopplernet.estimator.tracking.people.radars import Radars, across
 
-# Speeds merge if they are nearer than about this, and the one that is listed lies between them.
-MERGE_MPS = 0.1
 # Truncation would make a claim certain.
 MAX_CLAIM = 0.999
 # This fraction of errors is so many times wider: turns within a window, limbs, speeds that nearly merged.
@@ -50,8 +49,11 @@ class Explained(NamedTuple):
         return np.asarray(np.einsum("nkr,nkrm->nrm", self.mixtures.weights[..., None] * self.sole, is_taken))
 
 
-def explain(mixtures: Mixtures, scan: Scan, free: Array, radars: Radars, width: int, order: Index) -> Explained:
-    """`free` is (people, radars, speeds): the chance that no other person takes a speed. `width` branches go on."""
+def explain(
+    mixtures: Mixtures, scan: Scan, free: Array, clear: Array, radars: Radars, width: int, order: Index
+) -> Explained:
+    """`free` is (people, radars, speeds): the chance that no other person takes a speed. `clear` is (people, radars):
+    the chance that no other is in the way. `width` branches go on."""
     weights, means, covariances, modes = mixtures
     people, log_ratios = np.arange(len(weights))[:, None], np.zeros(len(weights))
     trail = []
@@ -60,15 +62,16 @@ def explain(mixtures: Mixtures, scan: Scan, free: Array, radars: Radars, width: 
         speeds_mps = speeds_mps[np.isfinite(speeds_mps)]
         rates_mps, H = (part[:, :, 0] for part in RANGE_RATE.linearize(means, radars.nodes_m[radar : radar + 1]))
         gains = np.einsum("nkij,nkj->nki", covariances, H)
-        noise = radars.variances_m2ps2[radar]
+        noise = radars.noise(radar, across(means, covariances, rates_mps))
         spreads = np.einsum("nki,nki->nk", gains, H) + _bilinear(means, covariances, radars.nodes_m[radar])
-        detections = radars.detections[radar] * radars.visible(radar, means, rates_mps, spreads)
-        detections[modes == STOPPED] = GLIMPSE  # a Doppler radar cannot see what stands still
+        detections = (
+            radars.detections[radar] * clear[:, row, None] * radars.visible(radar, means, modes, rates_mps, spreads)
+        )
         spreads += noise
 
         gaps_mps, own_free = speeds_mps - rates_mps[..., None], free[:, None, row, : len(speeds_mps)]
         narrow = (1 - WIDE_FRACTION) * _normal(gaps_mps, spreads[..., None])
-        wide = WIDE_FRACTION * _normal(gaps_mps, spreads[..., None] + (WIDE_SIGMAS**2 - 1) * noise)
+        wide = WIDE_FRACTION * _normal(gaps_mps, (spreads + (WIDE_SIGMAS**2 - 1) * noise)[..., None])
         narrow, wide = (part * own_free / radars.clutters_per_mps[radar] for part in (narrow, wide))
         shared = (1 - own_free) * 2 * MERGE_MPS * _normal(gaps_mps, spreads[..., None] + MERGE_MPS**2 / 4)
         taken = narrow + wide + shared + 1e-300
@@ -86,7 +89,9 @@ def explain(mixtures: Mixtures, scan: Scan, free: Array, radars: Radars, width: 
         if len(speeds_mps):
             at = (people, parents, np.minimum(choices, len(speeds_mps) - 1))
             sole = is_seen * (1 - shared[at] / taken[at])
-            added = (wide[at] * (WIDE_SIGMAS**2 - 1) * noise + shared[at] * MERGE_MPS**2 / 4) / taken[at]
+            added = (wide[at] * (WIDE_SIGMAS**2 - 1) * noise[people, parents] + shared[at] * MERGE_MPS**2 / 4) / taken[
+                at
+            ]
             gains = gains[people, parents]
             steps = gains * (is_seen / (spreads[people, parents] + added))[..., None]
             means = means + steps * gaps_mps[at][..., None]

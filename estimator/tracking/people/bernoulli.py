@@ -13,8 +13,9 @@ from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.models.state import POSITION
 from dopplernet.estimator.records import Array, Index, Mask
 from dopplernet.estimator.tracking.people.association import Explained, Scan, explain, odds_of_claims
-from dopplernet.estimator.tracking.people.mixtures import STOPPED, Mixtures, anywhere
-from dopplernet.estimator.tracking.people.radars import Radars, View
+from dopplernet.estimator.tracking.people.crowd import unhidden, unmerged
+from dopplernet.estimator.tracking.people.mixtures import Mixtures, anywhere
+from dopplernet.estimator.tracking.people.radars import Radars, View, across
 
 # Components of a person between scans, and the branches that go from radar to radar: of a person, and of a newcomer.
 COMPONENTS, BRANCHES, BIRTH_BRANCHES_A_CELL = 32, 128, 4
@@ -31,14 +32,20 @@ MIN_EXISTENCE, MAX_PEOPLE = 0.01, 12
 TEACHING_EXISTENCE = 0.99
 # Two whose states are within this chi-square of each other are one.
 TWIN_CHI2 = 4.0
+# A place slips when speeds are swapped, so in step with the number of others. One who is alone counts as having this
+# many, and a shared speed as that many more.
+LONE_SLIPS, SHARED_SLIPS = 0.05, 3.0
+# A new track may be pieced together from the others' speeds, and so at first slips this much more, for about so long.
+YOUNG_SLIPS, YOUNG_S = 10.0, 2.0
 
 
 class News(NamedTuple):
     """What the last scan said of each person."""
 
     gains: Array  # the log of its likelihood with that person, to that without
-    expected_gains: Array  # for a real person there
+    expected_gains: Array  # for a real person there, whom others may hide or merge with
     speeds: Array  # how many that person took
+    sole_speeds: Array  # of those, how many no other took
 
 
 class MultiBernoulli:
@@ -46,7 +53,8 @@ class MultiBernoulli:
         self.radars = Radars(nodes_m, views)
         self.mixtures = Mixtures.empty(COMPONENTS)
         self.existences, self.labels = np.zeros(0), np.zeros(0, int)
-        self.news = News(*np.zeros((3, 0)))
+        self._ages_s = np.zeros(0)
+        self.news = News(*np.zeros((4, 0)))
         self.strays = 0.0  # speeds of the last scan that were nobody's, for each radar
         self._newcomer, self._numbers, self._scans = _newcomer(nodes_m), itertools.count(), 0
 
@@ -64,15 +72,16 @@ class MultiBernoulli:
     def keep(self, people: Mask) -> None:
         self.mixtures, self.news = self.mixtures.where(people), News._make(part[people] for part in self.news)
         self.existences, self.labels = self.existences[people], self.labels[people]
+        self._ages_s = self._ages_s[people]
 
     def _follow(self, elapsed_s: float, scan: Scan, order: Index) -> Array:
         """Updates those that it has, and gives each speed's chance to be nobody's."""
-        spare_radars = np.maximum(self.news.speeds - RANGE_RATE.nodes_needed, 0)
-        slip_factors = max(self.existences.sum(), 1.0) / (1 + spare_radars) ** 2
-        predicted, columns = self.mixtures.predicted(elapsed_s, slip_factors), scan.speeds_mps.shape[1]
+        predicted, columns = self.mixtures.predicted(elapsed_s, self._slip_factors()), scan.speeds_mps.shape[1]
+        self._ages_s += elapsed_s
         priors = np.minimum(self.existences * math.exp(-DEATHS_PER_S * elapsed_s), 1 - 1e-9)
         free = np.ones((len(self.labels), *scan.speeds_mps.shape))
-        explained = explain(predicted, scan, free, self.radars, BRANCHES, order)
+        clear = unhidden(predicted.moments(), priors, self.radars.nodes_m[scan.radars])
+        explained = explain(predicted, scan, free, clear, self.radars, BRANCHES, order)
         self.existences = _posterior(priors / (1 - priors), explained.log_ratios)
         wanted = self.existences[:, None, None] * explained.claims(columns)
         odds = odds_of_claims(wanted, free)
@@ -81,31 +90,44 @@ class MultiBernoulli:
             row, own_free = np.array([person]), 1 / (1 + np.delete(odds, person, axis=0).sum(axis=0))
             if (wanted[person] * np.abs(np.log(own_free / free[person]))).sum() > SETTLED:
                 free[person] = own_free
-                own = explain(predicted.where(row), scan, free[row], self.radars, BRANCHES, order)
+                own = explain(predicted.where(row), scan, free[row], clear[row], self.radars, BRANCHES, order)
                 explained.put(person, own)
                 self.existences[row] = _posterior(priors[row] / (1 - priors[row]), own.log_ratios)
                 claims = self.existences[person] * own.claims(columns)[0]
                 odds[person], wanted[person] = odds_of_claims(claims, own_free), np.maximum(wanted[person], claims)
-        self._take_stock(scan, explained)
+        self._take_stock(scan, explained, clear)
         self.mixtures = explained.mixtures.reduced(COMPONENTS)
         return np.asarray(np.isfinite(scan.speeds_mps) / (1 + odds.sum(axis=0)))
 
-    def _take_stock(self, scan: Scan, explained: Explained) -> None:
+    def _slip_factors(self) -> Array:
+        others = self.existences.sum() - self.existences + self.strays
+        swaps = LONE_SLIPS + others + SHARED_SLIPS * (self.news.speeds - self.news.sole_speeds)
+        spare_radars = np.maximum(self.news.speeds - RANGE_RATE.nodes_needed, 0)
+        return np.asarray(swaps / (1 + spare_radars) ** 2 + YOUNG_SLIPS * others * np.exp(-self._ages_s / YOUNG_S))
+
+    def _take_stock(self, scan: Scan, explained: Explained, clear: Array) -> None:
         """From each person's likeliest branch. For the radars, it is a step of expectation-maximisation."""
-        mixtures, people = explained.mixtures, np.arange(len(self.labels))
-        best = (people, mixtures.weights.argmax(axis=1))
-        means, covariances, choices = mixtures.means[best], mixtures.covariances[best], explained.choices[best]
-        rates_mps, H = RANGE_RATE.linearize(means, self.radars.nodes_m[scan.radars])
+        radars, weights = self.radars, explained.mixtures.weights
+        best = (np.arange(len(weights)), weights.argmax(axis=1))
+        _, means, covariances, modes = (part[best] for part in explained.mixtures)
+        rates_mps, H = RANGE_RATE.linearize(means, radars.nodes_m[scan.radars])
+        variances_m2ps2 = np.einsum("nri,nij,nrj->nr", H, covariances, H)
+        crossing = across(means[:, None], covariances[:, None], rates_mps)
         rows = enumerate(scan.radars.tolist())
-        visible = np.column_stack([self.radars.visible(radar, means, rates_mps[:, row]) for row, radar in rows])
-        visible[mixtures.modes[best] == STOPPED] = 0
-        speeds = np.einsum("nk,nkr->n", mixtures.weights, explained.choices >= 0)
-        self.news = News(explained.log_ratios, visible @ self.radars.expected_gains()[scan.radars], speeds)
+        visible = clear * np.column_stack(
+            [radars.visible(radar, means, modes, rates_mps[:, row]) for row, radar in rows]
+        )
+        listed = self.existences[:, None] * visible * radars.detections[scan.radars]
+        gains = visible * unmerged(rates_mps, variances_m2ps2, listed) * radars.expected_gains(scan.radars, crossing)
+        speeds = (np.einsum("nk,nkr->n", weights, taken) for taken in (explained.choices >= 0, explained.sole))
+        self.news = News(explained.log_ratios, gains.sum(axis=1), *speeds)
         if (sure := self.existences > TEACHING_EXISTENCE).any():
+            choices = explained.choices[best]
             gaps_mps = scan.speeds_mps[np.arange(len(scan.radars)), choices] - rates_mps
-            squares = np.where(choices >= 0, gaps_mps**2 + np.einsum("nri,nij,nrj->nr", H, covariances, H), 0)
-            expected, seen, squares = (part[sure].sum(axis=0) for part in (visible, choices >= 0, squares))
-            self.radars.learn_people(scan.radars, expected, seen, squares)
+            squares = np.where(choices >= 0, gaps_mps**2 + variances_m2ps2, 0)
+            radars.learn_people(
+                scan.radars, *(part[sure] for part in (visible, 1.0 * (choices >= 0), squares, crossing))
+            )
 
     def _seek(self, elapsed_s: float, scan: Scan, free: Array, order: Index) -> None:
         """Looks everywhere for one more person. Two who come at once are found in successive scans."""
@@ -115,12 +137,13 @@ class MultiBernoulli:
         # Radars that list little come first, as the velocity is then known before the branches are many.
         order = order[np.argsort(np.where(counts, counts, np.inf)[order], kind="stable")]
         width = BIRTH_BRANCHES_A_CELL * self._newcomer.weights.shape[1]
-        found = explain(self._newcomer, scan, free[None], self.radars, width, order)
+        found = explain(self._newcomer, scan, free[None], np.ones((1, len(free))), self.radars, width, order)
         existence = _posterior(np.array([BIRTHS_PER_S * min(elapsed_s, 1.0)]), found.log_ratios)
         if existence[0] > MIN_EXISTENCE:
             self.mixtures = self.mixtures.joined(found.mixtures.reduced(COMPONENTS))
             self.existences, self.labels = np.r_[self.existences, existence], np.r_[self.labels, next(self._numbers)]
-            self.news = News(*np.c_[np.array(self.news), [0, 0, np.count_nonzero(counts)]])
+            self._ages_s = np.r_[self._ages_s, 0.0]
+            self.news = News(*np.c_[np.array(self.news), [0, 0, *2 * [np.count_nonzero(counts)]]])
 
     def _twins(self) -> Mask:
         """The younger of two that follow one person: each would pass for a speed that merged with the other's."""

@@ -11,7 +11,7 @@ from dopplernet.estimator.models.state import PLANAR, POSITION, VELOCITY, Gaussi
 from dopplernet.estimator.records import Array, Index, Mask
 
 STEADY, TURNING, STOPPED = range(3)
-ACCELERATION_NOISES_M2PS3 = np.array([0.01, 1.5, 0.0])
+ACCELERATION_NOISES_M2PS3 = np.array([0.003, 0.8, 0.0])
 # A second, from a row's mode to a column's. A leg lasts some seconds, and a turn about one.
 CHANGES_PER_S = np.array([[0.0, 0.3, 0.03], [1.0, 0.0, 0.05], [0.0, 0.2, 0.0]])
 # One who has slowed to about this is so many times likelier to stop.

@@ -117,9 +117,9 @@ class PeopleTracker:
         stopped = (own.mixtures.weights * (own.mixtures.modes == STOPPED)).sum(axis=1)
         found, is_kept, is_doubtful = {}, np.ones(len(own.labels), dtype=bool), False
         for row, (label, track) in enumerate(self._tracks.items()):
-            gain, expected_gain, speeds = (float(part[row]) for part in own.news)
+            gain, expected_gain, speeds, sole_speeds = (float(part[row]) for part in own.news)
             # One who is all but gone could still have taken speeds, were that person there.
-            track.note(now_s, gain, expected_gain, speeds * own.existences[row], own.existences.sum())
+            track.note(now_s, gain, expected_gain, speeds * own.existences[row], sole_speeds, own.existences.sum())
             is_sharp = covariances[row, 0, 0] + covariances[row, 1, 1] < self._trusted_m**2
             status = track.status(now_s, own.existences[row], is_sharp=is_sharp, is_still=stopped[row] > 0.5)
             track.was_trusted |= status == "ok"
@@ -141,7 +141,7 @@ class PeopleTracker:
             fixes += [self._ended(track.name)] if track.name else []
             track.name = None
         held = {self._tracks[label].name for label in found}
-        waiting = {name: _strayed(fix, self._time_s) for name, fix in self._newest.items() if name not in held}
+        waiting = {name: strayed(fix, self._time_s) for name, fix in self._newest.items() if name not in held}
         for label, fix in found.items():
             track = self._tracks[label]
             if track.name is None and fix.status != "searching":
@@ -173,7 +173,7 @@ class PeopleTracker:
 
     def _ended(self, name: str) -> Estimate:
         last, _ = self._newest.pop(name), self._seen_s.pop(name)
-        return _strayed(last, self._time_s)._replace(status="ended")
+        return strayed(last, self._time_s)._replace(status="ended")
 
 
 def _fix(time_s: float, mean: Array, covariance: Array, used: int, status: Status) -> Estimate:
@@ -182,7 +182,7 @@ def _fix(time_s: float, mean: Array, covariance: Array, used: int, status: Statu
     return Estimate(time_s, "", x_m, y_m, vx_mps, vy_mps, (xx, xy, yy), used, status)
 
 
-def _strayed(last: Estimate, time_s: float) -> Estimate:
+def strayed(last: Estimate, time_s: float) -> Estimate:
     """Where a lost person may be by now."""
     (xx, xy, yy), added_m2 = last.covariance_m2, (STRAY_MPS * (time_s - last.time_s)) ** 2 / 2
     covariance_m2 = (xx + added_m2, xy, yy + added_m2)

@@ -29,15 +29,17 @@ class Track:
     was_trusted: bool = False
     name: str | None = None
 
-    def note(self, time_s: float, gain: float, expected_gain: float, speeds: float, people: float) -> None:
-        """Among more `people`, more speeds fit by chance."""
+    def note(
+        self, time_s: float, gain: float, expected_gain: float, speeds: float, sole_speeds: float, people: float
+    ) -> None:
+        """Among more `people`, more speeds fit by chance. One that is shared with another checks nothing."""
         self.gain += gain - self.gain / MEMORY
         self.expected_gain += expected_gain - self.expected_gain / MEMORY
         if speeds < SEEING_RADARS:
             self.fitted_s = time_s
         elif self.gain >= TRUSTED_GAIN * self.expected_gain:
             self.seen_s = self.fitted_s = time_s
-            self.checks += max(speeds - 2 - math.log(max(people, 1.0)), 0)
+            self.checks += max(min(speeds - math.log(max(people, 1.0)), sole_speeds) - 2, 0)
         else:
             self.checks = 0.0
 

@@ -10,6 +10,9 @@ import pytest
 
 from dopplernet.analysis.people_score import score_people
 from dopplernet.estimator import Estimate, PeopleTracker, Reading, Tracker
+from dopplernet.estimator.models.state import Gaussian
+from dopplernet.estimator.tracking.people.crowd import unhidden
+from dopplernet.estimator.tracking.people.radars import Radars, View
 from dopplernet.estimator.tracking.people.scans import Scans
 from dopplernet.experiments.scenes.people import Lists, yard
 
@@ -46,6 +49,42 @@ def test_few_ok_fixes_are_of_nobody_among_four_radars():
     scores = [scored(scene, follow(scene)[0]) for scene in (yard(seed, 3, 4, duration_s=24) for seed in (200, 201))]
     assert sum(score.of_nobody for score in scores) < 0.05 * sum(score.ok_fixes for score in scores)
     assert all(score.ok_fixes > 50 for score in scores)
+
+
+def test_two_whose_speeds_merge_for_a_while_stay_trusted():
+    scene = yard(200, 1, duration_s=14)
+    draws, nodes_m = np.random.default_rng(0), np.array([place_m[:2] for place_m in scene.nodes_m.values()])
+    # They come from two sides, and then walk abreast, 2 m apart.
+    x_m = np.interp(scene.times_s, [1, 5, 14], [1, 2.5, 9])
+    aside_m = np.interp(scene.times_s, [1, 5, 14], [4, 1, 1])
+    true_m = np.stack([np.column_stack([x_m, 5 + side * aside_m]) for side in (-1, 1)], axis=1)
+    rates_mps = np.gradient(np.linalg.norm(true_m[:, :, None] - nodes_m, axis=3), scene.times_s, axis=0)
+    readings = [
+        Reading(round(time_s, 6), "", node, "radial_mps", draws.normal(speed_mps, 0.04))
+        for time_s, own_mps in zip(scene.times_s.tolist(), rates_mps, strict=True)
+        for node, pair_mps in zip(scene.nodes_m, own_mps.T, strict=True)
+        for speed_mps in (pair_mps if np.ptp(pair_mps) > 0.1 else [pair_mps.mean()])
+    ]
+    fixes, _ = follow(scene := replace(scene, true_m=true_m, readings=readings))
+    assert {(fix.target, fix.status) for fix in fixes if fix.time_s > 4} == {("person-1", "ok"), ("person-2", "ok")}
+    assert scored(scene, fixes).of_nobody == 0
+
+
+def test_a_person_hides_one_who_is_behind_and_no_other():
+    means = np.array([[3.0, 0, 1, 0], [6, 0.1, 1, 0], [6, 2, 1, 0]])
+    people = Gaussian(means, np.tile(0.03**2 * np.eye(4), (3, 1, 1)))
+    clear = unhidden(people, np.array([0.9, 1, 1]), np.array([[0.0, 0, 0], [9, 0.2, 0]]))
+    assert clear == pytest.approx(np.array([[1, 0], [0.1, 1], [1, 1]]), abs=0.01)
+
+
+@pytest.mark.parametrize("sigmas_mps", [(0.03, 0.15), (0.05, 0.05)])
+def test_the_noise_along_the_line_of_sight_and_across_it_is_learnt(sigmas_mps):
+    radars, draws, rows = Radars(np.zeros((4, 3)), [View()] * 4), np.random.default_rng(0), np.arange(4)
+    for crossing in np.sin(draws.uniform(0, math.pi, (1000, 2, 4))) ** 2:
+        squares = np.interp(crossing, [0, 1], np.square(sigmas_mps)) * draws.chisquare(1, (2, 4))
+        radars.learn_people(rows, np.ones((2, 4)), np.ones((2, 4)), squares, crossing)
+        radars.learn_lists(rows, np.ones((4, 2)), np.zeros(4))
+    assert np.sqrt(radars.noise(0, np.array([0.0, 1.0]))) == pytest.approx(sigmas_mps, rel=0.25)
 
 
 def test_false_speeds_alone_give_no_track():
