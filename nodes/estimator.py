@@ -92,7 +92,7 @@ class Estimator(Actor):
         self._silent_receivers = SilentReceivers()
         self._radar_target = radar_target
         self._presence = Presence()
-        self._people = new_people_tracker and People(runtime, new_people_tracker)
+        self._people = new_people_tracker and People(runtime, new_people_tracker, self._publish)
         self._late_rounds: Counter[str] = Counter()  # in a row
         self._requests: dict[str, Request] = {}
         self._newest: dict[str, records.AnyEstimate] = {}
@@ -105,7 +105,7 @@ class Estimator(Actor):
         runtime.subscribe(Placed, self._survey_map.hear)
 
     def start(self) -> None:
-        if self._recent_fixes is not None and self._max_external:
+        if self._recent_fixes is not None and (self._max_external or self._people):
             ask_store(self.runtime, everything=True)
         self.runtime.every(MAP_PERIOD_S, self._take_up_map)
 
@@ -185,8 +185,7 @@ class Estimator(Actor):
         closed = [readings for readings in closed if owner_of(readings[0].target, estimators) == self.id]
         if self._people is not None:
             for readings in (one for one in closed if one[0].target == PEOPLE):
-                for person in self._people.follow(readings):
-                    self._publish(person, readings[0].window_s, person.status)
+                self._people.follow(readings)
             closed = [readings for readings in closed if readings[0].target != PEOPLE]
         if (tracker := self._tracker) is None:
             return

@@ -42,3 +42,16 @@ def test_only_speeds_may_have_no_target(run, tmp_path):
     (tmp_path / "log.csv").write_text("time,target,node,kind,value\n0,,r1,radial_mps,1\n0,,r2,range_m,3\n")
     done = dopplernet("track", tmp_path / "log.csv", "--nodes", run / "nodes.csv", status=2)
     assert "line 3: target is empty" in done.stderr
+
+
+def test_a_played_log_whose_radars_are_out_of_step_has_its_last_scan(run, tmp_path):
+    log, nodes = tmp_path / "log.csv", run / "nodes.csv"
+    rows = [row for row in rows_of(run / "log.csv") if float(row["time"]) < 4]
+    lines = [
+        f"{float(row['time']) + 0.01 * int(row['node'][1:])},,{row['node']},radial_mps,{row['value']}" for row in rows
+    ]
+    log.write_text("\n".join(["time,target,node,kind,value", *lines]))
+    dopplernet("track", log, "--nodes", nodes, "--height", 1, "-o", tmp_path / "tracked.csv")
+    dopplernet("run", nodes, "--from", log, "--height", 1, "--virtual", "--out", tmp_path)
+    assert places(tmp_path / "fixes.csv") == pytest.approx(places(tmp_path / "tracked.csv"), abs=1e-5)
+    assert places(tmp_path / "fixes.csv")[-3] > 3.9

@@ -7,7 +7,9 @@ from dopplernet.analysis.scores import summarise
 from dopplernet.broker.messages import Fix, ReadingMessage
 from dopplernet.deploy.site.checks import shortfalls
 from dopplernet.deploy.wiring.run import Run
+from dopplernet.estimator.tracking.people.names import PEOPLE
 from dopplernet.formats.text import InputError
+from dopplernet.nodes.estimator import owner_of
 from dopplernet.nodes.gateway.site_state import SiteState
 from tests.support import on_virtual_time, site_like
 
@@ -36,6 +38,28 @@ async def test_one_whose_track_ends_leaves_the_zone(running):
     state = SiteState(Run(site_like("people", zone=[zone]), None, 0).scenery())
     crossings = [crossing for fix in heard.all(Fix) for crossing in state.hear(fix, fix.time_s)]
     assert [(one.target, one.event) for one in crossings] == [("person-1", "enter"), ("person-1", "leave")]
+
+
+@on_virtual_time
+async def test_the_tracks_of_an_estimator_that_died_are_ended_by_its_peer(running):
+    async with running("people", target=[WALKER], estimator=[{"id": "e1"}, {"id": "e2"}]) as (network, heard):
+        await network.advance(3)
+        await network.stop(owner_of(PEOPLE, ["e1", "e2"]))
+        await network.advance(6)
+    assert {fix.target: fix.status for fix in heard.all(Fix)} == {"person-1": "ended", "person-2": "ok"}
+    assert [fix.status for fix in heard.all(Fix)].count("ended") == 1
+
+
+@pytest.mark.usefixtures("host_clock")
+@on_virtual_time
+async def test_the_tracks_from_before_a_restart_are_ended_from_the_store(running, tmp_path):
+    sections = {"target": [WALKER], "estimator": [{"id": "e1"}], "store": {"database": str(tmp_path / "store")}}
+    async with running("people", **sections) as (network, heard):
+        await network.advance(4)
+        await network.restart("e1")
+        await network.advance(5)
+    assert {fix.target: fix.status for fix in heard.all(Fix)} == {"person-1": "ended", "person-2": "ok"}
+    assert [fix.status for fix in heard.all(Fix)].count("ended") == 1
 
 
 @on_virtual_time
