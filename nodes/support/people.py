@@ -64,9 +64,9 @@ class People:
                 self._publish(fix, window_s, fix.status)
 
     def _orphans_ended(self, time_s: float) -> list[Estimate]:
-        """The last fixes of the tracks that an earlier estimator left."""
+        """The last fixes of the tracks that an earlier estimator left, as unsure as if they had ended in time."""
         return [
-            strayed(fix, time_s)._replace(status="ended")
+            strayed(fix, fix.time_s + WAITING_S)._replace(time_s=time_s, status="ended")
             for fix in self._newest.values()
             if fix.status != "ended" and time_s - fix.time_s > WAITING_S
         ]
