@@ -37,7 +37,7 @@ def unmerged(rates_mps: Array, variances_m2ps2: Array, seen: Array) -> Array:
 def _within(limit: float, means: Array, variances: Array) -> Array:
     """The chance that a normal value is within the limit either way, by the logistic curve that is nearest to it."""
     scales = math.sqrt(2 / math.pi) / np.sqrt(variances + 1e-12)
-    return np.asarray(np.tanh((limit - means) * scales) + np.tanh((limit + means) * scales)) / 2
+    return np.asarray((np.tanh((limit - means) * scales) + np.tanh((limit + means) * scales)) / 2)
 
 
 def _of_no_other(chances: Array, present: Array) -> Array:
