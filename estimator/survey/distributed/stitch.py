@@ -13,11 +13,11 @@ no news does no work.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from operator import mul
 
 import numpy as np
 
-from dopplernet.estimator.records import Array
 from dopplernet.estimator.survey.distributed.notes import Label, Note, Outbox, PatchPoint, differs
 
 MAX_NEIGHBOURS = 48
@@ -154,48 +154,58 @@ def _stated(notes: Mapping[str, Note]) -> dict[str, PatchPoint]:
     return {node: note.own for node, note in notes.items() if note.own}
 
 
-def _complex(points: Array) -> Array:
-    return points[:, 0] + 1j * points[:, 1]
+def _weight(variance_m2: float, gap_m: complex) -> float:
+    return 1 / (variance_m2 + (abs(gap_m) / ODD_SIGMAS) ** 2 + MIN_VARIANCE_M2)
 
 
-def _weights(variances_m2: Array, gaps_m: Array) -> Array:
-    return np.asarray(1 / (variances_m2 + np.abs(gaps_m) ** 2 / ODD_SIGMAS**2 + MIN_VARIANCE_M2))
+def _dot(weights: Iterable[float], points: Iterable[complex]) -> complex:
+    """Points are complex numbers. For so few, arrays would be slower."""
+    return complex(sum(map(mul, weights, points)))
 
 
 def _lay(patch: Mapping[str, PatchPoint], stated: Mapping[str, PatchPoint], margin: float) -> dict[str, PatchPoint]:
     """The patch fitted to the stated places by weighted Procrustes, or nothing if they cannot tell its handedness."""
-    is_stated = np.array([node in stated for node in patch], dtype=bool)
-    if is_stated.sum() < 3:
+    pairs = [(own, stated[node]) for node, own in patch.items() if node in stated]
+    if len(pairs) < 3:
         return {}
-    own, theirs = np.array(list(patch.values())), np.array([stated[node] for node in patch if node in stated])
-    local, shared = _complex(own), _complex(theirs)
-    gaps_m, added_m2 = np.zeros(1), np.zeros(1)
-    for _ in range(REWEIGHTINGS):
-        variances_m2 = own[:, 2] + added_m2
-        weights = _weights(variances_m2[is_stated] + theirs[:, 2], gaps_m)
-        averaging = weights / weights.sum()
-        arms, onto = local - averaging @ local[is_stated], shared - averaging @ shared
+    local, shared = ([complex(x_m, y_m) for x_m, y_m, _ in points] for points in zip(*pairs, strict=True))
+    variances_m2 = [own.variance_m2 + theirs.variance_m2 for own, theirs in pairs]
+    weights, shift_m2, turn_rad2 = [_weight(variance_m2, 0) for variance_m2 in variances_m2], 0.0, 0.0
+    for left in reversed(range(REWEIGHTINGS)):
+        total = sum(weights)
+        centre, target = _dot(weights, local) / total, _dot(weights, shared) / total
+        arms, onto = [point - centre for point in local], [point - target for point in shared]
+        flipped = [arm.conjugate() for arm in arms]
         # SciPy's Procrustes gives only the better handedness, and the margin needs both.
-        plain, mirrored = weights @ (onto * arms[is_stated].conj()), weights @ (onto * arms[is_stated])
+        plain, mirrored = _dot(weights, map(mul, onto, flipped)), _dot(weights, map(mul, onto, arms))
         if 4 * abs(abs(plain) - abs(mirrored)) <= margin:
             return {}
-        turned = arms * plain / abs(plain) if abs(plain) > abs(mirrored) else arms.conj() * mirrored / abs(mirrored)
-        arms_m2 = np.abs(arms) ** 2
-        gaps_m, added_m2 = onto - turned[is_stated], 1 / weights.sum() + arms_m2 / (2 * weights @ arms_m2[is_stated])
-    points = averaging @ shared + turned
-    return dict(
-        zip(patch, map(PatchPoint, points.real.tolist(), points.imag.tolist(), variances_m2.tolist()), strict=True)
-    )
+        is_plain = abs(plain) > abs(mirrored)
+        turn = plain / abs(plain) if is_plain else mirrored / abs(mirrored)
+        if left:  # the fit's own variance adds to each point's
+            shift_m2, turn_rad2 = 1 / total, 0.5 / _dot(weights, map(mul, arms, flipped)).real
+            weights = [
+                _weight(variance_m2 + shift_m2 + turn_rad2 * abs(arm) ** 2, point - turn * arm)
+                for variance_m2, arm, point in zip(variances_m2, arms if is_plain else flipped, onto, strict=True)
+            ]
+    laid = {}
+    for node, (x_m, y_m, variance_m2) in patch.items():
+        arm = complex(x_m, y_m) - centre
+        point = target + turn * (arm if is_plain else arm.conjugate())
+        laid[node] = PatchPoint(point.real, point.imag, variance_m2 + shift_m2 + turn_rad2 * abs(arm) ** 2)
+    return laid
 
 
 def _consensus(opinions: list[PatchPoint], own_variance_m2: float) -> PatchPoint:
     """Patches share their events, so many opinions are no surer than one. Their scatter adds to the variance."""
-    rows = np.array(opinions)
-    points, variances_m2 = _complex(rows), rows[:, 2] + MIN_VARIANCE_M2
-    middle = points[(np.abs(points[:, None] - points) @ variances_m2**-0.5).argmin()]
+    points, variances_m2 = [complex(x_m, y_m) for x_m, y_m, _ in opinions], [one.variance_m2 for one in opinions]
+    gaps_m = np.abs(np.subtract.outer(points, points))
+    middle = points[(gaps_m @ np.add(variances_m2, MIN_VARIANCE_M2) ** -0.5).argmin()]
+    added_m2 = min(own_variance_m2, max(variances_m2) + MIN_VARIANCE_M2)
+    rows = list(zip(variances_m2, points, strict=True))
     for _ in range(REWEIGHTINGS - 1):
-        weights = _weights(rows[:, 2] + min(own_variance_m2, variances_m2.max()), points - middle)
-        middle = weights @ points / weights.sum()
-    weights = _weights(rows[:, 2], points - middle)
-    variance_m2 = weights @ (variances_m2 + np.abs(points - middle) ** 2) / weights.sum()
-    return PatchPoint(float(middle.real), float(middle.imag), float(variance_m2))
+        weights = [_weight(variance_m2 + added_m2, point - middle) for variance_m2, point in rows]
+        middle = _dot(weights, points) / sum(weights)
+    weights = [_weight(variance_m2, point - middle) for variance_m2, point in rows]
+    squares_m2 = [variance_m2 + MIN_VARIANCE_M2 + abs(point - middle) ** 2 for variance_m2, point in rows]
+    return PatchPoint(middle.real, middle.imag, _dot(weights, squares_m2).real / sum(weights))
