@@ -30,19 +30,30 @@ class RangeNoise(NamedTuple):
 
     def judge(self, residuals_m: Array) -> Verdict:
         """The negative log likelihood, each range's weight for least squares, and its chances to be good or long."""
-        long_m, outlier_m = max(self.long_scale_m, MIN_LONG_SIGMAS * self.sigma_m), OUTLIER_SIGMAS * self.sigma_m
-        # An echo's excess is Cauchy here, and not exponential: a map that is still rough misses by any amount.
-        law = (self.sigma_m**2, OUTLIER_FRACTION, outlier_m, self.long_fraction, 2 * cauchy(residuals_m, long_m))
-        good, long, outlier = densities(residuals_m, *law)
-        density = good + long + outlier
-        long_weights, outlier_weights = 2 / (long_m**2 + residuals_m**2), 2 / (outlier_m**2 + residuals_m**2)
-        weights = (good / self.sigma_m**2 + long * long_weights + outlier * outlier_weights) / density
-        return Verdict(-float(np.log(density).sum()), weights, good / density, long / density)
+        residuals_m = residuals_m.astype(np.float32)
+        density, good, long, outlier = self._chances(residuals_m)
+        squares_m2, (long_m, outlier_m) = residuals_m**2, self._widths_m()
+        weights = good / self.sigma_m**2 + 2 * (long / (long_m**2 + squares_m2) + outlier / (outlier_m**2 + squares_m2))
+        return Verdict(-float(np.log(density).sum(dtype=float)), weights.astype(float), good, long)
 
     def refit(self, residuals_m: Array) -> RangeNoise:
         """One step of expectation-maximisation."""
-        _, _, good, long = self.judge(residuals_m)
+        residuals_m = residuals_m.astype(np.float32)
+        _, good, long, _ = self._chances(residuals_m)
         sigma_m = math.sqrt((good @ residuals_m**2 + self.sigma_m**2) / (good.sum() + 1))
         scale_m = math.exp(long @ np.log(np.abs(residuals_m) + self.sigma_m) / (long.sum() + 1e-9))
-        fraction = min(max(float(long.mean()), MIN_LONG_FRACTION), MAX_LONG_FRACTION)
+        fraction = min(max(float(long.sum()) / len(long), MIN_LONG_FRACTION), MAX_LONG_FRACTION)
         return RangeNoise(max(sigma_m, MIN_SIGMA_M), fraction, scale_m)
+
+    def _widths_m(self) -> tuple[float, float]:
+        """Of the long errors and of the outliers."""
+        return max(self.long_scale_m, MIN_LONG_SIGMAS * self.sigma_m), OUTLIER_SIGMAS * self.sigma_m
+
+    def _chances(self, residuals_m: Array) -> tuple[Array, Array, Array, Array]:
+        """The density, and the chances to be good, long or an outlier. Single precision is several times as fast."""
+        long_m, outlier_m = self._widths_m()
+        # An echo's excess is Cauchy here, and not exponential: a map that is still rough misses by any amount.
+        echoes = self.long_fraction, 2 * cauchy(residuals_m, long_m)
+        good, long, outlier = densities(residuals_m, np.float32(self.sigma_m**2), OUTLIER_FRACTION, outlier_m, *echoes)
+        density = good + long + outlier
+        return density, good / density, long / density, outlier / density

@@ -48,7 +48,7 @@ class Located(NamedTuple):
 
 def loss(sigmas: Array) -> Array:
     tail = _tail(sigmas)
-    return np.asarray(tail * np.log1p(sigmas * sigmas / (2 * tail)))
+    return np.asarray(tail * np.log(1 + sigmas * sigmas / (2 * tail)))  # log1p is several times as slow
 
 
 def _tail(sigmas: Array) -> Array:
@@ -145,11 +145,8 @@ class _Padded(NamedTuple):
                 clock = self.clocked[:, None] * self.per_sigma
                 share = weights * clock / ((weights * clock**2).sum(axis=0) + 1e-9)
                 x, y = (one - clock * (share * one).sum(axis=0) for one in (x, y))
-            wx, wy = weights * x, weights * y
-            xx, xy, yy, to_x, to_y = (
-                (one * other).sum(axis=0).astype(float)
-                for one, other in ((wx, x), (wx, y), (wy, y), (wx, sigmas), (wy, sigmas))
-            )
+            rows = np.array([x, y, sigmas])
+            (xx, xy, to_x), (_, yy, to_y) = np.einsum("irkp,jrkp->ijkp", weights * rows[:2], rows).astype(float)
             ridge = 0.5 / reach_m**2 + 1e-6 * (xx + yy)
             xx, yy = xx + ridge, yy + ridge
             determinant = xx * yy - xy**2
