@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
 from dopplernet.estimator.records import Array, Index
 
-MIN_BLOCK = 64
+BLOCK = 64
 
 
 class Band:
@@ -35,19 +37,27 @@ class Band:
         return np.asarray(lapack.dtbtrs(self.diagonals[:, rows], columns, uplo="L", overwrite_b=1)[0])
 
     def inverse_diagonal(self) -> Array:
-        """By Takahashi's recursion, which needs the inverse only within the band."""
-        diagonal, step, below = np.empty(self.size), max(self.width, MIN_BLOCK), np.empty((0, 0))
-        for first in reversed(range(0, self.size, step)):
-            end = min(first + step, self.size)
-            panel = self._panel(first, end, end + len(below))
-            inverse = lapack.dtrtri(panel[: end - first], lower=1)[0]
-            gain = panel[end - first :] @ inverse
-            below = inverse.T @ inverse + gain.T @ (below @ gain)
-            diagonal[first:end] = below.diagonal()
+        """By Takahashi's recursion, which needs the inverse only within the band.
+
+        That part is a window that slides up the diagonal. It wraps round, so each block overwrites the farthest.
+        """
+        span = BLOCK * math.ceil(max(self.width, 1) / BLOCK)
+        diagonal, window = np.empty(self.size), np.zeros((span, span))
+        for first in reversed(range(0, self.size, BLOCK)):
+            panel, at = self._panel(first, span), first % span
+            count = panel.shape[1]
+            inverse = lapack.dtrtri(panel[:count], lower=1)[0]
+            gain = np.roll(panel[BLOCK:] @ inverse, at + BLOCK, axis=0)
+            beside, own = -(window @ gain), slice(at, at + count)
+            window[:, own], window[own] = beside, beside.T
+            window[own, own] = inverse.T @ inverse - gain.T @ beside
+            diagonal[first : first + count] = window.diagonal()[own]
         return diagonal
 
-    def _panel(self, first: int, end: int, end_row: int) -> Array:
-        panel = np.zeros((end - first + self.width + 1, end - first), order="F")
-        for column in range(end - first):
-            panel[column : column + self.width + 1, column] = self.diagonals[:, first + column]
-        return np.pad(panel, ((0, max(0, end_row - first - len(panel))), (0, 0)))[: end_row - first]
+    def _panel(self, first: int, span: int) -> Array:
+        """A block's columns, from the diagonal down to `span` rows below the block."""
+        columns = self.diagonals[:, first : first + BLOCK].T
+        padded = np.zeros((len(columns), BLOCK + span + 1))
+        padded[:, : self.width + 1] = columns
+        # Read as if they were one shorter, each column starts a row lower than the last.
+        return padded.ravel()[: -len(columns)].reshape(len(columns), -1).T

@@ -47,7 +47,7 @@ def test_forgetting_a_node_leaves_the_others_mean_and_covariance_as_they_were():
     assert left.information.toarray()[4:8] == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.parametrize(("size", "width"), [(5, 9), (200, 3), (200, 70)])
+@pytest.mark.parametrize(("size", "width"), [(5, 9), (200, 3), (200, 70), (256, 64), (450, 150)])
 def test_a_band_gives_the_diagonal_of_its_inverse(size, width):
     root = np.triu(np.tril(np.random.default_rng(0).normal(size=(size, size))), -width)
     matrix, band = root @ root.T + np.eye(size), Band(size, width)
