@@ -68,7 +68,7 @@ class Ranges(NamedTuple):
     @classmethod
     def _from_table(cls, table: Array) -> Ranges:
         """A column is a range. An exact repeat counts once."""
-        table = table[:, np.lexsort(table[_VALUE::-1])]
+        table = table.take(_in_order(table), axis=1)
         steps = np.diff(table[:_RISE], prepend=np.nan) != 0
         is_new = steps.any(axis=0)
         opens, (targets, times_s, nodes, values_m, rises_m, clocked) = (
@@ -91,6 +91,11 @@ class Ranges(NamedTuple):
         """Some of the ranges. Events keep their numbers."""
         events, nodes, values_m, rises_m, clocked, targets, times_s = self
         return Ranges(events[kept], nodes[kept], values_m[kept], rises_m[kept], clocked[kept], targets, times_s)
+
+    def of_events(self, wanted: Mask) -> Ranges:
+        """As `where`, without going through the others."""
+        events = np.flatnonzero(wanted)
+        return self.where(spans(np.searchsorted(self.events, events), np.searchsorted(self.events, events, "right")))
 
     def sizes(self) -> Index:
         return np.bincount(self.events, minlength=len(self.times_s))
@@ -132,6 +137,20 @@ class Ranges(NamedTuple):
     def flat_m(self) -> Array:
         """The ranges' horizontal parts."""
         return np.asarray(np.sqrt(np.maximum(np.maximum(self.values_m, 0) ** 2 - self.rises_m**2, 0)))
+
+
+def spans(firsts: Index, ends: Index) -> Index:
+    """The numbers from each first up to its end, one run after another."""
+    lengths = ends - firsts
+    return np.arange(lengths.sum()) + np.repeat(ends - np.cumsum(lengths), lengths)
+
+
+def _in_order(table: Array) -> Index:
+    """By target, time, node and value. Logs are nearly in order of time, which a stable sort is quick to see."""
+    order = np.argsort(table[_TARGET] + 1j * table[_TIME], kind="stable")
+    events = np.cumsum((np.diff(table[:_NODE].take(order, axis=1), prepend=np.nan) != 0).any(axis=0))
+    cells = events * (table[_NODE].max(initial=0) + 1) + table[_NODE, order]
+    return order[np.argsort(cells + 1j * table[_VALUE, order], kind="stable")]
 
 
 def _plain(readings: Sequence[AnyReading], rows: Mapping[str, int], numbers: Mapping[str, int]) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dopplernet.estimator.records import Array, Index, Mask, Reading
-from dopplernet.estimator.survey.ranges import LONGEST_RANGE_M, Ranges
+from dopplernet.estimator.survey.ranges import LONGEST_RANGE_M, Ranges, spans
 
 # A stretch ends when a node has this many ranges in it. It is kept or dropped whole, so ranges that come one at a time
 # keep their neighbours. Its medians give its place: judged singly, outlying ranges would look new and be the ones kept.
@@ -87,16 +87,16 @@ def _ranks(medians: _Medians, radius_fraction: float) -> Index:
     """How many newer stretches share each one's place. The newest at a place founds it."""
     counts = np.bincount(medians.stretches)
     bounds, by_node = np.r_[0, np.cumsum(counts)], np.argsort(medians.nodes, kind="stable")
-    heard = np.bincount(medians.nodes)
-    firsts, stretches, values_m = np.cumsum(heard) - heard, medians.stretches[by_node], medians.values_m[by_node]
+    ends, stretches = np.cumsum(np.bincount(medians.nodes)), medians.stretches[by_node]
+    values_m, firsts = medians.values_m[by_node], np.empty_like(by_node)
+    firsts[by_node] = np.arange(len(by_node))
     ranks = np.full(len(counts), -1)
     for founder in range(len(counts)):
         if ranks[founder] >= 0:
             continue
         own = slice(bounds[founder], bounds[founder + 1])
         nodes, own_m = medians.nodes[own], medians.values_m[own]
-        ends = np.cumsum(lengths := heard[nodes])
-        rows = np.arange(ends[-1]) + np.repeat(firsts[nodes] - ends + lengths, lengths)
+        rows, lengths = spans(firsts[own], ends[nodes]), ends[nodes] - firsts[own]  # all newer ones have their ranks
         radius_m = radius_fraction * np.sort(np.abs(own_m))[len(nodes) // 2]
         agreeing = np.bincount(stretches[rows[np.abs(values_m[rows] - np.repeat(own_m, lengths)) <= radius_m]])
         # A majority, so that a blocked or moved node makes no new place, and its stale ranges are replaced.

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dopplernet.estimator.records import Array, Mask
-from dopplernet.estimator.survey.ranges import Ranges
+from dopplernet.estimator.records import Array, Index, Mask
+from dopplernet.estimator.survey.ranges import Ranges, spans
 from dopplernet.estimator.survey.solver.locate import Circles, Located, locate
 from dopplernet.estimator.survey.solver.solve import MAX_PROBES, Problem
 from dopplernet.estimator.survey.solver.state import CLOCK, OFFSET, Map, X, unplaced
@@ -30,7 +30,8 @@ REFINE_GROWTH, REFINE_STEPS = 2.5, 2
 
 def locate_events(ranges: Ranges, known: Map, wanted: Mask | None = None) -> Located:
     """From the placed nodes, those events that enough of them heard."""
-    usable = ranges.where(known.placed[ranges.nodes] & (True if wanted is None else wanted[ranges.events]))
+    usable = ranges if wanted is None else ranges.of_events(wanted)
+    usable = usable.where(known.placed[usable.nodes])
     usable = known.from_nodes(usable.where((usable.useful_sizes() >= MIN_NODES)[usable.events]))
     sigmas_m = np.full(len(usable.events), known.noise.sigma_m)
     centres_m = known.nodes_m.take(usable.nodes, axis=0)
@@ -67,12 +68,14 @@ class Scout:
         """The events that more nodes would still help."""
         return np.isnan(self.events[:, X]) | (self._counts < MAX_NODES_AN_EVENT)
 
-    def usable(self, nodes: Mask) -> Ranges:
-        return self._ranges.where(nodes[self._ranges.nodes] & ~np.isnan(self.events[:, X])[self._ranges.events])
+    def usable(self, nodes: Mask, events: Mask | None = None) -> Ranges:
+        is_located = ~np.isnan(self.events[:, X])
+        ranges = self._ranges.of_events(is_located if events is None else is_located & events)
+        return ranges.where(nodes[ranges.nodes])
 
-    def place(self, known: Map, nodes: Mask) -> tuple[Located, Mask]:
-        """Where these nodes are, and of which that is beyond doubt."""
-        usable = replace(known, events=self.events).plain(self.usable(nodes))
+    def place(self, known: Map, nodes: Mask, events: Mask | None = None) -> tuple[Located, Mask]:
+        """Where these nodes are, and of which that is beyond doubt. They heard none but these events, if given."""
+        usable = replace(known, events=self.events).plain(self.usable(nodes, events))
         sigmas_m = np.sqrt(known.noise.sigma_m**2 + self._variances_m2[usable.events] / 2)
         centres_m = self.events[usable.events, :OFFSET]
         found = locate(Circles(usable.nodes, centres_m, usable.rises_m, usable.values_m, sigmas_m), MAX_EVENTS_A_NODE)
@@ -92,22 +95,30 @@ class Scout:
 
 def grow(ranges: Ranges, known: Map, report: Callable[[int], None], *, refine: bool) -> Map:
     """The map with all the nodes that can be added, and with the events located."""
-    heard = np.bincount(ranges.nodes, minlength=len(known.nodes)) >= MIN_EVENTS
+    counts = np.bincount(ranges.nodes, minlength=len(known.nodes))
+    heard = counts >= MIN_EVENTS
     if not (heard & ~known.placed).any():
         return with_events(ranges, known)
     scout, refined = Scout(ranges), int(known.placed.sum())
     scout.see(known)
+    # A round looks only at the map's edge, or a large site would cost its area times its length.
+    by_node, ends = ranges.events[np.argsort(ranges.nodes, kind="stable")], np.cumsum(counts)
+
+    def hearers(nodes: Mask | Index) -> Index:
+        """Of each event, among these nodes."""
+        return np.bincount(by_node[spans((ends - counts)[nodes], ends[nodes])], minlength=len(ranges.times_s))
+
+    waiting = hearers(heard & ~known.placed)
     while True:
-        found, sure = scout.place(known, heard & ~known.placed)
+        found, sure = scout.place(known, heard & ~known.placed, waiting > 0)
         if not sure.any():
             return with_events(ranges, replace(known, events=scout.events), np.isnan(scout.events[:, X]))
         # The best-heard go first. The rest will do better once these have located more events.
         sure &= found.counts >= np.median(found.counts[sure]) / 2
-        was_placed, known = known.placed, known.with_nodes(found.owners[sure], found.positions_m[sure])
+        known, added = known.with_nodes(found.owners[sure], found.positions_m[sure]), hearers(found.owners[sure])
         report(count := int(known.placed.sum()))
-        touched = np.zeros(len(ranges.times_s), dtype=bool)
-        touched[ranges.events[(known.placed & ~was_placed)[ranges.nodes]]] = True
-        scout.see(known, touched & scout.unsettled())
+        waiting -= added
+        scout.see(known, (added > 0) & scout.unsettled())
         if refine and REFINE_GROWTH * refined < count < heard.sum():
             known = replace(known, has_own_offsets=known.has_own_offsets or count > MAX_PROBES)
             known, refined = Problem(ranges, replace(known, events=scout.events)).solve(REFINE_STEPS), count
