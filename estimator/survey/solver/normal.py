@@ -18,6 +18,8 @@ from dopplernet.estimator.survey.solver.band import Band
 
 # How far the mean of all offsets may be from zero.
 MEAN_OFFSET_SIGMA_M = 0.3
+# What the rest of a step costs, in the operations that LAPACK does in that time.
+FLOPS_A_RANGE = 10_000
 
 
 class _Chunk(NamedTuple):
@@ -92,6 +94,7 @@ class Normal:
 
     def factorise(self, offsets: slice, spread_m: float, weight: float) -> None:
         """With a prior of this weight on the offsets. Their unknown mean couples all, so is kept out of the band."""
+        self.spread_m = spread_m
         self.nodes.diagonals[0, offsets] += weight / spread_m**2
         self.nodes.factorise()
         ones = np.zeros(self.nodes.size)
@@ -99,6 +102,10 @@ class Normal:
         coupling = weight / spread_m**2 * mean_share(self._pattern.node_count, spread_m)
         lever = self.nodes.solve(ones)
         self._lever = lever * np.sqrt(coupling / max(1 - coupling * float(ones @ lever), 1e-12))  # Sherman and Morrison
+
+    def is_dear(self) -> bool:
+        """Whether factorising takes longer than all else in a step. It grows with the square of the site's width."""
+        return self.nodes.size * self.nodes.width**2 > FLOPS_A_RANGE * len(self._pattern.events)
 
     def covariance_times(self, columns: Array) -> Array:
         """Of the nodes."""

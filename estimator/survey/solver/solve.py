@@ -31,8 +31,10 @@ from dopplernet.estimator.survey.solver.state import (
 )
 from dopplernet.estimator.survey.solver.turns import LONGEST_AMONG_FEW, LONGEST_CHAIN, Turns
 
-# In sigmas of a range: nodes that move less than this in a step have settled.
+# In sigmas of a range: nodes that move less than this in a step have settled, if sigma has too.
 SETTLED = 0.01
+# Dear equations are used again for as long as each step is less than this fraction of the last.
+CHORD_SHRINKS = 0.5
 MIN_DAMPING, FIRST_DAMPING, MAX_DAMPING = 1e-7, 1e-3, 1e3
 FEW_NODES, CHUNK_EVENTS, CHUNK_EVENTS_AMONG_FEW = 50, 96, 2048
 # Of the offsets' posterior, to learn their spread. Among more nodes, random ones do.
@@ -53,6 +55,15 @@ class _Point(NamedTuple):
     sights: tuple[Array, Array, Array]
 
 
+class _Step(NamedTuple):
+    """Where it led, and the equations that it solved, with their weights."""
+
+    point: _Point
+    verdict: Verdict
+    normal: Normal
+    weights: Array
+
+
 class Problem:
     """The ranges between placed events and placed nodes. If `tied`, a motion prior joins the events."""
 
@@ -67,26 +78,21 @@ class Problem:
             self._arrange(tied)
             self._take_up(prior)
 
-    def solve(self, max_steps: int, least_steps: int = 1) -> Map:
+    def solve(self, max_steps: int, least_steps: int = 1, settled: float = SETTLED) -> Map:
         if not len(self.ranges.events):
             return self._fit
-        point, damping, draws = self._start(), FIRST_DAMPING, np.random.default_rng(0)
-        verdict = self._judge(point)
+        point, draws, moved = self._start(), np.random.default_rng(0), math.inf
+        verdict, last = self._judge(point), None
+        # A map's stiffness against bending falls with the square of its size, and more damping would hold bends back.
+        self._damping = max(FIRST_DAMPING * min(FEW_NODES / len(self.order), 1) ** 2, MIN_DAMPING)
         for step in range(1, max_steps + 1):
-            cost, stepped = self._cost(point, verdict), None
-            while stepped is None and damping < MAX_DAMPING:
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    normal, gradients = self._expand(point, verdict, damping)
-                    trial = self._moved(point, *normal.solve(*self._with_priors(normal, point, *gradients, damping)))
-                    stepped = trial if self._cost(trial, judged := self._judge(trial)) <= cost else None
-                damping = max(10 * damping, FIRST_DAMPING) if stepped is None else max(damping / 10, MIN_DAMPING)
-            if stepped is None:
+            last = (last and self._by_chord(point, verdict, last, moved)) or self._by_newton(point, verdict)
+            if last is None:
                 break
-            before_m = self._fit.noise.sigma_m
-            moved = math.sqrt(np.mean((stepped.nodes - point.nodes)[:, :OFFSET] ** 2)) / before_m
-            self._learn(point := stepped, judged, normal, draws)
+            before_m, moved = self._fit.noise.sigma_m, self._sigmas_between(last.point, point)
+            self._learn(point := last.point, last.verdict, last.normal, draws)
             verdict = self._judge(point)
-            if step >= least_steps and moved < SETTLED and abs(self._fit.noise.sigma_m / before_m - 1) < 0.01:
+            if step >= least_steps and max(moved, abs(self._fit.noise.sigma_m / before_m - 1)) < settled:
                 break
         nodes, events = self._fit.nodes.copy(), self._fit.events.copy()
         nodes[:, OFFSET] = np.where(self._fit.placed, nodes[:, OFFSET], point.nodes[:, OFFSET].mean())
@@ -186,6 +192,41 @@ class Problem:
         nodes[:, self._node_columns] += node_steps
         return self._point(events, nodes)
 
+    def _sigmas_between(self, one: _Point, other: _Point) -> float:
+        gaps_m = (one.nodes - other.nodes)[:, :OFFSET]
+        return math.sqrt(np.vdot(gaps_m, gaps_m) / gaps_m.size) / self._fit.noise.sigma_m
+
+    def _by_newton(self, point: _Point, verdict: Verdict) -> _Step | None:
+        """A step that is damped until it goes downhill."""
+        cost = self._cost(point, verdict)
+        while (damping := self._damping) < MAX_DAMPING:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                normal, gradients = self._expand(point, verdict, damping)
+                trial = self._moved(point, *normal.solve(*self._with_priors(normal, point, *gradients, damping)))
+                if self._cost(trial, judged := self._judge(trial)) <= cost:
+                    self._damping = max(damping / 10, MIN_DAMPING)
+                    return _Step(trial, judged, normal, verdict.weights)
+            self._damping = max(10 * damping, FIRST_DAMPING)
+        return None
+
+    def _by_chord(self, point: _Point, verdict: Verdict, last: _Step, moved: float) -> _Step | None:
+        """A step by the last one's equations, if they are dear and still serve."""
+        if moved > 1 or self._turns is not None or not last.normal.is_dear():
+            return None
+        # With their slopes too: new ones would push the map along what the old equations leave open.
+        to_events, to_nodes = last.normal.gradients(verdict.weights / np.sqrt(last.weights) * point.residuals_m)
+        trial = self._moved(point, *last.normal.solve(to_events, to_nodes - self._prior_slopes(point.nodes)))
+        judged, length = self._judge(trial), self._sigmas_between(trial, point)
+        serves = length < CHORD_SHRINKS * moved and self._cost(trial, judged) <= self._cost(point, verdict)
+        return last._replace(point=trial, verdict=judged) if serves or length < SETTLED else None
+
+    def _prior_slopes(self, nodes: Array) -> Array:
+        slopes = self._guess_slopes(nodes)[0][:, self._node_columns]
+        if self._prior is not None:
+            x = nodes[:, self._node_columns].ravel()
+            slopes += (self._prior.information @ x - self._prior.pull).reshape(slopes.shape)
+        return slopes
+
     def _judge(self, point: _Point) -> Verdict:
         return self._fit.noise.judge(self._stretch * point.residuals_m)
 
@@ -194,7 +235,7 @@ class Problem:
 
     def _guess_slopes(self, nodes: Array) -> tuple[Array, Array]:
         """What is known of offsets and heights without ranges: its cost's gradient, and the heights' information."""
-        fit, slopes, offsets_m = self._fit, np.zeros_like(nodes), nodes[:, OFFSET]
+        fit, slopes, offsets_m = self._fit, np.zeros(nodes.shape), nodes[:, OFFSET]
         slopes[:, OFFSET] = (
             offsets_m - mean_share(len(nodes), self._spread_m()) * offsets_m.sum()
         ) / self._spread_m() ** 2
@@ -232,8 +273,7 @@ class Problem:
         self, normal: Normal, point: _Point, to_events: Array, to_nodes: Array, damping: float
     ) -> tuple[Array, Array]:
         """Completes the equations, and factorises them."""
-        size, (slopes, lift_information) = normal.node_size, self._guess_slopes(point.nodes)
-        to_nodes = to_nodes - slopes[:, self._node_columns]
+        size, lift_information = normal.node_size, self._guess_slopes(point.nodes)[1]
         normal.nodes.diagonals[0] += damping / self._fit.noise.sigma_m**2
         if LIFT in self._node_columns:
             normal.nodes.diagonals[0, LIFT::size] += lift_information
@@ -241,10 +281,8 @@ class Problem:
             normal.nodes.add(
                 self._prior_half.row.astype(np.intp), self._prior_half.col.astype(np.intp), self._prior_half.data
             )
-            x = point.nodes[:, self._node_columns].ravel()
-            to_nodes += (self._prior.pull - self._prior.information @ x).reshape(-1, size)
         normal.factorise(slice(OFFSET, None, size), self._spread_m(), self._fit.overconfidence)
-        return to_events, to_nodes
+        return to_events, to_nodes - self._prior_slopes(point.nodes)
 
     def _learn(self, point: _Point, verdict: Verdict, normal: Normal, draws: np.random.Generator) -> None:
         """Fits the noise, the motion and the offsets' spread to what is left, allowing for what the unknowns absorb."""
@@ -277,7 +315,7 @@ class Problem:
         probes = np.zeros((normal.nodes.size, signs.shape[1]))
         probes[OFFSET :: normal.node_size] = signs - signs.mean(axis=0)
         unknown = np.vdot(probes, normal.covariance_times(probes)) / np.vdot(probes, probes) * fit.overconfidence
-        determined = (count - 1) * max(1 - float(unknown) / fit.spread_m**2, 0.0)
+        determined = (count - 1) * max(1 - float(unknown) / normal.spread_m**2, 0.0)
         return math.sqrt((count * point.nodes[:, OFFSET].var() + USUAL_SPREAD_M**2) / (determined + 1))
 
 

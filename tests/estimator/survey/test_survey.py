@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 from dopplernet.estimator.records import Difference
 from dopplernet.estimator.survey.frame import Tape
+from dopplernet.estimator.survey.solver.normal import Normal
 from dopplernet.estimator.survey.solver.state import Prior
 from dopplernet.estimator.survey.solver.submap import Submap
 from dopplernet.estimator.survey.surveyor import Surveyor
@@ -189,6 +190,16 @@ def test_in_batches_a_rest_does_not_outweigh_the_walk():
     echoed = [r._replace(value=r.value + 0.15 * (r.node == "b")) for r in rest.readings]
     found = survey((field := walk()).readings + echoed, given(), batch_events=100)
     assert field.errors_m(found.placed).max() < 0.15
+
+
+def test_a_wide_site_is_factorised_less_often_and_gives_the_same_map(monkeypatch):
+    field, calls, factorise = scatter(block(12, 10), np.random.default_rng(0), echo_fraction=0.05), [], Normal.factorise
+    monkeypatch.setattr(Normal, "factorise", lambda *given: calls.append(factorise(*given)))
+    afresh, count = survey(field.readings, field.unsurveyed()), len(calls)
+    monkeypatch.setattr(Normal, "is_dear", lambda normal: normal.nodes.size > 150)
+    reused = survey(field.readings, field.unsurveyed())
+    assert len(calls) - count < count
+    assert field.errors_m(reused.placed) == pytest.approx(field.errors_m(afresh.placed), abs=0.005)
 
 
 @pytest.mark.parametrize(("seed", "events", "noise_m"), [(9, 25, 0.14), (2, 50, 0.2), (1, 25, 0.2)])
