@@ -7,9 +7,11 @@ a whole site that is not convex it would straighten the bends.
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
-from dopplernet.estimator.records import Array, Mask
+from dopplernet.estimator.records import Array, Index, Mask
 from dopplernet.estimator.survey.frame import align
 from dopplernet.estimator.survey.noise import RangeNoise
 from dopplernet.estimator.survey.ranges import Ranges
@@ -20,6 +22,10 @@ from dopplernet.estimator.survey.solver.state import Map
 # A map of few more nodes, as a patch is, is taken whole. In a larger one, the farthest would share too few events.
 MAX_NODES, WHOLE_NODES, MAX_EVENTS = 12, 15, 150
 ROUGH_STEPS, STEPS = 5, 25
+# In sigmas of a range. A seed need not be exact, as the map is solved again.
+ROUGHLY_SETTLED, SETTLED = 0.2, 0.03
+# Enough to show where a start leads.
+ROUGH_RANGES = 600
 # Where a distance is taken between its lower bound and its upper one, for each start.
 BETWEEN_BOUNDS = (0.7, 1.0, 0.3)
 # Further starts are shaken by this fraction of the layout's size. They go on until two agree on the best fit.
@@ -47,43 +53,60 @@ def seed(ranges: Ranges, nodes: list[int], count: int) -> Map | None:
     if len(nodes) < MIN_NODES or len(full) < MIN_EVENTS:
         return None
     lower_m, upper_m = bounds_m(ranges, nodes)
-    ranges = ranges.where(np.isin(ranges.events, full[np.linspace(0, len(full) - 1, MAX_EVENTS).astype(int)]))
-    draws, fits = np.random.default_rng(0), list[Map]()
-    for attempt in range(MAX_STARTS):
-        if attempt < len(BETWEEN_BOUNDS):
-            layout_m = scale(lower_m + BETWEEN_BOUNDS[attempt] * np.maximum(upper_m - lower_m, 0))
-        else:
-            layout_m = fits[0].nodes_m[nodes]
-            layout_m = layout_m + draws.normal(0, SHAKE * layout_m.std(axis=0).max(), layout_m.shape)
+    ranges = _sample(ranges, full, MAX_EVENTS)
+    few = _sample(ranges, full := np.unique(ranges.events), len(full) * ROUGH_RANGES // len(ranges.events))
+
+    def start(layout_m: Array) -> Map:
         nodes_m = np.full((count, 2), np.nan)
         nodes_m[nodes] = layout_m
-        rough = _roughly_from(ranges, nodes_m)
-        if fits and _are_alike(rough, fits[0]):
+        return _roughly_from(few, nodes_m)
+
+    starts = (start(scale(lower_m + between * np.maximum(upper_m - lower_m, 0))) for between in BETWEEN_BOUNDS)
+    first, second = next(starts), next(starts)
+    is_plain = len(few.events) < len(ranges.events) and _are_alike(first, second) and _are_alike(second, first)
+    if is_plain and _checked(ranges, first).placed[nodes].all():  # ranges are ample, and leave no doubt
+        return first
+    draws, fits, others = np.random.default_rng(0), [_finished(ranges, first)], itertools.chain([second], starts)
+    for _ in range(1, MAX_STARTS):
+        if (rough := next(others, None)) is None:
+            layout_m = fits[0].nodes_m[nodes]
+            rough = start(layout_m + draws.normal(0, SHAKE * layout_m.std(axis=0).max(), layout_m.shape))
+        if _are_alike(rough, fits[0]):
             break
         fits = sorted([*fits, _finished(ranges, rough)], key=lambda fit: fit.cost)
-        if len(fits) > 1 and fits[1].cost - fits[0].cost < SAME_COST:
+        if fits[1].cost - fits[0].cost < SAME_COST:
             break
+    best = _checked(ranges, fits[0])
+    return best if best.placed.any() else None
 
-    best, scout = fits[0], Scout(ranges)
-    scout.see(best)
-    found, sure = scout.place(best, best.placed)
-    best = best.with_nodes(np.setdiff1d(nodes, found.owners[sure]), np.nan)
-    spare = np.maximum(scout.usable(best.placed).useful_sizes() - 2, 0).sum() - 2 * sure.sum()
-    return best if sure.sum() >= MIN_NODES and spare >= MIN_SPARE_RANGES else None
+
+def _checked(ranges: Ranges, fit: Map) -> Map:
+    """With only the nodes that are beyond doubt when they are located afresh, or none if those are too few."""
+    scout = Scout(ranges)
+    scout.see(fit)
+    found, sure = scout.place(fit, fit.placed)
+    fit = fit.with_nodes(np.setdiff1d(np.flatnonzero(fit.placed), found.owners[sure]), np.nan)
+    spare = np.maximum(scout.usable(fit.placed).useful_sizes() - 2, 0).sum() - 2 * sure.sum()
+    return fit if sure.sum() >= MIN_NODES and spare >= MIN_SPARE_RANGES else fit.with_nodes(fit.placed, np.nan)
 
 
 def fitted_from(ranges: Ranges, nodes_m: Array) -> Map:
     return _finished(ranges, _roughly_from(ranges, nodes_m))
 
 
+def _sample(ranges: Ranges, events: Index, count: int) -> Ranges:
+    """Of at most so many of these events, evenly spread."""
+    return ranges.where(np.isin(ranges.events, events[np.linspace(0, len(events) - 1, count).astype(int)]))
+
+
 def _roughly_from(ranges: Ranges, nodes_m: Array) -> Map:
     noise = RangeNoise(FIRST_SIGMA_FRACTION * float(np.median(np.abs(ranges.values_m))) + 1e-3)
-    return Problem(ranges, with_events(ranges, Map.of(nodes_m, noise))).solve(ROUGH_STEPS)
+    return Problem(ranges, with_events(ranges, Map.of(nodes_m, noise))).solve(ROUGH_STEPS, settled=ROUGHLY_SETTLED)
 
 
 def _finished(ranges: Ranges, rough: Map) -> Map:
     """Events that began on the wrong side get a second chance."""
-    return Problem(ranges, with_events(ranges, rough)).solve(STEPS)
+    return Problem(ranges, with_events(ranges, rough)).solve(STEPS, settled=SETTLED)
 
 
 def _are_alike(one: Map, other: Map) -> bool:
