@@ -13,7 +13,8 @@ import numpy as np
 from dopplernet.estimator.records import Array, Index, Mask
 from dopplernet.estimator.survey.ranges import Ranges, spans
 from dopplernet.estimator.survey.solver.locate import Circles, Located, locate
-from dopplernet.estimator.survey.solver.solve import MAX_PROBES, Problem
+from dopplernet.estimator.survey.solver.normal import MAX_PROBES
+from dopplernet.estimator.survey.solver.solve import Problem
 from dopplernet.estimator.survey.solver.state import CLOCK, OFFSET, Map, X, unplaced
 
 MAX_NODES_AN_EVENT, MAX_EVENTS_A_NODE = 12, 100
@@ -78,7 +79,8 @@ class Scout:
         usable = replace(known, events=self.events).plain(self.usable(nodes, events))
         sigmas_m = np.sqrt(known.noise.sigma_m**2 + self._variances_m2[usable.events] / 2)
         centres_m = self.events[usable.events, :OFFSET]
-        found = locate(Circles(usable.nodes, centres_m, usable.rises_m, usable.values_m, sigmas_m), MAX_EVENTS_A_NODE)
+        circles = Circles(usable.nodes, centres_m, usable.rises_m, usable.values_m, sigmas_m)
+        found = locate(circles, MAX_EVENTS_A_NODE, NODE_MARGIN)
         sharp = found.variances_m2 < (VAGUEST_NODE * known.noise.sigma_m) ** 2
         wide = self.are_wide(usable, len(nodes))[found.owners]
         return found, (found.counts >= MIN_EVENTS) & (found.margins > NODE_MARGIN) & sharp & wide

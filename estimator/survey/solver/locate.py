@@ -55,8 +55,11 @@ def _tail(sigmas: Array) -> Array:
     return np.asarray(SHORT_TAIL + (LONG_TAIL - SHORT_TAIL) * (sigmas > 0).astype(sigmas.dtype))
 
 
-def locate(circles: Circles, limit: int) -> Located:
-    """Uses up to `limit` ranges of each point, spread evenly over those that it has."""
+def locate(circles: Circles, limit: int, wanted_margin: float = 0.0) -> Located:
+    """Uses up to `limit` ranges of each point, spread evenly over those that it has.
+
+    Short of the wanted margin it refines for longer, as the mirror image may only be on its way to the same place.
+    """
     order = np.argsort(circles.owners, kind="stable")
     starts = np.flatnonzero(np.diff(circles.owners[order], prepend=-1))
     owners, counts = circles.owners[order[starts]], np.diff(starts, append=len(order))
@@ -91,12 +94,16 @@ def locate(circles: Circles, limit: int) -> Located:
     best, _ = padded.refine(candidates[padded.cost(candidates).argmin(axis=0), points][None])
 
     doubled_axis = np.exp(1j * np.angle((averaging * centres**2).sum(axis=0)))
-    both, variances_m2 = padded.refine(np.vstack([best, doubled_axis * np.conj(best)]))
-    costs = padded.cost(both)
-    side = costs.argmin(axis=0)
-    found, variances_m2 = both[side, points], variances_m2[side, points].astype(float)
-    distinct = np.abs(both[0] - both[1]) ** 2 > SAME_SIGMAS**2 * variances_m2
-    margins, places = np.where(distinct, np.abs(costs[0] - costs[1]), np.inf), middles + found
+    both = np.vstack([best, doubled_axis * np.conj(best)])
+    for _ in range(2):
+        both, variances_m2 = padded.refine(both)
+        costs = padded.cost(both)
+        side = costs.argmin(axis=0)
+        found, variances_m2 = both[side, points], variances_m2[side, points].astype(float)
+        distinct = np.abs(both[0] - both[1]) ** 2 > SAME_SIGMAS**2 * variances_m2
+        margins, places = np.where(distinct, np.abs(costs[0] - costs[1]), np.inf), middles + found
+        if not (margins < wanted_margin).any():
+            break
     clocks_m = np.zeros(len(owners)) if clocked is None else padded.residuals(found[None])[3][0]
     return Located(owners, np.column_stack([places.real, places.imag]), variances_m2, margins, counts, clocks_m)
 

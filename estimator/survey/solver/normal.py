@@ -8,6 +8,7 @@ a band.
 from __future__ import annotations
 
 import itertools
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from dopplernet.estimator.survey.solver.band import Band
 MEAN_OFFSET_SIGMA_M = 0.3
 # What the rest of a step costs, in the operations that LAPACK does in that time.
 FLOPS_A_RANGE = 10_000
+# Of the offsets' posterior, to learn their spread. Among more nodes, random ones do.
+MAX_PROBES, RANDOM_PROBES = 32, 4
 
 
 class _Chunk(NamedTuple):
@@ -94,7 +97,7 @@ class Normal:
 
     def factorise(self, offsets: slice, spread_m: float, weight: float) -> None:
         """With a prior of this weight on the offsets. Their unknown mean couples all, so is kept out of the band."""
-        self.spread_m = spread_m
+        self._offsets, self._spread_m = offsets, spread_m
         self.nodes.diagonals[0, offsets] += weight / spread_m**2
         self.nodes.factorise()
         ones = np.zeros(self.nodes.size)
@@ -106,6 +109,17 @@ class Normal:
     def is_dear(self) -> bool:
         """Whether factorising takes longer than all else in a step. It grows with the square of the site's width."""
         return self.nodes.size * self.nodes.width**2 > FLOPS_A_RANGE * len(self._pattern.events)
+
+    @cached_property
+    def unknown_fraction(self) -> float:
+        """The offsets' variance round their mean, as a fraction of what it was without ranges."""
+        count = self._pattern.node_count
+        signs = np.eye(min(count, MAX_PROBES))
+        if count > MAX_PROBES:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, RANDOM_PROBES))
+        probes = np.zeros((self.nodes.size, signs.shape[1]))
+        probes[self._offsets] = signs - signs.mean(axis=0)
+        return float(np.vdot(probes, self.covariance_times(probes)) / np.vdot(probes, probes)) / self._spread_m**2
 
     def covariance_times(self, columns: Array) -> Array:
         """Of the nodes."""

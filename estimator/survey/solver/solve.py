@@ -37,8 +37,6 @@ SETTLED = 0.01
 CHORD_SHRINKS = 0.5
 MIN_DAMPING, FIRST_DAMPING, MAX_DAMPING = 1e-7, 1e-3, 1e3
 FEW_NODES, CHUNK_EVENTS, CHUNK_EVENTS_AMONG_FEW = 50, 96, 2048
-# Of the offsets' posterior, to learn their spread. Among more nodes, random ones do.
-MAX_PROBES, RANDOM_PROBES = 32, 4
 SHARED_SPREAD_M = 0.003
 # Keeps the matrix invertible, since ranges leave the frame open.
 FRAME_SIGMA_M = 100.0
@@ -308,14 +306,8 @@ class Problem:
 
     def _learnt_spread_m(self, point: _Point, normal: Normal) -> float:
         """By MacKay's update: the offsets' scatter, over the number of them that the ranges determine."""
-        count, fit = len(self.order), self._fit
-        signs = np.eye(min(count, MAX_PROBES))
-        if count > MAX_PROBES:
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, RANDOM_PROBES))
-        probes = np.zeros((normal.nodes.size, signs.shape[1]))
-        probes[OFFSET :: normal.node_size] = signs - signs.mean(axis=0)
-        unknown = np.vdot(probes, normal.covariance_times(probes)) / np.vdot(probes, probes) * fit.overconfidence
-        determined = (count - 1) * max(1 - float(unknown) / normal.spread_m**2, 0.0)
+        count, unknown = len(self.order), normal.unknown_fraction * self._fit.overconfidence
+        determined = (count - 1) * max(1 - unknown, 0.0)
         return math.sqrt((count * point.nodes[:, OFFSET].var() + USUAL_SPREAD_M**2) / (determined + 1))
 
 

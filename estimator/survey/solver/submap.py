@@ -11,7 +11,8 @@ from dopplernet.estimator.records import Array, Mask
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.grow import grow, with_events
 from dopplernet.estimator.survey.solver.moves import Move, find_moves, likeliest_moved_node
-from dopplernet.estimator.survey.solver.solve import MAX_PROBES, Problem
+from dopplernet.estimator.survey.solver.normal import MAX_PROBES
+from dopplernet.estimator.survey.solver.solve import Problem
 from dopplernet.estimator.survey.solver.state import COLUMNS, Map, Prior, X, located, unplaced
 from dopplernet.estimator.survey.solver.walls import is_blocked
 
