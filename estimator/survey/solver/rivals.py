@@ -36,7 +36,8 @@ def with_second_opinions(submap: Submap, held: Held) -> Submap:
     counts = np.bincount(located(held.ranges, submap.fit).nodes, minlength=len(submap.fit.nodes))[submap.fit.placed]
     if submap.prior or held.tied or submap.fit.lift_sigmas_m is not None or np.median(counts) >= SCANT_RANGES:
         return submap
-    best, rivals = submap.fit, [*_other_maps(submap.fit, held), *_other_folds(submap.fit, held)]
+    best = submap.fit
+    rivals = [*_other_maps(best, held), *_other_folds(best, held), *_other_sides(best, held)]
     for rival in rivals:
         if 2 * (rival.placed & best.placed).sum() > best.placed.sum() and _gain(rival, best, held) > NODE_MARGIN:
             best = rival
@@ -68,6 +69,20 @@ def _other_folds(fit: Map, held: Held) -> Iterator[Map]:
         turn, later = np.exp(2j * np.angle(points[at + 2] - points[at - 2])), fit.placed & (heard_at > at)
         mirrored = points[at] + turn * np.conj(nodes[later] - points[at])
         yield fitted_from(held.aligned, fit.with_nodes(later, np.column_stack([mirrored.real, mirrored.imag])).nodes_m)
+
+
+def _other_sides(fit: Map, held: Held) -> Iterator[Map]:
+    """Each of the nodes whose events lie most nearly on a line is mirrored in it. The events may then give way."""
+    ranges, mirrors = located(held.ranges, fit), []
+    points, nodes = fit.events_m[ranges.events] @ [1, 1j], fit.nodes_m @ [1, 1j]
+    for node in np.unique(ranges.nodes).tolist():
+        own = points[ranges.nodes == node]
+        middle = own.mean()
+        moment = ((own - middle) ** 2).sum()
+        mirrored = middle + np.exp(1j * np.angle(moment)) * np.conj(nodes[node] - middle)
+        mirrors.append((len(own) * own.var() - abs(moment), node, mirrored.real, mirrored.imag))
+    for _, node, *place_m in sorted(mirrors)[:STARTS]:
+        yield fitted_from(held.aligned, fit.with_nodes(np.array([node]), np.array(place_m)).nodes_m)
 
 
 def _gaps_m2(one: Map, other: Map) -> Array:

@@ -202,7 +202,7 @@ def test_a_wide_site_is_factorised_less_often_and_gives_the_same_map(monkeypatch
     assert field.errors_m(reused.placed) == pytest.approx(field.errors_m(afresh.placed), abs=0.005)
 
 
-@pytest.mark.parametrize(("seed", "events", "noise_m"), [(9, 25, 0.14), (2, 50, 0.2), (1, 25, 0.2)])
+@pytest.mark.parametrize(("seed", "events", "noise_m"), [(9, 25, 0.14), (2, 50, 0.2), (1, 25, 0.2), (38, 25, 0.2)])
 def test_a_short_walk_gives_no_narrow_sigma_that_is_wrong(seed, events, noise_m):
     assert Slat(events=events, noise_m=noise_m).run(seed)["error_in_sigmas"] < 2.5
 
