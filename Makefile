@@ -92,6 +92,7 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench.bench_people
 	$(BIN)/python -m dopplernet.experiments.bench.bench_survey
 	$(BIN)/python -m dopplernet.experiments.bench.bench_offices
+	$(BIN)/python -m dopplernet.experiments.bench.bench_short_walks
 	$(BIN)/python -m dopplernet.experiments.bench.bench_signal
 	$(BIN)/python -m dopplernet.experiments.bench.bench_radio
 	$(BIN)/python -m dopplernet.experiments.bench.bench_rooms

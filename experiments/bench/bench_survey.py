@@ -69,7 +69,7 @@ def _figures(field: Field, placed: dict[str, tuple[float, float]], cpu_s: float)
     return {
         "Placed": f"{len(placed)} of {len(field.true_m)}",
         "Mean error cm": f"{100 * field.errors_m(placed).mean():.1f}",
-        "CPU s": f"{cpu_s:.1f}",
+        "CPU s": f"{cpu_s:.2f}",
     }
 
 

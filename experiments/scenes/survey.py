@@ -83,3 +83,17 @@ def hear(
     ranges_m += (draws.random(len(nodes)) < echo_fraction) * draws.uniform(0.3, 3.0, len(nodes))
     rows = zip(times_s[events].tolist(), nodes.tolist(), ranges_m.tolist(), strict=True)
     return [Reading(float(time_s), "tag", names[node], "range_m", range_m) for time_s, node, range_m in rows]
+
+
+def short_walk(draws: np.random.Generator) -> Field:
+    """Five to ten nodes on the walls of a hall of 30 x 20 m, and a walk of two to four straight legs, at 1.5 m/s."""
+    bearings = np.sort(draws.uniform(0, math.tau, draws.integers(5, 11)))
+    outwards = np.column_stack([np.cos(bearings), np.sin(bearings)])
+    nodes_m = outwards / np.abs(outwards).max(axis=1, keepdims=True) * [15, 10]
+    corners_m = draws.uniform([-12, -8], [12, 8], (6, 2))
+    walked_m = np.append(0, np.linalg.norm(np.diff(corners_m, axis=0), axis=1).cumsum())
+    length_m = walked_m[1] + draws.uniform(0.1, 1) * (walked_m[draws.integers(2, 5)] - walked_m[1])
+    times_s = np.arange(0, length_m / 1.5, 0.25, dtype=float)
+    events_m = np.column_stack([np.interp(1.5 * times_s, walked_m, axis_m) for axis_m in corners_m.T])
+    true_m = {f"n{number}": place_m for number, place_m in enumerate(nodes_m)}
+    return Field(true_m, events_m, hear(true_m, times_s, events_m, draws, reach_m=100, echo_fraction=0.03))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.estimator.records import Array
+from dopplernet.estimator.records import Array, Index, Mask
 from dopplernet.estimator.survey.frame import align
 from dopplernet.estimator.survey.solver.grow import MIN_NODES, NODE_MARGIN, grow
-from dopplernet.estimator.survey.solver.seed import fitted_from, neighbourhood, seed
+from dopplernet.estimator.survey.solver.seed import WHOLE_NODES, fitted_from, neighbourhood, seed
 from dopplernet.estimator.survey.solver.state import Map, located
 from dopplernet.estimator.survey.solver.submap import Held, Submap, absorb, tempered
 
@@ -20,6 +21,15 @@ DIFFERENT_SIGMAS, GAIN_A_NODE, MAX_DISCOUNT = 3.0, 3.0, 8.0
 # Where most nodes have fewer ranges than this, several folds may fit. So many other starts are then tried, each on
 # this fraction of the events.
 SCANT_RANGES, STARTS, EVENT_FRACTION = 40, 8, 0.85
+# Chords are this fraction of a walk, so that one lies within any stretch of half of it.
+CHORD_FRACTION = 0.4
+# Each node is tried on its other side at most so many times.
+PASSES = 3
+
+
+class _Line(NamedTuple):
+    point: complex
+    direction: complex
 
 
 def beats(rival: Map, own: Map, held: Held) -> bool:
@@ -32,12 +42,18 @@ def beats(rival: Map, own: Map, held: Held) -> bool:
 
 
 def with_second_opinions(submap: Submap, held: Held) -> Submap:
-    """Where ranges are scant: the best of several maps, with doubts as large as its gaps to those that fit as well."""
-    counts = np.bincount(located(held.ranges, submap.fit).nodes, minlength=len(submap.fit.nodes))[submap.fit.placed]
-    if submap.prior or held.tied or submap.fit.lift_sigmas_m is not None or np.median(counts) >= SCANT_RANGES:
+    """Where ranges are scant, or the walk was mostly straight: the best of several maps, with doubts as large as its
+    gaps to those that fit as well.
+    """
+    if submap.prior or held.tied or submap.fit.lift_sigmas_m is not None:
         return submap
-    best = submap.fit
-    rivals = [*_other_maps(best, held), *_other_folds(best, held), *_other_sides(best, held)]
+    best, ranges = submap.fit, located(held.ranges, submap.fit)
+    if np.median(np.bincount(ranges.nodes, minlength=len(best.nodes))[best.placed]) < SCANT_RANGES:
+        rivals = [*_other_maps(best, held), *_other_folds(best, held), *_other_sides(best, held)]
+    elif best.placed.sum() <= WHOLE_NODES and _straight_stretch(best, np.unique(ranges.events)):
+        rivals = list(_other_sides(best, held))
+    else:
+        return submap
     for rival in rivals:
         if 2 * (rival.placed & best.placed).sum() > best.placed.sum() and _gain(rival, best, held) > NODE_MARGIN:
             best = rival
@@ -64,25 +80,49 @@ def _other_folds(fit: Map, held: Held) -> Iterator[Map]:
     events = np.unique(ranges.events)
     counts = np.maximum(np.bincount(ranges.nodes, minlength=len(fit.nodes)), 1)
     heard_at = np.bincount(ranges.nodes, np.searchsorted(events, ranges.events), len(counts)) / counts
-    points, nodes = fit.events_m[events] @ [1, 1j], fit.nodes_m @ [1, 1j]
+    points = fit.events_m[events] @ [1, 1j]
     for at in np.unique(np.linspace(2, len(events) - 3, STARTS).astype(int)).tolist():
-        turn, later = np.exp(2j * np.angle(points[at + 2] - points[at - 2])), fit.placed & (heard_at > at)
-        mirrored = points[at] + turn * np.conj(nodes[later] - points[at])
-        yield fitted_from(held.aligned, fit.with_nodes(later, np.column_stack([mirrored.real, mirrored.imag])).nodes_m)
+        yield _mirrored(fit, fit.placed & (heard_at > at), _Line(points[at], points[at + 2] - points[at - 2]), held)
 
 
 def _other_sides(fit: Map, held: Held) -> Iterator[Map]:
-    """Each of the nodes whose events lie most nearly on a line is mirrored in it. The events may then give way."""
-    ranges, mirrors = located(held.ranges, fit), []
-    points, nodes = fit.events_m[ranges.events] @ [1, 1j], fit.nodes_m @ [1, 1j]
-    for node in np.unique(ranges.nodes).tolist():
-        own = points[ranges.nodes == node]
-        middle = own.mean()
-        moment = ((own - middle) ** 2).sum()
-        mirrored = middle + np.exp(1j * np.angle(moment)) * np.conj(nodes[node] - middle)
-        mirrors.append((len(own) * own.var() - abs(moment), node, mirrored.real, mirrored.imag))
-    for _, node, *place_m in sorted(mirrors)[:STARTS]:
-        yield fitted_from(held.aligned, fit.with_nodes(np.array([node]), np.array(place_m)).nodes_m)
+    """A node on the wrong side of a straight stretch can bend the rest of its events, or pass them off as echoes. So
+    those whose events lie most nearly on a line are tried on its other side, and again after one has done better there.
+    """
+    ranges, failures = located(held.ranges, fit), 0
+    heard = {node: ranges.events[ranges.nodes == node] for node in np.unique(ranges.nodes).tolist()}
+    nodes = sorted(heard, key=lambda node: _axis(fit, heard[node])[1])
+    nodes = nodes if len(nodes) <= WHOLE_NODES else nodes[:STARTS]
+    for node in nodes * PASSES:
+        if failures == len(nodes):
+            return
+        line = _straight_stretch(fit, heard[node]) or _axis(fit, heard[node])[0]
+        yield (rival := _mirrored(fit, np.array([node]), line, held))
+        fit, failures = (rival, 1) if _gain(rival, fit, held) > NODE_MARGIN else (fit, failures + 1)
+
+
+def _axis(fit: Map, events: Index) -> tuple[_Line, float]:
+    """The line that fits these events best, and twice the sum of their squared distances from it."""
+    points = fit.events_m[events] @ [1, 1j]
+    moment = ((points - points.mean()) ** 2).sum()
+    return _Line(points.mean(), np.sqrt(moment)), len(points) * points.var() - abs(moment)
+
+
+def _straight_stretch(fit: Map, events: Index) -> _Line | None:
+    """One that most of these events lie on. Chords of the walk are tried."""
+    points = fit.events_m[events] @ [1, 1j]
+    span = int(CHORD_FRACTION * len(points))
+    firsts = np.linspace(0, len(points) - span - 1, STARTS).astype(int)
+    chords = points[firsts + span] - points[firsts]
+    aside_m = ((points - points[firsts, None]) * np.exp(-1j * np.angle(chords))[:, None]).imag
+    shares = (np.abs(aside_m) < DIFFERENT_SIGMAS * fit.noise.sigma_m).mean(axis=1)
+    return _Line(points[firsts[shares.argmax()]], chords[shares.argmax()]) if shares.max() > 0.5 else None
+
+
+def _mirrored(fit: Map, nodes: Mask | Index, line: _Line, held: Held) -> Map:
+    """Fitted again, with these nodes mirrored in a line."""
+    images = line.point + np.exp(2j * np.angle(line.direction)) * np.conj(fit.nodes_m[nodes] @ [1, 1j] - line.point)
+    return fitted_from(held.aligned, fit.with_nodes(nodes, np.column_stack([images.real, images.imag])).nodes_m)
 
 
 def _gaps_m2(one: Map, other: Map) -> Array:

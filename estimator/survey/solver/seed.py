@@ -16,6 +16,7 @@ from dopplernet.estimator.survey.frame import align
 from dopplernet.estimator.survey.noise import RangeNoise
 from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.grow import MIN_EVENTS, MIN_NODES, Scout, with_events
+from dopplernet.estimator.survey.solver.locate import SAME_SIGMAS
 from dopplernet.estimator.survey.solver.solve import Problem
 from dopplernet.estimator.survey.solver.state import Map
 
@@ -85,6 +86,9 @@ def _checked(ranges: Ranges, fit: Map) -> Map:
     scout = Scout(ranges)
     scout.see(fit)
     found, sure = scout.place(fit, fit.placed)
+    # One on the wrong side of a straight stretch has passed off its other ranges as echoes.
+    gaps_m2 = ((found.positions_m - fit.nodes_m[found.owners]) ** 2).sum(axis=1)
+    sure &= gaps_m2 < SAME_SIGMAS**2 * (found.variances_m2 + fit.noise.sigma_m**2)
     fit = fit.with_nodes(np.setdiff1d(np.flatnonzero(fit.placed), found.owners[sure]), np.nan)
     spare = np.maximum(scout.usable(fit.placed).useful_sizes() - 2, 0).sum() - 2 * sure.sum()
     return fit if sure.sum() >= MIN_NODES and spare >= MIN_SPARE_RANGES else fit.with_nodes(fit.placed, np.nan)

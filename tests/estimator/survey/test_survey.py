@@ -14,7 +14,7 @@ from dopplernet.estimator.survey.solver.normal import Normal
 from dopplernet.estimator.survey.solver.state import Prior
 from dopplernet.estimator.survey.solver.submap import Submap
 from dopplernet.estimator.survey.surveyor import Surveyor
-from dopplernet.experiments.scenes.survey import FLOORS, Field, block, hear, scatter
+from dopplernet.experiments.scenes.survey import FLOORS, Field, block, hear, scatter, short_walk
 from dopplernet.experiments.scenes.tracking import curve
 from dopplernet.experiments.sweep.paper_trials import Slat
 
@@ -45,6 +45,14 @@ def in_sigmas(field, found):
 
 def given(*nodes, true_m=HALL_M):
     return {node: (*place, 0.0) if node in nodes else NOWHERE for node, place in true_m.items()}
+
+
+@pytest.mark.parametrize("seed", [6, 15, 36, 158, 215, 359, 398])
+def test_a_short_walk_of_straight_legs_puts_no_node_on_the_wrong_side_of_one(seed):
+    field = short_walk(np.random.default_rng(seed))
+    found = survey(field.readings, field.unsurveyed())
+    assert len(found.placed) >= 3
+    assert in_sigmas(field, found) < 3
 
 
 @pytest.mark.parametrize("echo_fraction", [0, 0.1])
