@@ -58,7 +58,7 @@ async def test_each_node_plays_its_own_rows_in_its_own_process(live, log, nodes,
     broker = ["--broker", str(request.getfixturevalue("mosquitto").address)] if transport == "mqtt" else []
     run = live("--from", log, "--speed", "2", "--web", "0", *broker, site=nodes)
     async with aiohttp.ClientSession(await run.address()) as client:
-        await run.more_fixes(20)
+        await run.until(lambda: run.fixes() >= 20)
         assert {fix["target"] for fix in await (await client.get("/api/fixes")).json()} == {"cart", "=phone #1"}
     await until(lambda: run.process.poll() is not None)
     summary = run.finish()

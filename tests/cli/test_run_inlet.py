@@ -138,7 +138,7 @@ async def test_curl_feeds_it_with_a_token_that_opens_nothing_else(live, tmp_path
     assert f"{address}/api/readings?token={readings_token(token)}" in run.said.read_text()
     assert [(await post(text))[0] for text in ("{garbage", good.replace('"a', '"b'), good * 9999)] == [400, 400, 413]
     assert (await post(good, token="wrong"))[0] == (await post("{}", "/api/robots/rover/goto"))[0] == 401
-    await run.more_fixes(1)
+    await run.until(run.fixes)
     assert run.finish()["inlet"]["unknown_node"] == 3
     fix = rows_of(run.out / "fixes.csv")[-1]
     assert (float(fix["x"]), float(fix["y"])) == pytest.approx((3, 2), abs=0.2)
