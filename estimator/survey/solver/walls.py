@@ -59,24 +59,29 @@ def is_blocked(ranges: Ranges, fit: Map) -> bool:
     """`ranges` are those of located events. Echoes that come and go do not count, as shuffling leaves them the same."""
     if fit.has_own_offsets and fit.spread_m > WIDEST_SPREAD_M and fit.noise.long_fraction > MANY_LONG_FRACTION:
         return True
-    # Walls trouble many nodes. One alone may have been moved.
+    # Walls trouble many nodes. One alone may have been moved, so it cannot decide, but it adds to the others' evidence.
     misses_m = np.bincount(ranges.nodes, np.abs(fit.residuals_m(ranges)), minlength=1)
-    ranges = ranges.where(ranges.nodes != misses_m.argmax())
-    residuals_m = fit.residuals_m(ranges)[np.argsort(ranges.nodes, kind="stable")]
-    if not (count := len(residuals_m) // RUN):
+    sigmas, is_large = _lasting(ranges.where(ranges.nodes != misses_m.argmax()), fit)
+    if not is_large or sigmas < SIGNIFICANT_SIGMAS / 2:
         return False
+    return sigmas > SIGNIFICANT_SIGMAS or _lasting(ranges, fit)[0] > SIGNIFICANT_SIGMAS
+
+
+def _lasting(ranges: Ranges, fit: Map) -> tuple[float, bool]:
+    """By how many standard errors the residuals last, and whether they are as large as those of walls."""
+    residuals_m = fit.residuals_m(ranges)[np.argsort(ranges.nodes, kind="stable")]
+    if (count := len(residuals_m) // RUN) < 2:
+        return 0.0, False
     runs_m, chance_m = (
         np.median(one_m[: count * RUN].reshape(count, RUN), axis=1)
         for one_m in (residuals_m, np.random.default_rng(0).permutation(residuals_m))
     )
     lasting_m2, long_m = runs_m.var() - chance_m.var(), LONG_SIGMAS * fit.noise.sigma_m
-    return bool(
-        lasting_m2 > SIGNIFICANT_SIGMAS * 2 * chance_m.var() / math.sqrt(count)
-        and (
-            lasting_m2 > (LASTING_FRACTION * np.median(ranges.values_m)) ** 2
-            or np.mean(runs_m > long_m) - np.mean(chance_m > long_m) > LONG_RUNS_FRACTION
-        )
+    is_large = (
+        lasting_m2 > (LASTING_FRACTION * np.median(ranges.values_m)) ** 2
+        or np.mean(runs_m > long_m) - np.mean(chance_m > long_m) > LONG_RUNS_FRACTION
     )
+    return float(lasting_m2 * math.sqrt(count) / (2 * chance_m.var() + 1e-18)), bool(is_large)
 
 
 def rethink(

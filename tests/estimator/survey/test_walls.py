@@ -40,6 +40,11 @@ def test_an_office_is_mapped_with_a_warning_and_an_honest_sigma(seed: int, is_pa
     assert 0.2 < error_sigmas(field, found) < 2.5
 
 
+@pytest.mark.parametrize("seed", [0, 261])
+def test_among_few_nodes_the_worst_one_adds_to_the_evidence_of_walls(seed: int) -> None:
+    assert is_warned(survey(office(seed), is_patient=False))
+
+
 def test_the_seed_decides_the_search() -> None:
     field = office(126)
     assert survey(field, seed=1).placed == survey(field, seed=1).placed != survey(field, seed=2).placed
