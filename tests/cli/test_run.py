@@ -20,7 +20,7 @@ async def test_the_tag_gets_its_fixes_from_twelve_or_more_processes(live, reques
     run = live(*(["--broker", str(request.getfixturevalue("mosquitto").address)] if transport == "mqtt" else []))
     await run.more_fixes(8)
     assert len(set(run.pids().values()) & run.family()) >= 12
-    # On a busy machine, a recorder with a low priority falls a minute behind.
+    # On a busy machine, a recorder with a low priority falls far behind.
     assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in run.pids().values()} == {os.nice(0)}
     summary = run.finish()
     assert summary["transport"] == transport
