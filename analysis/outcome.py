@@ -11,7 +11,7 @@ import numpy as np
 from dopplernet.broker.messages import Grant, Health, Heard, Listen, Message, Progress, Receipt, TruePose, Truth
 from dopplernet.estimator import records
 from dopplernet.estimator.tracking.people.names import LIVE_NAMES
-from dopplernet.formats.logs import LogCollector
+from dopplernet.formats.logs.loading import LogCollector
 
 # A window that opens further ahead of its grant than this is counted with the grant before.
 EARLIEST_S = 0.02

@@ -16,10 +16,10 @@ from dopplernet.broker.recording.files import RECORDING, parts_of
 from dopplernet.deploy.site.earth import earth_frame
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.estimator.survey.result import Survey
-from dopplernet.formats import tables
-from dopplernet.formats.aliases import with_aliases
-from dopplernet.formats.log_table import write_log
+from dopplernet.formats.exports import tables
+from dopplernet.formats.logs.log_table import write_log
 from dopplernet.formats.output import locked_folder, move_aside, write_json
+from dopplernet.formats.settings.aliases import with_aliases
 from dopplernet.nodes.inlet.payloads import CAUSES
 
 OTHER_FILES = ("processes.json", "nodes.csv", "log.csv", "truth.csv", "fixes.csv", "summary.json")

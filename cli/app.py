@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from dopplernet.formats.own_code import own_failures
+from dopplernet.formats.plugins.own_code import own_failures
 from dopplernet.formats.text import InputError
 
 JOBS = {

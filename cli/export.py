@@ -9,11 +9,10 @@ from dopplernet.broker.messages import Fix
 from dopplernet.broker.recording.dates import DatedRecording
 from dopplernet.broker.recording.files import parts_of
 from dopplernet.cli.support.arguments import Output, Recording
-from dopplernet.formats import tables
-from dopplernet.formats.exports import fix_json
+from dopplernet.formats.exports import fix_json, tables
 from dopplernet.formats.exports.foxglove import write_foxglove
 from dopplernet.formats.exports.geojson import features
-from dopplernet.formats.logs import load_header
+from dopplernet.formats.logs.loading import load_header
 from dopplernet.formats.output import check_output, whole_file, write_json
 from dopplernet.formats.text import InputError
 

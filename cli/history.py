@@ -13,8 +13,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from dopplernet.cli.support.arguments import Output
+from dopplernet.formats.exports.tables import write_dated_fixes
 from dopplernet.formats.output import check_output
-from dopplernet.formats.tables import write_dated_fixes
 from dopplernet.formats.text import InputError, suggest
 from dopplernet.formats.times import EXAMPLES, iso_utc, parse_time
 from dopplernet.nodes.store.database import StoreError, checked_name, is_url

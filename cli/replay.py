@@ -16,7 +16,7 @@ from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.wiring.gateway import token_for
 from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.models.model import Wave
-from dopplernet.formats.logs import load_header
+from dopplernet.formats.logs.loading import load_header
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.guard import Guard
 from dopplernet.nodes.gateway.replay import Replay

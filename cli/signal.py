@@ -17,9 +17,9 @@ from dopplernet.cli.support.arguments import Output, positive
 from dopplernet.estimator.records import DEFAULT_RADAR_HZ, SPEED_OF_LIGHT_MPS
 from dopplernet.estimator.signal import beat, speed, tones
 from dopplernet.estimator.signal.spectrogram import Spectrogram
-from dopplernet.formats.channels import Channels
 from dopplernet.formats.output import check_output, whole_file, write_table
-from dopplernet.formats.sample_files import SampleFile, open_samples
+from dopplernet.formats.samples.channels import Channels
+from dopplernet.formats.samples.files import SampleFile, open_samples
 from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)

@@ -22,10 +22,10 @@ from dopplernet.estimator.survey.result import PathPoint, Survey
 from dopplernet.estimator.survey.surveyor import Surveyor
 from dopplernet.estimator.tracking.batch import CrowdedRoundError
 from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.formats import tables
-from dopplernet.formats.logs import placed_nodes
+from dopplernet.formats.exports import tables
+from dopplernet.formats.logs.loading import placed_nodes
 from dopplernet.formats.output import check_output, whole_file
-from dopplernet.formats.places import Nodes, Point, read_nodes
+from dopplernet.formats.places.tables import Nodes, Point, read_nodes
 from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)

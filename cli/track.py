@@ -29,15 +29,15 @@ from dopplernet.cli.support.log_tracker import LogTracker, TrackOptions, limits_
 from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.records import AnyEstimate, AnyReading, Array
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
-from dopplernet.formats import tables
-from dopplernet.formats.log_limits import LogLimits
-from dopplernet.formats.log_rows import Known
-from dopplernet.formats.log_stretches import split_path
-from dopplernet.formats.log_table import IrregularLogError, log_parts, whole_rounds
-from dopplernet.formats.logs import TABLE_HEADER, Log, is_table, load_readings
+from dopplernet.formats.exports import tables
+from dopplernet.formats.logs.limits import LogLimits
+from dopplernet.formats.logs.loading import TABLE_HEADER, Log, is_table, load_readings
+from dopplernet.formats.logs.log_table import IrregularLogError, log_parts, whole_rounds
+from dopplernet.formats.logs.rows import Known
+from dopplernet.formats.logs.stretches import split_path
 from dopplernet.formats.output import check_output, whole_file
-from dopplernet.formats.places import Nodes, NodeTable, for_targets, read_node_table, read_starts, read_truth
-from dopplernet.formats.plugins import load_models
+from dopplernet.formats.places.tables import Nodes, NodeTable, for_targets, read_node_table, read_starts, read_truth
+from dopplernet.formats.plugins.lookup import load_models
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)

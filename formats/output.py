@@ -19,8 +19,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import TextIO
 
-from dopplernet.formats.table_reader import FORMULA_STARTS
-from dopplernet.formats.text import InputError
+from dopplernet.formats.text import FORMULA_STARTS, InputError
 
 log = logging.getLogger(__name__)
 

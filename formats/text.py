@@ -10,6 +10,8 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 
 PIECE_BYTES = 1 << 20
+# A spreadsheet runs a cell that starts with one of these as a formula.
+FORMULA_STARTS = ("=", "+", "-", "@")
 _PADDING = "\x1a\0"
 # The UTF-32 marks come first, because one of them starts like a UTF-16 mark.
 _MARKS = (

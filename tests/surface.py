@@ -23,7 +23,7 @@ from dopplernet.deploy.site.schema import Site
 from dopplernet.estimator import FILTERS
 from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.experiments.sweep.definition import _File
-from dopplernet.formats.aliases import spellings_of
+from dopplernet.formats.settings.aliases import spellings_of
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from tests.forked import dopplernet
 from tests.support import COMMAND, PATIENCE_S, ROOT, free_port

@@ -10,9 +10,9 @@ from mcap.reader import make_reader
 
 from dopplernet.broker import codec
 from dopplernet.deploy.site.loading import site_from
-from dopplernet.formats.aliases import ALIASES
+from dopplernet.formats.settings.aliases import ALIASES
+from dopplernet.formats.settings.toml import convert
 from dopplernet.formats.text import InputError
-from dopplernet.formats.toml import convert
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
 from tests.forked import dopplernet
 from tests.support import ROOT, rows_of, site_like, site_text

@@ -11,7 +11,7 @@ from dopplernet.estimator.records import AnyEstimate, AnyReading, Round
 from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.estimator.tracking.people.scans import Scans
 from dopplernet.estimator.tracking.people.tracker import PeopleTracker
-from dopplernet.formats.places import Point
+from dopplernet.formats.places.tables import Point
 
 _TIME = attrgetter("time_s")
 

@@ -14,10 +14,10 @@ from dopplernet.estimator.records import NOBODY, AnyEstimate, AnyReading, Start
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, FILTERS
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.estimator.tracking.tracker import Tracker
-from dopplernet.formats.log_limits import LogLimits
-from dopplernet.formats.logs import Log, check_heard, check_wave, nodes_named, placed_nodes
-from dopplernet.formats.places import NodeTable, Point, for_targets
-from dopplernet.formats.plugins import load_filter
+from dopplernet.formats.logs.limits import LogLimits
+from dopplernet.formats.logs.loading import Log, check_heard, check_wave, nodes_named, placed_nodes
+from dopplernet.formats.places.tables import NodeTable, Point, for_targets
+from dopplernet.formats.plugins.lookup import load_filter
 from dopplernet.formats.text import InputError
 
 # Each target learns about each node, so memory grows with their product.

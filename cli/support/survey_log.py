@@ -12,10 +12,10 @@ from pathlib import Path
 from dopplernet.estimator.records import AnyReading
 from dopplernet.estimator.survey.ranges import KINDS
 from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.formats.log_rows import Known
-from dopplernet.formats.log_table import IrregularLogError, log_parts, whole_rounds
-from dopplernet.formats.logs import TABLE_HEADER, is_table, load_readings, nodes_named, on_one_clock
-from dopplernet.formats.places import MAX_NODES, Point
+from dopplernet.formats.logs.loading import TABLE_HEADER, is_table, load_readings, nodes_named, on_one_clock
+from dopplernet.formats.logs.log_table import IrregularLogError, log_parts, whole_rounds
+from dopplernet.formats.logs.rows import Known
+from dopplernet.formats.places.tables import MAX_NODES, Point
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)

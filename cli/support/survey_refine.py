@@ -11,9 +11,16 @@ from dopplernet.cli.support.log_tracker import limits_among
 from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.survey.refine.refine import PathRow, is_usable, refine
 from dopplernet.estimator.survey.result import Survey
-from dopplernet.formats.log_rows import Known
-from dopplernet.formats.logs import check_heard, check_wave, load_readings, nodes_named, on_one_clock, placed_nodes
-from dopplernet.formats.places import Point
+from dopplernet.formats.logs.loading import (
+    check_heard,
+    check_wave,
+    load_readings,
+    nodes_named,
+    on_one_clock,
+    placed_nodes,
+)
+from dopplernet.formats.logs.rows import Known
+from dopplernet.formats.places.tables import Point
 from dopplernet.formats.text import InputError
 
 # The nodes' covariance is dense, and is inverted at each step.

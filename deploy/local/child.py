@@ -27,7 +27,7 @@ from dopplernet.deploy.local.watchdog import HEARTBEAT_S, send_heartbeat, send_h
 from dopplernet.deploy.wiring.actors import build
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.estimator.tracking.filters import prepare_filter
-from dopplernet.formats.own_code import own_failures
+from dopplernet.formats.plugins.own_code import own_failures
 from dopplernet.formats.text import InputError
 
 # To stop in good order, before it is ended by force.

@@ -32,12 +32,10 @@ ID_PATTERN = re.compile(r"\w[\w.-]{0,63}")
 RESERVED_IDS = ("broker", "launcher", "operator", "viewer", "world")
 
 
-def check_count(what: str, count: int, *, is_exact: bool = True) -> None:
+def check_count(what: str, count: int) -> None:
     if count > _LIMITS[what]:
-        raise InputError(
-            f"there are {count} {what if is_exact else what + ' or more'}, and the limit is {_LIMITS[what]}; "
-            + ("give each robot fewer" if what == "waypoints" else "split the site")
-        )
+        remedy = "give each robot fewer" if what == "waypoints" else "split the site"
+        raise InputError(f"there are {count} {what}, and the limit is {_LIMITS[what]}; {remedy}")
 
 
 def check_room_counts(barriers: int, clutter: int) -> None:

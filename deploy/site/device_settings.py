@@ -16,8 +16,8 @@ from dopplernet.deploy.site.schema import (
     Transmitting,
 )
 from dopplernet.estimator.radio.regions import REGIONS, duty_limit
+from dopplernet.formats.settings.toml import convert
 from dopplernet.formats.text import InputError, suggest
-from dopplernet.formats.toml import convert
 from dopplernet.hardware.drivers.catalogue import driver_names, find_driver
 from dopplernet.hardware.drivers.driver import Context, Driver, Job, Settings
 

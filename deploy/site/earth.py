@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dopplernet.deploy.site.schema import Site
-from dopplernet.formats.earth import EarthFrame
+from dopplernet.formats.places.earth import EarthFrame
 
 
 def earth_frame(site: Site) -> EarthFrame | None:

@@ -11,12 +11,11 @@ from msgspec.structs import replace
 from dopplernet.deploy.site.checks import check_count, check_gateway, check_ids, check_settings, shortfalls
 from dopplernet.deploy.site.crowds import with_crowds
 from dopplernet.deploy.site.device_settings import check_devices
-from dopplernet.deploy.site.outline import check_outline
 from dopplernet.deploy.site.rooms import check_room
 from dopplernet.deploy.site.schema import FORMAT_VERSION, NodeConfig, Site
 from dopplernet.deploy.site.store import with_fleet_store, with_local_store
+from dopplernet.formats.settings.toml import check_version, convert, read_toml, toml_text
 from dopplernet.formats.text import InputError, bundled_names, suggest
-from dopplernet.formats.toml import check_version, convert, read_toml, toml_text
 
 
 def bundled_sites() -> list[str]:
@@ -28,8 +27,7 @@ def site_text(name: str) -> str:
 
 
 def site_table(name: str) -> dict[str, Any]:
-    check_outline(name, text := site_text(name))
-    return read_toml(name, text)
+    return read_toml(name, site_text(name))
 
 
 def load_site(name: str, *, complete: bool = True, emulated: bool = False, seed: int = 0, local: bool = False) -> Site:
@@ -57,6 +55,9 @@ def site_from(table: dict[str, Any], seed: int = 0) -> Site:
     check_version(table, FORMAT_VERSION)
     site = convert(table, Site)
     check_count("tags", len(site.tag) + sum(crowd.count for crowd in site.crowd))
+    check_count("zones", len(site.zone))
+    for robot in site.robot:
+        check_count("waypoints", len(robot.waypoints))
     site = with_crowds(site, seed)
     check_ids(site)
     check_settings(site)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dopplernet.estimator.scheduling.policies import POLICIES, Policy
 from dopplernet.estimator.scheduling.slot import Slot
-from dopplernet.formats.own_code import load_own, own_failures
+from dopplernet.formats.plugins.own_code import load_own, own_failures
 from dopplernet.formats.text import InputError, suggest
 
 

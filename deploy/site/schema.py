@@ -10,7 +10,6 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta
 
-from dopplernet.broker.messages import MAX_WAYPOINTS
 from dopplernet.deploy.site.emulation import EmulationConfig as EmulationConfig
 from dopplernet.deploy.site.emulation import InnerWallConfig as InnerWallConfig
 from dopplernet.deploy.site.emulation import RackConfig as RackConfig
@@ -38,7 +37,7 @@ from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.estimator.tracking.layout import on_one_line
 from dopplernet.estimator.tracking.people.names import PEOPLE
 from dopplernet.estimator.tracking.single import NewFilter
-from dopplernet.formats.plugins import load_filter, load_models
+from dopplernet.formats.plugins.lookup import load_filter, load_models
 from dopplernet.nodes.support.windows import LONGEST_WINDOW_S
 from dopplernet.nodes.tag import RANGING_PERIOD_S
 
@@ -244,7 +243,7 @@ class TagConfig(Transmitting, frozen=True, kw_only=True):
 
 class RobotConfig(Transmitting, frozen=True, kw_only=True):
     start: Waypoint | None = None
-    waypoints: Annotated[list[Waypoint], Meta(max_length=MAX_WAYPOINTS)] = []
+    waypoints: list[Waypoint] = []
     speed_mps: Annotated[float, Meta(ge=0.1, le=3)] = 1.0
     height_m: Metres = 0.0
     weight: Weight = 20.0
@@ -294,7 +293,7 @@ class Site(Section, frozen=True, kw_only=True):
     gateway: GatewayConfig = GatewayConfig()
     outlet: OutletConfig | None = None
     inlet: InletConfig | None = None
-    zone: Annotated[tuple[ZoneConfig, ...], Meta(max_length=MAX_ZONES)] = ()
+    zone: tuple[ZoneConfig, ...] = ()
 
     def nodes(self) -> list[tuple[str, NodeConfig]]:
         """Each node with its role, those that others depend on first."""

@@ -23,15 +23,22 @@ from dopplernet.estimator.records import NOBODY, START_SIGMA_M, AnyReading, Star
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.estimator.tracking.people.names import LIVE_NAMES, PEOPLE
-from dopplernet.formats.log_limits import LogLimits
-from dopplernet.formats.log_rows import Known
-from dopplernet.formats.log_table import Check
-from dopplernet.formats.logs import check_heard, check_wave, load_readings, nodes_named, on_one_clock, placed_nodes
-from dopplernet.formats.places import for_targets, read_node_table, read_starts
-from dopplernet.formats.plugins import load_filter, load_models
-from dopplernet.formats.spreadsheets import is_spreadsheet
+from dopplernet.formats.logs.limits import LogLimits
+from dopplernet.formats.logs.loading import (
+    check_heard,
+    check_wave,
+    load_readings,
+    nodes_named,
+    on_one_clock,
+    placed_nodes,
+)
+from dopplernet.formats.logs.log_table import Check
+from dopplernet.formats.logs.rows import Known
+from dopplernet.formats.places.tables import for_targets, read_node_table, read_starts
+from dopplernet.formats.plugins.lookup import load_filter, load_models
+from dopplernet.formats.settings.toml import MAX_CHARACTERS
+from dopplernet.formats.tables.spreadsheets import is_spreadsheet
 from dopplernet.formats.text import InputError, read_text
-from dopplernet.formats.toml import MAX_CHARACTERS
 from dopplernet.nodes.inlet.payloads import MAX_ID_LENGTH
 
 log = logging.getLogger(__name__)

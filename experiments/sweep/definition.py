@@ -17,10 +17,9 @@ from dopplernet.deploy.site.checks import ID_PATTERN
 from dopplernet.deploy.site.loading import bundled_sites, site_table
 from dopplernet.deploy.site.schema import Section
 from dopplernet.experiments.sweep.trials import KINDS, Trial, make_trial
-from dopplernet.formats.aliases import ALIASES
+from dopplernet.formats.settings.aliases import ALIASES
+from dopplernet.formats.settings.toml import check_version, convert, read_toml, toml_text
 from dopplernet.formats.text import InputError, suggest
-from dopplernet.formats.toml import check_version, convert, read_toml, toml_text
-from dopplernet.formats.toml_outline import Outline, tables_in, whole
 
 FORMAT_VERSION = 1
 MAX_TRIALS = 100_000
@@ -75,8 +74,6 @@ def load_experiment(name: str, seeds: int | None = None, only: str | Sequence[st
     """Every trial's settings are checked here, so that a mistake shows before the work starts."""
     text = toml_text(resources.files("dopplernet.experiments.bundled"), name, "experiment")
     chosen = [only] if isinstance(only, str) else only or ()
-    if (count := _least_trials(Outline(text), seeds, chosen)) > MAX_TRIALS:
-        raise InputError(f"{name}: {_too_many(count, ' or more')}")
     table = read_toml(name, text)
     try:
         check_version(table, FORMAT_VERSION)
@@ -97,21 +94,9 @@ def load_experiment(name: str, seeds: int | None = None, only: str | Sequence[st
         raise InputError(f"{name}: {error}") from error
 
 
-def _least_trials(outline: Outline, seeds: int | None, chosen: Sequence[str]) -> int:
-    if not chosen and (count := outline.entries()["study"] * (seeds or 1)) > MAX_TRIALS:
-        return count
-    count = 0
-    for study in tables_in(outline.table(), "study"):
-        if not chosen or study.get("name") in chosen:
-            sweep = flatten(study["sweep"]) if isinstance(study.get("sweep"), dict) else ()
-            points = math.prod(whole(length, 1) for _, length in sweep)
-            count += (seeds or whole(study.get("seeds"), DEFAULT_SEEDS)) * points
-    return count
-
-
-def _too_many(count: int, or_more: str = "") -> str:
+def _too_many(count: int) -> str:
     # Python refuses to print a number of thousands of digits.
-    amount = f"{count} trials{or_more}" if count < 10**18 else "over 10^18 trials"
+    amount = f"{count} trials" if count < 10**18 else "over 10^18 trials"
     return f"it has {amount}, and the limit is {MAX_TRIALS}; sweep fewer values, or split it"
 
 

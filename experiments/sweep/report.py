@@ -8,8 +8,8 @@ from pathlib import Path
 from dopplernet.experiments.sweep import page, pictures, results
 from dopplernet.experiments.sweep.definition import Experiment
 from dopplernet.experiments.sweep.trials import Figures
-from dopplernet.formats.aliases import with_aliases
 from dopplernet.formats.output import Cell, move_aside, whole_file, write_table
+from dopplernet.formats.settings.aliases import with_aliases
 
 
 def write_report(experiment: Experiment, done: Mapping[str, Figures], out: Path) -> None:

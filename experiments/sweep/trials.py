@@ -18,9 +18,9 @@ from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.run import Run
 from dopplernet.experiments.sweep import paper_trials
 from dopplernet.experiments.sweep.sources import own_digest, policy_digest
-from dopplernet.formats.aliases import spellings_of
+from dopplernet.formats.settings.aliases import spellings_of
+from dopplernet.formats.settings.toml import convert
 from dopplernet.formats.text import InputError
-from dopplernet.formats.toml import convert
 
 Figures = dict[str, float | None]
 

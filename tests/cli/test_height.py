@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mcap.reader import make_reader
 
-from dopplernet.formats.log_table import write_log
+from dopplernet.formats.logs.log_table import write_log
 from tests.estimator.scenes import ROOM_M, drone, flown
 from tests.forked import dopplernet
 from tests.support import rows_of, site_text

@@ -8,7 +8,7 @@ import pytest
 import tomlkit
 
 from dopplernet.estimator import Difference, Reading, Tracker
-from dopplernet.formats.places import read_node_table
+from dopplernet.formats.places.tables import read_node_table
 from dopplernet.formats.text import InputError
 from tests.forked import dopplernet
 from tests.support import rows_of

@@ -10,7 +10,7 @@ import pytest
 
 from dopplernet.cli.signal import signal as signal_command
 from dopplernet.experiments.scenes.signal import two_carriers
-from dopplernet.formats.sample_files import open_samples
+from dopplernet.formats.samples.files import open_samples
 from dopplernet.formats.text import InputError
 from tests.support import COMMAND, dopplernet, rows_of
 

@@ -7,7 +7,7 @@ import pytest
 
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.experiments.scenes.survey import block, scatter
-from dopplernet.formats.log_table import write_log
+from dopplernet.formats.logs.log_table import write_log
 from tests import support
 from tests.forked import dopplernet
 from tests.support import rows_of, site_text

@@ -4,8 +4,8 @@ import xlsxwriter
 from odf.opendocument import OpenDocumentSpreadsheet
 from odf.table import Table, TableCell, TableRow
 
-from dopplernet.formats import log_table
-from dopplernet.formats.log_rows import Known
+from dopplernet.formats.logs import log_table
+from dopplernet.formats.logs.rows import Known
 
 
 def read_log(path, *nodes):

@@ -5,9 +5,9 @@ import random
 import numpy as np
 import pytest
 
-from dopplernet.formats.log_rows import Known
-from dopplernet.formats.log_stretches import in_sequence
-from dopplernet.formats.log_table import read_log
+from dopplernet.formats.logs.log_table import read_log
+from dopplernet.formats.logs.rows import Known
+from dopplernet.formats.logs.stretches import in_sequence
 from dopplernet.formats.text import InputError
 
 NODES_M = np.array([[0, 0], [12, 0], [12, 8], [0, 8]])

@@ -1,8 +1,8 @@
 import pytest
 
 from dopplernet.estimator.records import Start
-from dopplernet.formats.earth import EarthFrame
-from dopplernet.formats.places import for_targets, read_nodes, read_starts, read_truth
+from dopplernet.formats.places.earth import EarthFrame
+from dopplernet.formats.places.tables import for_targets, read_nodes, read_starts, read_truth
 from dopplernet.formats.text import InputError
 
 # At 48 degrees north, a thousandth of a degree is 74.625 m to the east, and 111.190 m to the north.

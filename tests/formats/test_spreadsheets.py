@@ -3,7 +3,7 @@ from datetime import UTC, datetime, time, timedelta
 import pytest
 
 from dopplernet.estimator import Reading
-from dopplernet.formats.places import read_nodes, read_starts
+from dopplernet.formats.places.tables import read_nodes, read_starts
 from dopplernet.formats.text import InputError
 from tests.formats.files import read_log, write_ods, write_xlsx
 

@@ -1,9 +1,9 @@
 import pytest
 
 from dopplernet.estimator import Reading
-from dopplernet.formats.log_table import write_log
+from dopplernet.formats.logs.log_table import write_log
 from dopplernet.formats.output import write_table
-from dopplernet.formats.places import read_nodes
+from dopplernet.formats.places.tables import read_nodes
 from dopplernet.formats.text import InputError
 from tests.formats.files import read_log
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dopplernet.formats import wav
-from dopplernet.formats.wav import Wav
+from dopplernet.formats.samples import wav
+from dopplernet.formats.samples.wav import Wav
 
 SAMPLES = np.random.default_rng(0).bytes(40_000)
 INFO = b"LIST\x0c\0\0\0INFOINAM\0\0\0\0"

@@ -12,7 +12,7 @@ from datetime import datetime
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from dopplernet.formats.log_table import write_log
+from dopplernet.formats.logs.log_table import write_log
 from tests.estimator.scenes import LAP, RING_M, readings_of
 from tests.nodes.gateway.scene import HOSTILE, served, stored_yard
 from tests.support import COMMAND, PATIENCE_S, dopplernet, need, site_text

@@ -8,7 +8,7 @@ from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, FILTERS
 from dopplernet.estimator.tracking.single import NewFilter
-from dopplernet.formats.own_code import load_own
+from dopplernet.formats.plugins.own_code import load_own
 from dopplernet.formats.text import InputError, suggest
 
 

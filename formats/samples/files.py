@@ -21,9 +21,9 @@ from typing import IO, Any, Protocol, cast
 import numpy as np
 
 from dopplernet.estimator.signal.tones import Samples
-from dopplernet.formats.bare_samples import CheckedSamples, format_hint
+from dopplernet.formats.samples.bare import CheckedSamples, format_hint
+from dopplernet.formats.samples.wav import Wav, is_wav
 from dopplernet.formats.text import InputError, read_text
-from dopplernet.formats.wav import Wav, is_wav
 
 log = logging.getLogger(__name__)
 

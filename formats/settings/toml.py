@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from dopplernet.formats.aliases import ALIASES
+from dopplernet.formats.settings.aliases import ALIASES
 from dopplernet.formats.text import InputError, bundled_pieces, suggest
 
 MAX_CHARACTERS = 4_000_000

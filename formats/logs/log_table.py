@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dopplernet.estimator.records import AnyReading, Array
-from dopplernet.formats.log_clock import JumpWatch, doubt_unit
-from dopplernet.formats.log_rows import LOG_COLUMNS, Known, LogRows
-from dopplernet.formats.log_stretches import stretch_numbers
+from dopplernet.formats.logs.clock import JumpWatch, doubt_unit
+from dopplernet.formats.logs.rows import LOG_COLUMNS, Known, LogRows
+from dopplernet.formats.logs.stretches import stretch_numbers
 from dopplernet.formats.output import write_table
-from dopplernet.formats.table_files import Report, read_table, table_parts
-from dopplernet.formats.table_header import Source
-from dopplernet.formats.table_reader import DoubtError, Table, warn_of_look_alikes
+from dopplernet.formats.tables.files import Report, read_table, table_parts
+from dopplernet.formats.tables.header import Source
+from dopplernet.formats.tables.reader import DoubtError, Table, warn_of_look_alikes
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)

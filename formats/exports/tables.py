@@ -11,8 +11,8 @@ from pathlib import Path
 from dopplernet.broker.messages import Receipt, TruePose
 from dopplernet.estimator.records import AnyFix
 from dopplernet.estimator.survey.result import PathPoint, Survey
-from dopplernet.formats.earth import EarthFrame
 from dopplernet.formats.output import Cell, write_table
+from dopplernet.formats.places.earth import EarthFrame
 from dopplernet.formats.records import heights_of
 from dopplernet.formats.times import iso_utc
 

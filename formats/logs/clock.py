@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dopplernet.estimator.records import AnyReading, Array
-from dopplernet.formats.table_header import Header, Source
+from dopplernet.formats.tables.header import Header, Source
 from dopplernet.formats.units import UNIX_TIMES_S, name_suspicion, unit_by_step
 
 # No pause is this long. A shorter jump cannot be told from one.

@@ -16,14 +16,15 @@ from pathlib import Path
 
 import numpy as np
 
-from dopplernet.formats.table_header import Header, clean
-from dopplernet.formats.text import InputError
+from dopplernet.formats.tables.header import Header, clean
+from dopplernet.formats.text import FORMULA_STARTS, InputError
 from dopplernet.formats.units import SECONDS, Units, name_suspicion, unit_by_step, unix_unit
 
 log = logging.getLogger(__name__)
 
 LARGEST = 1e12
-FORMULA_STARTS = ("=", "+", "-", "@")
+# The id of the one target of a table that names none.
+UNNAMED = "target"
 
 # Each row's line, and the cells column by column.
 _Cells = tuple[Sequence[int], Sequence[Sequence[str]]]

@@ -17,14 +17,12 @@ from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.records import NOBODY, AnyReading, Difference, Reading
 from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.formats.table_header import KINDS_BY_NAME, Form, Header, clean
-from dopplernet.formats.table_reader import Table
+from dopplernet.formats.tables.header import KINDS_BY_NAME, Form, Header, clean
+from dopplernet.formats.tables.reader import UNNAMED, Table
 from dopplernet.formats.text import suggest
 from dopplernet.formats.units import SECONDS, quantity_of, split_unit
 
 LOG_COLUMNS = ("time", "target", "node", "kind", "value")
-# The id of the one target of a table that names none.
-UNNAMED = "target"
 
 _KINDS_BY_UNIT = {"m": "range_m", "hz": "beat_hz", "mps": "radial_mps", "s": "arrival_s"}
 _RANGE_WORD = re.compile(r"^(range|distance|dist)[_ ](to[_ ])?|[_ ](range|distance|dist)$", re.IGNORECASE)

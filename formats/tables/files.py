@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from dopplernet.formats.spreadsheets import is_spreadsheet, open_sheet
-from dopplernet.formats.table_header import HEAD_LINES, Form, Header, Source, find_header
-from dopplernet.formats.table_reader import DoubtError, Table
+from dopplernet.formats.tables.header import HEAD_LINES, Form, Header, Source, find_header
+from dopplernet.formats.tables.reader import DoubtError, Table
+from dopplernet.formats.tables.spreadsheets import is_spreadsheet, open_sheet
 from dopplernet.formats.text import InputError, text_pieces
 
 LONGEST_LINE = 65_536

@@ -13,7 +13,7 @@ from operator import attrgetter
 import numpy as np
 
 from dopplernet.estimator.records import AnyReading, Array, Index
-from dopplernet.formats.log_clock import JUMP_S, is_smooth
+from dopplernet.formats.logs.clock import JUMP_S, is_smooth
 
 # A fall of up to so many rounds is jitter.
 JITTER_ROUNDS = 3

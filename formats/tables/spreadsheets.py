@@ -11,8 +11,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from dopplernet.formats import sheet_process
-from dopplernet.formats.table_header import HEAD_LINES, Form, MissingColumnsError, Source, find_header
+from dopplernet.formats.tables import sheet_process
+from dopplernet.formats.tables.header import HEAD_LINES, Form, MissingColumnsError, Source, find_header
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)

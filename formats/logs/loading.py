@@ -18,10 +18,10 @@ from dopplernet.estimator.radio.tuning import doubt_carrier
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, AnyReading, Difference, Start
 from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
 from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.formats.log_rows import Known
-from dopplernet.formats.log_stretches import PAUSE_S, in_sequence
-from dopplernet.formats.log_table import Check, read_log
-from dopplernet.formats.places import Point
+from dopplernet.formats.logs.log_table import Check, read_log
+from dopplernet.formats.logs.rows import Known
+from dopplernet.formats.logs.stretches import PAUSE_S, in_sequence
+from dopplernet.formats.places.tables import Point
 from dopplernet.formats.records import measured, start_at
 from dopplernet.formats.text import InputError
 

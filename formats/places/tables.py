@@ -14,11 +14,10 @@ import numpy as np
 
 from dopplernet.estimator.records import START_SIGMA_M, Array, Start
 from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.formats.earth import EarthFrame
-from dopplernet.formats.log_rows import UNNAMED
-from dopplernet.formats.table_files import read_table
-from dopplernet.formats.table_header import Form, Header
-from dopplernet.formats.table_reader import Table, warn_of_look_alikes
+from dopplernet.formats.places.earth import EarthFrame
+from dopplernet.formats.tables.files import read_table
+from dopplernet.formats.tables.header import Form, Header
+from dopplernet.formats.tables.reader import UNNAMED, Table, warn_of_look_alikes
 from dopplernet.formats.text import InputError
 from dopplernet.formats.units import DEGREES, METRES, SECONDS, quantity_of
 

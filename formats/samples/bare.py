@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dopplernet.formats.wav import is_wav
+from dopplernet.formats.samples.wav import is_wav
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Reads logs of readings, from a table or from a recording."""

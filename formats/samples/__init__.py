@@ -1,0 +1,1 @@
+"""Reads files of raw samples: WAV, SigMF and bare I/Q."""

@@ -1,0 +1,1 @@
+"""Reads and checks TOML settings, such as site files and experiment files."""
