@@ -16,7 +16,9 @@ from dopplernet.hardware.emulated.air import path_loss_db
 from dopplernet.hardware.emulated.fading import spectral_peaks
 from dopplernet.hardware.emulated.room import NEAREST_M, Room, Tracer
 
-LEGS, READINGS_A_LEG, POOLS = 1200, 6, 6
+LEGS = 1200
+READINGS_A_LEG = 6
+POOLS = 6
 # Cauchy's weights are 95% efficient on Gaussian noise at this many median errors.
 CAUCHY_MEDIANS = 3.5
 LEAST_MPS = 1e-3
@@ -42,7 +44,8 @@ class EchoNoise:
         middles_m = places_m[place, None] + along_m * headings
         is_inside = ((room.low_m <= middles_m) & (middles_m <= room.high_m)).all(axis=2)
         middles_m = middles_m.clip(room.low_m, room.high_m)
-        errors_mps, is_heard = np.zeros(is_inside.shape), is_inside.copy()
+        errors_mps = np.zeros(is_inside.shape)
+        is_heard = is_inside.copy()
         for number in np.unique(anchor):
             own = (anchor == number)[:, None] & is_inside
             velocities_mps = np.broadcast_to(speed_mps * headings, middles_m.shape)[own]
@@ -69,8 +72,10 @@ class EchoNoise:
 
     def _read(self, site: Site, middles_m: Array, velocities_mps: Array, anchor_m: Array) -> tuple[Array, Mask]:
         """Each reading's error in m/s, and whether its carrier is strong enough to be heard."""
-        window_s, wavelength_m = site.schedule.window_s, site.site.wave_speed_mps / site.site.carrier_hz
-        starts_m, ends_m = middles_m - velocities_mps * window_s / 2, middles_m + velocities_mps * window_s / 2
+        window_s = site.schedule.window_s
+        wavelength_m = site.site.wave_speed_mps / site.site.carrier_hz
+        starts_m = middles_m - velocities_mps * window_s / 2
+        ends_m = middles_m + velocities_mps * window_s / 2
         true_m = np.linalg.norm(ends_m - anchor_m, axis=1) - np.linalg.norm(starts_m - anchor_m, axis=1)
         peaks = spectral_peaks(self._tracer, starts_m, ends_m, tuple(anchor_m), np.full(len(true_m), wavelength_m))
         least_db = path_loss_db(1.0, wavelength_m) - path_loss_db(site.emulation.radio_range_m, wavelength_m)
@@ -86,7 +91,8 @@ def _variances(errors_mps: Array, is_heard: Mask) -> tuple[float, float]:
         return math.inf, 0.0
     scale_mps = CAUCHY_MEDIANS * max(float(np.median(np.abs(errors_mps[is_heard]))), LEAST_MPS)
     weights = is_heard / (1 + (errors_mps / scale_mps) ** 2)
-    pulls_mps, counts = weights * errors_mps, is_heard.sum(axis=1)
+    pulls_mps = weights * errors_mps
+    counts = is_heard.sum(axis=1)
     slope = (2 * weights**2 - weights).sum() / counts.sum()
     squares = (pulls_mps**2).sum()
     shared = ((pulls_mps.sum(axis=1) ** 2).sum() - squares) / max((counts * (counts - 1)).sum(), 1)

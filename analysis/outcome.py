@@ -94,7 +94,8 @@ class Outcome(LogCollector):
 
     def errors_m(self) -> dict[str, list[float]]:
         """Each target's horizontal error at each of its fixes. A person whom the tracker named is the nearest one."""
-        paths, fixes = self.paths(), defaultdict(list)
+        paths = self.paths()
+        fixes = defaultdict(list)
         for fix in (receipt.fix for receipt in self.receipts):
             fixes[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
         errors_m = {}
@@ -104,7 +105,8 @@ class Outcome(LogCollector):
         return errors_m
 
     def height_errors_m(self) -> list[float]:
-        paths, fixes = self.paths(), (receipt.fix for receipt in self.receipts)
+        paths = self.paths()
+        fixes = (receipt.fix for receipt in self.receipts)
         heights_m = {target: (path[:, 0].copy(), path[:, 5].copy()) for target, path in paths.items()}
         known = (fix for fix in fixes if fix.target in paths)
         return [

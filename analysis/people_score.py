@@ -15,7 +15,8 @@ from dopplernet.estimator.records import AnyFix, Array
 # A person who is missed, or a fix of nobody, costs this much.
 CUTOFF_M = 2.0
 # An `ok` fix is of nobody if it is further than both from everyone.
-NOBODY_M, NOBODY_SIGMAS = 1.0, 3.0
+NOBODY_M = 1.0
+NOBODY_SIGMAS = 3.0
 
 
 class PeopleScore(NamedTuple):
@@ -32,9 +33,13 @@ def score_people(fixes: Iterable[AnyFix], truth: Mapping[float, Array]) -> Peopl
     for fix in fixes:
         if fix.status not in ("searching", "ended"):
             shown[round(fix.time_s, 4)].append(fix)
-    costs_m, names, switches, ok_m = [], dict[int, str](), 0, [np.zeros((0, 2))]
+    costs_m = []
+    names = dict[int, str]()
+    switches = 0
+    ok_m = [np.zeros((0, 2))]
     for time_s, places_m in truth.items():
-        people, own = np.flatnonzero(np.isfinite(places_m[:, 0])), shown[round(time_s, 4)]
+        people = np.flatnonzero(np.isfinite(places_m[:, 0]))
+        own = shown[round(time_s, 4)]
         found_m = np.reshape([(fix.x_m, fix.y_m) for fix in own], (-1, 2))
         gaps_m = np.linalg.norm(places_m[people, None] - found_m, axis=2)
         rows, columns = linear_sum_assignment(capped_m := np.minimum(gaps_m, CUTOFF_M))

@@ -17,7 +17,9 @@ from dopplernet.estimator.models.bounds import velocity_bound_mps
 from dopplernet.estimator.records import Array
 from dopplernet.hardware.emulated.route import Point
 
-MAP_CELLS, TRIAL_CELLS, CANDIDATES = 3000, 150, 60
+MAP_CELLS = 3000
+TRIAL_CELLS = 150
+CANDIDATES = 60
 # Of the site's diagonal.
 LEG_FRACTION = 0.3
 WALKING_MPS = 1.3
@@ -34,7 +36,7 @@ class Addition:
 
 
 @dataclass(frozen=True)
-class Echoes:
+class EchoErrors:
     """What a room's echoes cost, in mean errors."""
 
     without_m: float  # from Doppler alone, were there none
@@ -57,7 +59,7 @@ class AccuracyPlan:
     height_bounds_m: Array | None  # in three dimensions, which the position's bounds then allow for
     in_room: bool  # where the figures are estimates, and no bounds
     ranging_period_s: float | None  # of the ranges that the figures count
-    echoes: Echoes | None
+    echoes: EchoErrors | None
 
 
 def make_plan(site: Site, speed_mps: float | None = None, *, with_additions: bool = True) -> AccuracyPlan:
@@ -70,9 +72,12 @@ def make_plan(site: Site, speed_mps: float | None = None, *, with_additions: boo
     corners_m = np.array(
         [place[:2] for place in site.true_receivers_m().values()] + [p[:2] for m in movers for p in m.route]
     )
-    grid_m, trial_m = _grid_m(corners_m, MAP_CELLS), _grid_m(corners_m, TRIAL_CELLS).reshape(-1, 2)
-    leg_m, places_m = LEG_FRACTION * float(np.hypot(*np.ptp(grid_m, axis=(0, 1)))), grid_m.reshape(-1, 2)
-    sensors, in_room = SiteSensors(site, places_m, speed_mps, leg_m), room_config(site) is not None
+    grid_m = _grid_m(corners_m, MAP_CELLS)
+    trial_m = _grid_m(corners_m, TRIAL_CELLS).reshape(-1, 2)
+    leg_m = LEG_FRACTION * float(np.hypot(*np.ptp(grid_m, axis=(0, 1))))
+    places_m = grid_m.reshape(-1, 2)
+    sensors = SiteSensors(site, places_m, speed_mps, leg_m)
+    in_room = room_config(site) is not None
     period_s = ranging_period_of(site) if in_room else None
     variances_m2 = sensors.variances_m2(places_m, period_s)
 
@@ -97,7 +102,8 @@ def make_plan(site: Site, speed_mps: float | None = None, *, with_additions: boo
 
 def _candidates(site: Site, corners_m: Array) -> list[list[Extra]]:
     """For each role that the site has, the places to try one more at."""
-    spots_m, found = _grid_m(corners_m, CANDIDATES, edges=True).reshape(-1, 2).tolist(), []
+    spots_m = _grid_m(corners_m, CANDIDATES, edges=True).reshape(-1, 2).tolist()
+    found = []
     for role, nodes in (("anchor", site.anchor), ("radar", site.radar)):
         if own_m := [node.position_m[2] for node in nodes]:
             is_spatial = site.tracking.dimensions == 3
@@ -106,11 +112,11 @@ def _candidates(site: Site, corners_m: Array) -> list[list[Extra]]:
     return found
 
 
-def _echoes(sensors: SiteSensors, places_m: Array) -> Echoes:
+def _echoes(sensors: SiteSensors, places_m: Array) -> EchoErrors:
     def mean_m(period_s: float | None, *, echoes: bool = True) -> float:
         return _mean_m(sensors.variances_m2(places_m, period_s, echoes=echoes)[:, :2])
 
-    return Echoes(mean_m(None, echoes=False), mean_m(None), {one_s: mean_m(one_s) for one_s in RANGING_PERIODS_S})
+    return EchoErrors(mean_m(None, echoes=False), mean_m(None), {one_s: mean_m(one_s) for one_s in RANGING_PERIODS_S})
 
 
 def _mean_m(variances_m2: Array) -> float:
@@ -119,7 +125,8 @@ def _mean_m(variances_m2: Array) -> float:
 
 def _grid_m(corners_m: Array, cells: int, *, edges: bool = False) -> Array:
     """Cell centres over the box round the corners, or with `edges` the cells' own corners."""
-    middle_m, size_m = (corners_m.min(axis=0) + corners_m.max(axis=0)) / 2, np.ptp(corners_m, axis=0)
+    middle_m = (corners_m.min(axis=0) + corners_m.max(axis=0)) / 2
+    size_m = np.ptp(corners_m, axis=0)
     size_m = np.maximum(size_m, max(size_m.max() / 10, 1))
     counts = np.round(size_m / math.sqrt(size_m.prod() / cells)).astype(int)
     fractions = [np.linspace(0, 1, n + 1) if edges else (np.arange(n) + 0.5) / n for n in counts]

@@ -22,16 +22,23 @@ from dopplernet.hardware.emulated.route import Point, Route
 from dopplernet.nodes.radar import WINDOW_FRACTION
 
 # People are told apart if the OSPA is under the first, and no more than the second of the `ok` fixes are of nobody.
-MAX_OSPA_M, MAX_OF_NOBODY = 0.5, 0.05
+MAX_OSPA_M = 0.5
+MAX_OF_NOBODY = 0.05
 # A newcomer has up to so many scans to be found. So many are then scored, or the fewer if well within the bars.
-FINDING_SCANS, SCORED_SCANS, FEWER_SCANS, WELL_WITHIN = 40, 80, 30, 0.4
+FINDING_SCANS = 40
+SCORED_SCANS = 80
+FEWER_SCANS = 30
+WELL_WITHIN = 0.4
 # A count that fails is scored for longer, since one lost track would otherwise decide.
 MOST_SCANS = 3 * SCORED_SCANS
 # These bound the time that it takes. Work is scans times radars times people.
-MAX_RADARS, MAX_WORK = 12, 5000
+MAX_RADARS = 12
+MAX_WORK = 5000
 # People keep to this much of the radars' box each way, unless the site's targets go further.
 MIDDLE_FRACTION = 0.7
-PLACES, LEGS, PACES = 300, 20, (0.7, 1.3)
+PLACES = 300
+LEGS = 20
+PACES = (0.7, 1.3)
 
 
 class Capacity(NamedTuple):
@@ -45,7 +52,9 @@ def people_told_apart(site: Site, speed_mps: float, seed: int = 0) -> Capacity:
     radars, places_m = watched(site)
     if not places_m:
         return Capacity(0, False, 0)
-    trial, draws, people = _Trial(site, radars, seed), random.Random(f"{seed}/walks"), 0
+    trial = _Trial(site, radars, seed)
+    draws = random.Random(f"{seed}/walks")
+    people = 0
     while True:
         speeds_mps = [speed_mps * draws.uniform(*PACES) for _ in range(LEGS)]
         holds = _holds(trial.scans_with(Route(draws.choices(places_m, k=LEGS), speeds_mps)))
@@ -58,7 +67,8 @@ def watched(site: Site) -> tuple[dict[str, RadarPhysics], list[Point]]:
     """The radars of the trial, and places to walk between that enough of them see."""
     if len(site.radar) < RANGE_RATE.nodes_needed:
         return {}, []
-    radars, nodes_m = dict(build_scene(site, 0).radars), np.array([radar.position_m[:2] for radar in site.radar])
+    radars = dict(build_scene(site, 0).radars)
+    nodes_m = np.array([radar.position_m[:2] for radar in site.radar])
     margin_m = (1 - MIDDLE_FRACTION) / 2 * np.ptp(nodes_m, axis=0)
     routes_m = [point_m[:2] for target in site.targets() for point_m in target.route]
     corners_m = np.array([nodes_m.min(axis=0) + margin_m, nodes_m.max(axis=0) - margin_m, *routes_m])
@@ -81,8 +91,12 @@ class _Trial:
             height_m=site.people_height_m(),
             views={radar.id: view_of(site, radar) for radar in site.radar},
         )
-        self._radars, self._period_s, self._draws = radars, site.schedule.radar_period_s, random.Random(seed)
-        self._walks, self._time_s, self._work = list[Route](), 0.0, 0
+        self._radars = radars
+        self._period_s = site.schedule.radar_period_s
+        self._draws = random.Random(seed)
+        self._walks = list[Route]()
+        self._time_s = 0.0
+        self._work = 0
 
     def scans_with(self, newcomer: Route) -> Iterator[tuple[bool, PeopleScore]]:
         """Whether each scan has an `ok` fix for everyone, and its score, until the work is spent."""
@@ -90,7 +104,8 @@ class _Trial:
         while self._work < MAX_WORK:
             self._work += len(self._radars) * len(self._walks)
             self._time_s += self._period_s
-            time_s, half_s = self._time_s, WINDOW_FRACTION * self._period_s / 2
+            time_s = self._time_s
+            half_s = WINDOW_FRACTION * self._period_s / 2
             readings = [
                 Reading(time_s, "", node, RANGE_RATE.kind, rate_mps)
                 for node, radar in self._radars.items()

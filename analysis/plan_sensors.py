@@ -35,13 +35,16 @@ Extra = tuple[str, Point]
 class SiteSensors:
     def __init__(self, site: Site, area_m: Array, speed_mps: float, leg_m: float) -> None:
         """`area_m` is places all over the site."""
-        self._site, self._speed_mps, self._leg_s = site, speed_mps, leg_m / speed_mps
+        self._site = site
+        self._speed_mps = speed_mps
+        self._leg_s = leg_m / speed_mps
         self._height_m = statistics.mean([mover.height_m for mover in site.movers()] or [0.0])
         self._period_s = (site.schedule.window_s + site.schedule.guard_s) * max(1, len(site.tag))
         sigma_mps = site.emulation.noise_hz * site.site.wave_speed_mps / site.site.carrier_hz
         self._beat_variance = max(sigma_mps, LEAST_MPS) ** 2 * air.NOISE_WINDOW_S / site.schedule.window_s
         self._listens = np.ones(len(site.anchor), bool)
-        self._room, self._echoes = room_of(site), None
+        self._room = room_of(site)
+        self._echoes = None
         self._barriers = Barriers(self._room.barriers if self._room else (), PULSE_HZ)
         if self._room is None:
             return
@@ -61,7 +64,8 @@ class SiteSensors:
         self, places_m: Array, ranging_period_s: float | None, extra: Extra | None = None, *, echoes: bool = True
     ) -> Array:
         """On each axis."""
-        rates, ranges = self.rates(places_m, extra, echoes=echoes), None
+        rates = self.rates(places_m, extra, echoes=echoes)
+        ranges = None
         if ranging_period_s is not None and self._site.anchor:
             ranges = self._ranges(places_m, self._anchors_m(extra), ranging_period_s)
         dimensions = self._site.tracking.dimensions
@@ -89,7 +93,8 @@ class SiteSensors:
         return np.asarray(losses_db + excesses_m == 0, float)
 
     def _beats(self, places_m: Array, anchors_m: Array, echoes: bool) -> Sensors:
-        site, reach_m = self._site, self._site.emulation.radio_range_m
+        site = self._site
+        reach_m = self._site.emulation.radio_range_m
         hears = np.linalg.norm(places_m[:, None] - anchors_m[:, :2], axis=2) <= reach_m
         hears &= np.append(self._listens, self._listens.any())[: len(anchors_m)]
         if site.assistant:  # an anchor must also hear the assistant that is nearest to the tag
@@ -103,7 +108,8 @@ class SiteSensors:
         return Sensors(anchors_m - [0, 0, self._height_m], weights, self._period_s, BEAT)
 
     def _radars(self, places_m: Array, beams: Sequence[Beam]) -> Sensors:
-        period_s, points_m = self._site.schedule.radar_period_s, places_m.tolist()
+        period_s = self._site.schedule.radar_period_s
+        points_m = places_m.tolist()
         sees = np.array([[beam.covers((x, y, self._height_m)) for beam in beams] for x, y in points_m])
         # The noise for motion at 45 degrees to the line of sight.
         sigma_mps = self._site.emulation.radar_noise_mps * (1 + radar.HEAD_ON_NOISE_FRACTION) / 2
@@ -134,7 +140,8 @@ def _carriers(site: Site) -> int:
 
 def _slots_a_round(site: Site) -> float:
     """How many slots pass until each carrier has had one, if the policy fills them all."""
-    policy, seats = make_policy(site.schedule.policy), 1
+    policy = make_policy(site.schedule.policy)
+    seats = 1
     if isinstance(policy, Packing):
         seats = LANES if policy.lanes and all("rssi" not in jobs_of(node) for node in site.anchor) else 1
         seats *= max(len(site.assistant), 1) if policy.reuse or policy.channels else 1

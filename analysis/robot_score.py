@@ -18,7 +18,8 @@ def score_robot(robot: RobotConfig, outcome: Outcome) -> dict[str, Any]:
     path = outcome.paths().get(robot.id)
     if path is None or not (robot.start and robot.waypoints and path[:, 3:].any()) or any(one.order for one in reports):
         return scores
-    course_m, true_m = [complex(*point_m) for point_m in (robot.start, *robot.waypoints)], path[:, 1] + 1j * path[:, 2]
+    course_m = [complex(*point_m) for point_m in (robot.start, *robot.waypoints)]
+    true_m = path[:, 1] + 1j * path[:, 2]
     errors_m = [distance_to_path_m(point_m, course_m) for point_m in true_m[path[:, 3:].any(axis=1)].tolist()]
     figures = {
         "path_error_m": np.mean(errors_m),

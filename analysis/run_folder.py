@@ -48,7 +48,8 @@ def write_results(
     folder: Path, run: Run, outcome: Outcome, duration_s: float, facts: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Write the tables and the summary, and return the summary."""
-    survey_map, survey = outcome.survey_map(run.site.receivers_m()), None
+    survey_map = outcome.survey_map(run.site.receivers_m())
+    survey = None
     placed = survey_map.best()[1]
     frame = earth_frame(run.site) if run.playback else None
     tables.write_survey(

@@ -69,7 +69,8 @@ def _people(outcome: Outcome, site: Site) -> dict[str, Any]:
     """Of those who carry nothing, at each time that radars listed speeds."""
     from dopplernet.analysis.people_score import score_people, truth_at  # it needs scipy
 
-    paths, times_s = outcome.paths(), sorted({one.time_s for one in outcome.readings if one.target == NOBODY})
+    paths = outcome.paths()
+    times_s = sorted({one.time_s for one in outcome.readings if one.target == NOBODY})
     fixes = [receipt.fix for receipt in outcome.receipts if receipt.target in LIVE_NAMES]
     score = score_people(fixes, truth_at(times_s, [paths[target.id] for target in site.targets()]))
     return {

@@ -16,7 +16,8 @@ from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.tracking.layout import Layout, on_one_line
 from dopplernet.estimator.tracking.node_checks import level_warnings, line_warning, name_some
 
-POOR_M, POOR_FRACTION = 3.0, 0.25
+POOR_M = 3.0
+POOR_FRACTION = 0.25
 WANTED_M = 1.0
 # The room is to blame if its echoes make the error this many times larger.
 ECHO_RATIO = 1.5
@@ -78,7 +79,8 @@ def _geometry(site: Site) -> Iterator[str]:
 
 def _zones(site: Site) -> Iterator[str]:
     points_m = np.array(list(site.receivers_m().values()))[:, :2]
-    (low_m, high_m), reach_m = (points_m.min(axis=0), points_m.max(axis=0)), np.ptp(points_m, axis=0).max() / 2
+    (low_m, high_m) = (points_m.min(axis=0), points_m.max(axis=0))
+    reach_m = np.ptp(points_m, axis=0).max() / 2
     for zone in site.zone:
         if (np.min(zone.corners, axis=0) > high_m + reach_m).any() or (
             np.max(zone.corners, axis=0) < low_m - reach_m

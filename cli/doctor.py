@@ -21,7 +21,8 @@ from dopplernet.hardware.drivers.driver import DeviceError, Driver, probe
 from dopplernet.hardware.drivers.rtlsdr import Dongle
 from dopplernet.hardware.drivers.support.stream import StreamDriver
 
-PATIENCE_S, WATCH_S = 15.0, 1.5
+PATIENCE_S = 15.0
+WATCH_S = 1.5
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -66,7 +67,8 @@ def _transmitters(site: Site, name: str, ids: Sequence[str]) -> list[Equipped]:
 
 
 async def _examine(site: Site, node: Equipped, keys: bool, heard: Sequence[Equipped], span_s: float) -> int:
-    task, status = asyncio.current_task(), 0
+    task = asyncio.current_task()
+    status = 0
     assert task is not None
     for number in STOP_SIGNALS:  # so that a carrier goes off
         asyncio.get_running_loop().add_signal_handler(number, task.cancel)

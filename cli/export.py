@@ -22,7 +22,8 @@ SUFFIXES = (".csv", ".geojson", ".mcap", ".jsonl")
 def export(path: Recording, output: Output = None) -> None:
     """Example: dopplernet export runs/first/recording.mcap -o tracks.geojson"""
     header = load_header(path)
-    scenery, suffix = header.scenery, output.suffix.lower() if output else ".csv"
+    scenery = header.scenery
+    suffix = output.suffix.lower() if output else ".csv"
     check_output(output, parts_of(path))
     if suffix not in SUFFIXES:
         raise InputError(f"{output}: its name chooses the format, and must end in one of {', '.join(SUFFIXES)}")

@@ -52,7 +52,8 @@ def history(
 ) -> None:
     """Example: dopplernet history yard.sqlite pallet-7 --since "2h ago" -o pallet-7.csv"""
     since_s, until_s = _moment_s("--since", since), _moment_s("--until", until)
-    since_s, until_s = -math.inf if since_s is None else since_s, math.inf if until_s is None else until_s
+    since_s = -math.inf if since_s is None else since_s
+    until_s = math.inf if until_s is None else until_s
     if since_s > until_s:
         raise InputError(f"--since {since!r} is after --until {until!r}; swap them")
     with _opened(name, target, output) as store:
@@ -99,7 +100,8 @@ def _say_why_empty(store: StoreReader, target: str | None) -> None:
     elif target is None:
         log.warning("there is no fix by then; the first is of %s", iso_utc(span[0]))
     else:
-        first, last = store.history(target, -math.inf, math.inf, 1).rows, store.where(target=target)
+        first = store.history(target, -math.inf, math.inf, 1).rows
+        last = store.where(target=target)
         dates = [iso_utc(fix.utc_s) for fix in first + last]
         log.warning("there is no fix of %s then; it has fixes from %s to %s", target, dates[0], dates[-1])
 

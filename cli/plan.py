@@ -10,7 +10,7 @@ import numpy as np
 from typer import Option
 
 from dopplernet.analysis.pictures.plan import draw_plan
-from dopplernet.analysis.plan import UNTRACKED_M, Echoes, make_plan
+from dopplernet.analysis.plan import UNTRACKED_M, EchoErrors, make_plan
 from dopplernet.analysis.site_warnings import WANTED_M, echo_warnings, height_warnings
 from dopplernet.cli.support.arguments import SiteName, positive
 from dopplernet.deploy.site.checks import shortfalls
@@ -95,7 +95,7 @@ def _people(site: Site, speed_mps: float) -> str:
     return f"about {found.people} with no tag can be told apart, {trial}" + " that tried no more" * found.may_be_more
 
 
-def _print_echoes(echoes: Echoes, wanted_m: float) -> None:
+def _print_echoes(echoes: EchoErrors, wanted_m: float) -> None:
     print(f"  Doppler alone  mean {_metres(echoes.doppler_m)}; with no echoes it would be {_metres(echoes.without_m)}")
     each = (f"every {period_s:g} s {_metres(echoes.ranging_m[period_s])}" for period_s in SHOWN_PERIODS_S)
     print(f"  with ranges    {', '.join(each)}")

@@ -54,7 +54,8 @@ from dopplernet.nodes.gateway.site_state import SiteState
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # After a log has ended, so long without a new fix shows that no more will come.
-QUIET_S, LOOK_S = 5.0, 0.1
+QUIET_S = 5.0
+LOOK_S = 0.1
 
 
 def run(
@@ -105,7 +106,8 @@ def run(
     if source is None and Path(name).suffix.lower() in (".csv", ".xlsx", ".xls", ".xlsb", ".ods"):
         raise InputError(f"{name}: a nodes table can only stand in for a site when a log is played; add --from LOG")
     if source is None:
-        site, playback = load_site(name, emulated=virtual or simulate, seed=seed, local=True), None
+        site = load_site(name, emulated=virtual or simulate, seed=seed, local=True)
+        playback = None
     elif simulate:
         raise InputError("--from plays a log in place of all devices; leave out --from or --simulate")
     else:

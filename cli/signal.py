@@ -81,7 +81,9 @@ def signal(
         rate_hz = _rate_hz(file, settings)
         mps_per_hz = _mps_per_hz(file, settings) if settings.kind == "radar" else None
         measure = _measurer(settings, rate_hz, mps_per_hz)
-        spectrogram, channels, counts = Spectrogram(rate_hz), Channels(path, rate_hz), [0, 0]
+        spectrogram = Spectrogram(rate_hz)
+        channels = Channels(path, rate_hz)
+        counts = [0, 0]
 
         def rows() -> Iterator[tuple[float, float, float]]:
             for first, samples in file.windows(settings.window_s * rate_hz):

@@ -28,7 +28,8 @@ async def _show(name: str, site: Site, broker: str | None) -> int:
     scenery = Run(site, Path(), devices="real").scenery()
     async with visiting(name, site, broker, partial(Monitor, scenery=scenery)) as monitor:
         await asyncio.sleep(2.5 * HEALTH_PERIOD_S)
-        site_state, nodes = monitor.site_state, monitor.site_state.nodes(monitor.runtime.now_s())
+        site_state = monitor.site_state
+        nodes = monitor.site_state.nodes(monitor.runtime.now_s())
     console = Console(markup=False, highlight=False, emoji=False)
     homes = {member.id: host for host, members in hosts_of(site).items() for member in members} if site.fleet else {}
     console.print(nodes_table(nodes, {"host": homes} if homes else {}))

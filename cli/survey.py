@@ -98,7 +98,8 @@ def survey(
         found = _Found(improved, remark, (PathPoint(*row, math.nan) for row in rows))
     else:
         source = SurveyLog(path, nodes, given_m, height, streams=batch is not None)
-        nodes_m, tapes = source.nodes_m, [_parse_tape(text, source.nodes_m) for text in tape or []]
+        nodes_m = source.nodes_m
+        tapes = [_parse_tape(text, source.nodes_m) for text in tape or []]
         with _progress(len(nodes_m)) as report:
             if distributed:
                 found = _distributed(source, tapes, loss or 0.0, seed, report)

@@ -44,7 +44,8 @@ log = logging.getLogger(__name__)
 
 PART_READINGS = 50_000
 # So many are read before the first is tracked, and more while new targets come, so that a refusal need not wait.
-READ_AHEAD, MOST_READ_AHEAD = 200_000, 1_500_000
+READ_AHEAD = 200_000
+MOST_READ_AHEAD = 1_500_000
 
 _TIME = attrgetter("time_s")
 
@@ -73,7 +74,8 @@ def track(
     check_output(output, [path, nodes, start, truth], plot)
     if smooth and filter_name != DEFAULT_FILTER:
         raise InputError(f"--smooth: {filter_name} cannot smooth; leave out --filter or --smooth")
-    models, layout = load_models(model_names or (), "--model"), read_node_table(nodes) if nodes else None
+    models = load_models(model_names or (), "--model")
+    layout = read_node_table(nodes) if nodes else None
     true_paths = read_truth(truth, layout.nodes.frame if layout else None) if truth else {}
     options = TrackOptions(path, nodes, start, filter_name, models, carrier, wave_speed, height, spatial, smooth)
     tracker, kept = _track(options, layout, output, keeps_fixes=bool(truth or plot))
@@ -103,7 +105,8 @@ def _track(
     options: TrackOptions, nodes: NodeTable | None, output: Path | None, *, keeps_fixes: bool
 ) -> tuple[LogTracker, list[tuple[int, AnyEstimate]]]:
     """In parts if the log is a table in order of time, and otherwise whole. A fix is kept with its stretch's number."""
-    path, (nodes_m, frame) = options.log, nodes.nodes if nodes else Nodes({})
+    path = options.log
+    (nodes_m, frame) = nodes.nodes if nodes else Nodes({})
     starts = read_starts(options.start, frame) if options.start else {}
 
     def run(
@@ -119,7 +122,8 @@ def _track(
         tables.write_fixes(output, fixes(), dimensions=tracker.dimensions, frame=frame, is_held=True)
         return tracker, kept
 
-    known, limits = Known(models_with(options.models), nodes_m, bool(nodes)), limits_among(path, nodes_m)
+    known = Known(models_with(options.models), nodes_m, bool(nodes))
+    limits = limits_among(path, nodes_m)
     if nodes and not options.smooth and path.is_file() and is_table(path):
         with contextlib.suppress(IrregularLogError), _progress(path.stat().st_size) as report:
             parts = _read_ahead(whole_rounds(log_parts(path, known, limits.check, report)), limits)
@@ -159,7 +163,9 @@ def _by_stretch(
 
 
 def _read_ahead(parts: Iterator[list[AnyReading]], limits: LogLimits) -> Iterator[list[AnyReading]]:
-    ahead, count, targets = deque[list[AnyReading]](), 0, 0
+    ahead = deque[list[AnyReading]]()
+    count = 0
+    targets = 0
     for part in parts:
         ahead.append(part)
         if (count := count + len(part)) > (READ_AHEAD if len(limits.targets) == targets else MOST_READ_AHEAD):

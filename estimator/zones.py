@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 
 from dopplernet.estimator.driving.pilot import distance_to_path_m
 
-MIN_MARGIN_M, MAX_MARGIN_M = 0.4, 2.0
+MIN_MARGIN_M = 0.4
+MAX_MARGIN_M = 2.0
 # So that one outlying fix is no event.
 FIXES_IN_A_ROW = 2
 
@@ -57,10 +58,12 @@ class ZoneWatch:
 
     def observe(self, target: str, x_m: float, y_m: float, sigma_m: float) -> list[tuple[str, bool]]:
         """The zones that it has just entered (True) or left."""
-        inside, changes = self._inside.setdefault(target, []), []
+        inside = self._inside.setdefault(target, [])
+        changes = []
         margin_m = min(max(sigma_m, MIN_MARGIN_M), MAX_MARGIN_M)
         for name, zone in self._zones.items():
-            depth_m, was_in = zone.depth_m(complex(x_m, y_m)), name in inside
+            depth_m = zone.depth_m(complex(x_m, y_m))
+            was_in = name in inside
             crossed = depth_m < -margin_m if was_in else depth_m > min(margin_m, zone.shallow_m)
             streak = self._streaks.pop((target, name), 0) + 1
             if crossed and streak < FIXES_IN_A_ROW:

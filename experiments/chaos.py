@@ -29,7 +29,10 @@ from dopplernet.deploy.wiring.run import Run
 from dopplernet.experiments.bench.measure import memory_mb, with_one_thread
 from dopplernet.experiments.chaos_orders import ROBOT, Senders, broken_order_rules
 
-CALM_S, FAULTS, RECOVERY_S, SETTLED_S = 2.0, 4, 7.0, 3.0
+CALM_S = 2.0
+FAULTS = 4
+RECOVERY_S = 7.0
+SETTLED_S = 3.0
 POLICIES = ("auto", "round-robin", "shared", "priority")
 KINDS = ("loss", "delay", "repeats", "reordering", "partition", "restart", "outage", "clock step")
 
@@ -60,7 +63,8 @@ class Chaos:
 
     async def strike(self) -> None:
         draws, network = self._draws, self.network
-        kind, span_s = draws.choice(self._kinds), draws.uniform(0.5, 4)
+        kind = draws.choice(self._kinds)
+        span_s = draws.uniform(0.5, 4)
         node = draws.choice([*self._nodes, "scheduler", "e1", "e2", "tag1", *self._robots * 3])
         cut_off = frozenset(draws.sample(self._nodes, draws.randint(1, len(self._nodes) // 2)))
         faults = {
@@ -89,7 +93,8 @@ class Chaos:
 
 def broken_rules(envelopes: list[Envelope], tags: list[str], settled_s: float) -> list[str]:
     """Nothing that is not finite gets this far: the codec refuses it, which fails the run."""
-    bodies, found = [envelope.body for envelope in envelopes], []
+    bodies = [envelope.body for envelope in envelopes]
+    found = []
     listening = defaultdict[str, set[float]](set)
     for body in bodies:
         if isinstance(body, Listen):
@@ -100,7 +105,8 @@ def broken_rules(envelopes: list[Envelope], tags: list[str], settled_s: float) -
             found.append(f"carriers collided at {body.node} at {body.start_s:.1f} s")
     grants = sorted({body for body in bodies if isinstance(body, Grant)}, key=lambda grant: grant.start_s)
     found += [f"two grants overlap at {b.start_s:.1f} s" for a, b in itertools.pairwise(grants) if b.start_s < a.end_s]
-    times_s, owners = defaultdict[tuple[str, str], list[float]](list), defaultdict[str, set[str]](set)
+    times_s = defaultdict[tuple[str, str], list[float]](list)
+    owners = defaultdict[str, set[str]](set)
     for envelope in envelopes:
         if isinstance(fix := envelope.body, Fix):
             times_s[fix.target, envelope.sender].append(fix.time_s)
@@ -122,7 +128,8 @@ def broken_rules(envelopes: list[Envelope], tags: list[str], settled_s: float) -
 def try_seed(seed: int) -> str:
     """What went wrong, with the seed and the faults, or nothing."""
     robot = {"id": ROBOT, "start": [25, 15], "weight": 1}
-    run, envelopes = _run(seed, schedule={"policy": POLICIES[seed % len(POLICIES)]}, robot=[robot]), list[Envelope]()
+    run = _run(seed, schedule={"policy": POLICIES[seed % len(POLICIES)]}, robot=[robot])
+    envelopes = list[Envelope]()
     chaos = Chaos(run)
     chaos.network.hub.taps.append(lambda payload: envelopes.append(decode(payload)))
     senders = Senders(chaos.network.hub, run.site.site.name, seed)

@@ -15,9 +15,13 @@ from dopplernet.broker.transport.memory import MemoryBus, MemoryHub
 from dopplernet.nodes.support.commander import PATIENCE_S, Commander, Operator, OrderError
 
 ROBOT = "rover"
-MEAN_GAP_S, MEAN_GATEWAY_LIFE_S = 0.8, 8.0
+MEAN_GAP_S = 0.8
+MEAN_GATEWAY_LIFE_S = 8.0
 # On top of the site's faults, each copy of an order may be held up on its way, and the answers are late or lost.
-HELD_FRACTION, MAX_HOLD_S, ANSWER_LOSS, ANSWER_JITTER_S = 0.5, 2.5, 0.2, 0.2
+HELD_FRACTION = 0.5
+MAX_HOLD_S = 2.5
+ANSWER_LOSS = 0.2
+ANSWER_JITTER_S = 0.2
 
 
 class _Link(MemoryBus):
@@ -41,7 +45,8 @@ class Senders:
     """A gateway that is restarted now and then, and operators who each join for one command."""
 
     def __init__(self, hub: MemoryHub, site: str, seed: int) -> None:
-        self.hub, self.site = hub, site
+        self.hub = hub
+        self.site = site
         self.draws = random.Random(f"{seed}/orders")
         self.given: dict[str, Order] = {}  # in the true order
         self.is_faulty = True

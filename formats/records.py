@@ -9,7 +9,8 @@ from dopplernet.estimator import records
 from dopplernet.estimator.records import AnyFix
 
 # Slower than this, a target is at rest, and its last fix holds. That of a faster one says nothing after this long.
-STILL_MPS, STALE_S = 0.3, 5.0
+STILL_MPS = 0.3
+STALE_S = 5.0
 
 
 def heights_of(fix: AnyFix) -> tuple[float | None, ...]:

@@ -54,7 +54,10 @@ def _plain_lines(text: str) -> str:
 def _decoded(path: Path, report: Callable[[int], None]) -> Iterator[str]:
     try:
         with path.open("rb") as file:
-            data, size, lines, is_ascii = file.read(PIECE_BYTES), 0, 0, True
+            data = file.read(PIECE_BYTES)
+            size = 0
+            lines = 0
+            is_ascii = True
             decoder = codecs.getincrementaldecoder(encoding := _encoding(data))()
             while data:
                 is_last = not file.peek(1)
@@ -70,7 +73,9 @@ def _decoded(path: Path, report: Callable[[int], None]) -> Iterator[str]:
                     decoder = codecs.getincrementaldecoder(encoding := "cp1252")()
                     text = decoder.decode(error.object)
                 yield text
-                size, lines, is_ascii = size + len(data), lines + text.count("\n"), is_ascii and text.isascii()
+                size = size + len(data)
+                lines = lines + text.count("\n")
+                is_ascii = is_ascii and text.isascii()
                 report(size)
                 data = file.read(PIECE_BYTES)
     except OSError as error:

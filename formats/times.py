@@ -71,7 +71,8 @@ def _moment(match: re.Match[str], now_s: float) -> datetime:
     day = datetime.fromtimestamp(now_s, zone).date() - timedelta(days=match["word"] == "yesterday")
     if match["year"]:
         day = day.replace(int(match["year"]), int(match["month"]), int(match["day"]))
-    hour, second = int(match["hour"] or 0), float((match["second"] or "0").replace(",", "."))
+    hour = int(match["hour"] or 0)
+    second = float((match["second"] or "0").replace(",", "."))
     if match["half"] and hour <= 12:
         hour = hour % 12 + 12 * (match["half"] == "pm")
     return datetime.combine(day, time(hour, int(match["minute"] or 0), int(second), int(second % 1 * 1e6)), zone)

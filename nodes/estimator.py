@@ -38,7 +38,9 @@ WARNING_S = 60.0
 SETTLING_S = 20.0
 UNWATCHED_SIGMA_M = 1.0
 MAX_LATE_ROUNDS = 10
-MAP_PERIOD_S, SMALL_CHANGE_M, MIN_NODES = 1.0, 1.0, 3
+MAP_PERIOD_S = 1.0
+SMALL_CHANGE_M = 1.0
+MIN_NODES = 3
 
 
 def owner_of(target: str, estimators: Iterable[str]) -> str:
@@ -78,7 +80,8 @@ class Estimator(Actor):
         self._survey_map = SurveyMap(nodes_m)
         self._range_offsets_m = dict(range_offsets_m)
         self._is_surveyed = any(math.isnan(place[0]) for place in nodes_m.values())
-        self._frame, self._settles_s = "", -math.inf
+        self._frame = ""
+        self._settles_s = -math.inf
         self._nodes_m: Mapping[str, Sequence[float]] = {}
         self._peers = Roster(runtime, peers)
         # Each kind has its own windows. Where they overlap, the tracker puts the rounds in order.
@@ -122,7 +125,8 @@ class Estimator(Actor):
 
     def _take_up_map(self) -> None:
         """Tracks follow small changes in the survey. After a large one they start again."""
-        frame, nodes_m = self._survey_map.best()[0], self._survey_map.nodes_m()
+        frame = self._survey_map.best()[0]
+        nodes_m = self._survey_map.nodes_m()
         if len(nodes_m) < MIN_NODES:
             return
         same = frame == self._frame and nodes_m.keys() == self._nodes_m.keys()
@@ -132,7 +136,8 @@ class Estimator(Actor):
             self._tracker = self._new_tracker(nodes_m)
             self._settles_s = self.runtime.now_s() + SETTLING_S if self._is_surveyed else -math.inf
         self._tracker.set_range_offsets(self._survey_map.range_offsets_m() | self._range_offsets_m)
-        self._frame, self._nodes_m = frame, nodes_m
+        self._frame = frame
+        self._nodes_m = nodes_m
 
     def _hear_request(self, request: Request) -> None:
         if not request.tracks_itself and (request.tag in self._requests or len(self._requests) < MAX_TAGS):
@@ -177,7 +182,8 @@ class Estimator(Actor):
         self._closed.append(readings)
 
     def _fuse_closed(self) -> None:
-        closed, self._closed = self._closed, []
+        closed = self._closed
+        self._closed = []
         self._fuse(closed)
 
     def _fuse(self, closed: Sequence[Sequence[ReadingMessage]]) -> None:
@@ -229,7 +235,8 @@ class Estimator(Actor):
 
     def _take_up_place(self, tracker: Tracker, round_: records.Round) -> None:
         """A tag knows better than our track if it has slept since, or had a fix from another estimator."""
-        target, remembered = round_.target, self._remembered.pop(round_.target, None)
+        target = round_.target
+        remembered = self._remembered.pop(round_.target, None)
         if target in self._requests:
             place = self._requests[target].last_known
             if place is not None and self._fixed_s(target) < place.time_s <= round_.time_s:

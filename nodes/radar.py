@@ -15,7 +15,8 @@ WINDOW_FRACTION = 0.9
 # With nothing in sight, it measures in one period of this many. All radars choose the same one.
 SENTRY_PERIODS = 4
 # Long enough to confirm a track, and to end one.
-ALERT_PERIODS, FOLLOWING_S = 2.5, 3.0
+ALERT_PERIODS = 2.5
+FOLLOWING_S = 3.0
 
 
 class Radar(Actor):
@@ -38,7 +39,8 @@ class Radar(Actor):
         self._target = target
         self._period_s = period_s
         self._radar_count = radar_count
-        self._is_near, self._lists_speeds = is_near, lists_speeds
+        self._is_near = is_near
+        self._lists_speeds = lists_speeds
         self._awake_until_s = self._tracked_until_s = -math.inf
         runtime.subscribe(ReadingMessage, self._hear_reading, key=target)
         runtime.subscribe(Fix, self._hear_fix, key=None if lists_speeds else target)
@@ -72,7 +74,8 @@ class Radar(Actor):
     async def _measure(self, start_s: float, window_s: float) -> None:
         to_local = self.runtime.site_time.to_local
         speeds_mps = await self._speeds_mps(to_local(start_s), to_local(start_s + window_s))
-        rate_mps, time_s = next(iter(speeds_mps), None), start_s + window_s / 2
+        rate_mps = next(iter(speeds_mps), None)
+        time_s = start_s + window_s / 2
         self.runtime.counts["radio_on_ms"] += round(1000 * window_s)
         self.runtime.counts["readings"] += rate_mps is not None
         fields = (self.id, self._target, "radial_mps", rate_mps, time_s, window_s, self._radar_count)

@@ -13,9 +13,11 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.codec import Envelope
 from dopplernet.broker.recording.files import Header, RecordingWriter, parts_of
 
-FLUSH_PERIOD_S, RETRY_S = 0.5, 5.0
+FLUSH_PERIOD_S = 0.5
+RETRY_S = 5.0
 MAX_HELD = 100_000
-MIN_PARTS, MAX_PART_BYTES = 8, 16 << 20
+MIN_PARTS = 8
+MAX_PART_BYTES = 16 << 20
 
 
 class Recorder(Actor):
@@ -23,10 +25,13 @@ class Recorder(Actor):
 
     def __init__(self, runtime: Runtime, path: Path, header: Header, max_bytes: float) -> None:
         super().__init__(runtime)
-        self._path, self._header, self._max_bytes = path, header, max_bytes
+        self._path = path
+        self._header = header
+        self._max_bytes = max_bytes
         self._part_bytes = min(max_bytes / MIN_PARTS, MAX_PART_BYTES)
         self._writer: RecordingWriter | None = None
-        self._trouble, self._retry_s = "", -math.inf
+        self._trouble = ""
+        self._retry_s = -math.inf
         # Stamped on the loop's clock until written: the first messages come before the node's own clock is set.
         self._held: deque[tuple[float, Envelope]] = deque(maxlen=MAX_HELD)
         runtime.tap(self._hold)
@@ -48,7 +53,8 @@ class Recorder(Actor):
         self._held.append((asyncio.get_running_loop().time(), envelope))
 
     def _write(self) -> None:
-        held, self._held = self._held, deque(maxlen=MAX_HELD)
+        held = self._held
+        self._held = deque(maxlen=MAX_HELD)
         try:
             if self._writer is None and self.runtime.clock.now_s() >= self._retry_s:
                 self._make_room()
@@ -68,7 +74,8 @@ class Recorder(Actor):
             self._close()
 
     def _close(self) -> None:
-        writer, self._writer = self._writer, None
+        writer = self._writer
+        self._writer = None
         if writer is not None:
             with contextlib.suppress(OSError):  # what was flushed can be read all the same
                 writer.close()

@@ -90,7 +90,9 @@ class Robot(Actor):
         return [f"{self.id} has halted, as {self._navigator.reason}"] if is_halted else ()
 
     def _control(self) -> None:
-        now_s, base, navigator = self.runtime.now_s(), self._base, self._navigator
+        now_s = self.runtime.now_s()
+        base = self._base
+        navigator = self._navigator
         twist = navigator.step(now_s, is_bumped=base.is_bumped(), base_trouble=base.trouble)
         left_mps, right_mps = twist.wheels_mps(base.half_track_m, base.top_speed_mps)
         base.drive(left_mps, right_mps)
@@ -101,7 +103,8 @@ class Robot(Actor):
             self._report()
 
     def _ask(self) -> None:
-        now_s, was_asking = self.runtime.now_s(), self._asking
+        now_s = self.runtime.now_s()
+        was_asking = self._asking
         self._asking = now_s - self._busy_s < HOLD_S
         self._woke_s = self._woke_s if was_asking else now_s
         if self._asking or was_asking:
@@ -111,7 +114,8 @@ class Robot(Actor):
         self._report()
 
     def _report(self) -> None:
-        navigator, course = self._navigator, self._navigator.course
+        navigator = self._navigator
+        course = self._navigator.course
         route_m = tuple((point.real, point.imag) for point in (course.origin_m, *course.ahead_m) if course.ahead_m)
         heading_rad = navigator.pilot.pose(self.runtime.now_s()).heading_rad
         facts = (navigator.state, navigator.reason, route_m, heading_rad)
@@ -147,7 +151,9 @@ class Robot(Actor):
             self._rounds.add(reading)
 
     def _fuse(self, readings: Sequence[ReadingMessage]) -> None:
-        now_s, time_s, window_s = self.runtime.now_s(), readings[0].time_s, readings[0].window_s
+        now_s = self.runtime.now_s()
+        time_s = readings[0].time_s
+        window_s = readings[0].window_s
         heard = [reading for reading in readings if reading.value is not None]
         nodes_m = np.array([self._anchors_m[reading.node] for reading in heard])
         values = np.array([reading.value for reading in heard])

@@ -60,8 +60,10 @@ class Scheduler(Actor):
         self._planner = planner
         self._timing = timing
         self._carrier_hz = carrier_hz
-        self._anchor_ids, self._assistant_ids = anchors, assistants
-        self._anchors, self._assistants = Roster(runtime, anchors), Roster(runtime, assistants)
+        self._anchor_ids = anchors
+        self._assistant_ids = assistants
+        self._anchors = Roster(runtime, anchors)
+        self._assistants = Roster(runtime, assistants)
         self._restarted = restarted
         self._is_listening = inherits_time
         self._dates = dates

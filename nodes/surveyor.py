@@ -46,7 +46,8 @@ class AnchorSurveyor(Actor):
         self.maker = PatchMaker(self.id, heights_m, target_heights_m)
         self.stitcher = Stitcher(self.id, is_landmark=self.id in self._landmarks)
         self._frame_warnings: list[str] = []
-        self._has_store, self._remembered_frame = has_store, ""
+        self._has_store = has_store
+        self._remembered_frame = ""
         self._remembered_offset_m: float | UnsetType = UNSET
         self._frame: Frame | None = None
         self._framed_by: object = None  # what that was worked out from
@@ -68,7 +69,8 @@ class AnchorSurveyor(Actor):
 
     def _hear_remembered(self, remembered: RememberedPlace) -> None:
         """The survey carries on from the stored map, so it still improves, and still finds an anchor that was moved."""
-        self._remembered_frame, self._remembered_offset_m = remembered.frame, remembered.range_offset_m
+        self._remembered_frame = remembered.frame
+        self._remembered_offset_m = remembered.range_offset_m
         if self.stitcher.label != REMEMBERED or self.stitcher.position is None:
             x_m, y_m, sigma_m = remembered.place
             marks = {node: (REMEMBERED.founded_s, *mark_m) for node, mark_m in remembered.landmarks.items()}
@@ -109,7 +111,8 @@ class AnchorSurveyor(Actor):
         if not marks_m:
             return Placed(self.id, (point.x_m, point.y_m, math.sqrt(point.variance_m2)), name, range_offset_m=offset_m)
         if self._frame is None or self._framed_by != (marks_m, self.maker.noise_m):
-            self._framed_by, points_m = (marks_m, self.maker.noise_m), {n: np.array(at) for n, at in marks_m.items()}
+            self._framed_by = (marks_m, self.maker.noise_m)
+            points_m = {n: np.array(at) for n, at in marks_m.items()}
             self._frame = find_frame(points_m, self._references, tolerance_m(self.maker.noise_m), is_whole=False)
         frame = self._frame
         self._frame_warnings = frame.warnings if self.id in marks_m and len(marks_m) == len(self._landmarks) else []

@@ -23,7 +23,8 @@ HOLD_S = 2.0
 # Steady motion feels like rest, so a fix this fast counts as motion too.
 MOVING_MPS = 0.5
 NEGLECT_S = 20.0
-RANGING_PERIOD_S, RANGING_WINDOW_S = 0.25, 1e-3
+RANGING_PERIOD_S = 0.25
+RANGING_WINDOW_S = 1e-3
 
 
 class Tag(Actor):
@@ -50,7 +51,8 @@ class Tag(Actor):
         self._place: Place | None = None
         self._awake = self._stood_still = False
         self._woke_s = self._moved_s = self._fix_s = -math.inf
-        self._asks_store, self._is_located = asks_store, False
+        self._asks_store = asks_store
+        self._is_located = False
         runtime.subscribe(Fix, self._hear_fix, key=self.id)
         if asks_store:
             runtime.subscribe(Remembered, self._hear_remembered, key=self.id)
@@ -62,7 +64,9 @@ class Tag(Actor):
         if self._start_m is not None:
             self._place = Place(*self._start_m, START_SIGMA_M, began_s)
         # It starts awake, so that even a tag that never moves is calibrated and has a fix.
-        self._awake, self._woke_s, self._moved_s = True, began_s, self.runtime.now_s()
+        self._awake = True
+        self._woke_s = began_s
+        self._moved_s = self.runtime.now_s()
         self.runtime.every(REQUEST_PERIOD_S, self._ask)
         if self._motion_sensor is not None:
             self.runtime.spawn(self._feel(self._motion_sensor))
@@ -79,7 +83,8 @@ class Tag(Actor):
             await sensor.wait_for_motion()
             self._moved_s = self.runtime.now_s()
             if not self._awake:
-                self._awake, self._woke_s = True, self._moved_s
+                self._awake = True
+                self._woke_s = self._moved_s
                 if (place := self._place) is not None and self._stood_still:  # so the place is still current
                     self._place = replace(place, time_s=self._woke_s)
                 self._ask()
@@ -106,14 +111,16 @@ class Tag(Actor):
 
     def _hear_remembered(self, remembered: Remembered) -> None:
         if not self._is_located:
-            self._place, self._is_located = resting_place(remembered, self.runtime.now_s()), True
+            self._place = resting_place(remembered, self.runtime.now_s())
+            self._is_located = True
 
     def _hear_fix(self, fix: Fix) -> None:
         now_s = self.runtime.now_s()
         if not self._fix_s < fix.time_s <= now_s:
             self.runtime.counts["stale_fixes"] += 1
             return
-        self._fix_s, speed_mps = fix.time_s, math.hypot(fix.vx_mps, fix.vy_mps, fix.vz_mps or 0.0)
+        self._fix_s = fix.time_s
+        speed_mps = math.hypot(fix.vx_mps, fix.vy_mps, fix.vz_mps or 0.0)
         if fix.status != "searching":
             self._place = Place(fix.x_m, fix.y_m, fix.sigma_m, fix.time_s, fix.z_m, fix.sigma_z_m)
             self._is_located = True

@@ -10,7 +10,7 @@ from dopplernet.nodes.store.ledger import Entry, Ledger
 from dopplernet.nodes.store.reader import StoreReader
 from dopplernet.nodes.store.schema import open_to_read
 from dopplernet.nodes.store.upkeep import Retention
-from dopplernet.nodes.store.writer import Batch, Writer
+from dopplernet.nodes.store.writer import PendingWrite, Writer
 
 NOON_S = 1_798_027_200.0  # 2026-12-23 12:00 UTC
 DOCK_M = {"dock": ((0, 0), (10, 0), (10, 10), (0, 10))}
@@ -38,7 +38,7 @@ def batch_of(fixes, zero_utc_s=NOON_S, zones_m=DOCK_M):
     ledger = Ledger(zones_m, {})
     for fix in fixes:
         ledger.add(Entry(fix.time_s, fix))
-    return Batch(Dating("boot", zero_utc_s, True, zero_utc_s), fixes[-1].time_s, ledger.take())
+    return PendingWrite(Dating("boot", zero_utc_s, True, zero_utc_s), fixes[-1].time_s, ledger.take())
 
 
 def write(database, fixes, *, files=True, retention=None, emulated=("pallet",), **named):

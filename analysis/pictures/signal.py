@@ -13,7 +13,8 @@ MIN_SPAN_HZ = 2000.0
 def draw_signal(spectrogram: Spectrogram, name: str, mps_per_hz: float | None) -> Figure:
     """A radar's has its scale in m/s. A beat's readings get a panel of their own."""
     figure = Figure(figsize=(10, 6), layout="constrained")
-    powers_db, values = np.array(spectrogram.powers_db).T, np.concatenate(spectrogram.values)
+    powers_db = np.array(spectrogram.powers_db).T
+    values = np.concatenate(spectrogram.values)
     times_s = np.repeat(spectrogram.times_s, list(map(len, spectrogram.values)))
     scale = spectrogram.frequencies_hz * (mps_per_hz or 1.0)
     shown = np.ones(len(scale), dtype=bool)

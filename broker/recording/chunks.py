@@ -11,7 +11,9 @@ from typing import NamedTuple
 import zstandard
 
 MAGIC = b"\x89MCAP0\r\n"
-FOOTER, MESSAGE, CHUNK = 0x02, 0x05, 0x06
+FOOTER = 0x02
+MESSAGE = 0x05
+CHUNK = 0x06
 MAX_CHUNK_BYTES = 256 << 20
 _RECORD = struct.Struct("<BQ")  # kind, length
 _CHUNK = struct.Struct("<QQQII")  # first and last time, size when unpacked, checksum, length of the compression's name
@@ -46,19 +48,23 @@ def messages_in(records: bytes) -> Iterator[tuple[float, bytes]]:
     at = 0
     while at + _RECORD.size + _MESSAGE.size <= len(records):
         kind, length = _RECORD.unpack_from(records, at)
-        body, at = at + _RECORD.size, at + _RECORD.size + length
+        body = at + _RECORD.size
+        at = at + _RECORD.size + length
         if kind == MESSAGE:
             yield _MESSAGE.unpack_from(records, body)[2] / 1e9, records[body + _MESSAGE.size : at]
 
 
 def list_chunks(path: Path) -> tuple[list[Chunk], bool]:
     """And whether the file is whole."""
-    chunks, offset, size = list[Chunk](), len(MAGIC), path.stat().st_size
+    chunks = list[Chunk]()
+    offset = len(MAGIC)
+    size = path.stat().st_size
     with path.open("rb") as file:
         while offset + _RECORD.size <= size:
             file.seek(offset)
             kind, length = _RECORD.unpack_from(head := file.read(_RECORD.size + _CHUNK.size))
-            body, offset = offset + _RECORD.size, offset + _RECORD.size + length
+            body = offset + _RECORD.size
+            offset = offset + _RECORD.size + length
             if kind == FOOTER:
                 return chunks, True
             if kind == CHUNK and offset <= size and length >= _CHUNK.size:

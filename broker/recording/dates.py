@@ -28,7 +28,8 @@ class Dated(NamedTuple):
 
 class DatedRecording:
     def __init__(self, path: Path) -> None:
-        self._path, self._chunks = path, chunks_of(path)
+        self._path = path
+        self._chunks = chunks_of(path)
         dates = [date for chunk in self._chunks for date in _dates_in(chunk)]
         self._zeros_s = [date.utc_s - date.time_s for date in dates]
         for at in reversed(range(len(dates) - 1)):
@@ -38,7 +39,8 @@ class DatedRecording:
         self.has_dates = bool(dates)
 
     def messages(self) -> Iterator[Dated]:
-        coming, zero_s = iter(self._zeros_s), next(iter(self._zeros_s), None)
+        coming = iter(self._zeros_s)
+        zero_s = next(iter(self._zeros_s), None)
         for time_s, envelope in messages_of(self._path, self._chunks):
             if isinstance(envelope.body, Date):
                 zero_s = next(coming)

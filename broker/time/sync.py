@@ -33,7 +33,8 @@ class SiteTime:
         self.synced = is_reference
         self.offset_s = 0.0
         self._drift = 0.0
-        self._unfitted, self._awaits_proof = 0, False
+        self._unfitted = 0
+        self._awaits_proof = False
         self.has_jumped = False
         self._doubt_s = 0.0
         self._at_local_s = 0.0
@@ -73,7 +74,8 @@ class SiteTime:
         self._unfitted = 0
         times_s, lowest_s, highest_s = np.array(self._bounds).T
         drifted_s = DRIFTS[:, None] * (received_s - times_s)
-        floors_s, ceilings_s = (lowest_s + drifted_s).max(axis=1), (highest_s + drifted_s).min(axis=1)
+        floors_s = (lowest_s + drifted_s).max(axis=1)
+        ceilings_s = (highest_s + drifted_s).min(axis=1)
         gaps_s = ceilings_s - floors_s
         # With exponential delays, a gap's likelihood grows by e for each mean delay spread over all exchanges.
         spare_s = max(float(np.sort(highest_s - lowest_s)[len(times_s) // 2] - gaps_s.max()), 1e-6)
@@ -87,5 +89,6 @@ class SiteTime:
             return
         self.offset_s = offset_s
         self._drift = float(weights @ DRIFTS)
-        self._at_local_s, self._doubt_s = received_s, max(0.0, float(gaps_s.max()) / 2)
+        self._at_local_s = received_s
+        self._doubt_s = max(0.0, float(gaps_s.max()) / 2)
         self.synced = self.synced or bool(gaps_s.max() < TIGHT_GAP_S) or len(times_s) >= ENOUGH_EXCHANGES

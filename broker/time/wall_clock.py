@@ -19,7 +19,8 @@ EARLIEST_UTC_S = 1_767_225_600.0
 STEP_S = 0.5
 # A hardware clock drifts from the system's while nothing syncs them.
 RTC_AGREES_S = 60.0
-_TIME_ERROR, _TIMEX_BYTES = 5, 256
+_TIME_ERROR = 5
+_TIMEX_BYTES = 256
 
 
 class WallTime(NamedTuple):
@@ -73,7 +74,9 @@ def read_wall_clock() -> WallTime:
     if sys.platform != "linux":
         return WallTime("unknown", time.monotonic(), time.time(), True)
     while True:  # until no other process got in between
-        before_s, utc_s, after_s = _uptime_s(), time.time(), _uptime_s()
+        before_s = _uptime_s()
+        utc_s = time.time()
+        after_s = _uptime_s()
         if after_s - before_s < 1e-3:
             return WallTime(_boot(), after_s, utc_s, _is_synced() or _rtc_agrees(utc_s))
 

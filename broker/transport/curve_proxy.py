@@ -49,7 +49,9 @@ class CurveProxy:
         self._inward.subscribe(b"")
         self._outward.xpub_manual = True
         for socket, endpoint in zip((self._inward, self._outward), endpoints, strict=True):
-            socket.curve_secretkey, socket.curve_server, socket.zap_domain = secret_key.encode(), True, b"dopplernet"
+            socket.curve_secretkey = secret_key.encode()
+            socket.curve_server = True
+            socket.zap_domain = b"dopplernet"
             socket.bind(endpoint)
         self.endpoints = Endpoints(*(one.getsockopt_string(zmq.LAST_ENDPOINT) for one in (self._inward, self._outward)))
 

@@ -20,7 +20,9 @@ from dopplernet.broker.transport.mqtt_session import Login, MqttClient, Session
 
 log = logging.getLogger(__name__)
 
-KEEPALIVE_S, TIMEOUT_S, FLUSH_S = 2, 3.0, 0.3
+KEEPALIVE_S = 2
+TIMEOUT_S = 3.0
+FLUSH_S = 0.3
 
 
 async def check_reachable(address: MqttAddress) -> None:
@@ -45,7 +47,9 @@ class MqttBus(Bus):
         self._tls = credential.tls_context() if credential else None
         self._address = address
         self._outbox: deque[tuple[str, bytes]] = deque(maxlen=QUEUE_LENGTH)
-        self._queued, self._flushed, self._connected = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._queued = asyncio.Event()
+        self._flushed = asyncio.Event()
+        self._connected = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
 
     async def _connect(self, prefixes: Sequence[str], will: tuple[str, bytes] | None) -> None:
@@ -106,7 +110,8 @@ class MqttBus(Bus):
             self._flushed.set()
 
     async def _disconnect(self) -> None:
-        task, self._task = self._task, None
+        task = self._task
+        self._task = None
         if task is not None:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(FLUSH_S):

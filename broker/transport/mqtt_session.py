@@ -95,7 +95,8 @@ class Session:
     """`options` are those of `aiomqtt.Client`."""
 
     def __init__(self, name: str, login: Login, **options: Any) -> None:
-        self._name, self._login = name, login
+        self._name = name
+        self._login = login
         self._options: dict[str, Any] = {"keepalive": KEEPALIVE_S, "timeout": KEEPALIVE_S} | options
         self._trouble = ""
 
@@ -121,10 +122,12 @@ class Session:
         while True:
             try:
                 async with self.new_client() as client:
-                    self._trouble, wait_s = "", RECONNECT_S[0]
+                    self._trouble = ""
+                    wait_s = RECONNECT_S[0]
                     await use(client)
             except* aiomqtt.MqttError as errors:
-                cause, address = errors.exceptions[0], self._login.address
+                cause = errors.exceptions[0]
+                address = self._login.address
                 self._trouble = f"the {self._name} cannot use {address}: {cause}; check it, and the password"
                 if wait_s < longest_wait_s <= 2 * wait_s:
                     complain(cause)

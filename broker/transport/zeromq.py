@@ -118,7 +118,8 @@ class ZeroMqBus(Bus):
             self._publisher.send(payload)
 
     async def _disconnect(self) -> None:
-        context, self._context = self._context, None
+        context = self._context
+        self._context = None
         if context is not None:
             self._loop.remove_reader(self._subscriber.fileno())
             self._subscriber.close(linger=0)

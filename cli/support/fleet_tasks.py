@@ -95,7 +95,8 @@ def show_logs(name: str, node: str | None, lines: int, *, follow: bool) -> int:
     if node is not None and node not in homes:
         raise InputError(f"{name}: there is no node {node!r}; {suggest(node, list(homes)[:50])}")
     command = f"journalctl --no-pager -o json -u '{unit_name(node) if node else UNIT_PREFIX + '*'}'"
-    cursors, failed = dict[str, str](), set[str]()
+    cursors = dict[str, str]()
+    failed = set[str]()
 
     def fetch(remote: Remote) -> list[dict[str, str]]:
         since = f"--after-cursor '{cursors[remote.name]}'" if remote.name in cursors else f"-n {lines}"

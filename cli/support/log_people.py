@@ -23,11 +23,13 @@ class LogPeople:
         self.tracker = PeopleTracker(nodes_m, height_m=height_m, views=views)
         self.scan_times_s: list[float] = []
         self.names: set[str] = set()
-        self._scans, self._tags = Scans(), dict[str, AnyEstimate]()
+        self._scans = Scans()
+        self._tags = dict[str, AnyEstimate]()
 
     def track(self, readings: Sequence[AnyReading], tag_fixes: Sequence[AnyEstimate]) -> list[AnyEstimate]:
         """Takes a part of the log, and the fixes of its named targets. Gives all fixes, in order of time."""
-        fixes, taken = list(tag_fixes), 0
+        fixes = list(tag_fixes)
+        taken = 0
         for scan in self._scans.add(readings):
             until = bisect.bisect_right(tag_fixes, scan.time_s, key=_TIME)
             self._tags |= {fix.target: fix for fix in tag_fixes[taken:until]}

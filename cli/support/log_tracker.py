@@ -21,7 +21,8 @@ from dopplernet.formats.plugins.lookup import load_filter
 from dopplernet.formats.text import InputError
 
 # Each target learns about each node, so memory grows with their product.
-MAX_TARGETS, MAX_PAIRS = 10_000, 4_000_000
+MAX_TARGETS = 10_000
+MAX_PAIRS = 4_000_000
 # How far a target may have gone while its clock restarted, for the filters that cannot search.
 RESTART_SIGMA_M = 5.0
 
@@ -51,7 +52,8 @@ class LogTracker:
         self, options: TrackOptions, source: Log, nodes: NodeTable | None, starts: Mapping[str, Start]
     ) -> None:
         """`nodes` and `starts` are what the options' files hold."""
-        self._options, self._header = options, source.header
+        self._options = options
+        self._header = source.header
         if nodes is None and not source.nodes_m:
             raise InputError(f"{options.log}: it does not say where its nodes are; add --nodes FILE")
         self.nodes_m = placed_nodes(source.nodes_m if nodes is None else nodes.nodes.places_m)
@@ -69,12 +71,15 @@ class LogTracker:
         self._height_m = self._header.height_m if options.height_m is None else options.height_m
         self._tracker: Tracker | None = None
         self.people: LogPeople | None = None
-        self._targets, self._heard, self._statuses = set[str](), Counter[str](), Counter[str]()
+        self._targets = set[str]()
+        self._heard = Counter[str]()
+        self._statuses = Counter[str]()
         self._newest: dict[str, AnyEstimate] = {}
 
     def track(self, stretches: Iterable[Iterable[Sequence[AnyReading]]]) -> Iterator[tuple[int, list[AnyEstimate]]]:
         """Each stretch comes in parts. Yields the stretch's number, and a part's fixes."""
-        options, has_beats = self._options, False
+        options = self._options
+        has_beats = False
         for number, parts in enumerate(stretches):
             self._restart()
             for readings in parts:
@@ -115,7 +120,8 @@ class LogTracker:
         return LogPeople(self.nodes_m, self._height_m, self._header.scenery)
 
     def _track(self, readings: Sequence[AnyReading]) -> list[AnyEstimate]:
-        options, new = self._options, {reading.target for reading in readings} - self._targets
+        options = self._options
+        new = {reading.target for reading in readings} - self._targets
         if not self._targets:
             self._starts = for_targets(self._starts, new)
         self._targets |= new

@@ -32,7 +32,8 @@ def claim_port(listen: str, port: int) -> int:
 
 def show_address(listen: str, port: int, *, opens: bool, takes_readings: bool = False) -> None:
     host = socket.gethostname() if listen in ("0.0.0.0", "::") else f"[{listen}]" if ":" in listen else listen
-    address, token = f"http://{host}:{port}/", token_for(listen)
+    address = f"http://{host}:{port}/"
+    token = token_for(listen)
     print(f"The map is at {address}{f'?token=${TOKEN_VARIABLE}' if token else ''}", file=sys.stderr, flush=True)
     if takes_readings:
         query = f"?token={readings_token(token)}" if token else ""

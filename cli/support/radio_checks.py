@@ -29,10 +29,12 @@ WINDOW_S = 0.2
 # It takes in the EU's whole band at once.
 SCAN_RATE_HZ = 2_048_000
 # A crystal's error is worth setting once it is known this well, and is this many sigmas from what is set.
-USEFUL_PPM, SIGMAS = 5.0, 3.0
+USEFUL_PPM = 5.0
+SIGMAS = 3.0
 # The crystals' drift is a line through so many beats, which is several waves of an arm.
 DRIFT_WINDOWS = 20
-BAR_COLUMNS, BAR_MPS = 20, 2.0
+BAR_COLUMNS = 20
+BAR_MPS = 2.0
 
 
 @contextlib.asynccontextmanager
@@ -76,14 +78,16 @@ async def measure_crystal(driver: StreamDriver[Any], span_s: float) -> None:
         return
     set_ppm = driver.settings.ppm
     nominal_hz = driver.buffer.rate_hz / (1 + 1e-6 * set_ppm)
-    ppm, sigma_ppm = 1e6 * (rate.hz / nominal_hz - 1), 1e6 * rate.sigma_hz / nominal_hz
+    ppm = 1e6 * (rate.hz / nominal_hz - 1)
+    sigma_ppm = 1e6 * rate.sigma_hz / nominal_hz
     advice = f"set ppm = {ppm:.1f}" if abs(ppm - set_ppm) > SIGMAS * sigma_ppm else f"ppm = {set_ppm:g} will do"
     advice = advice if sigma_ppm < USEFUL_PPM else "give a longer --duration for a figure to set"
     print(f"  rate:    {rate.hz:.1f} a second, {ppm:+.1f} ± {sigma_ppm:.1f} ppm by this machine's clock; {advice}")
 
 
 async def find_quiet_channel(dongle: Dongle[Any], span_s: float) -> None:
-    carrier_hz, half_hz = dongle.context.carrier_hz, USABLE_FRACTION * SCAN_RATE_HZ / 2
+    carrier_hz = dongle.context.carrier_hz
+    half_hz = USABLE_FRACTION * SCAN_RATE_HZ / 2
     low_hz, high_hz = band_of(carrier_hz)
     centre_hz = min(max(carrier_hz - TUNING_OFFSET_HZ, low_hz + half_hz), high_hz - half_hz)
     # Its spike at 0 Hz stays clear of the middle of a narrow band, which is where most others are.
@@ -99,7 +103,8 @@ async def find_quiet_channel(dongle: Dongle[Any], span_s: float) -> None:
     if not occupancy.looks:
         print(f"  channel: not checked, as {SCAN_RATE_HZ} samples a second did not get through")
         return
-    busy, quiet = occupancy.busy_fraction(carrier_hz), occupancy.quietest((low_hz, high_hz))
+    busy = occupancy.busy_fraction(carrier_hz)
+    quiet = occupancy.quietest((low_hz, high_hz))
     said = f"was in use for {math.ceil(100 * busy)}% of" if busy else "was quiet for"
     advice = f"; set site.carrier_hz = {quiet.carrier_hz / 1e6:g}e6, which is quieter" * (quiet.busy_fraction < busy)
     print(f"  channel: {carrier_hz / 1e6:g} MHz {said} {span_s:g} s{advice}")

@@ -102,7 +102,9 @@ class RunView:
             self._console.print(self._screen(with_nodes=False))
 
     def _screen(self, *, with_nodes: bool = True) -> Group:
-        runtime, site_state, pids = self._monitor.runtime, self._monitor.site_state, self._launcher.pids()
+        runtime = self._monitor.runtime
+        site_state = self._monitor.site_state
+        pids = self._launcher.pids()
         now_s = runtime.now_s()
         nodes = [
             node | {"state": "failed"} if node["id"] in self._launcher.failed else node

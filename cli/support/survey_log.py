@@ -27,13 +27,18 @@ class SurveyLog:
     def __init__(
         self, path: Path, nodes: Path | None, given_m: Mapping[str, Point], height_m: float | None, *, streams: bool
     ) -> None:
-        self._path, self._known, self._given_m = path, Known(nodes=given_m), given_m
-        self._heard, self._targets, self.kinds = set[str](), set[str](), set[str]()
+        self._path = path
+        self._known = Known(nodes=given_m)
+        self._given_m = given_m
+        self._heard = set[str]()
+        self._targets = set[str]()
+        self.kinds = set[str]()
         self._whole: list[AnyReading] | None = None
         self.header = TABLE_HEADER
         if not (streams and path.is_file() and is_table(path) and self._reads_in_parts()):
             source = load_readings(path, self._known, self._note)
-            self.header, self._whole = source.header, on_one_clock(path, source)
+            self.header = source.header
+            self._whole = on_one_clock(path, source)
             if not is_table(path):  # a recording comes whole
                 self._note(self._whole)
         if not self.kinds:

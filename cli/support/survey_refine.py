@@ -24,8 +24,10 @@ from dopplernet.formats.places.tables import Point
 from dopplernet.formats.text import InputError
 
 # The nodes' covariance is dense, and is inverted at each step.
-MIN_NODES, MAX_NODES = 3, 500
-MIN_WITHIN_M, MAX_WITHIN_M = 0.001, 1000.0
+MIN_NODES = 3
+MAX_NODES = 500
+MIN_WITHIN_M = 0.001
+MAX_WITHIN_M = 1000.0
 NO_POSITION = "--refine needs a rough position to start from; give one"
 
 
@@ -54,12 +56,14 @@ def refined(
         raise InputError(f"{nodes}: {len(rough_m)} nodes, and the limit of --refine is {MAX_NODES}; do it in parts")
 
     source = load_readings(path, Known(nodes=given_m, has_all_nodes=True), limits_among(path, given_m).check)
-    readings, header = on_one_clock(path, source), source.header
+    readings = on_one_clock(path, source)
+    header = source.header
     limits_among(path, given_m).check(readings)  # a recording comes whole
     check_heard(nodes_named(readings), rough_m, nodes)
     if not (readings := [reading for reading in readings if is_usable(reading, rough_m)]):
         raise InputError(f"{path}: no reading has a value and is of nodes with a position in {nodes}; check the ids")
-    carrier_hz, wave_speed_mps = carrier_hz or header.carrier_hz, wave_speed_mps or header.wave_speed_mps
+    carrier_hz = carrier_hz or header.carrier_hz
+    wave_speed_mps = wave_speed_mps or header.wave_speed_mps
     check_wave(path, readings, header, carrier_hz, wave_speed_mps)
     heights_m = {
         target: header.target_heights_m.get(target, header.height_m) if height_m is None else height_m

@@ -29,7 +29,8 @@ async def visiting(
     name: str, site: Site, broker: str | None, make: Callable[[Runtime], A], *, needs_site_time: bool = False
 ) -> AsyncIterator[A]:
     runtime = Runtime(_bus(name, site, broker), Clock(), is_reference=not needs_site_time, is_visitor=True)
-    actor, running = make(runtime), None
+    actor = make(runtime)
+    running = None
     try:
         try:
             async with asyncio.timeout(PATIENCE_S):

@@ -10,7 +10,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-EVER_SINCE, FOR_EVER = datetime(1970, 1, 2, tzinfo=UTC), datetime(9999, 1, 1, tzinfo=UTC)
+EVER_SINCE = datetime(1970, 1, 2, tzinfo=UTC)
+FOR_EVER = datetime(9999, 1, 1, tzinfo=UTC)
 PEM = serialization.Encoding.PEM
 
 
@@ -42,7 +43,8 @@ class Authority:
     def __init__(self, pem: str) -> None:
         key = serialization.load_pem_private_key(pem.encode(), None)
         assert isinstance(key, ec.EllipticCurvePrivateKey)
-        self.key, self.certificate = key, x509.load_pem_x509_certificate(pem.encode())
+        self.key = key
+        self.certificate = x509.load_pem_x509_certificate(pem.encode())
 
     def public(self, *, der: bool = False) -> bytes:
         return self.certificate.public_bytes(serialization.Encoding.DER if der else PEM)

@@ -51,7 +51,8 @@ def probe(remote: Remote) -> Facts:
 
 
 def platform_of(facts: Facts) -> Platform:
-    (machine,), python = facts["machine"], next(iter(facts["python"]), "0")
+    (machine,) = facts["machine"]
+    python = next(iter(facts["python"]), "0")
     if facts["bits"] != ["64"] or machine not in ("aarch64", "x86_64"):
         raise HostError(
             f"its system is 32-bit or unknown ({machine}), for which there are no wheels; install a 64-bit one"
@@ -69,7 +70,8 @@ class Installer:
     packages: Sequence[str]
 
     def steps(self, remote: Remote, facts: Facts, members: Sequence[Member]) -> list[InstallStep]:
-        platform, steps = platform_of(facts), []
+        platform = platform_of(facts)
+        steps = []
         if lacking := [
             one for name, one in release.programs_for(self.site, members).items() if name not in facts["programs"]
         ]:

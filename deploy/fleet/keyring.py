@@ -22,7 +22,8 @@ from dopplernet.deploy.wiring.gateway import PASSWORD_VARIABLE
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.tokens import readings_token
 
-FORMAT_VERSION, LEDGER = 1, "keyring.json"
+FORMAT_VERSION = 1
+LEDGER = "keyring.json"
 
 
 class _Holder(msgspec.Struct):
@@ -58,7 +59,8 @@ class Keyring:
     """Changes nothing on disk until `save`. A node that has left the site keeps its key, so that a rollback works."""
 
     def __init__(self, folder: Path, site: Site) -> None:
-        self.folder, self._site = folder, site
+        self.folder = folder
+        self._site = site
         self.is_new = not (folder / LEDGER).exists()
         self._ledger = self._new_ledger() if self.is_new else self._read_ledger()
         self._authority = Authority(self._ledger.authority)
@@ -67,7 +69,8 @@ class Keyring:
         for member in (OPERATOR, VIEWER, *(member for members in hosts_of(site).values() for member in members)):
             if member != BROKER:
                 holder = self._ledger.holders.get(member.id) or _new_holder(self._authority)
-                holder.rights, self._ledger.holders[member.id] = rights_of(site, member), holder
+                holder.rights = rights_of(site, member)
+                self._ledger.holders[member.id] = holder
 
     def ids(self) -> list[str]:
         return list(self._ledger.holders)
@@ -76,7 +79,8 @@ class Keyring:
         return node in self._ledger.holders and self._ledger.holders[node].is_revoked
 
     def revoke(self, node: str, *, reissue: bool) -> None:
-        ledger, old = self._ledger, self._ledger.holders[node]
+        ledger = self._ledger
+        old = self._ledger.holders[node]
         ledger.revoked_pems = list(dict.fromkeys([*ledger.revoked_pems, old.pem]))
         ledger.revocation_list = self._authority.revocation_list(ledger.revoked_pems)
         old.is_revoked = True
@@ -86,7 +90,8 @@ class Keyring:
 
     def key_file(self, node: str) -> bytes:
         assert self._site.fleet is not None
-        ledger, holder = self._ledger, self._ledger.holders[node]
+        ledger = self._ledger
+        holder = self._ledger.holders[node]
         authority = base64.b64encode(self._authority.public(der=True)).decode()
         server = _public(ledger.broker.curve_secret)
         first = Secrets(credential.FORMAT_VERSION, self._site.fleet.broker, authority, server, holder.curve_secret)

@@ -33,7 +33,8 @@ def broker_host(site: Site) -> str:
 
 def hosts_of(site: Site) -> dict[str, list[Member]]:
     """The broker's host comes first. It also runs the world, and each node that names no host."""
-    hub, named = broker_host(site), {node.id: node.host for _, node in site.nodes()}
+    hub = broker_host(site)
+    named = {node.id: node.host for _, node in site.nodes()}
     hosts = {hub: [BROKER]}
     for role, node in site.equipped():
         if node.device and node.host is None:

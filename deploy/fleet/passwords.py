@@ -9,7 +9,8 @@ import sys
 import threading
 from collections.abc import Callable
 
-VARIABLE, TRIES = "DOPPLERNET_SUDO_PASSWORD", 3
+VARIABLE = "DOPPLERNET_SUDO_PASSWORD"
+TRIES = 3
 
 
 class PasswordError(Exception):

@@ -72,9 +72,11 @@ exec {ROOT}/libraries/{libraries}/bin/python -P -m {command} "$@"
 def release_files(site: Site, text: str, members: Sequence[Member], libraries: str) -> Files:
     files = _code() | {f"units/{unit_name(member.id)}": unit_text(site, member).encode() for member in members}
     if (plan := site.site.floor_plan) is not None:
-        document, name = tomlkit.parse(text), f"floor-plan{Path(plan.image).suffix}"
+        document = tomlkit.parse(text)
+        name = f"floor-plan{Path(plan.image).suffix}"
         document["site"]["floor_plan"]["image"] = name
-        text, files[name] = document.as_string(), Path(plan.image).read_bytes()
+        text = document.as_string()
+        files[name] = Path(plan.image).read_bytes()
     if BROKER in members and (port := mosquitto_port(site)):
         files["mosquitto.conf"] = mosquitto_settings(port, f"/run/credentials/{unit_name(BROKER.id)}").encode()
     needs = dict.fromkeys(need for device in devices_on(site, members) for need in _needs(device))

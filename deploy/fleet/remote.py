@@ -19,7 +19,9 @@ from dopplernet.deploy.fleet.passwords import PasswordError, Passwords
 from dopplernet.deploy.site.schema import FleetConfig
 
 T = TypeVar("T")
-CONNECT_S, AT_ONCE, COMPLAINT_LINES = 8, 16, 6
+CONNECT_S = 8
+AT_ONCE = 16
+COMPLAINT_LINES = 6
 # It is told to forget earlier logins, so that it takes the first line of input every time or never.
 SUDO = "sudo -H -k"
 SUDO_WITH_PASSWORD = f"{SUDO} -S -p ''"
@@ -34,7 +36,8 @@ class Remote:
         self.name = host.name
         self._host = host
         self._passwords = passwords
-        self._sudo, self._password = "", list[str]()
+        self._sudo = ""
+        self._password = list[str]()
 
     def connect(self) -> None:
         if self._host.connected:
@@ -55,13 +58,15 @@ class Remote:
         """Not through pyinfra, which asks once for each host, and puts the password in a command line."""
         self._shell("command -v sudo || { echo 'it has no sudo; install that, or set fleet.user to root' >&2; false; }")
         if self._succeeds(f"{SUDO} -n true"):
-            self._sudo, self._password = f"{SUDO} -n ", []
+            self._sudo = f"{SUDO} -n "
+            self._password = []
             return
         try:
             password = self._passwords.find(self.name, lambda one: self._succeeds(f"{SUDO_WITH_PASSWORD} true", one))
         except PasswordError as error:
             raise HostError(str(error)) from error
-        self._sudo, self._password = f"{SUDO_WITH_PASSWORD} ", [password]
+        self._sudo = f"{SUDO_WITH_PASSWORD} "
+        self._password = [password]
 
     def run(self, script: str, data: bytes | None = None) -> list[str]:
         """As root. The data goes to the script's input, which keeps it out of command lines and temporary files."""

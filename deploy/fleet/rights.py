@@ -12,16 +12,19 @@ from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.run import Member
 from dopplernet.nodes.gateway.site_state import GATEWAY_KINDS, KINDS
 
-OPERATOR, VIEWER = Member("operator", "operator"), Member("viewer", "viewer")
+OPERATOR = Member("operator", "operator")
+VIEWER = Member("viewer", "viewer")
 ANY = None
 # A message type, and its topic's first keys.
 Topic = tuple[type[m.Message], *tuple[str | None, ...]]
 
-_TO_WORLD, _FROM_WORLD = (m.Keyed, m.Listen, m.Ping, m.Drive), (m.Heard, m.Echoes, m.Shaken, m.Bumped)
+_TO_WORLD = (m.Keyed, m.Listen, m.Ping, m.Drive)
+_FROM_WORLD = (m.Heard, m.Echoes, m.Shaken, m.Bumped)
 
 
 def rights_of(site: Site, member: Member) -> Rights:
-    me, node = member.id, next((node for _, node in site.equipped() if node.id == member.id), None)
+    me = member.id
+    node = next((node for _, node in site.equipped() if node.id == member.id), None)
     reads, writes = _by_role(site, member)
     if member not in (OPERATOR, VIEWER):
         reads += [(m.SyncReply, me)]
@@ -40,7 +43,9 @@ def rights_of(site: Site, member: Member) -> Rights:
 
 
 def _by_role(site: Site, member: Member) -> tuple[list[Topic], list[Topic]]:
-    me, seen, people = member.id, site.radar_target(), site.follows_people()
+    me = member.id
+    seen = site.radar_target()
+    people = site.follows_people()
     shown: list[Topic] = [(kind,) for kind in KINDS]
     by_role: dict[str, tuple[list[Topic], list[Topic]]] = {
         "anchor": (

@@ -46,7 +46,8 @@ def _has_run_since_boot() -> bool:
 async def serve_member(run: Run, member: Member, broker: Address, credential: Credential | None) -> None:
     """It is ready before the bus is, so that nodes may start in any order."""
     actor = build(run, member, broker, restarted=_has_run_since_boot(), credential=credential)
-    runtime, loop = actor.runtime, asyncio.get_running_loop()
+    runtime = actor.runtime
+    loop = asyncio.get_running_loop()
     runtime.clock.origin_s = loop.time()
     connecting = asyncio.create_task(runtime.connect(actor))
 
@@ -71,7 +72,9 @@ def serve_proxy(endpoints: Endpoints, keys: Path) -> None:
     """On each of this host's addresses, unless the broker is named by one."""
     secret, clients = msgspec.json.decode(keys.read_bytes(), type=tuple[str, dict[str, Rights]])
     listening = Endpoints(*(re.sub(r"//(?![\d.]+:).*:", "//*:", endpoint) for endpoint in endpoints))
-    proxy, caught, told_s = CurveProxy(listening, secret, clients), list[int](), 0.0
+    proxy = CurveProxy(listening, secret, clients)
+    caught = list[int]()
+    told_s = 0.0
     for number in STOP_SIGNALS:
         signal.signal(number, lambda number, _: caught.append(number))
 

@@ -16,7 +16,9 @@ from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.hardware.drivers.support.stop import Step
 from dopplernet.nodes.store.database import is_url
 
-ROOT, SECRETS, RECORDINGS = "/opt/dopplernet", "/etc/dopplernet", "/var/lib/dopplernet"
+ROOT = "/opt/dopplernet"
+SECRETS = "/etc/dopplernet"
+RECORDINGS = "/var/lib/dopplernet"
 USER = "dopplernet"
 # The operator writes this one, so that no password passes through us.
 PASSWORD_FILE = "/etc/dopplernet.pgpass"
@@ -101,7 +103,8 @@ def _access_to(database: str) -> str:
 def unit_text(site: Site, member: Member) -> str:
     """An id has only letters, digits and _ . -, so it is plain text here."""
     devices = [device for _, node in site.equipped() if node.id == member.id for device in devices_of(node)]
-    command, secrets = f"{ROOT}/current/dopplernet node {ROOT}/current/site.toml {member.id}", secrets_of(site, member)
+    command = f"{ROOT}/current/dopplernet node {ROOT}/current/site.toml {member.id}"
+    secrets = secrets_of(site, member)
     lines = [f"LoadCredential={name}:{SECRETS}/{name}" for name in secrets]
     if member == BROKER and mosquitto_port(site):
         lines += ["Type=notify", f"ExecStart=/usr/sbin/mosquitto -c {ROOT}/current/mosquitto.conf"]

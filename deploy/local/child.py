@@ -35,7 +35,8 @@ GRACE_S = 2.0
 # They wake for many messages, and no fix waits for them.
 BACKGROUND_ROLES = ("recorder", "gateway", "store")
 # It hears itself, so it is never quite idle.
-IDLE_MESSAGES, IDLE_S = 8, 0.05
+IDLE_MESSAGES = 8
+IDLE_S = 0.05
 
 
 def serve_actor(
@@ -88,7 +89,8 @@ def _prepare(launcher: Connection, watchdog: Connection, run: Run) -> None:
             launcher.send(record.getMessage())
             threading.Thread(target=_show_life, args=[watchdog, prepared], daemon=True).start()
 
-    prepared, of_tracker = threading.Event(), logging.getLogger("dopplernet.estimator.tracking.auto")
+    prepared = threading.Event()
+    of_tracker = logging.getLogger("dopplernet.estimator.tracking.auto")
     of_tracker.propagate = False
     of_tracker.setLevel(logging.INFO)
     of_tracker.addHandler(Notices())

@@ -33,7 +33,9 @@ SITE = "survey"
 # Ranges that come one at a time are sent on in bundles of this many.
 BUNDLE = 16
 # It has converged when ten steps move the nodes by less than this fraction of their sigma, on average.
-CHECK_STEPS, SETTLED, MAX_STEPS = 10, 0.02, 1000
+CHECK_STEPS = 10
+SETTLED = 0.02
+MAX_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class _CountingHub(MemoryHub):
 
     def send(self, topic: str, payload: bytes) -> None:
         if f"/{TOPICS[SurveyNote].name}/" in topic:
-            self.notes, self.note_bytes = self.notes + 1, self.note_bytes + len(payload)
+            self.notes = self.notes + 1
+            self.note_bytes = self.note_bytes + len(payload)
         super().send(topic, payload)
 
 
@@ -172,7 +175,8 @@ def _sightings(readings: Sequence[Reading]) -> Iterator[Sighting]:
 def _has_settled(before: Mapping[str, Placement], now: Mapping[str, Placement]) -> bool:
     if not now:
         return True
-    old, new = np.array([before[node] for node in now]), np.array(list(now.values()))
+    old = np.array([before[node] for node in now])
+    new = np.array(list(now.values()))
     rotation, shift_m = align(old[:, :2], new[:, :2])
     return bool(
         np.linalg.norm(old[:, :2] @ rotation + shift_m - new[:, :2], axis=1).mean() <= SETTLED * new[:, 2].mean() + 1e-6

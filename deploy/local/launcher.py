@@ -22,8 +22,10 @@ from dopplernet.deploy.wiring.run import Member, Run
 log = logging.getLogger(__name__)
 
 PROXY = Member("broker", "broker")
-READY_TIMEOUT_S, COMPILING_S = 60.0, 1800.0
-MAX_RESTARTS, RESTART_PERIOD_S = 5, 60.0
+READY_TIMEOUT_S = 60.0
+COMPILING_S = 1800.0
+MAX_RESTARTS = 5
+RESTART_PERIOD_S = 60.0
 RESTART_WAIT_S = 0.1
 # For the stopped nodes' last messages to reach the recorder.
 SETTLE_S = 0.1

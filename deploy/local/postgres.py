@@ -27,7 +27,8 @@ class LocalPostgres:
     def __init__(self) -> None:
         if (programs := find_postgres()) is None:
             raise FileNotFoundError("PostgreSQL is not installed; on Debian: apt-get install postgresql")
-        self._programs, self._numbers = programs, itertools.count()
+        self._programs = programs
+        self._numbers = itertools.count()
         self.owner = "nobody" if os.geteuid() == 0 else None  # it will not run as root
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))

@@ -8,7 +8,8 @@ import os
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-HEARTBEAT_S, LOOK_S = 0.25, 0.25
+HEARTBEAT_S = 0.25
+LOOK_S = 0.25
 HUNG_S = 3.0
 # Before its first heartbeat, a process may have libraries to load.
 STARTING_S = 15.0
@@ -28,7 +29,8 @@ def send_heartbeats(watchdog: Connection) -> None:
 
 class Watchdog:
     def __init__(self, pid: int, heartbeats: Connection) -> None:
-        self._stat, self._heartbeats = Path(f"/proc/{pid}/stat"), heartbeats
+        self._stat = Path(f"/proc/{pid}/stat")
+        self._heartbeats = heartbeats
         self._cpu_s = 0.0
         self.silent_s = HUNG_S - STARTING_S
 
@@ -44,7 +46,8 @@ class Watchdog:
         """Since the last look. A process that waits for a core has not hung, and a restart would only add load."""
         try:
             state, *fields = self._stat.read_bytes().rpartition(b")")[2].split()
-            before_s, self._cpu_s = self._cpu_s, (int(fields[10]) + int(fields[11])) / os.sysconf("SC_CLK_TCK")
+            before_s = self._cpu_s
+            self._cpu_s = (int(fields[10]) + int(fields[11])) / os.sysconf("SC_CLK_TCK")
         except (OSError, ValueError, IndexError):
             return LOOK_S
         return min(self._cpu_s - before_s, LOOK_S) if state == b"R" else LOOK_S

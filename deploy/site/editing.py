@@ -40,7 +40,8 @@ def _rebase_paths(document: tomlkit.TOMLDocument, old: Path, new: Path) -> None:
 
     if old.resolve() == new.resolve():
         return
-    plan, fleet = document.get("site", {}).get("floor_plan", {}), document.get("fleet", {})
+    plan = document.get("site", {}).get("floor_plan", {})
+    fleet = document.get("fleet", {})
     for table, key in ((plan, "image"), (fleet, "ssh_key"), (fleet, "known_hosts"), (fleet, "keys")):
         if key in table:
             table[key] = rebased(table[key])

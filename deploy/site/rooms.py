@@ -20,7 +20,9 @@ NAMED: Mapping[str, RoomConfig | None] = {
     "concrete": RoomConfig(),
     "steel": RoomConfig(walls="steel", roof="steel"),
 }
-WALL_MARGIN_M, ROOF_M, HEADROOM_M = 2.0, 8.0, 1.0
+WALL_MARGIN_M = 2.0
+ROOF_M = 8.0
+HEADROOM_M = 1.0
 # A height of 0 is a default, not a measurement. On the floor itself, the floor's echo would cancel the direct path.
 LOWEST_ANTENNA_M = 0.3
 # One pillar, machine or fitting in each bay of 5 x 5 m. An assumption.
@@ -80,7 +82,8 @@ def _bounds_m(site: Site, config: RoomConfig) -> tuple[Point, Point]:
     xs_m, ys_m, zs_m = zip(*[place_m for _, place_m in _places_m(site, config)] or [(0.0, 0.0, 0.0)], strict=True)
     margin_m = WALL_MARGIN_M
     if config.corners:
-        (xs_m, ys_m), margin_m = zip(*config.corners, strict=True), 0.0
+        (xs_m, ys_m) = zip(*config.corners, strict=True)
+        margin_m = 0.0
     floor_m = min(0.0, min(zs_m) - LOWEST_ANTENNA_M)
     roof_m = config.height_m or max(ROOF_M, max(zs_m) + HEADROOM_M)
     return (min(xs_m) - margin_m, min(ys_m) - margin_m, floor_m), (max(xs_m) + margin_m, max(ys_m) + margin_m, roof_m)

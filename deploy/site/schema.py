@@ -43,7 +43,8 @@ from dopplernet.nodes.tag import RANGING_PERIOD_S
 
 FORMAT_VERSION = 1
 MAX_ZONES = 1000
-MAX_BARRIERS, MAX_CLUTTER = 200, 1000
+MAX_BARRIERS = 200
+MAX_CLUTTER = 1000
 SAME_PLACE_M = 1.0
 AREA_MARGIN_M = 2.0
 
@@ -347,7 +348,8 @@ class Site(Section, frozen=True, kw_only=True):
         return [target for target in self.target_heights_m() if target not in unnamed]
 
     def people_height_m(self) -> float:
-        given_m, heights_m = self.tracking.people_height_m, [node.position_m[2] for node in self.radar]
+        given_m = self.tracking.people_height_m
+        heights_m = [node.position_m[2] for node in self.radar]
         return sum(heights_m) / max(len(heights_m), 1) if given_m is None else given_m
 
     def radar_target(self) -> str | None:

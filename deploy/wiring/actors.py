@@ -124,7 +124,8 @@ def _runtime(run: Run, member: Member, broker: Broker, credential: Credential | 
 
 def _tag(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool) -> Tag:
     tag = next(tag for tag in run.site.tag if tag.id == runtime.node)
-    start, is_real = tag.start, tag.device and run.devices == "real"
+    start = tag.start
+    is_real = tag.device and run.devices == "real"
     if not is_real:
         start = tag.route[0] if run.shares_clock and run.site.shares_the_worlds_frame() else None
     # By a restart it has left its start.
@@ -137,7 +138,8 @@ def _tag(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool
 
 def _robot(runtime: Runtime, run: Run, devices: Mapping[Job, Any], restarted: bool) -> Robot:
     """After a restart it knows neither its place nor how far it had got, so it waits for an order."""
-    site, stop_mark = run.site, run.state_folder and run.state_folder / "stopped"
+    site = run.site
+    stop_mark = run.state_folder and run.state_folder / "stopped"
     restarted |= stop_mark is not None and stop_mark.exists()
     own = next(robot for robot in site.robot if robot.id == runtime.node)
     start = Start(own.start[0], own.start[1]) if own.start and not restarted else None
@@ -170,13 +172,15 @@ def _radar(runtime: Runtime, site: Site, sensor: SpeedSensor) -> Radar:
         margin_m = 3 * fix.sigma_m + FOLLOWING_S * math.hypot(fix.vx_mps, fix.vy_mps)
         return math.dist(own.position[:2], (fix.x_m, fix.y_m)) < own.range_m + margin_m
 
-    target, period_s = site.radar_target() or "", site.schedule.radar_period_s
+    target = site.radar_target() or ""
+    period_s = site.schedule.radar_period_s
     return Radar(runtime, sensor, target, period_s, len(site.radar), is_near, lists_speeds=site.follows_people())
 
 
 def _scheduler(runtime: Runtime, run: Run, restarted: bool) -> Scheduler:
     site = run.site
-    schedule, anchors = site.schedule, [node for node in site.anchor if jobs_of(node)]
+    schedule = site.schedule
+    anchors = [node for node in site.anchor if jobs_of(node)]
     coverage = Coverage(
         {node.id: node.position_m for node in anchors},
         {node.id for node in anchors if "iq" in jobs_of(node)},
@@ -226,7 +230,9 @@ def _people_tracker(run: Run, names: Iterable[str]) -> PeopleTracker:
 
 
 def _header(run: Run) -> Header:
-    about, nodes_m, inlet = run.site.site, run.site.receivers_m(), run.site.inlet
+    about = run.site.site
+    nodes_m = run.site.receivers_m()
+    inlet = run.site.inlet
     heights_m = {node: z_m for node, (x_m, _, z_m) in nodes_m.items() if math.isnan(x_m)}
     return Header(
         about.name,

@@ -20,7 +20,8 @@ from dopplernet.formats.text import InputError
 if TYPE_CHECKING:
     from dopplernet.broker.actor import Actor, Runtime
 
-TOKEN_VARIABLE, PASSWORD_VARIABLE = "DOPPLERNET_TOKEN", "DOPPLERNET_OUTLET_PASSWORD"
+TOKEN_VARIABLE = "DOPPLERNET_TOKEN"
+PASSWORD_VARIABLE = "DOPPLERNET_OUTLET_PASSWORD"
 TOKEN_PATTERN = re.compile(r"[A-Za-z0-9._~-]{16,}")
 
 
@@ -55,7 +56,10 @@ def build_gateway(
     from dopplernet.nodes.gateway.outlet import OutletSettings
     from dopplernet.nodes.gateway.residuals import Physics
 
-    own, plan, web, outlet = site.gateway, site.site.floor_plan, None, None
+    own = site.gateway
+    plan = site.site.floor_plan
+    web = None
+    outlet = None
     if own.port is not None:
         guard = Guard(
             token_for(own.listen, credential.secrets.token if credential else None),

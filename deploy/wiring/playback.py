@@ -38,7 +38,9 @@ class Playback:
         starts: Iterable[tuple[str, records.Start]],
         speed: float,
     ) -> Playback:
-        rows, readings, firsts_s = sorted(set(rows)), defaultdict(list), dict[str, float]()
+        rows = sorted(set(rows))
+        readings = defaultdict(list)
+        firsts_s = dict[str, float]()
         # A radar's speeds of nobody go in one message.
         groups = [
             list(group)
@@ -47,7 +49,8 @@ class Playback:
         sizes = Counter((row.time_s, row.target) for row, *_ in groups)
         for row, *others in groups:
             firsts_s.setdefault(row.target, row.time_s)
-            size, speeds_mps = sizes[row.time_s, row.target], tuple(one.value for one in (row, *others))[:MAX_SPEEDS]
+            size = sizes[row.time_s, row.target]
+            speeds_mps = tuple(one.value for one in (row, *others))[:MAX_SPEEDS]
             message = ReadingMessage(
                 *(row.node, row.target or PEOPLE, row.kind, row.value, row.time_s, INSTANT_S, size),
                 external=True,

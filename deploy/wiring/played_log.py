@@ -68,7 +68,8 @@ def load_playback(
     tracking = replace(site.tracking, models=tuple(dict.fromkeys([*site.tracking.models, *source.models])))
     known = Known(models_with(tracking.own_models()), site.receivers_m(), has_all_nodes=True)
     whole = load_readings(source.log, known, _early_check(source.log, site, duration_s))
-    readings, (_, header, starts, recorded_m) = on_one_clock(source.log, whole), whole
+    readings = on_one_clock(source.log, whole)
+    (_, header, starts, recorded_m) = whole
     if source.spatial or (header.dimensions == 3 and tracking.filter == DEFAULT_FILTER):
         load_filter(tracking.filter, "--3d", 3)
         tracking = replace(tracking, dimensions=3)
@@ -85,11 +86,13 @@ def load_playback(
     readings = [reading for reading in readings if reading.time_s <= end_s]
     LogLimits(source.log, nodes_m, MAX_TAGS).check(readings)
     if not header.site:
-        heights_m, height_m = site.target_heights_m(), site.inlet.height_m if site.inlet else 0.0
+        heights_m = site.target_heights_m()
+        height_m = site.inlet.height_m if site.inlet else 0.0
         header = replace(header, carrier_hz=site.site.carrier_hz, wave_speed_mps=site.site.wave_speed_mps)
         header = replace(header, target_heights_m=heights_m, height_m=height_m)
         starts = [(tag.id, Start(tag.start[0], tag.start[1], START_SIGMA_M)) for tag in site.tag if tag.start]
-    carrier_hz, wave_speed_mps = source.carrier_hz or header.carrier_hz, source.wave_speed_mps or header.wave_speed_mps
+    carrier_hz = source.carrier_hz or header.carrier_hz
+    wave_speed_mps = source.wave_speed_mps or header.wave_speed_mps
     check_wave(source.log, readings, header, carrier_hz, wave_speed_mps)
     heights_m = {
         target: header.target_heights_m.get(target, header.height_m) if source.height_m is None else source.height_m
@@ -122,7 +125,8 @@ def load_playback(
 def _early_check(path: Path, site: Site, duration_s: float) -> Check:
     """Of a table's parts, so that a log that is far too large is not first read to its end."""
     nodes_m = placed_nodes(site.receivers_m())
-    limits, end_s = LogLimits(path, nodes_m, MAX_TAGS), math.inf
+    limits = LogLimits(path, nodes_m, MAX_TAGS)
+    end_s = math.inf
 
     def check(part: Sequence[AnyReading]) -> None:
         nonlocal end_s

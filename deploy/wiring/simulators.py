@@ -160,7 +160,8 @@ class _Feed:
         return (strength_db / np.float32(RSSI_FULL_SCALE_DB))[:, None]
 
     def radar_iq(self, positive: str, rate_hz: float, start_s: float, count: int) -> NDArray[np.float32]:
-        bodies, start_s = list(self._scene.targets.values()), self._true_s(start_s)
+        bodies = list(self._scene.targets.values())
+        start_s = self._true_s(start_s)
         if self._is_crowd:
             bodies = self._scene.radars[self._node].unhidden(bodies, start_s)
         frames = self._scene.radar_samplers[self._node].iq(bodies, rate_hz, start_s, count).view(np.float32)

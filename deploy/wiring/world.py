@@ -38,7 +38,8 @@ def build_world(runtime: Runtime, site: Site, seed: int, *, simulates_devices: b
 
 
 def build_scene(site: Site, seed: int) -> Scene:
-    emulation, room = site.emulation, room_of(site, seed)
+    emulation = site.emulation
+    room = room_of(site, seed)
     ppm = emulation.crystal_ppm
     radio = Radio(
         wave_speed_mps=site.site.wave_speed_mps,

@@ -19,8 +19,10 @@ from dopplernet.estimator.tracking.kalman import correct, predict
 
 WAYPOINT_REGION_M = 2.0
 # The papers give neither gains nor noises. These suit the emulated base, at one to three rounds a second.
-SPEED_GAINS, HEADING_GAINS = (0.2, 0.6), (0.6, 0.03)
-NOISE_HZ, OFFSET_STEP_HZ = 0.21, 30.0
+SPEED_GAINS = (0.2, 0.6)
+HEADING_GAINS = (0.6, 0.03)
+NOISE_HZ = 0.21
+OFFSET_STEP_HZ = 30.0
 PROCESS_VARIANCES = (0.05**2, 0.05**2, 0.1**2, 0.08**2)  # of x, y, speed and heading, each second
 
 
@@ -28,20 +30,25 @@ class Dnav:
     """The 2008 form has the beat's offset as a fifth state. That of 2010 takes differences of readings."""
 
     def __init__(self, start: Start, heading_rad: float, now_s: float, *, offset_as_state: bool) -> None:
-        size, place_m2 = 4 + offset_as_state, start.sigma_m**2 / 2
-        mean, variances = [start.x_m, start.y_m, 0, heading_rad, 350], [place_m2, place_m2, 0.01, 0.01, 100**2]
+        size = 4 + offset_as_state
+        place_m2 = start.sigma_m**2 / 2
+        mean = [start.x_m, start.y_m, 0, heading_rad, 350]
+        variances = [place_m2, place_m2, 0.01, 0.01, 100**2]
         self._belief = Gaussian(np.array(mean[:size]), np.diag(variances[:size]))
         self._odometry = Odometry(now_s, lag_s=0.0)
         self._time_s = self._steered_s = now_s
-        self._integrals, self._twist = np.zeros(2), HALT
+        self._integrals = np.zeros(2)
+        self._twist = HALT
 
     def note(self, now_s: float, twist: Twist) -> None:
         self._odometry.note(now_s, twist)
         if twist == HALT != self._twist:  # the safety stops, which the papers lack, must not wind it up
-            self._twist, self._integrals = HALT, np.zeros(2)
+            self._twist = HALT
+            self._integrals = np.zeros(2)
 
     def fuse(self, observation: Observation, window_s: float) -> int:
-        belief, self._time_s = self._predicted(observation.time_s), observation.time_s
+        belief = self._predicted(observation.time_s)
+        self._time_s = observation.time_s
         x_m, y_m, speed_mps, heading_rad, *offset_hz = belief.mean
         state = np.array([x_m, y_m, speed_mps * math.cos(heading_rad), speed_mps * math.sin(heading_rad)])
         if offset_hz:
@@ -79,7 +86,9 @@ class Dnav:
         move_m = cmath.rect(ways_m[1], mean[3])
         mean[:4] = mean[0] + move_m.real, mean[1] + move_m.imag, np.diff(ways_m)[0] / 0.01, mean[3] + angles_rad[1]
         F = np.eye(len(mean))
-        F[0, 3], F[1, 3], F[2, 2] = -move_m.imag, move_m.real, 0
+        F[0, 3] = -move_m.imag
+        F[1, 3] = move_m.real
+        F[2, 2] = 0
         span_s = (time_s - self._time_s) * bool(ways_m[1] or angles_rad[1])
         variances = [*(span_s * np.array(PROCESS_VARIANCES) + 1e-9), OFFSET_STEP_HZ**2]
         return Gaussian(mean, predict(self._belief, F, np.diag(variances[: len(mean)])).covariance)
@@ -92,10 +101,13 @@ class OpenLoop:
         self._pose = Pose(
             complex(start.x_m, start.y_m), 0j, heading_rad, (start.sigma_m**2 / 2, 0, start.sigma_m**2 / 2)
         )
-        self._heading_rad, self._time_s, self._twist = heading_rad, now_s, HALT
+        self._heading_rad = heading_rad
+        self._time_s = now_s
+        self._twist = HALT
 
     def note(self, now_s: float, twist: Twist) -> None:
-        span_s, self._time_s = now_s - self._time_s, now_s
+        span_s = now_s - self._time_s
+        self._time_s = now_s
         velocity_mps = cmath.rect(self._twist.speed_mps, self._heading_rad + self._twist.turn_radps * span_s / 2)
         self._heading_rad += self._twist.turn_radps * span_s
         self._pose = Pose(

@@ -14,19 +14,22 @@ import numpy as np
 from dopplernet.estimator.records import Array, Index
 
 # The vectors change over this much new ground, and what was learnt fades over this much driving.
-LASTS_M, MEMORY_M = 7.0, 60.0
+LASTS_M = 7.0
+MEMORY_M = 60.0
 # What chance may have given is not counted, so that a field stays a field.
 CHANCE_SIGMAS = 1.5
 
 
-class Echoes:
+class EchoBiases:
     def __init__(self, states: int) -> None:
         self._rows: dict[tuple[float, ...], int] = {}
         # For each anchor: the sums of its residuals times the velocity, and of the velocity's square.
-        self._sums, self._squares = np.zeros((0, 2)), np.zeros((0, 2, 2))
+        self._sums = np.zeros((0, 2))
+        self._squares = np.zeros((0, 2, 2))
         self._found = self._expected = self._chance2 = 0.0
         # For vectors of unit variance: the covariance of the state's error, and that of the error with each vector.
-        self._covariance, self._shared = np.zeros((states, states)), np.zeros((states, 0, 2))
+        self._covariance = np.zeros((states, states))
+        self._shared = np.zeros((states, 0, 2))
 
     @property
     def variance(self) -> float:
@@ -45,13 +48,18 @@ class Echoes:
 
     def move(self, F: Array, driven_m: float, new_ground_m: float) -> None:
         same, kept = math.exp(-new_ground_m / LASTS_M), math.exp(-driven_m / MEMORY_M)
-        self._sums, self._squares = same * self._sums, same * self._squares
-        self._found, self._expected, self._chance2 = kept * self._found, kept * self._expected, kept**2 * self._chance2
-        self._covariance, self._shared = F @ self._covariance @ F.T, same * np.tensordot(F, self._shared, 1)
+        self._sums = same * self._sums
+        self._squares = same * self._squares
+        self._found = kept * self._found
+        self._expected = kept * self._expected
+        self._chance2 = kept**2 * self._chance2
+        self._covariance = F @ self._covariance @ F.T
+        self._shared = same * np.tensordot(F, self._shared, 1)
 
     def correct(self, nodes_m: Array, velocity_hz: Array, K: Array, H: Array) -> None:
         """Follow the vectors through the filter's gain. The velocity is in wavelengths a second."""
-        rows, A = self._rows_of(nodes_m), np.eye(len(K)) - K @ H
+        rows = self._rows_of(nodes_m)
+        A = np.eye(len(K)) - K @ H
         self._shared = np.tensordot(A, self._shared, 1)
         again = self._shared[:, rows] @ velocity_hz @ K.T
         self._covariance = A @ self._covariance @ A.T + again + again.T + velocity_hz @ velocity_hz * K @ K.T

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from dopplernet.estimator.driving.pilot import Area, Pose, Twist, turn_to
 
 # It keeps this many sigmas from each edge, and a standoff more, which leaves room to search should it restart there.
-SIGMAS, STANDOFF_M = 3.0, 0.2
+SIGMAS = 3.0
+STANDOFF_M = 0.2
 # It aims further inside by this, so that ordinary steering does not meet the fence.
 SLACK_M = 0.3
 STOPPING_S = 0.6
@@ -24,7 +25,8 @@ class Fence:
     """The area's edges as seen from one pose."""
 
     def __init__(self, area: Area, pose: Pose) -> None:
-        self._area, self._pose = area, pose
+        self._area = area
+        self._pose = pose
         xx_m2, _, yy_m2 = pose.covariance_m2
         self._margin_m = margin_m = complex(*(SIGMAS * math.sqrt(one) + STANDOFF_M for one in (xx_m2, yy_m2)))
         above_m, below_m = pose.position_m - area.low_m, area.high_m - pose.position_m
@@ -54,7 +56,8 @@ class Fence:
     @property
     def to_open_ground(self) -> complex:
         """The way to the area's middle line, or zero once it would be safe with twice the error."""
-        area, position_m = self._area, self._pose.position_m
+        area = self._area
+        position_m = self._pose.position_m
         size_m = area.high_m - area.low_m
         deepest_m = min(size_m.real, size_m.imag) / 2
         if area.clearance_m(position_m) > min(2 * SIGMAS * self._pose.sigma_m, deepest_m - SLACK_M):
@@ -63,7 +66,8 @@ class Fence:
 
     def allows(self, twist: Twist) -> bool:
         """At the worst heading that it may have, it can still stop short of each margin, or is leaving it."""
-        heading_rad, reach_m = self._pose.heading_rad, STOPPING_S * abs(twist.speed_mps)
+        heading_rad = self._pose.heading_rad
+        reach_m = STOPPING_S * abs(twist.speed_mps)
         for edge in self._edges:
             off_rad = 0.0
             if heading_rad is not None:

@@ -13,13 +13,18 @@ from dopplernet.estimator.records import Start
 from dopplernet.estimator.tracking.layout import Layout
 
 LAG_S = 0.2
-ACCELERATION_MPS2, TURN_ACCELERATION_RADPS2, TOP_TURN_RADPS = 0.7, 3.0, 1.2
+ACCELERATION_MPS2 = 0.7
+TURN_ACCELERATION_RADPS2 = 3.0
+TOP_TURN_RADPS = 1.2
 BRAKING_MPS2 = 0.5  # planned, with the rest in hand
-LOOK_AHEAD_M, HEADING_GAIN_PER_S = 1.5, 2.0
+LOOK_AHEAD_M = 1.5
+HEADING_GAIN_PER_S = 2.0
 # It turns on the spot if it is further off its heading than this.
 WIDEST_ERROR_RAD = math.radians(50)
-CREEP_MPS, MIN_MPS = 0.35, 0.08
-ARRIVED_M, MISSED_M = 0.05, 0.6
+CREEP_MPS = 0.35
+MIN_MPS = 0.08
+ARRIVED_M = 0.05
+MISSED_M = 0.6
 LONGEST_STEP_S = 0.2
 
 
@@ -52,7 +57,8 @@ class Follower:
             if pose.heading_rad is None
             else self._follow(pose, pose.heading_rad, course)
         )
-        step_s, told = min(now_s - self._steered_s, LONGEST_STEP_S), self._odometry.told
+        step_s = min(now_s - self._steered_s, LONGEST_STEP_S)
+        told = self._odometry.told
         self._steered_s = now_s
         return Twist(
             told.speed_mps + _clip(wanted.speed_mps - told.speed_mps, ACCELERATION_MPS2 * step_s),
@@ -60,7 +66,8 @@ class Follower:
         )
 
     def _follow(self, pose: Pose, heading_rad: float, course: Course) -> Twist:
-        goal_m, position_m = course.goal_m, pose.position_m + LAG_S * pose.velocity_mps
+        goal_m = course.goal_m
+        position_m = pose.position_m + LAG_S * pose.velocity_mps
         along = cmath.rect(1, cmath.phase(goal_m - course.inner.nearest_m(course.origin_m)))
         left_m = (goal_m - position_m) / along  # along the leg, and across it
         corner_rad = abs(cmath.phase((course.ahead_m[1] - goal_m) / along)) if course.ahead_m[1:] else math.pi

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from dopplernet.estimator.driving.echoes import Echoes
+from dopplernet.estimator.driving.echoes import EchoBiases
 from dopplernet.estimator.driving.odometry import Odometry
 from dopplernet.estimator.driving.pilot import Pose
 from dopplernet.estimator.models.beat import BEAT
@@ -22,22 +22,40 @@ from dopplernet.estimator.models.observation import Observation
 from dopplernet.estimator.records import Array, Start
 from dopplernet.estimator.tracking.layout import Layout
 
-PLACE, HEADING, CURVATURE, TURN_GAIN = slice(0, 2), slice(2, 4), 4, 5
+PLACE = slice(0, 2)
+HEADING = slice(2, 4)
+CURVATURE = 4
+TURN_GAIN = 5
 FIRST_VARIANCES = (0.5, 0.5, 0.05**2, 0.05**2)
 # For each metre driven: of the position, the heading, the wheels' gain and the curvature. And for each radian turned.
-SLIP_M2, SLIP_RAD2, GAIN_DRIFT, CURVATURE_DRIFT, TURN_SLIP_RAD2 = 0.02**2, 0.04**2, 0.003**2, 0.001**2, 0.03**2
+SLIP_M2 = 0.02**2
+SLIP_RAD2 = 0.04**2
+GAIN_DRIFT = 0.003**2
+CURVATURE_DRIFT = 0.001**2
+TURN_SLIP_RAD2 = 0.03**2
 # The velocity in one window is off by these fractions of the speed, and of its change.
-SLIP_FRACTION, LAG_FRACTION = 0.02, 0.2
-FIRST_NOISE_HZ, MIN_NOISE_HZ, NOISE_MEMORY = 0.25, 0.03, 150.0
-OFFSET_VARIANCE, OUTLIER_SIGMAS, MAX_OUTLIERS = 1e4, 4.5, 2
+SLIP_FRACTION = 0.02
+LAG_FRACTION = 0.2
+FIRST_NOISE_HZ = 0.25
+MIN_NOISE_HZ = 0.03
+NOISE_MEMORY = 150.0
+OFFSET_VARIANCE = 1e4
+OUTLIER_SIGMAS = 4.5
+MAX_OUTLIERS = 2
 # A round's squared residual for each reading, averaged over a few rounds. Above this, the robot is not where it thinks.
-DIVERGED_NIS, NIS_GAIN, MAX_NIS = 4.0, 0.3, 10.0
+DIVERGED_NIS = 4.0
+NIS_GAIN = 0.3
+MAX_NIS = 10.0
 # With a coarser grid, a robot close to an anchor can settle metres from its true place.
-KNOWN_HEADING_RAD, GRID, FOUND_M, STEPS = 0.3, 14, 1.0, 8
+KNOWN_HEADING_RAD = 0.3
+GRID = 14
+FOUND_M = 1.0
+STEPS = 8
 # Readings that are slower than this fraction can explain show echoes, with a variance of about the fraction they lack.
 WHEEL_ERROR = 0.08
 # Further off than this, its own error would pass for echoes. A turn this tight covers no new ground.
-LEARNING_M, TIGHT_TURN_M = 3.0, 0.25
+LEARNING_M = 3.0
+TIGHT_TURN_M = 0.25
 
 
 class Locator:
@@ -48,8 +66,11 @@ class Locator:
         self._layout = layout
         self._odometry = odometry
         self._time_s = now_s
-        self._noise_hz2, self._noise_freedom = FIRST_NOISE_HZ**2, 10.0
-        self._echoes, self._echo_variance, self._stretch = Echoes(6), 0.0, 1.0
+        self._noise_hz2 = FIRST_NOISE_HZ**2
+        self._noise_freedom = 10.0
+        self._echoes = EchoBiases(6)
+        self._echo_variance = 0.0
+        self._stretch = 1.0
         self._begin(start)
 
     @property
@@ -61,8 +82,10 @@ class Locator:
     def pose(self, time_s: float) -> Pose:
         means, covariances, _ = self._predicted(time_s)
         mean, P = self._merged(means, covariances)
-        heading, spread = complex(*mean[HEADING]), math.sqrt(P[2, 2] + P[3, 3])
-        is_known, across = spread < KNOWN_HEADING_RAD * abs(heading), np.array([-heading.imag, heading.real])
+        heading = complex(*mean[HEADING])
+        spread = math.sqrt(P[2, 2] + P[3, 3])
+        is_known = spread < KNOWN_HEADING_RAD * abs(heading)
+        across = np.array([-heading.imag, heading.real])
         P = P + self._echo_variance * self._echoes.unit_covariance
         if self._is_image(mean):
             P[PLACE, PLACE] += self._layout.radius_m**2 / 2 * np.eye(2)
@@ -92,7 +115,9 @@ class Locator:
             if sigmas.max() < OUTLIER_SIGMAS or len(kept) <= 5:
                 break
             kept = np.delete(kept, sigmas.argmax())
-        residuals, H, S = residuals[:, kept, None], H[:, kept], S[:, kept][:, :, kept]
+        residuals = residuals[:, kept, None]
+        H = H[:, kept]
+        S = S[:, kept][:, :, kept]
         _, P = self._merged(self._means, self._covariances)  # the grid as a whole moves as one wide filter would
         K = np.linalg.solve(H[best] @ P @ H[best].T + R[best][np.ix_(kept, kept)], H[best] @ P).T
         self._echoes.correct(observation.nodes_m[kept], velocity_hz, K, H[best])
@@ -113,15 +138,18 @@ class Locator:
         return len(kept)
 
     def _begin(self, start: Start | None) -> None:
-        low_m, size_m = self._layout.low_m, np.maximum(self._layout.high_m - self._layout.low_m, 1.0)
+        low_m = self._layout.low_m
+        size_m = np.maximum(self._layout.high_m - self._layout.low_m, 1.0)
         if start is None:
             places_m = low_m + (np.indices((GRID, GRID)).reshape(2, -1).T + 0.5) * size_m / GRID
             variances_m2 = (size_m / GRID / 2) ** 2
         else:
-            places_m, variances_m2 = np.array([[start.x_m, start.y_m]]), np.full(2, start.sigma_m**2 / 2)
+            places_m = np.array([[start.x_m, start.y_m]])
+            variances_m2 = np.full(2, start.sigma_m**2 / 2)
         self._means = np.hstack([places_m, np.tile([0.0, 0, 0, 1], (len(places_m), 1))])
         self._covariances = np.tile(np.diag([*variances_m2, *FIRST_VARIANCES]), (len(places_m), 1, 1))
-        self._log_probabilities, self._mean_nis = np.zeros(len(places_m)), 1.0
+        self._log_probabilities = np.zeros(len(places_m))
+        self._mean_nis = 1.0
         self._echoes.restart()
 
     def _review(self, nis: float) -> None:
@@ -131,7 +159,9 @@ class Locator:
         if not self._mean_nis < DIVERGED_NIS or not np.isfinite(P).all():
             self._begin(None)
         elif len(self._means) > 1 and P[0, 0] + P[1, 1] < FOUND_M**2 and not self._is_image(mean):
-            self._means, self._covariances, self._log_probabilities = mean[None], P[None], np.zeros(1)
+            self._means = mean[None]
+            self._covariances = P[None]
+            self._log_probabilities = np.zeros(1)
 
     def _is_image(self, mean: Array) -> bool:
         """Among strong echoes, a search that leaves its grid has found the robot's image in a wall."""
@@ -141,12 +171,14 @@ class Locator:
     def _judge_echoes(self, heading: Array, covariance: Array) -> None:
         """The heading's length is the speed that the readings show, over that which the wheels were told."""
         gain = float(np.hypot(*heading))
-        self._echo_variance, self._stretch = self._echoes.variance, 1.0
+        self._echo_variance = self._echoes.variance
+        self._stretch = 1.0
         if covariance.trace() < (KNOWN_HEADING_RAD * gain) ** 2:
             excused = WHEEL_ERROR + math.sqrt(abs(heading @ covariance @ heading)) / gain
             if (lacking := 1 - gain) > excused:
                 slowing = lacking - excused**2 / lacking
-                self._echo_variance, self._stretch = max(self._echo_variance, slowing), 1 + slowing / gain
+                self._echo_variance = max(self._echo_variance, slowing)
+                self._stretch = 1 + slowing / gain
 
     def _probabilities(self) -> Array:
         probabilities = np.exp(self._log_probabilities - self._log_probabilities.max())
@@ -169,12 +201,14 @@ class Locator:
     def _predicted(self, time_s: float) -> tuple[Array, Array, Array]:
         ways_m, angles_rad, moves, steps_m = self._sweep(self._time_s, time_s)
         moves = self._stretch * moves
-        means, heading = self._means.copy(), self._means[:, 2] + 1j * self._means[:, 3]
+        means = self._means.copy()
+        heading = self._means[:, 2] + 1j * self._means[:, 3]
         turn = np.exp(1j * (means[:, CURVATURE] * ways_m[-1] + means[:, TURN_GAIN] * angles_rad[-1]))
         means[:, PLACE] += _pairs(heading * moves.sum(axis=1))
         means[:, HEADING] = _pairs(heading * turn)
         F = np.tile(np.eye(6), (len(means), 1, 1))
-        F[:, PLACE, HEADING], F[:, HEADING, HEADING] = _times(moves.sum(axis=1)), _times(turn)
+        F[:, PLACE, HEADING] = _times(moves.sum(axis=1))
+        F[:, HEADING, HEADING] = _times(turn)
         for column, lever in ((CURVATURE, ways_m), (TURN_GAIN, angles_rad)):
             F[:, PLACE, column] = _pairs(1j * heading * (moves @ lever[1::2]))
             F[:, HEADING, column] = _pairs(1j * heading * turn * lever[-1])

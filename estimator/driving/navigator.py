@@ -22,11 +22,15 @@ PilotName = Literal["auto", "dnav", "dnav-2008", "open-loop"]
 MIN_READINGS = 4
 # The search is a slow circle, after a pause in which all round can see that it has stopped. Beats show speed and
 # not distance, so the circle can be tight.
-SEARCH, SEARCH_PAUSE_S, LONGEST_SEARCH_S, FOUND_FRACTION = Twist(0.29, 1.45), 3.0, 300.0, 0.7
+SEARCH = Twist(0.29, 1.45)
+SEARCH_PAUSE_S = 3.0
+LONGEST_SEARCH_S = 300.0
+FOUND_FRACTION = 0.7
 SEARCH_ROOM_M = 1.1 * 2 * SEARCH.speed_mps / SEARCH.turn_radps  # its diameter, with a tenth for the wheels' errors
 LONGEST_CREEP_S = 8.0
 # With less room, a creep the wrong way could leave none for the circle.
-CREEP_ROOM_M, LAP_CLOSED_RAD = 1.5, 0.3
+CREEP_ROOM_M = 1.5
+LAP_CLOSED_RAD = 0.3
 # If the edge keeps it further than this from its last waypoint, it has not arrived.
 MAX_SHORTFALL_M = 1.0
 # If it faces this nearly inwards and still may not drive, turning further will not help.
@@ -96,22 +100,28 @@ class Navigator:
             )
         origin_m = self.pilot.pose(now_s).position_m
         self.course = Course(origin_m, list(waypoints_m), self.limits.speed_mps, self.limits.area)
-        self._is_retreating, self._to_beat = self._is_unproven, (math.inf, math.inf)
-        self.state, self.reason, self._doubted_s, self._creeps = "driving" if waypoints_m else "idle", "", None, 0.0
+        self._is_retreating = self._is_unproven
+        self._to_beat = (math.inf, math.inf)
+        self.state = "driving" if waypoints_m else "idle"
+        self.reason = ""
+        self._doubted_s = None
+        self._creeps = 0.0
 
     def hear(self, now_s: float, observation: Observation, window_s: float) -> int | None:
         """Returns how many readings were used, or None if the round was of no use."""
         if len(observation.values) < MIN_READINGS or observation.time_s <= self._fused_s:
             return None
         self._note(now_s)
-        self._fused_s, self._heard_s = observation.time_s, now_s
+        self._fused_s = observation.time_s
+        self._heard_s = now_s
         used, *_ = [one.fuse(observation, window_s) for one in self._filters]
         return used
 
     def step(self, now_s: float, *, is_bumped: bool, base_trouble: str) -> Twist:
         """What to tell the wheels. Call `told` with what they were then told."""
         self._note(now_s)
-        span_s, self._stepped_s = min(now_s - self._stepped_s, 1.0), now_s
+        span_s = min(now_s - self._stepped_s, 1.0)
+        self._stepped_s = now_s
         self._lap_rad += span_s * self._twist.turn_radps
         if not self.course.ahead_m:
             return HALT
@@ -121,7 +131,8 @@ class Navigator:
             return self._halt("its fixes are stale; check the anchors, the scheduler and the network")
         pose = self._lookout.pose(now_s)
         fence = Fence(self.limits.area, pose)
-        self.state, self.reason = "driving", ""
+        self.state = "driving"
+        self.reason = ""
         if self._is_in_doubt(now_s, pose, fence):
             twist = self._search(now_s)
         else:
@@ -146,7 +157,8 @@ class Navigator:
 
     def _halt(self, reason: str) -> Twist:
         """Until the reason has passed."""
-        self.state, self.reason = "halted", reason
+        self.state = "halted"
+        self.reason = reason
         return HALT
 
     def _give_up(self, reason: str) -> Twist:
@@ -165,7 +177,9 @@ class Navigator:
             self._doubted_s = now_s
         elif self._doubted_s is not None and is_found and not fence.is_too_tight:
             # A fix from one spot can be further off than its sigma says, so it first drives away from any edge.
-            self._doubted_s, self._is_unproven, self._is_retreating = None, True, True
+            self._doubted_s = None
+            self._is_unproven = True
+            self._is_retreating = True
         return self._doubted_s is not None
 
     def _search(self, now_s: float) -> Twist:
@@ -187,7 +201,8 @@ class Navigator:
                 "it is too near the site's edge to find its bearings; "
                 "put it 1 m inside and restart it with that start, or widen site.area"
             )
-        self._lap_rad, self._is_circling = self._lap_rad if self._is_circling else 0.0, True
+        self._lap_rad = self._lap_rad if self._is_circling else 0.0
+        self._is_circling = True
         fraction = min(1.0, self.limits.speed_mps / SEARCH.speed_mps, fraction)
         return Twist(fraction * SEARCH.speed_mps, fraction * SEARCH.turn_radps)
 
@@ -204,7 +219,9 @@ class Navigator:
         if self._is_retreating and pose.heading_rad is not None:
             if way := (self._is_unproven and fence.to_open_ground) or fence.inwards:
                 return self._retreat(turn_to(way, pose.heading_rad), fence)
-            self._is_retreating, self._is_unproven, course.origin_m = False, False, pose.position_m
+            self._is_retreating = False
+            self._is_unproven = False
+            course.origin_m = pose.position_m
         shortfall_m = abs(course.ahead_m[0] - course.goal_m)
         twist = self.pilot.steer(now_s, course)
         if not course.ahead_m:
@@ -220,7 +237,8 @@ class Navigator:
         left = (len(course.ahead_m), abs(course.goal_m - pose.position_m))
         if left >= self._to_beat or limits.outside_m(course.ahead_m[0]):
             return self._give_up(AT_EDGE)
-        self._is_retreating, self._to_beat = True, (left[0], left[1] - SLACK_M)
+        self._is_retreating = True
+        self._to_beat = (left[0], left[1] - SLACK_M)
         return HALT
 
     def _retreat(self, error_rad: float, fence: Fence) -> Twist:

@@ -46,7 +46,8 @@ class Area(NamedTuple):
 
     def clearance_m(self, point_m: complex) -> float:
         """To the nearest edge. It is negative outside."""
-        above_m, below_m = point_m - self.low_m, self.high_m - point_m
+        above_m = point_m - self.low_m
+        below_m = self.high_m - point_m
         return min(above_m.real, above_m.imag, below_m.real, below_m.imag)
 
     def shrunk(self, margin_m: complex) -> Area:

@@ -61,7 +61,8 @@ def tracking_variances_m2(
 
     Between ranges that are T apart, the variance grows by Q T / 2 on average. However exact, they leave that much.
     """
-    size, eye = 2 * dimensions, np.eye(dimensions)
+    size = 2 * dimensions
+    eye = np.eye(dimensions)
     position, velocity = np.array(POSITIONS[:dimensions]), np.array(VELOCITIES[:dimensions])
     J, of_velocity = np.zeros((2, len(positions_m), dimensions, dimensions)) + NOTHING * eye
     for heading_rad in np.arange(HEADINGS) * np.pi / HEADINGS:  # the opposite headings give the same
@@ -71,13 +72,15 @@ def tracking_variances_m2(
         for F in (constant_velocity(fraction * leg_s, size) for fraction in LEG_FRACTIONS):
             for group in groups:
                 rate += F.T @ round_information(middles @ F.T, group) @ F / (group.period_s * len(LEG_FRACTIONS))
-        own, shared = rate[:, velocity[:, None], velocity] + NOTHING * eye, rate[:, velocity[:, None], position]
+        own = rate[:, velocity[:, None], velocity] + NOTHING * eye
+        shared = rate[:, velocity[:, None], position]
         J += (rate[:, position[:, None], position] - shared.swapaxes(1, 2) @ np.linalg.solve(own, shared)) / HEADINGS
         of_velocity += own / HEADINGS
     period_s = min(group.period_s for group in groups)
     Q = np.linalg.inv(of_velocity) + (speed_mps * period_s) ** 2 / 12 / leg_s * eye
     if ranges is not None:
-        gap_s, states = ranges.period_s, np.pad(positions_m, ((0, 0), (0, size - 2)))
+        gap_s = ranges.period_s
+        states = np.pad(positions_m, ((0, 0), (0, size - 2)))
         of_round = round_information(states, ranges)[:, position[:, None], position] + NOTHING * eye
         # Even with no rates at all, a target strays between two ranges only if it turns.
         Q = np.linalg.inv(np.linalg.inv(Q) + eye / (speed_mps**2 * gap_s * min(gap_s / leg_s, 1)))

@@ -15,12 +15,15 @@ from dopplernet.estimator.records import Array
 
 # Along x, y and z: three numbers, or three arrays of them.
 Vector = tuple[Any, Any, Any]
-# The value, and its slopes by the target's position and by its velocity.
+# The value, and its Jacobians with respect to the target's position and velocity.
 Prediction = tuple[Any, Vector, Vector]
 
 STILL: Vector = (0.0, 0.0, 0.0)
 STEP = 1e-5
-_FORM = "predict must give a value and two sets of three slopes; wrap one that gives only the value in with_slopes"
+_FORM = (
+    "predict must return a value and its Jacobians by position and by velocity, of three numbers each; "
+    "if your function returns only the value, wrap it in with_jacobian"
+)
 
 
 class Wave(NamedTuple):
@@ -70,18 +73,20 @@ class Model:
 
         A node's z is its height above the one that the target was given.
         """
-        size, parts = states.shape[-1], np.moveaxis(states[..., None], -2, 0)
+        size = states.shape[-1]
+        parts = np.moveaxis(states[..., None], -2, 0)
         z_m, vz_mps = (0.0, 0.0) if size == PLANAR else (parts[Z], parts[VZ])
         offset_m = (parts[X] - nodes_m[..., 0], parts[Y] - nodes_m[..., 1], z_m - nodes_m[..., 2])
         values, by_position, by_velocity = self.predict(offset_m, (parts[VX], parts[VY], vz_mps))
         H = np.zeros((*np.shape(values), size))
         for axis in range(axes_of(size)):
-            H[..., POSITIONS[axis]], H[..., VELOCITIES[axis]] = by_position[axis], by_velocity[axis]
+            H[..., POSITIONS[axis]] = by_position[axis]
+            H[..., VELOCITIES[axis]] = by_velocity[axis]
         return values, H
 
 
-def with_slopes(value_of: Callable[[Vector, Vector], Any]) -> Callable[[Vector, Vector], Prediction]:
-    """A `predict` from a function that gives the value alone. It finds the slopes by finite differences."""
+def with_jacobian(value_of: Callable[[Vector, Vector], Any]) -> Callable[[Vector, Vector], Prediction]:
+    """Makes a `predict` from a function that returns only the value. The Jacobians come from finite differences."""
 
     def predict(offset_m: Vector, velocity_mps: Vector) -> Prediction:
         def moved(axis: int, step: float) -> Any:

@@ -38,13 +38,15 @@ class Observation:
 
     def linearize(self, state: Array) -> tuple[Array, Array]:
         """The expected values, without any shared offset, and their Jacobian."""
-        expected, H = np.zeros(len(self.values)), np.zeros((len(self.values), len(state)))
+        expected = np.zeros(len(self.values))
+        H = np.zeros((len(self.values), len(state)))
         for model in {model.kind: model for model in self.models}.values():
-            rows, unit = self.is_of(model), model.unit(self.wave)
-            values, slopes = model.linearize(state, self.nodes_m[rows])
+            rows = self.is_of(model)
+            unit = model.unit(self.wave)
+            values, jacobian = model.linearize(state, self.nodes_m[rows])
             if model.period:
                 values = values + model.period * np.round((self.values[rows] * unit - values) / model.period)
-            expected[rows], H[rows] = values / unit, slopes / unit
+            expected[rows], H[rows] = values / unit, jacobian / unit
         return expected, H
 
     def without_offset(self, state: Array) -> tuple[Array, Array]:

@@ -24,8 +24,10 @@ RANGE_DIFFERENCE = Model(
 def undifference(pairs: tuple[tuple[int, int], ...]) -> tuple[Index, Index, Array]:
     """The pairs' nodes, set by set; each one's set; and the matrix that takes the differences to their values."""
     nodes, columns = np.unique(pairs, return_inverse=True)
-    columns, sets = columns.reshape(-1, 2), np.arange(len(nodes))
+    columns = columns.reshape(-1, 2)
+    sets = np.arange(len(nodes))
     for node, reference in columns:
         sets[sets == sets[node]] = sets[reference]
-    D, order = np.eye(len(nodes))[columns[:, 0]] - np.eye(len(nodes))[columns[:, 1]], np.argsort(sets, kind="stable")
+    D = np.eye(len(nodes))[columns[:, 0]] - np.eye(len(nodes))[columns[:, 1]]
+    order = np.argsort(sets, kind="stable")
     return nodes[order], sets[order], np.linalg.pinv(D, 1e-9)[order].astype(np.float64)

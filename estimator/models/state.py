@@ -10,9 +10,15 @@ from dopplernet.estimator.records import Array
 
 # Z counts from the height that the target was given. A length reads (1 + SCALE) times the truth, plus OFFSET.
 X, Y, VX, VY, Z, VZ, SCALE, OFFSET = range(8)
-PLANAR, SPATIAL, CALIBRATED = Z, SCALE, OFFSET + 1  # the three sizes
-POSITION, VELOCITY = slice(X, VX), slice(VX, Z)  # in the plane
-POSITIONS, VELOCITIES = (X, Y, Z), (VX, VY, VZ)
+# The three sizes of a state.
+PLANAR = Z
+SPATIAL = SCALE
+CALIBRATED = OFFSET + 1
+# In the plane.
+POSITION = slice(X, VX)
+VELOCITY = slice(VX, Z)
+POSITIONS = (X, Y, Z)
+VELOCITIES = (VX, VY, VZ)
 
 
 class Gaussian(NamedTuple):

@@ -29,10 +29,12 @@ REGIONS = {
 
 def duty_limit(region: str, carrier_hz: float, eirp_dbm: float) -> float:
     """The fraction of the time for which a transmitter may be on. Raises ValueError if it may not be on at all."""
-    below_hz, above_hz = CHANNEL_HZ, CHANNELS * CHANNEL_HZ
+    below_hz = CHANNEL_HZ
+    above_hz = CHANNELS * CHANNEL_HZ
     rules = [rule for rule in REGIONS[region] if rule.low_hz + below_hz <= carrier_hz <= rule.high_hz - above_hz]
     if not rules:
-        low_mhz, high_mhz = (REGIONS[region][0].low_hz + below_hz) / 1e6, (REGIONS[region][0].high_hz - above_hz) / 1e6
+        low_mhz = (REGIONS[region][0].low_hz + below_hz) / 1e6
+        high_mhz = (REGIONS[region][0].high_hz - above_hz) / 1e6
         raise ValueError(
             f"a carrier at {carrier_hz / 1e6:g} MHz is not allowed in the {region}; "
             f"set site.carrier_hz from {low_mhz:g}e6 to {high_mhz:g}e6"
@@ -71,7 +73,8 @@ class DutyBudget:
         return self.duty >= 1 or self._saved_s(start_s) >= span_s
 
     def spend(self, start_s: float, span_s: float) -> None:
-        self.saved_s, self.since_s = self._saved_s(start_s) - span_s, start_s
+        self.saved_s = self._saved_s(start_s) - span_s
+        self.since_s = start_s
 
     def _saved_s(self, time_s: float) -> float:
         return min(BURST_S, self.saved_s + (time_s - self.since_s) * (self.duty - 2 * BURST_S / HOUR_S))

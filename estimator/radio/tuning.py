@@ -25,14 +25,17 @@ CHANNEL_STEPS = round(CHANNEL_HZ / RADIO_STEP_HZ)
 FIRST_STEPS = round(TARGET_BEAT_HZ / RADIO_STEP_HZ)
 # Tags that share a window each have a lane, this many steps above the last. That differs from the first lane's gap to
 # the assistant, so no tag's tone can pass for the assistant's. The last is in the channel, whatever the crystals.
-LANE_STEPS, LANES = 8, 16
+LANE_STEPS = 8
+LANES = 16
 # An I/Q receiver looks for carriers this far to each side. A dongle at 240 kS/s hears no further above the carrier.
 SEARCH_HZ = 70e3
 # An assistant that is heard further than this from its setting may be taken for that of the next channel.
 CHANNEL_SLACK_HZ = 10e3
 # Between any two radios' ideas of when a window begins.
 MAX_TIMING_ERROR_S = 0.07
-SWEEP_PPM, STRIDE_STEPS, MIN_STRIDES = 30.0, 28, 5
+SWEEP_PPM = 30.0
+STRIDE_STEPS = 28
+MIN_STRIDES = 5
 
 
 def sweep_steps(carrier_hz: float = 0.0) -> tuple[int, ...]:
@@ -86,7 +89,8 @@ class Tuning:
 
     def miss(self) -> None:
         """Nothing was heard while calibrating. Try the other candidate, or else go on with the sweep."""
-        self.locked, self._candidates_hz = False, self._candidates_hz[1:]
+        self.locked = False
+        self._candidates_hz = self._candidates_hz[1:]
         if self._candidates_hz:
             self.steps = self._best_steps()
         else:

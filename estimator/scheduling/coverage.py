@@ -66,7 +66,8 @@ class Coverage:
         names = sorted(among)
         middle_m = (np.array([column, row]) + 0.5) * SQUARE_M
         rows = _sensitivities(np.array([self._anchors_m[name] for name in names]).reshape(-1, 2) - middle_m)
-        information, chosen = 0.01 * np.eye(5), list[int]()
+        information = 0.01 * np.eye(5)
+        chosen = list[int]()
         for _ in range(min(self._max_receivers, len(names))):
             gains = (np.linalg.solve(information, rows.T).T * rows).sum(axis=1)
             gains[chosen] = -1

@@ -18,8 +18,11 @@ from dopplernet.estimator.scheduling.tag_state import Sent, TagState
 MAX_TAGS = 1024
 # A request holds this long, so that a few in a row may be lost.
 LEASE_S = 2.5
-CALIBRATION_WINDOW_S, CALIBRATION_TURN_S, MAX_CALIBRATED = 0.12, 0.04, 12
-LONG_TURN_S, MAX_LONG_TURNS = 0.2, 3
+CALIBRATION_WINDOW_S = 0.12
+CALIBRATION_TURN_S = 0.04
+MAX_CALIBRATED = 12
+LONG_TURN_S = 0.2
+MAX_LONG_TURNS = 3
 # Receivers tell the assistant by when it begins, so it must have been off for this long.
 CALIBRATION_GAP_S = 0.015
 # Calibration goes first, until the tags that are ready have gone without a slot for this long.
@@ -98,7 +101,8 @@ class Planner:
         self, start_s: float, anchors: frozenset[str], assistants: Collection[str], answer_s: float
     ) -> SlotPlan | None:
         """None if nobody can use the slot. A window's readings are in within `answer_s` of its end."""
-        ready, untuned = [], defaultdict[str, list[Waiting]](list)
+        ready = []
+        untuned = defaultdict[str, list[Waiting]](list)
         # Of tags that have waited equally long, a stable sort then favours the one that has had least.
         for name, tag in sorted(self.tags.items(), key=lambda item: (item[1].rounds, item[0])):
             if tag.held_until_s <= start_s < tag.lease_ends_s and self._may_transmit(name, start_s):
@@ -106,7 +110,8 @@ class Planner:
                     one for one in tag.rank_assistants(assistants, self._coverage) if self._may_transmit(one, start_s)
                 ]
                 tuned = tuple(one for one in ranked if tag.pairing(one).is_tuned(start_s))
-                licence, doubt_m = self._licences.get(name, Licence()), tag.doubt_m(start_s + self._window_s)
+                licence = self._licences.get(name, Licence())
+                doubt_m = tag.doubt_m(start_s + self._window_s)
                 facts = (licence.weight, tag.speed_mps, tag.sigma_m, tag.position_m, doubt_m, licence.power_dbm, tuned)
                 waiting = Waiting(name, start_s - tag.served_s, *facts)
                 if tuned:
@@ -144,11 +149,13 @@ class Planner:
             tags = [tag for tag in tags if self._wants_long_turn(tag.id, assistant)]
             # An assistant with a duty limit is only known to have saved up for one window.
             has_duty = self._licences.get(assistant, Licence()).duty < 1
-            turn_s, limit = LONG_TURN_S, 1 if has_duty else MAX_LONG_TURNS
+            turn_s = LONG_TURN_S
+            limit = 1 if has_duty else MAX_LONG_TURNS
         elif self._is_staggered:
             tags = [tag for tag in tags if not self._wants_long_turn(tag.id, assistant)]
         tags = tags[:limit]
-        window_s, seats = max(CALIBRATION_WINDOW_S, turn_s * (len(tags) + 1)), []
+        window_s = max(CALIBRATION_WINDOW_S, turn_s * (len(tags) + 1))
+        seats = []
         self._quiet_s = start_s + window_s
         for turn, waiting in enumerate(tags):
             tag = self.tags[waiting.id]
@@ -167,13 +174,15 @@ class Planner:
         return self.tags[tag].pairing(assistant).wants_long_turn()
 
     def _book(self, group: BeatGroup, start_s: float) -> Booking:
-        seats, may_collide = [], len({member.lane for member in group.members}) < len(group.members)
+        seats = []
+        may_collide = len({member.lane for member in group.members}) < len(group.members)
         for member in group.members:
             tag = self.tags[member.tag.id]
             pairing = tag.pairing(group.assistant)
             steps = pairing.tuning.steps + LANE_STEPS * member.lane
             tag.send(start_s + self._window_s / 2, Sent(pairing, steps, len(group.members) > 1, False, may_collide))
-            tag.served_s, tag.rounds = start_s, tag.rounds + 1
+            tag.served_s = start_s
+            tag.rounds = tag.rounds + 1
             self._spend(member.tag.id, start_s, self._window_s)
             seats.append(Seat(member.tag.id, steps, pairing.tuning.beat_hz(steps), member.receivers))
         self._spend(group.assistant, start_s, self._window_s)

@@ -85,7 +85,8 @@ class Slot:
         if tag.id in self._placed:
             return False
         taken = {group.assistant: group for group in self.groups}
-        lanes, channels = lanes and len(self.waiting) > 1, channels and self._has_channels
+        lanes = lanes and len(self.waiting) > 1
+        channels = channels and self._has_channels
         if (own := taken.get(tag.assistants[0])) is not None and lanes and own.has_lanes:
             return len(own.members) < LANES and self._join(own, tag)
         if self.groups and not (reuse or channels):
@@ -131,7 +132,8 @@ class Slot:
         return False
 
     def _join(self, group: BeatGroup, tag: Waiting) -> bool:
-        coverage, known_m = self._coverage, self._known_m(tag)
+        coverage = self._coverage
+        known_m = self._known_m(tag)
         rivals = [other for other in self.groups if other is not group and other.channel == group.channel]
         reached = group.reached | coverage.within(known_m, tag.doubt_m)
         if any(reached & other.receivers for other in rivals):

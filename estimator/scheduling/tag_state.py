@@ -25,7 +25,8 @@ HANDOVER_M = 4.0
 # Of the reach. With a second assistant that is further off, too few receivers would hear both.
 SPARE_FRACTION = 0.6
 # It may have sped up since its last fix.
-MIN_TOP_SPEED_MPS, SPEEDING_UP = 2.0, 1.5
+MIN_TOP_SPEED_MPS = 2.0
+SPEEDING_UP = 1.5
 
 
 @dataclass
@@ -73,7 +74,9 @@ class TagState:
 
     def place(self, position_m: Position, sigma_m: float, time_s: float) -> None:
         if time_s >= self.placed_s:
-            self.position_m, self.sigma_m, self.placed_s = position_m, sigma_m, time_s
+            self.position_m = position_m
+            self.sigma_m = sigma_m
+            self.placed_s = time_s
 
     def doubt_m(self, time_s: float) -> float:
         return 3 * self.sigma_m + max(MIN_TOP_SPEED_MPS, SPEEDING_UP * self.speed_mps) * (time_s - self.placed_s)
@@ -112,7 +115,9 @@ class TagState:
             for other in self.pairings.values():  # so that each is tried again in time
                 other.silent_windows = max(0, other.silent_windows - FORGIVEN_WINDOWS)
             pairing.tuning.hear(beat_hz, sent.steps, has_sign=sent.has_sign)
-            pairing.heard_s, pairing.silent_windows, pairing.misses = middle_s, 0, 0
+            pairing.heard_s = middle_s
+            pairing.silent_windows = 0
+            pairing.misses = 0
         elif not sent.may_collide:
             pairing.silent_windows += 1
             if sent.calibrating:

@@ -17,11 +17,15 @@ TUNING_OFFSET_HZ = 50e3
 RSSI_RATE_HZ = 8862.0
 # Lower beats are lost among mains hum and fading. Higher ones do not pass a radio's RSSI filter.
 RSSI_BAND_HZ = (130.0, 2000.0)
-STRETCHES, STRETCH_S = 6, 450 / RSSI_RATE_HZ
+STRETCHES = 6
+STRETCH_S = 450 / RSSI_RATE_HZ
 # In noise, about 0.4 of the periods pass the gate by chance.
 MIN_GOOD_FRACTION = 0.75
-MAINS_HZ, HIGHEST_HUM_HZ = (50.0, 60.0), 440.0
-HUM_MATCH_HZ, HUM_MATCH_DB, HUM_BELOW_DB = 1.0, 4.0, 6.0
+MAINS_HZ = (50.0, 60.0)
+HIGHEST_HUM_HZ = 440.0
+HUM_MATCH_HZ = 1.0
+HUM_MATCH_DB = 4.0
+HUM_BELOW_DB = 6.0
 
 
 def channel_tones(samples: Samples, rate_hz: float, offset_hz: float) -> list[Tone]:
@@ -81,11 +85,14 @@ def peak_beat(samples: Samples, rate_hz: float) -> Tone | None:
     length = min(round(STRETCH_S * rate_hz), len(samples))
     if shortest < 4 or length < 4 * longest:
         return None
-    beats_hz, good, seen = [], 0, 0
+    beats_hz = []
+    good = 0
+    seen = 0
     for start in np.linspace(0, len(samples) - length, STRETCHES).astype(int):
         periods = np.diff(_peaks(np.asarray(strength[start : start + length], dtype=np.float32), shortest))
         kept = periods[(periods >= shortest) & (periods <= longest)]
-        good, seen = good + len(kept), seen + max(len(periods), length // longest - 1)
+        good = good + len(kept)
+        seen = seen + max(len(periods), length // longest - 1)
         if len(kept):
             beats_hz.append(rate_hz / kept.mean())
     return Tone(float(np.mean(beats_hz)), math.nan) if good >= MIN_GOOD_FRACTION * seen else None

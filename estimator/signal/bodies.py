@@ -7,9 +7,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 # A trunk's speed varies with each step, by the greater of these. Nearer speeds are one body.
-TRUNK_SPREAD_MPS, TRUNK_SPREAD_FRACTION = 0.12, 0.15
+TRUNK_SPREAD_MPS = 0.12
+TRUNK_SPREAD_FRACTION = 0.15
 # A limb goes its body's way, from at rest to this many times as fast. It is at least so much weaker, and so near.
-LIMB_RATIO, LIMB_DB, LIMB_M = 2.5, 8.0, 1.5
+LIMB_RATIO = 2.5
+LIMB_DB = 8.0
+LIMB_M = 1.5
 # Further below the strongest, a speed is as likely to have come by way of a wall.
 ECHO_DB = 20.0
 # An amplifier that clips adds odd multiples of a speed, of either sign. They are no stronger than a square wave's.
@@ -32,7 +35,8 @@ def bodies_among(reflections: Iterable[Reflection]) -> list[Reflection]:
 
 
 def _comes_of(one: Reflection, body: Reflection) -> bool:
-    weaker_db, speed_mps = body.level_db - one.level_db, abs(body.rate_mps)
+    weaker_db = body.level_db - one.level_db
+    speed_mps = abs(body.rate_mps)
     spread_mps = max(TRUNK_SPREAD_MPS, TRUNK_SPREAD_FRACTION * speed_mps)
     if weaker_db > ECHO_DB or abs(one.rate_mps - body.rate_mps) < spread_mps:
         return True

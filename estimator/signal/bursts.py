@@ -15,14 +15,20 @@ from dopplernet.estimator.records import Array
 from dopplernet.estimator.signal.tones import GATE_DB, Samples, find_tones
 
 # A frame is shorter than the shortest turn, so a carrier's edges are where it has half of its amplitude.
-FRAME_S, HOPS = 0.032, 8
-FLOOR_BINS, GUARD_BINS = 64, 4
+FRAME_S = 0.032
+HOPS = 8
+FLOOR_BINS = 64
+GUARD_BINS = 4
 # The click at a carrier's edge lasts half a frame.
 SHORTEST_S = 0.02
 MAX_TRIES = 64
-LONGEST_MEASURED_S, MEASURED_BAND_HZ, MAX_SIGMA_HZ, CLEAR_HZ = 0.1, 3e3, 0.8, 200.0
+LONGEST_MEASURED_S = 0.1
+MEASURED_BAND_HZ = 3e3
+MAX_SIGMA_HZ = 0.8
+CLEAR_HZ = 200.0
 # What comes and goes with a much stronger carrier, and lies this near to it, is its sideband.
-SIDEBAND_HZ, SIDEBAND_DB = 700.0, 15.0
+SIDEBAND_HZ = 700.0
+SIDEBAND_DB = 15.0
 
 
 class Burst(NamedTuple):
@@ -37,8 +43,10 @@ def find_bursts(samples: Samples, rate_hz: float, band_hz: tuple[float, float]) 
     if len(samples) < HOPS * hop:
         return []
     frequencies_hz, sizes = _spectrogram(samples, rate_hz, hop, band_hz)
-    hop_s, span_s = hop / rate_hz, len(samples) / rate_hz
-    taken, tries = np.zeros(sizes.shape, bool), 0
+    hop_s = hop / rate_hz
+    span_s = len(samples) / rate_hz
+    taken = np.zeros(sizes.shape, bool)
+    tries = 0
     found: list[tuple[Burst, float]] = []
     for frame, column in _peaks(sizes):
         if taken[frame, column]:
@@ -48,7 +56,8 @@ def find_bursts(samples: Samples, rate_hz: float, band_hz: tuple[float, float]) 
         first, last = _edges(sizes[:, column], frame)
         frames = slice(max(0, math.floor(first) - HOPS // 2), math.ceil(last) + HOPS // 2 + 1)
         taken[frames, max(0, column - GUARD_BINS) : column + GUARD_BINS + 1] = True
-        burst, size = Burst(frequencies_hz[column], first * hop_s, min(last * hop_s, span_s)), sizes[frame, column]
+        burst = Burst(frequencies_hz[column], first * hop_s, min(last * hop_s, span_s))
+        size = sizes[frame, column]
         is_sideband = any(size < loud / 10 ** (SIDEBAND_DB / 20) and _goes_with(burst, one) for one, loud in found)
         if burst.end_s - burst.start_s >= SHORTEST_S and not is_sideband and (exact := _exact(burst, samples, rate_hz)):
             found.append((exact, size))
@@ -78,11 +87,13 @@ def _peaks(sizes: Array) -> list[list[int]]:
 
 def _edges(sizes: Array, frame: int) -> tuple[float, float]:
     """In frames. A click may have raised the peak, so they are found again from the level between them."""
-    level, padded = float(sizes[frame]), np.pad(sizes, 1)
+    level = float(sizes[frame])
+    padded = np.pad(sizes, 1)
     for _ in range(2):
         half = level / 2
         low = np.flatnonzero(padded < half)
-        before, after = int(low[low <= frame][-1]), int(low[low > frame + 1][0])
+        before = int(low[low <= frame][-1])
+        after = int(low[low > frame + 1][0])
         level = float(np.median(padded[before + 1 : after]))
     first = before + (half - padded[before]) / (padded[before + 1] - padded[before])
     last = after - (half - padded[after]) / (padded[after - 1] - padded[after])
@@ -96,7 +107,8 @@ def _goes_with(burst: Burst, other: Burst) -> bool:
 
 def _exact(burst: Burst, samples: Samples, rate_hz: float) -> Burst | None:
     """None if it is no steady tone, or is too faint or too crowded to measure."""
-    near_hz, middle_s = burst.frequency_hz, (burst.start_s + burst.end_s) / 2
+    near_hz = burst.frequency_hz
+    middle_s = (burst.start_s + burst.end_s) / 2
     span_s = min(burst.end_s - burst.start_s - FRAME_S / HOPS, LONGEST_MEASURED_S)
     inside = samples[round((middle_s - span_s / 2) * rate_hz) : round((middle_s + span_s / 2) * rate_hz)]
     for tone in find_tones(inside, rate_hz, (near_hz - MEASURED_BAND_HZ, near_hz + MEASURED_BAND_HZ)):

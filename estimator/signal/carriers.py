@@ -15,7 +15,9 @@ from dopplernet.estimator.signal.tones import MAX_TONES, Tone
 MATCH_HZ = 40.0
 LEAK_DB = 10.0
 # A transmitter that keys on and off makes a comb of lines. Any of them may pass for a carrier, or hide one.
-COMB_HZ, COMB_LINES, CLEAR_DB = 200.0, 2, 10.0
+COMB_HZ = 200.0
+COMB_LINES = 2
+CLEAR_DB = 10.0
 # Among more tones of nobody's than this, two may be the right gap apart by chance.
 MAX_STRAYS = 4
 

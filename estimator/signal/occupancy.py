@@ -10,10 +10,12 @@ import numpy as np
 from dopplernet.estimator.radio.tuning import CHANNEL_HZ, CHANNELS, SEARCH_HZ
 from dopplernet.estimator.signal.tones import Samples
 
-BINS, AVERAGED = 1024, 32
+BINS = 1024
+AVERAGED = 32
 # The mean of so many spectra of noise stays under this, over their median.
 BUSY_DB = 6.0
-DC_BINS, USABLE_FRACTION = 1, 0.9
+DC_BINS = 1
+USABLE_FRACTION = 0.9
 # What a site's receivers take in, about its carrier.
 NEEDED_HZ = (-SEARCH_HZ, max(SEARCH_HZ, CHANNELS * CHANNEL_HZ))
 GRID_HZ = 25e3
@@ -32,7 +34,8 @@ class Occupancy:
         self.looks = 0
 
     def add(self, samples: Samples) -> None:
-        hann, size = np.hanning(BINS).astype(np.float32), AVERAGED * BINS
+        hann = np.hanning(BINS).astype(np.float32)
+        size = AVERAGED * BINS
         for start in range(0, len(samples) - size + 1, size):
             power = np.square(np.abs(np.fft.fft(hann * samples[start : start + size].reshape(-1, BINS)))).mean(axis=0)
             power[np.arange(-DC_BINS, DC_BINS + 1)] = 0

@@ -10,7 +10,8 @@ import numpy as np
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.signal.tones import Samples
 
-MAX_COLUMNS, MAX_ROWS = 512, 8192
+MAX_COLUMNS = 512
+MAX_ROWS = 8192
 
 
 class Spectrogram:
@@ -40,5 +41,7 @@ class Spectrogram:
         self.times_s.append(time_s)
         self.values.append(values)
         if len(self.times_s) == MAX_COLUMNS:
-            self.times_s, self.values, self.powers_db = self.times_s[::2], self.values[::2], self.powers_db[::2]
+            self.times_s = self.times_s[::2]
+            self.values = self.values[::2]
+            self.powers_db = self.powers_db[::2]
             self._stride *= 2

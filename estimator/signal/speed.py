@@ -14,22 +14,27 @@ from dopplernet.estimator.signal.tones import GATE_DB, Samples, Tone, fast_size
 MIN_SAMPLES = 16
 PADDING = 4
 # All in bins, of one over the window's length.
-DC_BINS, FLOOR_BINS, MIN_LOW_BINS = 2.5, 48, 10
+DC_BINS = 2.5
+FLOOR_BINS = 48
+MIN_LOW_BINS = 10
 # A target lies on one side of 0 Hz. Hum and drift lie on both.
 MIRROR_DB = 4.0
 # Two bodies have a valley between them. One body's speckle and the window's sidelobes have none so deep.
 DIP_DB = 6.0
 # The peaks that are tried for the strongest body, and for all.
-MAX_CANDIDATES, MAX_PEAKS = 12, 64
+MAX_CANDIDATES = 12
+MAX_PEAKS = 64
 
 
 class _Spectrum:
     """Under a Hann window, with DC removed."""
 
     def __init__(self, samples: Samples, rate_hz: float) -> None:
-        window, size = np.hanning(len(samples) + 2)[1:-1], fast_size(PADDING * len(samples))
+        window = np.hanning(len(samples) + 2)[1:-1]
+        size = fast_size(PADDING * len(samples))
         self._power = np.abs(np.fft.fft(window * (samples - window @ samples / window.sum()), size)) ** 2 + 1e-30
-        self._rate_hz, self._has_sign = rate_hz, np.iscomplexobj(samples)
+        self._rate_hz = rate_hz
+        self._has_sign = np.iscomplexobj(samples)
         self._frequencies_hz = np.fft.fftfreq(size, 1 / rate_hz)
         self._bin_hz = rate_hz / len(samples)
 
@@ -43,7 +48,8 @@ class _Spectrum:
 
     def tone(self, peak: int) -> Tone | None:
         """If the peak stands clear of the noise round it, and of its mirror."""
-        power, size = self._power, len(self._power)
+        power = self._power
+        size = len(self._power)
         snr_db = 10 * math.log10(power[peak] / _noise_near(power, peak))
         if not snr_db >= GATE_DB or (self._has_sign and power[peak] < power[-peak] * 10 ** (MIRROR_DB / 10)):
             return None
@@ -72,7 +78,8 @@ def spectral_peaks(samples: Samples, rate_hz: float, band_hz: tuple[float, float
     if len(samples) < MIN_SAMPLES:
         return []
     spectrum = _Spectrum(samples, rate_hz)
-    peaks, levels_db = spectrum.peaks(band_hz), spectrum.levels_db(TRUNK_SPREAD_MPS / 2 * hz_per_mps)
+    peaks = spectrum.peaks(band_hz)
+    levels_db = spectrum.levels_db(TRUNK_SPREAD_MPS / 2 * hz_per_mps)
     if not any(map(spectrum.tone, peaks[:MAX_CANDIDATES])):
         return []
     tones: dict[int, Tone] = {}
@@ -144,6 +151,7 @@ def range_rates(
     samples: Samples, rate_hz: float, wavelength_m: float, band_mps: tuple[float, float] = (0.0, math.inf)
 ) -> list[tuple[float, float]]:
     """As `range_rate`, of each body that can be told from the others, the strongest first."""
-    hz_per_mps, sign = 2 / wavelength_m, -1 if np.iscomplexobj(samples) else 1
+    hz_per_mps = 2 / wavelength_m
+    sign = -1 if np.iscomplexobj(samples) else 1
     tones = spectral_peaks(samples, rate_hz, (band_mps[0] * hz_per_mps, band_mps[1] * hz_per_mps), hz_per_mps)
     return [(sign * tone.frequency_hz / hz_per_mps, tone.snr_db) for tone in tones]

@@ -25,11 +25,14 @@ GATE_DB = 15.0
 SPUR_DB = 55.0
 # Unequal I and Q channels mirror each tone, at least this much weaker.
 IMAGE_DB = 28.0
-DC_BINS, GUARD_BINS, FLOOR_BINS = 3, 7, 32
+DC_BINS = 3
+GUARD_BINS = 7
+FLOOR_BINS = 32
 TAPER_FRACTION = 0.05
 # The variance of a frequency under the Hann window, over that under the flat one.
 HANN_PENALTY = 2.0
-ZOOM_BINS, ZOOM_GRID = 48, np.linspace(-1, 1, 33)
+ZOOM_BINS = 48
+ZOOM_GRID = np.linspace(-1, 1, 33)
 
 
 class Tone(NamedTuple):
@@ -59,8 +62,10 @@ def find_tones(samples: Samples, rate_hz: float, band_hz: tuple[float, float] = 
 
 
 def _detect(power: Array, low_bin: float, high_bin: float) -> list[int]:
-    size, gate = len(power), 10 ** (GATE_DB / 10)
-    low, high = math.ceil(max(low_bin, -(size // 2))), math.floor(min(high_bin, (size - 1) // 2))
+    size = len(power)
+    gate = 10 ** (GATE_DB / 10)
+    low = math.ceil(max(low_bin, -(size // 2)))
+    high = math.floor(min(high_bin, (size - 1) // 2))
     bins = np.arange(low, high + 1)
     bins = bins[np.abs(bins) > DC_BINS]
     if not len(bins):
@@ -81,7 +86,8 @@ def _detect(power: Array, low_bin: float, high_bin: float) -> list[int]:
 def _zoom(spectra: NDArray[np.complexfloating]) -> tuple[Array, Array]:
     """Where between the bins each row peaks, from its middle bin, and its power there."""
     fine = _power(spectra @ _interpolator())
-    rows, best = np.arange(len(fine)), fine.argmax(axis=1).clip(1, len(ZOOM_GRID) - 2)
+    rows = np.arange(len(fine))
+    best = fine.argmax(axis=1).clip(1, len(ZOOM_GRID) - 2)
     before, peak, after = (fine[rows, best + step] for step in (-1, 0, 1))
     shift = ((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-30)).clip(-1, 1)
     return ZOOM_GRID[best] + shift * (ZOOM_GRID[1] - ZOOM_GRID[0]), peak

@@ -15,7 +15,8 @@ from dopplernet.estimator.signal.carriers import MATCH_HZ, Match
 LOOK_BACK_S = MAX_TIMING_ERROR_S + 0.02
 EDGE_S = 0.012
 # As fractions of a turn: how much longer or shorter a tag's burst may be, and how far off a short turn's.
-LENGTH_SLACK, SHORT_TURN_SLACK = 0.3, 0.2
+LENGTH_SLACK = 0.3
+SHORT_TURN_SLACK = 0.2
 
 
 def spanning(bursts: Sequence[Burst], window_s: float) -> list[Burst]:
@@ -36,7 +37,8 @@ def strays_hz(bursts: Sequence[Burst], window_s: float) -> list[float]:
 
 def read_turns(bursts: Sequence[Burst], window_s: float, tags: int) -> Match:
     """Each tag's beat, with its sign."""
-    turn_s, nothing = window_s / (tags + 1), Match(None, [None] * tags)
+    turn_s = window_s / (tags + 1)
+    nothing = Match(None, [None] * tags)
     if not (candidates := spanning(bursts, window_s)):
         return nothing
     assistant, *rivals = candidates  # a lone tag's turn also lasts to the end
@@ -52,8 +54,10 @@ def read_turns(bursts: Sequence[Burst], window_s: float, tags: int) -> Match:
     for burst in later:
         if sum(abs(burst.frequency_hz - one.frequency_hz) < MATCH_HZ for one in later) > 2:
             continue  # someone who keys again and again. Two tags may well share a frequency
-        place, length = (burst.start_s - assistant.start_s) / turn_s, (burst.end_s - burst.start_s) / turn_s
-        is_whole, is_cut = abs(length - 1) < LENGTH_SLACK, burst.end_s > LOOK_BACK_S + window_s - EDGE_S
+        place = (burst.start_s - assistant.start_s) / turn_s
+        length = (burst.end_s - burst.start_s) / turn_s
+        is_whole = abs(length - 1) < LENGTH_SLACK
+        is_cut = burst.end_s > LOOK_BACK_S + window_s - EDGE_S
         is_in_step = 1 <= round(place) <= tags and (not is_strict or abs(place - round(place)) < SHORT_TURN_SLACK)
         if is_whole and is_in_step:
             turns[round(place) - 1].append(burst.frequency_hz - assistant.frequency_hz)

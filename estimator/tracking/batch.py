@@ -14,12 +14,16 @@ from dopplernet.estimator.models.range_difference import undifference
 from dopplernet.estimator.models.state import SPATIAL
 from dopplernet.estimator.records import AnyReading, Array, Index, Mask, Start, Status
 
-MAX_READINGS_A_ROUND, MAX_DIFFERENCES_A_ROUND = 20_000, 500
+MAX_READINGS_A_ROUND = 20_000
+MAX_DIFFERENCES_A_ROUND = 500
 LARGEST_VALUE = 1e12
 STATUSES: tuple[Status, ...] = get_args(Status)
 OK, RESTING, COASTING, SEARCHING = map(STATUSES.index, ("ok", "resting", "coasting", "searching"))
-REFUSED, DOUBTED = 1, 2
-REPEATED, STUCK, SENTINEL = 1, 2, 3
+REFUSED = 1
+DOUBTED = 2
+REPEATED = 1
+STUCK = 2
+SENTINEL = 3
 _VALUE, _REFERENCE, _NODE, _KIND, _TARGET, _TIME = range(6)
 
 
@@ -55,7 +59,8 @@ class Fixes(NamedTuple):
     def blank(cls, batch: Batch) -> Fixes:
         count = len(batch.slots)
         used, statuses, alarms = np.zeros((3, count), dtype=np.intp)
-        states, covariances = np.zeros((count, SPATIAL)), np.zeros((count, SPATIAL, SPATIAL))
+        states = np.zeros((count, SPATIAL))
+        covariances = np.zeros((count, SPATIAL, SPATIAL))
         of_readings = np.full(len(batch.values), np.nan), np.zeros(len(batch.values), dtype=np.intp)
         return cls(states, covariances, used, statuses, alarms, np.zeros(count), *of_readings)
 
@@ -88,9 +93,11 @@ def batch_of(
     names = sorted({reading.target for reading in readings})
     table = _sorted_table(readings, rows, names, models)
     opens = _changes(table[_TARGET:])
-    slots, times_s = table[_TARGET, opens].astype(np.intp), table[_TIME, opens]
+    slots = table[_TARGET, opens].astype(np.intp)
+    times_s = table[_TIME, opens]
     usable = table[_NODE] >= 0
-    rounds, values = np.cumsum(opens)[usable] - 1, table[_VALUE, usable]
+    rounds = np.cumsum(opens)[usable] - 1
+    values = table[_VALUE, usable]
     references, nodes, kinds = table[_REFERENCE:_TARGET, usable].astype(np.intp)
     if (largest := np.bincount(rounds, minlength=1).max()) > MAX_READINGS_A_ROUND:
         raise CrowdedRoundError(
@@ -133,7 +140,9 @@ def _undifferenced(
     rounds: Index, nodes: Index, references: Index, kinds: Index, groups: Index, values: Array
 ) -> tuple[Index, Index, Index, Index, Array]:
     """With each round's differences turned into one value for each of their nodes."""
-    plain, paired, last_group = references < 0, np.flatnonzero(references >= 0), groups.max()
+    plain = references < 0
+    paired = np.flatnonzero(references >= 0)
+    last_group = groups.max()
     parts = [(rounds[plain], nodes[plain], kinds[plain], groups[plain], values[plain])]
     for own in np.split(paired, np.flatnonzero(_changes(np.array([rounds[paired], kinds[paired]])))[1:]):
         if len(own) > MAX_DIFFERENCES_A_ROUND:

@@ -46,7 +46,8 @@ def _height_warning(layout: Layout, height_m: float) -> str:
 class NodeChecks:
     def __init__(self, names: Sequence[str], layout: Layout, models: Sequence[Model], dimensions: int) -> None:
         self._names = np.array(names, dtype=object)
-        self._nodes_m, self._models = layout.nodes_m, models
+        self._nodes_m = layout.nodes_m
+        self._models = models
         # A third axis is one more unknown, or two where the velocity is needed as well.
         self._needed = np.array([model.nodes_needed + (dimensions - 2) * (1 + model.is_rate) for model in models])
         self._needed -= (dimensions == 3) * layout.is_level()  # whose side is given
@@ -61,7 +62,8 @@ class NodeChecks:
         self._heard[batch.kinds, batch.nodes] = True
         np.maximum.at(self._largest, batch.kinds, np.abs(batch.values) * (batch.groups > 0))
         judged = ~np.isnan(fixes.disagreements)
-        nodes, count = batch.nodes[judged], len(self._names)
+        nodes = batch.nodes[judged]
+        count = len(self._names)
         news = np.bincount(nodes, minlength=count)
         kept = np.exp(-news / MEMORY)
         self._judged = kept * self._judged + news

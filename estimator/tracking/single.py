@@ -41,7 +41,10 @@ class SingleBank:
     def __init__(
         self, new_filter: NewFilter, layout: Layout, models: Sequence[Model], taken: Collection[Model]
     ) -> None:
-        self._new_filter, self._layout, self._models, self._taken = new_filter, layout, models, taken
+        self._new_filter = new_filter
+        self._layout = layout
+        self._models = models
+        self._taken = taken
         self._filters: dict[int, Filter] = {}
         self._heights_m: dict[int, float] = {}
 
@@ -62,25 +65,23 @@ class SingleBank:
 
     def step(self, batch: Batch, rows: range, fixes: Fixes) -> None:
         for row in rows:
-            slot, own = int(batch.slots[row]), slice(batch.bounds[row], batch.bounds[row + 1])
+            slot = int(batch.slots[row])
+            own = slice(batch.bounds[row], batch.bounds[row + 1])
             nodes_m = self._layout.nodes_m[batch.nodes[own]] - [0, 0, self._heights_m[slot]]
             readings = (batch.values[own], [self._models[kind] for kind in batch.kinds[own]], batch.groups[own])
             status = self._step(slot, Observation(float(batch.times_s[row]), nodes_m, *readings, self._layout.wave))
             mean, P = self._filters[slot].belief
-            fixes.states[row, :PLANAR], fixes.covariances[row, POSITION, POSITION] = (
-                mean[:PLANAR],
-                P[POSITION, POSITION],
-            )
-            fixes.readings_used[row], fixes.statuses[row] = (
-                len(nodes_m) * (status != "coasting"),
-                STATUSES.index(status),
-            )
+            fixes.states[row, :PLANAR] = mean[:PLANAR]
+            fixes.covariances[row, POSITION, POSITION] = P[POSITION, POSITION]
+            fixes.readings_used[row] = len(nodes_m) * (status != "coasting")
+            fixes.statuses[row] = STATUSES.index(status)
 
     def _step(self, slot: int, observation: Observation) -> Status:
         track = self._filters[slot]
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                status, is_sound = track.step(observation), self._is_sound(track.belief)
+                status = track.step(observation)
+                is_sound = self._is_sound(track.belief)
         except (np.linalg.LinAlgError, ArithmeticError):  # absurd readings have broken the arithmetic
             is_sound = False
         if not is_sound:

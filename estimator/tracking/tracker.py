@@ -27,7 +27,7 @@ from dopplernet.estimator.records import (
     Start,
 )
 from dopplernet.estimator.tracking.batch import STATUSES, Batch, Fixes, batch_of
-from dopplernet.estimator.tracking.diagnosis.diagnosis import Diagnosis, Track
+from dopplernet.estimator.tracking.diagnosis.diagnosis import Diagnosis, TrackLabel
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, make_bank
 from dopplernet.estimator.tracking.layout import Layout, positions_m
 from dopplernet.estimator.tracking.node_checks import level_warnings, name_some
@@ -104,13 +104,16 @@ class Tracker:
             raise ValueError(f"dimensions is {dimensions!r}; use 2 or 3")
         self._rows = {node: row for row, node in enumerate(sorted(nodes_m))}
         self._layout = Layout.of(positions_m(nodes_m), Wave.of(wave_speed_mps, carrier_hz))
-        self._models, self._dimensions = models_with(models), dimensions
+        self._models = models_with(models)
+        self._dimensions = dimensions
         self.set_range_offsets(range_offsets_m or {})
         self._bank = make_bank(filter_name, self._layout, list(self._models.values()), dimensions)
-        self._height_m, self._target_heights_m = height_m, dict(target_heights_m or {})
+        self._height_m = height_m
+        self._target_heights_m = dict(target_heights_m or {})
         self._targets: dict[str, _Target] = {}
         self._bank.begin(0, None, 0.0, height_m)
-        self._blank, self._free_slots = self._bank.save(0), [0]
+        self._blank = self._bank.save(0)
+        self._free_slots = [0]
         self._track_numbers = itertools.count()
         self._diagnosis = Diagnosis(list(self._rows), self._layout, list(self._models.values()), dimensions)
         self._ignored_kinds: set[str] = set()
@@ -142,7 +145,9 @@ class Tracker:
         """Forget where a target is, and keep what was learnt of the sensors."""
         known = self._target(target)
         self._diagnosis.handovers.forget(known.track_number)
-        known.time_s, known.placings, known.track_number = -math.inf, [], next(self._track_numbers)
+        known.time_s = -math.inf
+        known.placings = []
+        known.track_number = next(self._track_numbers)
         known.history.clear()
 
     def forget(self, target: str) -> None:
@@ -169,7 +174,8 @@ class Tracker:
         return self._estimates(targets, batch, fixes)
 
     def _track(self, readings: Sequence[AnyReading], may_rewind: bool) -> tuple[list[_Target], Batch, Fixes]:
-        (names, batch), times_s = self._batch_of(readings), defaultdict[str, list[float]](list)
+        (names, batch) = self._batch_of(readings)
+        times_s = defaultdict[str, list[float]](list)
         for name, time_s in zip(names, batch.times_s.tolist(), strict=True):
             times_s[name].append(time_s)
         for name, (first_s, *_) in times_s.items():
@@ -224,7 +230,7 @@ class Tracker:
 
     def warnings(self, within_s: float = math.inf) -> list[str]:
         """What seems to be wrong, and the remedy. A fault that has passed is named for `within_s`."""
-        tracks = {target.track_number: Track(name, target.height_m) for name, target in self._targets.items()}
+        tracks = {target.track_number: TrackLabel(name, target.height_m) for name, target in self._targets.items()}
         found = self._diagnosis.warnings(tracks, within_s)
         if self._dimensions == 3:
             heights_m = {target.height_m for target in self._targets.values()} or {self._height_m}
@@ -274,14 +280,18 @@ class Tracker:
         self, names: Sequence[str], batch: Batch, checkpoints: Mapping[tuple[str, float], list[Round]]
     ) -> tuple[list[_Target], Batch, Fixes]:
         """`checkpoints` has the rounds to remember, by the target and time of the first."""
-        targets, fixes, done = [self._targets[name] for name in names], Fixes.blank(batch), 0
+        targets = [self._targets[name] for name in names]
+        fixes = Fixes.blank(batch)
+        done = 0
         batch = batch._replace(slots=np.array([target.slot for target in targets], dtype=np.intp))
         waiting = set[int]()  # slots with rounds that are not yet fused
         for row, (target, time_s) in enumerate(zip(targets, batch.times_s.tolist(), strict=True)):
-            rounds, may_begin = checkpoints.get((target.name, time_s)), target.placings or target.time_s == -math.inf
+            rounds = checkpoints.get((target.name, time_s))
+            may_begin = target.placings or target.time_s == -math.inf
             if (rounds or may_begin) and target.slot in waiting:
                 self._bank.step(batch, range(done, row), fixes)
-                done, waiting = row, set()
+                done = row
+                waiting = set()
             if rounds:
                 target.history.append(_Checkpoint(self._bank.save(target.slot), target.time_s, rounds))
             if may_begin:
@@ -326,7 +336,8 @@ def _stamped(reading: AnyReading, round_: Round) -> AnyReading:
 
 def _merged(rounds: Iterable[tuple[float, str, Sequence[AnyReading]]]) -> dict[str, list[Round]]:
     """Each target's rounds in order of time, with those of one time made one."""
-    readings, by_target = defaultdict[tuple[str, float], list[AnyReading]](list), defaultdict[str, list[Round]](list)
+    readings = defaultdict[tuple[str, float], list[AnyReading]](list)
+    by_target = defaultdict[str, list[Round]](list)
     for time_s, target, own in rounds:
         readings[target, time_s] += own
     for target, time_s in sorted(readings):

@@ -21,7 +21,8 @@ from dopplernet.estimator.tracking.kalman import correct, predict
 from dopplernet.experiments.bench.measure import print_table
 from dopplernet.experiments.scenes.tracking import WAVE, YARD_M, Scenario, curve, observe, through, zigzag
 
-PATHS, ROUNDS = 20, 200
+PATHS = 20
+ROUNDS = 200
 ACCELERATION_NOISES_M2PS3 = 10.0 ** np.arange(-3, 1.1, 0.5)
 # A path is lost if its mean error is over this fraction of the layout's diagonal.
 LOST_FRACTION = 0.1
@@ -55,7 +56,8 @@ def _plain_ekf(
     model = MODELS[scene.readings[0].kind]
     values = np.array([reading.value for reading in scene.readings]).reshape(len(scene.paths), -1, len(nodes_m))
     t = scene.times_s[1] - scene.times_s[0]
-    F, Q = constant_velocity(t), acceleration_noise_m2ps3 * np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.eye(2))
+    F = constant_velocity(t)
+    Q = acceleration_noise_m2ps3 * np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.eye(2))
     for (target, start), rounds in zip(scene.starts().items(), values, strict=True):
         belief = Gaussian(np.array([start.x_m, start.y_m, 0, 0]), np.diag([0.045, 0.045, 4, 4]))
         for time_s, row in zip(scene.times_s, rounds, strict=True):
@@ -77,7 +79,8 @@ def row(name: str, scene: Scenario, noise: float, filters: tuple[str, ...]) -> d
 
 
 def main() -> None:
-    draws, rows = np.random.default_rng(0), []
+    draws = np.random.default_rng(0)
+    rows = []
     shapes = {
         "Sudden turns, up to 2 m/s": partial(zigzag, top_speed_mps=2),
         "Sudden turns, up to 5 m/s": partial(zigzag, top_speed_mps=5),

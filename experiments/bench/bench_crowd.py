@@ -14,7 +14,8 @@ from pathlib import Path
 from dopplernet.deploy.site.loading import site_text
 from dopplernet.experiments.bench.measure import memory_mb, print_table, run_site
 
-VIRTUAL_S, LIVE_S = 120.0, 20.0
+VIRTUAL_S = 120.0
+LIVE_S = 20.0
 BARE_PROCESS = "import asyncio, numpy, zmq; print(flush=True); input()"
 
 

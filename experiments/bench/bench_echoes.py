@@ -23,15 +23,18 @@ from dopplernet.hardware.emulated.fading import Peaks
 from dopplernet.hardware.emulated.room import Tracer
 from dopplernet.hardware.emulated.route import Point
 
-TAGS, DURATION_S = 16, 90.0
-SAMPLES, PADDED = 16, 2048  # enough for a window in which a tag covers a few wavelengths
+TAGS = 16
+DURATION_S = 90.0
+SAMPLES = 16  # enough for a window in which a tag covers a few wavelengths
+PADDED = 2048
 
 
 def other_peaks(
     tracer: Tracer, starts_m: Array, ends_m: Array, receiver_m: Point, wavelengths_m: Array, *, hann: bool, share: float
 ) -> Peaks:
     """As `spectral_peaks`, but a carrier is withheld if its peak holds less than this share of its power."""
-    paths, times = tracer.paths((starts_m + ends_m) / 2, receiver_m), (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
+    paths = tracer.paths((starts_m + ends_m) / 2, receiver_m)
+    times = (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
     shifts_bins = np.einsum("spi,si->sp", paths.headings, ends_m - starts_m) / wavelengths_m[:, None]
     turns = np.exp(1j * math.tau * shifts_bins[..., None] * times)
     samples = np.einsum("sp,spt->st", paths.waves(wavelengths_m[:, None]), turns)

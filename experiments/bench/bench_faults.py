@@ -22,7 +22,9 @@ from dopplernet.broker.client import stream_fixes
 from dopplernet.deploy.local.mosquitto import LocalMosquitto
 from dopplernet.experiments.bench.measure import COMMAND, print_table
 
-KILLS, WATCH_S, OUTAGE_S = 3, 8.0, 4.0
+KILLS = 3
+WATCH_S = 8.0
+OUTAGE_S = 4.0
 
 
 def kill(out: Path, node: str, how: signal.Signals) -> None:
@@ -38,7 +40,8 @@ def outage(mosquitto: LocalMosquitto) -> None:
 
 async def longest_gaps_s(broker: str | None, faults: dict[str, Callable[[], None]]) -> dict[str, float]:
     """As a subscriber sees them. A broker's gap counts from when it is back."""
-    arrivals_s, gaps_s = list[float](), dict[str, float]()
+    arrivals_s = list[float]()
+    gaps_s = dict[str, float]()
 
     async def listen() -> None:
         async with contextlib.aclosing(stream_fixes("walk", broker=broker)) as fixes:

@@ -20,7 +20,9 @@ from dopplernet.broker.recording.files import RecordingWriter, read_header, read
 from dopplernet.experiments.bench.measure import COMMAND, measure_command, memory_mb, print_table
 from dopplernet.nodes.gateway.site_state import KINDS
 
-LAP_S, LAPS, MARK_S = 60, 60, 600
+LAP_S = 60
+LAPS = 60
+MARK_S = 600
 FRAME_TIMES = """() => new Promise((done) => {
   const times = [];
   const note = (now) => (times.push(now) > 1 && now - times[0] > 5000 ? done(times) : requestAnimationFrame(note));

@@ -24,7 +24,9 @@ from dopplernet.deploy.wiring.run import Run
 from dopplernet.experiments.bench.measure import print_table
 
 ROOMS = ("field", "concrete", "steel")
-ROBOT_SEEDS, ROBOT_S, CROWD_S = 4, 130, 120.0
+ROBOT_SEEDS = 4
+ROBOT_S = 130
+CROWD_S = 120.0
 AREA_M = [[15, 8], [35, 22]]
 EDGE = {"start": [18, 11], "waypoints": [[35, 8], [35, 22], [25, 22], [25, 15]]}
 LOST = "After a restart"
@@ -50,7 +52,9 @@ def outcome_of(site: Site, seed: int, duration_s: float) -> Outcome:
 
 async def driven(site: Site, seed: int, *, is_lost: bool) -> Outcome:
     """Until it has come to rest, or its time is up."""
-    outcome, network, (robot,) = Outcome(), VirtualNetwork(Run(site, None, seed)), site.robot
+    outcome = Outcome()
+    network = VirtualNetwork(Run(site, None, seed))
+    (robot,) = site.robot
     network.hub.taps.append(lambda payload: outcome.add(decode(payload).body))
     async with network:
         if is_lost:
@@ -84,12 +88,14 @@ def fix_figures(outcomes: Sequence[Outcome]) -> dict[str, float]:
 
 
 def robot_row(drive: str, room: str) -> dict[str, str]:
-    table, (of_robot, of_site) = site_in("robot", room), DRIVES[drive]
+    table = site_in("robot", room)
+    (of_robot, of_site) = DRIVES[drive]
     table |= {"robot": [table["robot"][0] | of_robot], "site": table["site"] | of_site, "estimator": []}
     site = site_from(table)
     (robot,) = site.robot
     outcomes = [run_on_virtual_time(driven(site, seed, is_lost=drive == LOST)) for seed in range(ROBOT_SEEDS)]
-    scores, figures = [score_robot(robot, outcome) for outcome in outcomes], fix_figures(outcomes)
+    scores = [score_robot(robot, outcome) for outcome in outcomes]
+    figures = fix_figures(outcomes)
     path = np.vstack([outcome.paths()[robot.id] for outcome in outcomes])
     clearance_m = min(map(site.limits(robot).area.clearance_m, (path[:, 1] + 1j * path[:, 2]).tolist()))
     off_m = [score["path_error_m"] for score in scores if "path_error_m" in score]

@@ -7,12 +7,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from dopplernet.experiments.bench.measure import print_table
-from dopplernet.experiments.scenes.mishaps import MIRRORING, MISHAPS, SETUPS, Trial, damaged, mixtures
+from dopplernet.experiments.scenes.mishaps import MIRRORING, MISHAPS, SETUPS, MishapLog, damaged, mixtures
 
-SEEDS, MIXTURES = 8, 40
+SEEDS = 8
+MIXTURES = 40
 
 
-def wrong_per_cent(trials: Iterable[Trial]) -> str:
+def wrong_per_cent(trials: Iterable[MishapLog]) -> str:
     """The mean over the logs, and the worst log's."""
     wrong = [100 * trial.track().confidently_wrong.mean() for trial in trials]
     return f"{np.mean(wrong):.0f} ({max(wrong):.0f})"

@@ -31,7 +31,9 @@ def run_walk(duration_s: float, *flags: str, settings: str = "") -> dict[str, An
 
 async def bare_hop_s(broker: Broker) -> float:
     """The median time of one message through the broker, with nothing else going on."""
-    bus, arrived, spans_s = make_bus(broker, "bench", "bare"), asyncio.Event(), []
+    bus = make_bus(broker, "bench", "bare")
+    arrived = asyncio.Event()
+    spans_s = []
     await bus.open([Subscription(Shaken)], lambda _: arrived.set())
     for _ in range(BARE_MESSAGES):
         await asyncio.sleep(0.005)

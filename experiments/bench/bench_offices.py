@@ -32,7 +32,7 @@ Placed = Mapping[str, Sequence[float]]  # x, y and, if it is stated, sigma
 Solver = Callable[[Office, list[Tape]], Placed]
 
 
-class Outcome(NamedTuple):
+class OfficeResult(NamedTuple):
     mean_m: float
     rms_m: float
     sigma_m: float
@@ -60,20 +60,21 @@ def run_gtsam(field: Office, tapes: list[Tape], *, is_cold: bool) -> Placed:
     """
     import gtsam
 
-    names, times_s = list(field.true_m), np.array([one.time_s for one in field.readings])
+    names = list(field.true_m)
+    times_s = np.array([one.time_s for one in field.readings])
     heard, bursts = np.unique(np.searchsorted(field.bursts_s, times_s, "right") - 1, return_inverse=True)
     bursts_s = field.bursts_s[heard]
     table_m = np.full((len(bursts_s), len(names)), np.nan)
     table_m[bursts, [names.index(one.node) for one in field.readings]] = [one.value for one in field.readings]
     true_m = np.array(list(field.true_m.values())), field.events_m[heard]
-    values, models, first = gtsam.Values(), gtsam.noiseModel, len(names)
+    values = gtsam.Values()
+    models = gtsam.noiseModel
+    first = len(names)
     for key, point_m in enumerate(np.vstack(_cold_start(table_m) if is_cold else true_m)):
         values.insert(key, point_m)
     for loss in (models.mEstimator.Huber.Create(1.345), models.mEstimator.Cauchy.Create(2.385)):
-        graph, noise = (
-            gtsam.NonlinearFactorGraph(),
-            models.Robust.Create(loss, models.Isotropic.Sigma(1, field.noise_m)),
-        )
+        graph = gtsam.NonlinearFactorGraph()
+        noise = models.Robust.Create(loss, models.Isotropic.Sigma(1, field.noise_m))
         for burst, node in np.argwhere(np.isfinite(table_m)).tolist():
             graph.add(gtsam.RangeFactor2(first + burst, node, table_m[burst, node], noise))
         for key, gap_s in enumerate(np.diff(bursts_s), first):
@@ -98,19 +99,20 @@ def _cold_start(table_m: Array) -> tuple[Array, Array]:
     return nodes_m, np.random.default_rng(0).normal(events_m, 0.1)
 
 
-def judge(solver: Solver, field: Office, tapes: list[Tape]) -> Outcome:
+def judge(solver: Solver, field: Office, tapes: list[Tape]) -> OfficeResult:
     """A survey that places under three nodes has an infinite error, and claims nothing."""
     began_s = time.process_time()
     placed = solver(field, tapes)
     cpu_s = time.process_time() - began_s
     if len(placed) < 3:
-        return Outcome(math.inf, math.inf, math.inf, 0.0, cpu_s)
-    errors_m, sigmas_m = field.errors_m(placed), np.array([(*place, math.nan)[2] for place in placed.values()])
+        return OfficeResult(math.inf, math.inf, math.inf, 0.0, cpu_s)
+    errors_m = field.errors_m(placed)
+    sigmas_m = np.array([(*place, math.nan)[2] for place in placed.values()])
     rms_m, sigma_m = (math.sqrt(np.mean(lengths_m**2)) for lengths_m in (errors_m, sigmas_m))
-    return Outcome(float(errors_m.mean()), rms_m, sigma_m, len(placed) / len(field.true_m), cpu_s)
+    return OfficeResult(float(errors_m.mean()), rms_m, sigma_m, len(placed) / len(field.true_m), cpu_s)
 
 
-def summary(outcomes: Sequence[Outcome]) -> dict[str, str]:
+def summary(outcomes: Sequence[OfficeResult]) -> dict[str, str]:
     means_m, rms_m, sigmas_m, fractions, cpu_s = np.array(outcomes).T
     stated = np.isfinite(sigmas_m)
     ratios = sigmas_m[stated] / rms_m[stated]

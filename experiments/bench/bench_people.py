@@ -19,9 +19,11 @@ from dopplernet.estimator.tracking.people.tracker import PeopleTracker
 from dopplernet.experiments.bench.measure import print_table, with_one_thread
 from dopplernet.experiments.scenes.people import Lists, Yard, yard
 
-SEEDS, DURATION_S = 3, 60.0
+SEEDS = 3
+DURATION_S = 60.0
 # The peer's acceleration noise, and its speeds' noise over the true one, since merged speeds are further off.
-TUNINGS, TUNING_SEEDS = tuple(itertools.product((0.1, 0.3, 1.0, 3.0), (1.0, 2.0))), (100, 101)
+TUNINGS = tuple(itertools.product((0.1, 0.3, 1.0, 3.0), (1.0, 2.0)))
+TUNING_SEEDS = (100, 101)
 
 
 class Case(NamedTuple):
@@ -52,7 +54,7 @@ CASES = (
 )
 
 
-class Trial(NamedTuple):
+class PeopleResult(NamedTuple):
     score: PeopleScore
     span_s: float
     cpu_s: float
@@ -60,29 +62,31 @@ class Trial(NamedTuple):
 
 
 @functools.cache
-def ours(case: Case, seed: int, duration_s: float = DURATION_S) -> Trial:
+def ours(case: Case, seed: int, duration_s: float = DURATION_S) -> PeopleResult:
     scene = case.yard(seed, duration_s)
     scans = {time_s: list(own) for time_s, own in itertools.groupby(scene.readings, lambda one: one.time_s)}
-    began_s, tracker = time.process_time(), PeopleTracker(scene.nodes_m)
+    began_s = time.process_time()
+    tracker = PeopleTracker(scene.nodes_m)
     fixes = [fix for time_s in scene.times_s.round(6).tolist() for fix in tracker.update(time_s, scans.get(time_s, ()))]
     return _trial(scene, fixes, time.process_time() - began_s)._replace(warned=bool(tracker.warnings()))
 
 
-def peer(case: Case, seed: int, tuning: tuple[float, float] | None = None) -> Trial:
+def peer(case: Case, seed: int, tuning: tuple[float, float] | None = None) -> PeopleResult:
     from dopplernet.experiments.bench.stone_soup_people import follow  # only the `bench` extra has Stone Soup
 
     tuning = tuning or COMPARED[case]
-    scene, began_s = case.yard(seed), time.process_time()
+    scene = case.yard(seed)
+    began_s = time.process_time()
     fixes = list(follow(scene, case.lists, tuning[0], tuning[1] * case.lists.noise_mps))
     return _trial(scene, fixes, time.process_time() - began_s)
 
 
-def _trial(scene: Yard, fixes: Sequence[Estimate], cpu_s: float) -> Trial:
+def _trial(scene: Yard, fixes: Sequence[Estimate], cpu_s: float) -> PeopleResult:
     score = score_people(fixes, dict(zip(scene.times_s.round(6).tolist(), scene.true_m, strict=True)))
-    return Trial(score, float(scene.times_s[-1] - scene.times_s[0]), cpu_s)
+    return PeopleResult(score, float(scene.times_s[-1] - scene.times_s[0]), cpu_s)
 
 
-def figures(trials: Sequence[Trial]) -> dict[str, str]:
+def figures(trials: Sequence[PeopleResult]) -> dict[str, str]:
     scores = [trial.score for trial in trials]
     return {
         "OSPA, m": f"{statistics.fmean(one.ospa_m for one in scores):.2f}",
@@ -93,7 +97,7 @@ def figures(trials: Sequence[Trial]) -> dict[str, str]:
     }
 
 
-def own_row(case: Case, trials: Sequence[Trial]) -> dict[str, str]:
+def own_row(case: Case, trials: Sequence[PeopleResult]) -> dict[str, str]:
     sigmas = [trial.score.sigmas for trial in trials if trial.score.ok_fixes > trial.score.of_nobody]
     return {
         "People on radars": case.name(),

@@ -13,7 +13,9 @@ from dopplernet.deploy.site.loading import site_from, site_text
 from dopplernet.deploy.site.rooms import NAMED
 from dopplernet.experiments.bench.measure import print_table, run_site
 
-SEEDS, HALL_S, WAREHOUSE_S = 3, 240.0, 60.0
+SEEDS = 3
+HALL_S = 240.0
+WAREHOUSE_S = 60.0
 
 
 def hall(room: str, noise_hz: float = 0.21, crowd: str = "") -> str:

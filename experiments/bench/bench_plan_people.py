@@ -15,13 +15,15 @@ from dopplernet.analysis.plan_people import LEGS, PACES, people_told_apart, watc
 from dopplernet.deploy.site.loading import site_from, site_text
 from dopplernet.experiments.bench.measure import print_table, run_site
 
-SEEDS, DURATION_S = 3, 60.0
+SEEDS = 3
+DURATION_S = 60.0
 COUNTS = {"radar": (1, 2), "people": (2, 3, 4)}
 
 
 def with_walkers(name: str, people: int, speed_mps: float, seed: int) -> str:
     """A bundled site, whose targets give way to so many who walk at random in the plan's area."""
-    document, draws = tomllib.loads(site_text(name)), random.Random(seed)
+    document = tomllib.loads(site_text(name))
+    draws = random.Random(seed)
     places_m = watched(site_from(document))[1]
     document["tracking"] = {"people": True}
     document["target"] = [

@@ -11,9 +11,12 @@ import sys
 from dopplernet.experiments.bench.measure import print_table, with_one_thread
 from dopplernet.experiments.scenes.radio import interferers, trial
 
-CRYSTAL_PPM, TIMING_ERROR_S, HUM_DBC = 20.0, 0.03, -25.0
+CRYSTAL_PPM = 20.0
+TIMING_ERROR_S = 0.03
+HUM_DBC = -25.0
 WRONG_HZ = 5.0
-QUIET_SPAN_S, TROUBLED_SPAN_S = 4.0, 10.0
+QUIET_SPAN_S = 4.0
+TROUBLED_SPAN_S = 10.0
 
 
 def row(carrier_hz: float, tags: int, is_troubled: bool, seeds: range) -> dict[str, str]:

@@ -18,7 +18,9 @@ from dopplernet.experiments.bench.measure import print_table, run_site
 from dopplernet.hardware.emulated.fading import spectral_peaks
 from dopplernet.hardware.emulated.room import Room, Tracer
 
-SEEDS, PLACES, TAG_HEIGHT_M = 3, 300, 1.0
+SEEDS = 3
+PLACES = 300
+TAG_HEIGHT_M = 1.0
 SPEEDS_MPS = (0.5, 1.3, 3.0)
 VIRTUAL_S = 120.0
 
@@ -29,11 +31,13 @@ def crowd_in(room: str) -> str:
 
 def link_figures(site: Site, room: Room, seed: int) -> Array:
     """A column for each pair of a place and an anchor: its K in dB, its delay spread in ns, and its errors in Hz."""
-    draws, tracer = np.random.default_rng(seed), Tracer(room, site.site.carrier_hz)
+    draws = np.random.default_rng(seed)
+    tracer = Tracer(room, site.site.carrier_hz)
     anchors_m = np.array(list(site.true_receivers_m().values()))
     places_m = draws.uniform(anchors_m.min(axis=0), anchors_m.max(axis=0), (PLACES, 3))
     places_m[:, 2] = TAG_HEIGHT_M
-    angles_rad, window_s = draws.uniform(0, math.tau, PLACES), site.schedule.window_s
+    angles_rad = draws.uniform(0, math.tau, PLACES)
+    window_s = site.schedule.window_s
     half_steps_s = np.column_stack([np.cos(angles_rad), np.sin(angles_rad), np.zeros(PLACES)]) * window_s / 2
     wavelengths_m = np.full(PLACES, SPEED_OF_LIGHT_MPS / site.site.carrier_hz)
     figures = []
@@ -47,7 +51,8 @@ def link_figures(site: Site, room: Room, seed: int) -> Array:
             np.sqrt((shares * later_m**2).sum(axis=1)) / SPEED_OF_LIGHT_MPS * 1e9,
         ]
         for speed_mps in SPEEDS_MPS:
-            starts_m, ends_m = places_m - speed_mps * half_steps_s, places_m + speed_mps * half_steps_s
+            starts_m = places_m - speed_mps * half_steps_s
+            ends_m = places_m + speed_mps * half_steps_s
             true_m = np.linalg.norm(ends_m - anchor_m, axis=1) - np.linalg.norm(starts_m - anchor_m, axis=1)
             read_m = spectral_peaks(tracer, starts_m, ends_m, anchor_m, wavelengths_m).receded_m
             rows.append(np.abs(read_m - true_m) / wavelengths_m / window_s)

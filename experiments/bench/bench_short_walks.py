@@ -15,7 +15,8 @@ from dopplernet.estimator.survey.surveyor import Surveyor
 from dopplernet.experiments.bench.measure import print_table, with_one_thread
 from dopplernet.experiments.scenes.survey import short_walk
 
-NEAR_M, HONEST_SIGMAS = 0.5, 3.0
+NEAR_M = 0.5
+HONEST_SIGMAS = 3.0
 VERDICTS = ("No map", "Sharp", "Wide", "Wrong")
 
 

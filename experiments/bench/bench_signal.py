@@ -38,7 +38,9 @@ def scipy_hz(samples: Iq) -> float:
 
 
 def beat_row(name: str, measure: Callable[[Iq], float], snr_db: float) -> dict[str, str]:
-    draws, errors_hz, cpu_s = np.random.default_rng(0), [], 0.0
+    draws = np.random.default_rng(0)
+    errors_hz = []
+    cpu_s = 0.0
     for _ in range(WINDOWS):
         samples, beat_hz = two_carriers(draws, snr_db)
         began_s = time.process_time()
@@ -56,7 +58,8 @@ def beat_row(name: str, measure: Callable[[Iq], float], snr_db: float) -> dict[s
 
 def limit_cell(steps: Sequence[int], below_db: Sequence[float], sampling: Sampling = "iq") -> str:
     """The fraction of the weakest tags' beats that were read, and their RMS error."""
-    true_hz, errors_hz = [step * RADIO_STEP_HZ for step in steps[1:]], []
+    true_hz = [step * RADIO_STEP_HZ for step in steps[1:]]
+    errors_hz = []
     weakest = [tag for tag, level_db in enumerate(below_db[1:]) if level_db == max(below_db[1:])]
     seeds = range(math.ceil(40 / len(weakest)))
     for heard in (heard_from_samples(steps, below_db, sampling, seed) for seed in seeds):

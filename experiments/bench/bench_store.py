@@ -23,12 +23,17 @@ from dopplernet.nodes.store.ledger import Entry, Ledger
 from dopplernet.nodes.store.reader import StoreReader
 from dopplernet.nodes.store.schema import open_to_write
 from dopplernet.nodes.store.upkeep import Retention
-from dopplernet.nodes.store.writer import Batch, Writer
+from dopplernet.nodes.store.writer import PendingWrite, Writer
 
-TARGETS, SIZES = 1000, (100_000, 10_000_000)
+TARGETS = 1000
+SIZES = (100_000, 10_000_000)
 # So that the smaller store holds one hour, and an hour's history is the same 100 fixes in both.
-PERIOD_S, END_UTC_S = 36, 1_790_000_000
-CROWD, CROWDS, WRITING_S, REPEATS = 64, 20, 120.0, 200
+PERIOD_S = 36
+END_UTC_S = 1_790_000_000
+CROWD = 64
+CROWDS = 20
+WRITING_S = 120.0
+REPEATS = 200
 ZONES_M = {"dock": ((0, 0), (10, 0), (10, 10), (0, 10)), "aisle": ((20, 0), (30, 0), (30, 30), (20, 30))}
 
 
@@ -94,7 +99,9 @@ def messages(tags: int, fixes_per_s: float) -> Iterator[list[bytes]]:
 
 def writing(name: str, tags: int, fixes_per_s: float) -> dict[str, str]:
     """From the message's bytes to the commit, with the upkeep."""
-    ledger, spans_s, dating = Ledger(ZONES_M, {}), [], Dating("boot", END_UTC_S + 10.0, True, END_UTC_S + 10.0)
+    ledger = Ledger(ZONES_M, {})
+    spans_s = []
+    dating = Dating("boot", END_UTC_S + 10.0, True, END_UTC_S + 10.0)
     written_bytes = _written_bytes()
     with contextlib.closing(Writer(name, "bench", Retention(4e9, 1e9))) as writer:
         for period, payloads in enumerate(messages(tags, fixes_per_s), start=1):
@@ -102,7 +109,7 @@ def writing(name: str, tags: int, fixes_per_s: float) -> dict[str, str]:
             for fix in (codec.decode(payload).body for payload in payloads):
                 assert isinstance(fix, Fix)
                 ledger.add(Entry(fix.time_s, fix))
-            writer.write(Batch(dating, period * WRITE_PERIOD_S, ledger.take()))
+            writer.write(PendingWrite(dating, period * WRITE_PERIOD_S, ledger.take()))
             writer.tidy(TIDYING_S)
             spans_s.append(time.perf_counter() - began_s)
     written_kb = (_written_bytes() - written_bytes) / 1000 / WRITING_S
@@ -129,7 +136,8 @@ def main() -> None:
             makers["PostgreSQL"] = stack.enter_context(LocalPostgres()).new_database
         else:
             print("PostgreSQL is not installed, and is left out", file=sys.stderr)
-        asked, wrote = dict[str, dict[str, str]](), []
+        asked = dict[str, dict[str, str]]()
+        wrote = []
         for engine, new_store in makers.items():
             names = [new_store() for _ in SIZES]
             for name, size in zip(names, SIZES, strict=True):

@@ -38,7 +38,8 @@ def run_command(field: Field, *flags: str) -> tuple[dict[str, str], str]:
 
 def run_surveyor(field: Field) -> dict[str, str]:
     """From readings in memory, as GTSAM is timed. Ours gives sigmas too."""
-    began_s, surveyor = time.process_time(), Surveyor(field.unsurveyed())
+    began_s = time.process_time()
+    surveyor = Surveyor(field.unsurveyed())
     surveyor.add(field.readings)
     placed = {node: place[:2] for node, place in surveyor.result().placed.items()}
     return _figures(field, placed, time.process_time() - began_s) | {"Peak MB": ""}
@@ -102,7 +103,8 @@ def main() -> None:
     rows = []
     for name, cells in FLOORS.items():
         field = scatter(cells, draws)
-        central, distributed = run_command(field)[0], run_command(field, "--distributed")[0]
+        central = run_command(field)[0]
+        distributed = run_command(field, "--distributed")[0]
         ways = {"Central": central, "Distributed": distributed}
         rows.append({"Floor": name} | {way: f"{got['Mean error cm']} cm, {got['Placed']}" for way, got in ways.items()})
     print_table(rows)

@@ -53,7 +53,8 @@ def run(
 def main() -> None:
     with_one_thread(__spec__.name)
     with tempfile.TemporaryDirectory() as name:
-        folder, rows = Path(name), []
+        folder = Path(name)
+        rows = []
         measure_command(["prepare"], folder)
         few = write_scene(10, 200, folder)
         noises = [str(noise) for noise in ACCELERATION_NOISES_M2PS3]

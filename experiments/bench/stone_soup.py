@@ -36,7 +36,8 @@ def _places(name: str) -> dict[str, tuple[float, float]]:
 
 def main(acceleration_noise_m2ps3: float) -> None:
     """It is told the noise and the starts, and that each round has every node in order."""
-    nodes_m, starts_m = np.array([[*place, 0.0] for place in _places("nodes.csv").values()]), _places("start.csv")
+    nodes_m = np.array([[*place, 0.0] for place in _places("nodes.csv").values()])
+    starts_m = _places("start.csv")
     differences = np.diff(np.eye(len(nodes_m)), axis=0)
     D = differences / BEAT.unit(WAVE)
 
@@ -51,13 +52,15 @@ def main(acceleration_noise_m2ps3: float) -> None:
 
     model = BeatDifferences(ndim_state=4, mapping=(0, 2), noise_covar=NOISE_HZ**2 * differences @ differences.T)
     predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(acceleration_noise_m2ps3)] * 2))
-    updater, states = ExtendedKalmanUpdater(model), dict[str, Any]()
+    updater = ExtendedKalmanUpdater(model)
+    states = dict[str, Any]()
     with Path("log.csv").open() as log, Path("fixes.csv").open("w") as fixes:
         print("time,target,x,y", file=fixes)
         for (time_s, target), rows in itertools.groupby(
             itertools.islice(csv.reader(log), 1, None), lambda row: row[:2]
         ):
-            moment, (x_m, y_m) = EPOCH + timedelta(seconds=float(time_s)), starts_m[target]
+            moment = EPOCH + timedelta(seconds=float(time_s))
+            (x_m, y_m) = starts_m[target]
             if target not in states:
                 states[target] = GaussianState([x_m, 0, y_m, 0], np.diag([0.05, 4, 0.05, 4]), moment)
             detection = Detection(differences @ [float(row[4]) for row in rows], moment)

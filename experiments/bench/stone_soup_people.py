@@ -28,7 +28,8 @@ EPOCH = datetime(2000, 1, 1)
 OURS = [0, 2, 1, 3]  # its order is x, vx, y, vy
 FALSE_SPAN_MPS = 4.0  # as the yard spreads them
 GATE = 0.9999
-START_SIGMA_M, START_SIGMA_MPS = 0.1, 0.1
+START_SIGMA_M = 0.1
+START_SIGMA_MPS = 0.1
 
 
 def follow(yard: Yard, lists: Lists, acceleration_noise_m2ps3: float, noise_mps: float) -> Iterator[Estimate]:
@@ -36,7 +37,8 @@ def follow(yard: Yard, lists: Lists, acceleration_noise_m2ps3: float, noise_mps:
     false speeds."""
     motion = CombinedLinearGaussianTransitionModel([ConstantVelocity(acceleration_noise_m2ps3)] * 2)
     models = {node: _model(np.array([at_m]), noise_mps) for node, at_m in yard.nodes_m.items()}
-    predictor, updater = KalmanPredictor(motion), ExtendedKalmanUpdater(None)
+    predictor = KalmanPredictor(motion)
+    updater = ExtendedKalmanUpdater(None)
     hypothesiser = PDAHypothesiser(
         predictor,
         updater,
@@ -48,7 +50,8 @@ def follow(yard: Yard, lists: Lists, acceleration_noise_m2ps3: float, noise_mps:
     speeds_mps = {key: [one.value for one in own] for key, own in itertools.groupby(yard.readings, lambda r: r[:3:2])}
     states = dict[int, Any]()
     for scan, time_s in enumerate(yard.times_s.round(6).tolist()):
-        moment, present = EPOCH + timedelta(seconds=time_s), np.flatnonzero(np.isfinite(yard.true_m[scan, :, 0]))
+        moment = EPOCH + timedelta(seconds=time_s)
+        present = np.flatnonzero(np.isfinite(yard.true_m[scan, :, 0]))
         states = {person: states.get(person) or _start(yard, scan, person, moment) for person in present.tolist()}
         for node, model in models.items():
             detections = {Detection([speed], moment, model) for speed in speeds_mps.get((time_s, node), ())}
@@ -86,6 +89,7 @@ def _start(yard: Yard, scan: int, person: int, moment: datetime) -> Any:
 def _updated(updater: Any, hypotheses: list[Any], moment: datetime) -> Any:
     """One Gaussian for them all, as in Stone Soup's own `MultiTargetMixtureTracker`."""
     states = [updater.update(one) if one else one.prediction for one in hypotheses]
-    means, covariances = StateVectors([one.state_vector for one in states]), np.dstack([one.covar for one in states])
+    means = StateVectors([one.state_vector for one in states])
+    covariances = np.dstack([one.covar for one in states])
     weights = np.array([float(one.probability) for one in hypotheses])
     return GaussianState(*gm_reduce_single(means, covariances, weights), moment)

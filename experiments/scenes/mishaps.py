@@ -15,8 +15,11 @@ from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, AnyEstimate, Array, Mask
 from dopplernet.experiments.scenes import tracking
 
-WRONG_M, WRONG_SIGMAS = 0.5, 3.0
-TARGET_HEIGHT_M, NODE_HEIGHT_M, SOUND_MPS = 1.2, 2.8, 343.0
+WRONG_M = 0.5
+WRONG_SIGMAS = 3.0
+TARGET_HEIGHT_M = 1.2
+NODE_HEIGHT_M = 2.8
+SOUND_MPS = 343.0
 # In fractions of the site: its corners, and then the middles of its sides.
 PLACES = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0.5, 0), (0.5, 1), (0, 0.5), (1, 0.5)])
 
@@ -40,7 +43,7 @@ SETUPS = {
 }
 
 
-class Outcome(NamedTuple):
+class MishapResult(NamedTuple):
     fixes: list[AnyEstimate]
     errors_m: Array
     warnings: list[str]
@@ -56,7 +59,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass
-class Trial:
+class MishapLog:
     """A log with a row for each round and a column for each node, and what the tracker is told of it."""
 
     setup: Setup
@@ -64,19 +67,23 @@ class Trial:
     rounds: int = 400
 
     def __post_init__(self) -> None:
-        setup, speed_mps = self.setup, SOUND_MPS if self.setup.kind == "arrival_s" else SPEED_OF_LIGHT_MPS
+        setup = self.setup
+        speed_mps = SOUND_MPS if self.setup.kind == "arrival_s" else SPEED_OF_LIGHT_MPS
         self.wave = Wave.of(speed_mps, DEFAULT_CARRIER_HZ)
         self.unit = MODELS[setup.kind].unit(self.wave)
         places_m = PLACES[: setup.nodes] * setup.size_m + self.draws.uniform(-0.5, 0.5, (setup.nodes, 2))
         self.nodes_m = np.column_stack([places_m, np.full(setup.nodes, NODE_HEIGHT_M)])
-        self.told_nodes_m, self.told_height_m = self.nodes_m.copy(), TARGET_HEIGHT_M
+        self.told_nodes_m = self.nodes_m.copy()
+        self.told_height_m = TARGET_HEIGHT_M
         self.times_s = 5 + setup.period_s * np.arange(self.rounds * (1 + 2 * setup.takes_turns))
         self.stamps_s = self.times_s.copy()
         self.truth_m, self.values = self.walk()
 
     def walk(self) -> tuple[Array, Array]:
         """A new target's true places, and its readings."""
-        setup, draws, model = self.setup, self.draws, MODELS[self.setup.kind]
+        setup = self.setup
+        draws = self.draws
+        model = MODELS[self.setup.kind]
         scale = np.array(setup.size_m) / tracking.FIELD_M
         lap_s = sum(setup.size_m) * draws.uniform(1.5, 2.5)
         path = tracking.curve(draws, lap_s) if draws.random() < 0.5 else tracking.zigzag(draws, 1.5 / scale[0])
@@ -113,94 +120,98 @@ class Trial:
         nodes_m = {f"a{node}": place for node, place in enumerate(self.told_nodes_m.tolist())}
         return Tracker(nodes_m, wave_speed_mps=self.wave.speed_mps, height_m=self.told_height_m)
 
-    def track(self, *, smooths: bool = False) -> Outcome:
-        tracker, rows = self.tracker(), {stamp_s: row for row, stamp_s in enumerate(self.stamps_s.tolist())}
+    def track(self, *, smooths: bool = False) -> MishapResult:
+        tracker = self.tracker()
+        rows = {stamp_s: row for row, stamp_s in enumerate(self.stamps_s.tolist())}
         fixes = tracker.smooth(self.readings()) if smooths else tracker.track(self.readings())
         misses_m = self.truth_m[[rows[fix.time_s] for fix in fixes]] - [(fix.x_m, fix.y_m) for fix in fixes]
-        return Outcome(fixes, np.hypot(*misses_m.T), tracker.warnings())
+        return MishapResult(fixes, np.hypot(*misses_m.T), tracker.warnings())
 
 
-def _stick(trial: Trial, nodes: Iterable[int]) -> None:
+def _stick(trial: MishapLog, nodes: Iterable[int]) -> None:
     first = trial.midway()
     for node in nodes:
         last = trial.values[:first, node]
         trial.replace(np.s_[first:, node], [math.nan, *last[np.isfinite(last)]][-1])
 
 
-def _sentinel(trial: Trial) -> None:
+def _sentinel(trial: MishapLog) -> None:
     """Each node drops out for a while now and then, and sometimes all do."""
     stretches = trial.draws.random((len(trial.values) // 25 + 1, trial.setup.nodes + 1)) < 0.15
     missing = np.repeat(stretches[:, 1:] | stretches[:, :1], 25, axis=0)[: len(trial.values)]
     trial.replace(missing, trial.draws.choice([0, 0, -1, 65.535, 9999]))
 
 
-def _offset(trial: Trial) -> None:
+def _offset(trial: MishapLog) -> None:
     trial.values += trial.draws.choice([-1, 1]) * trial.draws.choice([0.7, 1.5, 4, 10, 150]) / trial.unit
 
 
-def _go_deaf(trial: Trial) -> None:
+def _go_deaf(trial: MishapLog) -> None:
     trial.values[trial.midway() :, trial.any_node()] = math.nan
 
 
-def _garbage(trial: Trial, first: int) -> None:
+def _garbage(trial: MishapLog, first: int) -> None:
     burst = trial.values[first : first + trial.draws.integers(5, 40)]
     burst += trial.draws.normal(0, trial.draws.choice([20, 200]) * trial.setup.noise / abs(trial.unit), burst.shape)
 
 
-def _share_id(trial: Trial) -> None:
+def _share_id(trial: MishapLog) -> None:
     """The other tag has every second round, or turns of a few seconds, or any round."""
-    (truth_m, values), rows, draws = trial.walk(), np.arange(len(trial.values)), trial.draws
+    (truth_m, values) = trial.walk()
+    rows = np.arange(len(trial.values))
+    draws = trial.draws
     turns = [rows % 2 > 0, rows // 12 % 2 > 0, draws.random(len(rows)) < 0.4][draws.integers(3)]
     trial.truth_m[turns], trial.values[turns] = truth_m[turns], values[turns]
 
 
-def _restart_clock(trial: Trial) -> None:
+def _restart_clock(trial: MishapLog) -> None:
     first = trial.midway()
     trial.stamps_s[first:] -= trial.stamps_s[first] - trial.stamps_s[0] - 0.37 * trial.setup.period_s
 
 
-def _jump_clock(trial: Trial) -> None:
+def _jump_clock(trial: MishapLog) -> None:
     trial.stamps_s[trial.midway() :] += trial.draws.choice([-7.013, 3.013, 60, 3600])
 
 
-def _raise_nodes(trial: Trial) -> None:
+def _raise_nodes(trial: MishapLog) -> None:
     trial.told_nodes_m[:, 2] += trial.draws.choice([-30, 8, 35, 520])
 
 
-def _blank_height(trial: Trial) -> None:
+def _blank_height(trial: MishapLog) -> None:
     """In a frame whose zero may lie some storeys down."""
     floor_m = trial.draws.choice([0, 6, 40])
     trial.told_nodes_m[:, 2] += floor_m
-    trial.told_nodes_m[trial.any_node(), 2], trial.told_height_m = 0, trial.told_height_m + floor_m
+    trial.told_nodes_m[trial.any_node(), 2] = 0
+    trial.told_height_m = trial.told_height_m + floor_m
 
 
-def _mistake_height(trial: Trial) -> None:
+def _mistake_height(trial: MishapLog) -> None:
     trial.told_height_m += trial.draws.choice([-1.2, -3, -6, 1.6])
 
 
-def _change_length_unit(trial: Trial) -> None:
+def _change_length_unit(trial: MishapLog) -> None:
     trial.values /= trial.draws.choice([0.3048, 0.0254, 0.01, 0.001])
 
 
-def _change_time_unit(trial: Trial) -> None:
+def _change_time_unit(trial: MishapLog) -> None:
     trial.stamps_s *= trial.draws.choice([1e3, 1e9])
 
 
-def _give_degrees(trial: Trial) -> None:
+def _give_degrees(trial: MishapLog) -> None:
     trial.told_nodes_m[:, :2] = (-3.2, 55.9) + trial.told_nodes_m[:, :2] / (62_400, 111_300)
 
 
-def _misplace_node(trial: Trial) -> None:
+def _misplace_node(trial: MishapLog) -> None:
     trial.told_nodes_m[trial.any_node(), :2] += trial.draws.normal(0, 0.1 * np.array(trial.setup.size_m))
 
 
-def _swap_nodes(trial: Trial) -> None:
+def _swap_nodes(trial: MishapLog) -> None:
     pair = trial.draws.choice(trial.setup.nodes, 2, replace=False)
     trial.told_nodes_m[pair] = trial.told_nodes_m[pair[::-1]]
 
 
 # In an order in which any can follow those before it.
-MISHAPS: dict[str, Callable[[Trial], None]] = {
+MISHAPS: dict[str, Callable[[MishapLog], None]] = {
     "two tags, one id": _share_id,
     "common offset": _offset,
     "garbage first": lambda trial: _garbage(trial, 0),
@@ -219,18 +230,18 @@ MISHAPS: dict[str, Callable[[Trial], None]] = {
     "degrees": _give_degrees,
 }
 # These can make another layout that fits the readings nearly as well.
-MIRRORING: dict[str, Callable[[Trial], None]] = {"node misplaced": _misplace_node, "nodes swapped": _swap_nodes}
+MIRRORING: dict[str, Callable[[MishapLog], None]] = {"node misplaced": _misplace_node, "nodes swapped": _swap_nodes}
 
 
-def damaged(setup: str, mishaps: Sequence[str], seed: int) -> Trial:
-    trial = Trial(SETUPS[setup], np.random.default_rng(seed))
+def damaged(setup: str, mishaps: Sequence[str], seed: int) -> MishapLog:
+    trial = MishapLog(SETUPS[setup], np.random.default_rng(seed))
     for name, happen in (MISHAPS | MIRRORING).items():
         if name in mishaps:
             happen(trial)
     return trial
 
 
-def mixtures(setup: str, count: int) -> Iterator[Trial]:
+def mixtures(setup: str, count: int) -> Iterator[MishapLog]:
     """Each with two mishaps."""
     draws = np.random.default_rng(list(SETUPS).index(setup))
     for seed in range(count):

@@ -21,13 +21,14 @@ from dopplernet.estimator.records import Array, Mask, Reading
 from dopplernet.experiments.scenes.survey import Field
 
 SHAPES = ("straight", "L", "U", "ring", "open")
-HALF_CORRIDOR_M, ROOM_DEPTH_M = 1.2, 5.0
+HALF_CORRIDOR_M = 1.2
+ROOM_DEPTH_M = 5.0
 STEP_M = 0.25
 # A path that bends round a corner is weakened as by so many walls.
 CORNER_WALLS = 2.0
 
 
-class Device(NamedTuple):
+class RangingKit(NamedTuple):
     """Each pair is the span from which an office draws."""
 
     name: str
@@ -41,8 +42,8 @@ class Device(NamedTuple):
     gap_s: float  # between the ranges of a burst
 
 
-WIFI = Device("Wi-Fi", (0.3, 1.0), (0.4, 1.5), (0.1, 0.5), (0.1, 0.6), (90, 200), (2, 4), (0.3, 1.0), 0.015)
-UWB = Device("UWB", (0.03, 0.12), (0.05, 0.45), (0.01, 0.05), (0.02, 0.15), (50, 100), (2, 5), (0.2, 0.5), 0.0)
+WIFI = RangingKit("Wi-Fi", (0.3, 1.0), (0.4, 1.5), (0.1, 0.5), (0.1, 0.6), (90, 200), (2, 4), (0.3, 1.0), 0.015)
+UWB = RangingKit("UWB", (0.03, 0.12), (0.05, 0.45), (0.01, 0.05), (0.02, 0.15), (50, 100), (2, 5), (0.2, 0.5), 0.0)
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,15 @@ class _Floor:
         wide_m = max(14.0, long_m * draws.uniform(0.3, 0.7))
         corners = np.array([1j * wide_m, 0, long_m, long_m + 1j * wide_m, 1j * wide_m])
         self.route = {"straight": corners[1:3], "L": corners[:3], "U": corners[:4]}.get(shape, corners)
-        self.is_open, self.is_loop = shape == "open", len(self.route) == len(corners)
+        self.is_open = shape == "open"
+        self.is_loop = len(self.route) == len(corners)
         self._cuts_m = np.cumsum(draws.uniform(3, 7, (2, 40)), axis=1) - 10
         inset: complex = (HALF_CORRIDOR_M + ROOM_DEPTH_M * int(draws.integers(2))) * (1 + 1j)
         self._low: complex = inset
         self._high: complex = corners[3] - inset
         if self.is_open:  # a block of lifts
-            self._low, self._high = corners[3] / 2 - (3 + 2j), corners[3] / 2 + (3 + 2j)
+            self._low = corners[3] / 2 - (3 + 2j)
+            self._high = corners[3] / 2 + (3 + 2j)
         if shape == "straight":  # a stairwell
             self._low = draws.uniform(0.2, 0.7) * long_m + 1j * HALF_CORRIDOR_M
             self._high = self._low + 5 + 1j * ROOM_DEPTH_M
@@ -85,7 +88,8 @@ class _Floor:
         low, high = self._low - (0.05 + 0.05j), self._high + (0.05 + 0.05j)
         corners = [low, complex(high.real, low.imag), high, complex(low.real, high.imag)]
         pairs = [way for at in range(4) for way in itertools.permutations([corners[at], corners[at - 1]])]
-        best_m, best_walls = np.full(len(points), np.inf), np.zeros(len(points))
+        best_m = np.full(len(points), np.inf)
+        best_walls = np.zeros(len(points))
         for way in [(), *((corner,) for corner in corners), *pairs]:
             legs = [self._leg(start, np.array([end])) for start, end in itertools.pairwise([node, *way])]
             if all(np.isfinite(leg[0]).all() for leg in legs):
@@ -117,15 +121,18 @@ def _inside(points: Array, low: complex, high: complex) -> Mask:
 def office(seed: int) -> Office:
     """Seeds take the shapes in turn, and two in three have Wi-Fi."""
     draws = np.random.default_rng(seed)
-    shape, device = SHAPES[seed % len(SHAPES)], UWB if seed % 3 == 2 else WIFI
+    shape = SHAPES[seed % len(SHAPES)]
+    device = UWB if seed % 3 == 2 else WIFI
     floor = _Floor(shape, draws)
     noise_m, wall_m, ripple_m, offset_m, reach_m, wall_db, period_s = (draws.uniform(*span) for span in device[1:8])
     nodes, walk = _nodes(floor, draws), _walk(floor, draws)
     walked_s = np.cumsum([0, *np.abs(np.diff(walk))]) / draws.uniform(0.6, 1.3)
-    bursts_s, readings = np.arange(0, walked_s[-1], period_s), []
+    bursts_s = np.arange(0, walked_s[-1], period_s)
+    readings = []
     for number, node in enumerate(nodes):
         times_s = bursts_s + number * device.gap_s
-        points, count = np.interp(times_s, walked_s, walk), len(times_s)
+        points = np.interp(times_s, walked_s, walk)
+        count = len(times_s)
         lengths_m, walls = floor.paths(node, points)
         ranges_m = lengths_m + wall_m * walls * np.exp(0.5 * _ripples(points, 4.0, draws) - 0.125)
         ranges_m += ripple_m * _ripples(points, 1.0, draws) + draws.normal(0, offset_m)
@@ -151,7 +158,8 @@ def _nodes(floor: _Floor, draws: np.random.Generator) -> Array:
 
 def _walk(floor: _Floor, draws: np.random.Generator) -> Array:
     """Two to four times along the corridor, with a turn round a room now and then."""
-    stops_m, points = np.arange(0, floor.marks_m[-1], 2.0), []
+    stops_m = np.arange(0, floor.marks_m[-1], 2.0)
+    points = []
     visits = draws.uniform(0.05, 0.25)
     for lap in range(draws.integers(2, 5)):
         for along_m in stops_m[:: 1 if floor.is_loop or lap % 2 == 0 else -1]:

@@ -9,7 +9,9 @@ import numpy as np
 
 from dopplernet.estimator.records import Array, Reading
 
-WALK_MPS, TURN_S, MARGIN_M = (0.6, 1.5), 0.8, 1.5
+WALK_MPS = (0.6, 1.5)
+TURN_S = 0.8
+MARGIN_M = 1.5
 STEP_S = 0.02
 
 
@@ -47,7 +49,8 @@ def yard(
 
     With `pause_s`, people stand still for that long at one corner in three.
     """
-    draws, corners = np.random.default_rng(seed), np.array([0, 1, 1 + 1j, 1j, 0])
+    draws = np.random.default_rng(seed)
+    corners = np.array([0, 1, 1 + 1j, 1j, 0])
     edge = np.interp(np.arange(radars) * 4 / radars, range(5), corners)
     nodes = edge.real * size_m[0] + 1j * edge.imag * size_m[1]
     times_s = np.arange(1, duration_s, lists.period_s)
@@ -58,10 +61,12 @@ def yard(
         return np.array([np.interp(at_s, clock_s, walk) for walk in walks]).reshape(people, len(at_s)).T
 
     before_m, after_m = (np.abs(places(times_s + side * lists.period_s / 2)[..., None] - nodes) for side in (-1, 1))
-    rates_mps, true_m = (after_m - before_m) / lists.period_s, places(times_s)
+    rates_mps = (after_m - before_m) / lists.period_s
+    true_m = places(times_s)
     if people > 1:
         is_away = np.abs(times_s - duration_s / 2) > duration_s / 4
-        rates_mps[is_away, -1], true_m[is_away, -1] = math.nan, complex(math.nan, math.nan)
+        rates_mps[is_away, -1] = math.nan
+        true_m[is_away, -1] = complex(math.nan, math.nan)
     readings = [
         Reading(round(time_s, 6), "", f"r{radar}", "radial_mps", speed_mps)
         for time_s, own_mps in zip(times_s.tolist(), rates_mps, strict=True)
@@ -74,7 +79,8 @@ def yard(
 
 def _walk(draws: np.random.Generator, clock_s: Array, size_m: tuple[float, float], pause_s: float) -> Array:
     """From one random point to the next, with rounded corners."""
-    times_s, points = [0.0], list[complex]()
+    times_s = [0.0]
+    points = list[complex]()
     while times_s[-1] < clock_s[-1] + TURN_S:
         point = complex(*draws.uniform(MARGIN_M, np.subtract(size_m, MARGIN_M)))
         if points:

@@ -22,7 +22,7 @@ ROUTES_M = [[[3, 3], [17, 3]], [[17, 11], [3, 11]], [[5, 9], [15, 5]]]
 NEAR_HZ = 15e3
 
 
-class Trial(NamedTuple):
+class RadioResult(NamedTuple):
     first_fixes_s: dict[str, float]  # of each tag that had an `ok` fix
     errors_hz: list[float]  # of each beat that an anchor reported, in calibration too
     unread: int
@@ -42,7 +42,7 @@ def interferers(carrier_hz: float, seed: int) -> list[dict[str, Any]]:
     ]
 
 
-def trial(carrier_hz: float, emulation: Mapping[str, Any], seed: int, span_s: float, tags: int = 1) -> Trial:
+def trial(carrier_hz: float, emulation: Mapping[str, Any], seed: int, span_s: float, tags: int = 1) -> RadioResult:
     table = {
         "site": {"carrier_hz": carrier_hz},
         "anchor": [{"id": f"a{n}", "position": [*place_m, 2]} for n, place_m in enumerate(ANCHORS_M)],
@@ -53,7 +53,7 @@ def trial(carrier_hz: float, emulation: Mapping[str, Any], seed: int, span_s: fl
     return run_on_virtual_time(watch(VirtualNetwork(Run(site_from(table), None, seed)), span_s))
 
 
-async def watch(network: VirtualNetwork, span_s: float) -> Trial:
+async def watch(network: VirtualNetwork, span_s: float) -> RadioResult:
     first_fixes_s: dict[str, float] = {}
     grants: dict[tuple[float, str], Grant] = {}
     errors_hz: list[float | None] = []
@@ -65,20 +65,22 @@ async def watch(network: VirtualNetwork, span_s: float) -> Trial:
         elif isinstance(message, Fix) and message.status == "ok":
             first_fixes_s.setdefault(message.target, message.time_s)
         elif isinstance(message, ReadingMessage):
-            world, grant = network.actors["world"], grants[message.time_s, message.target]
+            world = network.actors["world"]
+            grant = grants[message.time_s, message.target]
             assert isinstance(world, World)
             errors_hz.append(message.value and abs(message.value - _true_beat_hz(world.air, grant, message)))
 
     network.hub.taps.append(hear)
     async with network:
         await network.advance(span_s)
-    return Trial(first_fixes_s, [one for one in errors_hz if one is not None], errors_hz.count(None))
+    return RadioResult(first_fixes_s, [one for one in errors_hz if one is not None], errors_hz.count(None))
 
 
 def _true_beat_hz(air: Air, grant: Grant, reading: ReadingMessage) -> float:
     """Infinite if either carrier was not on."""
     carriers = [one.carrier for one in air.arrivals(reading.node, (0, math.inf), grant.start_s, grant.end_s)]
-    received_hz, own_m = [], air.bodies[reading.node].position_m(grant.start_s)
+    received_hz = []
+    own_m = air.bodies[reading.node].position_m(grant.start_s)
     for node in (reading.target, grant.assistant.node):
         if not (own := [one for one in carriers if one.node == node]):
             return math.inf

@@ -15,14 +15,16 @@ from dopplernet.hardware.emulated.radio_samples import IQ_RATE_HZ, Iq, RadioSamp
 from dopplernet.hardware.emulated.route import standing_at
 
 WINDOW_S = 0.4
-STRONG, WEAK = 0.4, 0.04
+STRONG = 0.4
+WEAK = 0.04
 CARRIER_HZ = round(DEFAULT_CARRIER_HZ / RADIO_STEP_HZ) * RADIO_STEP_HZ
 
 
 def two_carriers(draws: np.random.Generator, weak_snr_db: float) -> tuple[Iq, float]:
     """8-bit samples and their beat. One carrier is 20 dB below the other, and has this SNR in the whole band."""
     times_s = np.arange(round(WINDOW_S * IQ_RATE_HZ)) / IQ_RATE_HZ
-    strong_hz, beat_hz = draws.uniform(-0.45, 0.45) * IQ_RATE_HZ, draws.uniform(300, 400)
+    strong_hz = draws.uniform(-0.45, 0.45) * IQ_RATE_HZ
+    beat_hz = draws.uniform(300, 400)
     carriers = ((STRONG, strong_hz), (WEAK, strong_hz + draws.choice([-1, 1]) * beat_hz))
     samples = sum(size * np.exp(1j * math.tau * (hz * times_s + draws.random())) for size, hz in carriers)
     noise = draws.normal(0, WEAK * 10 ** (-weak_snr_db / 20) / math.sqrt(2), 2 * len(times_s)).view(complex)

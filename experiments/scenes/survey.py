@@ -12,8 +12,11 @@ from dopplernet.estimator.records import Array, Reading
 from dopplernet.estimator.survey.frame import align
 
 # As in the SLAT paper's simulations: 60 sensors to 36 square metres, which hear events within 2 m.
-SPACING_M, REACH_M, NOISE_M = math.sqrt(36 / 60), 2.0, 0.08
-EVENTS_A_NODE, EVENTS_AT_ONCE = 10, 1000
+SPACING_M = math.sqrt(36 / 60)
+REACH_M = 2.0
+NOISE_M = 0.08
+EVENTS_A_NODE = 10
+EVENTS_AT_ONCE = 1000
 
 
 def block(columns: int, rows: int) -> Array:
@@ -74,7 +77,9 @@ def hear(
     noise_m: float = NOISE_M,
     echo_fraction: float = 0.0,
 ) -> list[Reading]:
-    names, nodes_m, pairs = list(true_m), np.array(list(true_m.values())), [np.empty((0, 2), dtype=np.intp)]
+    names = list(true_m)
+    nodes_m = np.array(list(true_m.values()))
+    pairs = [np.empty((0, 2), dtype=np.intp)]
     for first in range(0, len(events_m), EVENTS_AT_ONCE):
         distances_m = np.linalg.norm(events_m[first : first + EVENTS_AT_ONCE, None] - nodes_m, axis=2)
         pairs.append(np.argwhere(distances_m <= reach_m) + np.array([first, 0]))

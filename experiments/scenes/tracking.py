@@ -43,7 +43,8 @@ def zigzag(draws: np.random.Generator, top_speed_mps: float = 2.0, legs: int = 3
 def curve(draws: np.random.Generator, lap_s: float) -> Path:
     """A Lissajous figure with a ripple on it: the velocity changes all the time, and never suddenly."""
     rates = math.tau / lap_s * draws.uniform(0.7, 1.4, (2, 2)) * [[1], [3.1]]
-    phases, sizes_m = draws.uniform(0, math.tau, (2, 2)), np.outer([0.36, 0.08], FIELD_M)
+    phases = draws.uniform(0, math.tau, (2, 2))
+    sizes_m = np.outer([0.36, 0.08], FIELD_M)
     return lambda times_s: FIELD_M / 2 + (sizes_m * np.sin(rates * times_s[:, None, None] + phases)).sum(axis=1)
 
 
@@ -82,7 +83,8 @@ def observe(
     window_s: float = 0.4,
 ) -> Scenario:
     """Rates are the change in distance over the window. The beat's offset walks 1 Hz a round."""
-    named, readings = {f"t{number}": path for number, path in enumerate(paths)}, []
+    named = {f"t{number}": path for number, path in enumerate(paths)}
+    readings = []
     points_m = np.array(list(nodes_m.values()))
     for target, path in named.items():
         before_m, now_m, after_m = (

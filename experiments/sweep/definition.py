@@ -104,7 +104,8 @@ def _respelled(study: Study) -> Study:
     def respelled(table: Mapping[str, Any]) -> dict[str, Any]:
         return {ALIASES.get(key, key): value for key, value in table.items()}
 
-    show, published = [ALIASES.get(metric, metric) for metric in study.show], list(map(respelled, study.published))
+    show = [ALIASES.get(metric, metric) for metric in study.show]
+    published = list(map(respelled, study.published))
     return replace(study, show=show, limits=respelled(study.limits), published=published)
 
 
@@ -123,7 +124,9 @@ def _grid(study: Study) -> dict[str, list[Any]]:
 
 
 def _points(study: Study, seeds: int | None, folder: Path) -> list[SweepPoint]:
-    grid, metrics, points = _grid(study), KINDS[study.kind].metrics, []
+    grid = _grid(study)
+    metrics = KINDS[study.kind].metrics
+    points = []
     try:
         for metric in (metric for metric in (*study.show, *study.limits) if metric not in metrics):
             raise InputError(f"there is no metric {metric!r}; {suggest(metric, metrics)}")

@@ -30,7 +30,8 @@ def whole_page(title: str, sections: Iterable[str]) -> str:
 
 
 def section(study: Study, rows: Sequence[Row], seeds: int, picture_png: bytes) -> str:
-    metrics, parts = shown(study, rows), [f"<h2>{escape(study.name)}</h2>"]
+    metrics = shown(study, rows)
+    parts = [f"<h2>{escape(study.name)}</h2>"]
     parts.append(f"<p>{escape(study.about)} <small>{seeds} seed{'s' * (seeds > 1)}.</small></p>")
     for row in (row for row in rows if row.failures):
         where = ", ".join(f"{key} = {spell(value)}" for key, value in row.values.items()) or study.name

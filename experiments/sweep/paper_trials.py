@@ -17,7 +17,8 @@ from dopplernet.formats.text import InputError, suggest
 
 Figures = dict[str, float | None]
 Noise = Annotated[float, Meta(ge=0, le=100)]
-TRACKS, RANDOM_ROUNDS = 5, 200
+TRACKS = 5
+RANDOM_ROUNDS = 200
 STAR_TIPS_M = [(45, 19), (33, 27), (14, 26), (4, 17), (10, 6), (27, 2), (42, 8)]
 # Where a path's velocity is taken from.
 INSTANT_S = 1e-3
@@ -54,13 +55,16 @@ class Dtrack(_Tracked, frozen=True, kw_only=True):
         nodes_m = RING_M
         if self.path == "walk":
             corners_m = np.array([(6, 5), (44, 5), (44, 25), (6, 25)] * 3, dtype=float)
-            paths, span_s = [through(corners_m, draws.uniform(1.1, 1.5, 11)) for _ in range(TRACKS)], 74 * 1.7
+            paths = [through(corners_m, draws.uniform(1.1, 1.5, 11)) for _ in range(TRACKS)]
+            span_s = 74 * 1.7
         elif self.path == "star":
             points_m = np.array([point for tip in STAR_TIPS_M * 2 for point in (FIELD_M / 2, tip)], dtype=float)
             speeds_mps = (np.where(np.arange(27) % 2, draws.uniform(2.2, 3, 27), 1.2) for _ in range(TRACKS))
-            paths, span_s = [through(points_m, each) for each in speeds_mps], 94 * 1.7
+            paths = [through(points_m, each) for each in speeds_mps]
+            span_s = 94 * 1.7
         else:
-            paths, span_s = [self._random_path(draws) for _ in range(TRACKS)], RANDOM_ROUNDS * self.period_s
+            paths = [self._random_path(draws) for _ in range(TRACKS)]
+            span_s = RANDOM_ROUNDS * self.period_s
             places_m = np.vstack([[(0, 0), (1, 0), (1, 1), (0, 1)], draws.random((96, 2))]) * FIELD_M
             nodes_m = {f"a{n}": (x_m, y_m) for n, (x_m, y_m) in enumerate(places_m[: self.receivers].tolist())}
         return self.score(
@@ -83,7 +87,8 @@ class RadarWalk(_Tracked, frozen=True, kw_only=True):
             paths = [through(np.array([(5, 8.5), (1.5, 5), (5, 1.5), (8.5, 5)] * 3, dtype=float), 0.5)] * TRACKS
             span_s = 80
         else:
-            paths, span_s = [through(self._turning_m(draws), 0.3) for _ in range(TRACKS)], 40
+            paths = [through(self._turning_m(draws), 0.3) for _ in range(TRACKS)]
+            span_s = 40
         times_s = np.arange(0.5, span_s)
         return self.score(
             observe(paths, times_s, draws, nodes_m=YARD_M, kind="radial_mps", noise=self.noise_mps, window_s=0.9)
@@ -109,7 +114,8 @@ class Slat(Section, frozen=True, kw_only=True):
         """The sensors are scattered evenly over a square, and the events lie on a random path through it."""
         from dopplernet.estimator.survey.surveyor import Surveyor  # SciPy is slow to load, in each worker
 
-        draws, side_m = np.random.default_rng(seed), math.sqrt(self.sensors * self.area_m2_a_sensor)
+        draws = np.random.default_rng(seed)
+        side_m = math.sqrt(self.sensors * self.area_m2_a_sensor)
         columns = math.ceil(math.sqrt(self.sensors))
         cells = np.column_stack(np.divmod(draws.permutation(columns**2)[: self.sensors], columns))
         true_m = {f"s{n}": place_m for n, place_m in enumerate((cells + draws.random(cells.shape)) * side_m / columns)}
@@ -121,7 +127,8 @@ class Slat(Section, frozen=True, kw_only=True):
         placed = surveyor.result().placed
         if not placed:
             return {"error_m": None, "placed_fraction": 0.0, "error_in_sigmas": None}
-        errors_m, sigmas_m = field.errors_m(placed), [place.sigma_m for place in placed.values()]
+        errors_m = field.errors_m(placed)
+        sigmas_m = [place.sigma_m for place in placed.values()]
         return {
             "error_m": float(errors_m.mean()),
             "placed_fraction": len(placed) / self.sensors,

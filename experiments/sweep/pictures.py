@@ -19,7 +19,8 @@ WIDE_RATIO = 15
 
 
 def draw_study(rows: Sequence[Row], metrics: Sequence[str]) -> Figure:
-    columns, lines = min(COLUMNS, len(metrics)), math.ceil(len(metrics) / COLUMNS)
+    columns = min(COLUMNS, len(metrics))
+    lines = math.ceil(len(metrics) / COLUMNS)
     figure = Figure(figsize=(4.2 * columns + 0.6, 3 * lines + 0.7), layout="constrained")
     for number, metric in enumerate(metrics, start=1):
         _draw_metric(figure.add_subplot(lines, columns, number), rows, metric)

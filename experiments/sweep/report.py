@@ -31,7 +31,8 @@ def write_report(experiment: Experiment, done: Mapping[str, Figures], out: Path)
         _keep_other_results(out, partial)
     sections = []
     for study, points in experiment.studies:
-        rows, picture_png = results.pool(study, points, done), b""
+        rows = results.pool(study, points, done)
+        picture_png = b""
         if metrics := results.shown(study, rows):
             with whole_file(out / f"{study.name}.png") as partial:
                 pictures.draw_study(rows, metrics).savefig(partial, dpi=100)

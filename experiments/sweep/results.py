@@ -74,7 +74,8 @@ def _margin(values: Sequence[float]) -> float:
 
 def capacities(rows: Sequence[Row], metric: str, limit: float) -> dict[str, Any]:
     """For each series, the greatest of the first swept key's values before the metric's mean passes the limit."""
-    found, passed = dict[str, Any](), set[str]()
+    found = dict[str, Any]()
+    passed = set[str]()
     for row in sorted(rows, key=Row.x):
         if not row.figures[metric].mean <= limit:
             passed.add(row.series())

@@ -41,7 +41,8 @@ def run_trials(
     report: Callable[[int], None],
 ) -> dict[str, Figures]:
     """Those that are in the journal are not run again. One that fails is logged and left out."""
-    done, wanted = read_journal(journal), {trial.key(): (words, trial) for words, trial in trials}
+    done = read_journal(journal)
+    wanted = {trial.key(): (words, trial) for words, trial in trials}
     due = {key: trial for key, (_, trial) in wanted.items() if key not in done}
     report(finished := len(wanted) - len(due))
     if not due:

@@ -29,7 +29,8 @@ def policy_digest(policy: str) -> str:
     root = Path(file).parents[name.count(".") + (Path(file).stem == "__init__")]
     # Beside an installed policy lie whole libraries.
     within = name.partition(".")[0] if root.name.endswith("-packages") else ""
-    found, due = set[Path](), [Path(file)]
+    found = set[Path]()
+    due = [Path(file)]
     while due:
         if (path := due.pop()) not in found and path.is_file() and path.is_relative_to(root / within):
             found.add(path)

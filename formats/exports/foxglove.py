@@ -19,7 +19,9 @@ Row = dict[str, Any]
 
 
 def write_foxglove(file: IO[bytes], scenery: Scenery, dimensions: int, messages: Iterable[Dated]) -> None:
-    writer, schemas, channels = Writer(file), dict[str, int](), dict[str, int]()
+    writer = Writer(file)
+    schemas = dict[str, int]()
+    channels = dict[str, int]()
     writer.start(library="dopplernet")
     for dated in messages:
         time_ns = round(dated.recorded_s * 1e9)
@@ -56,7 +58,8 @@ def _rows(dated: Dated, scenery: Scenery, is_spatial: bool) -> Iterator[tuple[st
                 _pose(message.time_s, message.x_m, message.y_m, message.z_m or 0.0, message.vx_mps, message.vy_mps),
             )
             if place := on_earth(scenery, message.x_m, message.y_m):
-                variance_m2, height_m2 = message.sigma_m**2 / 2, (message.sigma_z_m or 0.0) ** 2
+                variance_m2 = message.sigma_m**2 / 2
+                height_m2 = (message.sigma_z_m or 0.0) ** 2
                 covariance = {
                     "position_covariance": [variance_m2, 0.0, 0.0, 0.0, variance_m2, 0.0, 0.0, 0.0, height_m2],
                     "position_covariance_type": 1,

@@ -25,7 +25,8 @@ def longitude_latitude(
     x_m: float, y_m: float, origin_deg: tuple[float, float], x_bearing_deg: float
 ) -> tuple[float, float]:
     """In GeoJSON's order. The origin is (latitude, longitude), as people write it."""
-    offset_m, (parallel_m, meridian_m) = east_north(x_m, y_m, x_bearing_deg), _radii_m(origin_deg[0])
+    offset_m = east_north(x_m, y_m, x_bearing_deg)
+    (parallel_m, meridian_m) = _radii_m(origin_deg[0])
     longitude_deg = math.remainder(origin_deg[1] + math.degrees(offset_m.real / parallel_m), 360)
     return round(longitude_deg, 9), round(origin_deg[0] + math.degrees(offset_m.imag / meridian_m), 9)
 

@@ -27,7 +27,8 @@ def features(scenery: Scenery, fixes: Iterable[tuple[Fix, float | None]]) -> Ite
         is_anticlockwise = sum(x0 * y1 - x1 * y0 for (x0, y0), (x1, y1) in itertools.pairwise(ring_m)) > 0
         ring = [on_earth(scenery, *corner_m) for corner_m in ring_m[:: 1 if is_anticlockwise else -1]]
         yield feature("Polygon", [ring], {"id": name, "role": "zone"})
-    tracks, dates = defaultdict(list), defaultdict[str, list[str]](list)
+    tracks = defaultdict(list)
+    dates = defaultdict[str, list[str]](list)
     for fix, utc_s in (one for one in fixes if one[0].status != "searching"):
         tracks[fix.target].append(fix)
         dates[fix.target] += [] if utc_s is None else [iso_utc(utc_s)]

@@ -9,14 +9,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dopplernet.estimator.records import AnyReading, Array
-from dopplernet.formats.tables.header import Header, Source
+from dopplernet.formats.tables.header import TableHeader, TableSource
 from dopplernet.formats.units import UNIX_TIMES_S, name_suspicion, unit_by_step
 
 # No pause is this long. A shorter jump cannot be told from one.
 JUMP_S = 365 * 86_400.0
-MIN_STEPS, FULL_ROUND = 5, 3
+MIN_STEPS = 5
+FULL_ROUND = 3
 # Milliseconds between rounds are at least this many. Under the second, seconds are as likely, but for a long log.
-LEAST_STEP, CLEAR_STEP, LONG_LOG = 10, 50, 10_000
+LEAST_STEP = 10
+CLEAR_STEP = 50
+LONG_LOG = 10_000
 # These are usual in seconds and rare in milliseconds.
 SLOW_STEPS_S = (15, 30, 60)
 # Values are smooth if a step is under this fraction of their spread.
@@ -30,7 +33,7 @@ def is_smooth(values: Array) -> bool:
     return bool(np.median(np.abs(np.diff(values))) < SMOOTH_FRACTION * np.std(values))
 
 
-def doubt_unit(header: Header, readings: Sequence[AnyReading]) -> str:
+def doubt_unit(header: TableHeader, readings: Sequence[AnyReading]) -> str:
     """Of times that name no unit. Refuses them if they are hardly seconds, and returns a warning if they may not be."""
     by_node = defaultdict[tuple[str, ...], dict[float, float]](dict)
     for reading in readings:
@@ -43,7 +46,8 @@ def doubt_unit(header: Header, readings: Sequence[AnyReading]) -> str:
     # On a wide site a node hears few of the rounds. Only where ranges come one at a time is its pace theirs.
     rounds = np.unique(stamps)
     step = round(float(np.median(np.diff(rounds if len(stamps) >= FULL_ROUND * len(rounds) else times))))
-    is_whole, is_date = bool((times % 1 == 0).all()), UNIX_TIMES_S[0] < times[-1] < UNIX_TIMES_S[1]
+    is_whole = bool((times % 1 == 0).all())
+    is_date = UNIX_TIMES_S[0] < times[-1] < UNIX_TIMES_S[1]
     if step < LEAST_STEP or step in SLOW_STEPS_S or (step % 3600 == 0 and step <= 86_400) or (is_date and step < 3600):
         return ""
     if step < CLEAR_STEP and not (is_whole and times[-1] - times[0] >= LONG_LOG):
@@ -73,7 +77,7 @@ class JumpWatch:
             known = self._years.get(year, (*first, first[0]))
             self._years[year] = (*min(first, known[:2]), max(known[2], float(times_s[rows].max())))
 
-    def warnings(self, source: Source) -> Iterator[str]:
+    def warnings(self, source: TableSource) -> Iterator[str]:
         spans = sorted(span for span in self._years.values() if span[2] > span[0])  # one stamp alone is a slip
         for (*_, before_s), (after_s, line, _) in itertools.pairwise(spans):
             if after_s - before_s > JUMP_S:

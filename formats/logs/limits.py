@@ -12,13 +12,16 @@ from dopplernet.estimator.records import AnyReading
 from dopplernet.estimator.tracking.batch import MAX_DIFFERENCES_A_ROUND, MAX_READINGS_A_ROUND
 from dopplernet.formats.text import InputError
 
-_TIME, _TARGET = attrgetter("time_s"), attrgetter("target")
+_TIME = attrgetter("time_s")
+_TARGET = attrgetter("target")
 
 
 class LogLimits:
     def __init__(self, path: Path, nodes: Collection[str], max_targets: int) -> None:
         """`nodes` are those whose readings count."""
-        self._path, self._nodes, self._max_targets = path, nodes, max_targets
+        self._path = path
+        self._nodes = nodes
+        self._max_targets = max_targets
         self.targets: set[str] = set()
         self._open: set[AnyReading] = set()  # of the last round so far, which may go on in the next part
 

@@ -19,7 +19,7 @@ from dopplernet.formats.logs.rows import LOG_COLUMNS, Known, LogRows
 from dopplernet.formats.logs.stretches import stretch_numbers
 from dopplernet.formats.output import write_table
 from dopplernet.formats.tables.files import Report, read_table, table_parts
-from dopplernet.formats.tables.header import Source
+from dopplernet.formats.tables.header import TableSource
 from dopplernet.formats.tables.reader import DoubtError, Table, warn_of_look_alikes
 from dopplernet.formats.text import InputError
 
@@ -37,7 +37,7 @@ class IrregularLogError(Exception):
 
 
 class _Part(NamedTuple):
-    source: Source
+    source: TableSource
     readings: list[AnyReading]
     times_s: Array
     lines: Sequence[int]
@@ -47,8 +47,10 @@ def read_log(path: Path, known: Known, check: Check = lambda _: None) -> list[li
     """Its stretches: one, unless its clock restarts."""
     warnings: list[str] = []
     parts = read_table(path, known.form(), lambda tables: list(_parts(path, tables, known, check, warnings)))
-    readings, times_s = [one for part in parts for one in part.readings], np.hstack([part.times_s for part in parts])
-    numbers, stretches = stretch_numbers(readings, times_s), [readings]
+    readings = [one for part in parts for one in part.readings]
+    times_s = np.hstack([part.times_s for part in parts])
+    numbers = stretch_numbers(readings, times_s)
+    stretches = [readings]
     if numbers.any():
         stretches = [[] for _ in range(numbers.max() + 1)]
         for number, reading in zip(numbers.tolist(), readings, strict=True):
@@ -97,10 +99,13 @@ def whole_rounds(parts: Iterable[list[AnyReading]]) -> Iterator[list[AnyReading]
 
 def _parts(path: Path, tables: Iterable[Table], known: Known, check: Check, warnings: list[str]) -> Iterator[_Part]:
     """It warns only at the end, so that a log that is given up and read again warns once."""
-    rows, jumps, doubt = None, JumpWatch(), None
+    rows = None
+    jumps = JumpWatch()
+    doubt = None
     names = {"target": set[str](), "node": set[str]()}
     for table in (table for table in tables if table.lines):
-        rows, source = rows or LogRows(table, known), table.header.source
+        rows = rows or LogRows(table, known)
+        source = table.header.source
         readings, lines = rows.read(table)
         if readings:
             check(readings)

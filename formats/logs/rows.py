@@ -17,7 +17,7 @@ from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.records import NOBODY, AnyReading, Difference, Reading
 from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.formats.tables.header import KINDS_BY_NAME, Form, Header, clean
+from dopplernet.formats.tables.header import KINDS_BY_NAME, TableForm, TableHeader, clean
 from dopplernet.formats.tables.reader import UNNAMED, Table
 from dopplernet.formats.text import suggest
 from dopplernet.formats.units import SECONDS, quantity_of, split_unit
@@ -37,8 +37,8 @@ class Known(NamedTuple):
     nodes: Collection[str] = ()
     has_all_nodes: bool = False  # if not, other columns may be nodes too
 
-    def form(self) -> Form:
-        def is_wide(header: Header) -> bool:
+    def form(self) -> TableForm:
+        def is_wide(header: TableHeader) -> bool:
             if "time" not in header or "node" in header:
                 return False
             others = _headings(header, self.nodes)
@@ -46,7 +46,7 @@ class Known(NamedTuple):
                 return True
             return not self.has_all_nodes and len(others) >= 3 and "value" not in header and "x" not in header
 
-        return Form("log", (LOG_COLUMNS, ("time", "node", "value")), is_wide)
+        return TableForm("log", (LOG_COLUMNS, ("time", "node", "value")), is_wide)
 
 
 class _Column(NamedTuple):
@@ -62,7 +62,8 @@ class LogRows:
     """Reads the parts of one log."""
 
     def __init__(self, first: Table, known: Known) -> None:
-        self._header, self._models = first.header, known.models
+        self._header = first.header
+        self._models = known.models
         self._skipped = self._first_skipped = 0
         header = first.header
         if header.is_wide:
@@ -73,7 +74,9 @@ class LogRows:
 
     def read(self, table: Table) -> tuple[list[AnyReading], Sequence[int]]:
         """The readings, and the line of each."""
-        times_s, lines, is_wide = table.numbers("time", SECONDS), table.lines, self._header.is_wide
+        times_s = table.numbers("time", SECONDS)
+        lines = table.lines
+        is_wide = self._header.is_wide
         targets = table.texts("target", may_be_empty=True) if "target" in table else [UNNAMED] * len(lines)
         by_column = [self._read_column(table, column, times_s, targets) for column in self._columns]
         for column in by_column if NOBODY in targets else ():
@@ -89,11 +92,13 @@ class LogRows:
             lines = [line for line in lines for _ in self._columns]
         else:
             skipped = [line for line, kept in zip(lines, is_kept, strict=True) if not kept]
-        self._skipped, self._first_skipped = self._skipped + len(skipped), self._first_skipped or min(skipped or [0])
+        self._skipped = self._skipped + len(skipped)
+        self._first_skipped = self._first_skipped or min(skipped or [0])
         return list(itertools.compress(rows, is_kept)), list(itertools.compress(lines, is_kept))
 
     def warnings(self) -> Iterator[str]:
-        header, path = self._header, self._header.source.path
+        header = self._header
+        path = self._header.source.path
         taken = {column.at for column in self._columns}
         unused = name_some(repr(clean(header.cells[at])) for at in _other_columns(header) if at not in taken)
         if unused and header.is_wide:
@@ -140,7 +145,9 @@ class LogRows:
 
     def _kind_and_size(self, spelling: str, column: _Column) -> tuple[str, Fraction]:
         """`range_m` is the kind's name, so a column may give it another unit. `range_cm` is a unit of its own."""
-        kind, unit, heading = spelling.lower(), column.unit, clean(self._header.cells[column.at])
+        kind = spelling.lower()
+        unit = column.unit
+        heading = clean(self._header.cells[column.at])
         if kind not in self._models:
             name, own = split_unit(kind)
             by_name = KINDS_BY_NAME | {split_unit(known)[0]: known for known in self._models}
@@ -148,7 +155,8 @@ class LogRows:
                 raise ValueError(f"kind is {spelling!r}; {suggest(kind, self._models)}")
             if own and unit and own != unit:
                 raise ValueError(f"kind is {spelling!r}, but the column {heading!r} is in {unit}; make them agree")
-            kind, unit = by_name[name], own or unit
+            kind = by_name[name]
+            unit = own or unit
         if column.kind not in ("", kind):
             raise ValueError(f"kind is {spelling!r}, but the column is {heading!r}; name that column 'value'")
         base = split_unit(kind)[1]
@@ -161,13 +169,13 @@ class LogRows:
         return kind, units[unit] / units[base]
 
 
-def _other_columns(header: Header) -> list[int]:
+def _other_columns(header: TableHeader) -> list[int]:
     columns = ("time", "target", "node", "kind", "reference")
     own = {at for column in columns for at in header.columns_named(column)}
     return [at for at, cell in enumerate(header.cells) if at not in own and clean(cell)]
 
 
-def _headings(header: Header, nodes: Collection[str]) -> list[tuple[int, str, str]]:
+def _headings(header: TableHeader, nodes: Collection[str]) -> list[tuple[int, str, str]]:
     """Each column's place, node and unit, as in `a0`, `A0 (cm)` or `range_a0_cm`. An id may itself end like a unit."""
     counts = Counter(node.casefold() for node in nodes)
     by_folded = {node.casefold(): node for node in nodes if counts[node.casefold()] == 1}
@@ -181,7 +189,8 @@ def _headings(header: Header, nodes: Collection[str]) -> list[tuple[int, str, st
 
 
 def _node_columns(table: Table, known: Known) -> list[_Column]:
-    header, columns = table.header, dict[str, _Column]()
+    header = table.header
+    columns = dict[str, _Column]()
     for at, node, unit in _headings(header, known.nodes):
         column = _Column(at, node, header.unit(at) if unit else header.row_units[at])
         if (other := columns.setdefault(node, column)) is not column:

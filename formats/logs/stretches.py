@@ -18,7 +18,8 @@ from dopplernet.formats.logs.clock import JUMP_S, is_smooth
 # A fall of up to so many rounds is jitter.
 JITTER_ROUNDS = 3
 # The fewest rounds of a long run, and the fewest in which two runs must clash.
-RUN_ROUNDS, CLASH_ROUNDS = 10, 5
+RUN_ROUNDS = 10
+CLASH_ROUNDS = 5
 # A run is compared with so many earlier ones at most, and at so many nodes.
 COMPARED = 8
 # Put between two stretches, so that nothing takes the motion to go straight on.
@@ -50,10 +51,12 @@ def split_path(path: Array) -> list[Array]:
 
 def in_sequence(stretches: Sequence[list[AnyReading]]) -> list[AnyReading]:
     """On one clock, which neither restarts nor jumps. It is the first stretch itself if that is on one already."""
-    readings, end_s = list[AnyReading](), -np.inf
+    readings = list[AnyReading]()
+    end_s = -np.inf
     for stretch in stretches:
         times_s = np.fromiter(map(attrgetter("time_s"), stretch), float)
-        stamps_s, shifts_s = np.unique(times_s), np.zeros(len(stretch))
+        stamps_s = np.unique(times_s)
+        shifts_s = np.zeros(len(stretch))
         for at in np.flatnonzero(np.diff(stamps_s) > JUMP_S).tolist():
             if 0 < at < len(stamps_s) - 2:  # the times after a jump are the true ones
                 shifts_s[times_s <= stamps_s[at]] += stamps_s[at + 1] - stamps_s[at] - PAUSE_S
@@ -77,7 +80,9 @@ class _Run:
     def __init__(self, rows: slice, times_s: Array, series: Index, values: Array) -> None:
         order = np.argsort(times_s[rows], kind="stable")
         self.rows = rows
-        self.times_s, self._series, self._values = times_s[rows][order], series[rows][order], values[rows][order]
+        self.times_s = times_s[rows][order]
+        self._series = series[rows][order]
+        self._values = values[rows][order]
         self.heard = set(self._series.tolist())
 
     def clashes_with(self, earlier: _Run) -> bool:
@@ -101,7 +106,8 @@ class _Run:
 
     def _of(self, number: int) -> tuple[Array, Array]:
         """With one value for each time, whatever the rows' order."""
-        times_s, values = self.times_s[self._series == number], self._values[self._series == number]
+        times_s = self.times_s[self._series == number]
+        values = self._values[self._series == number]
         order = np.lexsort((values, times_s))
         stamps_s, firsts = np.unique(times_s[order], return_index=True)
         return stamps_s, values[order][firsts]
@@ -113,9 +119,12 @@ def _roughness(times_s: Array, values: Array) -> float:
 
 
 def _of_target(times_s: Array, series: Index, values: Array) -> Index:
-    numbers, runs = np.zeros(len(times_s), dtype=np.intp), _long_runs(times_s, series, values)
+    numbers = np.zeros(len(times_s), dtype=np.intp)
+    runs = _long_runs(times_s, series, values)
     firsts_s, lasts_s = (np.array([run.times_s[end] for run in runs]) for end in (0, -1))
-    stretches, heard, stretch = np.full(len(runs), -1), set[int](), 0
+    stretches = np.full(len(runs), -1)
+    heard = set[int]()
+    stretch = 0
     for at, run in enumerate(runs):
         if heard.isdisjoint(run.heard):  # the log is grouped by node, and this is the next
             stretch = 0

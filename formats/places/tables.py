@@ -16,7 +16,7 @@ from dopplernet.estimator.records import START_SIGMA_M, Array, Start
 from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.formats.places.earth import EarthFrame
 from dopplernet.formats.tables.files import read_table
-from dopplernet.formats.tables.header import Form, Header
+from dopplernet.formats.tables.header import TableForm, TableHeader
 from dopplernet.formats.tables.reader import UNNAMED, Table, warn_of_look_alikes
 from dopplernet.formats.text import InputError
 from dopplernet.formats.units import DEGREES, METRES, SECONDS, quantity_of
@@ -50,7 +50,7 @@ class NodeTable(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    header: Header
+    header: TableHeader
     lines: list[int]
     names: list[str]
     # x, y, z and time, with NaN for what is not given. In a table of degrees, x is the longitude.
@@ -102,7 +102,8 @@ def read_starts(path: Path, frame: EarthFrame | None) -> dict[str, Start]:
 
 def read_truth(path: Path, frame: EarthFrame | None) -> dict[str, Array]:
     """Each target's rows of time, x, y and z, in the file's order. z may be NaN."""
-    rows, paths = _read_rows(path, _form("truth", ["time", "target"], ["time"]), "target"), defaultdict(list)
+    rows = _read_rows(path, _form("truth", ["time", "target"], ["time"]), "target")
+    paths = defaultdict(list)
     for target, row in zip(rows.names, _in_metres(rows, frame)[:, [3, 0, 1, 2]].tolist(), strict=True):
         if not math.isnan(sum(row[:3])):
             paths[target].append(row)
@@ -118,21 +119,24 @@ def for_targets(by_target: Mapping[str, T], targets: Collection[str]) -> dict[st
     return dict(by_target)
 
 
-def _form(name: str, *keys: list[str]) -> Form:
-    return Form(name, [(*key, *axes) for key in keys for axes in (("x", "y"), ("latitude", "longitude"))])
+def _form(name: str, *keys: list[str]) -> TableForm:
+    return TableForm(name, [(*key, *axes) for key in keys for axes in (("x", "y"), ("latitude", "longitude"))])
 
 
-def _axes(header: Header) -> tuple[str, str]:
+def _axes(header: TableHeader) -> tuple[str, str]:
     return ("x", "y") if "x" in header and "y" in header else ("longitude", "latitude")
 
 
-def _is_in_degrees(header: Header) -> bool:
+def _is_in_degrees(header: TableHeader) -> bool:
     return "x" not in _axes(header) or any(header.unit(header.index(axis)) in DEGREES for axis in "xy")
 
 
-def _read_rows(path: Path, form: Form, key: str) -> _Rows:
+def _read_rows(path: Path, form: TableForm, key: str) -> _Rows:
     def read(tables: Iterable[Table]) -> _Rows:
-        lines, names, seen, parts = list[int](), list[str](), set[str](), []
+        lines = list[int]()
+        names = list[str]()
+        seen = set[str]()
+        parts = []
         for table in tables:
             names += (own := table.texts(key) if key in table else [UNNAMED] * len(table.lines))
             seen.update(own)
@@ -148,7 +152,8 @@ def _read_rows(path: Path, form: Form, key: str) -> _Rows:
 
 
 def _numbers(table: Table, *, has_time: bool, is_of_nodes: bool) -> Array:
-    numbers, is_in_degrees = np.full((len(table.lines), 8), np.nan), _is_in_degrees(table.header)
+    numbers = np.full((len(table.lines), 8), np.nan)
+    is_in_degrees = _is_in_degrees(table.header)
     for at, (axis, most_deg) in enumerate(zip(_axes(table.header), (360, MAX_LATITUDE_DEG), strict=True)):
         numbers[:, at] = table.numbers(axis, DEGREES if is_in_degrees else METRES)
         for row in np.flatnonzero(is_in_degrees & (np.abs(numbers[:, at]) > most_deg)).tolist():
@@ -160,7 +165,8 @@ def _numbers(table: Table, *, has_time: bool, is_of_nodes: bool) -> Array:
         numbers[:, 3] = table.numbers("time", SECONDS)
     if not is_in_degrees and "latitude" in table and "longitude" in table:
         with contextlib.suppress(InputError):  # beside x and y they are extra columns, which may hold anything
-            numbers[:, 4], numbers[:, 5] = table.numbers("longitude", DEGREES), table.numbers("latitude", DEGREES)
+            numbers[:, 4] = table.numbers("longitude", DEGREES)
+            numbers[:, 5] = table.numbers("latitude", DEGREES)
     for at, column in enumerate(("offset", "sigma_z") if is_of_nodes else (), start=6):
         # In seconds or hertz it is some other offset, and an extra column like any other.
         if column in table and quantity_of(table.unit(column)) in (METRES, {}):
@@ -171,7 +177,8 @@ def _numbers(table: Table, *, has_time: bool, is_of_nodes: bool) -> Array:
 def _range_offsets_m(rows: _Rows) -> dict[str, float]:
     offsets_m: dict[str, float] = {}
     for row in np.flatnonzero(~np.isnan(rows.surveyed_m[:, 0])).tolist():
-        name, offset_m = rows.names[row], float(rows.surveyed_m[row, 0])
+        name = rows.names[row]
+        offset_m = float(rows.surveyed_m[row, 0])
         if abs(offset_m) > REACH_M:
             raise rows.error(
                 row, f"{name!r} has an offset of {offset_m:g} m; give the metres that its ranges read long"
@@ -187,7 +194,7 @@ def _refuse_hidden_degrees(rows: _Rows, places: Array) -> None:
         _refuse_unless_told(rows.header, f"as metres, the nodes are only {100 * span:.2g} cm apart")
 
 
-def _refuse_unless_told(header: Header, sign: str) -> None:
+def _refuse_unless_told(header: TableHeader, sign: str) -> None:
     if not any(header.unit(header.index(axis)) for axis in "xy"):
         remedy = "if they are, name the columns longitude and latitude, and if not, x (m) and y (m)"
         raise header.error(f"{sign}, so x and y look like degrees; {remedy}")

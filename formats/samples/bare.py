@@ -16,9 +16,12 @@ from dopplernet.formats.samples.wav import is_wav
 
 log = logging.getLogger(__name__)
 
-MIN_BYTES, LOOK_BYTES, MAX_SILENT_BYTES = 2048, 1 << 15, 1 << 24
+MIN_BYTES = 2048
+LOOK_BYTES = 1 << 15
+MAX_SILENT_BYTES = 1 << 24
 # All in bits a sample. Random bytes cost 7.6.
-PLAIN_BITS, RANDOM_BITS = 0.7, 7.0
+PLAIN_BITS = 0.7
+RANDOM_BITS = 7.0
 _WORDS = {
     "f32_le": "32-bit floats",
     "i16_le": "signed 16-bit numbers",
@@ -34,7 +37,9 @@ class CheckedSamples:
     """Passes a stream on, and warns if its bytes do not fit the type. It reads nothing ahead, as a pipe may be slow."""
 
     def __init__(self, path: Path, stream: IO[bytes], datatype: str) -> None:
-        self._path, self._stream, self._datatype = path, stream, datatype
+        self._path = path
+        self._stream = stream
+        self._datatype = datatype
         self._seen: bytes | None = b""
         self._count = 0
 
@@ -49,7 +54,8 @@ class CheckedSamples:
         return data
 
     def _check(self, data: bytes) -> None:
-        given, fitting = self._datatype[1:].replace("8_le", "8").replace("8_be", "8"), _fitting_types(data)
+        given = self._datatype[1:].replace("8_le", "8").replace("8_be", "8")
+        fitting = _fitting_types(data)
         if is_wav(data):
             log.warning("%s is read as bare samples, but it is a WAV file; name it .wav, with no --format", self._path)
         # Wider types can pass for pairs of narrower ones, but not for floats.

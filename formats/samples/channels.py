@@ -25,7 +25,8 @@ class Channels:
     """Judges each window as it comes, since a pipe cannot be read twice, and a plug can fall out midway."""
 
     def __init__(self, path: Path, rate_hz: float) -> None:
-        self._path, self._rate_hz = path, rate_hz
+        self._path = path
+        self._rate_hz = rate_hz
         self._has_begun = False
         self._silent: int | None = None
         self._silent_power = 0.0
@@ -53,7 +54,8 @@ class Channels:
         if not self._mono_readings:
             self._first_mono_s = time_s
             self._warn(self._silent, f" at {time_s:g} s")
-        self._mono_readings, self._last_mono_s = self._mono_readings + 1, time_s
+        self._mono_readings = self._mono_readings + 1
+        self._last_mono_s = time_s
 
     def sum_up(self) -> None:
         if 0 < self._mono_readings < self._readings:
@@ -80,7 +82,8 @@ class Channels:
     def _judge(self, samples: Samples) -> None:
         pair = np.stack([samples.real, samples.imag], dtype=float)
         spectra = np.fft.rfft((pair - pair.mean(axis=1, keepdims=True)) * np.hanning(len(samples)))
-        bins, is_clear = np.arange(spectra.shape[1]), np.ones(spectra.shape[1], dtype=bool)
+        bins = np.arange(spectra.shape[1])
+        is_clear = np.ones(spectra.shape[1], dtype=bool)
         for hum_hz in HUM_HZ:
             is_clear &= np.abs(bins - hum_hz * len(samples) / self._rate_hz) > DC_BINS
         powers = np.abs(spectra) ** 2
@@ -93,7 +96,8 @@ class Channels:
         if is_tone.any():
             self._silent = None
         elif totals[1 - weak] > SILENT_RATIO * totals[weak]:
-            self._silent, self._silent_power = weak, totals[weak]
+            self._silent = weak
+            self._silent_power = totals[weak]
         elif self._silent is not None and totals[self._silent] > WAKING_RATIO * self._silent_power:
             self._silent = None
 

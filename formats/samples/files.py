@@ -59,19 +59,24 @@ class SampleFile:
     def windows(self, count: float) -> Iterator[tuple[int, Samples]]:
         """Each whole window of about `count` samples, with the number of its first. They do not drift from `count`."""
         bits = int(re.findall(r"\d+", self.datatype)[0])
-        frame_bytes, first, number = bits // 8 * (1 + self.is_iq), 0, 1
+        frame_bytes = bits // 8 * (1 + self.is_iq)
+        first = 0
+        number = 1
         while True:
             last = round(number * count)
             if len(data := self.stream.read((last - first) * frame_bytes)) < (last - first) * frame_bytes:
                 return
             yield first, self._decode(data, bits)
-            first, number = last, number + 1
+            first = last
+            number = number + 1
 
     def _decode(self, data: bytes, bits: int) -> Samples:
-        kind, order = self.datatype[1], ">" if self.datatype.endswith("_be") else "<"
+        kind = self.datatype[1]
+        order = ">" if self.datatype.endswith("_be") else "<"
         if bits == 24:  # a zero byte at the low end makes each a 32-bit number
             low_end = (1, 0) if order == "<" else (0, 1)
-            data, bits = np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), low_end)).tobytes(), 32
+            data = np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), low_end)).tobytes()
+            bits = 32
         raw = np.frombuffer(data, f"{order}{kind}{bits // 8}")
         if kind == "f":  # in any unit, and perhaps damaged
             with np.errstate(invalid="ignore"):

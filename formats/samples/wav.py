@@ -20,7 +20,9 @@ log = logging.getLogger(__name__)
 
 _TYPES = {(1, 8): "u8", (1, 16): "i16_le", (1, 24): "i24_le", (1, 32): "i32_le", (3, 32): "f32_le", (3, 64): "f64_le"}
 _EXTENSIBLE = 0xFFFE
-_WRAP_BYTES, _BLOCK_BYTES, _MAX_LOOK_BYTES = 1 << 32, 1 << 20, 1 << 24
+_WRAP_BYTES = 1 << 32
+_BLOCK_BYTES = 1 << 20
+_MAX_LOOK_BYTES = 1 << 24
 # Less than this after the last chunk is litter, and no samples.
 _LITTER_BYTES = 256
 _START = re.compile(rb"RIFF....WAVE|RF64....WAVE|BW64....WAVE", re.DOTALL)
@@ -33,7 +35,7 @@ _MARK = re.compile(_START.pattern + rb"|LIST....(?:INFO|adtl)|id3 ....ID3|ID3 ..
 _MARK_BYTES = 12
 
 
-class Form(NamedTuple):
+class WavFormat(NamedTuple):
     datatype: str
     rate_hz: int
     frame_bytes: int
@@ -48,8 +50,10 @@ class Wav:
 
     def __init__(self, path: Path, stream: io.BufferedIOBase, start: bytes) -> None:
         """`start` is what has been read of the stream."""
-        self._path, self._stream = path, stream
-        self._ahead, self._samples = bytearray(start), bytearray()
+        self._path = path
+        self._stream = stream
+        self._ahead = bytearray(start)
+        self._samples = bytearray()
         self._given_bytes = 0
         self._is_believed = True
         if (header := self._header()) is None:
@@ -65,7 +69,7 @@ class Wav:
         del self._samples[:count]
         return data
 
-    def _header(self) -> tuple[Form, int] | None:
+    def _header(self) -> tuple[WavFormat, int] | None:
         """Reads up to the first sample, and gives the size that is claimed for them."""
         self._skip(12)
         form = sizes = b""
@@ -82,14 +86,14 @@ class Wav:
                 self._skip(1)
         return None
 
-    def _form(self, chunk: bytes) -> Form:
+    def _form(self, chunk: bytes) -> WavFormat:
         tag, channels, rate_hz, _, _, bits = struct.unpack_from("<HHIIHH", chunk)
         tag = int.from_bytes(chunk[24:26], "little") if tag == _EXTENSIBLE else tag
         if channels not in (1, 2) or (tag, bits) not in _TYPES:
             raise InputError(
                 f"{self._path}: it is compressed, or has {channels} channels; save it as mono or stereo PCM"
             )
-        return Form("rc"[channels - 1] + _TYPES[tag, bits], rate_hz, channels * bits // 8)
+        return WavFormat("rc"[channels - 1] + _TYPES[tag, bits], rate_hz, channels * bits // 8)
 
     def _all_blocks(self, size: int) -> Iterator[bytes]:
         yield from self._data(size)
@@ -121,7 +125,8 @@ class Wav:
         if not (yield from self._run(size, is_sure=is_given)) and is_given:
             log.warning("%s is cut off; all before that was read", self._path)
         while not (self._is_at_mark() or self._is_at_end()):
-            filler, count = self._peek(1), self._skip_run()
+            filler = self._peek(1)
+            count = self._skip_run()
             if self._is_at_mark() or self._is_at_end():
                 return
             if is_given and self._is_believed:
@@ -171,7 +176,8 @@ class Wav:
 
     def _skip_run(self) -> int:
         """Of one byte, over and over. Returns its length."""
-        filler, count = self._peek(1), 0
+        filler = self._peek(1)
+        count = 0
         while filler and self._peek(1) == filler:
             block = self._peek(min(len(self._ahead), 4096))
             length = len(block) - len(block.lstrip(filler))

@@ -91,7 +91,9 @@ def _in_words(complaint: str, table: dict[str, Any]) -> str:
     what, _, path = complaint.partition(" - at `$.")
     where = path.rstrip("`")
     if entry := re.match(r"(\w+)\[(\d+)\]\.?(.*)", where):
-        section, index, key = entry[1], int(entry[2]), entry[3]
+        section = entry[1]
+        index = int(entry[2])
+        key = entry[3]
         where = f"{_entry_name(section, index, table[section][index])}: {key}".rstrip(": ")
     for name, words in _TYPE_WORDS.items():
         what = what.replace(name, words)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from dopplernet.formats.tables.header import HEAD_LINES, Form, Header, Source, find_header
+from dopplernet.formats.tables.header import HEAD_LINES, TableForm, TableHeader, TableSource, find_header
 from dopplernet.formats.tables.reader import DoubtError, Table
 from dopplernet.formats.tables.spreadsheets import is_spreadsheet, open_sheet
 from dopplernet.formats.text import InputError, text_pieces
@@ -19,7 +19,7 @@ T = TypeVar("T")
 Report = Callable[[int], None]
 
 
-def read_table(path: Path, form: Form, read: Callable[[Iterable[Table]], T]) -> T:
+def read_table(path: Path, form: TableForm, read: Callable[[Iterable[Table]], T]) -> T:
     """`read` gets it in parts, and so can refuse it early. If a part leaves a doubt, it then gets the whole."""
     with _opened(path, form, lambda _: None) as (header, blocks):
         blocks, again = itertools.tee(blocks)  # a pipe can be read only once
@@ -28,39 +28,42 @@ def read_table(path: Path, form: Form, read: Callable[[Iterable[Table]], T]) -> 
         return read(_tables(header, ["".join(again)]))
 
 
-def table_parts(path: Path, form: Form, report: Report) -> Iterator[Table]:
+def table_parts(path: Path, form: TableForm, report: Report) -> Iterator[Table]:
     """In a fixed amount of memory. `report` is told how many bytes have been read."""
     with _opened(path, form, report) as (header, blocks):
         yield from _tables(header, blocks)
 
 
 @contextlib.contextmanager
-def _opened(path: Path, form: Form, report: Report) -> Iterator[tuple[Header, Iterator[str]]]:
+def _opened(path: Path, form: TableForm, report: Report) -> Iterator[tuple[TableHeader, Iterator[str]]]:
     """The header, and the text under it."""
     with contextlib.ExitStack() as stack:
         if is_spreadsheet(path):
             source, pieces = stack.enter_context(open_sheet(path, form))
         else:
-            source, pieces = Source(path), stack.enter_context(contextlib.closing(text_pieces(path, report)))
-        blocks, head = _whole_lines(source, pieces), ""
+            source = TableSource(path)
+            pieces = stack.enter_context(contextlib.closing(text_pieces(path, report)))
+        blocks = _whole_lines(source, pieces)
+        head = ""
         while head.count("\n") < HEAD_LINES and (block := next(blocks, None)) is not None:
             head += block
         header = find_header(source, head, form)
         yield header, itertools.chain(head.split("\n", header.last_line)[header.last_line :] or [""], blocks)
 
 
-def _tables(header: Header, blocks: Iterable[str]) -> Iterator[Table]:
+def _tables(header: TableHeader, blocks: Iterable[str]) -> Iterator[Table]:
     lines = header.last_line
     for block in blocks:
         yield Table(header, block, lines)
         lines += block.count("\n")
 
 
-def _whole_lines(source: Source, pieces: Iterable[str]) -> Iterator[str]:
+def _whole_lines(source: TableSource, pieces: Iterable[str]) -> Iterator[str]:
     """The same text, cut only between lines. The last block also has a last line that does not end."""
     block, rest, lines = "", "", 0
     for piece in pieces:
-        text, start = rest + piece, 0
+        text = rest + piece
+        start = 0
         while len(text) - start > LONGEST_LINE:
             if (end := text.rfind("\n", start, start + LONGEST_LINE + 1)) < 0:
                 place = source.at(lines + text.count("\n", 0, start) + 1)
@@ -71,5 +74,7 @@ def _whole_lines(source: Source, pieces: Iterable[str]) -> Iterator[str]:
         end = text.rfind("\n") + 1
         if end and block:
             yield block
-        block, rest, lines = text[:end] or block, text[end:], lines + text.count("\n")
+        block = text[:end] or block
+        rest = text[end:]
+        lines = lines + text.count("\n")
     yield block + rest

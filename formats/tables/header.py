@@ -52,7 +52,7 @@ class MissingColumnsError(InputError):
         self.count = count
 
 
-class Source(NamedTuple):
+class TableSource(NamedTuple):
     path: Path
     sheet: str | None = None
 
@@ -63,17 +63,20 @@ class Source(NamedTuple):
         return f"{self.path}, {self.line(number)}"
 
 
-class Form(NamedTuple):
+class TableForm(NamedTuple):
     """What a table must have."""
 
     name: str  # a sheet that is called so is tried first
     shapes: Sequence[Sequence[str]]  # sets of columns, of which any will do; the best first
-    is_wide: Callable[[Header], bool] = lambda _: False  # or else, whether its columns are named for things
+    is_wide: Callable[[TableHeader], bool] = lambda _: False  # or else, whether its columns are named for things
 
 
-class Header:
-    def __init__(self, source: Source, line: int, delimiter: str, cells: list[str]) -> None:
-        self.source, self.line, self.delimiter, self.cells = source, line, delimiter, cells
+class TableHeader:
+    def __init__(self, source: TableSource, line: int, delimiter: str, cells: list[str]) -> None:
+        self.source = source
+        self.line = line
+        self.delimiter = delimiter
+        self.cells = cells
         self.last_line = line
         self.needed = len(cells)  # a row with fewer cells is cut off
         self.is_wide = False
@@ -81,7 +84,8 @@ class Header:
         self.row_units = [""] * len(cells)
         plain = (" ".join(unicodedata.normalize("NFKC", clean(cell)).lstrip("#").split()) for cell in cells)
         headings = [split_unit(text.lower()) for text in plain]
-        self.names, self._units = [name.replace(" ", "_") for name, _ in headings], [unit for _, unit in headings]
+        self.names = [name.replace(" ", "_") for name, _ in headings]
+        self._units = [unit for _, unit in headings]
 
     def __contains__(self, column: str) -> bool:
         return bool(self.columns_named(column))
@@ -119,14 +123,16 @@ class Header:
             is_remark = line.startswith("#") and len(row) < self.needed
             has_units = any(map(quantity_of, others)) and not any(unit[:1].isdigit() for unit in others)
             if (has_units or not any(units)) and not is_remark:  # or it has only dashes
-                self.row_units[: len(units)], self.units_row, self.last_line = units, row, number
+                self.row_units[: len(units)] = units
+                self.units_row = row
+                self.last_line = number
             return
 
 
-def find_header(source: Source, text: str, form: Form) -> Header:
+def find_header(source: TableSource, text: str, form: TableForm) -> TableHeader:
     """The first line that has the best of the form's shapes."""
     lines = text.split("\n", HEAD_LINES)[:HEAD_LINES]
-    seen: list[Header] = []
+    seen: list[TableHeader] = []
     for shape in form.shapes:
         for header in list(seen) or _candidates(source, lines, seen):
             if all(column in header for column in shape):
@@ -136,7 +142,8 @@ def find_header(source: Source, text: str, form: Form) -> Header:
                 return header
     # Of a title such as `Time,12:00` and the header under it, the header has more columns.
     for header in sorted(filter(form.is_wide, seen), key=lambda header: -sum(map(bool, header.names))):
-        header.is_wide, header.needed = True, max(at for at, name in enumerate(header.names) if name) + 1
+        header.is_wide = True
+        header.needed = max(at for at, name in enumerate(header.names) if name) + 1
         header.take_units(lines[header.line :])
         return header
     usual = form.shapes[0]
@@ -147,10 +154,10 @@ def find_header(source: Source, text: str, form: Form) -> Header:
     raise MissingColumnsError(f"{source.at(best.line)}: {complaint}", len(lacking))
 
 
-def _candidates(source: Source, lines: Sequence[str], seen: list[Header]) -> Iterator[Header]:
+def _candidates(source: TableSource, lines: Sequence[str], seen: list[TableHeader]) -> Iterator[TableHeader]:
     for number, line in enumerate(lines[:MAX_TITLE_LINES], start=1):
         for delimiter in DELIMITERS:
-            seen.append(Header(source, number, delimiter, _cells(line, delimiter)))
+            seen.append(TableHeader(source, number, delimiter, _cells(line, delimiter)))
             yield seen[-1]
 
 

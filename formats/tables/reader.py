@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dopplernet.formats.tables.header import Header, clean
+from dopplernet.formats.tables.header import TableHeader, clean
 from dopplernet.formats.text import FORMULA_STARTS, InputError
 from dopplernet.formats.units import SECONDS, Units, name_suspicion, unit_by_step, unix_unit
 
@@ -48,7 +48,7 @@ def warn_of_look_alikes(path: Path, column: str, names: Iterable[str]) -> None:
 class Table:
     """The rows under a header, or some of them."""
 
-    def __init__(self, header: Header, text: str, lines_before: int) -> None:
+    def __init__(self, header: TableHeader, text: str, lines_before: int) -> None:
         self.header = header
         self.lines, self._columns = self._split(text, lines_before) or self._read_rows(text, lines_before)
 
@@ -121,8 +121,11 @@ class Table:
 
     def _split(self, text: str, lines_before: int) -> _Cells | None:
         """The quick way, for a table in which every line is a plain row."""
-        text, width, delimiter = text.removesuffix("\n"), len(self.header.cells), self.header.delimiter
-        count, marks = text.count("\n") + 1, f"{delimiter}\n".encode()
+        text = text.removesuffix("\n")
+        width = len(self.header.cells)
+        delimiter = self.header.delimiter
+        count = text.count("\n") + 1
+        marks = f"{delimiter}\n".encode()
         # With the cells' text taken out, all lines must be alike.
         bare = text.encode().translate(None, bytes(byte for byte in range(256) if byte not in marks)) + b"\n"
         if '"' in text or len(bare) != count * width or bare != f"{delimiter * (width - 1)}\n".encode() * count:
@@ -134,11 +137,15 @@ class Table:
         return range(lines_before + 1, lines_before + 1 + count), [cells[at::width] for at in range(width)]
 
     def _read_rows(self, text: str, lines_before: int) -> _Cells:
-        header, rows, numbers = self.header, [], []
+        header = self.header
+        rows = []
+        numbers = []
         lines = re.findall(".*\n|.+", text)
         reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True, strict=True)
-        heads, needed = (header.cells, header.units_row), header.needed
-        width, last_line = len(header.cells), lines_before + text.count("\n") + 1
+        heads = (header.cells, header.units_row)
+        needed = header.needed
+        width = len(header.cells)
+        last_line = lines_before + text.count("\n") + 1
         try:
             for row in reader:
                 line = lines_before + reader.line_num

@@ -25,8 +25,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
 
-MAX_FILE_MB, MAX_UNPACKED_MB, MAX_CELLS = 20, 60, 2_000_000
-MEMORY_MB, PROCESSOR_S = 400, 60
+MAX_FILE_MB = 20
+MAX_UNPACKED_MB = 60
+MAX_CELLS = 2_000_000
+MEMORY_MB = 400
+PROCESSOR_S = 60
 PIECE_CELLS = 100_000
 _REMEDY = "delete what lies outside the table, or save the sheet as CSV"
 TOO_MUCH = (
@@ -88,10 +91,12 @@ def _load(path: Path) -> dict[str, CalamineSheet]:
             book = CalamineWorkbook.from_filelike(io.BytesIO(path.read_bytes()))
         except CalamineError:
             raise error from None
-    sheets, cells = {}, 0
+    sheets = {}
+    cells = 0
     for about in sorted(book.sheets_metadata, key=lambda about: about.visible != SheetVisibleEnum.Visible):
         if about.typ == SheetTypeEnum.WorkSheet and (sheet := book.get_sheet_by_name(about.name)).height:
-            sheets[about.name], cells = sheet, cells + sheet.height * sheet.width
+            sheets[about.name] = sheet
+            cells = cells + sheet.height * sheet.width
             if cells > MAX_CELLS:
                 raise _OverLimitError(f"with the sheet {about.name!r}, {TOO_MUCH}")
     return sheets

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dopplernet.formats.tables import sheet_process
-from dopplernet.formats.tables.header import HEAD_LINES, Form, MissingColumnsError, Source, find_header
+from dopplernet.formats.tables.header import HEAD_LINES, MissingColumnsError, TableForm, TableSource, find_header
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ def is_spreadsheet(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def open_sheet(path: Path, form: Form) -> Iterator[tuple[Source, Iterator[str]]]:
+def open_sheet(path: Path, form: TableForm) -> Iterator[tuple[TableSource, Iterator[str]]]:
     """The sheet that has the form's columns, and its text in pieces, with a line for each row."""
     command = [sys.executable, "-P", sheet_process.__file__, str(path), str(HEAD_LINES)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
@@ -52,11 +52,11 @@ def open_sheet(path: Path, form: Form) -> Iterator[tuple[Source, Iterator[str]]]
             child.kill()
 
 
-def _choose(path: Path, heads: Mapping[str, str], form: Form) -> Source:
+def _choose(path: Path, heads: Mapping[str, str], form: TableForm) -> TableSource:
     fitting, errors = [], []
     for name in sorted(heads, key=lambda name: form.name not in name.lower()):
         try:
-            fitting.append(find_header(Source(path, name), heads[name], form))
+            fitting.append(find_header(TableSource(path, name), heads[name], form))
         except MissingColumnsError as error:
             errors.append(error)
     if not heads:
@@ -71,5 +71,5 @@ def _choose(path: Path, heads: Mapping[str, str], form: Form) -> Source:
     return first
 
 
-def _is_named(source: Source, form: Form) -> bool:
+def _is_named(source: TableSource, form: TableForm) -> bool:
     return form.name in str(source.sheet).lower()

@@ -12,8 +12,20 @@ from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Set
 from dopplernet.hardware.drivers.support.registers import I2c, open_i2c
 from dopplernet.hardware.drivers.support.worker import Worker
 
-IDENTITY, THRESHOLD, AXES, RATE, POWER, INTERRUPTS, EVENTS, FORMAT = 0x00, 0x24, 0x27, 0x2C, 0x2D, 0x2E, 0x30, 0x31
-ADXL345, ACTIVITY, MEASURE, ALL_AXES_LESS_GRAVITY, RATE_25_HZ, FULL_RESOLUTION = 0xE5, 0x10, 0x08, 0xF0, 0x08, 0x08
+IDENTITY = 0x00
+THRESHOLD = 0x24
+AXES = 0x27
+RATE = 0x2C
+POWER = 0x2D
+INTERRUPTS = 0x2E
+EVENTS = 0x30
+FORMAT = 0x31
+ADXL345 = 0xE5
+ACTIVITY = 0x10
+MEASURE = 0x08
+ALL_AXES_LESS_GRAVITY = 0xF0
+RATE_25_HZ = 0x08
+FULL_RESOLUTION = 0x08
 THRESHOLD_STEP_G = 0.0625
 POLL_PERIOD_S = 0.1
 

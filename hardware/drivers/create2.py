@@ -11,10 +11,16 @@ from dopplernet.hardware.drivers.support.stop import SerialStop
 from dopplernet.hardware.drivers.support.wheels import NO_ANSWER, SILENCE_S, Frames, WheelDriver
 
 BAUD = 115_200
-START, SAFE, DRIVE_DIRECT, STREAM, PAUSE = 128, 131, 145, 148, 150
+START = 128
+SAFE = 131
+DRIVE_DIRECT = 145
+STREAM = 148
+PAUSE = 150
 PACKETS = bytes([7, 34, 35])  # bumps and wheel drops, charging sources, mode
-IDS, VALUES = slice(2, 8, 2), slice(3, 8, 2)
-BUMPERS, WHEEL_DROPS = 0b0011, 0b1100
+IDS = slice(2, 8, 2)
+VALUES = slice(3, 8, 2)
+BUMPERS = 0b0011
+WHEEL_DROPS = 0b1100
 MODE_CHANGE_S = 0.1
 # The zeros end any command that was left unfinished. Only in Passive mode does it charge, or sleep.
 TO_PASSIVE = bytes(4) + bytes([DRIVE_DIRECT, 0, 0, 0, 0, PAUSE, 0, START])

@@ -62,7 +62,8 @@ class Driver(ABC, Generic[S]):
 
     def ready(self, found: str) -> None:
         """The device works. `found` describes it, for `doctor`."""
-        self.found, self.trouble = found, ""
+        self.found = found
+        self.trouble = ""
         self.working.set()
 
     def not_ready(self, trouble: str) -> None:

@@ -15,14 +15,21 @@ from dopplernet.hardware.drivers.support.demand import Demand
 from dopplernet.hardware.drivers.support.serial_port import LONGEST_LINE, Lines, SerialPort, open_serial
 
 BAUD = 115_200
-LISTEN_S, PROMPT_S, SILENCE_S, SHELL_TRIES = 0.4, 1.5, 3.0, 3
-SLOT_S, KEY_S, RATE_TRIES, FACTORY_SLOTS_AT_REST = 0.1, 0.02, 2, 100
+LISTEN_S = 0.4
+PROMPT_S = 1.5
+SILENCE_S = 3.0
+SHELL_TRIES = 3
+SLOT_S = 0.1
+KEY_S = 0.02
+RATE_TRIES = 2
+FACTORY_SLOTS_AT_REST = 100
 # Its shell takes a second or two to open again, so a short rest is not worth leaving it.
 LINGER_S = 60.0
 # Real ranges are noisy, so this many equal lines mean that the module has frozen.
 FROZEN_LINES = 30
 NO_RANGES = "the DWM1001 gives no ranges; make it a tag (nmt) of the anchors' network, and bring it near"
-_PROMPT, _STATUS = re.compile(rb"dwm>"), re.compile(rb"err code: (-?\d{1,9})\D")
+_PROMPT = re.compile(rb"dwm>")
+_STATUS = re.compile(rb"err code: (-?\d{1,9})\D")
 _CONFIGURATION = re.compile(rb"(?: lp=(\d) [^\r\n]*)?upd_rate_norm=(\d{1,4}) upd_rate_stat=(\d{1,4})\s")
 _NUMBER = r"(?:-?\d{1,5}\.\d\d|nan)"
 _GROUP = re.compile(rf",AN\d,([0-9A-F]{{4}})(?:,{_NUMBER}){{3}},({_NUMBER})")
@@ -83,7 +90,8 @@ class Dwm1001(Driver[Dwm1001Settings]):
 
     async def _start_stream(self, port: SerialPort) -> None:
         """The command for the stream toggles it, and a bare return repeats the last command. So listen before each."""
-        self._lines, self._repeats = Lines(), 0
+        self._lines = Lines()
+        self._repeats = 0
         if not await self._is_streaming(port, LISTEN_S):
             await self._open_shell(port)
         await self._set_rates(port)

@@ -18,9 +18,12 @@ from dopplernet.hardware.drivers.support.serial_port import SerialPort, open_ser
 BAUD = 115_200  # at any other, it would not answer after a crash of ours
 FRAMES_S = {12: 0.229, 25: 0.114, 50: 0.057, 100: 0.029}  # by its greatest speed in km/h
 RANGES_M = (5, 10, 30, 100)
-RAW_TARGETS, BOTH_DIRECTIONS = 4, 2
-OK, BUSY = 0, 5
-ANSWER_S, TRIES = 0.6, 4
+RAW_TARGETS = 4
+BOTH_DIRECTIONS = 2
+OK = 0
+BUSY = 5
+ANSWER_S = 0.6
+TRIES = 4
 TARGET = struct.Struct("<HhhH")  # cm, hundredths of km/h, hundredths of a degree, hundredths of a dB
 _LENGTHS = {
     "RESP": [1],
@@ -46,7 +49,9 @@ class Packets:
         self._held = b""
 
     def feed(self, data: bytes) -> list[Packet]:
-        held, packets, at = self._held + data, list[Packet](), 0
+        held = self._held + data
+        packets = list[Packet]()
+        at = 0
         while header := _HEADER.search(held, at):
             end = header.end() + header[0][4]
             if not _HEADER.search(held, header.end(), end + 7):  # or else it was cut short
@@ -80,7 +85,8 @@ class Kld7(ReportingRadar[Kld7Settings]):
     settings_type = Kld7Settings
 
     async def serve(self) -> None:
-        settings, self._packets = self.settings, Packets()
+        settings = self.settings
+        self._packets = Packets()
         commands = {
             "INIT": 0,
             "RSPI": list(FRAMES_S).index(settings.max_speed_kmh),

@@ -21,14 +21,21 @@ from dopplernet.hardware.drivers.driver import Context, DeviceError
 from dopplernet.hardware.drivers.support.reporting_radar import FrameSettings, ReportingRadar
 from dopplernet.hardware.drivers.support.serial_port import Lines, SerialPort, open_serial
 
-RATES, SIZES = {5000: "SV", 10_000: "SX", 20_000: "S2"}, {256: "S[", 512: "S<", 1024: "S>"}
+RATES = {5000: "SV", 10_000: "SX", 20_000: "S2"}
+SIZES = {256: "S[", 512: "S<", 1024: "S>"}
 UNITS_MPS = {"mps": 1.0, "m-per-sec": 1.0, "mph": 0.44704, "kmph": 1 / 3.6, "fps": 0.3048, "cmps": 0.01}
 MAX_SPEED_MPS = 63.0
 PROCESSING_S_PER_SAMPLE = 8e-5  # from its five or six reports a second, of 1024 samples at 10 kS/s
-COMMAND_GAP_S, HEARTBEAT_S, MISSED_HEARTBEATS = 0.01, 1.0, 3
-CENTRE_MHZ, CHANNEL_MHZ, SETTLING_S = 24_125, 18, 10.0
+COMMAND_GAP_S = 0.01
+HEARTBEAT_S = 1.0
+MISSED_HEARTBEATS = 3
+CENTRE_MHZ = 24_125
+CHANNEL_MHZ = 18
+SETTLING_S = 10.0
 # The most speeds in a report, the bytes of each with its magnitude, and those of the rest of the line.
-MAX_LISTED, LISTED_BYTES, LINE_BYTES = 9, 17, 42
+MAX_LISTED = 9
+LISTED_BYTES = 17
+LINE_BYTES = 42
 # It starts with whatever was last saved. Its own reset to the factory's settings would write to flash.
 RESETS = (
     *("Z-", "Z0", "W0", "GS", "PA", "P0"),  # no hibernation or pause; Doppler alone, at full power
@@ -115,7 +122,9 @@ class Ops243(ReportingRadar[Ops243Settings]):
         settings = self.settings
         commands = [*RESETS, f"M>{settings.min_magnitude}\r", RATES[settings.rate_hz], SIZES[settings.samples]]
         commands += [] if settings.channel is None else [f"T={settings.channel}\r"]
-        self._lines, self._carrier, self._tuned_s = Lines(), "", time.monotonic()
+        self._lines = Lines()
+        self._carrier = ""
+        self._tuned_s = time.monotonic()
         self._has_fine_steps = self._lists = False
         async with open_serial(settings.port, settings.baud) as port:
             for command in ("\r", *commands):
@@ -152,9 +161,11 @@ class Ops243(ReportingRadar[Ops243Settings]):
 
     def _hear_carrier(self, port: SerialPort, mhz: float) -> None:
         """A step of T= is a channel or 1 MHz, by firmware. Only the latter may be sent a large number."""
-        channel, offset_mhz = self.settings.channel, mhz - CENTRE_MHZ
+        channel = self.settings.channel
+        offset_mhz = mhz - CENTRE_MHZ
         if channel and not self._has_fine_steps and abs(offset_mhz - channel) < CHANNEL_MHZ / 4:
             port.write(f"T={channel * CHANNEL_MHZ}\r".encode())
-            self._has_fine_steps, self._tuned_s = True, time.monotonic()
+            self._has_fine_steps = True
+            self._tuned_s = time.monotonic()
         else:
             self._carrier = f", at {mhz / 1000:.3f} GHz"

@@ -14,10 +14,21 @@ from dopplernet.hardware.drivers.support.stop import SerialStop
 from dopplernet.hardware.drivers.support.wheels import Frames, WheelDriver
 
 HEADER = b"\xfa\xfb"
-OPEN, CLOSE, ENABLE, VELOCITY, TURN_RATE, STOP, EMERGENCY_STOP = 1, 2, 4, 11, 21, 29, 55
-STATUS_TYPES, STALLS_AND_BUMPERS, FLAGS = (0x32, 0x33), slice(15, 17), 19
-MOTORS_ON, STOP_PRESSED = 0x01, 0x20
-ECHO_S, ENABLING_S, SYNC_TRIES = 0.4, 1.0, 4
+OPEN = 1
+CLOSE = 2
+ENABLE = 4
+VELOCITY = 11
+TURN_RATE = 21
+STOP = 29
+EMERGENCY_STOP = 55
+STATUS_TYPES = (0x32, 0x33)
+STALLS_AND_BUMPERS = slice(15, 17)
+FLAGS = 19
+MOTORS_ON = 0x01
+STOP_PRESSED = 0x20
+ECHO_S = 0.4
+ENABLING_S = 1.0
+SYNC_TRIES = 4
 # From above this speed, a halt does not wait for the base's own gentle braking.
 GENTLE_MPS = 0.25
 
@@ -55,14 +66,16 @@ class Pioneer(WheelDriver[PioneerSettings]):
     _speed_mps = 0.0
 
     def command(self, left_mps: float, right_mps: float) -> bytes:
-        was_mps, self._speed_mps = self._speed_mps, (left_mps + right_mps) / 2
+        was_mps = self._speed_mps
+        self._speed_mps = (left_mps + right_mps) / 2
         if not (left_mps or right_mps):
             return packet(EMERGENCY_STOP) * (abs(was_mps) > GENTLE_MPS) + packet(STOP)
         turn_degps = math.degrees((right_mps - left_mps) / 2 / self.half_track_m)
         return packet(VELOCITY, round(1000 * self._speed_mps)) + packet(TURN_RATE, round(turn_degps))
 
     async def serve(self) -> None:
-        self._speed_mps, self._packets = 0.0, packets()
+        self._speed_mps = 0.0
+        self._packets = packets()
         async with self.connected(self.settings.port, self.settings.baud, FAREWELL) as port:
             for _ in range(SYNC_TRIES):
                 # After its watchdog has stopped it, any other packet would bring the old speed back.

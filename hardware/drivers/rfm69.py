@@ -22,13 +22,27 @@ from dopplernet.hardware.drivers.support.registers import Spi, open_spi
 from dopplernet.hardware.drivers.support.stop import SpiStop
 from dopplernet.hardware.drivers.support.worker import Worker
 
-MODE, MODULATION, DEVIATION, FREQUENCY, VERSION, POWER, FLAGS = 0x01, 0x02, 0x05, 0x07, 0x10, 0x11, 0x27
-SLEEP, STANDBY, TRANSMIT, CONTINUOUS, PA1 = 0x00, 0x04, 0x0C, 0x60, 0x40
-MODE_READY, ON_AIR = 0x80, 0xB0
+MODE = 0x01
+MODULATION = 0x02
+DEVIATION = 0x05
+FREQUENCY = 0x07
+VERSION = 0x10
+POWER = 0x11
+FLAGS = 0x27
+SLEEP = 0x00
+STANDBY = 0x04
+TRANSMIT = 0x0C
+CONTINUOUS = 0x60
+PA1 = 0x40
+MODE_READY = 0x80
+ON_AIR = 0xB0
 VERSIONS = range(0x21, 0x25)
 POWER_DBM = (-2, 13)
-RESET_S, BOOT_S, SETTLE_S = 0.001, 0.01, 0.05
-CHECK_PERIOD_S, REMEMBER_S = 1.0, 10.0
+RESET_S = 0.001
+BOOT_S = 0.01
+SETTLE_S = 0.05
+CHECK_PERIOD_S = 1.0
+REMEMBER_S = 10.0
 
 
 class Rfm69Settings(Settings, frozen=True, kw_only=True):
@@ -157,7 +171,8 @@ class Rfm69(Driver[Rfm69Settings]):
         start_s, end_s = map(self.context.clock.loop_time_s, (start_s, end_s))
         if not self.working.is_set() or not self._is_allowed(frequency_hz, start_s, end_s - start_s):
             return
-        cut, self._keyed_s = threading.Event(), end_s
+        cut = threading.Event()
+        self._keyed_s = end_s
         self._cuts.add(cut)
         try:
             word = round(frequency_hz / RADIO_STEP_HZ) - self._trim_steps

@@ -19,9 +19,15 @@ from dopplernet.hardware.drivers.support.diagnosis import is_loaded
 from dopplernet.hardware.drivers.support.sample_buffer import SampleBuffer
 from dopplernet.hardware.drivers.support.stream import MAX_CLIPPED_FRACTION, SILENCE_S, StreamDriver, StreamSettings
 
-PIPE_BLOCK_BYTES, TCP_BLOCK_BYTES = 16_384, 262_144
-PROCESSING_S, SHORTEST_LOSS_S = 0.1, 0.02
-SET_CENTRE, SET_RATE, SET_MANUAL_GAIN, SET_GAIN, SET_AGC = 0x01, 0x02, 0x03, 0x04, 0x08
+PIPE_BLOCK_BYTES = 16_384
+TCP_BLOCK_BYTES = 262_144
+PROCESSING_S = 0.1
+SHORTEST_LOSS_S = 0.02
+SET_CENTRE = 0x01
+SET_RATE = 0x02
+SET_MANUAL_GAIN = 0x03
+SET_GAIN = 0x04
+SET_AGC = 0x08
 TV_DRIVER = "dvb_usb_rtl28xxu"
 
 
@@ -81,7 +87,8 @@ class Dongle(StreamDriver[S], Generic[S]):
         return await asyncio.to_thread(lambda: method(_samples(data), self.buffer.rate_hz, offset_hz))
 
     def _new_buffer(self, block_bytes: int) -> SampleBuffer:
-        rate_hz, frames = self.settings.rate_hz, block_bytes // 2
+        rate_hz = self.settings.rate_hz
+        frames = block_bytes // 2
         # At a high rate a block is shorter than the hold-ups of a busy machine.
         return SampleBuffer(2 * rate_hz, 2, max(frames / rate_hz, SHORTEST_LOSS_S), frames)
 
@@ -123,7 +130,8 @@ class RtlTcp(Dongle[RtlTcpSettings]):
     settings_type = RtlTcpSettings
 
     async def stream(self) -> None:
-        settings, where = self.settings, f"{self.settings.host}:{self.settings.port}"
+        settings = self.settings
+        where = f"{self.settings.host}:{self.settings.port}"
         with contextlib.ExitStack() as closing:
             try:
                 async with asyncio.timeout(SILENCE_S):

@@ -17,7 +17,9 @@ from dopplernet.estimator.signal.tones import Samples
 from dopplernet.hardware.drivers.support.sample_buffer import SampleBuffer
 from dopplernet.hardware.drivers.support.stream import MAX_CLIPPED_FRACTION, StreamDriver, StreamSettings
 
-PERIOD_S, BUFFER_S, PROCESSING_S = 0.02, 0.5, 0.1
+PERIOD_S = 0.02
+BUFFER_S = 0.5
+PROCESSING_S = 0.1
 REMEDIES = {
     "Channels count": "use a card with a stereo line input",
     "busy": "stop the program that holds it",
@@ -94,7 +96,8 @@ class SoundRadar(_SoundCard[SoundRadarSettings]):
     ) -> T | None:
         if not (data := await self.window(start_s, end_s)):
             return None
-        samples, wavelength_m = _levels(data).view(np.complex64), SPEED_OF_LIGHT_MPS / self.context.carrier_hz
+        samples = _levels(data).view(np.complex64)
+        wavelength_m = SPEED_OF_LIGHT_MPS / self.context.carrier_hz
         return await asyncio.to_thread(method, samples, self.buffer.rate_hz, wavelength_m, self.settings.band_mps)
 
     def _signed(self, rate_mps: float) -> float:

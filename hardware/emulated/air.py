@@ -31,8 +31,10 @@ MEMORY_S = 6.0  # longer than any window
 KEYINGS_KEPT = 16
 TCXO_PPM = 1.0
 # What the signal processing achieves on raw samples; `bench_signal` measures these.
-IQ_RANGE_DB, RSSI_RANGE_DB = 45.0, 25.0
-MIN_GAP_HZ, MIN_GAP_BINS = 100.0, 8
+IQ_RANGE_DB = 45.0
+RSSI_RANGE_DB = 25.0
+MIN_GAP_HZ = 100.0
+MIN_GAP_BINS = 8
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,8 @@ class Air:
 
     def arrivals(self, receiver: str, band_hz: tuple[float, float], start_s: float, end_s: float) -> list[Arrival]:
         """The carriers that reach a receiver at some time in a window, as strong as in the field."""
-        found, receiver_m = [], self.bodies[receiver].position_m(start_s)
+        found = []
+        receiver_m = self.bodies[receiver].position_m(start_s)
         foreign = [(node, one.messages(start_s, end_s)) for node, one in self.interferers.items()]
         for node, own in (*self._carriers.items(), *foreign):
             for carrier in own:
@@ -206,7 +209,8 @@ class Air:
         carrier, _, receded_m = arrival
         start_s, end_s = _overlap_s(carrier, listen)
         if receded_m is None:
-            sender, own_m = self.bodies[carrier.node], self.bodies[listen.node].position_m(start_s)
+            sender = self.bodies[carrier.node]
+            own_m = self.bodies[listen.node].position_m(start_s)
             receded_m = math.dist(sender.position_m(end_s), own_m) - math.dist(sender.position_m(start_s), own_m)
         sigma_hz = self.radio.noise_hz * math.sqrt(NOISE_WINDOW_S / (end_s - start_s) / 2)
         shifted_hz = carrier.frequency_hz * (1 - receded_m / (end_s - start_s) / self.radio.wave_speed_mps)

@@ -65,10 +65,12 @@ class Barriers:
         tiny_m = np.float32(1e-12)
         at_top = (self._tops_m - start_m[2]) / (step_m[2] + tiny_m)
         rises = step_m[2] >= 0
-        enters, leaves = np.maximum(at_top * ~rises, 0), np.minimum(np.where(rises, at_top, 1), 1)
+        enters = np.maximum(at_top * ~rises, 0)
+        leaves = np.minimum(np.where(rises, at_top, 1), 1)
         for axes, middles_m, halves_m in self._spans:
             per_m = 1 / (axes @ step_m[:2] + tiny_m)
             ahead_m = middles_m - axes @ start_m[:2]
             one, other = (ahead_m - halves_m) * per_m, (ahead_m + halves_m) * per_m
-            enters, leaves = np.maximum(enters, np.minimum(one, other)), np.minimum(leaves, np.maximum(one, other))
+            enters = np.maximum(enters, np.minimum(one, other))
+            leaves = np.minimum(leaves, np.maximum(one, other))
         return np.asarray(np.maximum(leaves - enters, 0) * np.linalg.norm(step_m, axis=0))

@@ -29,7 +29,8 @@ class EmulatedTransmitter:
         self._runtime = runtime
 
     async def transmit(self, frequency_hz: float, start_s: float, end_s: float) -> None:
-        loop, clock = asyncio.get_running_loop(), self._runtime.clock
+        loop = asyncio.get_running_loop()
+        clock = self._runtime.clock
         # The timers are set now, so the carrier keeps its place even if the node's clock steps meanwhile.
         ahead_s = self._true_s(start_s) - clock.loop_time_s(start_s)
         true_end_s = self._true_s(end_s)
@@ -74,7 +75,8 @@ class _Listener:
     """Samples without pause, as an SDR does, so its window is exact on its own clock."""
 
     def __init__(self, runtime: Runtime, true_s: TrueTime) -> None:
-        self._runtime, self._true_s = runtime, true_s
+        self._runtime = runtime
+        self._true_s = true_s
         self._answers = _Answers[Heard]()
         runtime.subscribe(Heard, lambda heard: self._answers.give(heard.start_s, heard), key=runtime.node)
 
@@ -108,7 +110,8 @@ class EmulatedSpeedSensor(_Listener):
 
 class EmulatedRanger:
     def __init__(self, runtime: Runtime, true_s: TrueTime) -> None:
-        self._runtime, self._true_s = runtime, true_s
+        self._runtime = runtime
+        self._true_s = true_s
         self._answers = _Answers[dict[str, float]]()
         runtime.subscribe(Echoes, lambda echoes: self._answers.give(echoes.time_s, echoes.ranges_m), key=runtime.node)
 
@@ -129,11 +132,14 @@ class EmulatedMotionSensor:
 
 
 class EmulatedBase:
-    half_track_m, top_speed_mps, trouble = HALF_TRACK_M, TOP_SPEED_MPS, ""
+    half_track_m = HALF_TRACK_M
+    top_speed_mps = TOP_SPEED_MPS
+    trouble = ""
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._bumped_s, self._was_moving = -math.inf, False
+        self._bumped_s = -math.inf
+        self._was_moving = False
         runtime.subscribe(Bumped, self._hear_bumped, key=runtime.node)
 
     def drive(self, left_mps: float, right_mps: float) -> None:

@@ -14,7 +14,9 @@ from dopplernet.hardware.emulated.room import Tracer
 from dopplernet.hardware.emulated.route import Point
 
 # A bin is one cycle in the window. The peak is sought this far from the strongest path, and then more finely.
-SEARCH_BINS, COARSE_BINS, FINE_BINS = 16, 1 / 4, 1 / 16
+SEARCH_BINS = 16
+COARSE_BINS = 1 / 4
+FINE_BINS = 1 / 16
 # For raw samples, paths are traced from the points of a lattice this fine.
 LATTICE_M = 0.04
 TRACED_AT_ONCE = 64
@@ -30,7 +32,8 @@ class Peaks(NamedTuple):
 def spectral_peaks(tracer: Tracer, starts_m: Array, ends_m: Array, receiver_m: Point, wavelengths_m: Array) -> Peaks:
     """The highest point of each sender's spectrum, over a window in which it goes from its start to its end."""
     paths = tracer.paths((starts_m + ends_m) / 2, receiver_m)
-    waves, senders = paths.waves(wavelengths_m[:, None]), np.arange(len(starts_m))
+    waves = paths.waves(wavelengths_m[:, None])
+    senders = np.arange(len(starts_m))
     shifts_bins = np.einsum("spi,si->sp", paths.headings, ends_m - starts_m) / wavelengths_m[:, None]
     peaks_bins = shifts_bins[senders, np.abs(waves).argmax(axis=1)]
     reach_bins = min(np.abs(shifts_bins - peaks_bins[:, None]).max() + 1, SEARCH_BINS)
@@ -55,7 +58,8 @@ def _sincs(tones_bins: Array, grid_bins: Array) -> NDArray[np.float32]:
 def summed_paths(tracer: Tracer, senders_m: Array, receiver_m: Point, wavelength_m: float) -> Waves:
     """From each of many close places. The sum depends on the place alone."""
     points_m, nearest = np.unique(np.round(senders_m / LATTICE_M) * LATTICE_M, axis=0, return_inverse=True)
-    nearest, sums = nearest.ravel(), np.zeros(len(senders_m), complex)
+    nearest = nearest.ravel()
+    sums = np.zeros(len(senders_m), complex)
     for first in range(0, len(points_m), TRACED_AT_ONCE):
         paths = tracer.paths(points_m[first : first + TRACED_AT_ONCE], receiver_m)
         these = (first <= nearest) & (nearest < first + TRACED_AT_ONCE)

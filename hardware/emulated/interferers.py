@@ -13,7 +13,8 @@ from dopplernet.estimator.records import Array
 
 InterfererKind = Literal["carrier", "fob", "weather"]
 
-FOB_UNIT_S, WEATHER_UNIT_S = 350e-6, 500e-6
+FOB_UNIT_S = 350e-6
+WEATHER_UNIT_S = 500e-6
 FRAMES = 12
 PERIODS_S = {"fob": 20.0, "weather": 57.0}
 

@@ -15,7 +15,8 @@ NOISE_WINDOW_S = 0.9
 # The radar paper found errors eight times smaller for motion along the line of sight than across it.
 HEAD_ON_NOISE_FRACTION = 1 / 8
 # A trunk's speed varies by about this much with each step, so nearer speeds merge however long the window is.
-BODY_SPREAD_MPS, HALF_BODY_M = 0.12, 0.25
+BODY_SPREAD_MPS = 0.12
+HALF_BODY_M = 0.25
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ class RadarPhysics:
 
     def _movers(self, routes: Iterable[Body], start_s: float, end_s: float) -> Iterator[tuple[float, float, float]]:
         """The true range rate, its noise and the range of each thing that it can see move, the nearest first."""
-        middle_s, window_s, own_m = (start_s + end_s) / 2, end_s - start_s, self.beam.position_m
+        middle_s = (start_s + end_s) / 2
+        window_s = end_s - start_s
+        own_m = self.beam.position_m
         in_view = [route for route in routes if self.beam.covers(route.position_m(middle_s))]
         for route in sorted(in_view, key=lambda route: math.dist(route.position_m(middle_s), own_m)):
             before_m, after_m = route.position_m(start_s), route.position_m(end_s)

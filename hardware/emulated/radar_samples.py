@@ -14,7 +14,8 @@ from dopplernet.hardware.emulated.radio_samples import Iq, Wall
 from dopplernet.hardware.emulated.route import Body, path_m
 
 # Of a full scale of 1. A target at the edge of the radar's range is then about 20 dB over the noise, in half a second.
-EDGE_AMPLITUDE, NOISE_PER_ROOT_HZ = 6e-4, 2.2e-5
+EDGE_AMPLITUDE = 6e-4
+NOISE_PER_ROOT_HZ = 2.2e-5
 CLUTTER = 0.1 - 0.05j
 PHASE_NOISE_RAD = 0.05
 # A walker's trunk surges with each step, and a limb swings with every other. As (amplitude, swing in m, stride in m).
@@ -47,12 +48,14 @@ class RadarSampler:
         return samples, rate_hz, physics.wavelength_m, (physics.min_speed_mps, math.inf)
 
     def iq(self, bodies: Iterable[Body], rate_hz: float, start_s: float, count: int) -> Iq:
-        beam, times_s = self._physics.beam, start_s + np.arange(count) / rate_hz
+        beam = self._physics.beam
+        times_s = start_s + np.arange(count) / rate_hz
         x_m, y_m, z_m = beam.position_m
         images = ((beam.position_m, 1.0), ((x_m, 2 * self._wall.y_m - y_m, z_m), self._wall.reflection**2))
         echoes = np.zeros(count, complex)
         for body in (body for body in bodies if count and beam.covers(body.position_m(start_s))):
-            trunk_m, velocity_mps = path_m(body, times_s), np.array([*body.velocity_mps(start_s), 0.0])
+            trunk_m = path_m(body, times_s)
+            velocity_mps = np.array([*body.velocity_mps(start_s), 0.0])
             speed_mps = float(np.linalg.norm(velocity_mps))
             for amplitude, swing_m, stride_m in PARTS:
                 swings_m = swing_m * np.sin(math.tau * speed_mps / stride_m * times_s)

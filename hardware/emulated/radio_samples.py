@@ -29,17 +29,23 @@ from dopplernet.hardware.emulated.route import Point, path_m
 
 Iq = NDArray[np.complex64]
 
-IQ_RATE_HZ, IQ_GAIN_DB = 240e3, 20.0
+IQ_RATE_HZ = 240e3
+IQ_GAIN_DB = 20.0
 # No datasheet gives these. They are typical of an 8-bit dongle, and of a cheap synthesiser within its loop's bandwidth.
 FULL_SCALE_DBM = -10.0  # at a gain of 0 dB
 NOISE_DBM_PER_HZ = -166.0
-CONVERTER_NOISE, DC_SPIKE = 0.7 / 127.5, 0.02 + 0.015j
-PHASE_NOISE_DBC_PER_HZ, PHASE_NOISE_RATE_HZ = -72.0, 24e3
+CONVERTER_NOISE = 0.7 / 127.5
+DC_SPIKE = 0.02 + 0.015j
+PHASE_NOISE_DBC_PER_HZ = -72.0
+PHASE_NOISE_RATE_HZ = 24e3
 WARM_UP_HZ_PER_S = 2.0
 RIPPLE_HZ = 100.0  # of rectified mains
-RSSI_NOISE_DB, RSSI_STEP_DB, RSSI_CUTOFF_HZ = 0.1, 0.15, 2200.0
+RSSI_NOISE_DB = 0.1
+RSSI_STEP_DB = 0.15
+RSSI_CUTOFF_HZ = 2200.0
 # The detector is worked out at this rate or more, since its harmonics would fold down as beats that are not there.
-DETECTOR_RATE_HZ, RSSI_FILTER_S = 400e3, 0.002
+DETECTOR_RATE_HZ = 400e3
+RSSI_FILTER_S = 0.002
 # Paths are worked out once in this many samples, and joined by straight lines.
 STRIDE = 256
 
@@ -71,7 +77,9 @@ class RadioSampler:
 
     def hear(self, listen: Listen) -> Heard:
         """What the real signal processing makes of the window."""
-        node, start_s, span_s = listen.node, listen.start_s, listen.end_s - listen.start_s
+        node = listen.node
+        start_s = listen.start_s
+        span_s = listen.end_s - listen.start_s
         collided = self._air.hear(listen).collided
         if listen.sampling in ("iq", "iq-search"):
             centre_hz = self._air.tuned_hz(node, listen.frequency_hz - TUNING_OFFSET_HZ)
@@ -97,7 +105,8 @@ class RadioSampler:
         """A logarithmic detector, and its low-pass filter."""
         centre_hz = self._air.tuned_hz(node, centre_hz, is_iq=False)
         factor = math.ceil(DETECTOR_RATE_HZ / rate_hz)
-        fine_hz, margin = factor * rate_hz, round(RSSI_FILTER_S * factor * rate_hz)
+        fine_hz = factor * rate_hz
+        margin = round(RSSI_FILTER_S * factor * rate_hz)
         total = count * factor + 2 * margin
         # Ahead by the margin there may be nothing to know yet, so the filter delays as a real one does.
         samples = self._carriers(node, centre_hz, CHANNEL_HZ / 2, fine_hz, start_s - 2 * margin / fine_hz, total)
@@ -116,9 +125,12 @@ class RadioSampler:
             return np.zeros(count, np.complex64)
         knots_s = start_s + np.arange(count // STRIDE + 2) * STRIDE / rate_hz
         within = np.arange(STRIDE)
-        weights, shapes, samples = [], [], np.zeros(count, np.complex64)
+        weights = []
+        shapes = []
+        samples = np.zeros(count, np.complex64)
         for carrier in carriers:
-            offset_hz, envelope = carrier.frequency_hz - centre_hz, self._envelope(carrier, node, knots_s)
+            offset_hz = carrier.frequency_hz - centre_hz
+            envelope = self._envelope(carrier, node, knots_s)
             turned = np.exp(1j * math.tau * offset_hz * (knots_s[:-1] - carrier.start_s))
             wave = np.exp(1j * math.tau * offset_hz * within / rate_hz)
             weights += [envelope[:-1] * turned, np.diff(envelope) * turned]
@@ -134,10 +146,12 @@ class RadioSampler:
         return np.asarray(samples * np.repeat(jitter, hold)[:count], dtype=np.complex64)
 
     def _envelope(self, carrier: Keyed, node: str, times_s: Array) -> NDArray[np.complex128]:
-        bodies, wavelength_m = self._air.bodies, self._air.radio.wave_speed_mps / carrier.frequency_hz
+        bodies = self._air.bodies
+        wavelength_m = self._air.radio.wave_speed_mps / carrier.frequency_hz
         link = path_m(bodies[carrier.node], times_s), bodies[node].position_m(times_s[0]), wavelength_m
         paths = summed_paths(tracer, *link) if (tracer := self._air.radio.tracer) else self._wall.envelope(*link)
-        draws, since_s = random.Random(f"{self._seed}/{carrier.node}/{carrier.start_s}"), times_s - carrier.start_s
+        draws = random.Random(f"{self._seed}/{carrier.node}/{carrier.start_s}")
+        since_s = times_s - carrier.start_s
         warm_up_hz_per_s = self._warm_up_hz_per_s * (carrier.node not in self._air.interferers)
         turns = draws.random() + draws.uniform(-1, 1) * warm_up_hz_per_s * since_s**2 / 2
         if (hum_dbc := self._air.radio.hum_dbc) is not None:

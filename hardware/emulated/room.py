@@ -78,7 +78,8 @@ class Tracer:
 
     def __init__(self, room: Room, frequency_hz: float) -> None:
         self.barriers = Barriers(room.barriers, frequency_hz)
-        self._low_m, self._size_m = np.array(room.low_m), np.subtract(room.high_m, room.low_m)
+        self._low_m = np.array(room.low_m)
+        self._size_m = np.subtract(room.high_m, room.low_m)
         self._floor, self._walls, self._roof = (one.at(frequency_hz) for one in (room.floor, room.walls, room.roof))
         self._clutter_m = np.array(room.clutter_m, float).reshape(-1, 3)
         self._clutter_size_m = math.sqrt(room.clutter_m2 / (2 * math.tau))
@@ -109,7 +110,8 @@ class Tracer:
 
     def _corners_m(self, senders_m: Array, steps_m: Array) -> Array:
         """Where each path starts, bounces and ends: the straight line to its image, folded back into the room."""
-        axes, within_m = _MIRRORS[..., 0].astype(int), senders_m - self._low_m
+        axes = _MIRRORS[..., 0].astype(int)
+        within_m = senders_m - self._low_m
         ahead_m = _MIRRORS[..., 1] * self._size_m[axes] - within_m[:, axes]
         with np.errstate(divide="ignore", invalid="ignore"):
             bounces = np.fmin(np.abs(ahead_m / np.take_along_axis(steps_m, axes[None], axis=2)), 1)

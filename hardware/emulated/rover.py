@@ -10,12 +10,21 @@ from collections.abc import Sequence
 
 from dopplernet.hardware.emulated.route import Point
 
-WHEEL_RADIUS_M, HALF_TRACK_M, TOP_SPEED_MPS, BODY_RADIUS_M = 0.0955, 0.1778, 1.4, 0.25
+WHEEL_RADIUS_M = 0.0955
+HALF_TRACK_M = 0.1778
+TOP_SPEED_MPS = 1.4
+BODY_RADIUS_M = 0.25
 # The tyres differ by about this fraction. Open loop is then 5 m off on a line of 30 m, as in the paper.
-MISMATCH, RADIUS_ERROR, TRACK_ERROR = 0.0125, 0.015, 0.03
-SLIP, SLIP_LASTS_S = 0.008, 0.3
-LAG_S, STICKING_MPS, WATCHDOG_S = 0.15, 0.02, 1.0
-STEP_S, STEPS_KEPT = 0.02, 600
+MISMATCH = 0.0125
+RADIUS_ERROR = 0.015
+TRACK_ERROR = 0.03
+SLIP = 0.008
+SLIP_LASTS_S = 0.3
+LAG_S = 0.15
+STICKING_MPS = 0.02
+WATCHDOG_S = 1.0
+STEP_S = 0.02
+STEPS_KEPT = 600
 
 
 class Rover:
@@ -26,23 +35,30 @@ class Rover:
     ) -> None:
         self.heading_rad = heading_rad
         self.wheels_mps = [0.0, 0.0]
-        self._height_m, self._obstacles_m, self._draws = start_m[2], obstacles_m, draws
+        self._height_m = start_m[2]
+        self._obstacles_m = obstacles_m
+        self._draws = draws
         self._watchdog_s = WATCHDOG_S
         size = 1 + draws.uniform(-1, 1) * RADIUS_ERROR
         mismatch = draws.choice([-1, 1]) * draws.uniform(0.8, 1.2) * MISMATCH
         self._radii_m = [WHEEL_RADIUS_M * size * (1 + side * mismatch / 2) for side in (-1, 1)]
-        self._half_track_m, self._track_error = HALF_TRACK_M, draws.uniform(-1, 1) * TRACK_ERROR
-        self._slips, self._told_mps, self._told_s = [0.0, 0.0], (0.0, 0.0), -math.inf
+        self._half_track_m = HALF_TRACK_M
+        self._track_error = draws.uniform(-1, 1) * TRACK_ERROR
+        self._slips = [0.0, 0.0]
+        self._told_mps = (0.0, 0.0)
+        self._told_s = -math.inf
         self._time_s = 0.0
         self._path_m = deque([complex(*start_m[:2])] * 2, maxlen=STEPS_KEPT)
 
     def hand_over(self, half_track_m: float) -> None:
         """To a simulated base, which has its own size and its own watchdog, if any."""
-        self._half_track_m, self._watchdog_s = half_track_m, math.inf
+        self._half_track_m = half_track_m
+        self._watchdog_s = math.inf
 
     def drive(self, time_s: float, left_mps: float, right_mps: float) -> None:
         self._advance(time_s - STEP_S)
-        self._told_mps, self._told_s = (left_mps, right_mps), time_s
+        self._told_mps = (left_mps, right_mps)
+        self._told_s = time_s
 
     def is_bumped(self) -> bool:
         """Its bumper is in front."""

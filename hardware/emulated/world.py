@@ -76,7 +76,9 @@ class World(Actor):
         return replace(window, start_s=window.start_s + late_s, end_s=window.end_s + late_s)
 
     def _answer(self, listen: m.Listen) -> m.Heard:
-        scene, node, window = self._scene, listen.node, (listen.start_s, listen.end_s)
+        scene = self._scene
+        node = listen.node
+        window = (listen.start_s, listen.end_s)
         if node not in scene.radars:
             heard = (scene.radio_sampler if self._from_samples else scene.air).hear(self._as_it_happens(listen))
             return replace(heard, start_s=listen.start_s)

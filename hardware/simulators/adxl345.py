@@ -12,12 +12,23 @@ from dopplernet.hardware.simulators.support.registers import RegisterSimulator
 from dopplernet.hardware.simulators.support.simulator import every
 
 ADDRESS = 0x53
-THRESHOLD, ACTIVITY_CONTROL, RATE, POWER, ENABLE, SOURCE, FORMAT, DATA = 0x24, 0x27, 0x2C, 0x2D, 0x2E, 0x30, 0x31, 0x32
+THRESHOLD = 0x24
+ACTIVITY_CONTROL = 0x27
+RATE = 0x2C
+POWER = 0x2D
+ENABLE = 0x2E
+SOURCE = 0x30
+FORMAT = 0x31
+DATA = 0x32
 RESET_VALUES = {0x00: 0xE5, RATE: 0x0A, SOURCE: 0x02}
 WRITABLE = {*range(0x1D, 0x2B), *range(0x2C, 0x30), FORMAT, 0x38}
-DATA_READY, ACTIVITY, OVERRUN = 0x80, 0x10, 0x01
+DATA_READY = 0x80
+ACTIVITY = 0x10
+OVERRUN = 0x01
 
-NOISE_G, SHAKE_G, THRESHOLD_STEP_G = 0.005, 0.3, 0.0625
+NOISE_G = 0.005
+SHAKE_G = 0.3
+THRESHOLD_STEP_G = 0.0625
 
 
 class Adxl345Simulator(RegisterSimulator):

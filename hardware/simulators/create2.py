@@ -10,16 +10,26 @@ from dopplernet.hardware.simulators.support.robot import STILL, RobotSimulator
 from dopplernet.hardware.simulators.support.simulator import Wheels, now_s
 
 OFF, PASSIVE, SAFE, FULL = range(4)
-RESET, START, SENSORS, DRIVE_DIRECT, STREAM, QUERY, RESUME = 7, 128, 142, 145, 148, 149, 150
+RESET = 7
+START = 128
+SENSORS = 142
+DRIVE_DIRECT = 145
+STREAM = 148
+QUERY = 149
+RESUME = 150
 MODES = {RESET: OFF, START: PASSIVE, 130: SAFE, 131: SAFE, 132: FULL, 173: OFF}
 # Opcodes that do nothing here must still swallow their arguments.
 ARGUMENTS = {129: 1, 137: 4, 138: 1, 139: 3, 141: 1, SENSORS: 1, 144: 3, DRIVE_DIRECT: 4, 146: 4, RESUME: 1, 164: 4}
 PACKETS = range(7, 59)
 WIDE_PACKETS = {19, 20, 22, 23, *range(25, 32), 33, *range(39, 45), *range(46, 52), *range(54, 58)}
 
-TOP_SPEED_MMPS, SPEED_STEP_MMPS = 500, 28.5
+TOP_SPEED_MMPS = 500
+SPEED_STEP_MMPS = 28.5
 COUNTS_PER_M = 508.8 / (math.pi * 0.072)
-STREAM_PERIOD_S, MODE_CHANGE_S, LIFT_S, SLEEP_AFTER_S = 0.015, 0.02, 0.5, 300.0
+STREAM_PERIOD_S = 0.015
+MODE_CHANGE_S = 0.02
+LIFT_S = 0.5
+SLEEP_AFTER_S = 300.0
 
 
 class Create2Simulator(RobotSimulator):
@@ -33,7 +43,8 @@ class Create2Simulator(RobotSimulator):
 
     def dock(self, *, is_docked: bool = True) -> None:
         """Put it on its home base, or take it off. Once Safe mode has ended its charging, it must be docked anew."""
-        self._is_docked, self.is_charging = is_docked, is_docked and self._mode < SAFE
+        self._is_docked = is_docked
+        self.is_charging = is_docked and self._mode < SAFE
         self._has_charged = self.is_charging
 
     def lift(self) -> None:
@@ -57,7 +68,8 @@ class Create2Simulator(RobotSimulator):
             return
         self._input += data
         while self._input and len(self._input) >= (length := self._command_length()):
-            command, self._input = self._input[:length], self._input[length:]
+            command = self._input[:length]
+            self._input = self._input[length:]
             if now_s() >= self._busy_until_s and (self._mode != OFF or command[0] in (RESET, START)):
                 self._obey(command[0], command[1:])
 
@@ -82,7 +94,8 @@ class Create2Simulator(RobotSimulator):
         elif opcode in (SENSORS, QUERY):
             self._send(b"".join(map(self._packet, arguments[opcode == QUERY :])))
         elif opcode == STREAM:
-            self._stream, self._streaming = arguments[1:], True
+            self._stream = arguments[1:]
+            self._streaming = True
         elif opcode == RESUME:
             self._streaming = bool(arguments[0])
 

@@ -11,9 +11,14 @@ from dopplernet.hardware.simulators.support.simulator import now_s
 from dopplernet.hardware.simulators.support.terminal import SerialSimulator
 
 MAX_ANCHORS = 4
-SLOT_S, SHELL_WINDOW_S, SHELL_START_S, REBOOT_S = 0.1, 1.0, 0.8, 0.5
+SLOT_S = 0.1
+SHELL_WINDOW_S = 1.0
+SHELL_START_S = 0.8
+REBOOT_S = 0.5
 LONGEST_COMMAND = 80
-GET_LOCATION, OK, BAD_FRAME = b"\x0c\x00", b"\x40\x01\x00", b"\x40\x01\x01"
+GET_LOCATION = b"\x0c\x00"
+OK = b"\x40\x01\x00"
+BAD_FRAME = b"\x40\x01\x01"
 PROMPT = "dwm> "
 BANNER = (
     "\r\n\r\n DWM1001 TWR Real Time Location System\r\n\r\n"
@@ -56,7 +61,8 @@ class Dwm1001Simulator(SerialSimulator):
         try:
             await super().serve()
         finally:
-            self.frozen, self._fix_m = False, {}
+            self.frozen = False
+            self._fix_m = {}
 
     def _power_on(self) -> None:
         self._booted_s = now_s()
@@ -77,7 +83,8 @@ class Dwm1001Simulator(SerialSimulator):
             if not (self._in_shell and self._greeted):
                 return
             if character == "\r":
-                self._last_command, self._typed = self._typed or self._last_command, ""
+                self._last_command = self._typed or self._last_command
+                self._typed = ""
                 self._print("\r\n")
                 self._run(self._last_command)
             elif self._streams and len(data) > 1 and self._quirk():
@@ -88,7 +95,8 @@ class Dwm1001Simulator(SerialSimulator):
 
     def _receive_frame(self, frame: bytes) -> None:
         """Any pause ends a frame, so each read is one."""
-        frame, self._asleep = frame[self._asleep :], False
+        frame = frame[self._asleep :]
+        self._asleep = False
         if frame == GET_LOCATION:
             self._send(OK + self._location())
             return
@@ -96,7 +104,9 @@ class Dwm1001Simulator(SerialSimulator):
             if byte == ord("\r") and now_s() - self._return_s < SHELL_WINDOW_S:
                 self._return_s = -math.inf
                 if not self._quirk():
-                    self._in_shell, self._greeted, self._busy_until_s = True, False, now_s() + SHELL_START_S
+                    self._in_shell = True
+                    self._greeted = False
+                    self._busy_until_s = now_s() + SHELL_START_S
                 return
             self._return_s = now_s() if byte == ord("\r") else -math.inf
         if frame:
@@ -109,7 +119,8 @@ class Dwm1001Simulator(SerialSimulator):
             case ["lec" | "les" | "lep" as stream]:
                 self._streams ^= {stream}
             case ["quit"]:
-                self._in_shell, self._streams = False, set()
+                self._in_shell = False
+                self._streams = set()
                 return
             case ["reset" | "nmt" | "nma" | "nmi" as word]:
                 self._is_tag = self._is_tag if word == "reset" else word == "nmt"
@@ -138,7 +149,8 @@ class Dwm1001Simulator(SerialSimulator):
             self._print("err code: 4\r\n")
             return
         self.flash_writes += (moving, resting) != (self._slots_per_fix, self._slots_at_rest)
-        self._slots_per_fix, self._slots_at_rest = moving, resting
+        self._slots_per_fix = moving
+        self._slots_at_rest = resting
         self._print("err code: 0\r\n")
 
     def _period_s(self) -> float:

@@ -28,7 +28,8 @@ VALUES = {
     b"DEDI": range(3),
 }
 WITHOUT_VALUE = (b"GRPS", b"RFSE", b"GBYE")
-LONGEST_PAYLOAD, MAX_TARGETS = 42, 12
+LONGEST_PAYLOAD = 42
+MAX_TARGETS = 12
 COMMAND_TIMEOUT_S = 0.1
 
 
@@ -70,7 +71,8 @@ class Kld7Simulator(SerialSimulator):
             elif len(self._input) < 8 + length:
                 return
             else:
-                payload, self._input = self._input[8 : 8 + length], self._input[8 + length :]
+                payload = self._input[8 : 8 + length]
+                self._input = self._input[8 + length :]
                 response = self._judge(name, payload)
                 self._respond(response)
                 if response == Response.OK:
@@ -93,7 +95,9 @@ class Kld7Simulator(SerialSimulator):
     def _obey(self, name: bytes, value: int) -> None:
         match name:
             case b"INIT" | b"GBYE":
-                self._connected, self._baud, self._wanted = name == b"INIT", BAUDS[value], 0
+                self._connected = name == b"INIT"
+                self._baud = BAUDS[value]
+                self._wanted = 0
             case b"GNFD":
                 self._wanted = value
             case b"GRPS":
@@ -114,7 +118,8 @@ class Kld7Simulator(SerialSimulator):
             self._respond(Response.TIMEOUT)
         if not self._wanted or self._quirk():  # The quirk is a frame that comes one period late.
             return
-        wanted, self._wanted = self._wanted, 0
+        wanted = self._wanted
+        self._wanted = 0
         targets = self._targets(self._sense(start_s, end_s))
         parts = {
             b"RADC": struct.pack("<H", 0x8000) * 1536,
@@ -143,7 +148,8 @@ class Kld7Simulator(SerialSimulator):
         return body
 
     def _target(self, range_rate_mps: float, distance_m: float, level_db: float) -> list[bytes]:
-        scale, range_cm = 1 << self._settings[b"RSPI"], RANGES_CM[self._settings[b"RRAI"]]
+        scale = 1 << self._settings[b"RSPI"]
+        range_cm = RANGES_CM[self._settings[b"RRAI"]]
         # Speeds are in hundredths of a km/h. Beyond the settings, speed and distance wrap round.
         speed = round(fold(range_rate_mps * 360, 1250 * scale) / (10 * scale)) * 10 * scale
         distance_cm = round(distance_m * 100 % range_cm / range_cm * 100) * range_cm // 100

@@ -15,7 +15,8 @@ from dopplernet.hardware.simulators.support.terminal import SerialSimulator
 HALF_WAVELENGTH_M = 0.00621
 PROCESSING_S_PER_SAMPLE = 76e-6  # Gives five or six reports a second at the default settings.
 LOWEST_BIN = 2
-CHANNEL_SETTLING_S, HIBERNATION_S = 5.0, 1.0
+CHANNEL_SETTLING_S = 5.0
+HIBERNATION_S = 1.0
 CENTRE_MHZ = 24_125
 # By firmware: the step of T= in MHz, and the most steps that it takes.
 TUNINGS = {18: 2, 1: 120}
@@ -113,7 +114,8 @@ class Ops243Simulator(SerialSimulator):
 
     def _receive(self, data: bytes) -> None:
         for character in data.decode("latin-1"):
-            command, self._command = self._command, ""
+            command = self._command
+            self._command = ""
             if command[:2] in ASSIGNMENTS:
                 if character == "\r":
                     self._assign(command[:2], command[2:])
@@ -156,7 +158,8 @@ class Ops243Simulator(SerialSimulator):
             case "O", key if key in "123456789":
                 settings.count = int(key)
             case "S", key if key in RATES_HZ or key in SIZES:
-                settings.rate_hz, settings.size = RATES_HZ.get(key, settings.rate_hz), SIZES.get(key, settings.size)
+                settings.rate_hz = RATES_HZ.get(key, settings.rate_hz)
+                settings.size = SIZES.get(key, settings.size)
                 self._reply(SamplingRate=settings.rate_hz, resolution=round(self._bin_mps, 4))
                 self._reply(SampleSize=settings.size)
             case "R", key if key in DIRECTIONS:
@@ -225,7 +228,8 @@ class Ops243Simulator(SerialSimulator):
 
     def _found(self, echoes: Sequence[Echo]) -> list[tuple[float, float]]:
         """The magnitude and speed of the strongest bins. A body fills the bin beside its own, and may show a limb."""
-        settings, found = self._settings, list[tuple[float, float]]()
+        settings = self._settings
+        found = list[tuple[float, float]]()
         for echo in echoes:
             parts = [(1.0, echo.range_rate_mps)]
             if settings.count > 1:
@@ -233,7 +237,8 @@ class Ops243Simulator(SerialSimulator):
                     (0.3, 1.6 * echo.range_rate_mps)
                 ] * self._quirk()
             for fraction, rate_mps in parts:
-                magnitude, speed = fraction * _magnitude(echo), self._speed(rate_mps)
+                magnitude = fraction * _magnitude(echo)
+                speed = self._speed(rate_mps)
                 if speed and settings.lowest_magnitude < magnitude < (settings.highest_magnitude or math.inf):
                     found.append((magnitude, speed))
         return sorted(found, reverse=True)[: settings.count]
@@ -274,4 +279,6 @@ class Ops243Simulator(SerialSimulator):
         sent = self._send(b"\0" * self._quirk() + text.encode() + b"\r\n")
         if not sent and "Z" not in self._settings.outputs:
             # The watchdog restarts a sensor that nobody reads.
-            self._settings, self.is_active, self._booted_s = replace(self._saved), True, now_s()
+            self._settings = replace(self._saved)
+            self.is_active = True
+            self._booted_s = now_s()

@@ -12,16 +12,29 @@ from dopplernet.hardware.simulators.support.simulator import now_s
 HEADER = b"\xfa\xfb"
 COUNTS = range(3, 201)
 # Until the three synchronisation packets are through, 0, 1 and 2 stand for those.
-PULSE, OPEN, CLOSE, ENABLE, VEL, RVEL, STOP, VEL2, EMERGENCY_STOP = 0, 1, 2, 4, 11, 21, 29, 32, 55
+PULSE = 0
+OPEN = 1
+CLOSE = 2
+ENABLE = 4
+VEL = 11
+RVEL = 21
+STOP = 29
+VEL2 = 32
+EMERGENCY_STOP = 55
 SYNCHRONISED = 3
 SIGNS = {0x3B: 1, 0x1B: -1}
 IDENTITY = b"simulated\0Pioneer\0p3dx-sh\0"
 
-HALF_WHEEL_BASE_M, VEL2_STEP_MPS, TOP_SPEED_MPS = 0.1778, 0.02, 2.2
-STATUS_PERIOD_S, WATCHDOG_S = 0.1, 2.0
+HALF_WHEEL_BASE_M = 0.1778
+VEL2_STEP_MPS = 0.02
+TOP_SPEED_MPS = 2.2
+STATUS_PERIOD_S = 0.1
+WATCHDOG_S = 2.0
 # Low byte: left stall, then the rear bumpers. High byte: right stall, then the front bumpers.
 FRONT_CENTRE_BUMPER = 0x0800
-MOTORS_FLAG, SONAR_FLAGS, STOP_FLAG = 0x01, 0x06, 0x20
+MOTORS_FLAG = 0x01
+SONAR_FLAGS = 0x06
+STOP_FLAG = 0x20
 
 
 class PioneerSimulator(RobotSimulator):
@@ -40,7 +53,8 @@ class PioneerSimulator(RobotSimulator):
 
     def _power_on(self) -> None:
         self._input = b""
-        self._position_m, self._heading_rad = 0j, 0.0
+        self._position_m = 0j
+        self._heading_rad = 0.0
         self._heard_s = now_s()
         self._disconnect()
 
@@ -96,7 +110,8 @@ class PioneerSimulator(RobotSimulator):
             self._turn_mps = math.radians(value) * HALF_WHEEL_BASE_M
         elif command == VEL2:
             left, right = struct.unpack("bb", (value % 0x10000).to_bytes(2))
-            self._forward_mps, self._turn_mps = (right + left) * VEL2_STEP_MPS / 2, (right - left) * VEL2_STEP_MPS / 2
+            self._forward_mps = (right + left) * VEL2_STEP_MPS / 2
+            self._turn_mps = (right - left) * VEL2_STEP_MPS / 2
 
     def _turn_wheels(self) -> None:
         # The watchdog keeps the speeds asked for, so any packet brings them back.

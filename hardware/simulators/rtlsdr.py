@@ -30,14 +30,20 @@ Samples = Callable[[TunerState, float, int], NDArray[np.complex64]]
 
 DEFAULT = TunerState(100e6, 2_048_000.0, None)
 BLOCK_BYTES = 262_144
-R820T, SERIAL = 5, "dongle"
+R820T = 5
+SERIAL = "dongle"
 GAINS_DB = (
     *(0.0, 0.9, 1.4, 2.7, 3.7, 7.7, 8.7, 12.5, 14.4, 15.7, 16.6, 19.7, 20.7, 22.9, 25.4),
     *(28.0, 29.7, 32.8, 33.8, 36.4, 37.2, 38.6, 40.2, 42.1, 43.4, 43.9, 44.5, 48.0, 49.6),
 )
 # The real server queues some 500 blocks, which would take 130 MB.
-TCP_DEPTH, USB_DEPTH = 64, 15
-SET_CENTRE, SET_RATE, SET_GAIN_MODE, SET_GAIN, SET_GAIN_INDEX = 0x01, 0x02, 0x03, 0x04, 0x0D
+TCP_DEPTH = 64
+USB_DEPTH = 15
+SET_CENTRE = 0x01
+SET_RATE = 0x02
+SET_GAIN_MODE = 0x03
+SET_GAIN = 0x04
+SET_GAIN_INDEX = 0x0D
 
 USAGE = "Usage:\t -f frequency [-s samplerate] [-d device] [-g gain] [-p ppm_error] [-b output_block_size] -"
 FOUND = f"Found 1 device(s):\n  0:  Realtek, RTL2838UHIDIR, SN: {SERIAL}\n\n"
@@ -54,7 +60,8 @@ class RtlTcpSimulator(StreamSimulator):
     ) -> None:
         super().__init__(quirks=quirks, seed=seed)
         self.port = port
-        self._samples, self._ppm = samples, crystal_ppm
+        self._samples = samples
+        self._ppm = crystal_ppm
 
     async def serve(self) -> None:
         self._tuning = DEFAULT
@@ -103,7 +110,8 @@ class RtlSdrProgram(ProgramSimulator):
         self, path: Path, samples: Samples, *, crystal_ppm: float = 0.0, quirks: float = 0.02, seed: int | str = 0
     ) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
-        self._samples, self._ppm = samples, crystal_ppm
+        self._samples = samples
+        self._ppm = crystal_ppm
 
     def _start(self, arguments: list[str]) -> Recording:
         try:

@@ -51,7 +51,8 @@ class ArecordProgram(ProgramSimulator):
         super().__init__(path, quirks=quirks, seed=seed)
         self._samples = samples
         self._channels = channels
-        self._rates_hz, self._scale = rates_hz, 1 + 1e-6 * crystal_ppm
+        self._rates_hz = rates_hz
+        self._scale = 1 + 1e-6 * crystal_ppm
 
     def _start(self, arguments: list[str]) -> Recording:
         flags = _parse(arguments)
@@ -68,7 +69,8 @@ class ArecordProgram(ProgramSimulator):
             raise RefusedError("arecord: set_params:1352: Sample format non available\nAvailable formats:\n- S16_LE")
         if not 1 <= channels <= self._channels:
             raise RefusedError("arecord: set_params:1358: Channels count non available")
-        asked_hz, rate_hz = rate_hz, min(self._rates_hz or [rate_hz], key=lambda own_hz: abs(own_hz - rate_hz))
+        asked_hz = rate_hz
+        rate_hz = min(self._rates_hz or [rate_hz], key=lambda own_hz: abs(own_hz - rate_hz))
         period_us = max(SHORTEST_PERIOD_US, period_us or buffer_us // 4)
         count = round(rate_hz * period_us / 1e6)
 

@@ -44,7 +44,8 @@ class Gateway(Actor):
     ) -> None:
         super().__init__(runtime)
         self.site_state = SiteState(scenery)
-        self._has_store, self._has_date = database is not None, False
+        self._has_store = database is not None
+        self._has_date = False
         self._outlet = Outlet(outlet, self.site_state) if outlet else None
         for kind in GATEWAY_KINDS:
             if web is not None or kind is not ReadingMessage:

@@ -14,7 +14,7 @@ TARGET_PATH = "/api/targets/{target:[^/]+}"
 NO_SUCH_TARGET = "there is no such target; /api/fixes lists them"
 
 
-class Source(Protocol):
+class SiteSource(Protocol):
     site_state: SiteState
 
     def now_s(self) -> float: ...

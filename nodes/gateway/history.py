@@ -11,7 +11,8 @@ from dopplernet.broker.messages import Fix
 POINTS = 1024
 KEYS = ("time", "x", "y", "sigma", "z")
 # A target that stays put is noted only now and then.
-MIN_MOVE_M, LONGEST_REST_S = 0.25, 60.0
+MIN_MOVE_M = 0.25
+LONGEST_REST_S = 60.0
 
 
 class History:
@@ -29,7 +30,8 @@ class History:
                 return
         if self._count == POINTS:
             kept = np.vstack([self._rows[: POINTS // 2 : 2], self._rows[POINTS // 2 :]])
-            self._rows[: len(kept)], self._count = kept, len(kept)
+            self._rows[: len(kept)] = kept
+            self._count = len(kept)
         self._rows[self._count] = fix.time_s, fix.x_m, fix.y_m, fix.sigma_m, math.nan if fix.z_m is None else fix.z_m
         self._count += 1
 

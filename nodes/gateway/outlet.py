@@ -19,7 +19,8 @@ from dopplernet.broker.transport.mqtt_session import Login, Session
 from dopplernet.formats.exports import fix_json
 from dopplernet.nodes.gateway.site_state import SiteState
 
-DISCOVERY, EVENTS_KEPT = "homeassistant", 1000
+DISCOVERY = "homeassistant"
+EVENTS_KEPT = 1000
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ class Outlet:
         targets = (
             {*self._site_state.scenery.targets, *self._site_state.fixes} if self._settings.home_assistant else set()
         )
-        changed, self._announced = targets ^ self._announced, targets
+        changed = targets ^ self._announced
+        self._announced = targets
         for target in sorted(changed):
             if target in targets:
                 for component, config in self._discovery(target).items():
@@ -140,7 +142,8 @@ class Outlet:
     async def _send_state(self, client: aiomqtt.Client, fix: Fix) -> None:
         zones = self._site_state.zones.zones_of(fix.target)
         row = fix_json.plain(fix, self._site_state.scenery, zones, self._site_state.utc_of(fix.time_s))
-        text, zone = json.dumps(row), "not_home" if fix.status == "ended" else next(iter(zones), "home")
+        text = json.dumps(row)
+        zone = "not_home" if fix.status == "ended" else next(iter(zones), "home")
         await client.publish(self._topic(fix.target, "fix"), text)
         await client.publish(self._topic(fix.target, "zone"), zone)
         # Home Assistant subscribes a while after it hears of a target, which may be asleep by then. So its copy is

@@ -16,7 +16,7 @@ from dopplernet.formats.exports.fix_json import event_row, fix_row
 from dopplernet.formats.text import InputError
 from dopplernet.formats.times import iso_utc
 from dopplernet.nodes.gateway import history
-from dopplernet.nodes.gateway.answers import NO_SUCH_TARGET, TARGET_PATH, Source, json_answer
+from dopplernet.nodes.gateway.answers import NO_SUCH_TARGET, TARGET_PATH, SiteSource, json_answer
 from dopplernet.nodes.gateway.query import Query
 from dopplernet.nodes.gateway.site_state import EVENTS_KEPT, is_stale
 from dopplernet.nodes.store.database import StoreError
@@ -27,9 +27,13 @@ from dopplernet.nodes.support.calendar import Calendar
 T = TypeVar("T")
 Row = dict[str, Any]
 
-READERS, MAX_WAITING = 2, 64
-MAX_ROWS, TRAIL_POINTS = 10_000, 1000
-CELL_M, MIN_CELL_M, MAX_CELL_M = 1.0, 0.05, 1000.0
+READERS = 2
+MAX_WAITING = 64
+MAX_ROWS = 10_000
+TRAIL_POINTS = 1000
+CELL_M = 1.0
+MIN_CELL_M = 0.05
+MAX_CELL_M = 1000.0
 NO_STORE = "this site keeps no history; add [store] to its site file"
 
 
@@ -51,8 +55,9 @@ class _Answer(NamedTuple):
 
 
 class PastRoutes:
-    def __init__(self, source: Source, database: str | None) -> None:
-        self._source, self._database = source, database
+    def __init__(self, source: SiteSource, database: str | None) -> None:
+        self._source = source
+        self._database = database
         self._readers = ThreadPoolExecutor(READERS, "store-reader")
         self._waiting = 0
 
@@ -75,7 +80,8 @@ class PastRoutes:
         return Query(request.query, self._source.site_state.calendar, self._source.now_s())
 
     async def _recent_history(self, request: web.Request) -> web.Response:
-        site_state, target = self._source.site_state, request.match_info["target"]
+        site_state = self._source.site_state
+        target = request.match_info["target"]
         if not site_state.knows(target):
             raise web.HTTPNotFound(text=NO_SUCH_TARGET)
         return self._from_memory(
@@ -83,12 +89,15 @@ class PastRoutes:
         )
 
     async def _recent_events(self, request: web.Request) -> web.Response:
-        target, events = request.query.get("target"), self._source.site_state.events
+        target = request.query.get("target")
+        events = self._source.site_state.events
         return self._from_memory(request, [event_row(event) for event in events if target in (None, event.target)])
 
     def _from_memory(self, request: web.Request, rows: list[Row]) -> web.Response:
-        query, calendar = self._query(request), self._source.site_state.calendar
-        since_s, until_s = query.site_time_s("since", -math.inf), query.site_time_s("until", math.inf)
+        query = self._query(request)
+        calendar = self._source.site_state.calendar
+        since_s = query.site_time_s("since", -math.inf)
+        until_s = query.site_time_s("until", math.inf)
         limit = query.count("limit", MAX_ROWS, 1, MAX_ROWS)
         rows = [row for row in rows if since_s <= row["time"] <= until_s]
         rows = rows[:limit] if "since" in query.words else rows[-limit:]
@@ -100,7 +109,8 @@ class PastRoutes:
                 return read(store, asked)
 
         async def handle(request: web.Request) -> web.Response:
-            site_state, target = self._source.site_state, request.match_info.get("target", request.query.get("target"))
+            site_state = self._source.site_state
+            target = request.match_info.get("target", request.query.get("target"))
             if self._database is None:
                 raise web.HTTPNotFound(text=NO_STORE)
             if site_state.calendar is None:
@@ -126,8 +136,10 @@ class PastRoutes:
 def _page(read: Callable[..., Page[T]], row_of: Callable[[T, Calendar], Row], asked: _Asked, limit: int) -> _Answer:
     """The store goes by UTC. So for a bound in site time, it is asked for a little more, which is then cut off."""
     query, calendar = asked.query, asked.calendar
-    (since_utc_s, until_utc_s), after = query.period_utc_s(), query.words.get("after")
-    since_s, until_s = query.plain_time_s("since", -math.inf), query.plain_time_s("until", math.inf)
+    (since_utc_s, until_utc_s) = query.period_utc_s()
+    after = query.words.get("after")
+    since_s = query.plain_time_s("since", -math.inf)
+    until_s = query.plain_time_s("until", math.inf)
     while True:
         page = read(
             since_utc_s - (calendar.doubt_s(since_s) if math.isfinite(since_s) else 0.0),

@@ -14,12 +14,15 @@ from dopplernet.nodes.support.calendar import Calendar
 T = TypeVar("T")
 
 # All that a store can hold lies between these.
-FIRST_UTC_S, LAST_UTC_S = 0.0, 1e11
+FIRST_UTC_S = 0.0
+LAST_UTC_S = 1e11
 
 
 class Query:
     def __init__(self, words: Mapping[str, str], calendar: Calendar | None, now_s: float) -> None:
-        self.words, self._calendar, self.now_s = words, calendar, now_s
+        self.words = words
+        self._calendar = calendar
+        self.now_s = now_s
 
     def site_time_s(self, key: str, default_s: float) -> float:
         """A plain number is site time already."""

@@ -9,7 +9,8 @@ from dopplernet.estimator.records import AnyReading
 from dopplernet.formats.records import measured
 
 # Of each kind. That is 16 s of eight anchors.
-READINGS_KEPT, ROUNDS_KEPT = 320, 100
+READINGS_KEPT = 320
+ROUNDS_KEPT = 100
 # A round with no fix of its own is set against one that is at most this much later.
 MAX_GAP_S = 1.0
 

@@ -21,9 +21,11 @@ from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.nodes.gateway.server import ReplayControl
 from dopplernet.nodes.gateway.site_state import GATEWAY_KINDS, SiteState
 
-STEP_S, MAX_WORK_S = 0.03, 0.05
+STEP_S = 0.03
+MAX_WORK_S = 0.05
 # Enough for every node's health, and for the trails. A resting tag's last fix is looked for further back.
-RUN_UP_S, MAX_SEARCH_S = 15.0, 1.0
+RUN_UP_S = 15.0
+MAX_SEARCH_S = 1.0
 
 
 def _marker(*words: str) -> bytes:
@@ -43,10 +45,14 @@ class Replay:
     _next: tuple[float, Message] | None
 
     def __init__(self, scenery: Scenery, chunks: Sequence[Chunk]) -> None:
-        self._scenery, self._chunks = scenery, chunks
+        self._scenery = scenery
+        self._chunks = chunks
         self._ends_s = list(itertools.accumulate((chunk.end_s for chunk in chunks), max))
-        self._start_s, self._end_s = chunks[0].start_s, self._ends_s[-1]
-        self._paused, self._speed, self._seeks = False, 1.0, 0
+        self._start_s = chunks[0].start_s
+        self._end_s = self._ends_s[-1]
+        self._paused = False
+        self._speed = 1.0
+        self._seeks = 0
         self._seek(self._start_s)
 
     def now_s(self) -> float:
@@ -90,7 +96,9 @@ class Replay:
 
     def _seek(self, time_s: float) -> None:
         first = bisect.bisect_left(self._ends_s, time_s - RUN_UP_S)
-        self.site_state, self._time_s, self._seeks = SiteState(self._scenery), time_s, self._seeks + 1
+        self.site_state = SiteState(self._scenery)
+        self._time_s = time_s
+        self._seeks = self._seeks + 1
         self._messages = (entry for chunk in self._chunks[first:] for entry in _decoded(chunk.unpack() or b"", _WANTED))
         self._next = next(self._messages, None)
         self.advance(time_s)

@@ -20,11 +20,13 @@ from dopplernet.estimator.tracking.batch import batch_of
 from dopplernet.nodes.gateway.recent_rounds import RecentRounds
 
 # A node's last reading is shown until its kind has gone on for this long without it. Its row stays a little longer.
-CURRENT_S, LISTED_S = 1.0, 3.0
+CURRENT_S = 1.0
+LISTED_S = 3.0
 # A reading further than this from the median has no say in the shared offset.
 INLIER_SIGMAS = 3.0
 # A suspect's median residual is this many times the usual one, and above the noise, over this many rounds.
-SUSPECT_RATIO, SUSPECT_ROUNDS = 3.0, 8
+SUSPECT_RATIO = 3.0
+SUSPECT_ROUNDS = 8
 
 
 class Physics(NamedTuple):
@@ -50,7 +52,8 @@ def residuals_of(
     target: str, recent: RecentRounds, nodes_m: Mapping[str, Sequence[float]], physics: Physics
 ) -> list[dict[str, Any]]:
     """An entry for each kind that was read of late, with a row for each node."""
-    height_m, kinds = physics.target_heights_m.get(target, physics.height_m), []
+    height_m = physics.target_heights_m.get(target, physics.height_m)
+    kinds = []
     for model in physics.models.values():
         by_node = defaultdict[str, list[_Comparison]](list)
         for node, comparison in _compare(recent.fixed(model.kind), model, nodes_m, physics, height_m):
@@ -70,14 +73,17 @@ def _compare(
     """In order of time. Differences come out as a range for each node, as the tracker takes them."""
     if not rounds:
         return
-    names, places_m = list(nodes_m), np.array(list(nodes_m.values()), dtype=float)
+    names = list(nodes_m)
+    places_m = np.array(list(nodes_m.values()), dtype=float)
     readings = [reading for _, own in rounds.values() for reading in own]
     _, batch = batch_of(readings, {node: row for row, node in enumerate(names)}, [model])
     offsets = offsets_table(names, physics.range_offsets_m, [model], physics.wave)[:, 0]
     for time_s, first, last in zip(batch.times_s.tolist(), batch.bounds, batch.bounds[1:], strict=False):
         if first == last:
             continue
-        fix, nodes, groups = rounds[time_s][0], batch.nodes[first:last], batch.groups[first:last]
+        fix = rounds[time_s][0]
+        nodes = batch.nodes[first:last]
+        groups = batch.groups[first:last]
         values = batch.values[first:last].copy()
         seen = Observation(time_s, places_m[nodes], values, [model] * len(nodes), groups, physics.wave)
         predicted = seen.linearize(_state_at(time_s, fix, height_m))[0] + offsets[nodes]
@@ -106,7 +112,8 @@ def _offset(residuals: Array, sigma: float) -> float:
 
 def _summary(by_node: Mapping[str, Sequence[_Comparison]], model: Model, wave: Wave) -> dict[str, Any]:
     unit = model.unit(wave)
-    sigma, newest_s = model.noise.sigma / abs(unit), max(own[-1].time_s for own in by_node.values())
+    sigma = model.noise.sigma / abs(unit)
+    newest_s = max(own[-1].time_s for own in by_node.values())
     residuals = {node: [one.reading - one.predicted for one in own if one.is_sure] for node, own in by_node.items()}
     # Medians, so that one wild round makes no suspect.
     sizes = {node: median(map(abs, own)) for node, own in residuals.items() if len(own) >= SUSPECT_ROUNDS}
@@ -116,7 +123,8 @@ def _summary(by_node: Mapping[str, Sequence[_Comparison]], model: Model, wave: W
         is_suspect = sizes.get(node, 0.0) > limit
         if newest_s - last.time_s > LISTED_S and not is_suspect:
             continue
-        is_current, own = newest_s - last.time_s < CURRENT_S, residuals[node]
+        is_current = newest_s - last.time_s < CURRENT_S
+        own = residuals[node]
         numbers = {
             "reading": last.reading if is_current else None,
             "predicted": last.predicted if is_current else None,

@@ -19,7 +19,7 @@ from dopplernet.broker.messages import MAX_WAYPOINTS, Real
 from dopplernet.formats.exports import fix_json
 from dopplernet.formats.text import InputError
 from dopplernet.formats.times import iso_utc
-from dopplernet.nodes.gateway.answers import NO_SUCH_TARGET, TARGET_PATH, Source, json_answer
+from dopplernet.nodes.gateway.answers import NO_SUCH_TARGET, TARGET_PATH, SiteSource, json_answer
 from dopplernet.nodes.gateway.guard import Guard, add_headers
 from dopplernet.nodes.gateway.metrics import metrics_text
 from dopplernet.nodes.gateway.past import PastRoutes
@@ -31,8 +31,12 @@ from dopplernet.nodes.support.commander import Commander, OrderError
 
 T = TypeVar("T")
 
-FRAME_PERIOD_S, HEARTBEAT_S, SEND_PATIENCE_S = 0.2, 10.0, 10.0
-MAX_VIEWERS, MAX_BODY_BYTES, EVENTS_A_FRAME = 64, 64 * 1024, 20
+FRAME_PERIOD_S = 0.2
+HEARTBEAT_S = 10.0
+SEND_PATIENCE_S = 10.0
+MAX_VIEWERS = 64
+MAX_BODY_BYTES = 64 * 1024
+EVENTS_A_FRAME = 20
 # Of an upload of which nothing was accepted. Any other cause is a bad request.
 REFUSAL_STATUSES = {"oversized": 413, "over_limit": 429}
 PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
@@ -61,7 +65,7 @@ class Server:
 
     def __init__(
         self,
-        source: Source,
+        source: SiteSource,
         guard: Guard,
         physics: Physics,
         floor_plan: Path | None = None,
@@ -71,9 +75,14 @@ class Server:
         uploader: Uploader | None = None,
         player: Replayer | None = None,
     ) -> None:
-        self._source, self._guard, self._floor_plan = source, guard, floor_plan
-        self._physics, self._past = physics, PastRoutes(source, database)
-        self._commander, self._uploader, self._player = commander, uploader, player
+        self._source = source
+        self._guard = guard
+        self._floor_plan = floor_plan
+        self._physics = physics
+        self._past = PastRoutes(source, database)
+        self._commander = commander
+        self._uploader = uploader
+        self._player = player
         self._viewers: set[web.WebSocketResponse] = set()
         self._frame = (-math.inf, "")
         files = resources.files(__package__).joinpath("page").iterdir()
@@ -124,7 +133,8 @@ class Server:
         return json_answer(self._source.site_state.scenery)
 
     async def _fixes(self, request: web.Request) -> web.Response:
-        site_state, now_s = self._source.site_state, self._source.now_s()
+        site_state = self._source.site_state
+        now_s = self._source.now_s()
         if (form := request.query.get("format", "plain")) == "plain":
             return json_answer(site_state.targets(now_s))
         if form != "omlox":
@@ -133,7 +143,8 @@ class Server:
         return json_answer([fix_json.omlox(fix, site_state.scenery, site_state.utc_of(fix.time_s)) for fix in fixes])
 
     async def _readings(self, request: web.Request) -> web.Response:
-        site_state, target = self._source.site_state, request.match_info["target"]
+        site_state = self._source.site_state
+        target = request.match_info["target"]
         if not site_state.knows(target):
             raise web.HTTPNotFound(text=NO_SUCH_TARGET)
         recent = site_state.rounds.get(target)
@@ -160,7 +171,8 @@ class Server:
         return web.Response(text=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def _order(self, request: web.Request) -> web.Response:
-        robot, nodes = request.match_info["robot"], self._source.site_state.scenery.nodes
+        robot = request.match_info["robot"]
+        nodes = self._source.site_state.scenery.nodes
         if self._commander is None or not any(node.id == robot and node.role == "robot" for node in nodes):
             raise web.HTTPNotFound(text="there is no such robot running")
         waypoints_m = (await _body(request, _Goto)).waypoints if request.match_info["verb"] == "goto" else []
@@ -220,7 +232,8 @@ class Server:
 
     def _newest_frame(self) -> str:
         if time.monotonic() - self._frame[0] > FRAME_PERIOD_S / 2:
-            site_state, now_s = self._source.site_state, self._source.now_s()
+            site_state = self._source.site_state
+            now_s = self._source.now_s()
             frame = {
                 "time_s": round(now_s, 3),
                 **_dated(site_state.utc_of(now_s)),

@@ -36,7 +36,10 @@ from dopplernet.nodes.support.calendar import Calendar
 KINDS: tuple[type[Message], ...] = (Fix, Receipt, Health, Grant, Placed, Progress, Truth)
 # Readings are most of a site's traffic, and only the gateway shows them.
 GATEWAY_KINDS: tuple[type[Message], ...] = (*KINDS, ReadingMessage, Date, Remembered)
-TRUTHS_KEPT, GRANTS_KEPT, EVENTS_KEPT, REPORTS_KEPT = 32, 256, 200, 6
+TRUTHS_KEPT = 32
+GRANTS_KEPT = 256
+EVENTS_KEPT = 200
+REPORTS_KEPT = 6
 SCHEDULE_S = 12.0
 # An unlisted target has no way to say that it rests, so its silence may mean that it has left.
 UNHEARD_S = 60.0
@@ -190,9 +193,11 @@ class SiteState:
         return is_stale(self.real_age_s(fix, now_s), fix.vx_mps, fix.vy_mps)
 
     def nodes(self, now_s: float) -> list[dict[str, Any]]:
-        placed, rows = self._survey_map.best()[1], []
+        placed = self._survey_map.best()[1]
+        rows = []
         for node in self.scenery.nodes:
-            place, report = placed.get(node.id), self._survey_map.reports.get(node.id)
+            place = placed.get(node.id)
+            report = self._survey_map.reports.get(node.id)
             row: dict[str, Any] = {
                 "id": node.id,
                 "role": node.role,

@@ -28,7 +28,8 @@ from dopplernet.nodes.inlet.payloads import Cause, RefusalError, Report
 from dopplernet.nodes.support.sightings import sightings
 
 # A time outside these is a wrong clock, and one in the future would make every true reading after it look late.
-MAX_AGE_S, MAX_EARLY_S = 600.0, 2.0
+MAX_AGE_S = 600.0
+MAX_EARLY_S = 2.0
 # The wall clock is read again only when it has moved by this much, so that one stamp keeps one site time.
 WALL_STEP_S = 0.05
 # When all start together, the first readings wait this long at most for an estimator.
@@ -119,7 +120,9 @@ class Inlet(Actor):
 
     def _take_each(self, readers: Sequence[Callable[[], Report]]) -> tuple[int, list[RefusalError]]:
         """Returns how many were accepted, and why the others were not."""
-        now_s, refusals, targets = self.runtime.now_s(), [], dict[str, None]()
+        now_s = self.runtime.now_s()
+        refusals = []
+        targets = dict[str, None]()
         if abs((epoch_s := time.time() - now_s) - self._epoch_s) > WALL_STEP_S:
             self._epoch_s = epoch_s
         for read in readers:
@@ -134,7 +137,8 @@ class Inlet(Actor):
         return len(readers) - len(refusals), refusals
 
     def _take(self, report: Report, now_s: float) -> None:
-        target, counts = report.target, self.runtime.counts
+        target = report.target
+        counts = self.runtime.counts
         if not any(fnmatchcase(target, pattern) for pattern in self._settings.patterns):
             counts["unwanted"] += 1
             return
@@ -174,7 +178,8 @@ class Inlet(Actor):
         return refusal
 
     def _hand_on(self, target: str) -> None:
-        gathering, now_s = self._gatherings[target], self.runtime.now_s()
+        gathering = self._gatherings[target]
+        now_s = self.runtime.now_s()
         gathering.deadline.cancel()
         if now_s < self.runtime.began_s() + STARTING_S and not self._estimators.up():
             gathering.deadline = self.runtime.call_at(now_s + self._settings.gather_s, partial(self._hand_on, target))
@@ -201,7 +206,8 @@ class Inlet(Actor):
 
 def rounds_of(times_s: dict[Report, float]) -> dict[float, list[Report]]:
     """Reports with one stamp are a round. So are those with none, until a node reports again."""
-    rounds, unstamped = defaultdict[float, list[Report]](list), list[dict[tuple[str, str, str], Report]]()
+    rounds = defaultdict[float, list[Report]](list)
+    unstamped = list[dict[tuple[str, str, str], Report]]()
     for report, time_s in times_s.items():
         key = (report.node, report.kind, report.reference)
         if report.unix_s is not None:

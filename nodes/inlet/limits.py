@@ -22,7 +22,8 @@ class _TokenBucket:
     spent: float = 0.0
 
     def has_room(self, now_s: float) -> bool:
-        self.spent, self.filled_s = max(0.0, self.spent - (now_s - self.filled_s) * self.rate_per_s), now_s
+        self.spent = max(0.0, self.spent - (now_s - self.filled_s) * self.rate_per_s)
+        self.filled_s = now_s
         return self.spent + 1 <= BURST_S * self.rate_per_s
 
 

@@ -21,16 +21,20 @@ from dopplernet.nodes.store.reader import is_at_rest
 from dopplernet.nodes.store.schema import StoredFix
 from dopplernet.nodes.store.survey_keeper import SurveyKeeper
 from dopplernet.nodes.store.upkeep import Retention
-from dopplernet.nodes.store.writer import Batch, Memory, Writer
+from dopplernet.nodes.store.writer import Memory, PendingWrite, Writer
 from dopplernet.nodes.support.date_keeper import DateKeeper, WallClock
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-WRITE_PERIOD_S, TIDYING_S, RETRY_S = 0.4, 0.1, 1.0
+WRITE_PERIOD_S = 0.4
+TIDYING_S = 0.1
+RETRY_S = 1.0
 # For the fixes that were missed to come in, so that all are taken in order of time.
 RESEND_S = 0.5
-SLOW_S, STOPPING_S, LOSS_SHOWN_S = 5.0, 2.0, 3600.0
+SLOW_S = 5.0
+STOPPING_S = 2.0
+LOSS_SHOWN_S = 3600.0
 FUTURE_S = 60.0
 
 
@@ -66,17 +70,21 @@ class Store(Actor):
 
     def __init__(self, runtime: Runtime, scenery: Scenery, settings: StoreSettings) -> None:
         super().__init__(runtime)
-        self._scenery, self._settings = scenery, settings
+        self._scenery = scenery
+        self._settings = settings
         self._writer = Writer(settings.database, scenery.name, settings.retention, settings.emulated)
         self._writing = threading.Lock()
         self._dates = DateKeeper(runtime, settings.wall_clock)
         # Until the database has been read, there is only what was heard.
-        self._heard, self._resent = deque[Entry](maxlen=MAX_BACKLOG), deque[Entry](maxlen=MAX_BACKLOG)
+        self._heard = deque[Entry](maxlen=MAX_BACKLOG)
+        self._resent = deque[Entry](maxlen=MAX_BACKLOG)
         self._ledger: Ledger | None = None
         self._survey: SurveyKeeper | None = None
-        self._batch: Batch | None = None
+        self._batch: PendingWrite | None = None
         self._askers: set[str | None] = set()  # None stands for all nodes
-        self._trouble, self._busy_since_s, self._lost_s = "", math.inf, -math.inf
+        self._trouble = ""
+        self._busy_since_s = math.inf
+        self._lost_s = -math.inf
         runtime.subscribe(Fix, self._hear_fix)
         runtime.subscribe(Resent, self._hear_resent)
         runtime.subscribe(Placed, self._hear_placed)
@@ -100,7 +108,8 @@ class Store(Actor):
             self._writing.release()
 
     def warnings(self) -> Sequence[str]:
-        found, is_slow = self._dates.warnings(), _real_s() - self._busy_since_s > SLOW_S
+        found = self._dates.warnings()
+        is_slow = _real_s() - self._busy_since_s > SLOW_S
         if trouble := self._trouble or is_slow * f"{self._settings.database} does not answer":
             found.append(f"nothing is being stored: {trouble}; up to {MAX_BACKLOG:,} fixes wait until it is mended")
         if _real_s() - self._lost_s < LOSS_SHOWN_S:
@@ -183,7 +192,8 @@ class Store(Actor):
                 self._trouble = str(error)
                 await asyncio.sleep(RETRY_S)
             else:
-                self._trouble, self._busy_since_s = "", math.inf
+                self._trouble = ""
+                self._busy_since_s = math.inf
                 return result
 
     def _recall(self) -> Memory:
@@ -211,14 +221,14 @@ class Store(Actor):
     def _is_of_this_run(self, fix: StoredFix) -> bool:
         return self._dates.calendar().is_of_this_run(fix.utc_s, fix.time_s)
 
-    def _next_batch(self, *, is_last: bool = False) -> Batch:
+    def _next_batch(self, *, is_last: bool = False) -> PendingWrite:
         assert self._ledger is not None
         assert self._survey is not None
         now_s = self.runtime.now_s()
         if is_last:
             self._ledger.keep_newest()
         places = self._survey.news(now_s, is_last=is_last)
-        return Batch(self._dates.dating, self._dates.uptime_s(now_s), self._ledger.take(), places, is_last)
+        return PendingWrite(self._dates.dating, self._dates.uptime_s(now_s), self._ledger.take(), places, is_last)
 
     def _write_the_rest(self) -> None:
         if not self.runtime.started.is_set():
@@ -247,7 +257,9 @@ class Store(Actor):
                 self.runtime.publish(Remembered(fix.target, self._on_site_time(fix), zones, is_at_rest(fix)))
 
     def _on_site_time(self, stored: StoredFix) -> Fix:
-        fields, now_s, variance_m2 = stored._asdict(), self.runtime.now_s(), stored.sigma_m**2 / 2
+        fields = stored._asdict()
+        now_s = self.runtime.now_s()
+        variance_m2 = stored.sigma_m**2 / 2
         del fields["utc_s"]
         if not self._is_of_this_run(stored):
             fields["time_s"] = min(self._dates.calendar().time_of(stored.utc_s), 0.0)

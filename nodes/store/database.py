@@ -17,7 +17,8 @@ log = logging.getLogger(__name__)
 
 Row = tuple[Any, ...]
 # How long another's lock is waited for, and a server's answer to a new connection.
-LOCK_PATIENCE_S, CONNECT_PATIENCE_S = 1, 3
+LOCK_PATIENCE_S = 1
+CONNECT_PATIENCE_S = 3
 _POSTGRES_URL = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
 
 

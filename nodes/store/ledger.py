@@ -15,9 +15,13 @@ from dopplernet.formats.records import STILL_MPS
 MAX_BACKLOG = 100_000
 # So long without motion, and a target is at rest. It then gets rows only if it keeps stirring, if it strays, or
 # if its sigma changes fourfold.
-SETTLING_S, STIRRING_S = 2.0, 3.0
-STRAY_M, STRAY_SIGMAS, SIGMA_RATIO = 0.25, 3.0, 4.0
-REST_ROW_S, REST_LAST_FIX_S = 600.0, 10.0
+SETTLING_S = 2.0
+STIRRING_S = 3.0
+STRAY_M = 0.25
+STRAY_SIGMAS = 3.0
+SIGMA_RATIO = 4.0
+REST_ROW_S = 600.0
+REST_LAST_FIX_S = 10.0
 
 
 class Entry(NamedTuple):
@@ -92,7 +96,8 @@ class Ledger:
         return pages
 
     def _choose(self, target: _Target, entry: Entry) -> None:
-        fix, is_awake = entry.fix, entry.fix.time_s - target.moved_s < SETTLING_S
+        fix = entry.fix
+        is_awake = entry.fix.time_s - target.moved_s < SETTLING_S
         if is_still(fix.status, fix.vx_mps, fix.vy_mps, fix.vz_mps):
             target.stirring.clear()
         else:
@@ -107,7 +112,8 @@ class Ledger:
         elif fix.time_s - target.kept.time_s >= REST_ROW_S:
             self._keep(target, entry)
         elif fix.time_s - target.told_s >= REST_LAST_FIX_S and not target.stirring:
-            self._last_fixes[fix.target], target.told_s = entry, fix.time_s
+            self._last_fixes[fix.target] = entry
+            target.told_s = fix.time_s
 
     def _keep(self, target: _Target, entry: Entry) -> None:
         if entry.fix.time_s > target.kept.time_s:
@@ -116,7 +122,8 @@ class Ledger:
     def _write_down(self, target: _Target, entry: Entry) -> None:
         self._fixes.append(entry)
         self._last_fixes[entry.fix.target] = entry
-        target.kept, target.told_s = entry.fix, entry.fix.time_s
+        target.kept = entry.fix
+        target.told_s = entry.fix.time_s
 
     def _follow_zones(self, entry: Entry) -> None:
         fix = entry.fix

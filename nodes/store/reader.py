@@ -21,7 +21,9 @@ from dopplernet.nodes.store.schema import FIX_COLUMNS, StoredFix, StoredPlace, Z
 T = TypeVar("T")
 R = TypeVar("R", bound=Row)
 
-HEAT_SAMPLES, MIN_HEAT_STEPS, MIN_HEAT_STEP_S = 50_000, 20, 0.1
+HEAT_SAMPLES = 50_000
+MIN_HEAT_STEPS = 20
+MIN_HEAT_STEP_S = 0.1
 # A date is written to the millisecond, and one that is typed back must find its fix.
 SLACK_S = 6e-4
 _EVENTS = (
@@ -61,7 +63,8 @@ class StoreReader:
     def span(self) -> tuple[float, float] | None:
         """Of all fixes."""
         with self._database.transaction():
-            first_s, last_s = first_utc_s(self._database), self._database.value("SELECT max(utc_s) FROM last_fixes")
+            first_s = first_utc_s(self._database)
+            last_s = self._database.value("SELECT max(utc_s) FROM last_fixes")
         return None if first_s is None or last_s is None else (first_s, last_s)
 
     def where(self, at_utc_s: float | None = None, target: str | None = None) -> list[StoredFix]:
@@ -221,10 +224,8 @@ def places(database: Database) -> list[StoredPlace]:
 
 def zones_at(database: Database, at_utc_s: float | None = None) -> dict[str, list[str]]:
     """Of each target, with the one that it entered last first."""
-    at_s, visits = (
-        math.inf if at_utc_s is None else at_utc_s + SLACK_S,
-        "SELECT target, zone, entered_utc_s FROM visits",
-    )
+    at_s = math.inf if at_utc_s is None else at_utc_s + SLACK_S
+    visits = "SELECT target, zone, entered_utc_s FROM visits"
     zones = defaultdict[str, list[str]](list)
     rows = database.rows(f"{visits} WHERE left_utc_s IS NULL UNION ALL {visits} WHERE left_utc_s > ?", at_s)
     for target, zone, _ in sorted((row for row in rows if row[2] <= at_s), key=lambda row: -row[2]):

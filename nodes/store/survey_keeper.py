@@ -12,7 +12,8 @@ from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
 from dopplernet.nodes.store.schema import StoredPlace
 
 MIN_NODES = 3
-SMALL_MOVE_M, REFINING_PERIOD_S = 0.01, 10.0
+SMALL_MOVE_M = 0.01
+REFINING_PERIOD_S = 10.0
 
 
 class SurveyKeeper:
@@ -20,7 +21,8 @@ class SurveyKeeper:
         self, nodes_m: Mapping[str, Sequence[float]], landmarks: Sequence[str], stored: Sequence[StoredPlace]
     ) -> None:
         """`nodes_m` has NaN for the x and y of nodes that survey themselves. `landmarks` fix the survey's frame."""
-        self._nodes_m, self._landmarks = nodes_m, landmarks
+        self._nodes_m = nodes_m
+        self._landmarks = landmarks
         self._map = SurveyMap(nodes_m)
         self._stored = {place.node: place for place in stored if place.node in nodes_m}
         self._stored_s = -math.inf
@@ -44,7 +46,8 @@ class SurveyKeeper:
         is_refined = is_due and any(map(self._has_changed, places.values()))
         if places.keys() == self._stored.keys() and not is_refined:
             return []
-        self._stored, self._stored_s = places, now_s
+        self._stored = places
+        self._stored_s = now_s
         return list(places.values())
 
     def remembered(self) -> list[RememberedPlace]:

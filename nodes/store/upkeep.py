@@ -11,7 +11,8 @@ from dopplernet.nodes.store.reader import first_utc_s
 
 ROWS_A_STEP = 5000
 # A store that is over its size is cut to this fraction of it, and one over its age in steps of this fraction.
-LEFT_FRACTION, AGE_STEP_FRACTION = 0.9, 0.01
+LEFT_FRACTION = 0.9
+AGE_STEP_FRACTION = 0.01
 MAX_ROWS_A_CUT = 500_000
 _SOME_FIXES = f"""(target, utc_s, time_s) IN
     (SELECT target, utc_s, time_s FROM filed_fixes WHERE target = ? AND {{}} ORDER BY utc_s LIMIT {ROWS_A_STEP})"""
@@ -48,7 +49,8 @@ def _targets(database: Database) -> list[str]:
 
 
 def _correct_dates(database: Database, clock: int, right_clock: int) -> Iterator[None]:
-    boot_utc_s, by_s = clock / 1000, (right_clock - clock) / 1000
+    boot_utc_s = clock / 1000
+    by_s = (right_clock - clock) / 1000
     with database.transaction():
         for table, prefix in (("last_fixes", ""), ("places", ""), ("visits", "entered_"), ("visits", "left_")):
             utc, own = f"{prefix}utc_s", f"{prefix}clock"
@@ -78,7 +80,8 @@ def _drop_before(database: Database, utc_s: float) -> Iterator[None]:
 def _end_of_oldest(database: Database, count: int) -> Generator[None, None, float]:
     """By bisection, since an index by time alone would double what is written."""
     count += len(_targets(database))
-    low_s, high_s = first_utc_s(database) or 0.0, database.value("SELECT max(utc_s) FROM last_fixes") or 0.0
+    low_s = first_utc_s(database) or 0.0
+    high_s = database.value("SELECT max(utc_s) FROM last_fixes") or 0.0
     statement = """SELECT count(*) FROM (SELECT 1 FROM last_fixes AS known CROSS JOIN filed_fixes AS fix
         WHERE fix.target = known.target AND fix.utc_s <= ? LIMIT ?) AS oldest"""
     while high_s - low_s > 1:

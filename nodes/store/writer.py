@@ -17,13 +17,14 @@ from dopplernet.nodes.store.reader import last_fixes, places, zones_at
 from dopplernet.nodes.store.schema import StoredFix, StoredPlace, open_to_write
 from dopplernet.nodes.store.upkeep import Retention, upkeep
 
-UPKEEP_PERIOD_S, UPKEEP_FIXES = 60.0, 10_000
+UPKEEP_PERIOD_S = 60.0
+UPKEEP_FIXES = 10_000
 _VALUES = f"VALUES ({', '.join('?' * (len(StoredFix._fields) + 2))})"
 _RENEWED = ", ".join(f"{column} = excluded.{column}" for column in (*StoredFix._fields[1:], "clock", "is_emulated"))
 
 
 @dataclass(frozen=True)
-class Batch:
+class PendingWrite:
     dating: Dating
     uptime_s: float
     pages: Pages
@@ -45,12 +46,16 @@ class Memory(NamedTuple):
 class Writer:
     def __init__(self, database: str, site: str, retention: Retention, emulated: Collection[str] = ()) -> None:
         """`emulated` names the targets and anchors that are."""
-        self._emulated, self._has_clock = emulated, False
-        self._name, self._site, self._retention = database, site, retention
+        self._emulated = emulated
+        self._has_clock = False
+        self._name = database
+        self._site = site
+        self._retention = retention
         self._database: Database | None = None
         self._dating: Dating | None = None
         self._upkeep: Iterator[None] | None = None
-        self._upkeep_due_s, self._unfiled = 0.0, 0
+        self._upkeep_due_s = 0.0
+        self._unfiled = 0
 
     def recall(self, boot: str, at_utc_s: float | None = None) -> Memory:
         """With the zones as they were then. What an emulated node left says nothing of a real one."""
@@ -70,7 +75,7 @@ class Writer:
             surveyed = [place for place in places(database) if place.node not in changed]
             return Memory(fixes, zones_at(database, at_utc_s), surveyed, dating, until_s or 0.0)
 
-    def write(self, batch: Batch) -> None:
+    def write(self, batch: PendingWrite) -> None:
         """All of it or none, and only once."""
         is_new_dating = batch.dating != self._dating
         if any(batch.pages) or batch.places or is_new_dating:
@@ -98,7 +103,8 @@ class Writer:
         with self._session() as database:
             # By the least that the date can be, so that a mistyped year ages nothing.
             self._upkeep = upkeep(database, retention, dating.earliest_s + uptime_s)
-        self._upkeep_due_s, self._unfiled = uptime_s + UPKEEP_PERIOD_S, 0
+        self._upkeep_due_s = uptime_s + UPKEEP_PERIOD_S
+        self._unfiled = 0
 
     def tidy(self, within_s: float) -> bool:
         """Carry on with the upkeep. Returns whether it has just ended."""
@@ -112,7 +118,9 @@ class Writer:
         return True
 
     def close(self) -> None:
-        database, self._database, self._upkeep = self._database, None, None
+        database = self._database
+        self._database = None
+        self._upkeep = None
         self._has_clock = False  # the next connection may find a new database
         if database is not None:
             database.close()
@@ -132,9 +140,11 @@ def _clock_of(dating: Dating) -> int:
     return round(dating.boot_utc_s * 1000)
 
 
-def _write_clock(database: Database, batch: Batch, before: Dating | None) -> None:
+def _write_clock(database: Database, batch: PendingWrite, before: Dating | None) -> None:
     """A sure date corrects all of this boot that were not. Another corrects only those that it was seen to replace."""
-    dating, clock, replaced = batch.dating, _clock_of(batch.dating), _clock_of(before or batch.dating)
+    dating = batch.dating
+    clock = _clock_of(batch.dating)
+    replaced = _clock_of(before or batch.dating)
     database.change(
         """UPDATE clocks SET corrected_by = ? WHERE boot = ? AND is_sure = 0
         AND (? OR id = ? OR corrected_by IS NOT NULL OR first_utc_s < ?)""",
@@ -151,8 +161,9 @@ def _write_clock(database: Database, batch: Batch, before: Dating | None) -> Non
     )
 
 
-def _write_rows(database: Database, batch: Batch, emulated: Collection[str]) -> None:
-    dating, clock = batch.dating, _clock_of(batch.dating)
+def _write_rows(database: Database, batch: PendingWrite, emulated: Collection[str]) -> None:
+    dating = batch.dating
+    clock = _clock_of(batch.dating)
 
     def utc_s(entry: Entry) -> float:
         return round(dating.utc_s(entry.uptime_s), 3)
@@ -170,7 +181,8 @@ def _write_rows(database: Database, batch: Batch, emulated: Collection[str]) -> 
         map(row, batch.pages.last_fixes),
     )
     for entry, zone, has_entered in batch.pages.passages:
-        who, when = (entry.fix.target, zone), (utc_s(entry), entry.fix.time_s, clock)
+        who = (entry.fix.target, zone)
+        when = (utc_s(entry), entry.fix.time_s, clock)
         # An entry ends any open visit too, in case that its end was dropped from a full backlog.
         database.change(
             """UPDATE visits SET left_utc_s = ?, left_time_s = ?, left_clock = ?
@@ -192,10 +204,11 @@ def _write_rows(database: Database, batch: Batch, emulated: Collection[str]) -> 
         database.change_each("INSERT INTO places VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
 
-def _end_older_visits(database: Database, batch: Batch) -> None:
+def _end_older_visits(database: Database, batch: PendingWrite) -> None:
     """A log may end before what was stored already. Its last visits do not go on for ever."""
     for uptime_s, fix in batch.pages.last_fixes:
-        utc_s, clock = round(batch.dating.utc_s(uptime_s), 3), _clock_of(batch.dating)
+        utc_s = round(batch.dating.utc_s(uptime_s), 3)
+        clock = _clock_of(batch.dating)
         database.change(
             """UPDATE visits SET left_utc_s = ?, left_time_s = ?, left_clock = ?
             WHERE left_utc_s IS NULL AND target = ? AND entered_clock = ? AND entered_utc_s <= ?

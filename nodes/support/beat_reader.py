@@ -21,7 +21,8 @@ from dopplernet.nodes.support.windows import Window
 TURN_MARGIN_S = 0.004
 LANES_MIDDLE_HZ = LANES * LANE_STEPS * RADIO_STEP_HZ / 2
 # How far an assistant's tone may be from where it was last heard. The drift is a ppm a minute at 915 MHz, and some.
-STEP_HZ, DRIFT_HZ_PER_S = 80.0, 20.0
+STEP_HZ = 80.0
+DRIFT_HZ_PER_S = 20.0
 # An assistant that has been missed for this long is searched for, and no more often than that.
 LOST_S = 1.0
 # A tone this near to a stray carrier may be that, or be pulled by it.
@@ -45,7 +46,8 @@ class BeatReader:
         return self._found[assistant].offset_hz if assistant in self._found else 0.0
 
     async def beats_hz(self, grant: Grant, window: Window) -> Sequence[float | None]:
-        frequency_hz, expected_hz = grant.assistant.frequency_hz, [tag.beat_hz for tag in grant.tags]
+        frequency_hz = grant.assistant.frequency_hz
+        expected_hz = [tag.beat_hz for tag in grant.tags]
         if grant.staggered:
             return await self._staggered(grant, window)
         if not any(expected_hz):  # a sweep
@@ -54,10 +56,8 @@ class BeatReader:
         middle_hz, within_hz = 0.0, None
         if found := self._found.get(grant.assistant.node):
             doubt_hz = STEP_HZ + DRIFT_HZ_PER_S * abs(grant.start_s - found.time_s)
-            middle_hz, within_hz = (
-                found.offset_hz + LANES_MIDDLE_HZ,
-                (found.offset_hz - doubt_hz, found.offset_hz + doubt_hz),
-            )
+            middle_hz = found.offset_hz + LANES_MIDDLE_HZ
+            within_hz = (found.offset_hz - doubt_hz, found.offset_hz + doubt_hz)
         heard = await self._receiver.tones(frequency_hz + middle_hz, *window)
         tones = [Tone(middle_hz + offset_hz, snr_db) for offset_hz, snr_db in heard]
         match = match_tones(tones, expected_hz, within_hz)
@@ -97,7 +97,8 @@ class BeatReader:
             self._note(grant, match_tones(tones, [tag.beat_hz for tag in grant.tags]))
 
     async def _staggered(self, grant: Grant, window: Window) -> Sequence[float | None]:
-        receiver, frequency_hz = self._receiver, grant.assistant.frequency_hz
+        receiver = self._receiver
+        frequency_hz = grant.assistant.frequency_hz
         if isinstance(receiver, SearchingReceiver):
             bursts = await self._bursts(receiver, grant, window)
             return self._note(grant, read_turns(bursts, grant.window_s, len(grant.tags)))

@@ -7,7 +7,8 @@ from typing import NamedTuple
 # A stored row whose two times agree this well with today's is of this run. No run restarts so quickly.
 SAME_RUN_S = 1.0
 # The two clocks waver a little, and drift apart by up to a crystal's error.
-WAVER_S, DRIFT = 0.05, 2e-4
+WAVER_S = 0.05
+DRIFT = 2e-4
 
 
 class Calendar(NamedTuple):

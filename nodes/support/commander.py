@@ -15,9 +15,11 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Order, Progress
 from dopplernet.nodes.support.order_log import SUPERSEDED
 
-REPEAT_S, PATIENCE_S = 0.2, 3.0
+REPEAT_S = 0.2
+PATIENCE_S = 3.0
 # More than two clocks differ in rate, and than either's resolution.
-MAX_DRIFT, RESOLUTION_S = 1e-3, 1e-3
+MAX_DRIFT = 1e-3
+RESOLUTION_S = 1e-3
 
 
 class OrderError(Exception):
@@ -55,7 +57,8 @@ class Commander:
         for earlier in self._open_to(robot):
             if earlier.order.waypoints_m:
                 earlier.settle(None)
-        now_s, seq = asyncio.get_running_loop().time(), next(self._seqs)
+        now_s = asyncio.get_running_loop().time()
+        seq = next(self._seqs)
         order = Order(robot, secrets.token_hex(8), self._runtime.now_s(), tuple(waypoints_m), self._sender, seq)
         own = self._open[order.id] = _Open(order, now_s, asyncio.Future())
         if robot in self._reports:

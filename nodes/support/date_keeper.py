@@ -15,8 +15,10 @@ WallClock = Callable[[], WallTime]
 
 class DateKeeper:
     def __init__(self, runtime: Runtime, wall_clock: WallClock) -> None:
-        self._runtime, self._wall_clock = runtime, wall_clock
-        self._wall, self._site_s = wall_clock(), 0.0
+        self._runtime = runtime
+        self._wall_clock = wall_clock
+        self._wall = wall_clock()
+        self._site_s = 0.0
         self.dating = revise(None, self._wall)
 
     def start(self) -> None:
@@ -37,6 +39,7 @@ class DateKeeper:
         return doubts(self.dating, self._wall)
 
     def _tell(self) -> None:
-        self._wall, self._site_s = self._wall_clock(), self._runtime.now_s()
+        self._wall = self._wall_clock()
+        self._site_s = self._runtime.now_s()
         self.dating = revise(self.dating, self._wall)
         self._runtime.publish(Date(self._site_s, self.calendar().utc_s, self.dating.is_sure))

@@ -8,7 +8,8 @@ from dopplernet.broker.actor import Runtime
 from dopplernet.broker.messages import Health
 from dopplernet.estimator.tracking.node_checks import name_some
 
-REPORTS_KEPT, MAX_NODES = 8, 4096
+REPORTS_KEPT = 8
+MAX_NODES = 4096
 # A restart changes the instance once, and a report that was delayed can make it twice more.
 CHANGES = 4
 

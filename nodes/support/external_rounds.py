@@ -16,7 +16,9 @@ from dopplernet.broker.messages import ReadingMessage
 # In deadlines: how long a round waits for readings that are known to be on their way.
 PATIENCE = 10
 # At one go, and of one target. Then the bus gets a fraction of the time, or a backlog would build up there unseen.
-ROUNDS_A_TURN, OWN_ROUNDS_A_TURN, BUS_FRACTION = 64, 8, 0.25
+ROUNDS_A_TURN = 64
+OWN_ROUNDS_A_TURN = 8
+BUS_FRACTION = 0.25
 WARNING_S = 10.0
 
 
@@ -50,12 +52,16 @@ class ExternalRounds:
         node_count: int,
         max_backlog: float,
     ) -> None:
-        self._runtime, self._fuse = runtime, fuse
+        self._runtime = runtime
+        self._fuse = fuse
         self._deadline_s = deadline_s * runtime.clock.rate
-        self._node_count, self._max_backlog = node_count, max_backlog
+        self._node_count = node_count
+        self._max_backlog = max_backlog
         self._backlogs: dict[str, _Backlog] = {}
         self._timer: asyncio.TimerHandle | None = None
-        self._turn_s, self._rested_s, self._dropped_s = math.inf, -math.inf, -math.inf
+        self._turn_s = math.inf
+        self._rested_s = -math.inf
+        self._dropped_s = -math.inf
 
     def add(self, reading: ReadingMessage) -> None:
         backlog = self._backlogs.setdefault(reading.target, _Backlog())
@@ -87,10 +93,12 @@ class ExternalRounds:
         if (turn_s := max(due_s, self._rested_s)) < self._turn_s:
             if self._timer is not None:
                 self._timer.cancel()
-            self._turn_s, self._timer = turn_s, self._runtime.call_at(turn_s, partial(self._take_turn, turn_s))
+            self._turn_s = turn_s
+            self._timer = self._runtime.call_at(turn_s, partial(self._take_turn, turn_s))
 
     def _take_turn(self, turn_s: float) -> None:
-        began_s, self._turn_s = max(turn_s, self._runtime.now_s()), math.inf
+        began_s = max(turn_s, self._runtime.now_s())
+        self._turn_s = math.inf
         queue = sorted(self._backlogs.values(), key=self._due_s) * OWN_ROUNDS_A_TURN
         due = (backlog.pop() for backlog in queue if self._due_s(backlog) <= began_s)
         self._fuse(list(itertools.islice(due, ROUNDS_A_TURN)))

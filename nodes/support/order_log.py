@@ -59,7 +59,8 @@ class OrderLog:
             if order.waypoints_m and order.sender and order.boot != self.boot:
                 return None
             self._decide(order)
-        entry, in_force = self._entries[order.id], self._in_force
+        entry = self._entries[order.id]
+        in_force = self._in_force
         if entry is in_force or (entry.is_stop and in_force is not None and in_force.is_stop):
             return ""
         return entry.refusal or SUPERSEDED

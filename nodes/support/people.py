@@ -29,8 +29,10 @@ class People:
 
         `publish` takes a fix, its window and its status.
         """
-        self._runtime, self._publish = runtime, publish
-        self._tracker, self._scans = new_tracker(self._names()), Scans()
+        self._runtime = runtime
+        self._publish = publish
+        self._tracker = new_tracker(self._names())
+        self._scans = Scans()
         self._closing: asyncio.TimerHandle | None = None
         self._tags: dict[str, Fix] = {}
         self._by_last_use = OrderedDict.fromkeys(LIVE_NAMES)
@@ -40,7 +42,8 @@ class People:
 
     def follow(self, readings: Sequence[ReadingMessage]) -> None:
         """Takes one round of lists."""
-        first, speeds = readings[0], measured(readings)
+        first = readings[0]
+        speeds = measured(readings)
         if not first.external:
             self._track([Round(first.time_s, first.target, speeds)], first.window_s, {one.node for one in readings})
             return

@@ -9,7 +9,9 @@ from dopplernet.broker.messages import Fix, Recall, Resend, Resent
 
 # A request or its answer may be lost.
 ASKED_AFTER_S = (0.0, 1.0, 3.0)
-RECENT_FIXES, RECENT_TARGETS, FIXES_A_MESSAGE = 10_000, 4096, 100
+RECENT_FIXES = 10_000
+RECENT_TARGETS = 4096
+FIXES_A_MESSAGE = 100
 
 
 def ask_store(runtime: Runtime, *, everything: bool = False) -> None:

@@ -33,7 +33,9 @@ class RoundCollector:
         self._closed_s: dict[str, float] = {}
 
     def add(self, reading: ReadingMessage) -> None:
-        target, time_s, counts = reading.target, reading.time_s, self._runtime.counts
+        target = reading.target
+        time_s = reading.time_s
+        counts = self._runtime.counts
         rounds = self._open.setdefault(target, {})
         if time_s not in rounds:
             now_s = self._runtime.now_s()

@@ -11,7 +11,7 @@ from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.models.state import PLANAR, POSITION, VX, VY
 from dopplernet.estimator.records import Array, Index
 from dopplernet.estimator.survey.refine.tails import Tails
-from dopplernet.estimator.survey.refine.walk import Walk
+from dopplernet.estimator.survey.refine.walk import TrackedWalk
 
 MAX_STEPS, MIN_STEPS = 40, 12
 # It has converged when a step moves no node by this fraction of its sigma.
@@ -28,15 +28,20 @@ STRAY = 2.0
 SQUARES = 8
 
 
-class Fit(NamedTuple):
+class NodeFit(NamedTuple):
     nodes_m: Array
     sigmas_m: Array
     biases: Array
 
 
 def fit(
-    walks: Sequence[Walk], given_m: Array, start_m: Array, within_m: float, models: Sequence[Model], biased: Index
-) -> Fit:
+    walks: Sequence[TrackedWalk],
+    given_m: Array,
+    start_m: Array,
+    within_m: float,
+    models: Sequence[Model],
+    biased: Index,
+) -> NodeFit:
     """It leaves the walks fitted too. `biased` has the kind of each bias."""
     size = given_m.size
     expected, unknowns = (np.concatenate([own.ravel(), np.zeros(len(biased))]) for own in (given_m, start_m))
@@ -80,7 +85,7 @@ def fit(
         sigmas_m = np.sqrt(covariance.diagonal()[:size].reshape(-1, 2).sum(axis=1))
         if step >= MIN_STEPS and (np.hypot(*change[:size].reshape(-1, 2).T) < SETTLED * sigmas_m).all():
             break
-    return Fit(unknowns[:size].reshape(-1, 2), sigmas_m, unknowns[size:])
+    return NodeFit(unknowns[:size].reshape(-1, 2), sigmas_m, unknowns[size:])
 
 
 def _without_frame(information: Array, pull: Array, nodes_m: Array, within_m: float) -> tuple[Array, Array]:
@@ -94,7 +99,7 @@ def _without_frame(information: Array, pull: Array, nodes_m: Array, within_m: fl
     return information - ties @ following, pull - following.T @ (moves.T @ pull)
 
 
-def _repeats(walks: Sequence[Walk], nodes_m: Array) -> float:
+def _repeats(walks: Sequence[TrackedWalk], nodes_m: Array) -> float:
     """How many readings are worth one with an error of its own.
 
     An echo belongs to a place and a heading, so it lasts for a while, and comes again on the next lap.

@@ -13,7 +13,7 @@ from dopplernet.estimator.models.range import RANGE
 from dopplernet.estimator.models.state import POSITION
 from dopplernet.estimator.records import AnyReading, Array, Index
 from dopplernet.estimator.survey.refine.fit import AXIS_VARIANCE, STRAY, fit
-from dopplernet.estimator.survey.refine.walk import Readings, Walk
+from dopplernet.estimator.survey.refine.walk import TrackedWalk, WalkReadings
 from dopplernet.estimator.survey.result import Placement, Survey
 from dopplernet.estimator.tracking.batch import LARGEST_VALUE, Batch, batch_of
 from dopplernet.estimator.tracking.node_checks import name_some
@@ -64,7 +64,7 @@ def refine(
         )
         states = np.array([(fix.x_m, fix.y_m, fix.vx_mps, fix.vy_mps) for fix in tracker.smooth(readings)])
         walks = [
-            Walk(batch.times_s[rows], states[rows], own, above_m[batch.slots[rows[0]]], models)
+            TrackedWalk(batch.times_s[rows], states[rows], own, above_m[batch.slots[rows[0]]], models)
             for rows, own in zip(pieces, piece_readings, strict=True)
         ]
         found = fit(walks, given_m, start_m, within_m, models, biased_kinds)
@@ -118,11 +118,11 @@ def _pieces(batch: Batch) -> Iterator[Index]:
         yield from np.array_split(rows, math.ceil(len(rows) / PIECE_ROUNDS))
 
 
-def _readings_of(batch: Batch, rows: Index, biases: Index, models: Sequence[Model], wave: Wave) -> Readings:
+def _readings_of(batch: Batch, rows: Index, biases: Index, models: Sequence[Model], wave: Wave) -> WalkReadings:
     sizes = batch.bounds[rows + 1] - batch.bounds[rows]
     rounds = np.repeat(np.arange(len(rows)), sizes)
     own = np.arange(len(rounds)) + (batch.bounds[rows] - np.cumsum(sizes) + sizes)[rounds]
     kinds, groups = batch.kinds[own], batch.groups[own]
     numbers = np.cumsum((np.diff(rounds, prepend=0) != 0) | (np.diff(groups, prepend=0) != 0))
     values: Array = batch.values[own] * np.array([model.unit(wave) for model in models])[kinds]
-    return Readings(rounds, batch.nodes[own], kinds, np.where(groups > 0, numbers, -1), biases[own], values)
+    return WalkReadings(rounds, batch.nodes[own], kinds, np.where(groups > 0, numbers, -1), biases[own], values)

@@ -23,7 +23,7 @@ MOVING_SIGMAS = 4.0
 ROUNDING = 1e-14
 
 
-class Readings(NamedTuple):
+class WalkReadings(NamedTuple):
     """In order of time."""
 
     rounds: Index
@@ -34,11 +34,11 @@ class Readings(NamedTuple):
     values: Array  # in the unit of the model's prediction
 
 
-class Walk:
+class TrackedWalk:
     """The *unknowns* are those that all walks share: each node's x and y, and then the biases."""
 
     def __init__(
-        self, times_s: Array, states: Array, readings: Readings, heights_m: Array, models: Sequence[Model]
+        self, times_s: Array, states: Array, readings: WalkReadings, heights_m: Array, models: Sequence[Model]
     ) -> None:
         """`heights_m` are the nodes', above the target."""
         self.states, self.readings, self._heights_m, self._models = states, readings, heights_m, models

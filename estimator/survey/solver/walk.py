@@ -29,7 +29,7 @@ DAMPING = 10.0
 Length = tuple[int, int, float]  # two columns of the table, and the metres between their nodes
 
 
-class Layout(NamedTuple):
+class WalkSolution(NamedTuple):
     nodes_m: Array
     events_m: Array
     offsets_m: Array
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Walk:
+class RangedWalk:
     values_m: Array  # events by nodes; zero where nothing was heard
     heard: Array  # one or zero
     ties: Array  # the inverse variance of each stride
@@ -46,7 +46,7 @@ class Walk:
     lengths: Sequence[Length]
 
     @classmethod
-    def of(cls, ranges: Ranges, order: Index, lengths: Sequence[Length]) -> Walk | None:
+    def of(cls, ranges: Ranges, order: Index, lengths: Sequence[Length]) -> RangedWalk | None:
         """From ranges that come together. None if they are too few to show the noise and the speed."""
         ranges = ranges.where(np.isin(ranges.nodes, order) & ~ranges.clocked)
         events, rows = np.unique(ranges.events, return_inverse=True)
@@ -74,16 +74,16 @@ class Walk:
         ties = np.nan_to_num((STRIDE_SIGMA * strides_m) ** -2.0)
         return cls(np.nan_to_num(medians_m), 1.0 * np.isfinite(medians_m), ties, sigma_m, typical_m, lengths)
 
-    def residuals_m(self, layout: Layout) -> Array:
+    def residuals_m(self, layout: WalkSolution) -> Array:
         distances_m = np.linalg.norm(layout.events_m[:, None] - layout.nodes_m, axis=2)
         return np.asarray(self.heard * (self.values_m - distances_m - layout.offsets_m))
 
-    def fit(self, layout: Layout, blockage: Blockage, steps: int) -> Layout:
+    def fit(self, layout: WalkSolution, blockage: Blockage, steps: int) -> WalkSolution:
         for _ in range(steps):
             layout = self._step(layout, blockage)
         return layout
 
-    def _step(self, layout: Layout, blockage: Blockage) -> Layout:
+    def _step(self, layout: WalkSolution, blockage: Blockage) -> WalkSolution:
         """Gauss-Newton with reweighting. The events form a band, and are eliminated. The cost is from before it."""
         (nodes_m, events_m, offsets_m, _), (count, size) = layout, self.heard.shape
         arms_m = events_m[:, None] - nodes_m
@@ -113,9 +113,9 @@ class Walk:
         steps = np.linalg.solve(reduced, pulls.ravel() + gram[:-1, -1])
         event_steps = lapack.dtbtrs(factor, white @ np.append(steps, 1), uplo="L", trans="T")[0].reshape(count, 2)
         steps, cost = steps.reshape(size, 3), (cost + prior_cost) / float(self.heard.sum())
-        return Layout(nodes_m + steps[:, :2], events_m + event_steps, offsets_m + steps[:, 2], cost)
+        return WalkSolution(nodes_m + steps[:, :2], events_m + event_steps, offsets_m + steps[:, 2], cost)
 
-    def _priors(self, layout: Layout) -> tuple[float, Array, Array]:
+    def _priors(self, layout: WalkSolution) -> tuple[float, Array, Array]:
         """The cost, information and pull of the offsets and of the known lengths."""
         count, size = self.heard.shape
         information, pulls = np.zeros((size, 3, size, 3)), np.zeros((size, 3))

@@ -20,7 +20,7 @@ from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.blockage import Blockage
 from dopplernet.estimator.survey.solver.seed import FIRST_SIGMA_FRACTION, bounds_m, scale
 from dopplernet.estimator.survey.solver.state import OFFSET, Map
-from dopplernet.estimator.survey.solver.walk import Layout, Length, Walk
+from dopplernet.estimator.survey.solver.walk import Length, RangedWalk, WalkSolution
 
 # Errors last if the medians of runs of so many scatter more than by chance, by so many standard errors.
 RUN, SIGNIFICANT_SIGMAS = 8, 4.5
@@ -89,7 +89,7 @@ def rethink(
 ) -> Rethought:
     """Of the nodes in `order`, from ranges that come together. Where it cannot look again, it only widens sigma."""
     ranges = ranges._replace(rises_m=fit.from_nodes(ranges).rises_m)
-    walk = Walk.of(ranges, order, lengths) if MIN_NODES <= len(order) <= MAX_NODES else None
+    walk = RangedWalk.of(ranges, order, lengths) if MIN_NODES <= len(order) <= MAX_NODES else None
     if walk is None:
         nodes_m = fit.nodes_m[order]
         return Rethought(
@@ -125,7 +125,7 @@ def known_lengths(references: References, names: Sequence[str]) -> list[Length]:
     return [(names.index(one), names.index(other), length_m) for one, other, length_m in (*references.tapes, *between)]
 
 
-def _slope(walk: Walk, nodes_m: Array) -> float:
+def _slope(walk: RangedWalk, nodes_m: Array) -> float:
     """By how much ranges read long, for each metre."""
 
     def direct(slope: float) -> Blockage:
@@ -139,16 +139,16 @@ def _slope(walk: Walk, nodes_m: Array) -> float:
     return slope
 
 
-def _stages(walk: Walk, slope: float) -> list[Blockage]:
+def _stages(walk: RangedWalk, slope: float) -> list[Blockage]:
     last_m = LASTING_SIGMAS * walk.sigma_m
     sigmas_m = np.geomspace(max(STAGES * last_m, FIRST_SIGMA_FRACTION * walk.typical_m), last_m, STAGES)
     return [Blockage.of(walk.values_m, sigma_m, DIRECT_SLOPE_FRACTION * slope) for sigma_m in sigmas_m]
 
 
-def _descend(walk: Walk, nodes_m: Array, stages: Sequence[Blockage]) -> Layout:
+def _descend(walk: RangedWalk, nodes_m: Array, stages: Sequence[Blockage]) -> WalkSolution:
     """The tag starts among the nodes that it is nearest to."""
     weights = walk.heard / (walk.values_m / walk.typical_m + 0.1) ** 3 + 1e-9
-    layout = Layout(nodes_m, weights @ nodes_m / weights.sum(axis=1, keepdims=True), np.zeros(len(nodes_m)))
+    layout = WalkSolution(nodes_m, weights @ nodes_m / weights.sum(axis=1, keepdims=True), np.zeros(len(nodes_m)))
     for blockage in stages:
         layout = walk.fit(layout, blockage, STEPS_A_STAGE)
     return layout

@@ -29,7 +29,7 @@ from dopplernet.estimator.tracking.auto.algebra import spread_m2
 from dopplernet.estimator.tracking.auto.modes import FIRST_PROBABILITIES, REST
 from dopplernet.estimator.tracking.auto.search import Search, placed
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import CHANNEL, KIND, NOISE, SEEN, TRACK, Record, Records, Store
+from dopplernet.estimator.tracking.auto.storage import CHANNEL, KIND, NOISE, SEEN, TRACK, FilterArrays, Record, Records
 from dopplernet.estimator.tracking.auto.update import predictor_number
 from dopplernet.estimator.tracking.batch import REFUSED, SEARCHING, Batch, Fixes
 from dopplernet.estimator.tracking.layout import Layout
@@ -49,7 +49,7 @@ class AutoBank:
         # A kind gets its channels when it is first heard, since there is one for each target and node.
         by_kind = (np.zeros((1, len(kinds)), record) for record in (NOISE, SEEN))
         memory = (np.zeros(1, TRACK), *by_kind, np.zeros((1, 0, len(layout.nodes_m)), CHANNEL))
-        self._store = Store(
+        self._store = FilterArrays(
             layout.nodes_m,
             layout.low_m,
             layout.high_m,

@@ -13,7 +13,7 @@ from dopplernet.estimator.models.state import VX, VY, X, Y
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto.algebra import compiled
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import Record, Records, Store
+from dopplernet.estimator.tracking.auto.storage import FilterArrays, Record, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE
 
 MAX_SLIP_M2 = 4.0
@@ -70,7 +70,7 @@ def rounds_per_witness(track: Record) -> float:
 
 
 @compiled
-def outside_m(store: Store, mean: Array) -> float:
+def outside_m(store: FilterArrays, mean: Array) -> float:
     """How far a place is beyond the box round the nodes, and a margin."""
     beyond_m = 0.0
     for axis in range(2):
@@ -79,6 +79,6 @@ def outside_m(store: Store, mean: Array) -> float:
 
 
 @compiled
-def is_mirrored(store: Store, slot: int, mean: Array) -> bool:
+def is_mirrored(store: FilterArrays, slot: int, mean: Array) -> bool:
     """Among strong echoes, a track well outside the nodes is more likely the target's image in a wall."""
     return rounds_per_witness(store.tracks[slot]) > 4 and outside_m(store, mean) > 0

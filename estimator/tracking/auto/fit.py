@@ -29,7 +29,7 @@ compiled(cauchy)
 compiled(densities)
 
 
-class Fit(NamedTuple):
+class RoundFit(NamedTuple):
     belief: Gaussian
     log_likelihood: float
     # What a Gaussian update with the deserved weights must add to its log likelihood, to compare with other weights.
@@ -45,7 +45,7 @@ def are_rates(readings: Records) -> bool:
 
 
 @compiled
-def fit_robustly(prior: Gaussian, readings: Records, elapsed_s: float) -> Fit:
+def fit_robustly(prior: Gaussian, readings: Records, elapsed_s: float) -> RoundFit:
     """It leaves each reading judged, and with the weight that it deserves."""
     judge_by_prior(prior, readings)
     for reading in readings:
@@ -81,7 +81,7 @@ def judge_by_prior(prior: Gaussian, readings: Records) -> None:
 
 
 @compiled
-def judge(prior: Gaussian, around: Array, readings: Records) -> Fit:
+def judge(prior: Gaussian, around: Array, readings: Records) -> RoundFit:
     belief, log_likelihood = update(prior, around, readings)
     evidence = 0.0
     for reading in readings:
@@ -91,7 +91,7 @@ def judge(prior: Gaussian, around: Array, readings: Records) -> Fit:
         # As in expectation propagation: each reading's Gaussian stand-in is swapped for its true distribution.
         log_likelihood += log_density + _stand_in_cost(reading, reading.weight)
         evidence += log_density + _stand_in_cost(reading, reading.deserved_weight)
-    return Fit(belief, log_likelihood, evidence)
+    return RoundFit(belief, log_likelihood, evidence)
 
 
 @compiled

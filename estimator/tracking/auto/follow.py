@@ -10,7 +10,7 @@ from dopplernet.estimator.models.state import VX, VY, Gaussian, X, Y
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto import echoes, motion
 from dopplernet.estimator.tracking.auto.algebra import chi2_of, collapse, compiled, put, speed_change2, spread_m2
-from dopplernet.estimator.tracking.auto.fit import Fit, are_rates, fit_robustly, judge, judge_by_prior
+from dopplernet.estimator.tracking.auto.fit import RoundFit, are_rates, fit_robustly, judge, judge_by_prior
 from dopplernet.estimator.tracking.auto.modes import IS_STEADY, MODES, TURN_SIGMAS_MPS
 from dopplernet.estimator.tracking.auto.sensors import sigmas_off
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
@@ -30,7 +30,7 @@ def spread_to_come_m2(P: Array, readings: Records) -> float:
 
 
 @compiled
-def first_fit(chances: Array, modes: Gaussian, overall: Gaussian, readings: Records, elapsed_s: float) -> Fit:
+def first_fit(chances: Array, modes: Gaussian, overall: Gaussian, readings: Records, elapsed_s: float) -> RoundFit:
     """A turn is rare, and hardly widens the overall belief. So exact ranges after one can all pass for outliers."""
     fit = fit_robustly(overall, readings, elapsed_s)
     if are_rates(readings) or _rejected(readings) < 1.5:
@@ -57,7 +57,13 @@ def _rejected(readings: Records) -> float:
 
 @compiled
 def fuse(
-    track: Record, chances: Array, modes: Gaussian, overall: Gaussian, first: Fit, readings: Records, elapsed_s: float
+    track: Record,
+    chances: Array,
+    modes: Gaussian,
+    overall: Gaussian,
+    first: RoundFit,
+    readings: Records,
+    elapsed_s: float,
 ) -> None:
     """Update every mode with the first fit's weights, and weigh the modes by how well they foresaw the round."""
     doubted, advantage = _without_turn(chances, modes, overall, first, readings)
@@ -84,7 +90,7 @@ def fuse(
 
 @compiled
 def _without_turn(
-    chances: Array, modes: Gaussian, overall: Gaussian, first: Fit, readings: Records
+    chances: Array, modes: Gaussian, overall: Gaussian, first: RoundFit, readings: Records
 ) -> tuple[Records, float]:
     """Among few rates, an outlier can pass for a turn. This weighs them by the other account, if there is one.
 

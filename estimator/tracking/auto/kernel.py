@@ -21,7 +21,7 @@ from dopplernet.estimator.tracking.auto.modes import MODES, REST
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.smoother import smooth
 from dopplernet.estimator.tracking.auto.stated import state
-from dopplernet.estimator.tracking.auto.storage import Record, Records, Store
+from dopplernet.estimator.tracking.auto.storage import FilterArrays, Record, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE
 from dopplernet.estimator.tracking.batch import COASTING, DOUBTED, OK, REFUSED, RESTING, SEARCHING, Batch, Fixes
 
@@ -43,7 +43,7 @@ def entry(function: F) -> F:
 
 
 @compiled
-def spacing_m(store: Store, x_m: float, y_m: float) -> float:
+def spacing_m(store: FilterArrays, x_m: float, y_m: float) -> float:
     """The scale of the layout near a place: the distance to the fifth node, at most the radius."""
     squares = np.zeros(len(store.nodes_m))
     for node in range(len(squares)):
@@ -57,7 +57,7 @@ def lost_spread_m2(spacing: float) -> float:
 
 
 @compiled
-def _open(store: Store, batch: Batch, row: int, fixes: Fixes) -> tuple[Records, float, float]:
+def _open(store: FilterArrays, batch: Batch, row: int, fixes: Fixes) -> tuple[Records, float, float]:
     """The round's readings, the time since its target's last, and the nodes' spacing where that was."""
     track, readings = store.tracks[batch.slots[row]], sensors.readings_of(store, batch, row, fixes.flaws)
     track.is_located |= not are_rates(readings)
@@ -73,7 +73,7 @@ def trusted_spread_m2(spacing: float) -> float:
 
 
 @compiled
-def _learn(store: Store, batch: Batch, row: int, readings: Records, fixes: Fixes, is_followed: bool) -> None:
+def _learn(store: FilterArrays, batch: Batch, row: int, readings: Records, fixes: Fixes, is_followed: bool) -> None:
     slot, fixes.readings_used[row] = batch.slots[row], 0
     axes = 3 if store.tracks[slot].height_sigma_m else 2
     for reading in readings:
@@ -99,7 +99,7 @@ def _learn(store: Store, batch: Batch, row: int, readings: Records, fixes: Fixes
 
 
 @compiled
-def _report(store: Store, slot: int, row: int, readings: Records, spacing: float, fixes: Fixes) -> int:
+def _report(store: FilterArrays, slot: int, row: int, readings: Records, spacing: float, fixes: Fixes) -> int:
     """Returns DONE if the track can go on. Absurd readings can break its arithmetic."""
     track, trusted_m2 = store.tracks[slot], trusted_spread_m2(spacing)
     mean, P = belief = collapse(track.probabilities, track.means, track.covariances, track.size)
@@ -137,7 +137,7 @@ def _keep_forecast(track: Record, chances: Array, modes: Gaussian) -> None:
 
 @entry
 def follow_rounds(
-    store: Store, batch: Batch, first: int, end: int, stride: int, fixes: Fixes, forward: Fixes
+    store: FilterArrays, batch: Batch, first: int, end: int, stride: int, fixes: Fixes, forward: Fixes
 ) -> tuple[int, int]:
     """Fuses rounds until one needs more than following, and says which and why. A lost one is only screened.
 
@@ -176,7 +176,7 @@ def follow_rounds(
 
 
 @entry
-def coast(store: Store, batch: Batch, row: int, fixes: Fixes) -> tuple[Records, float, float]:
+def coast(store: FilterArrays, batch: Batch, row: int, fixes: Fixes) -> tuple[Records, float, float]:
     """Moves a lost track on to a round, and returns what `_open` does."""
     track, opened = store.tracks[batch.slots[row]], _open(store, batch, row, fixes)
     chances, modes = motion.forecast(track, opened[1])
@@ -187,7 +187,7 @@ def coast(store: Store, batch: Batch, row: int, fixes: Fixes) -> tuple[Records, 
 
 @entry
 def fit_cells(
-    store: Store, slot: int, cells: Gaussian, readings: Records, elapsed_s: float, moved_s: float
+    store: FilterArrays, slot: int, cells: Gaussian, readings: Records, elapsed_s: float, moved_s: float
 ) -> tuple[Array, Records]:
     """Moves each cell's belief on and fuses the round, in place. Returns each one's log likelihood and readings."""
     log_likelihoods, judged = np.zeros(len(cells.mean)), np.zeros((len(cells.mean), len(readings)), readings.dtype)
@@ -204,19 +204,19 @@ def fit_cells(
 
 
 @entry
-def conclude(store: Store, batch: Batch, row: int, readings: Records, spacing: float, fixes: Fixes) -> int:
+def conclude(store: FilterArrays, batch: Batch, row: int, readings: Records, spacing: float, fixes: Fixes) -> int:
     """Ends a round of the search, with the readings as its likeliest cell judged them. Returns what `_report` does."""
     _learn(store, batch, row, readings, fixes, False)
     return _report(store, batch.slots[row], row, readings, spacing, fixes)
 
 
 @entry
-def is_mirrored(store: Store, slot: int, mean: Array) -> bool:
+def is_mirrored(store: FilterArrays, slot: int, mean: Array) -> bool:
     return echoes.is_mirrored(store, slot, mean)
 
 
 @entry
-def rounds_per_witness(store: Store, slot: int) -> float:
+def rounds_per_witness(store: FilterArrays, slot: int) -> float:
     return echoes.rounds_per_witness(store.tracks[slot])
 
 
@@ -226,7 +226,7 @@ def lacks_consensus(readings: Records) -> bool:
 
 
 @entry
-def spacing_at_m(store: Store, x_m: float, y_m: float) -> float:
+def spacing_at_m(store: FilterArrays, x_m: float, y_m: float) -> float:
     return spacing_m(store, x_m, y_m)
 
 

@@ -16,7 +16,7 @@ from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto.algebra import TINY, compiled, select, speed_change2, spread_m2
 from dopplernet.estimator.tracking.auto.echoes import outside_m, rounds_per_witness
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import Record, Records, Store
+from dopplernet.estimator.tracking.auto.storage import FilterArrays, Record, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE
 
 
@@ -46,7 +46,7 @@ def has_leapt(track: Record, prior: Gaussian, elapsed_s: float) -> bool:
 
 
 @compiled
-def watch(store: Store, slot: int, readings: Records, belief: Gaussian, is_refused: bool) -> None:
+def watch(store: FilterArrays, slot: int, readings: Records, belief: Gaussian, is_refused: bool) -> None:
     """Updates the track's doubt from a judged round."""
     track, noises = store.tracks[slot], store.noises[slot]
     slopes2, counts = np.zeros(len(noises)), np.zeros(len(noises))
@@ -110,7 +110,7 @@ def _note_residual(noise: Record, kind: Record, channel: Record, reading: Record
 
 
 @compiled
-def _misfit2(store: Store, slot: int, kind: int, count: float) -> float:
+def _misfit2(store: FilterArrays, slot: int, kind: int, count: float) -> float:
     """The least by which a majority of the nodes, with one to spare, have missed in each of their last readings."""
     noise, channels = store.noises[slot, kind], store.channels[slot, kind]
     misfits2, heard = np.full(len(channels), np.inf), 0
@@ -157,7 +157,7 @@ def _turns_back(track: Record, belief: Gaussian) -> bool:
 
 
 @compiled
-def has_calmed(store: Store, slot: int) -> bool:
+def has_calmed(store: FilterArrays, slot: int) -> bool:
     """Whether the noise has fallen far below what was learnt, which was then learnt from garbage."""
     calm = 0
     for noise in store.noises[slot]:
@@ -166,7 +166,7 @@ def has_calmed(store: Store, slot: int) -> bool:
 
 
 @compiled
-def is_misled(store: Store, slot: int, state: Array, trusted_m2: float) -> bool:
+def is_misled(store: FilterArrays, slot: int, state: Array, trusted_m2: float) -> bool:
     """Whether the track keeps missing by far more than jitter. A fault may stay, so each wait is twice the last."""
     track, jitter_m2, lasting = store.tracks[slot], 0.0, 0.0
     for kind in range(len(store.kinds)):

@@ -9,12 +9,12 @@ import math
 
 from dopplernet.estimator.tracking.auto.algebra import TINY, compiled
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import Record, Store
+from dopplernet.estimator.tracking.auto.storage import FilterArrays, Record
 from dopplernet.estimator.tracking.batch import REPEATED, SENTINEL, STUCK, Batch, Fixes
 
 
 @compiled
-def screen(store: Store, batch: Batch, row: int, fixes: Fixes) -> None:
+def screen(store: FilterArrays, batch: Batch, row: int, fixes: Fixes) -> None:
     slot = batch.slots[row]
     for at in range(batch.bounds[row], batch.bounds[row + 1]):
         kind, value = batch.kinds[at], batch.values[at]

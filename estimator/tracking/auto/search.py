@@ -12,7 +12,7 @@ from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto import kernel
 from dopplernet.estimator.tracking.auto.algebra import chi2_of
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import Records, Store
+from dopplernet.estimator.tracking.auto.storage import FilterArrays, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE
 from dopplernet.estimator.tracking.layout import Layout
 
@@ -55,7 +55,7 @@ def can_begin(readings: Records) -> bool:
     return len(readings) > 3 or not (readings["is_rate"] & (readings["group_end"] > 0)).all()
 
 
-def begin(layout: Layout, store: Store, readings: Records, known: Gaussian, *, with_incumbent: bool) -> Search:
+def begin(layout: Layout, store: FilterArrays, readings: Records, known: Gaussian, *, with_incumbent: bool) -> Search:
     """Cover the places from which this round could have come. The known belief may join in."""
     low_m, high_m = _region_m(layout, store, readings, known)
     cell_m = math.sqrt((high_m - low_m).prod() / SETTINGS.cells)
@@ -77,7 +77,7 @@ def ranges_of(readings: Records) -> Records:
     return readings[(readings["predictor"] == DISTANCE) & (readings["group_end"] == 0)]
 
 
-def _region_m(layout: Layout, store: Store, readings: Records, known: Gaussian) -> tuple[Array, Array]:
+def _region_m(layout: Layout, store: FilterArrays, readings: Records, known: Gaussian) -> tuple[Array, Array]:
     if len(ranges := ranges_of(readings)) and known.covariance[OFFSET, OFFSET] < 1:
         # Within the middle range of its node, which one outlying range cannot spoil.
         middle = ranges[np.argsort(ranges["value"])[len(ranges) // 2]]
@@ -91,7 +91,9 @@ def _region_m(layout: Layout, store: Store, readings: Records, known: Gaussian) 
     return low_m, np.minimum(hearing_m.max(axis=0) + reach_m, layout.high_m + margin_m)
 
 
-def advance(search: Search, store: Store, slot: int, readings: Records, elapsed_s: float) -> tuple[Search, Records]:
+def advance(
+    search: Search, store: FilterArrays, slot: int, readings: Records, elapsed_s: float
+) -> tuple[Search, Records]:
     """Fuse one round. Also gives the readings as the likeliest cell judged them."""
     cells, limit = Gaussian(*map(np.copy, search.cells)), SETTINGS.max_evidence
     log_likelihoods, judged = kernel.fit_cells(store, slot, cells, readings, elapsed_s, elapsed_s * search.has_begun)

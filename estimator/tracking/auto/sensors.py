@@ -14,12 +14,12 @@ from dopplernet.estimator.records import Index
 from dopplernet.estimator.tracking.auto import echoes
 from dopplernet.estimator.tracking.auto.algebra import compiled
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import LEARNT, READING, Record, Records, Store
+from dopplernet.estimator.tracking.auto.storage import LEARNT, READING, FilterArrays, Record, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE_RATE, remove_medians
 from dopplernet.estimator.tracking.batch import Batch
 
 
-def forget(store: Store, slot: int) -> None:
+def forget(store: FilterArrays, slot: int) -> None:
     """All but what the raw values have shown."""
     noises, sigmas = store.noises[slot], store.kinds["sigma"]
     noises[:] = store.channels[slot][LEARNT] = 0
@@ -29,7 +29,7 @@ def forget(store: Store, slot: int) -> None:
     noises["echo_fraction"] = 5 * SETTINGS.min_echo_fraction * store.kinds["has_echoes"]
 
 
-def distrust(store: Store, slot: int) -> None:
+def distrust(store: FilterArrays, slot: int) -> None:
     """A track has diverged, and its residuals have been mistaken for noise and biases."""
     noises, channels = store.noises[slot], store.channels[slot]
     learnt, assumed = noises["variances"], store.kinds["sigma"][:, None] ** 2
@@ -40,7 +40,7 @@ def distrust(store: Store, slot: int) -> None:
 
 
 @compiled
-def readings_of(store: Store, batch: Batch, row: int, flaws: Index) -> Records:
+def readings_of(store: FilterArrays, batch: Batch, row: int, flaws: Index) -> Records:
     """A round's readings but the flawed, with what its target knows of their noise."""
     slot, count = batch.slots[row], 0
     readings: Records = np.zeros(batch.bounds[row + 1] - batch.bounds[row], READING)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Settings(NamedTuple):
+class Tuning(NamedTuple):
     # Motion. People and carts keep a course for some ten seconds, and stop or change their gait less often.
     turns_per_s: float = 0.12
     changes_per_s: float = 0.01
@@ -107,4 +107,4 @@ class Settings(NamedTuple):
     incumbent_probability: float = 0.97
 
 
-SETTINGS = Settings()
+SETTINGS = Tuning()

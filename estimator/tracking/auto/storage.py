@@ -154,7 +154,7 @@ READING = _record(
 )
 
 
-class Store(NamedTuple):
+class FilterArrays(NamedTuple):
     nodes_m: Array
     low_m: Array
     high_m: Array

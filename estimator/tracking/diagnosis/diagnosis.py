@@ -14,14 +14,16 @@ from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.records import Index
 from dopplernet.estimator.tracking.batch import DOUBTED, Batch, Fixes
 from dopplernet.estimator.tracking.diagnosis.handovers import Handovers
-from dopplernet.estimator.tracking.diagnosis.recent import Readings, Recent
+from dopplernet.estimator.tracking.diagnosis.recent import Recent, RecentReadings
 from dopplernet.estimator.tracking.diagnosis.sensors import SensorChecks, Spell
 from dopplernet.estimator.tracking.diagnosis.setup import Snapshots, mistakes
 from dopplernet.estimator.tracking.diagnosis.shared_id import has_two_strands
 from dopplernet.estimator.tracking.layout import Layout
 from dopplernet.estimator.tracking.node_checks import NodeChecks, name_some
 
-MIN_DOUBTED_ROUNDS, TRACKS_EXAMINED, MAX_SPELLS = 5, 3, 1000
+MIN_DOUBTED_ROUNDS = 5
+TRACKS_EXAMINED = 3
+MAX_SPELLS = 1000
 # A second look takes tens of milliseconds, so it waits for a quarter more readings, or for this many.
 LOOK_AGAIN_READINGS = 2000
 # Rates have to be this often of an echo, for fixes to be metres off.
@@ -32,28 +34,35 @@ ECHOES_LEARNT_S = 20.0
 HIGHEST_MOUNT_M = 15.0
 
 
-class Track(NamedTuple):
+class TrackLabel(NamedTuple):
     target: str
     height_m: float
 
 
 class Diagnosis:
     def __init__(self, names: Sequence[str], layout: Layout, models: Sequence[Model], dimensions: int) -> None:
-        self._names, self._layout, self._models, self._dimensions = names, layout, models, dimensions
+        self._names = names
+        self._layout = layout
+        self._models = models
+        self._dimensions = dimensions
         self._nodes = NodeChecks(names, layout, models, dimensions)
-        self._sensors, self._recent = SensorChecks(names, layout.nodes_m), Recent()
+        self._sensors = SensorChecks(names, layout.nodes_m)
+        self._recent = Recent()
         self.handovers = Handovers(models.index(RANGE_RATE), layout.nodes_m)
         self._doubts: dict[int, Spell] = {}
-        self._echo_fraction, self._first_s, self._newest_s = 0.0, math.inf, -math.inf
+        self._echo_fraction = 0.0
+        self._first_s = math.inf
+        self._newest_s = -math.inf
         self._readings = self._looked_at = 0
         self._was_found = False
-        self._look: tuple[Readings, list[str]] | None = None
+        self._look: tuple[RecentReadings, list[str]] | None = None
 
     def observe(self, tracks: Index, batch: Batch, fixes: Fixes) -> None:
         self._nodes.observe(batch, fixes)
         if not len(batch.values):
             return
-        self._readings, self._newest_s = self._readings + len(batch.values), float(batch.times_s[-1])
+        self._readings = self._readings + len(batch.values)
+        self._newest_s = float(batch.times_s[-1])
         self._first_s = min(self._first_s, float(batch.times_s[0]))
         self._sensors.observe(batch, fixes)
         self._recent.add(tracks, batch, fixes)
@@ -65,7 +74,7 @@ class Diagnosis:
             while len(self._doubts) > MAX_SPELLS:
                 del self._doubts[next(iter(self._doubts))]
 
-    def warnings(self, tracks: Mapping[int, Track], within_s: float) -> list[str]:
+    def warnings(self, tracks: Mapping[int, TrackLabel], within_s: float) -> list[str]:
         """Of faults that have passed, only those `within_s` of the newest reading."""
         if self._layout.is_point():
             return ["the nodes are all in one spot, as if in degrees; give metres, or latitude and longitude"]
@@ -104,16 +113,17 @@ class Diagnosis:
             )
         return found
 
-    def _look_again(self, tracks: Mapping[int, Track], *, is_final: bool) -> tuple[Readings, list[str]]:
+    def _look_again(self, tracks: Mapping[int, TrackLabel], *, is_final: bool) -> tuple[RecentReadings, list[str]]:
         """While readings still come, a cause must be found twice running. A survey's first map may be far off."""
         due = 1 if is_final else min(self._looked_at // 4 + 1, LOOK_AGAIN_READINGS)
         if self._look is None or self._readings - self._looked_at >= due:
             self._was_found = bool(self._look and self._look[1])
-            recent, self._looked_at = self._recent.readings(), self._readings
+            recent = self._recent.readings()
+            self._looked_at = self._readings
             self._look = recent, self._causes(recent, tracks)
         return self._look if is_final or self._was_found else (self._look[0], [])
 
-    def _causes(self, recent: Readings, tracks: Mapping[int, Track]) -> list[str]:
+    def _causes(self, recent: RecentReadings, tracks: Mapping[int, TrackLabel]) -> list[str]:
         """Of the tracks that are most in doubt, or else have the most readings."""
         recent = recent.where(np.isfinite(recent.values))
         numbers, counts = (own.tolist() for own in np.unique(recent.tracks, return_counts=True))
@@ -127,14 +137,15 @@ class Diagnosis:
                 return found
         return []
 
-    def _causes_of(self, own: Readings, model: Model, track: Track) -> list[str]:
+    def _causes_of(self, own: RecentReadings, model: Model, track: TrackLabel) -> list[str]:
         target, height_m = track
         if has_two_strands(own, model):
             return [
                 f"the readings of {target} keep jumping between two targets; "
                 "look for two tags with one id, or for a clock that restarted"
             ]
-        nodes_m, found = self._layout.nodes_m - [0, 0, height_m], None
+        nodes_m = self._layout.nodes_m - [0, 0, height_m]
+        found = None
         if model.predict is distance:
             lengths = own._replace(values=own.values * model.unit(self._layout.wave))
             seen = Snapshots.of(lengths, self._names, nodes_m, shares_offset=model.shares_offset, axes=self._dimensions)

@@ -18,18 +18,21 @@ from dopplernet.estimator.records import Array, Index, Mask
 from dopplernet.estimator.tracking.batch import Batch, Fixes
 
 # A speed jumps by so many times its change over the readings before and after, and by so many sigmas.
-JUMP_STEPS, JUMP_SIGMAS = 3.0, 4.5
+JUMP_STEPS = 3.0
+JUMP_SIGMAS = 4.5
 # Another radar's fault shows in this one's residual too, but less. Among four radars, all are about alike.
 WORST_FRACTION = 0.9
 # The size of a turn, and the fraction of it that a wrong place or an unequal window adds to each speed.
-TURN_MPS, TURN_ERROR = 2.0, 0.1
+TURN_MPS = 2.0
+TURN_ERROR = 0.1
 # Four readings that take longer may hide a turn.
 MAX_SPAN_S = 3.3
 # One who passes a radar nearer than this makes its speed jump too.
 PASSING_M = 2.0
 # For how long after a handover the radars may still be on different targets.
 DOUBT_S = 20.0
-STEP_MEMORY, MIN_STEP_MPS = 100.0, 0.04
+STEP_MEMORY = 100.0
+MIN_STEP_MPS = 0.04
 
 
 @dataclass
@@ -52,11 +55,14 @@ class _Watch:
 
 class Handovers:
     def __init__(self, rate_kind: int, nodes_m: Array) -> None:
-        self._rate_kind, self._nodes_m, self._watches = rate_kind, nodes_m, dict[int, _Watch]()
+        self._rate_kind = rate_kind
+        self._nodes_m = nodes_m
+        self._watches = dict[int, _Watch]()
 
     def observe(self, tracks: Index, batch: Batch, fixes: Fixes) -> Mask:
         """Which of the rounds are in doubt. Readings of another kind, as of a tag, keep a track on its own target."""
-        doubted, is_rate = np.zeros(len(tracks), dtype=bool), batch.kinds == self._rate_kind
+        doubted = np.zeros(len(tracks), dtype=bool)
+        is_rate = batch.kinds == self._rate_kind
         if not self._watches and not is_rate.any():
             return doubted
         nodes, values, bounds = batch.nodes.tolist(), batch.values.tolist(), batch.bounds.tolist()
@@ -101,8 +107,10 @@ class Handovers:
             if early and late:
                 changes_mps[other] = late[0] - early[-1]
         arms_m = state[POSITION] - self._nodes_m[list(changes_mps), :2]
-        ranges_m, row = np.linalg.norm(arms_m, axis=1) + 1e-9, list(changes_mps).index(node)
-        sights, changes = arms_m / ranges_m[:, None], np.array(list(changes_mps.values()))
+        ranges_m = np.linalg.norm(arms_m, axis=1) + 1e-9
+        row = list(changes_mps).index(node)
+        sights = arms_m / ranges_m[:, None]
+        changes = np.array(list(changes_mps.values()))
         noise_m2ps2 = watch.step_mps**2 + (TURN_ERROR * changes[row]) ** 2
         information = np.linalg.inv(TURN_MPS**2 * sights @ sights.T + noise_m2ps2 * np.eye(len(changes)))
         # Each one's residual from what the others predict, in sigmas.

@@ -11,10 +11,11 @@ from dopplernet.estimator.models.state import POSITION
 from dopplernet.estimator.records import Array, Index, Mask
 from dopplernet.estimator.tracking.batch import SEARCHING, Batch, Fixes
 
-READINGS_KEPT, BATCHES_KEPT = 20_000, 1_000
+READINGS_KEPT = 20_000
+BATCHES_KEPT = 1_000
 
 
-class Readings(NamedTuple):
+class RecentReadings(NamedTuple):
     """Each array has a row for each reading."""
 
     tracks: Index
@@ -24,9 +25,11 @@ class Readings(NamedTuple):
     values: Array  # NaN for one that was no measurement
     fixes_m: Array  # NaN if the target was not found
 
-    def where(self, chosen: Mask | Index) -> Readings:
+    def where(self, chosen: Mask | Index) -> RecentReadings:
         tracks, times_s, nodes, kinds, values, fixes_m = self
-        return Readings(tracks[chosen], times_s[chosen], nodes[chosen], kinds[chosen], values[chosen], fixes_m[chosen])
+        return RecentReadings(
+            tracks[chosen], times_s[chosen], nodes[chosen], kinds[chosen], values[chosen], fixes_m[chosen]
+        )
 
 
 class Recent:
@@ -41,7 +44,7 @@ class Recent:
         while len(self._parts) > BATCHES_KEPT or self._count - len(self._parts[0][1].values) >= READINGS_KEPT:
             self._count -= len(self._parts.popleft()[1].values)
 
-    def readings(self) -> Readings:
+    def readings(self) -> RecentReadings:
         """In order of time. One that was fused again, after a late round, is there once."""
         tracks, batches, fixes = zip(*self._parts, strict=True)
 
@@ -49,10 +52,11 @@ class Recent:
             return np.concatenate([getattr(part, name) for part in parts])
 
         sizes = np.concatenate([np.diff(batch.bounds) for batch in batches])
-        rounds, last = np.repeat(np.arange(len(sizes)), sizes)[-READINGS_KEPT:], slice(-READINGS_KEPT, None)
+        rounds = np.repeat(np.arange(len(sizes)), sizes)[-READINGS_KEPT:]
+        last = slice(-READINGS_KEPT, None)
         nodes, kinds = (joined(batches, name)[last].astype(np.intp) for name in ("nodes", "kinds"))
         times_s, values = joined(batches, "times_s")[rounds], joined(batches, "values")[last]
         keys = np.column_stack([times_s, own := np.concatenate(tracks)[rounds], nodes, kinds, values])
         places_m = joined(fixes, "states")[rounds, POSITION]
         places_m[joined(fixes, "statuses")[rounds] == SEARCHING] = values[joined(fixes, "flaws")[last] > 0] = np.nan
-        return Readings(own, times_s, nodes, kinds, values, places_m).where(np.unique(keys, True, axis=0)[1])
+        return RecentReadings(own, times_s, nodes, kinds, values, places_m).where(np.unique(keys, True, axis=0)[1])

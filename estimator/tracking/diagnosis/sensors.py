@@ -10,13 +10,15 @@ import numpy as np
 
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.batch import SENTINEL, STUCK, Batch, Fixes
-from dopplernet.estimator.tracking.diagnosis.recent import Readings
+from dopplernet.estimator.tracking.diagnosis.recent import RecentReadings
 from dopplernet.estimator.tracking.node_checks import name_some
 
 # A true reading may happen to have a sentinel's value, but not this often.
-MIN_SENTINELS, MIN_SENTINEL_FRACTION = 10, 0.02
+MIN_SENTINELS = 10
+MIN_SENTINEL_FRACTION = 0.02
 # A node is quiet after this many of its usual gaps, if nodes that are further off were heard meanwhile.
-QUIET_GAPS, QUIET_S = 40, 15.0
+QUIET_GAPS = 40
+QUIET_S = 15.0
 
 
 @dataclass
@@ -26,15 +28,19 @@ class Spell:
     count: int = 0
 
     def extend(self, times_s: Array) -> None:
-        self.last_s, self.count = float(times_s[-1]), self.count + len(times_s)
+        self.last_s = float(times_s[-1])
+        self.count = self.count + len(times_s)
 
 
 class SensorChecks:
     def __init__(self, names: Sequence[str], nodes_m: Array) -> None:
-        self._names, self._nodes_m = names, nodes_m
+        self._names = names
+        self._nodes_m = nodes_m
         self._stuck: dict[int, Spell] = {}
         self._stuck_values: dict[int, float] = {}
-        self._sentinel, self._sentinels, self._since_sentinel = math.nan, Spell(math.inf, -math.inf), 0
+        self._sentinel = math.nan
+        self._sentinels = Spell(math.inf, -math.inf)
+        self._since_sentinel = 0
         self._first_s, self._last_s = np.full((2, len(names)), math.nan)
         self._counts = np.zeros(len(names))
 
@@ -48,15 +54,18 @@ class SensorChecks:
             return
         for node in np.unique(batch.nodes[is_stuck := fixes.flaws == STUCK]).tolist():
             is_own = is_stuck & (batch.nodes == node)
-            own_s, self._stuck_values[node] = times_s[is_own], batch.values[is_own][-1]
+            own_s = times_s[is_own]
+            self._stuck_values[node] = batch.values[is_own][-1]
             self._stuck.setdefault(node, Spell(own_s[0], own_s[0])).extend(own_s)
         if len(rows := np.flatnonzero(fixes.flaws == SENTINEL)):
             values, counts = np.unique(batch.values[rows], return_counts=True)
             if (value := float(values[counts.argmax()])) != self._sentinel:
-                self._sentinel, self._sentinels, self._since_sentinel = value, Spell(0, 0), len(times_s) - rows[0]
+                self._sentinel = value
+                self._sentinels = Spell(0, 0)
+                self._since_sentinel = len(times_s) - rows[0]
             self._sentinels.extend(times_s[rows[batch.values[rows] == value]])
 
-    def warnings(self, recent: Readings, since_s: float) -> Iterator[str]:
+    def warnings(self, recent: RecentReadings, since_s: float) -> Iterator[str]:
         nodes = [node for node, value in self._stuck_values.items() if value != self._sentinel]
         if stuck := {self._names[node]: self._stuck[node] for node in nodes if self._stuck[node].last_s >= since_s}:
             suspect = "whatever passes the readings on" if len(stuck) > 2 else "its power and firmware"
@@ -73,7 +82,7 @@ class SensorChecks:
                 "still give readings; check its power, its antenna and its link"
             )
 
-    def _quiet_nodes(self, recent: Readings) -> Iterator[int]:
+    def _quiet_nodes(self, recent: RecentReadings) -> Iterator[int]:
         gaps_s = (self._last_s - self._first_s) / np.maximum(self._counts - 1, 1)
         is_quiet = recent.times_s[-1] - self._last_s > np.maximum(QUIET_GAPS * gaps_s, QUIET_S)
         for node in np.flatnonzero(is_quiet & (self._counts >= QUIET_GAPS))[:100].tolist():

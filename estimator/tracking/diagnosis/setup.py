@@ -13,13 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.diagnosis.recent import Readings
+from dopplernet.estimator.tracking.diagnosis.recent import RecentReadings
 
-MOMENTS, MIN_MOMENTS, MAX_NODES = 30, 10, 8
+MOMENTS = 30
+MIN_MOMENTS = 10
+MAX_NODES = 8
 # A mistake must explain most of a misfit that matters. Those that explain nearly as much are named too.
-MIN_MISFIT_M, MIN_GAIN, NEARLY, AS_WELL = 0.08, 2.0, 1.25, 1.12
+MIN_MISFIT_M = 0.08
+MIN_GAIN = 2.0
+NEARLY = 1.25
+AS_WELL = 1.12
 # The filter copes with less than these.
-MIN_OFFSET_M, MIN_RISE_M, MIN_SCALE = 0.6, 0.7, 1.25
+MIN_OFFSET_M = 0.6
+MIN_RISE_M = 0.7
+MIN_SCALE = 1.25
 UNITS = {"feet": ("ft", 0.3048), "inches": ("in", 0.0254), "centimetres": ("cm", 0.01), "millimetres": ("mm", 0.001)}
 
 
@@ -31,7 +38,9 @@ class Snapshots(NamedTuple):
     axes: int
 
     @classmethod
-    def of(cls, own: Readings, names: Sequence[str], nodes_m: Array, *, shares_offset: bool, axes: int) -> Snapshots:
+    def of(
+        cls, own: RecentReadings, names: Sequence[str], nodes_m: Array, *, shares_offset: bool, axes: int
+    ) -> Snapshots:
         """From one target's lengths of one kind. Ranges that come in turn are interpolated."""
         counts = np.bincount(own.nodes)
         nodes = np.sort(np.argsort(-counts, kind="stable")[: min(MAX_NODES, np.count_nonzero(counts))])
@@ -48,14 +57,16 @@ class Snapshots(NamedTuple):
     def misfits_m(self, nodes_m: Array, lengths_m: Array) -> Array:
         """The typical RMS residual of the best positions, for stacks of nodes (n, 1, nodes, 3) or of lengths."""
         heard = np.isfinite(lengths_m)
-        weights, lengths_m = heard / heard.sum(axis=-1, keepdims=True), np.nan_to_num(lengths_m)
+        weights = heard / heard.sum(axis=-1, keepdims=True)
+        lengths_m = np.nan_to_num(lengths_m)
         places_m = np.zeros((*np.broadcast_shapes(nodes_m.shape[:-2], lengths_m.shape[:-1]), 1, 3))
         places_m[..., :2] = self.nodes_m[:, :2].mean(axis=0)
         reach_m = np.ptp(self.nodes_m, axis=0).max() / 2
         for _ in range(8):
             offsets_m = places_m - nodes_m
             ranges_m = np.sqrt((offsets_m**2).sum(axis=-1)) + 1e-9
-            H, residuals_m = offsets_m[..., : self.axes] / ranges_m[..., None], lengths_m - ranges_m
+            H = offsets_m[..., : self.axes] / ranges_m[..., None]
+            residuals_m = lengths_m - ranges_m
             if self.shares_offset:
                 H = H - (weights[..., None] * H).sum(axis=-2, keepdims=True)
                 residuals_m = residuals_m - (weights * residuals_m).sum(axis=-1, keepdims=True)
@@ -65,7 +76,7 @@ class Snapshots(NamedTuple):
         return np.asarray(np.median(np.sqrt((weights * residuals_m**2).sum(axis=-1)), axis=-1))
 
 
-def _at(times_s: Array, own: Readings, max_gap_s: float) -> Array:
+def _at(times_s: Array, own: RecentReadings, max_gap_s: float) -> Array:
     before = own.times_s[(np.searchsorted(own.times_s, times_s, side="right") - 1).clip(0)]
     after = own.times_s[np.searchsorted(own.times_s, times_s).clip(max=len(own.times_s) - 1)]
     is_near = (before <= times_s) & (times_s <= after) & (after - before <= max_gap_s)
@@ -88,7 +99,8 @@ def mistakes(seen: Snapshots, target: str, height_m: float) -> list[str] | None:
 def _explanations(seen: Snapshots, target: str, height_m: float) -> Iterator[tuple[float, str]]:
     """Each with the misfit that it leaves."""
     nodes_m, lengths_m = seen.nodes_m, seen.lengths_m
-    size_m, typical_m = math.hypot(*np.ptp(nodes_m, axis=0)), float(np.nanmedian(np.abs(lengths_m))) + 1e-9
+    size_m = math.hypot(*np.ptp(nodes_m, axis=0))
+    typical_m = float(np.nanmedian(np.abs(lengths_m))) + 1e-9
 
     def scaled(logs: Array) -> Array:
         scales = np.exp(logs)  # the misfit is in the readings' own unit, or shrinking them all would pay
@@ -104,7 +116,8 @@ def _explanations(seen: Snapshots, target: str, height_m: float) -> Iterator[tup
         yield left_m, f"{words}; calibrate the antenna delay, or take that offset off" * (abs(offset_m) > MIN_OFFSET_M)
 
     if seen.axes == 2:
-        level_m, upwards = float(nodes_m[:, 2].mean()), np.array([0, 0, 1.0])
+        level_m = float(nodes_m[:, 2].mean())
+        upwards = np.array([0, 0, 1.0])
         sides = [
             _least(
                 lambda z: seen.misfits_m(nodes_m - z[:, None, None, None] * upwards, lengths_m), middle_m, size_m / 2
@@ -139,7 +152,8 @@ def _least(misfits_m: Callable[[Array], Array], middle: float, reach: float) -> 
     for steps in (24, 5, 5):  # the true valley is narrow, and others are wide
         tried = middle + reach * np.arange(-steps, steps + 1) / steps
         found_m = misfits_m(tried)
-        middle, reach = float(tried[found_m.argmin()]), reach / steps
+        middle = float(tried[found_m.argmin()])
+        reach = reach / steps
     return float(found_m.min()), middle
 
 

@@ -43,10 +43,11 @@ def solve_in_disk(residual: Residual, start: Array, radius_m: float) -> Array:
     """The state that fits best within `radius_m` of the start, by Gauss-Newton with step halving."""
 
     def expand(state: Array) -> tuple[float, Array, Array]:
-        penalty, slope, curvature = barrier(state[POSITION] - start[POSITION], radius_m)
+        penalty, barrier_gradient, curvature = barrier(state[POSITION] - start[POSITION], radius_m)
         error, J = residual(state)
-        gradient, hessian = -J.T @ error, J.T @ J
-        gradient[POSITION] += slope
+        gradient = -J.T @ error
+        hessian = J.T @ J
+        gradient[POSITION] += barrier_gradient
         hessian[POSITION, POSITION] += curvature
         return float(error @ error) / 2 + penalty, gradient, hessian
 
@@ -62,7 +63,8 @@ def solve_in_disk(residual: Residual, start: Array, radius_m: float) -> Array:
             step /= 2
         else:
             break
-        state, gain = state + step, cost - trial[0]
+        state = state + step
+        gain = cost - trial[0]
         cost, gradient, hessian = trial
         if gain < SETTLED:
             break

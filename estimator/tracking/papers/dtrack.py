@@ -73,7 +73,8 @@ class DtrackFilter:
         return Gaussian(self._belief.mean, self._plain.covariance)
 
     def step(self, observation: Observation) -> Status:
-        elapsed_s, self.time_s = observation.time_s - self.time_s, observation.time_s
+        elapsed_s = observation.time_s - self.time_s
+        self.time_s = observation.time_s
         if self._standstill.at_rest:
             elapsed_s = min(elapsed_s, LONGEST_WAKING_S)
         enough = observation.is_of(RANGE).any() or len(observation.values) >= MIN_READINGS
@@ -103,11 +104,13 @@ class DtrackFilter:
         mean, P = np.zeros(self._size), np.eye(self._size)
         mean[POSITION], P[POSITION, POSITION] = position
         P[VELOCITY, VELOCITY] *= speed_sigma_mps**2
-        self._belief, self._plain = Gaussian(mean, P), Gaussian(mean, P.copy())
+        self._belief = Gaussian(mean, P)
+        self._plain = Gaussian(mean, P.copy())
 
     def _predict(self, elapsed_s: float) -> None:
         t = elapsed_s
-        F, Q = np.eye(self._size), np.eye(self._size) * OFFSET_WALK_HZ**2
+        F = np.eye(self._size)
+        Q = np.eye(self._size) * OFFSET_WALK_HZ**2
         F[:4, :4] = constant_velocity(t)
         Q[:4, :4] = ACCELERATION_NOISE_M2PS3 * np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.eye(2))
         self._belief, self._plain = (predict(one, F, Q) for one in self._both())
@@ -146,7 +149,8 @@ class DtrackFilter:
     def _stays_at_rest(self, observation: Observation, elapsed_s: float) -> bool:
         if not observation.is_of(BEAT).all():
             return False
-        position_m, P = self.belief.mean[POSITION], self.belief.covariance[POSITION, POSITION]
+        position_m = self.belief.mean[POSITION]
+        P = self.belief.covariance[POSITION, POSITION]
         residual, H = observation.without_offset(np.r_[position_m, 0.0, 0.0])
         was_at_rest = self._standstill.at_rest
         crept_m = self._standstill.observe(residual / READING_SIGMA_HZ, H[:, VELOCITY] / READING_SIGMA_HZ, elapsed_s)

@@ -49,7 +49,8 @@ class RadarFilter:
         self.belief = _still(position)
 
     def step(self, observation: Observation) -> Status:
-        elapsed_s, self._time_s = observation.time_s - self._time_s, observation.time_s
+        elapsed_s = observation.time_s - self._time_s
+        self._time_s = observation.time_s
         F = constant_velocity(elapsed_s)
         predicted = predict(self.belief, F, PROCESS_VARIANCE * elapsed_s * np.eye(4))
         if not len(observation.values):

@@ -16,7 +16,8 @@ from dopplernet.estimator.records import Array
 POOLED_ROUNDS = 10
 ROUNDS_TO_SETTLE = 3
 # Chi-square with two degrees of freedom: noise passes the first in 5% of tries, the second in 3 of 10^7.
-STILL_CHI2, MOVING_CHI2 = 6.0, 30.0
+STILL_CHI2 = 6.0
+MOVING_CHI2 = 30.0
 
 
 class _Evidence(NamedTuple):

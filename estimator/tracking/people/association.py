@@ -22,7 +22,8 @@ from dopplernet.estimator.tracking.people.radars import Radars, across
 # Truncation would make a claim certain.
 MAX_CLAIM = 0.999
 # This fraction of errors is so many times wider: turns within a window, limbs, speeds that nearly merged.
-WIDE_FRACTION, WIDE_SIGMAS = 0.03, 3.0
+WIDE_FRACTION = 0.03
+WIDE_SIGMAS = 3.0
 
 
 class Scan(NamedTuple):
@@ -55,10 +56,12 @@ def explain(
     """`free` is (people, radars, speeds): the chance that no other person takes a speed. `clear` is (people, radars):
     the chance that no other is in the way. `width` branches go on."""
     weights, means, covariances, modes = mixtures
-    people, log_ratios = np.arange(len(weights))[:, None], np.zeros(len(weights))
+    people = np.arange(len(weights))[:, None]
+    log_ratios = np.zeros(len(weights))
     trail = []
     for row in order.tolist():
-        radar, speeds_mps = int(scan.radars[row]), scan.speeds_mps[row]
+        radar = int(scan.radars[row])
+        speeds_mps = scan.speeds_mps[row]
         speeds_mps = speeds_mps[np.isfinite(speeds_mps)]
         rates_mps, H = (part[:, :, 0] for part in RANGE_RATE.linearize(means, radars.nodes_m[radar : radar + 1]))
         gains = np.einsum("nkij,nkj->nki", covariances, H)
@@ -69,7 +72,8 @@ def explain(
         )
         spreads += noise
 
-        gaps_mps, own_free = speeds_mps - rates_mps[..., None], free[:, None, row, : len(speeds_mps)]
+        gaps_mps = speeds_mps - rates_mps[..., None]
+        own_free = free[:, None, row, : len(speeds_mps)]
         narrow = (1 - WIDE_FRACTION) * _normal(gaps_mps, spreads[..., None])
         wide = WIDE_FRACTION * _normal(gaps_mps, (spreads + (WIDE_SIGMAS**2 - 1) * noise)[..., None])
         narrow, wide = (part * own_free / radars.clutters_per_mps[radar] for part in (narrow, wide))
@@ -84,8 +88,11 @@ def explain(
         parents, choices = np.divmod(best, len(speeds_mps) + 1)
         weights = branches[people, best]
         weights /= weights.sum(axis=1, keepdims=True)
-        means, covariances, modes = means[people, parents], covariances[people, parents], modes[people, parents]
-        is_seen, sole = choices < len(speeds_mps), np.zeros_like(weights)
+        means = means[people, parents]
+        covariances = covariances[people, parents]
+        modes = modes[people, parents]
+        is_seen = choices < len(speeds_mps)
+        sole = np.zeros_like(weights)
         if len(speeds_mps):
             at = (people, parents, np.minimum(choices, len(speeds_mps) - 1))
             sole = is_seen * (1 - shared[at] / taken[at])
@@ -120,9 +127,12 @@ def _bilinear(means: Array, covariances: Array, node_m: Array) -> Array:
 def _traced(trail: list[tuple[int, Index, Index, Array]], radar_count: int) -> tuple[Index, Array]:
     """Follows each last branch back through its choices."""
     count, width = trail[-1][1].shape
-    people, branches = np.arange(count)[:, None], np.arange(width)[None]
-    choices, sole = np.full((count, width, radar_count), -1), np.zeros((count, width, radar_count))
+    people = np.arange(count)[:, None]
+    branches = np.arange(width)[None]
+    choices = np.full((count, width, radar_count), -1)
+    sole = np.zeros((count, width, radar_count))
     for row, parents, own_choices, own_sole in reversed(trail):
-        choices[..., row], sole[..., row] = own_choices[people, branches], own_sole[people, branches]
+        choices[..., row] = own_choices[people, branches]
+        sole[..., row] = own_sole[people, branches]
         branches = parents[people, branches]
     return choices, sole

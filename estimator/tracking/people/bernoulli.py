@@ -18,25 +18,34 @@ from dopplernet.estimator.tracking.people.mixtures import Mixtures, anywhere
 from dopplernet.estimator.tracking.people.radars import Radars, View, across
 
 # Components of a person between scans, and the branches that go from radar to radar: of a person, and of a newcomer.
-COMPONENTS, BRANCHES, BIRTH_BRANCHES_A_CELL = 32, 128, 4
+COMPONENTS = 32
+BRANCHES = 128
+BIRTH_BRANCHES_A_CELL = 4
 # A person is fitted again, up to so many times, if the others' claims change its log likelihood by about this much.
-SWEEPS, SETTLED = 2, 0.5
-BIRTHS_PER_S, DEATHS_PER_S = 0.02, 0.02
+SWEEPS = 2
+SETTLED = 0.5
+BIRTHS_PER_S = 0.02
+DEATHS_PER_S = 0.02
 SPEED_SIGMA_MPS = 1.0
 # Newcomers are sought this far beyond the radars, as a fraction of their span, in about so many cells.
-MARGIN, CELLS = 0.1, 300
+MARGIN = 0.1
+CELLS = 300
 # A newcomer must be seen by so many radars, at speeds that are this likely to be nobody else's.
-MIN_RADARS, MIN_FREE = 3, 0.05
-MIN_EXISTENCE, MAX_PEOPLE = 0.01, 12
+MIN_RADARS = 3
+MIN_FREE = 0.05
+MIN_EXISTENCE = 0.01
+MAX_PEOPLE = 12
 # Only those who are this likely to exist say how good the radars are.
 TEACHING_EXISTENCE = 0.99
 # Two whose states are within this chi-square of each other are one.
 TWIN_CHI2 = 4.0
 # A place slips when speeds are swapped, so in step with the number of others. One who is alone counts as having this
 # many, and a shared speed as that many more.
-LONE_SLIPS, SHARED_SLIPS = 0.05, 3.0
+LONE_SLIPS = 0.05
+SHARED_SLIPS = 3.0
 # A new track may be pieced together from the others' speeds, and so at first slips this much more, for about so long.
-YOUNG_SLIPS, YOUNG_S = 10.0, 2.0
+YOUNG_SLIPS = 10.0
+YOUNG_S = 2.0
 
 
 class News(NamedTuple):
@@ -52,15 +61,19 @@ class MultiBernoulli:
     def __init__(self, nodes_m: Array, views: Sequence[View]) -> None:
         self.radars = Radars(nodes_m, views)
         self.mixtures = Mixtures.empty(COMPONENTS)
-        self.existences, self.labels = np.zeros(0), np.zeros(0, int)
+        self.existences = np.zeros(0)
+        self.labels = np.zeros(0, int)
         self._ages_s = np.zeros(0)
         self.news = News(*np.zeros((4, 0)))
         self.strays = 0.0  # speeds of the last scan that were nobody's, for each radar
-        self._newcomer, self._numbers, self._scans = _newcomer(nodes_m), itertools.count(), 0
+        self._newcomer = _newcomer(nodes_m)
+        self._numbers = itertools.count()
+        self._scans = 0
 
     def update(self, elapsed_s: float, scan: Scan) -> None:
         self._scans += 1
-        order, free = np.roll(_spread_order(len(scan.radars)), self._scans), 1.0 * np.isfinite(scan.speeds_mps)
+        order = np.roll(_spread_order(len(scan.radars)), self._scans)
+        free = 1.0 * np.isfinite(scan.speeds_mps)
         if len(self.labels):
             free = self._follow(elapsed_s, scan, order)
         self.strays = float(free.sum() / len(free))
@@ -70,13 +83,16 @@ class MultiBernoulli:
         self.keep((self.existences > MIN_EXISTENCE) & ~self._twins() & (ranks < MAX_PEOPLE))
 
     def keep(self, people: Mask) -> None:
-        self.mixtures, self.news = self.mixtures.where(people), News._make(part[people] for part in self.news)
-        self.existences, self.labels = self.existences[people], self.labels[people]
+        self.mixtures = self.mixtures.where(people)
+        self.news = News._make(part[people] for part in self.news)
+        self.existences = self.existences[people]
+        self.labels = self.labels[people]
         self._ages_s = self._ages_s[people]
 
     def _follow(self, elapsed_s: float, scan: Scan, order: Index) -> Array:
         """Updates those that it has, and gives each speed's chance to be nobody's."""
-        predicted, columns = self.mixtures.predicted(elapsed_s, self._slip_factors()), scan.speeds_mps.shape[1]
+        predicted = self.mixtures.predicted(elapsed_s, self._slip_factors())
+        columns = scan.speeds_mps.shape[1]
         self._ages_s += elapsed_s
         priors = np.minimum(self.existences * math.exp(-DEATHS_PER_S * elapsed_s), 1 - 1e-9)
         free = np.ones((len(self.labels), *scan.speeds_mps.shape))
@@ -87,14 +103,16 @@ class MultiBernoulli:
         odds = odds_of_claims(wanted, free)
         # One at a time, or two who want the same speeds would both give way. The one who fits worst goes first.
         for person in SWEEPS * np.argsort(explained.log_ratios, kind="stable").tolist():
-            row, own_free = np.array([person]), 1 / (1 + np.delete(odds, person, axis=0).sum(axis=0))
+            row = np.array([person])
+            own_free = 1 / (1 + np.delete(odds, person, axis=0).sum(axis=0))
             if (wanted[person] * np.abs(np.log(own_free / free[person]))).sum() > SETTLED:
                 free[person] = own_free
                 own = explain(predicted.where(row), scan, free[row], clear[row], self.radars, BRANCHES, order)
                 explained.put(person, own)
                 self.existences[row] = _posterior(priors[row] / (1 - priors[row]), own.log_ratios)
                 claims = self.existences[person] * own.claims(columns)[0]
-                odds[person], wanted[person] = odds_of_claims(claims, own_free), np.maximum(wanted[person], claims)
+                odds[person] = odds_of_claims(claims, own_free)
+                wanted[person] = np.maximum(wanted[person], claims)
         self._take_stock(scan, explained, clear)
         self.mixtures = explained.mixtures.reduced(COMPONENTS)
         return np.asarray(np.isfinite(scan.speeds_mps) / (1 + odds.sum(axis=0)))
@@ -107,7 +125,8 @@ class MultiBernoulli:
 
     def _take_stock(self, scan: Scan, explained: Explained, clear: Array) -> None:
         """From each person's likeliest branch. For the radars, it is a step of expectation-maximisation."""
-        radars, weights = self.radars, explained.mixtures.weights
+        radars = self.radars
+        weights = explained.mixtures.weights
         best = (np.arange(len(weights)), weights.argmax(axis=1))
         _, means, covariances, modes = (part[best] for part in explained.mixtures)
         rates_mps, H = RANGE_RATE.linearize(means, radars.nodes_m[scan.radars])
@@ -141,7 +160,8 @@ class MultiBernoulli:
         existence = _posterior(np.array([BIRTHS_PER_S * min(elapsed_s, 1.0)]), found.log_ratios)
         if existence[0] > MIN_EXISTENCE:
             self.mixtures = self.mixtures.joined(found.mixtures.reduced(COMPONENTS))
-            self.existences, self.labels = np.r_[self.existences, existence], np.r_[self.labels, next(self._numbers)]
+            self.existences = np.r_[self.existences, existence]
+            self.labels = np.r_[self.labels, next(self._numbers)]
             self._ages_s = np.r_[self._ages_s, 0.0]
             self.news = News(*np.c_[np.array(self.news), [0, 0, *2 * [np.count_nonzero(counts)]]])
 

@@ -15,7 +15,8 @@ ACCELERATION_NOISES_M2PS3 = np.array([0.003, 0.8, 0.0])
 # A second, from a row's mode to a column's. A leg lasts some seconds, and a turn about one.
 CHANGES_PER_S = np.array([[0.0, 0.3, 0.03], [1.0, 0.0, 0.05], [0.0, 0.2, 0.0]])
 # One who has slowed to about this is so many times likelier to stop.
-SLOW_MPS, SLOW_STOPS = 0.4, 20.0
+SLOW_MPS = 0.4
+SLOW_STOPS = 20.0
 # The place also wanders by itself. With no radar to spare, a wrong place can fit for seconds, so old evidence must
 # fade, most of all in turns, when speeds get swapped. One who seems to stand may creep too slowly to be seen.
 SLIPS_M2PS = np.array([0.015, 0.15, 0.005])
@@ -58,7 +59,8 @@ class Mixtures(NamedTuple):
 
     def predicted(self, elapsed_s: float, slip_factors: Array) -> Mixtures:
         """Each component becomes one for each mode."""
-        rates, speeds_m2ps2 = CHANGES_PER_S[self.modes], (self.means[..., VELOCITY] ** 2).sum(axis=2)
+        rates = CHANGES_PER_S[self.modes]
+        speeds_m2ps2 = (self.means[..., VELOCITY] ** 2).sum(axis=2)
         rates[..., STOPPED] *= 1 + SLOW_STOPS * np.exp(-speeds_m2ps2 / SLOW_MPS**2)
         leaving = rates.sum(axis=2, keepdims=True)
         staying = np.exp(-leaving * elapsed_s)
@@ -67,12 +69,14 @@ class Mixtures(NamedTuple):
         unit_slips = (elapsed_s * slip_factors)[:, None, None, None] * np.diag([1, 1, 0, 0])
         parts = []
         for mode, noise_m2ps3 in enumerate(ACCELERATION_NOISES_M2PS3):
-            F, Q = constant_velocity(elapsed_s), noise_m2ps3 * unit_noise
+            F = constant_velocity(elapsed_s)
+            Q = noise_m2ps3 * unit_noise
             if mode == STOPPED:  # halfway through the interval
                 F = constant_velocity(elapsed_s / 2) * np.repeat([1, 0], 2)[:, None]
                 Q = np.diag(np.repeat([0, SWAY_MPS**2], 2))
             Q = Q + SLIPS_M2PS[mode] * unit_slips
-            weights, modes = self.weights * changes[..., mode], np.full_like(self.modes, mode)
+            weights = self.weights * changes[..., mode]
+            modes = np.full_like(self.modes, mode)
             parts.append((weights, self.means @ F.T, F @ self.covariances @ F.T + Q, modes))
         return Mixtures._make(np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
 
@@ -85,7 +89,8 @@ class Mixtures(NamedTuple):
         heads = is_like.argmax(axis=2)
         shares = own.weights[:, None] * (heads[:, None] == np.arange(heads.shape[1])[:, None])
         kept = np.argsort(-shares.sum(axis=2), axis=1, kind="stable")[:, :size]
-        shares, merged = np.take_along_axis(shares, kept[..., None], axis=1), own.picked(kept)
+        shares = np.take_along_axis(shares, kept[..., None], axis=1)
+        merged = own.picked(kept)
         weights = shares.sum(axis=2)
         is_used = weights > 1e-12
         shares = shares / np.where(is_used, weights, 1)[..., None]
@@ -104,7 +109,8 @@ class Mixtures(NamedTuple):
 
 def anywhere(places_m: Array, cell_m: float, speed_sigma_mps: float) -> Mixtures:
     """One person who is in any of these cells, and walks any way."""
-    means, covariance = np.zeros((1, len(places_m), PLANAR)), np.zeros((PLANAR, PLANAR))
+    means = np.zeros((1, len(places_m), PLANAR))
+    covariance = np.zeros((PLANAR, PLANAR))
     means[..., POSITION] = places_m
     covariance[POSITION, POSITION] = (cell_m / math.sqrt(6)) ** 2 * np.eye(2)
     covariance[VELOCITY, VELOCITY] = speed_sigma_mps**2 * np.eye(2)

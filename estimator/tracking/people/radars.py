@@ -13,10 +13,13 @@ from dopplernet.estimator.records import Array, Index
 from dopplernet.estimator.tracking.people.mixtures import STOPPED
 
 # In scans: how long a lesson lasts, and for how many the first guess counts.
-MEMORY, FIRST_WEIGHT = 300.0, 10.0
-FIRST_DETECTION, DETECTIONS = 0.8, (0.05, 0.95)
+MEMORY = 300.0
+FIRST_WEIGHT = 10.0
+FIRST_DETECTION = 0.8
+DETECTIONS = (0.05, 0.95)
 # False speeds in one list. With more, they would explain away anyone who is not yet tracked.
-FIRST_CLUTTER, CLUTTERS = 0.2, (0.1, 1.0)
+FIRST_CLUTTER = 0.2
+CLUTTERS = (0.1, 1.0)
 # For one who walks along the line of sight, and across it. The radar paper found the second far larger.
 FIRST_VARIANCES_M2PS2 = RANGE_RATE.noise.sigma**2 * np.array([1.0, 4.0])
 MIN_SIGMA_MPS = 0.02
@@ -24,11 +27,13 @@ MIN_SIGMA_MPS = 0.02
 CLUTTER_MPS = 2.5
 # Most radars drop what is slower than about the first. They are taken to, unless such speeds come at least half as
 # thickly as those up to the second.
-BLIND_MPS, SLOW_MPS = 0.05, 0.5
+BLIND_MPS = 0.05
+SLOW_MPS = 0.5
 # The chance to be seen all the same, outside the beam or when too slow.
 GLIMPSE = 0.01
 # A beam's edge is soft by about this much.
-EDGE_RAD, EDGE_FRACTION = 0.05, 0.03
+EDGE_RAD = 0.05
+EDGE_FRACTION = 0.03
 
 
 class View(NamedTuple):
@@ -59,11 +64,13 @@ class _Mean:
     """Of recent values, with a first guess."""
 
     def __init__(self, first: Array) -> None:
-        self._total, self._weight = FIRST_WEIGHT * first, np.full_like(first, FIRST_WEIGHT)
+        self._total = FIRST_WEIGHT * first
+        self._weight = np.full_like(first, FIRST_WEIGHT)
 
     def add(self, rows: Index | slice, total: Array | float, weight: Array | float) -> None:
         kept = np.exp(-weight / MEMORY)
-        self._total[rows], self._weight[rows] = kept * self._total[rows] + total, kept * self._weight[rows] + weight
+        self._total[rows] = kept * self._total[rows] + total
+        self._weight[rows] = kept * self._weight[rows] + weight
 
     def value(self) -> Array:
         return self._total / self._weight
@@ -72,7 +79,9 @@ class _Mean:
 class Radars:
     def __init__(self, nodes_m: Array, views: Sequence[View]) -> None:
         """A node's z counts from the people's height."""
-        self.nodes_m, self.views, count = nodes_m, views, len(nodes_m)
+        self.nodes_m = nodes_m
+        self.views = views
+        count = len(nodes_m)
         self._detections = _Mean(np.full(count, FIRST_DETECTION))
         self._clutters = _Mean(np.full(count, FIRST_CLUTTER))
         self._variances = _Mean(np.full(count, FIRST_VARIANCES_M2PS2.mean()))
@@ -87,7 +96,8 @@ class Radars:
         parts = np.stack([1 - crossing, crossing], axis=-1) * self.aspects
         factors = parts.sum(axis=-1)
         self._variances.add(radars, (squares_m2ps2 / factors).sum(axis=0), seen.sum(axis=0))
-        shares, ratios = parts / factors[..., None], squares_m2ps2 / factors / self.variances_m2ps2[radars]
+        shares = parts / factors[..., None]
+        ratios = squares_m2ps2 / factors / self.variances_m2ps2[radars]
         found, counts = (np.einsum("nr,nra->a", part, shares) for part in (ratios, seen))
         self._aspects.add(slice(2), self.aspects * found, counts)
 
@@ -117,7 +127,8 @@ class Radars:
 
     def expected_gains(self, radars: Index, crossing: Array) -> Array:
         """The mean log likelihood ratio that each radar gives a person whose state is known."""
-        seen, peaks = self.detections[radars], 1 / np.sqrt(math.tau * math.e * self.noise(radars, crossing))
+        seen = self.detections[radars]
+        peaks = 1 / np.sqrt(math.tau * math.e * self.noise(radars, crossing))
         return np.asarray(seen * np.log(seen * peaks / self.clutters_per_mps[radars]) + (1 - seen) * np.log(1 - seen))
 
     def _take_up(self) -> None:

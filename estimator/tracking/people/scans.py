@@ -33,5 +33,6 @@ class Scans:
 
     def close(self) -> list[Round]:
         """The scan that is still open, at the time of its last speeds."""
-        readings, self._open = self._open, []
+        readings = self._open
+        self._open = []
         return [Round(readings[-1].time_s, NOBODY, readings)] if readings else []

@@ -8,11 +8,15 @@ from collections.abc import Iterable, Mapping
 from dopplernet.estimator.records import AnyFix
 
 # The fix of a tag that moves says nothing after this long.
-STILL_MPS, FRESH_S = 0.15, 5.0
+STILL_MPS = 0.15
+FRESH_S = 5.0
 # A tag is carried at arm's length, and its velocity lags in a turn.
-ARM_M, LAG_MPS = 0.4, 0.4
+ARM_M = 0.4
+LAG_MPS = 0.4
 # Chi-square of place and velocity, averaged over so many scans. One turn must not part a tag from its bearer.
-SAME_CHI2, MAX_CHI2, MEMORY = 12.0, 30.0, 10.0
+SAME_CHI2 = 12.0
+MAX_CHI2 = 30.0
+MEMORY = 10.0
 
 
 class Bearers:

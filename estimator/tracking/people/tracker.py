@@ -18,14 +18,18 @@ from dopplernet.estimator.tracking.people.mixtures import STOPPED
 from dopplernet.estimator.tracking.people.names import person_names
 from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.estimator.tracking.people.tags import Bearers
-from dopplernet.estimator.tracking.people.trust import HOLD_S, TRUSTED_EXISTENCE, TRUSTED_RADII, WAITING_S, Track
+from dopplernet.estimator.tracking.people.trust import HOLD_S, TRUSTED_EXISTENCE, TRUSTED_RADII, WAITING_S, PersonTrack
 
 # A longer list is cut to its first speeds. Faster ones are not of people.
-MAX_SPEEDS, MAX_SPEED_MPS = 16, 15.0
+MAX_SPEEDS = 16
+MAX_SPEED_MPS = 15.0
 # How fast one who is lost strays from the last fix, and within how many sigmas of it the name passes on.
-STRAY_MPS, HEIR_SIGMAS = 0.7, 2.5
+STRAY_MPS = 0.7
+HEIR_SIGMAS = 2.5
 # More of the recent scans than this were not explained, with a track in doubt or this many stray speeds in each list.
-UNEXPLAINED_FRACTION, UNEXPLAINED_MEMORY, MANY_STRAYS = 0.4, 50.0, 0.75
+UNEXPLAINED_FRACTION = 0.4
+UNEXPLAINED_MEMORY = 50.0
+MANY_STRAYS = 0.75
 UNEXPLAINED = (
     "the radars' speeds cannot all be explained, so there may be several targets, more than they can tell apart; "
     "add radars, or check their positions and signs"
@@ -51,10 +55,11 @@ class PeopleTracker:
         self._filter = MultiBernoulli(places_m, [(views or {}).get(node, View()) for node in self._rows])
         self._trusted_m = TRUSTED_RADII * max(math.sqrt(places_m[:, :2].var(axis=0).sum()), 1.0)
         self._names = person_names() if names is None else iter(names)
-        self._tracks: dict[int, Track] = {}
+        self._tracks: dict[int, PersonTrack] = {}
         self._newest: dict[str, Estimate] = {}  # of each name that is in use, from when it last had a track
         self._seen_s: dict[str, float] = {}
-        self._bearers, self._heard = Bearers(), set[str]()
+        self._bearers = Bearers()
+        self._heard = set[str]()
         self._time_s = -math.inf
         self._unexplained = 0.0  # of the recent scans
         self._explained_s = math.inf  # for how long that has been low
@@ -79,7 +84,8 @@ class PeopleTracker:
             return []
         if (elapsed_s := time_s - self._time_s) > HOLD_S:
             self._filter.keep(np.zeros(len(self._filter.labels), dtype=bool))
-        self._time_s, self._explained_s = time_s, self._explained_s + min(elapsed_s, HOLD_S)
+        self._time_s = time_s
+        self._explained_s = self._explained_s + min(elapsed_s, HOLD_S)
         self._filter.update(min(elapsed_s, HOLD_S), scan)
         found = self._judged()
         bearers = self._bearers.match(found, tags)
@@ -112,10 +118,12 @@ class PeopleTracker:
     def _judged(self) -> dict[int, Estimate]:
         """The fixes, as yet with no names, of the tracks that have been trusted."""
         own, now_s = self._filter, self._time_s
-        self._tracks = {label: self._tracks.get(label) or Track(now_s, now_s) for label in own.labels.tolist()}
+        self._tracks = {label: self._tracks.get(label) or PersonTrack(now_s, now_s) for label in own.labels.tolist()}
         means, covariances = own.mixtures.moments()
         stopped = (own.mixtures.weights * (own.mixtures.modes == STOPPED)).sum(axis=1)
-        found, is_kept, is_doubtful = {}, np.ones(len(own.labels), dtype=bool), False
+        found = {}
+        is_kept = np.ones(len(own.labels), dtype=bool)
+        is_doubtful = False
         for row, (label, track) in enumerate(self._tracks.items()):
             gain, expected_gain, speeds, sole_speeds = (float(part[row]) for part in own.news)
             # One who is all but gone could still have taken speeds, were that person there.
@@ -147,7 +155,8 @@ class PeopleTracker:
             if track.name is None and fix.status != "searching":
                 track.name = self._inherited(fix, waiting) or self._new_name({tag.target for tag in tags})
             if track.name is not None:
-                self._newest[track.name], self._seen_s[track.name] = fix._replace(target=track.name), track.seen_s
+                self._newest[track.name] = fix._replace(target=track.name)
+                self._seen_s[track.name] = track.seen_s
         for name, fix in list(self._newest.items()):
             if name not in waiting:
                 fixes.append(fix)
@@ -184,6 +193,7 @@ def _fix(time_s: float, mean: Array, covariance: Array, used: int, status: Statu
 
 def strayed(last: Estimate, time_s: float) -> Estimate:
     """Where a lost person may be by now."""
-    (xx, xy, yy), added_m2 = last.covariance_m2, (STRAY_MPS * (time_s - last.time_s)) ** 2 / 2
+    (xx, xy, yy) = last.covariance_m2
+    added_m2 = (STRAY_MPS * (time_s - last.time_s)) ** 2 / 2
     covariance_m2 = (xx + added_m2, xy, yy + added_m2)
     return Estimate(time_s, last.target, last.x_m, last.y_m, 0.0, 0.0, covariance_m2, 0, "searching")

@@ -9,18 +9,23 @@ from dopplernet.estimator.records import Status
 
 # A track is trusted if it all but surely exists, is as sharp as this fraction of the radars' RMS distance from their
 # middle, and since it was last in doubt has fitted so many speeds beyond the two a scan that any velocity fits.
-TRUSTED_EXISTENCE, TRUSTED_RADII, TRUSTED_CHECKS = 0.99, 0.15, 20.0
+TRUSTED_EXISTENCE = 0.99
+TRUSTED_RADII = 0.15
+TRUSTED_CHECKS = 20.0
 # A track that is pieced together from several people's speeds gains less likelihood than a person would. It is in
 # doubt below this fraction, over so many scans, and is given up after so long.
-TRUSTED_GAIN, MEMORY, DOUBT_S = 0.5, 6.0, 3.0
+TRUSTED_GAIN = 0.5
+MEMORY = 6.0
+DOUBT_S = 3.0
 # One who is not seen is held for this long. The name of a lost track waits for this long for another to take it up.
-HOLD_S, WAITING_S = 10.0, 3.0
+HOLD_S = 10.0
+WAITING_S = 3.0
 # So many radars tell that somebody is there.
 SEEING_RADARS = 1.5
 
 
 @dataclass
-class Track:
+class PersonTrack:
     seen_s: float
     fitted_s: float
     gain: float = 0.0

@@ -14,7 +14,9 @@ class Demand:
     """A driver holds it, by `with`, for each reading. It is idle `linger_s` after the last, or after the start."""
 
     def __init__(self, linger_s: float = 0.0) -> None:
-        self._linger_s, self._holders, self._released_s = linger_s, 0, time.monotonic()
+        self._linger_s = linger_s
+        self._holders = 0
+        self._released_s = time.monotonic()
         self._switch: Callable[[bool], None] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._is_on = True
@@ -28,13 +30,15 @@ class Demand:
         self._follow()
 
     def __exit__(self, *_: object) -> None:
-        self._holders, self._released_s = self._holders - 1, time.monotonic()
+        self._holders = self._holders - 1
+        self._released_s = time.monotonic()
         self._follow()
 
     @contextlib.contextmanager
     def switching(self, switch: Callable[[bool], None]) -> Iterator[None]:
         """Turns a device that is on now off and on with the demand, and leaves it off. `switch` must not block."""
-        self._switch, self._is_on = switch, True
+        self._switch = switch
+        self._is_on = True
         try:
             self._follow()
             yield

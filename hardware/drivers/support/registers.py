@@ -40,7 +40,8 @@ def open_i2c(path: str, closing: ExitStack) -> I2c:
 
 class _LinuxSpi:
     def __init__(self, path: str, gpio_chip: str, reset_line: int, closing: ExitStack) -> None:
-        gpiod, self._line = library("gpiod"), reset_line
+        gpiod = library("gpiod")
+        self._line = reset_line
         self._levels = (gpiod.line.Value.INACTIVE, gpiod.line.Value.ACTIVE)
         output = gpiod.LineSettings(direction=gpiod.line.Direction.OUTPUT, output_value=self._levels[False])
         with opening(gpio_chip, "set gpio_chip to the chip of the header's pins, as `gpiodetect` lists it"):
@@ -51,7 +52,8 @@ class _LinuxSpi:
         if not (bus.isdecimal() and select.isdecimal()):
             raise OSError(errno.EINVAL, "it is not named like /dev/spidev0.0")
         self._spi.open(int(bus), int(select))
-        self._spi.mode, self._spi.max_speed_hz = 0, SPI_HZ
+        self._spi.mode = 0
+        self._spi.max_speed_hz = SPI_HZ
 
     def transfer(self, data: bytes) -> bytes:
         return bytes(self._spi.xfer2(list(data)))

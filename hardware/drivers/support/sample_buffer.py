@@ -15,9 +15,13 @@ from dopplernet.estimator.radio.tuning import MAX_TIMING_ERROR_S
 KEPT_S = 7.0  # longer than any window
 # The device's clock drifts, so old arrivals are forgotten.
 ARRIVALS_KEPT_S = 3.0
-HISTORY_S, STRETCHES, MIN_STRETCHES = 120.0, 16, 8
+HISTORY_S = 120.0
+STRETCHES = 16
+MIN_STRETCHES = 8
 # As fractions of a block. Samples that were held up catch up. After a loss they all stay late, and equally so.
-LATE_FRACTION, STEADY_FRACTION, STEADY_BLOCKS = 0.6, 0.15, 3
+LATE_FRACTION = 0.6
+STEADY_FRACTION = 0.15
+STEADY_BLOCKS = 3
 # On a busy machine a hold-up can be steady too, so a loss must outlast those of this span.
 HOLD_UPS_KEPT_S = 10.0
 
@@ -36,7 +40,8 @@ def measure_rate(times_s: list[float], frames: list[int]) -> Rate | None:
     """From the promptest arrival in each stretch of a stream. A stretch with a loss stands out, and is left out."""
     if len(times_s) <= MIN_STRETCHES:
         return None
-    at_s, counts = np.array(times_s), np.array(frames, float)
+    at_s = np.array(times_s)
+    counts = np.array(frames, float)
     parts = np.array_split(np.arange(len(at_s)), min(STRETCHES, max(MIN_STRETCHES, len(at_s) // 4)))
     period_s = (at_s[-1] - at_s[0]) / (counts[-1] - counts[0])
     for _ in range(2):  # which is the promptest depends on the rate
@@ -72,7 +77,9 @@ class SampleBuffer:
     def __init__(self, bytes_per_s: float, frame_bytes: int, block_s: float = math.inf, block_frames: int = 1) -> None:
         self.rate_hz = bytes_per_s / frame_bytes
         self.losses = 0
-        self._frame_bytes, self._block_s, self._block_frames = frame_bytes, block_s, block_frames
+        self._frame_bytes = frame_bytes
+        self._block_s = block_s
+        self._block_frames = block_frames
         self._kept = bytearray()
         self._dropped_bytes = 0
         self._history: deque[_Arrival] = deque()
@@ -106,7 +113,10 @@ class SampleBuffer:
 
     def adopt_rate(self, rate_hz: float) -> None:
         """What was dated by the old rate is dated again, and what seemed lost was not."""
-        self.rate_hz, self.losses, self._first, self._late = rate_hz, 0, 0, []
+        self.rate_hz = rate_hz
+        self.losses = 0
+        self._first = 0
+        self._late = []
         self._runs.clear()
         self._hold_ups.clear()
         self._on_time.clear()
@@ -169,7 +179,8 @@ class SampleBuffer:
             ended_s = self._runs[0].origin_s + self._runs[0].end / self.rate_hz
             if arrival.time_s - ended_s > KEPT_S:
                 return
-            self.losses, self._first = self.losses - 1, self._runs.popleft().first
+            self.losses = self.losses - 1
+            self._first = self._runs.popleft().first
             self._hold_ups.append((ended_s, arrival.time_s))
 
     def _date(self, arrival: _Arrival) -> None:
@@ -188,7 +199,8 @@ class SampleBuffer:
         self._take_back_losses(arrival)
         while self._hold_ups and self._hold_ups[0][1] < arrival.time_s - HOLD_UPS_KEPT_S:
             self._hold_ups.popleft()
-        self._late, self._sure_until = [], arrival.frames
+        self._late = []
+        self._sure_until = arrival.frames
         while self._on_time and origin_s(self._on_time[-1]) >= origin_s(arrival):
             self._on_time.pop()
         self._on_time.append(arrival)

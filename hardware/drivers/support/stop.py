@@ -22,7 +22,8 @@ from dopplernet.hardware.drivers.error import DeviceError
 from dopplernet.hardware.drivers.support.diagnosis import opening
 from dopplernet.hardware.drivers.support.registers import open_spi
 
-RESET_S, BOOT_S = 0.001, 0.01
+RESET_S = 0.001
+BOOT_S = 0.01
 
 
 def hold_rts(descriptor: int) -> None:

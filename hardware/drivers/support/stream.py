@@ -15,12 +15,16 @@ from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Set
 from dopplernet.hardware.drivers.support.sample_buffer import Rate
 from dopplernet.hardware.drivers.support.sample_buffer import SampleBuffer as SampleBuffer
 
-SILENCE_S, PATIENCE_S, CLOSING_S = 3.0, 0.5, 1.0
+SILENCE_S = 3.0
+PATIENCE_S = 0.5
+CLOSING_S = 1.0
 READ_BYTES = 1 << 18
 MAX_CLIPPED_FRACTION = 0.01
-MEASURING_S, REMEMBER_S = 1.0, 10.0
+MEASURING_S = 1.0
+REMEMBER_S = 10.0
 # No crystal is off by this fraction, so a rate that is, by this many sigmas, is another rate.
-WRONG_RATE, SIGMAS = 0.005, 5.0
+WRONG_RATE = 0.005
+SIGMAS = 5.0
 MANY_LOSSES = 3
 
 
@@ -98,9 +102,12 @@ class StreamDriver(Driver[S], Generic[S]):
 
     async def read_stream(self, reader: asyncio.StreamReader, buffer: SampleBuffer, found: str) -> None:
         """Read without pause until the stream ends: the far side would queue what we left, and it would grow stale."""
-        self.buffer, self.asked_rate_hz, self._wrong_rate_hz = buffer, buffer.rate_hz, None
+        self.buffer = buffer
+        self.asked_rate_hz = buffer.rate_hz
+        self._wrong_rate_hz = None
         buffer.adopt_rate(buffer.rate_hz * (1 + 1e-6 * self.settings.ppm))
-        loop, is_rate_known = asyncio.get_running_loop(), not self.other_rates_hz
+        loop = asyncio.get_running_loop()
+        is_rate_known = not self.other_rates_hz
         measured_s = loop.time()
         while loop.time() - self._wanted_s < self.settings.idle_s:
             try:

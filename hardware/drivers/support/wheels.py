@@ -12,7 +12,9 @@ from typing import ClassVar, Generic, TypeVar
 from dopplernet.hardware.drivers.driver import Context, DeviceError, Driver, Settings
 from dopplernet.hardware.drivers.support.serial_port import SerialPort, open_serial
 
-SEND_PERIOD_S, COMMAND_LIFE_S, SILENCE_S = 0.05, 0.5, 0.6
+SEND_PERIOD_S = 0.05
+COMMAND_LIFE_S = 0.5
+SILENCE_S = 0.6
 # A bump is reported for this long after it ends, so that a slower reader cannot miss it.
 BUMP_LASTS_S = 0.25
 STILL = (0.0, 0.0)
@@ -28,10 +30,13 @@ class WheelDriver(Driver[S], Generic[S]):
 
     def __init__(self, settings: S, context: Context) -> None:
         super().__init__(settings, context)
-        self._speeds_mps, self._told_s, self._bumped_s = STILL, -math.inf, -math.inf
+        self._speeds_mps = STILL
+        self._told_s = -math.inf
+        self._bumped_s = -math.inf
 
     def drive(self, left_mps: float, right_mps: float) -> None:
-        self._speeds_mps, self._told_s = (left_mps, right_mps), time.monotonic()
+        self._speeds_mps = (left_mps, right_mps)
+        self._told_s = time.monotonic()
 
     def is_bumped(self) -> bool:
         return time.monotonic() - self._bumped_s < BUMP_LASTS_S
@@ -73,11 +78,16 @@ class Frames:
 
     def __init__(self, start: bytes, length_of: Callable[[int], int], is_sound: Callable[[bytes], bool]) -> None:
         """`length_of` gives a frame's whole length from the byte after its start."""
-        self._start, self._length_of, self._is_sound = start, length_of, is_sound
+        self._start = start
+        self._length_of = length_of
+        self._is_sound = is_sound
         self._held = b""
 
     def feed(self, data: bytes) -> list[bytes]:
-        held, frames, at, used = self._held + data, [], 0, 0
+        held = self._held + data
+        frames = []
+        at = 0
+        used = 0
         while 0 <= (at := held.find(self._start, at)) < len(held) - len(self._start):
             end = at + self._length_of(held[at + len(self._start)])
             if end <= len(held) and self._is_sound(held[at:end]):

@@ -17,7 +17,8 @@ from pathlib import Path
 from dopplernet.hardware.simulators.support.simulator import Simulator
 from dopplernet.hardware.simulators.support.sockets import serve_unix
 
-ACK, NACK = b"\x00", b"\x01"
+ACK = b"\x00"
+NACK = b"\x01"
 
 
 class RegisterSimulator(Simulator):

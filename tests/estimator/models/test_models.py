@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 from dopplernet.estimator import Difference
-from dopplernet.estimator.models import Model, Noise, Observation, Wave, with_slopes
+from dopplernet.estimator.models import Model, Noise, Observation, Wave, with_jacobian
 from dopplernet.estimator.models.kinds import MODELS, models_with
 from dopplernet.estimator.models.noise import cauchy, densities
 from dopplernet.estimator.tracking.batch import batch_of
@@ -25,7 +25,7 @@ BY_HAND = {
 }
 
 
-def slopes(function, point, step=1e-6):
+def jacobian(function, point, step=1e-6):
     return np.stack([function(point + d) - function(point - d) for d in np.eye(len(point)) * step], -1) / (2 * step)
 
 
@@ -45,7 +45,7 @@ def test_a_case_worked_by_hand(kind):
 def test_jacobians_match_finite_differences(kind, size):
     linearize = observed(MODELS[kind]).linearize
     for state in np.random.default_rng(0).normal(0, 5, (10, size)):
-        assert linearize(state)[1] == pytest.approx(slopes(lambda x: linearize(x)[0], state), abs=1e-6)
+        assert linearize(state)[1] == pytest.approx(jacobian(lambda x: linearize(x)[0], state), abs=1e-6)
 
 
 @pytest.mark.parametrize("kind", MODELS)
@@ -73,8 +73,8 @@ def test_differences_that_share_a_node_are_weighed_as_correlated(pairs):
     assert H.T @ residuals == pytest.approx(J.T @ weights @ (ranges_m - expected))
 
 
-def test_slopes_by_differences_hold_where_an_angle_jumps():
-    bearing = Model("bearing", with_slopes(lambda p, _: np.arctan2(p[1], p[0])), Noise(0.1), period=math.tau)
+def test_a_jacobian_by_differences_holds_where_an_angle_jumps():
+    bearing = Model("bearing", with_jacobian(lambda p, _: np.arctan2(p[1], p[0])), Noise(0.1), period=math.tau)
     observation = Observation.of(bearing, 0, np.zeros((1, 3)), np.array([-3.1]), WAVE)
     expected, H = observation.linearize(np.array([-2.0, 0, 0, 0]))
     assert (expected, H[0], bearing.is_rate) == (pytest.approx([-math.pi]), pytest.approx([0, -0.5, 0, 0]), False)
@@ -98,7 +98,7 @@ def test_the_noise_law_adds_up_to_one_and_echoes_are_long():
         ({"kind": "range_m"}, "already"),
         ({"kind": "Two words"}, "a-z"),
         ({"noise": Noise(0)}, "sigma above 0"),
-        ({"predict": lambda offset_m, _: offset_m[0]}, "with_slopes"),
+        ({"predict": lambda offset_m, _: offset_m[0]}, "with_jacobian"),
     ],
 )
 def test_a_faulty_model_is_refused(changes, words):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dopplernet.estimator import Round, Start, Tracker
-from dopplernet.experiments.scenes.mishaps import MISHAPS, SETUPS, Trial, damaged, mixtures
+from dopplernet.experiments.scenes.mishaps import MISHAPS, SETUPS, MishapLog, damaged, mixtures
 from tests.estimator.scenes import LAP, RING_M, errors_m, readings_of, through
 
 
@@ -16,7 +16,7 @@ def wrong_fraction(outcomes):
 
 
 def room(seed=0):
-    return Trial(SETUPS["4 ranges"], np.random.default_rng(seed))
+    return MishapLog(SETUPS["4 ranges"], np.random.default_rng(seed))
 
 
 @pytest.mark.parametrize("setup", SETUPS)

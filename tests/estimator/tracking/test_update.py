@@ -13,7 +13,7 @@ from dopplernet.estimator.tracking.auto.algebra import collapse, select
 from dopplernet.estimator.tracking.auto.fit import judge
 from dopplernet.estimator.tracking.auto.storage import READING, TRACK
 from dopplernet.estimator.tracking.auto.update import DISTANCE, DISTANCE_RATE, linearize, update
-from tests.estimator.models.test_models import slopes
+from tests.estimator.models.test_models import jacobian
 
 DRAWS = np.random.default_rng(0)
 NODES_M = DRAWS.uniform(-10, 10, (7, 3))
@@ -40,7 +40,7 @@ def dense(readings):
     """The innovations, H and R, with the shared offset as a very wide noise."""
     is_beat = readings.group_end > 0
     R = np.diag(1 / readings.weight) + 1e7 * np.outer(is_beat, is_beat)
-    return readings.value - expected(PRIOR.mean), slopes(expected, PRIOR.mean), R
+    return readings.value - expected(PRIOR.mean), jacobian(expected, PRIOR.mean), R
 
 
 def test_lengths_have_their_scale_and_offset():

@@ -18,7 +18,7 @@ from dopplernet.nodes.gateway.server import Server
 from dopplernet.nodes.gateway.site_state import SiteState
 from dopplernet.nodes.store.ledger import Entry, Ledger
 from dopplernet.nodes.store.upkeep import Retention
-from dopplernet.nodes.store.writer import Batch, Writer
+from dopplernet.nodes.store.writer import PendingWrite, Writer
 from tests.support import serving, until
 
 HOSTILE = "<b>'x\"/..{%41}?#&"
@@ -71,7 +71,7 @@ def stored_yard(path):
         for began_s, own in ((BEGAN_S - EARLIER_S, earlier + resting), (BEGAN_S, fixes)):
             for fix in own:
                 ledger.add(Entry(fix.time_s, fix))
-            writer.write(Batch(Dating("", began_s, True, began_s), 60.0, ledger.take()))
+            writer.write(PendingWrite(Dating("", began_s, True, began_s), 60.0, ledger.take()))
             ledger = Ledger(YARD.zones, writer.recall("").zones)
     site_state, left = SiteState(YARD), replace(resting[-1], time_s=1 - EARLIER_S)
     for message in (Date(5.0, BEGAN_S + 5.003, True), Remembered(HOSTILE, left, ("dock",)), *messages):
