@@ -1,4 +1,4 @@
-"""Every message on the bus. docs/messages.md describes the wire format.
+"""Every message on the bus. docs/reference/messages.md describes the wire format.
 
 Times are site time, in seconds. A field may be added if it has a default; any other change needs a new
 wire version.

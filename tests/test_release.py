@@ -79,5 +79,5 @@ def test_results_carry_both_spellings(tmp_path):
 
 
 def test_every_older_spelling_is_documented():
-    page = (ROOT / "docs/formats.md").read_text()
+    page = (ROOT / "docs/reference/formats.md").read_text()
     assert [old for old in ALIASES if f"`{old}`" not in page] == []

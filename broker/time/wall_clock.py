@@ -1,7 +1,7 @@
 """What the date is, on a host whose wall clock may be unset, or be stepped.
 
 Uptime never steps, so every date follows from one number: the UTC at which the host booted.
-docs/store.md has the rules.
+docs/reference/store.md has the rules.
 """
 
 from __future__ import annotations

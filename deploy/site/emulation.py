@@ -1,4 +1,4 @@
-"""What a site file may say of the emulated world. docs/site-file.md explains each key."""
+"""What a site file may say of the emulated world. docs/reference/site-file.md explains each key."""
 
 from __future__ import annotations
 

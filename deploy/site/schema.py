@@ -1,4 +1,4 @@
-"""What a site file may say. docs/site-file.md explains each key."""
+"""What a site file may say. docs/reference/site-file.md explains each key."""
 
 # ruff: noqa: RUF012 (msgspec copies an empty list that is a default)
 

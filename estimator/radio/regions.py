@@ -1,4 +1,4 @@
-"""What a region allows a plain carrier. This is not legal advice; docs/hardware.md gives the sources."""
+"""What a region allows a plain carrier. This is not legal advice; docs/reference/hardware.md gives the sources."""
 
 from __future__ import annotations
 

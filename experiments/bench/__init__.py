@@ -1,1 +1,1 @@
-"""Benchmarks. docs/benchmarks.md has their figures."""
+"""Benchmarks. docs/reference/benchmarks.md has their figures."""

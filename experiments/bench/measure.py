@@ -79,7 +79,7 @@ def with_one_thread(module: str) -> None:
 
 
 def print_table(rows: Sequence[Mapping[str, str]]) -> None:
-    """In Markdown, as docs/benchmarks.md holds it."""
+    """In Markdown, as docs/reference/benchmarks.md holds it."""
     headings = list(rows[0])
     for cells in [headings, ["---"] * len(headings), *([row[heading] for heading in headings] for row in rows)]:
         print(f"| {' | '.join(cells)} |")

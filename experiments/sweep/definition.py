@@ -1,4 +1,4 @@
-"""An experiment file, and the trials that it asks for. docs/experiments.md explains each key."""
+"""An experiment file, and the trials that it asks for. docs/how-to/experiments.md explains each key."""
 
 from __future__ import annotations
 

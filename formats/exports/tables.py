@@ -1,4 +1,4 @@
-"""Writes the tables that users get. docs/formats.md describes them."""
+"""Writes the tables that users get. docs/reference/formats.md describes them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Reads the tables of nodes, starts and truth, in metres or in degrees. docs/formats.md describes them."""
+"""Reads the tables of nodes, starts and truth, in metres or in degrees. docs/reference/formats.md describes them."""
 
 from __future__ import annotations
 

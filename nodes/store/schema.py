@@ -1,4 +1,4 @@
-"""The store's tables, and their rows. docs/store.md describes them for those who use SQL."""
+"""The store's tables, and their rows. docs/reference/store.md describes them for those who use SQL."""
 
 from __future__ import annotations
 

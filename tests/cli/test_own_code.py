@@ -17,7 +17,7 @@ OWN = ("--model", "mine:BEARING")
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    examples, draws = blocks("docs/extending.md", "python"), np.random.default_rng(0)
+    examples, draws = blocks("docs/how-to/extending.md", "python"), np.random.default_rng(0)
     assert [len(example.splitlines()) < 40 for example in examples] == [True, True]
     (tmp_path / "mine.py").write_text("\n".join(examples))
     (tmp_path / "nodes.csv").write_text("node,x,y\n" + "".join(f"{n},{x},{y}\n" for n, (x, y, _) in NODES_M.items()))

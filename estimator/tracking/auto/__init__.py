@@ -1,1 +1,1 @@
-"""The default tracker, which needs no tuning. docs/algorithms.md explains how its parts fit together."""
+"""The default tracker, which needs no tuning. docs/explanation/algorithms.md explains how its parts fit together."""

@@ -2,7 +2,7 @@
 
 The beat between tag and assistant has an unknown offset, shared by a round's readings. The 2007 paper
 carries it as a fifth state. The 2010 paper removes it by differencing neighbouring readings, which
-correlates their noise: R = sigma^2 D D'. docs/algorithms.md lists where we depart from the papers.
+correlates their noise: R = sigma^2 D D'. docs/explanation/algorithms.md lists where we depart from the papers.
 """
 
 from __future__ import annotations
