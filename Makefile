@@ -5,7 +5,7 @@ DEBIAN ?= trixie
 HOME_ASSISTANT ?= 2026.12.2
 # Many tests wait on real clocks, so more workers than cores pay off.
 SUITE := -n 4 --no-loadscope-reorder -p tests.workers
-FOLDERS := analysis broker cli deploy estimator experiments formats hardware nodes
+FOLDERS := analysis broker cli deploy estimator experiments formats hardware jit nodes
 
 .PHONY: install demo test test-fleet test-arm test-python313 test-home-assistant chaos lint bench constraints
 

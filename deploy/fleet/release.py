@@ -19,7 +19,7 @@ from dopplernet.deploy.wiring.run import Member
 from dopplernet.hardware.drivers.support import stop
 
 Files = Mapping[str, bytes]
-FOLDERS = ("analysis", "broker", "cli", "deploy", "estimator", "experiments", "formats", "hardware", "nodes")
+FOLDERS = ("analysis", "broker", "cli", "deploy", "estimator", "experiments", "formats", "hardware", "jit", "nodes")
 HEADER_UARTS = ("/dev/serial0", "/dev/ttyAMA", "/dev/ttyS0")
 # The program that a driver runs, and Debian's package of it.
 PROGRAMS = {"rtl_sdr": "rtl-sdr", "arecord": "alsa-utils"}

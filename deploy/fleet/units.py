@@ -32,10 +32,7 @@ GROUPS = {
     **dict.fromkeys(("sound-radar", "sound-rssi"), ("audio",)),
     **dict.fromkeys(("create2", "dwm1001", "k-ld7", "ops243", "pioneer"), ("dialout",)),
 }
-COMPILED_CODE = (
-    "NUMBA_CACHE_DIR=/var/cache/dopplernet "
-    "NUMBA_CACHE_LOCATOR_CLASSES=dopplernet.deploy.fleet.compiled_code.SharedByReleases"
-)
+COMPILED_CODE = "NUMBA_CACHE_DIR=/var/cache/dopplernet"
 HARDENING = """\
 NoNewPrivileges=yes
 CapabilityBoundingSet=

@@ -11,7 +11,7 @@ from importlib import resources
 from pathlib import Path
 
 # What a trial's figures can depend on.
-FOLDERS = ("analysis", "broker", "deploy", "estimator", "experiments", "formats", "hardware", "nodes")
+FOLDERS = ("analysis", "broker", "deploy", "estimator", "experiments", "formats", "hardware", "jit", "nodes")
 
 
 @functools.cache

@@ -3,26 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
 
 import numpy as np
-from numba.extending import register_jitable
 
 from dopplernet.estimator.models.state import POSITIONS, VELOCITIES, Gaussian, X, Y, axes_of
 from dopplernet.estimator.records import Array
-
-F = TypeVar("F", bound=Callable[..., Any])
+from dopplernet.jit.compiler import compiled
 
 TINY = 1e-30
-SOURCES: set[str] = set()  # the modules that have compiled code
-
-
-def compiled(function: F) -> F:
-    """Compiled code may call it, and so may Python. Dividing by zero gives infinity there, as in NumPy."""
-    SOURCES.add(function.__module__)
-    return register_jitable(error_model="numpy")(function)
-
 
 compiled(axes_of)
 

@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any, cast
 
 import numpy as np
-from numba.core import event
 
 from dopplernet.estimator.models.model import Model, Wave
 from dopplernet.estimator.models.state import (
@@ -33,6 +32,7 @@ from dopplernet.estimator.tracking.auto.storage import CHANNEL, KIND, NOISE, SEE
 from dopplernet.estimator.tracking.auto.update import predictor_number
 from dopplernet.estimator.tracking.batch import REFUSED, SEARCHING, Batch, Fixes
 from dopplernet.estimator.tracking.layout import Layout
+from dopplernet.jit import compiler
 
 log = logging.getLogger(__name__)
 
@@ -227,16 +227,9 @@ def _settle(track: Record, start: Gaussian) -> None:
     track["mean_nis"] = track["score"] = track["score_information"] = 0
 
 
-class _Notice(event.Listener):
-    has_spoken = False
-
-    def on_start(self, _: object) -> None:
-        if not self.has_spoken:
-            self.has_spoken = True
-            log.info("compiling the tracker, which takes a minute or so and is done only once")
-
-    def on_end(self, _: object) -> None:
-        pass
+@cache
+def _announce_compiling() -> None:
+    log.info("compiling the tracker, which takes a minute or so and is done only once")
 
 
 @cache
@@ -246,10 +239,8 @@ def load(models: tuple[Model, ...]) -> None:
     bank = AutoBank(Layout.of(np.eye(3), Wave(1.0, 1.0)), models, 2)
     zeros, bounds = np.zeros(count, dtype=np.intp), np.array([0, count])
     batch = Batch(zeros[:1], np.zeros(1), bounds, zeros, np.arange(count), zeros + np.arange(count) + 1, np.ones(count))
-    with event.install_listener("numba:compile", _Notice()):
+    with compiler.loading(), compiler.reporting(lambda _: _announce_compiling()):
         bank.begin(0, None, 0.0, 0.0)
         bank.step(batch, range(1), Fixes.blank(batch))
         kernel.is_mirrored(bank._store, 0, np.zeros(2))
         kernel.rounds_per_witness(bank._store, 0)
-    for function in kernel.ENTRIES:
-        function.disable_compile()  # arguments of a new type are then an error, and not a stall

@@ -11,10 +11,10 @@ import math
 
 from dopplernet.estimator.models.state import VX, VY, X, Y
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto.algebra import compiled
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import FilterArrays, Record, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE
+from dopplernet.jit.compiler import compiled
 
 MAX_SLIP_M2 = 4.0
 

@@ -16,7 +16,6 @@ from dopplernet.estimator.tracking.auto import echoes
 from dopplernet.estimator.tracking.auto.algebra import (
     TINY,
     add_motion,
-    compiled,
     speed_change2,
     spread_m2,
     variance_along,
@@ -24,6 +23,7 @@ from dopplernet.estimator.tracking.auto.algebra import (
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import Record, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE_RATE, linearize, remove_medians, update
+from dopplernet.jit.compiler import compiled
 
 compiled(cauchy)
 compiled(densities)

@@ -9,13 +9,14 @@ import numpy as np
 from dopplernet.estimator.models.state import VX, VY, Gaussian, X, Y
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto import echoes, motion
-from dopplernet.estimator.tracking.auto.algebra import chi2_of, collapse, compiled, put, speed_change2, spread_m2
+from dopplernet.estimator.tracking.auto.algebra import chi2_of, collapse, put, speed_change2, spread_m2
 from dopplernet.estimator.tracking.auto.fit import RoundFit, are_rates, fit_robustly, judge, judge_by_prior
 from dopplernet.estimator.tracking.auto.modes import IS_STEADY, MODES, TURN_SIGMAS_MPS
 from dopplernet.estimator.tracking.auto.sensors import sigmas_off
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import Record, Records
 from dopplernet.estimator.tracking.auto.update import update
+from dopplernet.jit.compiler import compiled
 
 
 @compiled

@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-import hashlib
-import inspect
 import math
-import sys
-from typing import Any, cast
 
 import numpy as np
-from numba import njit
 
 from dopplernet.estimator.models.state import CALIBRATED, VELOCITIES, Gaussian, X, Y
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto import echoes, follow, monitor, motion, screen, sensors
-from dopplernet.estimator.tracking.auto.algebra import SOURCES, F, collapse, compiled, put, select, spread_m2
+from dopplernet.estimator.tracking.auto.algebra import collapse, put, select, spread_m2
 from dopplernet.estimator.tracking.auto.fit import are_rates, fit_robustly
-from dopplernet.estimator.tracking.auto.loading import cached
 from dopplernet.estimator.tracking.auto.modes import MODES, REST
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.smoother import smooth
@@ -24,22 +18,18 @@ from dopplernet.estimator.tracking.auto.stated import state
 from dopplernet.estimator.tracking.auto.storage import FilterArrays, Record, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE
 from dopplernet.estimator.tracking.batch import COASTING, DOUBTED, OK, REFUSED, RESTING, SEARCHING, Batch, Fixes
+from dopplernet.jit.compiler import compiled, entry, uses_constants_of
 
 # Why `follow_rounds` came back.
 DONE, LOST, DIVERGED, MISLED, SPOILT = range(5)
 LONGEST_GAP_S, MAX_SPEED_MPS, MAX_VARIANCE = 1e3, 1e3, 1e10
 
-_CONSTANTS = {"auto.modes", "auto.settings", "auto.storage", "batch"}
-_MODULES = sorted(SOURCES | {__name__} | {f"dopplernet.estimator.tracking.{name}" for name in _CONSTANTS})
-_DIGEST = hashlib.sha256("".join(inspect.getsource(sys.modules[name]) for name in _MODULES).encode()).hexdigest()
-ENTRIES: list[Any] = []
-
-
-def entry(function: F) -> F:
-    # Numba's cache sees changes to this file alone. It goes by the function's name, so that holds a digest of all.
-    function.__qualname__ += f"_{_DIGEST[:12]}"
-    ENTRIES.append(cached(njit(error_model="numpy")(function)))
-    return cast(F, ENTRIES[-1])
+uses_constants_of(
+    "dopplernet.estimator.tracking.auto.modes",
+    "dopplernet.estimator.tracking.auto.settings",
+    "dopplernet.estimator.tracking.auto.storage",
+    "dopplernet.estimator.tracking.batch",
+)
 
 
 @compiled

@@ -13,11 +13,12 @@ import numpy as np
 
 from dopplernet.estimator.models.state import CALIBRATED, OFFSET, SCALE, VX, VY, Gaussian, X, Y
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto.algebra import TINY, compiled, select, speed_change2, spread_m2
+from dopplernet.estimator.tracking.auto.algebra import TINY, select, speed_change2, spread_m2
 from dopplernet.estimator.tracking.auto.echoes import outside_m, rounds_per_witness
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import FilterArrays, Record, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE
+from dopplernet.jit.compiler import compiled
 
 
 @compiled

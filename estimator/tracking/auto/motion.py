@@ -13,10 +13,11 @@ import numpy as np
 from dopplernet.estimator.models.state import POSITIONS, VELOCITIES, VZ, Gaussian, Z, axes_of
 from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.auto import echoes, modes
-from dopplernet.estimator.tracking.auto.algebra import TINY, add_motion, compiled, merge
+from dopplernet.estimator.tracking.auto.algebra import TINY, add_motion, merge
 from dopplernet.estimator.tracking.auto.modes import MODES, REST, STRAIGHT
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import Record
+from dopplernet.jit.compiler import compiled
 
 
 @compiled

@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import math
 
-from dopplernet.estimator.tracking.auto.algebra import TINY, compiled
+from dopplernet.estimator.tracking.auto.algebra import TINY
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import FilterArrays, Record
 from dopplernet.estimator.tracking.batch import REPEATED, SENTINEL, STUCK, Batch, Fixes
+from dopplernet.jit.compiler import compiled
 
 
 @compiled

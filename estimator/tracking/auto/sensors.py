@@ -12,11 +12,11 @@ import numpy as np
 
 from dopplernet.estimator.records import Index
 from dopplernet.estimator.tracking.auto import echoes
-from dopplernet.estimator.tracking.auto.algebra import compiled
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import LEARNT, READING, FilterArrays, Record, Records
 from dopplernet.estimator.tracking.auto.update import DISTANCE_RATE, remove_medians
 from dopplernet.estimator.tracking.batch import Batch
+from dopplernet.jit.compiler import compiled
 
 
 def forget(store: FilterArrays, slot: int) -> None:

@@ -12,12 +12,13 @@ import numpy as np
 
 from dopplernet.estimator.models.state import SPATIAL, Gaussian, X, Y
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto.algebra import chi2_of, collapse, compiled, put, solve
+from dopplernet.estimator.tracking.auto.algebra import chi2_of, collapse, put, solve
 from dopplernet.estimator.tracking.auto.modes import MODES
 from dopplernet.estimator.tracking.auto.motion import foresee
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.stated import state
 from dopplernet.estimator.tracking.auto.storage import Record, Records
+from dopplernet.jit.compiler import compiled
 
 
 @compiled

@@ -8,9 +8,10 @@ import numpy as np
 
 from dopplernet.estimator.models.state import CALIBRATED, OFFSET, POSITIONS, SCALE, SPATIAL, Gaussian
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto.algebra import compiled, put, solve
+from dopplernet.estimator.tracking.auto.algebra import put, solve
 from dopplernet.estimator.tracking.auto.settings import SETTINGS
 from dopplernet.estimator.tracking.auto.storage import Record, Records
+from dopplernet.jit.compiler import compiled
 
 
 @compiled

@@ -16,8 +16,9 @@ from dopplernet.estimator.models.range import distance
 from dopplernet.estimator.models.range_rate import distance_rate
 from dopplernet.estimator.models.state import CALIBRATED, OFFSET, PLANAR, SCALE, VX, VY, VZ, Gaussian, X, Y, Z
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto.algebra import TINY, compiled, select, solve
+from dopplernet.estimator.tracking.auto.algebra import TINY, select, solve
 from dopplernet.estimator.tracking.auto.storage import Records
+from dopplernet.jit.compiler import compiled
 
 # The first two are compiled in. Any other is called back in Python.
 _PREDICTORS: list[Callable[[Vector, Vector], Prediction]] = [compiled(distance), compiled(distance_rate)]
