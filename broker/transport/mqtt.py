@@ -5,18 +5,17 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
-import math
-import socket
 from collections import deque
 from collections.abc import Sequence
 from functools import partial
 
-import aiomqtt
+from paho.mqtt.client import MQTTMessage
 
 from dopplernet.broker.transport.address import MqttAddress
 from dopplernet.broker.transport.bus import QUEUE_LENGTH, Bus, BusError, Impairment
 from dopplernet.broker.transport.credential import Credential
-from dopplernet.broker.transport.mqtt_session import Login, MqttClient, Session
+from dopplernet.broker.transport.mqtt_client import ClientOptions, Login, MqttClient, MqttError, Will
+from dopplernet.broker.transport.mqtt_session import Session
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +27,9 @@ FLUSH_S = 0.3
 async def check_reachable(address: MqttAddress) -> None:
     """Nodes wait for their broker for ever. A person who starts them would rather be told."""
     try:
-        async with Session("check", Login(address), timeout=TIMEOUT_S).new_client():
+        async with Session("check", Login(address), ClientOptions(timeout_s=TIMEOUT_S)).new_client():
             pass
-    except aiomqtt.MqttError as error:
+    except MqttError as error:
         raise BusError(f"cannot reach the MQTT broker at {address}: {error}") from error
 
 
@@ -53,21 +52,8 @@ class MqttBus(Bus):
         self._task: asyncio.Task[None] | None = None
 
     async def _connect(self, prefixes: Sequence[str], will: tuple[str, bytes] | None) -> None:
-        class Handover(asyncio.Queue[aiomqtt.Message]):
-            """It holds nothing, which spares the task that `Client.messages` spends on each message."""
-
-            put_nowait = self._hear
-
-        session = Session(
-            self.node,
-            Login(self._address),
-            will=will and aiomqtt.Will(*will),
-            tls_context=self._tls,
-            keepalive=KEEPALIVE_S,
-            timeout=TIMEOUT_S,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            queue_type=Handover,
-        )
+        options = ClientOptions(KEEPALIVE_S, TIMEOUT_S, Will(*will) if will else None, self._tls)
+        session = Session(self.node, Login(self._address), options)
         complain = partial(log.warning, "%s cannot reach the broker at %s: %s", self.node, self._address)
         self._flushed.set()
         self._task = asyncio.create_task(session.serve(partial(self._use, prefixes), complain))
@@ -75,23 +61,22 @@ class MqttBus(Bus):
 
     async def _use(self, prefixes: Sequence[str], client: MqttClient) -> None:
         self._client = client
+        client.hand_messages_to(self._hear)
         if prefixes:
-            await client.subscribe([(prefix + "#", 0) for prefix in prefixes])
-        client.acknowledge()
+            await client.subscribe([prefix + "#" for prefix in prefixes])
         self._connected.set()
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._flush(client))
-                await anext(client.messages)  # none comes this way, but it raises when the connection ends
-        except* aiomqtt.MqttError:
+                await client.raise_when_ended()
+        except* MqttError:
             self.counts["reconnects"] += 1
             log.warning("%s lost the broker at %s and is reconnecting", self.node, self._address)
             raise
 
-    def _hear(self, item: aiomqtt.Message) -> None:
-        if not item.retain:  # we retain nothing, so that is someone's old one
-            self._arrive(item.topic.value, item.payload)
-        self._client.acknowledge()
+    def _hear(self, message: MQTTMessage) -> None:
+        if not message.retain:  # we retain nothing, so that is someone's old one
+            self._arrive(message.topic, bytes(message.payload))
 
     def _send(self, topic: str, payload: bytes) -> None:
         if self._connected.is_set() and self._flushed.is_set() and self._client.publish_now(topic, payload):
@@ -104,8 +89,10 @@ class MqttBus(Bus):
 
     async def _flush(self, client: MqttClient) -> None:
         while await self._queued.wait():
+            await client.drain()
             while self._outbox:  # one at a time, because the client's own queue has no bound
-                await client.publish(*self._outbox.popleft(), timeout=math.inf)
+                client.publish_now(*self._outbox.popleft())
+                await client.drain()
             self._queued.clear()
             self._flushed.set()
 

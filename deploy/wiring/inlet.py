@@ -16,7 +16,7 @@ PASSWORD_VARIABLE = "DOPPLERNET_INLET_PASSWORD"
 
 def build_inlet(runtime: Runtime, site: Site, credential: Credential | None) -> Actor:
     # No other node should pay for these imports.
-    from dopplernet.broker.transport.mqtt_session import Login
+    from dopplernet.broker.transport.mqtt_client import Login
     from dopplernet.nodes.inlet.actor import Inlet, InletSettings
 
     own = site.inlet

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import json
 import re
 from collections import deque
@@ -11,16 +12,16 @@ from dataclasses import dataclass
 from typing import Any, Literal
 from urllib.parse import quote
 
-import aiomqtt
-
 from dopplernet.broker.messages import Crossing, Fix
 from dopplernet.broker.transport.address import MqttAddress
-from dopplernet.broker.transport.mqtt_session import Login, Session
+from dopplernet.broker.transport.mqtt_client import ClientOptions, Login, MqttClient, Will
+from dopplernet.broker.transport.mqtt_session import Session
 from dopplernet.formats.exports import fix_json
 from dopplernet.nodes.gateway.site_state import SiteState
 
 DISCOVERY = "homeassistant"
 EVENTS_KEPT = 1000
+GOODBYE_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class Outlet:
         self._news = asyncio.Event()
         self._announced: set[str] = set()
         login = Login(settings.address, settings.username, settings.password)
-        self._session = Session("outlet", login, will=aiomqtt.Will(f"{self._root}/status", "offline", retain=True))
+        will = Will(f"{self._root}/status", "offline", retain=True)
+        self._session = Session("outlet", login, ClientOptions(will=will))
 
     def offer(self, fix: Fix, events: Sequence[Crossing]) -> None:
         self._fixes[fix.target] = fix
@@ -70,20 +72,22 @@ class Outlet:
         level = re.sub(r"[/+#%]", lambda sign: quote(sign[0], safe=""), target)
         return f"{self._root}/{level}/{leaf}"
 
-    async def _use(self, client: aiomqtt.Client) -> None:
+    async def _use(self, client: MqttClient) -> None:
         try:
             async with asyncio.TaskGroup() as tasks:
-                await client.subscribe(f"{DISCOVERY}/status")
+                await client.subscribe([f"{DISCOVERY}/status"])
                 await self._introduce(client)
                 tasks.create_task(self._forward(client))
-                async for message in client.messages:
+                async for message in client.messages():
                     if message.payload == b"online":
                         await self._introduce(client)
         except asyncio.CancelledError:  # a broker sends no last will for a client that leaves in good order
-            await client.publish(f"{self._root}/status", "offline", retain=True, timeout=0.5)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(GOODBYE_S):
+                    await client.publish(f"{self._root}/status", "offline", retain=True)
             raise
 
-    async def _introduce(self, client: aiomqtt.Client) -> None:
+    async def _introduce(self, client: MqttClient) -> None:
         """A broker that has restarted may have forgotten all that it retained."""
         await client.publish(f"{self._root}/status", "online", retain=True)
         self._announced.clear()
@@ -91,7 +95,7 @@ class Outlet:
         for fix in list(self._site_state.fixes.values()):
             await self._send_state(client, fix)
 
-    async def _announce(self, client: aiomqtt.Client) -> None:
+    async def _announce(self, client: MqttClient) -> None:
         """Tell Home Assistant of the targets that have come, and of those that have gone."""
         targets = (
             {*self._site_state.scenery.targets, *self._site_state.fixes} if self._settings.home_assistant else set()
@@ -122,7 +126,7 @@ class Outlet:
         place = {"source_type": "gps", "json_attributes_topic": self._home_topic(target, "attributes")}
         return {"device_tracker": {"name": target, **shared, **place}, "sensor": {"name": f"{target} zone", **shared}}
 
-    async def _forward(self, client: aiomqtt.Client) -> None:
+    async def _forward(self, client: MqttClient) -> None:
         while await self._news.wait():
             self._news.clear()
             while self._fixes:
@@ -139,7 +143,7 @@ class Outlet:
                 await client.publish(self._topic(event.target, "event"), json.dumps(row), qos=1)
                 self._events.popleft()
 
-    async def _send_state(self, client: aiomqtt.Client, fix: Fix) -> None:
+    async def _send_state(self, client: MqttClient, fix: Fix) -> None:
         zones = self._site_state.zones.zones_of(fix.target)
         row = fix_json.plain(fix, self._site_state.scenery, zones, self._site_state.utc_of(fix.time_s))
         text = json.dumps(row)

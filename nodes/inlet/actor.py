@@ -13,13 +13,13 @@ from functools import partial
 from typing import Literal
 from urllib.parse import quote
 
-import aiomqtt
 from msgspec import UNSET
 
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import INSTANT_S, ReadingMessage, Upload, UploadResult
 from dopplernet.broker.roster import Roster
-from dopplernet.broker.transport.mqtt_session import Login, Session
+from dopplernet.broker.transport.mqtt_client import Login, MqttClient, MqttError
+from dopplernet.broker.transport.mqtt_session import Session
 from dopplernet.estimator.models.model import Model
 from dopplernet.formats.units import SECONDS, TIME_WORDS, unix_unit
 from dopplernet.nodes.inlet import payloads
@@ -93,18 +93,19 @@ class Inlet(Actor):
             if self.runtime.now_s() - refused_s < WARNING_S
         ]
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
+    async def _listen(self, client: MqttClient) -> None:
         is_plain = self._settings.form == "plain"
         topics = f"positions/{quote(self.runtime.site, safe='')}/readings" if is_plain else payloads.ESPRESENSE_TOPICS
         await self.runtime.started.wait()
-        await Session.subscribe(client, topics, qos=1)
-        async for message in client.messages:
+        if not await client.subscribe([topics], qos=1):
+            raise MqttError(f"it does not allow a subscription to {topics}")
+        async for message in client.messages():
             if message.retain:
                 self._refuse(RefusalError("implausible", "the broker had retained it; publish without retain"))
             elif is_plain:
-                self._take_plain(message.payload)
+                self._take_plain(bytes(message.payload))
             else:
-                self._take_each([partial(payloads.read_espresense, message.topic.value, message.payload)])
+                self._take_each([partial(payloads.read_espresense, message.topic, bytes(message.payload))])
 
     def _hear_upload(self, upload: Upload) -> None:
         accepted, refusals = self._take_plain(upload.body)

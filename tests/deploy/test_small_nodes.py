@@ -30,5 +30,5 @@ print(*sys.modules)
 def test_a_small_node_loads_no_library_of_the_larger_ones(modules):
     words = [sys.executable, "-c", SCRIPT, *(f"dopplernet.{module}" for module in modules)]
     printed = set(subprocess.check_output(words, text=True).split())
-    assert printed >= {"anchor", "tag", "radar", "assistant", "msgpack", "aiomqtt"}
+    assert printed >= {"anchor", "tag", "radar", "assistant", "msgpack", "paho"}
     assert not printed & {"numba", "scipy", "pymap3d", "prometheus_client", "soundfile", "sigmf"}

@@ -62,7 +62,7 @@ def installed(tmp_path_factory):
 
 def test_the_libraries_of_pins_brokers_and_stores_load(installed):
     pi, python, _ = installed
-    script = "import aiomqtt, gpiod, psycopg, smbus2, sqlite3, ssl, zmq; print(zmq.has('curve'))"
+    script = "import gpiod, paho.mqtt.client, psycopg, smbus2, sqlite3, ssl, zmq; print(zmq.has('curve'))"
     assert pi.run(f"{python} -c {shlex.quote(script)}") == ["True"]
 
 

@@ -162,7 +162,7 @@ async def test_the_broker_reports_a_node_that_went_silent(join):
     farewell = Health("victim", "anchor", "offline")
     listener = await join("listener", Subscription(Health))
     victim = await join("victim", farewell=farewell)
-    victim._client._client.socket().shutdown(socket.SHUT_RDWR)
+    victim._client.connection().shutdown(socket.SHUT_RDWR)
     await until(lambda: listener.heard)
     assert listener.heard[0] == farewell
 

@@ -1,4 +1,4 @@
-"""What the MQTT bus needs of aiomqtt, much of it through private names."""
+"""The MQTT bus and its client, against Mosquitto."""
 
 import asyncio
 import gc
@@ -14,7 +14,8 @@ from dopplernet.broker.topics import Subscription, topic_of
 from dopplernet.broker.transport.address import MqttAddress
 from dopplernet.broker.transport.bus import QUEUE_LENGTH, BusError
 from dopplernet.broker.transport.mqtt import MqttBus, check_reachable
-from dopplernet.broker.transport.mqtt_session import Login, Session
+from dopplernet.broker.transport.mqtt_client import Login
+from dopplernet.broker.transport.mqtt_session import Session
 from dopplernet.deploy.local.child import run_punctually
 from tests.support import until
 
@@ -31,7 +32,7 @@ async def test_a_retained_message_is_ignored(mosquitto):
     bus = await joined(mosquitto, heard := [])
     bus.publish(Shaken("new"))
     await until(lambda: heard)
-    assert bus._client._client.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+    assert bus._client.connection().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
     await bus.close()
     assert heard == [Shaken("new")]
 
@@ -64,8 +65,8 @@ def test_a_busy_node_loses_its_broker_with_two_warnings_and_no_traceback(mosquit
 
 async def test_a_session_that_is_cancelled_as_it_connects_leaves_nothing_behind(mosquitto, caplog):
     async def use(client):
-        await Session.subscribe(client, "#")
-        await anext(client.messages)
+        await client.subscribe(["#"])
+        await anext(client.messages())
 
     for turns in range(40):
         task = asyncio.create_task(Session("test", Login(mosquitto.address)).serve(use))
@@ -81,7 +82,7 @@ async def test_a_session_that_is_cancelled_as_it_connects_leaves_nothing_behind(
 
 async def test_a_node_closes_its_socket_though_its_broker_is_frozen(mosquitto):
     bus = await joined(mosquitto, [])
-    connection = bus._client._client.socket()
+    connection = bus._client.connection()
     mosquitto._process.send_signal(signal.SIGSTOP)
     try:
         while not bus.counts["overflowed"]:
