@@ -91,7 +91,7 @@ def test_every_setting_and_topic_is_documented():
     sections = ("site", "tracking", "schedule", "emulation")
     keys = [f"{section}.{key}" for section in sections for key in getattr(site, section).__struct_fields__]
     assert [key for key in keys if f"`{key}`" not in page] == []
-    page = (ROOT / "docs/how-to/readings.md").read_text()
+    page = (ROOT / "docs/reference/inlet.md").read_text()
     assert [key for key in InletConfig.__struct_fields__ if f"`{key}`" not in page] == []
     page = (ROOT / "docs/reference/messages.md").read_text()
     assert [name for name, *_ in TOPICS.values() if f"`{name}`" not in page and not name.startswith("device-")] == []
@@ -106,14 +106,14 @@ def test_every_driver_has_a_page_with_its_settings(name):
 
 async def test_the_example_driver_works():
     names = {}
-    exec(blocks("docs/reference/hardware.md", "python")[0], names)
+    exec(blocks("docs/how-to/driver.md", "python")[0], names)
     fan = names["Fan"](names["FanSettings"](speed_mps=2), Context("r1"))
     assert (await probe(fan, 5), await fan.measure(0, 0)) == ([], 2)
 
 
 def test_the_example_experiment_runs_with_the_example_policy(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "mine.py").write_text(blocks("docs/explanation/scheduling.md", "python")[0])
+    (tmp_path / "mine.py").write_text(blocks("docs/how-to/experiments.md", "python")[0])
     (tmp_path / "loss.toml").write_text(
         blocks("docs/how-to/experiments.md", "toml")[0].replace('"auto"', '"mine:WorstFirst"')
     )

@@ -1,4 +1,4 @@
-"""Reads the messages that devices send. docs/how-to/readings.md describes them."""
+"""Reads the messages that devices send. docs/reference/inlet.md describes them."""
 
 from __future__ import annotations
 

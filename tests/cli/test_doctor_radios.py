@@ -24,10 +24,10 @@ WAVED = {"route": [[2, 0], [2.9, 0]], "speed_mps": 1.5}
 @contextlib.asynccontextmanager
 async def bench(folder, motion=WAVED, **emulation):
     """Writes the manual's site, with the simulators' addresses for its devices'."""
-    table = tomllib.loads(blocks("docs/reference/hardware.md", "toml")[0])
+    table = tomllib.loads(blocks("docs/how-to/bench-test.md", "toml")[0])
     table["tag"][0] |= motion
     site = with_simulators(site_from(table | {"emulation": {"crystal_ppm": 20} | emulation}), folder)
-    text = blocks("docs/reference/hardware.md", "toml")[0]
+    text = blocks("docs/how-to/bench-test.md", "toml")[0]
     text = text.replace("gain_db", f'program = "{site.anchor[0].device[0]["program"]}", gain_db')
     text = text.replace("/dev/spidev0.0", site.assistant[0].device[0]["port"])
     (folder / "bench.toml").write_text(text.replace("/dev/spidev0.1", site.tag[0].device[0]["port"]))
@@ -58,7 +58,7 @@ async def doctor(folder, *words, status=0):
 
 async def test_the_manuals_bench_test_shows_a_waved_tag_and_a_transmitters_crystal(tmp_path):
     mast, tag, hear = (
-        shlex.split(line.rstrip("&"))[1:] for line in blocks("docs/reference/hardware.md", "sh")[0].splitlines()
+        shlex.split(line.rstrip("&"))[1:] for line in blocks("docs/how-to/bench-test.md", "sh")[0].splitlines()
     )
     async with bench(tmp_path) as (air, mast_chip, tag_chip):
         async with in_background(tmp_path, mast):

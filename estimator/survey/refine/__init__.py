@@ -1,1 +1,1 @@
-"""Improves roughly known positions of nodes from a walk, by Doppler alone. docs/how-to/refining.md gives the method."""
+"""Improves roughly known positions of nodes from a walk, by Doppler alone. docs/explanation/survey.md gives the method."""

@@ -33,7 +33,7 @@ def test_the_seed_places_the_clutter():
 
 
 def test_the_manuals_room_loads(tmp_path):
-    (path := tmp_path / "shop.toml").write_text(site_text("walk") + blocks("docs/reference/rooms.md", "toml")[1])
+    (path := tmp_path / "shop.toml").write_text(site_text("walk") + blocks("docs/reference/emulator.md", "toml")[1])
     room = room_of(load_site(str(path)))
     assert [(one.width_m, one.height_m) for one in room.barriers] == [(2.4, 4), (1.2, 4), (0.2, 6)]
 
