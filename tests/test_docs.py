@@ -155,7 +155,7 @@ async def test_the_contributors_policy_and_node_run_in_a_site(running, monkeypat
 
 def test_every_file_that_the_manual_names_is_there():
     text = "".join(page.read_text() for page in PAGES)
-    folders = "analysis|broker|cli|deploy|docs|estimator|experiments|formats|hardware|nodes|tests"
+    folders = "analysis|broker|cli|deploy|docs|estimator|experiments|formats|hardware|jit|nodes|tests"
     named = set(re.findall(rf"`((?:{folders})/[\w/.]*)`", text))
     examples = {"hardware/drivers/lineradar.py", "nodes/speed_watch.py"}
     assert {path for path in named if not (ROOT / path).exists()} == examples

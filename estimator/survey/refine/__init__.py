@@ -1,1 +1,1 @@
-"""Improves roughly known positions of nodes from a walk, by Doppler alone. docs/explanation/survey.md gives the method."""
+"""Improves roughly known positions of nodes from a walk, by Doppler alone. See docs/explanation/survey.md."""
