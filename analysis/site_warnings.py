@@ -11,7 +11,7 @@ from dopplernet.analysis.plan import AccuracyPlan, make_plan
 from dopplernet.deploy.site.checks import closed_inlet
 from dopplernet.deploy.site.device_settings import devices_of, duty_of, jobs_of
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring.gateway import is_loopback
+from dopplernet.deploy.wiring.builders.gateway import is_loopback
 from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.tracking.layout import Layout, on_one_line
 from dopplernet.estimator.tracking.node_checks import level_warnings, line_warning, name_some

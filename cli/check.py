@@ -13,13 +13,13 @@ from dopplernet.analysis.site_warnings import site_warnings
 from dopplernet.cli.support.arguments import SiteName
 from dopplernet.deploy.fleet.layout import hosts_of
 from dopplernet.deploy.site.loading import load_site
+from dopplernet.deploy.site.schema import Equipped, Site
+from dopplernet.deploy.wiring.members import running_nodes
 from dopplernet.deploy.wiring.run import Run
 from dopplernet.formats.output import check_output
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
-
-OWN_ROLES = ("recorder", "world", "store", "scheduler", "estimator", "gateway", "inlet")
 
 
 def init(path: Annotated[Path, Argument(metavar="[FILE]")] = Path("site.toml")) -> None:
@@ -44,8 +44,19 @@ def check(name: SiteName, quick: Annotated[bool, Option("--quick", help="Leave o
     for words in doubts:
         log.warning("%s", words)
     where = f" on {len(hosts)} hosts" if hosts else ""
-    verdict = f"{len(doubts) or 'no'} warning{'s' * (len(doubts) != 1)}"
-    members = Run(site, Path(), devices="real").members()
-    print(f"{name} is valid: {len(members)} nodes{where}, with {verdict}")
-    print(f"The network's own are {', '.join(member.id for member in members if member.role in OWN_ROLES)}")
+    verdict = "1 warning" if len(doubts) == 1 else f"{len(doubts) or 'no'} warnings"
+    nodes = [node for _, node in running_nodes(Run.of_fleet(site))]
+    print(f"{name} is valid: {len(nodes)} nodes{where}, with {verdict}")
+    print(f"The network's own are {', '.join(node.id for node in nodes if not isinstance(node, Equipped))}")
+    if note := _note_on_network_faults(site):
+        print(note)
     return 1 if doubts else 0
+
+
+def _note_on_network_faults(site: Site) -> str | None:
+    """It is no warning, because one site file may serve both for rehearsals and for the real site."""
+    keys = [f"emulation.{key}" for key in ("loss", "delay_s", "jitter_s") if getattr(site.emulation, key)]
+    if not keys or (site.fleet is None and site.has_emulated_nodes()):
+        return None
+    where = "the fleet" if site.fleet else "a run in which nothing is emulated"
+    return f"Only emulated runs use {' and '.join(keys)}; no messages are lost or delayed on purpose in {where}"

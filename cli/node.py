@@ -24,7 +24,9 @@ from dopplernet.deploy.local.child import run_punctually
 from dopplernet.deploy.site.loading import find_node, load_site
 from dopplernet.deploy.site.schema import Equipped, Site
 from dopplernet.deploy.wiring.equipment import make_safe
-from dopplernet.deploy.wiring.run import Run
+from dopplernet.deploy.wiring.members import has_need, members_of
+from dopplernet.deploy.wiring.role import Need
+from dopplernet.deploy.wiring.run import Mode, Run
 from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
@@ -50,14 +52,14 @@ def node(
             return _run_proxy(name, site, key)
         state = os.environ.get("STATE_DIRECTORY")  # from systemd
         folder = Path(state) if state else None
-        run = Run(site, out / RECORDING, devices="real", shares_clock=False, state_folder=folder)
-        members = {member.id: member for member in run.members()}
+        run = Run(site, out / RECORDING, mode=Mode.FLEET, state_folder=folder)
+        members = {member.id: member for member in members_of(run)}
         if (member := members.get(node_id)) is None:
             raise InputError(f"{name}: there is no node {node_id!r}; {suggest(node_id, list(members)[:50])}")
         credential = Credential(key) if key else None
         if not (url := broker or (credential and credential.secrets.broker)):
             raise InputError("the node must be told where its broker is; give --key, or --broker for one with no keys")
-        if member.role == "recorder":
+        if has_need(member, Need.RECORDINGS_FOLDER):
             out.mkdir(parents=True, exist_ok=True)
         run_punctually(serve_member(run, member, parse_url(url), credential))
     except BusError as error:

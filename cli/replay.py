@@ -13,7 +13,7 @@ from dopplernet.broker.recording.files import chunks_of
 from dopplernet.cli.support.arguments import Opens, Recording
 from dopplernet.cli.support.page import claim_port, show_address
 from dopplernet.deploy.site.loading import load_site
-from dopplernet.deploy.wiring.gateway import token_for
+from dopplernet.deploy.wiring.builders.gateway import token_for
 from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.models.model import Wave
 from dopplernet.formats.logs.loading import load_header

@@ -46,9 +46,11 @@ from dopplernet.deploy.site.checks import check_ids, closed_inlet
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.site.store import database_named, with_store
+from dopplernet.deploy.wiring.members import members_of
 from dopplernet.deploy.wiring.playback import Playback
 from dopplernet.deploy.wiring.played_log import PlayOptions, load_playback
-from dopplernet.deploy.wiring.run import Devices, Run
+from dopplernet.deploy.wiring.run import Mode, Run
+from dopplernet.deploy.wiring.scenery import scenery_of
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.site_state import SiteState
 
@@ -105,22 +107,19 @@ def run(
     duration_s = duration or (60.0 if virtual and log is None else math.inf)
     if source is None and Path(name).suffix.lower() in (".csv", ".xlsx", ".xls", ".xlsb", ".ods"):
         raise InputError(f"{name}: a nodes table can only stand in for a site when a log is played; add --from LOG")
+    mode = _mode_of(virtual=virtual, simulate=simulate, plays_log=log is not None)
     if source is None:
-        site = load_site(name, emulated=virtual or simulate, seed=seed, local=True)
+        site = load_site(name, emulated=not mode.uses_real_devices, seed=seed, local=True)
         playback = None
-    elif simulate:
-        raise InputError("--from plays a log in place of all devices; leave out --from or --simulate")
     else:
         site, playback = load_playback(name, source, duration_s, is_broker_shared=broker is not None)
         duration_s = playback.real_time_s()
     if store is not None:
         site = with_store(site, database_named(store, "--store"))
-    elif site.store and (playback or simulate or (virtual and _has_real_readings(site))):
+    elif site.store and _is_rehearsal(site, mode):
         site = replace(site, store=None)  # a rehearsal stays out of the site's own history
     if virtual and site.inlet and not (site.mobiles() or site.target):
         raise InputError("--virtual has no sockets, so nothing could reach the inlet; leave it out, or add --from LOG")
-    if virtual and simulate:
-        raise InputError("--simulate runs real drivers, which need real time; leave out --virtual or --simulate")
     if virtual and broker:
         raise InputError("--virtual runs in one process and uses no broker; leave out --virtual or --broker")
     if virtual and web_port is not None:
@@ -134,11 +133,10 @@ def run(
     address = _usable_broker(broker) if broker is not None else None
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
     with _simulated(site) if simulate else contextlib.nullcontext(site) as site, claim_folder(out) as folder:
-        devices: Devices = "emulated" if virtual else "simulated" if simulate else "real"
-        wired = ready_to_store(Run(site, folder / RECORDING, seed, devices, playback=playback), duration_s)
+        wired = ready_to_store(Run(site, folder / RECORDING, seed, mode, playback), duration_s)
         try:
             if virtual:
-                write_processes(folder, dict.fromkeys(wired.members()))
+                write_processes(folder, dict.fromkeys(members_of(wired)))
                 elapsed_s, outcome = _run_virtual(wired, duration_s, console)
                 facts = {"transport": "virtual", "processes": 1, "restarts": {}, "hangs": [], "failed": []}
             else:
@@ -153,8 +151,23 @@ def run(
     return 1 if summary["failed"] else 0
 
 
-def _has_real_readings(site: Site) -> bool:
-    return site.inlet is not None or any(node.device for _, node in site.equipped())
+def _mode_of(*, virtual: bool, simulate: bool, plays_log: bool) -> Mode:
+    if simulate and plays_log:
+        raise InputError("--from plays a log in place of all devices; leave out --from or --simulate")
+    if simulate and virtual:
+        raise InputError("--simulate runs real drivers, which need real time; leave out --virtual or --simulate")
+    if plays_log:
+        return Mode.PLAYED_VIRTUAL if virtual else Mode.PLAYED
+    if virtual:
+        return Mode.VIRTUAL
+    return Mode.SIMULATED if simulate else Mode.LOCAL
+
+
+def _is_rehearsal(site: Site, mode: Mode) -> bool:
+    """True if the run's readings stand in for those that the site would have."""
+    if mode is Mode.VIRTUAL:
+        return site.inlet is not None or any(node.device for _, node in site.equipped())
+    return not mode.uses_real_devices
 
 
 @contextlib.contextmanager
@@ -192,7 +205,7 @@ def _run_virtual(run: Run, duration_s: float, console: Console) -> tuple[float, 
             return not caught
 
         outcome = Outcome()
-        return run_virtual(run, duration_s + (QUIET_S if run.playback else 0.0), outcome.add, carry_on), outcome
+        return run_virtual(run, duration_s + (QUIET_S if run.mode.plays_log else 0.0), outcome.add, carry_on), outcome
 
 
 async def _run_live(
@@ -211,7 +224,7 @@ async def _run_live(
         bus = make_bus(launcher.broker, run.site.site.name, "launcher")
         runtime = Runtime(bus, run.clock(), is_reference=True, is_visitor=True)
         runtime.clock.origin_s = launcher.origin_s
-        monitor = Monitor(runtime, run.scenery())
+        monitor = Monitor(runtime, scenery_of(run))
         watching = asyncio.create_task(
             _watch(RunView(console, monitor, launcher, f"over {transport}, with {run.describe_devices()}"), monitor)
         )

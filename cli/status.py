@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 from functools import partial
-from pathlib import Path
 
 from rich.console import Console
 
@@ -17,6 +16,7 @@ from dopplernet.deploy.local.monitor import Monitor
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.run import Run
+from dopplernet.deploy.wiring.scenery import scenery_of
 
 
 def status(name: SiteName, broker: BrokerUrl = None) -> int:
@@ -25,7 +25,7 @@ def status(name: SiteName, broker: BrokerUrl = None) -> int:
 
 
 async def _show(name: str, site: Site, broker: str | None) -> int:
-    scenery = Run(site, Path(), devices="real").scenery()
+    scenery = scenery_of(Run.of_fleet(site))
     async with visiting(name, site, broker, partial(Monitor, scenery=scenery)) as monitor:
         await asyncio.sleep(2.5 * HEALTH_PERIOD_S)
         site_state = monitor.site_state

@@ -84,11 +84,11 @@ def track(
 
         fixes, true_paths = _by_stretch(kept, true_paths)
         score = ""
-        if truth and tracker.people:
+        if truth and tracker.session.people:
             from dopplernet.analysis.people_score import describe_people
 
-            score = describe_people(fixes, tracker.people.names, tracker.people.scan_times_s, true_paths)
-        if truth and not (tracker.people and {fix.target for fix in fixes} <= tracker.people.names):
+            score = describe_people(fixes, tracker.people_names, tracker.session.scan_times_s, true_paths)
+        if truth and not (tracker.session.people and {fix.target for fix in fixes} <= tracker.people_names):
             score = "\n".join(filter(None, [score_track(fixes, true_paths, truth), score]))
         print(score, file=sys.stderr, end="\n" * bool(score))
     if plot is not None:
@@ -119,7 +119,7 @@ def _track(
                 kept.extend(zip(itertools.repeat(number), part if keeps_fixes else ()))
                 yield from part
 
-        tables.write_fixes(output, fixes(), dimensions=tracker.dimensions, frame=frame, is_held=True)
+        tables.write_fixes(output, fixes(), dimensions=tracker.session.settings.dimensions, frame=frame, is_held=True)
         return tracker, kept
 
     known = Known(models_with(options.models), nodes_m, bool(nodes))

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import cmath
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from dopplernet.estimator.driving.pilot import distance_to_path_m
+from dopplernet.estimator.records import AnyFix
 
 MIN_MARGIN_M = 0.4
 MAX_MARGIN_M = 2.0
@@ -32,43 +34,57 @@ class Zone:
         return distance_m if abs(sum(turns)) > cmath.pi else -distance_m
 
 
+class ZoneChange(NamedTuple):
+    zone: str
+    has_entered: bool
+
+
 class ZoneWatch:
+    """Knows which zones each target is in. It holds every rule for that, so all who give it the same fixes agree."""
+
     def __init__(self, zones_m: Mapping[str, Sequence[Sequence[float]]]) -> None:
         self._zones = {name: Zone(corners_m) for name, corners_m in zones_m.items()}
         self._inside: dict[str, list[str]] = {}
         self._streaks: dict[tuple[str, str], int] = {}
 
     def zones_of(self, target: str) -> list[str]:
-        """The one that it entered last comes first."""
-        return list(self._inside.get(target, ()))
+        """The zone that the target entered last comes first."""
+        return [zone for zone in self._inside.get(target, ()) if zone in self._zones]
 
     def restore(self, target: str, zones: Sequence[str]) -> None:
-        """As `zones_of` had them, before a restart."""
-        self._inside[target] = [zone for zone in zones if zone in self._zones]
+        """Puts a target back in the zones that it was in before a restart."""
+        self._inside[target] = list(zones)
 
     def forget(self, target: str) -> None:
         self._inside.pop(target, None)
         self._streaks = {key: streak for key, streak in self._streaks.items() if key[0] != target}
 
-    def end(self, target: str) -> list[tuple[str, bool]]:
-        """An ended track leaves all its zones. The changes are as from `observe`."""
-        changes = [(zone, False) for zone in self.zones_of(target)]
-        self.forget(target)
-        return changes
+    def follow(self, fix: AnyFix) -> list[ZoneChange]:
+        """Takes a target's next fix, and returns the zones that it has just entered or left.
 
-    def observe(self, target: str, x_m: float, y_m: float, sigma_m: float) -> list[tuple[str, bool]]:
-        """The zones that it has just entered (True) or left."""
-        inside = self._inside.setdefault(target, [])
-        changes = []
-        margin_m = min(max(sigma_m, MIN_MARGIN_M), MAX_MARGIN_M)
+        A fix that is `searching` changes nothing. One that has `ended` leaves all zones. Any other also leaves
+        the zones that have been taken out of the site since a restart.
+        """
+        if fix.status == "searching":
+            return []
+        inside = self._inside.setdefault(fix.target, [])
+        if fix.status == "ended":
+            self.forget(fix.target)
+            return [ZoneChange(zone, False) for zone in inside]
+        changes = [ZoneChange(zone, False) for zone in inside if zone not in self._zones]
+        margin_m = min(max(fix.sigma_m, MIN_MARGIN_M), MAX_MARGIN_M)
         for name, zone in self._zones.items():
-            depth_m = zone.depth_m(complex(x_m, y_m))
+            depth_m = zone.depth_m(complex(fix.x_m, fix.y_m))
             was_in = name in inside
-            crossed = depth_m < -margin_m if was_in else depth_m > min(margin_m, zone.shallow_m)
-            streak = self._streaks.pop((target, name), 0) + 1
-            if crossed and streak < FIXES_IN_A_ROW:
-                self._streaks[target, name] = streak
-            elif crossed:
-                inside[:] = [other for other in inside if other != name] if was_in else [name, *inside]
-                changes.append((name, not was_in))
+            has_crossed = depth_m < -margin_m if was_in else depth_m > min(margin_m, zone.shallow_m)
+            streak = self._streaks.pop((fix.target, name), 0) + 1
+            if has_crossed and streak < FIXES_IN_A_ROW:
+                self._streaks[fix.target, name] = streak
+            elif has_crossed:
+                changes.append(ZoneChange(name, not was_in))
+        for name, has_entered in changes:
+            if has_entered:
+                inside.insert(0, name)
+            else:
+                inside.remove(name)
         return changes

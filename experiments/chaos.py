@@ -25,6 +25,7 @@ from dopplernet.broker.time.virtual import run_on_virtual_time
 from dopplernet.broker.transport.bus import Impairment
 from dopplernet.deploy.local.virtual import VirtualNetwork
 from dopplernet.deploy.site.loading import site_from, site_text
+from dopplernet.deploy.wiring.members import members_of
 from dopplernet.deploy.wiring.run import Run
 from dopplernet.experiments.bench.measure import memory_mb, with_one_thread
 from dopplernet.experiments.chaos_orders import ROBOT, Senders, broken_order_rules
@@ -48,7 +49,7 @@ class Chaos:
         self.network = VirtualNetwork(run)
         self.story: list[str] = []
         self._draws = random.Random(f"{run.seed}/chaos")
-        self._nodes = [member.id for member in run.members() if member.role != "world"]
+        self._nodes = [member.id for member in members_of(run) if member.role != "world"]
         self._robots = [robot.id for robot in run.site.robot]
 
     async def advance(self, span_s: float) -> None:

@@ -63,7 +63,7 @@ def database(request, tmp_path):
 
 @pytest.fixture
 def host_clock(monkeypatch):
-    monkeypatch.setattr("dopplernet.deploy.wiring.store.read_wall_clock", clock := HostClock())
+    monkeypatch.setattr("dopplernet.deploy.wiring.builders.store.read_wall_clock", clock := HostClock())
     return clock
 
 

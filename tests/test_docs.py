@@ -12,10 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from dopplernet.broker.actor import Runtime
-from dopplernet.broker.time.clock import Clock
+from dopplernet.broker.messages import Fix
 from dopplernet.broker.topics import TOPICS
-from dopplernet.broker.transport.memory import MemoryBus
 from dopplernet.deploy.site.schema import InletConfig, Site, StoreConfig
 from dopplernet.estimator.scheduling import policies
 from dopplernet.hardware.drivers.catalogue import BUILT_IN, find_driver
@@ -140,17 +138,13 @@ async def test_the_contributors_driver_reads_its_device():
 
 
 @on_virtual_time
-async def test_the_contributors_policy_and_node_run_in_a_site(running, monkeypatch):
+async def test_the_contributors_policy_runs_in_a_site(running, monkeypatch):
+    """The guide's new role is run in tests/deploy/wiring/test_roles.py."""
     monkeypatch.setitem(policies.POLICIES, "fastest", None)  # so that it is taken out again
-    names = dict(vars(policies))
-    for block in blocks("docs/how-to/contributing.md", "python")[1:]:
-        exec(block, names)
-    async with running("walk", schedule={"policy": "fastest"}) as (network, _):
-        watch = names["SpeedWatch"](Runtime(MemoryBus(network.hub, "walk", "watch"), Clock()), max_speed_mps=0.5)
-        await watch.runtime.connect(watch)
-        async with serving(watch.runtime.run):
-            await network.advance(5)
-    assert watch.warnings() == ["walker is too fast"]
+    exec(blocks("docs/how-to/contributing.md", "python")[1], dict(vars(policies)))
+    async with running("walk", schedule={"policy": "fastest"}) as (network, heard):
+        await network.advance(5)
+    assert heard.all(Fix)[-1].status == "ok"
 
 
 def test_every_file_that_the_manual_names_is_there():

@@ -1,19 +1,20 @@
-"""Tracks a log part by part for `track`, and keeps count of what is doubtful in it."""
+"""Runs a tracking session on a log for `track`, and checks the log against the command's flags on the way."""
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
-from dopplernet.cli.support.log_people import LogPeople
+from dopplernet.broker.recording.files import Header
 from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.records import NOBODY, AnyEstimate, AnyReading, Start
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, FILTERS
 from dopplernet.estimator.tracking.node_checks import name_some
-from dopplernet.estimator.tracking.tracker import Tracker
+from dopplernet.estimator.tracking.people.following import PeopleSettings
+from dopplernet.estimator.tracking.people.radars import View
+from dopplernet.estimator.tracking.session import Session, SessionSettings
 from dopplernet.formats.logs.limits import LogLimits
 from dopplernet.formats.logs.loading import Log, check_heard, check_wave, nodes_named, placed_nodes
 from dopplernet.formats.places.tables import NodeTable, Point, for_targets
@@ -23,8 +24,6 @@ from dopplernet.formats.text import InputError
 # Each target learns about each node, so memory grows with their product.
 MAX_TARGETS = 10_000
 MAX_PAIRS = 4_000_000
-# How far a target may have gone while its clock restarted, for the filters that cannot search.
-RESTART_SIGMA_M = 5.0
 
 
 class TrackOptions(NamedTuple):
@@ -48,114 +47,102 @@ def limits_among(log: Path, nodes_m: Mapping[str, Point]) -> LogLimits:
 
 
 class LogTracker:
+    """A session whose settings come from the flags, or else from the log's own header."""
+
     def __init__(
         self, options: TrackOptions, source: Log, nodes: NodeTable | None, starts: Mapping[str, Start]
     ) -> None:
         """`nodes` and `starts` are what the options' files hold."""
-        self._options = options
-        self._header = source.header
         if nodes is None and not source.nodes_m:
             raise InputError(f"{options.log}: it does not say where its nodes are; add --nodes FILE")
+        self._options = options
+        self._header = source.header
         self.nodes_m = placed_nodes(source.nodes_m if nodes is None else nodes.nodes.places_m)
-        self._range_offsets_m = self._header.range_offsets_m | (nodes.range_offsets_m if nodes else {})
-        is_recorded_so = self._header.dimensions == 3 and options.filter_name == DEFAULT_FILTER
-        self.dimensions = 3 if options.spatial or is_recorded_so else 2
-        self._filter = load_filter(options.filter_name, "--filter", self.dimensions)
-        self._starts: dict[str, list[Start]] = defaultdict(list)
+        self.session = Session(_settings(options, source.header, self.nodes_m, nodes.range_offsets_m if nodes else {}))
+        self.people_names: set[str] = set()
         for target, start in starts.items() if options.start else source.starts:
-            self._starts[target].append(start)
-        self._wave = (
-            options.carrier_hz or self._header.carrier_hz,
-            options.wave_speed_mps or self._header.wave_speed_mps,
-        )
-        self._height_m = self._header.height_m if options.height_m is None else options.height_m
-        self._tracker: Tracker | None = None
-        self.people: LogPeople | None = None
-        self._targets = set[str]()
-        self._heard = Counter[str]()
-        self._statuses = Counter[str]()
-        self._newest: dict[str, AnyEstimate] = {}
+            self.session.add_start(target, start)
+        self._targets: set[str] = set()
+        self._heard: Counter[str] = Counter()
+        self._statuses: Counter[str] = Counter()
 
     def track(self, stretches: Iterable[Iterable[Sequence[AnyReading]]]) -> Iterator[tuple[int, list[AnyEstimate]]]:
-        """Each stretch comes in parts. Yields the stretch's number, and a part's fixes."""
+        """Takes each stretch in parts. Yields the fixes of each part, with the number of its stretch."""
         options = self._options
+        wave = (self.session.settings.carrier_hz, self.session.settings.wave_speed_mps)
         has_beats = False
         for number, parts in enumerate(stretches):
-            self._restart()
             for readings in parts:
-                has_beats = has_beats or check_wave(options.log, readings, self._header, *self._wave)
+                has_beats = has_beats or check_wave(options.log, readings, self._header, *wave)
                 self._heard += nodes_named(readings)
                 if self.nodes_m:
-                    yield number, self._track_all(readings)
-            if self.people:
-                yield number, self.people.finish()
+                    self._meet_targets({reading.target for reading in readings})
+                    yield number, self._counted(self.session.track(readings, smooth=options.smooth))
+            yield number, self._counted(self.session.end_stretch())
         check_heard(self._heard, self.nodes_m, options.nodes or options.log)
 
-    def _restart(self) -> None:
-        if self._tracker is not None:
-            for target, fix in self._newest.items():
-                self._tracker.restart(target)
-                if self._options.filter_name != DEFAULT_FILTER:
-                    self._tracker.place(target, Start(fix.x_m, fix.y_m, RESTART_SIGMA_M))
-            self._newest.clear()
+    def _meet_targets(self, targets: set[str]) -> None:
+        if NOBODY in targets and self.session.people is None:
+            self.session.follow_people(self._people_settings())
+        named = targets - {NOBODY}
+        if named and not self._targets:
+            self.session.places.starts = for_targets(self.session.places.starts, named)
+        self._targets |= named
 
-    def _track_all(self, readings: Sequence[AnyReading]) -> list[AnyEstimate]:
-        if not self.people and NOBODY in map(attrgetter("target"), readings):
-            self.people = self._new_people()
-        if not self.people:
-            return self._track(readings)
-        named = [reading for reading in readings if reading.target != NOBODY]
-        unnamed = [reading for reading in readings if reading.target == NOBODY]
-        return self.people.track(unnamed, self._track(named) if named else [])
-
-    def _new_people(self) -> LogPeople:
+    def _people_settings(self) -> PeopleSettings:
         options = self._options
         flags = {
             "--smooth": options.smooth,
-            "--3d": self.dimensions == 3,
+            "--3d": self.session.settings.dimensions == 3,
             "--filter": options.filter_name != DEFAULT_FILTER,
         }
-        for flag in (flag for flag, is_given in flags.items() if is_given):
-            raise InputError(f"{flag} cannot follow the speeds with no target in {options.log}; leave it out")
-        return LogPeople(self.nodes_m, self._height_m, self._header.scenery)
+        for flag, is_given in flags.items():
+            if is_given:
+                raise InputError(f"{flag} cannot follow the speeds with no target in {options.log}; leave it out")
+        # A recording's scenery has the radars' beams.
+        fixtures = self._header.scenery.nodes if self._header.scenery else ()
+        views = {node.id: View(*node.beam) for node in fixtures if node.beam}
+        return PeopleSettings(self.nodes_m, self.session.settings.height_m, views)
 
-    def _track(self, readings: Sequence[AnyReading]) -> list[AnyEstimate]:
-        options = self._options
-        new = {reading.target for reading in readings} - self._targets
-        if not self._targets:
-            self._starts = for_targets(self._starts, new)
-        self._targets |= new
-        tracker = self._tracker = self._tracker or Tracker(
-            self.nodes_m,
-            filter_name=self._filter,
-            carrier_hz=self._wave[0],
-            wave_speed_mps=self._wave[1],
-            height_m=self._height_m,
-            target_heights_m=self._header.target_heights_m if options.height_m is None else None,
-            dimensions=self.dimensions,
-            models=options.models,
-            range_offsets_m=self._range_offsets_m,
-        )
-        for target in new & self._starts.keys():
-            for start in self._starts[target]:
-                tracker.place(target, start)
-        fixes = tracker.smooth(readings) if options.smooth else tracker.track(readings, may_rewind=False)
-        self._newest.update({fix.target: fix for fix in fixes})
-        self._statuses.update(fix.status for fix in fixes)
+    def _counted(self, fixes: list[AnyEstimate]) -> list[AnyEstimate]:
+        self._statuses.update(fix.status for fix in fixes if fix.target in self._targets)
+        if self.session.people is not None:
+            self.people_names.update(fix.target for fix in fixes if fix.target not in self._targets)
         return fixes
 
     def warnings(self) -> Iterator[str]:
-        start, name = self._options.start, self._options.filter_name
-        if start and not self._starts:
-            yield f"{start} gives no position of any target"
-        if start and (strangers := self._starts.keys() - self._targets):
-            yield f"{start}: no readings of {name_some(strangers)} in {self._options.log}"
-        yield from self._tracker.warnings() if self._tracker else ()
-        yield from self.people.tracker.warnings() if self.people else ()
-        if self.people and not self.people.names and not self._targets:
+        start_file = self._options.start
+        name = self._options.filter_name
+        starts = self.session.places.starts
+        if start_file and not starts:
+            yield f"{start_file} gives no position of any target"
+        if start_file and (strangers := starts.keys() - self._targets):
+            yield f"{start_file}: no readings of {name_some(strangers)} in {self._options.log}"
+        yield from self.session.warnings()
+        if self.session.people and not self.people_names and not self._targets:
             yield "found nobody in the speeds with no target; check the radars' positions and signs"
-        if name in FILTERS and name != DEFAULT_FILTER and (unplaced := self._targets - self._starts.keys()):
+        if name in FILTERS and name != DEFAULT_FILTER and (unplaced := self._targets - starts.keys()):
             yield f"{name} needs a start, and has none for {name_some(unplaced)}; add --start, or use auto"
-        if (lost := self._statuses["searching"]) > (total := self._statuses.total()) / 5:
+        lost = self._statuses["searching"]
+        total = self._statuses.total()
+        if lost > total / 5:
             causes = "too few readings, long gaps, a target that never moves, or a wrong carrier or node position"
             yield f"{lost} of {total} fixes are 'searching' and cannot be trusted; look for {causes}"
+
+
+def _settings(
+    options: TrackOptions, header: Header, nodes_m: Mapping[str, Point], offsets_m: Mapping[str, float]
+) -> SessionSettings:
+    is_recorded_in_3d = header.dimensions == 3 and options.filter_name == DEFAULT_FILTER
+    dimensions = 3 if options.spatial or is_recorded_in_3d else 2
+    return SessionSettings(
+        nodes_m,
+        filter=load_filter(options.filter_name, "--filter", dimensions),
+        carrier_hz=options.carrier_hz or header.carrier_hz,
+        wave_speed_mps=options.wave_speed_mps or header.wave_speed_mps,
+        height_m=header.height_m if options.height_m is None else options.height_m,
+        target_heights_m=header.target_heights_m if options.height_m is None else {},
+        dimensions=dimensions,
+        models=options.models,
+        range_offsets_m=header.range_offsets_m | dict(offsets_m),
+    )

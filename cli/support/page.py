@@ -8,7 +8,7 @@ import sys
 import threading
 import webbrowser
 
-from dopplernet.deploy.wiring.gateway import TOKEN_VARIABLE, token_for
+from dopplernet.deploy.wiring.builders.gateway import TOKEN_VARIABLE, token_for
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.tokens import READINGS_PATH, readings_token
 

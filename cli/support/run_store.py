@@ -26,11 +26,10 @@ def ready_to_store(run: Run, duration_s: float) -> Run:
     if run.site.store is None or run.site.store.database is None:
         return run
     stored_until_s = _stored_until_s(run.site.store.database, run.site.site.name)
-    is_virtual = run.devices == "emulated"
-    if run.zero_utc_s is not None or not (is_virtual or run.playback):
+    if run.zero_utc_s is not None or not (run.mode.is_virtual or run.mode.plays_log):
         return run
     first_s, length_s = (run.playback.first_s, run.playback.length_s) if run.playback else (0.0, duration_s)
-    ends_utc_s = time.time() + (0.0 if is_virtual else duration_s)
+    ends_utc_s = time.time() + (0.0 if run.mode.is_virtual else duration_s)
     return replace(run, zero_utc_s=max(ends_utc_s - length_s, stored_until_s + GAP_S) - first_s)
 
 

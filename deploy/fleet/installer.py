@@ -16,6 +16,8 @@ from dopplernet.deploy.fleet.remote import HostError, Remote
 from dopplernet.deploy.fleet.units import ROOT, SECRETS, secrets_of
 from dopplernet.deploy.fleet.wheelhouse import Platform, WheelhouseError, requirements, wheelhouse, wheelhouse_name
 from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.members import has_need
+from dopplernet.deploy.wiring.role import Need
 from dopplernet.deploy.wiring.run import Member
 from dopplernet.nodes.store.database import is_url
 
@@ -80,7 +82,7 @@ class Installer:
             )
         uses_pins = any(device.name in ("rfm69", "adxl345") for device in release.devices_on(self.site, members))
         database = (self.site.store and self.site.store.database) or ""
-        uses_postgres = is_url(database) and any(member.role in ("store", "gateway") for member in members)
+        uses_postgres = is_url(database) and any(has_need(member, Need.DATABASE) for member in members)
         wanted = requirements(self.packages, uses_pins=uses_pins, uses_postgres=uses_postgres)
         if f"{(libraries := wheelhouse_name(platform, wanted))}/whole" not in facts["libraries"]:
             words = f"install the libraries for {platform.machine} and Python {platform.python}"

@@ -17,8 +17,8 @@ from dopplernet.deploy.fleet.certificates import Authority, new_authority
 from dopplernet.deploy.fleet.layout import BROKER, hosts_of, key_name
 from dopplernet.deploy.fleet.rights import OPERATOR, VIEWER, rights_of
 from dopplernet.deploy.site.schema import Site
-from dopplernet.deploy.wiring import inlet
-from dopplernet.deploy.wiring.gateway import PASSWORD_VARIABLE
+from dopplernet.deploy.wiring.builders import inlet
+from dopplernet.deploy.wiring.builders.gateway import PASSWORD_VARIABLE
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.tokens import readings_token
 

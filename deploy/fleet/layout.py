@@ -10,6 +10,8 @@ from urllib.parse import urlsplit
 from dopplernet.broker.transport.address import parse_url
 from dopplernet.broker.transport.bus import BusError
 from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.members import has_need, members_of
+from dopplernet.deploy.wiring.role import Need
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.store.database import is_url
@@ -39,7 +41,7 @@ def hosts_of(site: Site) -> dict[str, list[Member]]:
     for role, node in site.equipped():
         if node.device and node.host is None:
             raise InputError(f"{role} {node.id!r}: it has a device, so it needs a host; add the key 'host'")
-    for member in Run(site, Path(), devices="real").members():
+    for member in members_of(Run.of_fleet(site)):
         if not HOST_PATTERN.fullmatch(host := (named.get(member.id) or hub).lower()):
             raise InputError(f"{member.role} {member.id!r}: host must be a host name or an IPv4 address")
         hosts.setdefault(host, []).append(member)
@@ -51,7 +53,7 @@ def hosts_of(site: Site) -> dict[str, list[Member]]:
 def _check_store_file(path: str, hosts: dict[str, list[Member]]) -> None:
     if not PATH_PATTERN.fullmatch(path):
         raise InputError("store.database: on a fleet, a file's path may hold only letters, digits and . _ - /")
-    if sum(any(member.role in ("store", "gateway") for member in members) for members in hosts.values()) > 1:
+    if sum(any(has_need(member, Need.DATABASE) for member in members) for members in hosts.values()) > 1:
         raise InputError("store: the gateway reads its file, so give the two one host, or use PostgreSQL")
 
 

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+from dopplernet.broker.messages import Date
 from dopplernet.broker.transport.address import MqttAddress, parse_url
 from dopplernet.deploy.fleet.layout import BROKER, key_name, unit_name
 from dopplernet.deploy.site.device_settings import devices_of
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.site.store import FLEET_FOLDER
 from dopplernet.deploy.wiring.equipment import UNSAFE_JOBS, stop_steps
+from dopplernet.deploy.wiring.members import role_of
+from dopplernet.deploy.wiring.role import Need
 from dopplernet.deploy.wiring.run import Member
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.hardware.drivers.support.stop import Step
@@ -97,33 +100,67 @@ def _access_to(database: str) -> str:
     return f"StateDirectory={folder.name}" if folder == Path(FLEET_FOLDER) else f"ReadWritePaths=-{folder}"
 
 
-def unit_text(site: Site, member: Member) -> str:
-    """An id has only letters, digits and _ . -, so it is plain text here."""
-    devices = [device for _, node in site.equipped() if node.id == member.id for device in devices_of(node)]
-    command = f"{ROOT}/current/dopplernet node {ROOT}/current/site.toml {member.id}"
-    secrets = secrets_of(site, member)
-    lines = [f"LoadCredential={name}:{SECRETS}/{name}" for name in secrets]
-    if member == BROKER and mosquitto_port(site):
-        lines += ["Type=notify", f"ExecStart=/usr/sbin/mosquitto -c {ROOT}/current/mosquitto.conf"]
+def _broker_lines(site: Site) -> list[str]:
+    if mosquitto_port(site):
+        return ["Type=notify", f"ExecStart=/usr/sbin/mosquitto -c {ROOT}/current/mosquitto.conf"]
+    return _process_lines(site, BROKER)
+
+
+def _command(member: Member) -> str:
+    return f"{ROOT}/current/dopplernet node {ROOT}/current/site.toml {member.id}"
+
+
+def _folder_name(member: Member) -> str:
+    return unit_name(member.id).removesuffix(".service").replace(":", "+")
+
+
+def _process_lines(site: Site, member: Member, flags: str = "") -> list[str]:
+    return [
+        "Type=notify",
+        f"ExecStart={_command(member)} --key %d/{secrets_of(site, member)[0]}{flags}",
+        "WatchdogSec=10",
+        f"RuntimeDirectory={_folder_name(member)}",
+        "RuntimeDirectoryPreserve=yes",
+    ]
+
+
+def _role_lines(site: Site, member: Member) -> list[str]:
+    role = role_of(member)
+    if Need.RECORDINGS_FOLDER in role.needs:
+        lines = [*_process_lines(site, member, f" --out {RECORDINGS}"), "StateDirectory=dopplernet"]
     else:
-        out = f" --out {RECORDINGS}" * (member.role == "recorder")
-        lines += ["Type=notify", f"ExecStart={command} --key %d/{secrets[0]}{out}", "WatchdogSec=10"]
-        folder = unit_name(member.id).removesuffix(".service").replace(":", "+")
-        lines += [f"RuntimeDirectory={folder}", "RuntimeDirectoryPreserve=yes"]
-        lines += [f"StateDirectory={folder}"] * (member.role == "robot")
-    if member.role == "estimator" and site.tracking.filter == DEFAULT_FILTER:
+        lines = _process_lines(site, member)
+    if Need.STATE_FOLDER in role.needs:
+        lines.append(f"StateDirectory={_folder_name(member)}")
+    if Need.COMPILED_TRACKER in role.needs and site.tracking.filter == DEFAULT_FILTER:
         lines += ["CacheDirectory=dopplernet", f"Environment={COMPILED_CODE}", "TimeoutStartSec=1800"]
-    if member.role == "recorder":
-        lines += ["StateDirectory=dopplernet", "CPUSchedulingPolicy=batch"]
-    if member.role in ("store", "gateway") and site.store and site.store.database:
+    if Need.DATABASE in role.needs and site.store and site.store.database:
         lines.append(_access_to(site.store.database))
-    if member.role == ("store" if site.store else "scheduler"):
+    if role.is_background:
+        lines.append("CPUSchedulingPolicy=batch")
+    if any(access.kind is Date and access.when(site) for access in role.writes):
         lines.append("SystemCallFilter=adjtimex clock_adjtime")  # to ask if the clock is synced; it may not set it
+    return lines
+
+
+def _device_lines(site: Site, member: Member) -> list[str]:
+    node = site.find_equipped(member.id)
+    devices = devices_of(node) if node else []
+    if not devices:
+        return ["PrivateDevices=yes"]
+    lines = []
     if any(device.driver.job in UNSAFE_JOBS for device in devices):
-        hook = f"{ROOT}/current/stop {member.id}" if stops_of(site, [member]) else f"{command} --make-safe"
+        hook = f"{ROOT}/current/stop {member.id}" if stops_of(site, [member]) else f"{_command(member)} --make-safe"
         lines += [f"ExecStopPost={hook}", "WatchdogSec=3"]
     groups = sorted({group for device in devices for group in GROUPS.get(device.name, ALL_GROUPS)})
-    lines += [f"SupplementaryGroups={' '.join(groups)}"] if devices else ["PrivateDevices=yes"]
+    return [*lines, f"SupplementaryGroups={' '.join(groups)}"]
+
+
+def unit_text(site: Site, member: Member) -> str:
+    """Returns the member's systemd unit. An id has only letters, digits and _ . -, so it needs no escaping."""
+    lines = [f"LoadCredential={name}:{SECRETS}/{name}" for name in secrets_of(site, member)]
+    lines += _broker_lines(site) if member == BROKER else _role_lines(site, member)
+    lines += _device_lines(site, member)
     service = "\n".join(lines)
     return f"""\
 [Unit]

@@ -25,6 +25,8 @@ from dopplernet.broker.transport.connect import Broker
 from dopplernet.broker.transport.zeromq import Proxy
 from dopplernet.deploy.local.watchdog import HEARTBEAT_S, send_heartbeat, send_heartbeats
 from dopplernet.deploy.wiring.actors import build
+from dopplernet.deploy.wiring.members import role_of
+from dopplernet.deploy.wiring.role import Need, Stage
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.estimator.tracking.filters import prepare_filter
 from dopplernet.formats.plugins.own_code import own_failures
@@ -32,8 +34,6 @@ from dopplernet.formats.text import InputError
 
 # To stop in good order, before it is ended by force.
 GRACE_S = 2.0
-# They wake for many messages, and no fix waits for them.
-BACKGROUND_ROLES = ("recorder", "gateway", "store")
 # It hears itself, so it is never quite idle.
 IDLE_MESSAGES = 8
 IDLE_S = 0.05
@@ -44,9 +44,10 @@ def serve_actor(
 ) -> None:
     """Connect, say so, wait to be told when the run began, and serve."""
     follow_parent()
-    if member.role in BACKGROUND_ROLES:
+    role = role_of(member)
+    if role.is_background:
         _give_way()
-    if member.role == "estimator":
+    if Need.COMPILED_TRACKER in role.needs:
         _prepare(launcher, watchdog, run)
 
     async def main() -> None:
@@ -61,7 +62,7 @@ def serve_actor(
         loop.remove_reader(launcher.fileno())
         actor.runtime.clock.origin_s = launcher.recv()
         loop.add_signal_handler(
-            signal.SIGTERM, _stop_when_idle if member.role in ("store", "recorder") else Runtime.stop, actor.runtime
+            signal.SIGTERM, _stop_when_idle if role.stage is Stage.ARCHIVE else Runtime.stop, actor.runtime
         )
         await actor.runtime.run()
 

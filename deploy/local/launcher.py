@@ -17,6 +17,8 @@ from dopplernet.broker.transport.address import Endpoints, MqttAddress
 from dopplernet.deploy.local.child import GRACE_S, serve_actor, serve_proxy
 from dopplernet.deploy.local.watchdog import Watchdog
 from dopplernet.deploy.wiring.equipment import make_safe
+from dopplernet.deploy.wiring.members import members_of, role_of
+from dopplernet.deploy.wiring.role import Stage
 from dopplernet.deploy.wiring.run import Member, Run
 
 log = logging.getLogger(__name__)
@@ -46,7 +48,13 @@ async def _readable(descriptor: int) -> None:
         loop.remove_reader(descriptor)
 
 
+def _in_stage(stage: Stage, members: Sequence[Member]) -> list[Member]:
+    return [member for member in members if role_of(member).stage is stage]
+
+
 class _Child:
+    """One process of the run, with the pipes by which it reports and shows that it is alive."""
+
     def __init__(self, member: Member, target: Callable[..., None], *arguments: object) -> None:
         context = multiprocessing.get_context("forkserver")
         self.pipe, theirs = context.Pipe()
@@ -130,16 +138,15 @@ class Launcher:
 
     async def start(self) -> None:
         """Return when every node is connected. The run begins then, at site time zero."""
-        members = self._run.members()
+        members = members_of(self._run)
         modules = ["dopplernet.nodes.surveyor"] * self._run.site.surveys() + ["dopplernet.deploy.local.preload"]
         multiprocessing.set_forkserver_preload(modules)
         try:
             async with asyncio.timeout(READY_TIMEOUT_S) as limit:
                 if isinstance(self.broker, Endpoints):
                     self.broker = await self._spawn(PROXY, restarted=False).report()
-                # The world comes first, as it may hold simulated devices.
-                for group in (members[:2], members[2:]):
-                    for child in [self._spawn(member, restarted=False) for member in group]:
+                for stage in Stage:
+                    for child in [self._spawn(member, restarted=False) for member in _in_stage(stage, members)]:
                         await child.report(limit)
         except TimeoutError as error:
             raise LaunchError(f"the nodes were not all connected after {READY_TIMEOUT_S:.0f} s") from error
@@ -155,17 +162,19 @@ class Launcher:
         for supervisor in self._supervisors:
             supervisor.cancel()
         await asyncio.gather(*self._supervisors, return_exceptions=True)
-        last_roles = ("world", "store", "recorder", "broker")
-        await self._stop_all([member for member in self._children if member.role not in last_roles])
-        for role in last_roles:
-            if role == "store":
-                emulation = self._run.site.emulation
-                await asyncio.sleep(SETTLE_S + emulation.delay_s + emulation.jitter_s)
-            await self._stop_all([member for member in self._children if member.role == role])
+        members = [member for member in self._children if member != PROXY]
+        await self._stop_all(_in_stage(Stage.NODE, members), GRACE_S)
+        await self._stop_all(_in_stage(Stage.WORLD, members), GRACE_S)
+        emulation = self._run.site.emulation
+        await asyncio.sleep(SETTLE_S + emulation.delay_s + emulation.jitter_s)
+        # One at a time, so that the recorder sees the others stop.
+        for member in reversed(_in_stage(Stage.ARCHIVE, members)):
+            await self._stop_all([member], CATCH_UP_S)
+        if PROXY in self._children:
+            await self._stop_all([PROXY], GRACE_S)
 
-    async def _stop_all(self, members: Sequence[Member]) -> None:
-        graces_s = {member: CATCH_UP_S if member.role in ("store", "recorder") else GRACE_S for member in members}
-        await asyncio.gather(*(self._children[member].stop(grace_s) for member, grace_s in graces_s.items()))
+    async def _stop_all(self, members: Sequence[Member], grace_s: float) -> None:
+        await asyncio.gather(*(self._children[member].stop(grace_s) for member in members))
         for member in members:
             self._note_hang(member)
         await asyncio.gather(
@@ -179,10 +188,9 @@ class Launcher:
 
     async def _make_safe(self, member: Member) -> None:
         """A process that did not end in good order may have left its carrier on."""
-        for _, node in self._run.site.equipped():
-            if node.id == member.id:
-                for words in await make_safe(self._run.site, node):
-                    log.warning("%s may still be on: %s", member.id, words)
+        if node := self._run.site.find_equipped(member.id):
+            for words in await make_safe(self._run.site, node):
+                log.warning("%s may still be on: %s", member.id, words)
 
     def _spawn(self, member: Member, *, restarted: bool) -> _Child:
         if member == PROXY:  # on its old ports, where the nodes are trying to reconnect

@@ -5,7 +5,8 @@ from __future__ import annotations
 from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Message
 from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.nodes.gateway.site_state import KINDS, SiteState
+from dopplernet.nodes.gateway.kinds import KINDS
+from dopplernet.nodes.gateway.site_state import SiteState
 
 
 class Monitor(Actor):

@@ -13,6 +13,7 @@ from dopplernet.broker.messages import Message
 from dopplernet.broker.time.virtual import run_on_virtual_time
 from dopplernet.broker.transport.memory import MemoryHub
 from dopplernet.deploy.wiring.actors import build
+from dopplernet.deploy.wiring.members import members_of
 from dopplernet.deploy.wiring.run import Member, Run
 
 # For a stopped actor's last messages to pass, on top of any emulated delay.
@@ -26,7 +27,7 @@ class VirtualNetwork:
         self.hub = MemoryHub()
         self.actors: dict[str, Actor] = {}
         self._run = run
-        self._members = {member.id: member for member in run.members()}
+        self._members = {member.id: member for member in members_of(run)}
         self._tasks: dict[str, asyncio.Task[None]] = {}
 
     async def __aenter__(self) -> Self:

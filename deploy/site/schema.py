@@ -297,24 +297,27 @@ class Site(Section, frozen=True, kw_only=True):
     zone: tuple[ZoneConfig, ...] = ()
 
     def nodes(self) -> list[tuple[str, NodeConfig]]:
-        """Each node with its role, those that others depend on first."""
-        groups: dict[str, tuple[NodeConfig, ...]] = {
-            "recorder": (self.recorder,),
-            "store": (self.store,) if self.store else (),
-            "scheduler": (self.scheduler,),
-            "estimator": self.estimator,
-            "gateway": (self.gateway,) if self.gateway.port is not None or self.outlet or self.zone else (),
-            "inlet": (self.inlet,) if self.inlet else (),
-            "assistant": self.assistant,
-            "anchor": self.anchor,
-            "radar": self.radar,
-            "tag": self.own_tags(),
-            "robot": self.robot,
-        }
-        return [(role, node) for role, nodes in groups.items() for node in nodes]
+        """Each node that the site file describes, with the name of its section, which is also that of its role."""
+        sections = {name: getattr(self, name) for name in self.__struct_fields__}
+        sections["tag"] = self.own_tags()
+        del sections["target"]  # it carries nothing
+        if self.gateway.port is None and not self.outlet and not self.zone:
+            del sections["gateway"]  # it would have nothing to do
+        nodes = [
+            (name, entry)
+            for name, section in sections.items()
+            for entry in (section if isinstance(section, tuple) else [section])
+            if isinstance(entry, NodeConfig)
+        ]
+        # The network's own nodes come first, so that a clash of ids is reported at the node that the user named.
+        return sorted(nodes, key=lambda pair: isinstance(pair[1], Equipped))
 
     def equipped(self) -> list[tuple[str, Equipped]]:
+        """The nodes that have devices, real or emulated, with their roles."""
         return [(role, node) for role, node in self.nodes() if isinstance(node, Equipped)]
+
+    def find_equipped(self, node_id: str) -> Equipped | None:
+        return next((node for _, node in self.equipped() if node.id == node_id), None)
 
     def has_emulated_nodes(self) -> bool:
         """An anchor with no receiver is only a place, which needs neither a device nor the world."""

@@ -11,6 +11,7 @@ from dopplernet.broker.actor import Runtime
 from dopplernet.broker.time.clock import Clock
 from dopplernet.deploy.site.device_settings import devices_of, jobs_of, make_driver
 from dopplernet.deploy.site.schema import Equipped, Site, Transmitting
+from dopplernet.deploy.wiring.run import Mode, Run
 from dopplernet.hardware.drivers.driver import Job, probe
 from dopplernet.hardware.drivers.support import stop
 from dopplernet.hardware.emulated import devices as emulated
@@ -20,15 +21,15 @@ UNSAFE_JOBS = ("carrier", "base")
 SAFING_S = 3.0
 
 
-def equip(runtime: Runtime, site: Site, node: Equipped, *, emulate: bool, shares_clock: bool) -> Mapping[Job, Any]:
-    """Each has the protocol that goes with its job."""
-    if node.device and not emulate:
-        drivers = [make_driver(site, node, device, runtime.clock, runtime.counts) for device in devices_of(node)]
+def equip(runtime: Runtime, run: Run, node: Equipped) -> Mapping[Job, Any]:
+    """Returns the node's devices by their jobs. Each has the protocol that goes with its job."""
+    if node.device and run.mode is not Mode.VIRTUAL:
+        drivers = [make_driver(run.site, node, device, runtime.clock, runtime.counts) for device in devices_of(node)]
         for driver in drivers:
             runtime.attach(driver.run, driver.warnings)
         return {driver.job: driver for driver in drivers}
     power_dbm = node.power_dbm if isinstance(node, Transmitting) else 0.0
-    true_s = runtime.clock.elapsed_s if shares_clock else runtime.site_time.from_local
+    true_s = runtime.clock.elapsed_s if run.mode.shares_clock else runtime.site_time.from_local
     makers: Mapping[Job, Callable[[], object]] = {
         "carrier": lambda: emulated.EmulatedTransmitter(runtime, true_s, power_dbm),
         "iq": lambda: emulated.EmulatedIqReceiver(runtime, true_s),

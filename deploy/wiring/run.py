@@ -1,82 +1,117 @@
-"""One run of a site: who takes part, and with what devices."""
+"""One run of a site: the site file, the mode that it runs in, and its seed."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-import msgspec
-
-from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.broker.time.clock import Clock
-from dopplernet.deploy.site.schema import NodeConfig, Site
+from dopplernet.deploy.site.schema import Equipped, Site
 from dopplernet.deploy.wiring.playback import Playback
-from dopplernet.deploy.wiring.scenery import scenery_of
 
-Devices = Literal["real", "simulated", "emulated"]
+
+class Mode(Enum):
+    """Where a run's processes are, and where its readings come from.
+
+    Unless a log is played, a node that names no device is emulated.
+    """
+
+    # Each node is a systemd unit on its own host, and drives the devices that it names.
+    FLEET = auto()
+    # Each node is a process on this machine, and drives the devices that it names.
+    LOCAL = auto()
+    # As LOCAL, but the drivers talk to simulators of their devices.
+    SIMULATED = auto()
+    # All nodes share one process on virtual time, and every device is emulated.
+    VIRTUAL = auto()
+    # Each node is a process on this machine, and plays its rows of a log.
+    PLAYED = auto()
+    # As PLAYED, but in one process on virtual time.
+    PLAYED_VIRTUAL = auto()
+
+    @property
+    def is_virtual(self) -> bool:
+        """True if the run has no sockets, and does not keep pace with the wall clock."""
+        return self in (Mode.VIRTUAL, Mode.PLAYED_VIRTUAL)
+
+    @property
+    def plays_log(self) -> bool:
+        return self in (Mode.PLAYED, Mode.PLAYED_VIRTUAL)
+
+    @property
+    def uses_real_devices(self) -> bool:
+        return self in (Mode.FLEET, Mode.LOCAL)
+
+    @property
+    def shares_clock(self) -> bool:
+        """True if all nodes are on one machine, and count time from the run's start."""
+        return self is not Mode.FLEET
 
 
 class Member(NamedTuple):
+    """One process of a run."""
+
     id: str
     role: str
 
 
 @dataclass(frozen=True)
 class Run:
-    """One run of a site: all that any of its processes needs to build its actor."""
+    """All that any of a run's processes needs to build its actor."""
 
     site: Site
     recording: Path | None
     seed: int = 0
-    # What becomes of the nodes that name a device. The others are always emulated.
-    devices: Devices = "emulated"
-    # On one machine, all count time from the run's start. In a fleet, the world too must sync with the scheduler.
-    shares_clock: bool = True
-    playback: Playback | None = None
+    mode: Mode = Mode.VIRTUAL
+    playback: Playback | None = None  # in the modes that play a log
     state_folder: Path | None = None  # for what must outlast a reboot
-    zero_utc_s: float | None = None  # the date of site time 0, where that does not keep pace with the wall clock
+    zero_utc_s: float | None = None  # the date of site time 0, if the run does not keep pace with the wall clock
+
+    def __post_init__(self) -> None:
+        if self.mode.plays_log != (self.playback is not None):
+            raise ValueError(f"a run in the mode {self.mode.name} {'needs' if self.mode.plays_log else 'takes no'} log")
+
+    @classmethod
+    def of_fleet(cls, site: Site) -> Run:
+        """The site as it runs once deployed, for commands that only describe it."""
+        return cls(site, Path(), mode=Mode.FLEET)
 
     def for_member(self, member: Member) -> Run:
-        """Without the rows of a log that are other nodes' to play."""
+        """The same run, without the rows of the log that other nodes play."""
         return replace(self, playback=self.playback.for_node(member.id)) if self.playback else self
 
     def has_world(self) -> bool:
-        return self.playback is None and (self.devices != "real" or self.site.has_emulated_nodes())
+        """True if the run needs the process that emulates motion and radio physics."""
+        if self.mode.uses_real_devices:
+            return self.site.has_emulated_nodes()
+        return not self.mode.plays_log
+
+    def is_real(self, node: Equipped) -> bool:
+        """True if the node drives real hardware in this run."""
+        return bool(node.device) and self.mode.uses_real_devices
+
+    def emulates_network(self) -> bool:
+        """True if `[emulation]` adds loss and delay to messages. It never does on a fleet, or where all is real."""
+        return self.mode is not Mode.FLEET and (self.has_world() or self.mode.plays_log)
 
     def clock(self) -> Clock:
-        """One that shows site time, once its origin is set."""
+        """A clock that shows site time, once its origin is set."""
         return self.playback.clock() if self.playback else Clock()
 
     def target_heights_m(self) -> Mapping[str, float]:
         return self.playback.heights_m if self.playback else self.site.target_heights_m()
 
     def describe_devices(self) -> str:
-        if self.playback is not None:
+        """Says where the readings come from, in words for the user."""
+        has_devices = any(node.device for _, node in self.site.equipped())
+        if self.mode.plays_log:
             return "readings from a log"
-        if self.site.inlet and not self.has_world() and not any(node.device for _, node in self.site.equipped()):
+        if self.site.inlet and not self.has_world() and not has_devices:
             return "readings from the inlet"
-        if self.devices == "emulated" or not any(node.device for _, node in self.site.equipped()):
+        if self.mode is Mode.VIRTUAL or not has_devices:
             return "emulated devices"
-        return f"{self.devices}{' and emulated' * self.site.has_emulated_nodes()} devices"
-
-    def members(self) -> list[Member]:
-        """In order of starting. They stop in reverse, so that the recorder sees it all."""
-        return [Member(node.id, role) for role, node in self._running()]
-
-    def scenery(self) -> Scenery:
-        scenery = scenery_of(self.site, self._running(), self.describe_devices(), has_world=self.has_world())
-        if self.playback is None:
-            return scenery
-        return msgspec.structs.replace(scenery, targets=tuple(self.playback.heights_m), speed=self.playback.speed)
-
-    def _running(self) -> list[tuple[str, NodeConfig]]:
-        """On virtual time there are no sockets, and so no gateway and no inlet."""
-        left_out = ("gateway", "inlet") if self.devices == "emulated" else ()
-        recorder, *others = (one for one in self.site.nodes() if one[0] not in left_out)
-        return [
-            *[recorder] * (self.recording is not None),
-            *[("world", NodeConfig(id="world"))] * self.has_world(),
-            *others,
-        ]
+        kind = "simulated" if self.mode is Mode.SIMULATED else "real"
+        return f"{kind} and emulated devices" if self.site.has_emulated_nodes() else f"{kind} devices"

@@ -7,7 +7,6 @@ import math
 import random
 import statistics
 
-from dopplernet.broker.actor import Runtime
 from dopplernet.deploy.site.rooms import room_of
 from dopplernet.deploy.site.schema import Mover, RadarConfig, RobotConfig, Site
 from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS
@@ -22,19 +21,8 @@ from dopplernet.hardware.emulated.room import Room, Tracer
 from dopplernet.hardware.emulated.route import Body, Route, standing_at
 from dopplernet.hardware.emulated.rover import Rover
 from dopplernet.hardware.emulated.scene import Scene
-from dopplernet.hardware.emulated.world import World
 
 WALL_BEHIND_M = 5.0
-
-
-def build_world(runtime: Runtime, site: Site, seed: int, *, simulates_devices: bool) -> World:
-    scene = build_scene(site, seed)
-    if simulates_devices:
-        from dopplernet.deploy.wiring.simulators import simulators  # most runs need none of them
-
-        for simulator in simulators(site, scene, runtime.clock, seed):
-            runtime.attach(simulator.serve)
-    return World(runtime, scene, from_samples=site.emulation.depth == "samples")
 
 
 def build_scene(site: Site, seed: int) -> Scene:

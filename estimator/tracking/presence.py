@@ -10,13 +10,25 @@ import itertools
 import math
 from collections import deque
 
-from dopplernet.estimator.records import Round
+from dopplernet.estimator.records import AnyEstimate, Round
 
 MIN_RADARS = 2
 CONFIRMING_ROUNDS = 3
 STEADY_MPS = 0.5
 # A radar cannot see what stands still, so this also ends the track of a target that has stopped.
 ENDING_S = 3.0
+# A target whose track ends may have moved on for this long unseen.
+UNSEEN_S = 1.0
+
+
+def final_fix(last: AnyEstimate, time_s: float) -> AnyEstimate:
+    """The fix that ends a track: at its last place, with the uncertainty of how far it went on unseen."""
+    xx, xy, yy = last.covariance_m2
+    drift_m2 = (math.hypot(last.vx_mps, last.vy_mps) * UNSEEN_S) ** 2 / 2
+    covariance_m2 = (xx + drift_m2, xy, yy + drift_m2)
+    return last._replace(
+        time_s=time_s, vx_mps=0.0, vy_mps=0.0, covariance_m2=covariance_m2, readings_used=0, status="ended"
+    )
 
 
 class Presence:

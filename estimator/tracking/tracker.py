@@ -1,4 +1,4 @@
-"""The one way in to the filters, for `track`, the live estimators and experiments alike."""
+"""Tracks named targets with a filter of your choice, and puts rounds that come late back in order."""
 
 from __future__ import annotations
 

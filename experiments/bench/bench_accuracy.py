@@ -12,12 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from dopplernet.estimator import Tracker
 from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.estimator.models.observation import Observation
 from dopplernet.estimator.models.state import Gaussian, constant_velocity
 from dopplernet.estimator.records import AnyEstimate, Array
 from dopplernet.estimator.tracking.kalman import correct, predict
+from dopplernet.estimator.tracking.session import Session, SessionSettings
 from dopplernet.experiments.bench.measure import print_table
 from dopplernet.experiments.scenes.tracking import WAVE, YARD_M, Scenario, curve, observe, through, zigzag
 
@@ -72,7 +72,9 @@ def row(name: str, scene: Scenario, noise: float, filters: tuple[str, ...]) -> d
     scores = {f"`{name}`": score(scene, path_errors_m(scene, scene.track(name))) for name in filters}
     scores["Tuned EKF"] = tuned_ekf_score(scene, noise)
     scores["`auto`"] = score(scene, path_errors_m(scene, scene.track("auto")))
-    scores["`auto`, no start"] = score(scene, path_errors_m(scene, Tracker(scene.nodes_m).track(scene.readings)))
+    scores["`auto`, no start"] = score(
+        scene, path_errors_m(scene, Session(SessionSettings(scene.nodes_m)).track(scene.readings))
+    )
     return {"Paths": name} | {
         column: f"{error_m:.2f}" + (f" ({lost})" if lost else "") for column, (lost, error_m) in scores.items()
     }

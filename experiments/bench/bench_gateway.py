@@ -18,7 +18,7 @@ from playwright.sync_api import Page, sync_playwright
 from dopplernet.broker.messages import Fix, Grant, Truth
 from dopplernet.broker.recording.files import RecordingWriter, read_header, read_messages
 from dopplernet.experiments.bench.measure import COMMAND, measure_command, memory_mb, print_table
-from dopplernet.nodes.gateway.site_state import KINDS
+from dopplernet.nodes.gateway.kinds import KINDS
 
 LAP_S = 60
 LAPS = 60

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dopplernet.estimator import Reading, Tracker
+from dopplernet.estimator import Reading
 from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, AnyEstimate, Array, Mask
+from dopplernet.estimator.tracking.session import Session, SessionSettings
 from dopplernet.experiments.scenes import tracking
 
 WRONG_M = 0.5
@@ -116,16 +117,16 @@ class MishapLog:
         heard = np.argwhere(np.isfinite(self.values)).tolist()
         return [Reading(stamps_s[row], "cart", f"a{node}", self.setup.kind, values[row][node]) for row, node in heard]
 
-    def tracker(self) -> Tracker:
+    def settings(self) -> SessionSettings:
         nodes_m = {f"a{node}": place for node, place in enumerate(self.told_nodes_m.tolist())}
-        return Tracker(nodes_m, wave_speed_mps=self.wave.speed_mps, height_m=self.told_height_m)
+        return SessionSettings(nodes_m, wave_speed_mps=self.wave.speed_mps, height_m=self.told_height_m)
 
     def track(self, *, smooths: bool = False) -> MishapResult:
-        tracker = self.tracker()
+        session = Session(self.settings())
         rows = {stamp_s: row for row, stamp_s in enumerate(self.stamps_s.tolist())}
-        fixes = tracker.smooth(self.readings()) if smooths else tracker.track(self.readings())
+        fixes = session.track(self.readings(), smooth=smooths)
         misses_m = self.truth_m[[rows[fix.time_s] for fix in fixes]] - [(fix.x_m, fix.y_m) for fix in fixes]
-        return MishapResult(fixes, np.hypot(*misses_m.T), tracker.warnings())
+        return MishapResult(fixes, np.hypot(*misses_m.T), session.warnings())
 
 
 def _stick(trial: MishapLog, nodes: Iterable[int]) -> None:

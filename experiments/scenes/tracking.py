@@ -9,9 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from dopplernet.estimator import Reading, Start, Tracker
+from dopplernet.estimator import Reading, Start
 from dopplernet.estimator.models.model import Wave
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, AnyEstimate, Array
+from dopplernet.estimator.tracking.session import Session, SessionSettings
 
 WAVE = Wave.of(SPEED_OF_LIGHT_MPS, DEFAULT_CARRIER_HZ)
 FIELD_M = np.array([50.0, 30.0])
@@ -59,10 +60,10 @@ class Scenario:
         return {target: Start(*path(self.times_s[:1])[0].tolist()) for target, path in self.paths.items()}
 
     def track(self, filter_name: str) -> list[AnyEstimate]:
-        tracker = Tracker(self.nodes_m, filter_name=filter_name)
+        session = Session(SessionSettings(self.nodes_m, filter_name))
         for target, start in self.starts().items():
-            tracker.place(target, start)
-        return tracker.track(self.readings)
+            session.add_start(target, start)
+        return session.track(self.readings)
 
     def mean_error_m(self, fixes: Iterable[tuple[float, str, float, float] | AnyEstimate]) -> float:
         found: dict[str, list[tuple[float, float, float]]] = {}

@@ -11,10 +11,11 @@ from dopplernet.broker.actor import Actor, Runtime
 from dopplernet.broker.messages import Date, Fix, Message, ReadingMessage, Remembered
 from dopplernet.broker.recording.scenery import Scenery
 from dopplernet.nodes.gateway.guard import Guard
+from dopplernet.nodes.gateway.kinds import GATEWAY_KINDS
 from dopplernet.nodes.gateway.outlet import Outlet, OutletSettings
 from dopplernet.nodes.gateway.residuals import Physics
 from dopplernet.nodes.gateway.server import Server
-from dopplernet.nodes.gateway.site_state import GATEWAY_KINDS, SiteState
+from dopplernet.nodes.gateway.site_state import SiteState
 from dopplernet.nodes.gateway.uploads import Uploader
 from dopplernet.nodes.support.calendar import Calendar
 from dopplernet.nodes.support.commander import Commander

@@ -18,8 +18,9 @@ from dopplernet.broker.codec import BadMessageError
 from dopplernet.broker.messages import Fix, Message
 from dopplernet.broker.recording.chunks import Chunk, messages_in
 from dopplernet.broker.recording.scenery import Scenery
+from dopplernet.nodes.gateway.kinds import GATEWAY_KINDS
 from dopplernet.nodes.gateway.server import ReplayControl
-from dopplernet.nodes.gateway.site_state import GATEWAY_KINDS, SiteState
+from dopplernet.nodes.gateway.site_state import SiteState
 
 STEP_S = 0.03
 MAX_WORK_S = 0.05

@@ -33,9 +33,6 @@ from dopplernet.nodes.gateway.recent_rounds import RecentRounds
 from dopplernet.nodes.inlet.payloads import CAUSES
 from dopplernet.nodes.support.calendar import Calendar
 
-KINDS: tuple[type[Message], ...] = (Fix, Receipt, Health, Grant, Placed, Progress, Truth)
-# Readings are most of a site's traffic, and only the gateway shows them.
-GATEWAY_KINDS: tuple[type[Message], ...] = (*KINDS, ReadingMessage, Date, Remembered)
 TRUTHS_KEPT = 32
 GRANTS_KEPT = 256
 EVENTS_KEPT = 200
@@ -141,15 +138,11 @@ class SiteState:
             poses = (pose for pose in truth.poses if is_person or pose.target == fix.target)
             if true_m := [(pose.x_m + pose.vx_mps * since_s, pose.y_m + pose.vy_mps * since_s) for pose in poses]:
                 self.errors_m[fix.target] = min(math.dist(one_m, (fix.x_m, fix.y_m)) for one_m in true_m)
-        if fix.status == "searching":
-            return []
-        if fix.target not in self.histories:
-            self.histories[fix.target] = History()
-        self.histories[fix.target].add(fix)
-        if fix.status == "ended" and fix.target in LIVE_NAMES:  # the name will be another's
-            changes = self.zones.end(fix.target)
-        else:
-            changes = self.zones.observe(fix.target, fix.x_m, fix.y_m, fix.sigma_m)
+        if fix.status != "searching":
+            if fix.target not in self.histories:
+                self.histories[fix.target] = History()
+            self.histories[fix.target].add(fix)
+        changes = self.zones.follow(fix)
         events = [Crossing(fix.target, zone, "enter" if entered else "leave", fix.time_s) for zone, entered in changes]
         self.events.extend(events)
         return events

@@ -60,7 +60,6 @@ class Ledger:
     def __init__(self, zones_m: Mapping[str, Sequence[Sequence[float]]], inside: Mapping[str, Sequence[str]]) -> None:
         """`inside` has the zones that each target is in by the store."""
         self._zones = ZoneWatch(zones_m)
-        self._gone_zones = {target: [one for one in own if one not in zones_m] for target, own in inside.items()}
         for target, own in inside.items():
             self._zones.restore(target, own)
         self._targets: dict[str, _Target] = {}
@@ -81,7 +80,7 @@ class Ledger:
         else:
             self._choose(target, entry)
             target.newest = entry
-        self._follow_zones(entry)
+        self._passages.extend(Passage(entry, *change) for change in self._zones.follow(fix))
 
     def keep_newest(self) -> None:
         """Before a stop."""
@@ -124,15 +123,6 @@ class Ledger:
         self._last_fixes[entry.fix.target] = entry
         target.kept = entry.fix
         target.told_s = entry.fix.time_s
-
-    def _follow_zones(self, entry: Entry) -> None:
-        fix = entry.fix
-        changes = [(zone, False) for zone in self._gone_zones.pop(fix.target, ())]
-        if fix.status == "ended":
-            changes += self._zones.end(fix.target)
-        else:
-            changes += self._zones.observe(fix.target, fix.x_m, fix.y_m, fix.sigma_m)
-        self._passages.extend(Passage(entry, *change) for change in changes)
 
 
 def _differs(fix: Fix, kept: Fix) -> bool:

@@ -12,12 +12,13 @@ for module in sys.argv[1:]:
 from dopplernet.broker.transport.address import MqttAddress
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.wiring.actors import build
+from dopplernet.deploy.wiring.members import members_of
 from dopplernet.deploy.wiring.run import Run
 
 async def main():
     for name in ("walk", "radar"):
         run = Run(load_site(name), None)
-        for member in run.members():
+        for member in members_of(run):
             if member.role in ("anchor", "tag", "radar", "assistant"):
                 print(build(run, member, MqttAddress("127.0.0.1", 1)).role)
 

@@ -4,13 +4,15 @@ import pytest
 
 from dopplernet.estimator.zones import ZoneWatch
 from dopplernet.formats.exports.geography import longitude_latitude
+from tests.stores import fix_of
 
 ELL = [(0, 0), (10, 0), (10, 4), (4, 4), (4, 10), (0, 10)]
 
 
 def events(points_m, corners_m=ELL, sigma_m=0.3):
     watch = ZoneWatch({"zone": corners_m})
-    return [entered for x_m, y_m in points_m for _, entered in watch.observe("cart", x_m, y_m, sigma_m)]
+    fixes = [fix_of("cart", time_s, x_m, y_m, sigma_m=sigma_m) for time_s, (x_m, y_m) in enumerate(points_m)]
+    return [change.has_entered for fix in fixes for change in watch.follow(fix)]
 
 
 def test_a_walk_through_a_zone_that_is_not_convex_enters_and_leaves_twice():

@@ -21,7 +21,7 @@ from dopplernet.broker.recording.files import parts_of, read_header, read_messag
 from dopplernet.broker.transport.memory import MemoryHub
 from dopplernet.deploy.local.virtual import VirtualNetwork
 from dopplernet.deploy.wiring.actors import build
-from dopplernet.deploy.wiring.run import Member, Run
+from dopplernet.deploy.wiring.run import Member, Mode, Run
 from dopplernet.experiments.chaos import broken_rules, try_seed
 from dopplernet.experiments.chaos_orders import broken_order_rules
 from dopplernet.nodes.support.order_log import OrderLog
@@ -91,7 +91,7 @@ async def test_two_processes_with_one_id_are_reported_and_a_restart_is_not(runni
 
 @on_virtual_time
 async def test_in_a_fleet_a_new_scheduler_carries_site_time_on():
-    network = VirtualNetwork(run := Run(site_like("walk"), None, shares_clock=False))
+    network = VirtualNetwork(run := Run(site_like("walk"), None, mode=Mode.FLEET))
     heard = await Bystander(network.hub, "walk").listen()
     async with network:
         await network.advance(10)

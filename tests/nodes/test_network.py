@@ -71,7 +71,7 @@ async def test_tags_take_turns_and_estimators_share_and_take_over(running):
         heard,
     ):
         await network.advance(20)
-        assert all(len(network.actors[name]._newest) in (1, 2, 3) for name in ("e1", "e2"))
+        assert all(len(network.actors[name]._session._newest) in (1, 2, 3) for name in ("e1", "e2"))
         await network.stop("e1")
         await network.advance(20)
     fixes = Counter(fix.target for fix in heard.all(Fix))

@@ -7,6 +7,7 @@ from dopplernet.analysis.scores import summarise
 from dopplernet.broker.messages import Fix, ReadingMessage
 from dopplernet.deploy.site.checks import shortfalls
 from dopplernet.deploy.wiring.run import Run
+from dopplernet.deploy.wiring.scenery import scenery_of
 from dopplernet.estimator.tracking.people.names import PEOPLE
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.estimator import owner_of
@@ -35,7 +36,7 @@ async def test_one_whose_track_ends_leaves_the_zone(running):
     async with running("people", target=[WALKER | {"pause_s": 60}]) as (network, heard):
         await network.advance(22)
     assert heard.all(Fix)[-1].status == "ended"
-    state = SiteState(Run(site_like("people", zone=[zone]), None, 0).scenery())
+    state = SiteState(scenery_of(Run(site_like("people", zone=[zone]), None, 0)))
     crossings = [crossing for fix in heard.all(Fix) for crossing in state.hear(fix, fix.time_s)]
     assert [(one.target, one.event) for one in crossings] == [("person-1", "enter"), ("person-1", "leave")]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.models.state import POSITION
-from dopplernet.estimator.records import AnyFix, AnyReading, Array, Estimate, Status
+from dopplernet.estimator.records import AnyEstimate, AnyFix, AnyReading, Array, Estimate, Status
 from dopplernet.estimator.tracking.layout import positions_m
 from dopplernet.estimator.tracking.people.association import Scan
 from dopplernet.estimator.tracking.people.bernoulli import MultiBernoulli
@@ -191,7 +191,7 @@ def _fix(time_s: float, mean: Array, covariance: Array, used: int, status: Statu
     return Estimate(time_s, "", x_m, y_m, vx_mps, vy_mps, (xx, xy, yy), used, status)
 
 
-def strayed(last: Estimate, time_s: float) -> Estimate:
+def strayed(last: AnyEstimate, time_s: float) -> Estimate:
     """Where a lost person may be by now."""
     (xx, xy, yy) = last.covariance_m2
     added_m2 = (STRAY_MPS * (time_s - last.time_s)) ** 2 / 2

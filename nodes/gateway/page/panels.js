@@ -5,7 +5,6 @@ import { clock, local, unixS } from "./times.js";
 
 const MARKS = { good: "●", doubt: "◐", bad: "✕", quiet: "○" };
 const TONES = { up: "good", ok: "good", resting: "quiet", ended: "quiet", syncing: "doubt", coasting: "doubt", searching: "doubt" };
-const ROLES = ["anchor", "radar", "assistant", "robot", "scheduler", "estimator", "gateway", "inlet", "recorder", "world", "tag"];
 
 function badge(word) {
   const tone = TONES[word] ?? "bad";
@@ -56,7 +55,11 @@ function showTargets(model) {
 }
 
 function showNodes(nodes) {
-  const rank = (node) => (node.state === "up" && !node.warnings.length) * ROLES.length + ROLES.indexOf(node.role);
+  // Nodes in trouble come first, and then those with a place on the map. Roles keep the order that the gateway gives.
+  const roles = [...new Set(nodes.map((node) => node.role))];
+  const isHealthy = (node) => node.state === "up" && !node.warnings.length;
+  const byRank = (one, other) =>
+    isHealthy(one) - isHealthy(other) || !one.position - !other.position || roles.indexOf(one.role) - roles.indexOf(other.role);
   const columns = [
     ["node", (node) => node.id, "text"],
     ["role", (node) => node.role, "text"],
@@ -67,7 +70,7 @@ function showNodes(nodes) {
     ["drops", (node) => String(node.drops)],
     ["warnings", (node) => node.warnings.join(". "), "text"],
   ];
-  const ordered = nodes.toSorted((one, other) => rank(one) - rank(other) || byName(one.id, other.id));
+  const ordered = nodes.toSorted((one, other) => byRank(one, other) || byName(one.id, other.id));
   fillTable($("nodes"), columns, ordered, (line, node) => (line.dataset.node = node.id));
   put($("nodes-count"), `${nodes.filter((node) => node.state === "up").length} of ${nodes.length} up`);
 }

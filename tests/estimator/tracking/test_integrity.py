@@ -113,10 +113,15 @@ def test_pacing_up_and_down_is_not_two_tags():
     assert (tracker.warnings(), {fix.status for fix in fixes} - {"resting"}) == ([], {"ok"})
 
 
+def tracker_of(trial):
+    settings = trial.settings()
+    return settings.new_tracker(settings.nodes_m)
+
+
 @pytest.mark.parametrize("mishap", ["all stick", "two tags, one id", "common offset"])
 def test_rounds_one_by_one_and_out_of_order_end_as_the_whole_log_does(mishap):
     trial = damaged("4 ranges", [mishap], 0)
-    whole, tracker = trial.track(), trial.tracker()
+    whole, tracker = trial.track(), tracker_of(trial)
     rounds = [Round(t, "cart", list(own)) for t, own in itertools.groupby(trial.readings(), lambda one: one.time_s)]
     rounds[10::20], rounds[11::20] = rounds[11::20], rounds[10::20]
     assert [tracker.update(round_) for round_ in rounds][-1] == whole.fixes[-1]
@@ -126,7 +131,7 @@ def test_rounds_one_by_one_and_out_of_order_end_as_the_whole_log_does(mishap):
 def test_a_fault_that_has_passed_is_forgotten_if_so_asked():
     trial = room()
     trial.values[50:100, 2] = trial.values[49, 2]
-    (tracker := trial.tracker()).track(trial.readings())
+    (tracker := tracker_of(trial)).track(trial.readings())
     assert ([words[:12] for words in tracker.warnings()], tracker.warnings(within_s=30)) == (["a2 got stuck"], [])
 
 

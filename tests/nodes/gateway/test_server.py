@@ -8,9 +8,9 @@ import aiohttp
 import pytest
 from msgspec.structs import replace
 
-from dopplernet.broker.messages import Health, Remembered
+from dopplernet.broker.messages import Crossing, Health, Remembered
 from dopplernet.broker.recording.scenery import Fixture, Scenery
-from dopplernet.deploy.wiring.gateway import token_for
+from dopplernet.deploy.wiring.builders.gateway import token_for
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway import server
 from dopplernet.nodes.gateway.guard import Guard
@@ -163,5 +163,6 @@ def test_what_the_store_remembers_is_no_fix_and_gives_way_to_any():
     shown = {row["target"]: (row["x"], row["zones"]) for row in site_state.targets(1)}
     assert shown == {"cart": (4, ["dock"]), "heard": (5, ["dock"]), "recent": (4, ["dock"])}
     assert site_state.fix_counts == {"heard": 1}
-    assert [site_state.hear(fix_at(time_s, 5, 5), time_s) for time_s in (2, 3)] == [[], []]
+    events = [site_state.hear(fix_at(time_s, 5, 5), time_s) for time_s in (2, 3)]
+    assert events == [[Crossing("cart", "gone", "leave", 2)], []]  # as the store has it
     assert site_state.fixes["cart"].x_m == 5

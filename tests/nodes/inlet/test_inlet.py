@@ -20,7 +20,8 @@ from dopplernet.deploy.fleet.rights import rights_of
 from dopplernet.deploy.local.virtual import VirtualNetwork
 from dopplernet.deploy.site.checks import shortfalls
 from dopplernet.deploy.site.loading import site_from
-from dopplernet.deploy.wiring.run import Member, Run
+from dopplernet.deploy.wiring.run import Member, Mode, Run
+from dopplernet.deploy.wiring.scenery import scenery_of
 from dopplernet.estimator import Tracker
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.site_state import SiteState
@@ -60,7 +61,7 @@ class Shop:
 
 @contextlib.asynccontextmanager
 async def shop(inlet=None, **sections):
-    network = VirtualNetwork(Run(site_with(inlet, **sections), None, devices="real"))
+    network = VirtualNetwork(Run(site_with(inlet, **sections), None, mode=Mode.LOCAL))
     heard = await Bystander(network.hub, "shop").listen()
     with mock.patch("dopplernet.nodes.inlet.actor.time", types.SimpleNamespace(time=lambda: EPOCH_S + now_s())):
         async with network:
@@ -232,8 +233,8 @@ async def test_a_new_target_gets_a_place_only_from_one_that_has_long_been_silent
         await site.advance(60)
         for name in ("t1", "t3"):
             await site.post(ranges(30, 20, target=name), 1)
-        assert site.network.actors["estimator"]._tracker._targets.keys() == {"t1", "t3"}
-    site_state = SiteState(Run(site_with({"max_targets": 2}), None, devices="real").scenery())
+        assert site.network.actors["estimator"]._session._tracker._targets.keys() == {"t1", "t3"}
+    site_state = SiteState(scenery_of(Run(site_with({"max_targets": 2}), None, mode=Mode.LOCAL)))
     for fix in site.heard.all(Fix):
         site_state.hear(fix, fix.time_s)
     assert [(row["target"], round(row["x"])) for row in site_state.targets(now_s())] == [("t1", 30), ("t3", 30)]

@@ -9,7 +9,7 @@ import pytest
 from dopplernet.broker.messages import Fix, Placed, ReadingMessage, Remembered, Request
 from dopplernet.broker.time.virtual import run_on_virtual_time
 from dopplernet.deploy.local.virtual import VirtualNetwork
-from dopplernet.deploy.wiring.run import Run
+from dopplernet.deploy.wiring.run import Mode, Run
 from dopplernet.nodes.store.reader import StoreReader
 from dopplernet.nodes.store.schema import StoredPlace
 from dopplernet.nodes.store.upkeep import Retention
@@ -27,7 +27,7 @@ def run_without_starts(database, duration_s, tag):
 
     async def run():
         network = VirtualNetwork(
-            Run(site_like("walk", site=YARD, tag=[tag], store={"database": database}), None, shares_clock=False)
+            Run(site_like("walk", site=YARD, tag=[tag], store={"database": database}), None, mode=Mode.FLEET)
         )
         heard = await Bystander(network.hub, "yard").listen()
         async with network:

@@ -5,20 +5,17 @@ from __future__ import annotations
 import ipaddress
 import os
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dopplernet.broker.recording.scenery import Scenery
-from dopplernet.broker.transport.credential import Credential
 from dopplernet.deploy.site.checks import mqtt_address
-from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.role import Supplies
 from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.models.model import Wave
 from dopplernet.formats.text import InputError
 
 if TYPE_CHECKING:
-    from dopplernet.broker.actor import Actor, Runtime
+    from dopplernet.broker.actor import Actor
 
 TOKEN_VARIABLE = "DOPPLERNET_TOKEN"
 PASSWORD_VARIABLE = "DOPPLERNET_OUTLET_PASSWORD"
@@ -42,20 +39,15 @@ def token_for(listen: str, given: str | None = None) -> str | None:
     return token
 
 
-def build_gateway(
-    runtime: Runtime,
-    site: Site,
-    scenery: Scenery,
-    credential: Credential | None,
-    heights_m: Mapping[str, float],
-) -> Actor:
-    """`heights_m` are the targets'."""
+def build_gateway(supplies: Supplies) -> Actor:
     # No other node should pay for these imports.
     from dopplernet.nodes.gateway.actor import Gateway, WebSettings
     from dopplernet.nodes.gateway.guard import Guard
     from dopplernet.nodes.gateway.outlet import OutletSettings
     from dopplernet.nodes.gateway.residuals import Physics
 
+    site = supplies.site
+    credential = supplies.credential
     own = site.gateway
     plan = site.site.floor_plan
     web = None
@@ -68,7 +60,7 @@ def build_gateway(
         physics = Physics(
             models_with(site.tracking.own_models()),
             Wave.of(site.site.wave_speed_mps, site.site.carrier_hz),
-            heights_m,
+            supplies.run.target_heights_m(),
             site.inlet.height_m if site.inlet else 0.0,
             site.range_offsets_m(),
         )
@@ -77,4 +69,4 @@ def build_gateway(
         secret = credential.secrets.outlet_password if credential else os.environ.get(PASSWORD_VARIABLE)
         address = mqtt_address("outlet", given.broker)
         outlet = OutletSettings(address, given.prefix, given.format, given.home_assistant, given.username, secret)
-    return Gateway(runtime, scenery, web, outlet, site.store.database if site.store else None)
+    return Gateway(supplies.runtime, supplies.scenery(), web, outlet, site.store.database if site.store else None)

@@ -5,20 +5,21 @@ from __future__ import annotations
 import glob
 import os
 
-from dopplernet.broker.actor import Actor, Runtime
-from dopplernet.broker.transport.credential import Credential
+from dopplernet.broker.actor import Actor
 from dopplernet.deploy.site.checks import mqtt_address
-from dopplernet.deploy.site.schema import Site
+from dopplernet.deploy.wiring.role import Supplies
 from dopplernet.estimator.models.kinds import models_with
 
 PASSWORD_VARIABLE = "DOPPLERNET_INLET_PASSWORD"
 
 
-def build_inlet(runtime: Runtime, site: Site, credential: Credential | None) -> Actor:
+def build_inlet(supplies: Supplies) -> Actor:
     # No other node should pay for these imports.
     from dopplernet.broker.transport.mqtt_client import Login
     from dopplernet.nodes.inlet.actor import Inlet, InletSettings
 
+    site = supplies.site
+    credential = supplies.credential
     own = site.inlet
     assert own is not None
     password = credential.secrets.inlet_password if credential else os.environ.get(PASSWORD_VARIABLE)
@@ -35,4 +36,4 @@ def build_inlet(runtime: Runtime, site: Site, credential: Credential | None) -> 
         surveys=site.surveys(),
         models=models_with(site.tracking.own_models()),
     )
-    return Inlet(runtime, settings)
+    return Inlet(supplies.runtime, settings)

@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from dopplernet.broker.time.wall_clock import WallTime, read_wall_clock
+from dopplernet.deploy.wiring.role import Supplies
 from dopplernet.deploy.wiring.run import Run
 from dopplernet.estimator.survey.frame import MAX_LANDMARKS
 from dopplernet.estimator.tracking.people.names import LIVE_NAMES
@@ -19,14 +20,15 @@ def wall_clock_of(runtime: Runtime, run: Run) -> WallClock | None:
     """A virtual run or a played log has no date, unless it is given one."""
     if (zero_utc_s := run.zero_utc_s) is not None:
         return lambda: WallTime("", (now_s := runtime.now_s()), zero_utc_s + now_s, True)
-    return None if run.devices == "emulated" or run.playback else read_wall_clock
+    return None if run.mode.is_virtual or run.mode.plays_log else read_wall_clock
 
 
 def _emulated(run: Run) -> set[str]:
+    """The targets and anchors whose positions come from the emulated world, and not from real readings."""
     site = run.site
     if not run.has_world():
         return set()
-    real = {node.id for _, node in site.equipped() if node.device and run.devices == "real"}
+    real = {node.id for _, node in site.equipped() if run.is_real(node)}
     untagged = LIVE_NAMES if site.follows_people() else [target.id for target in site.targets()]
     seen = untagged if not all(node.id in real for node in site.radar) else []
     # An anchor's place comes from the tags' ranges, whatever the anchor itself is.
@@ -34,11 +36,13 @@ def _emulated(run: Run) -> set[str]:
     return {*(node.id for node in site.mobiles() if node.id not in real), *seen, *surveyed}
 
 
-def build_store(runtime: Runtime, run: Run) -> Actor:
+def build_store(supplies: Supplies) -> Actor:
     # No other node should pay for these imports.
     from dopplernet.nodes.store.actor import Store, StoreSettings
     from dopplernet.nodes.store.upkeep import Retention
 
+    runtime = supplies.runtime
+    run = supplies.run
     site = run.site
     assert site.store is not None
     assert site.store.database is not None
@@ -49,6 +53,6 @@ def build_store(runtime: Runtime, run: Run) -> Actor:
         nodes_m={node.id: node.position_m for node in site.anchor} if site.surveys() else {},
         landmarks=site.references().nodes()[:MAX_LANDMARKS],
         emulated=_emulated(run),
-        remembers=run.playback is None,
+        remembers=not run.mode.plays_log,
     )
-    return Store(runtime, run.scenery(), settings)
+    return Store(runtime, supplies.scenery(), settings)
