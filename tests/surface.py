@@ -31,6 +31,20 @@ from tests.support import COMMAND, PATIENCE_S, ROOT, free_port
 MODULES = ("estimator", "estimator.models", "estimator.scheduling", "hardware.drivers", "broker.client")
 KEYED_BY_DATA = ("nodes", "counts", "anchors", "statuses", "radio_on_s", "zones")
 JSON_PATHS = ("site", "fixes", "targets/cart/history", "nodes", "health", "events")
+STORED_PATHS = ("stored", "stored/fixes", "stored/trail", "stored/heat", "stored/zones", "targets/cart/readings")
+SHOP = """
+anchor = [
+    { id = "a0", position = [0, 0], receiver = "none" },
+    { id = "a1", position = [8, 0], receiver = "none" },
+    { id = "a2", position = [8, 6], receiver = "none" },
+    { id = "a3", position = [0, 6], receiver = "none" },
+]
+zone = [{ id = "floor", corners = [[0, 0], [8, 6]] }]
+[site]
+name = "shop"
+[inlet]
+[store]
+"""
 
 
 def python_names():
@@ -119,6 +133,52 @@ async def gateway():
         await replay.wait()
 
 
+async def stored_routes(client):
+    """Of a running site with a store and an inlet. It is fed until each route has something to show."""
+    ranges = [{"target": "cart", "node": f"a{n}", "kind": "range_m", "value": 5.0} for n in range(4)]
+    answers = {}
+    async with asyncio.timeout(PATIENCE_S):
+        while len(answers) <= len(STORED_PATHS):
+            with contextlib.suppress(aiohttp.ClientConnectionError):
+                if (answer := await client.post("/api/readings", json=ranges)).ok:
+                    answers["POST /api/readings"] = await answer.json()
+                for path in STORED_PATHS:
+                    answer = await client.get(f"/api/{path}", params={"target": "cart"} if "trail" in path else {})
+                    if answer.ok and (body := await answer.json()) and _has_no_empty_list(body):
+                        answers[f"GET /api/{path}"] = body
+            await asyncio.sleep(0.2)
+    return [line for route, body in answers.items() for line in (f"route {route}", *within(f"route {route} ", body))]
+
+
+def _has_no_empty_list(body):
+    return not isinstance(body, dict) or all(body.get(key, True) for key in ("cells", "targets", "readings", "rounds"))
+
+
+async def site_with_a_store():
+    port = free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        (site := Path(folder, "shop.toml")).write_text(SHOP)
+        words = (COMMAND, "run", site, "--web", str(port))
+        run = await asyncio.create_subprocess_exec(*words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        try:
+            async with aiohttp.ClientSession(f"http://127.0.0.1:{port}") as client:
+                found = await stored_routes(client)
+        finally:
+            run.terminate()
+            await run.wait()
+        return [*found, *stored_columns(Path(folder, "shop.sqlite"))]
+
+
+def stored_columns(store):
+    for name, words in {"where": [store], "history": [store, "cart"]}.items():
+        dopplernet(name, *words, "-o", table := store.with_suffix(".csv"))
+        yield from (f"column {name} {column}" for column in table.read_text().partition("\n")[0].split(","))
+
+
+def benchmarks():
+    return (f"module experiments.bench.{path.stem}" for path in ROOT.glob("experiments/bench/bench_*.py"))
+
+
 def results(site):
     with tempfile.TemporaryDirectory() as folder:
         # Long enough for fixes, and in the survey so short that some anchors are still unplaced.
@@ -136,6 +196,8 @@ def surface():
         *python_names(),
         *flags(),
         *asyncio.run(gateway()),
+        *asyncio.run(site_with_a_store()),
+        *benchmarks(),
         *(f"message reading.kind = {kind}" for kind in MODELS),
         *(f"filter {name}" for name in FILTERS),
         *(f"topic {' '.join(filter(None, topic))}" for topic in TOPICS.values()),

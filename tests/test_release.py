@@ -1,4 +1,7 @@
-"""A program written against an earlier release keeps working. tests/fixtures/*/surface.txt lists what it may use."""
+"""A program written against an earlier release keeps working.
+
+In tests/fixtures, v1/surface.txt lists what release f138085 offered, and 4f80b14/surface.txt what that release added.
+"""
 
 import json
 import subprocess
@@ -23,7 +26,7 @@ BENCHMARKS = ("accuracy", "crowd", "faults", "gateway", "network", "signal", "su
 
 def test_every_released_name_flag_key_field_and_route_is_still_there():
     released = {line for path in ROOT.glob("tests/fixtures/*/surface.txt") for line in path.read_text().splitlines()}
-    assert len(released) > 1000
+    assert {"route GET /api/fixes", "route GET /api/stored/fixes"} <= released  # one line of each release
     assert sorted(released - surface()) == []
 
 
@@ -38,9 +41,10 @@ for name in sys.argv[1:]:
     subprocess.run([sys.executable, "-m", "dopplernet.cli", "--version"], check=True)
 
 
-def test_a_released_node_reads_what_we_send():
+@pytest.mark.parametrize("recording", ["v1/recording.mcap", "4f80b14/recording.mcap"])
+def test_a_released_node_reads_what_we_send(recording):
     """Each released message, read and written again, is the same bytes. So no new field is sent unless it is set."""
-    with (ROOT / "tests/fixtures/v1/recording.mcap").open("rb") as file:
+    with (ROOT / "tests/fixtures" / recording).open("rb") as file:
         payloads = [message.data for *_, message in make_reader(file).iter_messages()]
     assert len(payloads) > 1000
     for payload in payloads:
