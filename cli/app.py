@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from dopplernet.formats.plugins.own_code import own_failures
+from dopplernet.formats.plugins.own_code import user_code_errors
 from dopplernet.formats.text import InputError
 
 JOBS = {
@@ -115,7 +115,7 @@ def run_app() -> None:
     logging.getLogger("dopplernet").addHandler(_StandardError())
     logging.getLogger("dopplernet").setLevel(logging.INFO if sys.stderr.isatty() else logging.WARNING)
     try:
-        with own_failures():
+        with user_code_errors():
             app(prog_name="dopplernet")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)

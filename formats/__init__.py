@@ -1,1 +1,1 @@
-"""Users' files, in and out."""
+"""Reads and writes the files that users handle: logs, tables, settings, samples and exports."""

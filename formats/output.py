@@ -1,4 +1,4 @@
-"""Writes files that are whole or not there."""
+"""Writes output files atomically, so that a failure leaves no partial file."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def check_output(output: Path | None, inputs: Sequence[Path | None], picture: Pa
 
 @contextlib.contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` once all went well."""
+    """Yield a temporary path to write to, which replaces `path` if the block ends without an error."""
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
         yield path
         return
@@ -57,7 +57,7 @@ def whole_file(path: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def locked_folder(out: Path) -> Iterator[None]:
-    """Makes the folder, and keeps other commands out of it."""
+    """Create the folder, and lock it against other commands until the block ends."""
     try:
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
@@ -75,9 +75,10 @@ def locked_folder(out: Path) -> Iterator[None]:
 
 
 def move_aside(out: Path, paths: Iterable[Path]) -> None:
-    """Those that exist go to a new folder in `out`."""
+    """Move those of `paths` that exist into a new folder, `earlier-N`, in `out`."""
     if earlier := [path for path in paths if path.exists()]:
-        aside = next(path for number in itertools.count(1) if not (path := out / f"earlier-{number}").exists())
+        candidates = (out / f"earlier-{number}" for number in itertools.count(1))
+        aside = next(folder for folder in candidates if not folder.exists())
         aside.mkdir()
         for path in earlier:
             path.rename(aside / path.name)
@@ -92,7 +93,10 @@ def write_json(path: Path, value: object) -> None:
 def write_table(
     path: Path | None, columns: Sequence[str], rows: Iterable[Sequence[Cell]], *, is_held: bool = False
 ) -> None:
-    """If it `is_held`, even a terminal or a pipe gets nothing unless all rows come."""
+    """Write a CSV table to `path`, or to standard output if `path` is None.
+
+    With `is_held`, the rows are buffered, so that even a terminal or a pipe gets nothing if a later row fails.
+    """
     if is_held and (path is None or (path.exists() and not path.is_file())):
         with tempfile.TemporaryFile("w+", encoding="utf-8", newline="") as held:
             _write_rows(held, columns, rows)
@@ -121,10 +125,10 @@ def _write_rows(file: TextIO, columns: Sequence[str], rows: Iterable[Sequence[Ce
 
 
 def _spell(cell: Cell) -> str:
-    if type(cell) is float and cell == cell:  # by far the most usual
+    if type(cell) is float and cell == cell:  # a float that is not NaN, which is by far the commonest case
         return format(cell, "z.6f").rstrip("0").rstrip(".")
     if isinstance(cell, str):
-        return "'" + cell if cell.startswith(FORMULA_STARTS) else cell  # or a spreadsheet would run it
+        return "'" + cell if cell.startswith(FORMULA_STARTS) else cell  # else a spreadsheet runs it as a formula
     if isinstance(cell, Decimal):
         return f"{cell:f}"
     return "" if math.isnan(cell) else _spell(float(cell))

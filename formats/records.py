@@ -1,4 +1,4 @@
-"""The tracker's records from the messages that carry them."""
+"""Converts messages from the bus into the records that the tracker uses."""
 
 from __future__ import annotations
 
@@ -8,18 +8,18 @@ from dopplernet.broker.messages import Place, ReadingMessage, Remembered
 from dopplernet.estimator import records
 from dopplernet.estimator.records import AnyFix
 
-# Slower than this, a target is at rest, and its last fix holds. That of a faster one says nothing after this long.
+# A target slower than STILL_MPS is at rest, so its last fix stays valid. A faster target's fix expires after STALE_S.
 STILL_MPS = 0.3
 STALE_S = 5.0
 
 
 def heights_of(fix: AnyFix) -> tuple[float | None, ...]:
-    """Its z, vz and sigma_z, which it has only in three dimensions."""
+    """Return the fix's z, vz and sigma_z. Each is None unless the fix is in three dimensions."""
     return tuple(getattr(fix, name, None) for name in ("z_m", "vz_mps", "sigma_z_m"))
 
 
 def resting_place(remembered: Remembered, time_s: float) -> Place | None:
-    """Where a target still is at this time. One that was moving could be anywhere."""
+    """Return the target's stored position, stamped `time_s`, or None if it was moving and so could be anywhere."""
     fix = remembered.fix
     sigma_m = max(fix.sigma_m, records.START_SIGMA_M)
     return Place(fix.x_m, fix.y_m, sigma_m, time_s, fix.z_m, fix.sigma_z_m) if remembered.is_at_rest else None
@@ -30,7 +30,7 @@ def start_at(place: Place) -> records.Start:
 
 
 def measured(readings: Iterable[ReadingMessage]) -> list[records.AnyReading]:
-    """The readings that a tracker may use. While calibrating, a beat's sign is not yet known."""
+    """Return the readings that a tracker may use. Calibration beats are left out, as their sign is not yet known."""
     found: list[records.AnyReading] = []
     for one in readings:
         if isinstance(one.speeds_mps, tuple):

@@ -1,4 +1,4 @@
-"""Users' text files, in the encodings that editors and spreadsheets save them in."""
+"""Reads users' text files, in the encodings that editors and spreadsheets use."""
 
 from __future__ import annotations
 
@@ -29,13 +29,13 @@ class InputError(ValueError):
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with each line ending in a plain newline."""
+    """Return the file's text, with each line ending in a plain newline."""
     return "".join(text_pieces(path))
 
 
 def text_pieces(path: Path, report: Callable[[int], None] = lambda _: None) -> Generator[str, None, None]:
-    """As `read_text`, a piece at a time. `report` is told how many bytes have been read."""
-    held = ""  # what may be the padding at the file's end, or half of a line's end
+    """Yield the same text as `read_text`, in pieces. `report` is called with the number of bytes read so far."""
+    held = ""  # held back because it may be padding at the end of the file, or half of a line ending
     for number, piece in enumerate(_decoded(path, report)):
         text = held + piece if number else piece.lstrip("\ufeff")
         body = text.rstrip(_PADDING)
@@ -58,7 +58,8 @@ def _decoded(path: Path, report: Callable[[int], None]) -> Iterator[str]:
             size = 0
             lines = 0
             is_ascii = True
-            decoder = codecs.getincrementaldecoder(encoding := _encoding(data))()
+            encoding = _encoding(data)
+            decoder = codecs.getincrementaldecoder(encoding)()
             while data:
                 is_last = not file.peek(1)
                 try:
@@ -70,11 +71,12 @@ def _decoded(path: Path, report: Callable[[int], None]) -> Iterator[str]:
                         line = lines + error.object.count(b"\n", 0, error.start) + 1
                         complaint = "cannot tell the encoding here; save it as UTF-8"
                         raise InputError(f"{path}, line {line}: {complaint}") from error
-                    decoder = codecs.getincrementaldecoder(encoding := "cp1252")()
+                    encoding = "cp1252"
+                    decoder = codecs.getincrementaldecoder(encoding)()
                     text = decoder.decode(error.object)
                 yield text
-                size = size + len(data)
-                lines = lines + text.count("\n")
+                size += len(data)
+                lines += text.count("\n")
                 is_ascii = is_ascii and text.isascii()
                 report(size)
                 data = file.read(PIECE_BYTES)
@@ -83,7 +85,7 @@ def _decoded(path: Path, report: Callable[[int], None]) -> Iterator[str]:
 
 
 def _encoding(start: bytes) -> str:
-    """What seems to be UTF-8 may yet turn out to be Windows-1252."""
+    """Guess the encoding from a file's first bytes. A guess of UTF-8 may later turn out to be Windows-1252."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -93,7 +95,7 @@ def _encoding(start: bytes) -> str:
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:
-    """The remedy for a name that is not among the known ones."""
+    """Return advice for an unknown name: the closest known name, or else the list of all of them."""
     names = list(known)
     close = difflib.get_close_matches(wrong.lower(), names, n=1)
     return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(names)}"
@@ -104,7 +106,7 @@ def bundled_names(folder: Traversable) -> list[str]:
 
 
 def bundled_pieces(folder: Traversable, name: str, what: str) -> Iterable[str]:
-    """Of the user's file, or else of the bundled one of that name."""
+    """Return, in pieces, the text of the file `name` or, if there is none, of the bundled file of that name."""
     path, names = Path(name), bundled_names(folder)
     if name in names and not path.is_file():
         return [(folder / f"{name}.toml").read_text("utf-8")]
@@ -114,5 +116,5 @@ def bundled_pieces(folder: Traversable, name: str, what: str) -> Iterable[str]:
 
 
 def printable(text: str) -> str:
-    """Without the control characters by which another machine's words could drive a terminal."""
+    """Replace control characters with spaces, so that text from another machine cannot control the terminal."""
     return "".join(character if character.isprintable() else " " for character in text)

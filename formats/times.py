@@ -1,10 +1,10 @@
-"""Moments as people type them, and as we write them."""
+"""Parses dates and times as people type them, and formats them as ISO 8601."""
 
 from __future__ import annotations
 
 import contextlib
 import re
-from datetime import UTC, datetime, time, timedelta
+from datetime import UTC, datetime, time, timedelta, tzinfo
 
 from dopplernet.formats.text import InputError
 from dopplernet.formats.units import UNIX_TIMES_S
@@ -34,12 +34,12 @@ def iso_utc(utc_s: float) -> str:
 
 
 def parse_time(text: str, now_s: float) -> float:
-    """Unix seconds. A time that names no zone is local."""
+    """Parse a date, a time or a phrase such as "2h ago" into Unix seconds. A time with no zone is local."""
     words = " ".join(text.lower().split())[:80].replace("noon", "12:00").replace("midnight", "0:00")
     words = re.sub(r"^(.+) (today|yesterday)$", r"\2 \1", words)
     if words == "now":
         return now_s
-    if (ago_s := _ago_s(words)) is not None and not re.search(r"\d ?M\b", text):  # that may mean months
+    if (ago_s := _ago_s(words)) is not None and not re.search(r"\d ?M\b", text):  # a capital M may mean months
         return now_s - ago_s
     if re.fullmatch(r"\d+(\.\d*)?", words) and UNIX_TIMES_S[0] < float(words) < UNIX_TIMES_S[1]:
         return float(words)
@@ -59,7 +59,8 @@ def parse_time(text: str, now_s: float) -> float:
 def _ago_s(words: str) -> float | None:
     if not (match := re.fullmatch(r"(.+?) ?ago|(?:(?:now ?)?- ?)?(.+)", words)):
         return None
-    spans = _SPAN.findall(text := match[1] or match[2])
+    text = match[1] or match[2]
+    spans = _SPAN.findall(text)
     if _SPAN.sub("", text) or any(unit not in _SPANS_S for _, unit in spans):
         return None
     return sum((1.0 if count.startswith("a") else float(count)) * _SPANS_S[unit] for count, unit in spans)
@@ -67,12 +68,18 @@ def _ago_s(words: str) -> float | None:
 
 def _moment(match: re.Match[str], now_s: float) -> datetime:
     named = match["zone"]
-    zone = None if named is None else UTC if named.isalpha() else time.fromisoformat(f"00:00{named}").tzinfo
+    zone: tzinfo | None
+    if named is None:
+        zone = None
+    elif named.isalpha():
+        zone = UTC
+    else:
+        zone = time.fromisoformat(f"00:00{named}").tzinfo
     day = datetime.fromtimestamp(now_s, zone).date() - timedelta(days=match["word"] == "yesterday")
     if match["year"]:
         day = day.replace(int(match["year"]), int(match["month"]), int(match["day"]))
     hour = int(match["hour"] or 0)
     second = float((match["second"] or "0").replace(",", "."))
     if match["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (match["half"] == "pm")
+        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
     return datetime.combine(day, time(hour, int(match["minute"] or 0), int(second), int(second % 1 * 1e6)), zone)

@@ -7,7 +7,8 @@ import re
 from collections.abc import Mapping
 from fractions import Fraction
 
-# Each one's size in the first. They are fractions because 1e-9 is not exact, which would cost a Unix time a digit.
+# Maps each unit to its size in the first unit. Sizes are fractions because the float 1e-9 is inexact, which would cost
+# a Unix time its last digit.
 Units = Mapping[str, Fraction]
 
 
@@ -23,7 +24,7 @@ DEGREES = _sizes(deg="1")
 QUANTITIES = (METRES, SECONDS, HERTZ, SPEEDS, DEGREES)
 
 TIME_WORDS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-# From 1998 to 2103.
+# Unix times in this range, from 1998 to 2103, are taken as dates.
 UNIX_TIMES_S = (9e8, 4.2e9)
 
 _SPELLINGS = {
@@ -57,31 +58,32 @@ _LONGEST_NAME = 200
 
 
 def usual_spelling(unit: str) -> str:
-    """One that is not known stays as it is, to be refused where it matters."""
-    match = _UNIT.fullmatch(unit := unit.strip().lower().rstrip("."))
+    """Return the standard spelling of a unit. An unknown unit is only lower-cased, so that callers can refuse it."""
+    unit = unit.strip().lower().rstrip(".")
+    match = _UNIT.fullmatch(unit)
     return match.lastgroup[1:] if match and match.lastgroup else unit
 
 
 def split_unit(text: str) -> tuple[str, str]:
-    """The name and the unit of `x (cm)`, `x_cm` or `x in centimetres`. The name keeps its case."""
+    """Split a heading such as `x (cm)`, `x_cm` or `x in centimetres` into name and unit. The name keeps its case."""
     match = len(text) <= _LONGEST_NAME and (_BRACKETS.fullmatch(text) or _ENDING.fullmatch(text))
     return (match[1], usual_spelling(match[2])) if match else (text, "")
 
 
 def quantity_of(unit: str) -> Units:
-    """All the units of what it measures. Empty if it is not known."""
+    """Return all units of the quantity that `unit` measures, or an empty mapping if the unit is unknown."""
     return next((units for units in QUANTITIES if unit in units), {})
 
 
 def unix_unit(time: float) -> str:
-    """The unit under a second in which this is a date of our age, if any."""
+    """Return the unit (ms, us or ns) in which `time` is a plausible Unix time, or "" if there is none."""
     return next((unit for unit in TIME_WORDS if UNIX_TIMES_S[0] < time * SECONDS[unit] < UNIX_TIMES_S[1]), "")
 
 
 def unit_by_step(step: float) -> str:
-    """The unit under a second in which this comes closest to a usual time between rounds."""
+    """Return the unit (ms, us or ns) in which `step` is closest to a typical time between rounds."""
     return min(TIME_WORDS, key=lambda unit: abs(math.log(step * SECONDS[unit] / 0.2)))
 
 
-def name_suspicion(unit: str) -> str:
+def unit_advice(unit: str) -> str:
     return f"the times look like {TIME_WORDS[unit]}; if they are, name the column time_{unit}"

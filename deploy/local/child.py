@@ -29,7 +29,7 @@ from dopplernet.deploy.wiring.members import role_of
 from dopplernet.deploy.wiring.role import Need, Stage
 from dopplernet.deploy.wiring.run import Member, Run
 from dopplernet.estimator.tracking.filters import prepare_filter
-from dopplernet.formats.plugins.own_code import own_failures
+from dopplernet.formats.plugins.own_code import user_code_errors
 from dopplernet.formats.text import InputError
 
 # To stop in good order, before it is ended by force.
@@ -69,7 +69,7 @@ def serve_actor(
     # These mean that the launcher has gone.
     with contextlib.suppress(EOFError, BrokenPipeError, ConnectionResetError):
         try:
-            with own_failures():
+            with user_code_errors():
                 run_punctually(main())
         except InputError as error:
             sys.exit(f"error: {error}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dopplernet.estimator.scheduling.policies import POLICIES, Policy
 from dopplernet.estimator.scheduling.slot import Slot
-from dopplernet.formats.plugins.own_code import load_own, own_failures
+from dopplernet.formats.plugins.own_code import load_user_code, user_code_errors
 from dopplernet.formats.text import InputError, suggest
 
 
@@ -15,7 +15,7 @@ class _Own:
         self._policy = policy
 
     def fill(self, slot: Slot) -> None:
-        with own_failures():
+        with user_code_errors():
             self._policy.fill(slot)
 
 
@@ -25,7 +25,7 @@ def make_policy(name: str) -> Policy:
         if name not in POLICIES:
             raise InputError(f"schedule.policy is {name!r}, which is not known; {suggest(name, POLICIES)}")
         return POLICIES[name]()
-    kind = load_own(name, "schedule.policy")
+    kind = load_user_code(name, "schedule.policy")
     if not (isinstance(kind, type) and callable(getattr(kind, "fill", None))):
         raise InputError(f"schedule.policy: {name} is no policy; make it a class with the method fill(self, slot)")
     try:

@@ -1,1 +1,1 @@
-"""Fixes and recordings as other programs take them."""
+"""Writes fixes and recordings in formats that other programs read."""

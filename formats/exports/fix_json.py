@@ -1,4 +1,4 @@
-"""A fix in the forms that other programs take."""
+"""Converts fixes and zone events to the JSON objects that other programs read."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from dopplernet.formats.times import iso_utc
 
 
 class AnyEvent(Protocol):
-    """From the bus or the store."""
+    """A zone event, whether it came from the bus or from the store."""
 
     @property
     def time_s(self) -> float: ...
@@ -32,7 +32,7 @@ def _dated(utc_s: float | None) -> dict[str, str]:
 
 
 def fix_row(fix: AnyFix, utc_s: float | None = None) -> dict[str, Any]:
-    """With the fixes table's keys."""
+    """Return the fix as a JSON object whose keys are the columns of the fixes table."""
     numbers = {"x": fix.x_m, "y": fix.y_m, "vx": fix.vx_mps, "vy": fix.vy_mps, "sigma": fix.sigma_m}
     heights = dict(zip(("z", "vz", "sigma_z"), heights_of(fix), strict=True))
     return {
@@ -51,7 +51,7 @@ def event_row(event: AnyEvent, utc_s: float | None = None) -> dict[str, Any]:
 
 
 def plain(fix: Fix, scenery: Scenery, zones: list[str], utc_s: float | None = None) -> dict[str, Any]:
-    """The keys of its place on Earth are those that Home Assistant looks for."""
+    """Return the fix with its zones and, if known, its place on Earth under the keys that Home Assistant reads."""
     row = fix_row(fix, utc_s) | {"zones": zones}
     if (place := on_earth(scenery, fix.x_m, fix.y_m)) is None:
         return row
@@ -59,9 +59,9 @@ def plain(fix: Fix, scenery: Scenery, zones: list[str], utc_s: float | None = No
 
 
 def omlox(fix: Fix, scenery: Scenery, epoch_s: float | None = None) -> dict[str, Any]:
-    """An omlox 2.0 `Location`. `epoch_s` is the Unix time of the fix, where that is known."""
+    """Return the fix as an omlox 2.0 `Location`. `epoch_s` is the Unix time of the fix, if that is known."""
     place = on_earth(scenery, fix.x_m, fix.y_m)
-    height_m = [] if fix.z_m is None else [round(fix.z_m, 4)]  # omlox counts it from the floor, unless told otherwise
+    height_m = [] if fix.z_m is None else [round(fix.z_m, 4)]  # by default, omlox measures height from the floor
     location = {
         "position": {"type": "Point", "coordinates": [*(place or (round(fix.x_m, 4), round(fix.y_m, 4))), *height_m]},
         "source": scenery.name,

@@ -1,4 +1,4 @@
-"""An MCAP file of JSON messages with JSON schemas, which Foxglove opens. It cannot read msgpack."""
+"""Writes an MCAP file of JSON messages with JSON schemas for Foxglove, which cannot read msgpack."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def write_foxglove(file: IO[bytes], scenery: Scenery, dimensions: int, messages:
 
 
 def _schema(value: object) -> Row:
-    """Plain types only, since Foxglove follows no references and takes no unions."""
+    """Infer a JSON schema from a value. It has only plain types, as Foxglove supports no references or unions."""
     if isinstance(value, dict):
         return {"type": "object", "properties": {key: _schema(item) for key, item in value.items()}}
     if isinstance(value, list):
@@ -44,12 +44,15 @@ def _schema(value: object) -> Row:
 
 
 def _rows(dated: Dated, scenery: Scenery, is_spatial: bool) -> Iterator[tuple[str, str, Row]]:
-    """Each with its topic and its schema's name. Foxglove's own schemas show in its 3D and map panels."""
+    """Yield the topic, the schema's name and the JSON object of each row that a message becomes.
+
+    The schemas named `foxglove.*` show in Foxglove's 3D and map panels.
+    """
     match message := dated.message:
         case Fix():
             yield (
                 f"/{message.target}/fix",
-                "dopplernet.Fix" + "3d" * (message.z_m is not None),
+                "dopplernet.Fix" if message.z_m is None else "dopplernet.Fix3d",
                 fix_json.fix_row(message, dated.utc_s(message.time_s)),
             )
             yield (
@@ -72,10 +75,11 @@ def _rows(dated: Dated, scenery: Scenery, is_spatial: bool) -> Iterator[tuple[st
                 yield f"/{message.target}/location", "foxglove.LocationFix", row
         case Truth() if scenery.shows_truth:
             for pose in message.poses:
+                z_m = pose.z_m if is_spatial else 0.0
                 yield (
                     f"/{pose.target}/truth",
                     "foxglove.PoseInFrame",
-                    _pose(message.time_s, pose.x_m, pose.y_m, pose.z_m * is_spatial, pose.vx_mps, pose.vy_mps),
+                    _pose(message.time_s, pose.x_m, pose.y_m, z_m, pose.vx_mps, pose.vy_mps),
                 )
         case ReadingMessage() if message.value is not None:
             row = {"time": message.time_s, "target": message.target, "kind": message.kind, "value": message.value}

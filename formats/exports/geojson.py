@@ -1,4 +1,4 @@
-"""A site and its tracks as GeoJSON."""
+"""Converts a site and its tracks to GeoJSON."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from dopplernet.formats.times import iso_utc
 
 
 def features(scenery: Scenery, fixes: Iterable[tuple[Fix, float | None]]) -> Iterator[dict[str, Any]]:
-    """Each fix comes with its Unix time, if that is known."""
+    """Yield a feature for each node, zone and track. `fixes` pairs each fix with its Unix time, or with None."""
 
     def feature(kind: str, coordinates: object, properties: dict[str, object]) -> dict[str, Any]:
         return {"type": "Feature", "geometry": {"type": kind, "coordinates": coordinates}, "properties": properties}
@@ -29,18 +29,21 @@ def features(scenery: Scenery, fixes: Iterable[tuple[Fix, float | None]]) -> Ite
         yield feature("Polygon", [ring], {"id": name, "role": "zone"})
     tracks = defaultdict(list)
     dates = defaultdict[str, list[str]](list)
-    for fix, utc_s in (one for one in fixes if one[0].status != "searching"):
+    for fix, utc_s in fixes:
+        if fix.status == "searching":
+            continue
         tracks[fix.target].append(fix)
-        dates[fix.target] += [] if utc_s is None else [iso_utc(utc_s)]
-    for target, own in sorted(tracks.items()):
-        places = [on_earth(scenery, fix.x_m, fix.y_m) for fix in own]
+        if utc_s is not None:
+            dates[fix.target].append(iso_utc(utc_s))
+    for target, track in sorted(tracks.items()):
+        places = [on_earth(scenery, fix.x_m, fix.y_m) for fix in track]
         series: dict[str, object] = {
-            "times_s": [round(fix.time_s, 3) for fix in own],
-            "sigmas_m": [round(fix.sigma_m, 3) for fix in own],
+            "times_s": [round(fix.time_s, 3) for fix in track],
+            "sigmas_m": [round(fix.sigma_m, 3) for fix in track],
         }
         if dates[target]:
             series["utc"] = dates[target]
-        if own[0].z_m is not None:  # a third coordinate would be a height above the ellipsoid, which is not known
-            series["heights_m"] = [round(fix.z_m or 0.0, 3) for fix in own]
+        if track[0].z_m is not None:  # a third coordinate would be a height above the ellipsoid, which is not known
+            series["heights_m"] = [round(fix.z_m or 0.0, 3) for fix in track]
         kind, coordinates = ("LineString", places) if len(places) > 1 else ("Point", places[0])
         yield feature(kind, coordinates, {"id": target, "role": "target", **series})

@@ -17,16 +17,21 @@ _TARGET = attrgetter("target")
 
 
 class LogLimits:
+    """Enforces the limits on the number of targets in a log, and on the number of readings in a round."""
+
     def __init__(self, path: Path, nodes: Collection[str], max_targets: int) -> None:
-        """`nodes` are those whose readings count."""
+        """Only readings from `nodes` count toward the size of a round."""
         self._path = path
         self._nodes = nodes
         self._max_targets = max_targets
         self.targets: set[str] = set()
-        self._open: set[AnyReading] = set()  # of the last round so far, which may go on in the next part
+        self._open: set[AnyReading] = set()  # the readings of the latest round, which may continue in the next part
 
     def check(self, readings: Sequence[AnyReading]) -> None:
-        """Takes the parts of a log in order of time, or a whole stretch. In another order, it may miss a crowd."""
+        """Raise InputError if the log so far has too many targets, or a round with too many readings.
+
+        Pass the log's parts in order of time, or a whole stretch. In any other order, a large round may be missed.
+        """
         self.targets.update(map(_TARGET, readings))
         if (count := len(self.targets)) > self._max_targets:
             complaint = f"at least {count} targets, and among these nodes the limit is {self._max_targets}"
@@ -34,8 +39,9 @@ class LogLimits:
         if not readings:
             return
         recent = sorted([*self._open, *readings], key=_TIME)
-        # A crowded round is so long that it holds two of these in a row.
-        if len(samples_s := list(map(_TIME, recent[:: MAX_DIFFERENCES_A_ROUND // 2]))) > len(set(samples_s)):
+        # A quick test first: a round over the limit is long enough to hold two of these evenly spaced samples.
+        samples_s = list(map(_TIME, recent[:: MAX_DIFFERENCES_A_ROUND // 2]))
+        if len(samples_s) > len(set(samples_s)):
             self._check_rounds(recent)
         last = recent[bisect.bisect_left(recent, recent[-1].time_s, key=_TIME) :]
         self._open = set(filter(self._counts, last))
@@ -50,7 +56,8 @@ class LogLimits:
             ("differences", differences, MAX_DIFFERENCES_A_ROUND),
             ("readings", Counter(one[:2] for one in crowd), MAX_READINGS_A_ROUND),
         ):
-            for (time_s, target, *_), count in (most for most in counts.most_common(1) if most[1] > limit):
+            if counts and max(counts.values()) > limit:
+                (time_s, target, *_), count = counts.most_common(1)[0]
                 raise InputError(
                     f"{self._path}: at least {count} {what} share one time and target, {time_s} and {target!r}, "
                     f"and the limit is {limit}; check its time column"

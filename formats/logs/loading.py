@@ -1,4 +1,4 @@
-"""A log of readings, from a table or from a run's recording."""
+"""Loads a log of readings from a table or from a run's recording."""
 
 from __future__ import annotations
 
@@ -31,14 +31,14 @@ TABLE_HEADER = Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {})
 
 
 class Log(NamedTuple):
-    stretches: list[list[AnyReading]]  # one, unless its clock restarts
-    header: Header  # with the range offsets that the run surveyed
+    stretches: list[list[AnyReading]]  # there is only one, unless the log's clock restarts
+    header: Header  # includes the range offsets that the run surveyed
     starts: list[tuple[str, Start]]
-    nodes_m: dict[str, tuple[float, float, float]]  # with those that the run surveyed
+    nodes_m: dict[str, tuple[float, float, float]]  # includes the nodes that the run surveyed
 
 
 class LogCollector:
-    """Takes out of a run's messages all that a tracker needs."""
+    """Collects what a tracker needs from a run's messages: readings, start positions and surveyed nodes."""
 
     def __init__(self, messages: Iterable[Message] = ()) -> None:
         self.readings: list[AnyReading] = []
@@ -61,7 +61,7 @@ class LogCollector:
                 self._placings[message.node, message.place is None] = message
 
     def survey_map(self, nodes_m: Mapping[str, Sequence[float]]) -> SurveyMap:
-        """The given positions, and those that the anchors' survey had reached by the end."""
+        """Return a map of the given positions, plus those that the anchors had surveyed by the end of the run."""
         survey_map = SurveyMap(nodes_m)
         for placed in self._placings.values():
             survey_map.hear(placed)
@@ -80,7 +80,7 @@ def is_table(path: Path) -> bool:
 
 
 def load_readings(path: Path, known: Known, check: Check) -> Log:
-    """`check` sees a table's parts as they are read."""
+    """Load a table or a recording. For a table, `check` is called on each part as it is read."""
     if is_table(path):
         return Log(read_log(path, known, check), TABLE_HEADER, [], {})
     header = load_header(path)
@@ -96,6 +96,7 @@ def load_readings(path: Path, known: Known, check: Check) -> Log:
 
 
 def on_one_clock(path: Path, source: Log) -> list[AnyReading]:
+    """Return all of the log's readings on one continuous clock, and warn if any times had to be shifted."""
     if (readings := in_sequence(source.stretches)) is not source.stretches[0]:
         words = "%s: its stretches are put one after the other, %g s apart, so not all times are the log's own"
         log.warning(words, path, PAUSE_S)
@@ -105,7 +106,7 @@ def on_one_clock(path: Path, source: Log) -> list[AnyReading]:
 def check_wave(
     path: Path, readings: Sequence[AnyReading], header: Header, carrier_hz: float, wave_speed_mps: float
 ) -> bool:
-    """Returns whether there are beats, without which the carrier does not matter."""
+    """Check the carrier and the wave speed if the log has beats, and return whether it has any."""
     if has_beats := any(reading.kind == "beat_hz" for reading in readings):
         if complaint := doubt_carrier(carrier_hz, wave_speed_mps):
             raise InputError(f"--carrier: {complaint}, or give --wave-speed")
@@ -119,12 +120,13 @@ def placed_nodes(listed_m: Mapping[str, Point]) -> dict[str, Point]:
 
 
 def nodes_named(readings: Sequence[AnyReading]) -> Counter[str]:
-    """How many readings name each node, as their own or as their reference."""
+    """Count the readings that name each node, either as the node that measured or as the reference."""
     references = (reading.reference for reading in readings) if Difference in set(map(type, readings)) else ()
     return Counter(map(attrgetter("node"), readings)) + Counter(filter(None, references))
 
 
 def check_heard(heard: Counter[str], nodes_m: Mapping[str, Point], source: Path | str) -> None:
+    """Warn of nodes that have readings but no position, or the reverse. Raise if no reading can be used."""
     skipped = Counter({node: count for node, count in heard.items() if node not in nodes_m})
     if skipped == heard:
         raise InputError(f"{source}: none of the log's nodes ({name_some(skipped)}) has a position; add them")

@@ -1,4 +1,4 @@
-"""The log as a table: whole, or in parts that take a fixed amount of memory."""
+"""Reads a log from a table, either whole or in parts that take a fixed amount of memory, and writes one."""
 
 from __future__ import annotations
 
@@ -14,26 +14,26 @@ from typing import NamedTuple
 import numpy as np
 
 from dopplernet.estimator.records import AnyReading, Array
-from dopplernet.formats.logs.clock import JumpWatch, doubt_unit
+from dopplernet.formats.logs.clock import JumpWatch, check_time_unit
 from dopplernet.formats.logs.rows import LOG_COLUMNS, Known, LogRows
 from dopplernet.formats.logs.stretches import stretch_numbers
 from dopplernet.formats.output import write_table
 from dopplernet.formats.tables.files import Report, read_table, table_parts
 from dopplernet.formats.tables.header import TableSource
-from dopplernet.formats.tables.reader import DoubtError, Table, warn_of_look_alikes
+from dopplernet.formats.tables.reader import AmbiguousPartError, Table, warn_of_look_alikes
 from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 
-# Six decimals hold all that these have. An arrival by radio needs twelve.
+# Six decimals are enough for these kinds. A radio signal's arrival time needs twelve.
 ROUNDED_KINDS = ("beat_hz", "radial_mps", "range_m", "range_difference_m")
 
-# Sees each part as it is read, and may refuse the log.
+# A check is called on each part as it is read, and may raise an error to refuse the log.
 Check = Callable[[Sequence[AnyReading]], None]
 
 
 class IrregularLogError(Exception):
-    """It cannot be taken in parts, and must be read whole."""
+    """The log cannot be processed in parts, and must be read whole."""
 
 
 class _Part(NamedTuple):
@@ -44,7 +44,7 @@ class _Part(NamedTuple):
 
 
 def read_log(path: Path, known: Known, check: Check = lambda _: None) -> list[list[AnyReading]]:
-    """Its stretches: one, unless its clock restarts."""
+    """Read a whole log, and return its stretches. There is only one, unless the log's clock restarts."""
     warnings: list[str] = []
     parts = read_table(path, known.form(), lambda tables: list(_parts(path, tables, known, check, warnings)))
     readings = [one for part in parts for one in part.readings]
@@ -69,21 +69,24 @@ def read_log(path: Path, known: Known, check: Check = lambda _: None) -> list[li
 
 
 def log_parts(path: Path, known: Known, check: Check, report: Report) -> Iterator[list[AnyReading]]:
-    """Raises IrregularLogError if it must be read whole. `report` is told how many bytes have been read."""
+    """Yield a log's readings in parts, or raise IrregularLogError if the log must be read whole.
+
+    `report` is called with the number of bytes read so far.
+    """
     warnings: list[str] = []
     try:
         for part in _parts(path, table_parts(path, known.form(), report), known, check, warnings):
             if stretch_numbers(part.readings, part.times_s).any():
                 raise IrregularLogError
             yield part.readings
-    except DoubtError as error:
+    except AmbiguousPartError as error:
         raise IrregularLogError from error
     for words in warnings:
         log.warning("%s", words)
 
 
 def whole_rounds(parts: Iterable[list[AnyReading]]) -> Iterator[list[AnyReading]]:
-    """Each part's last rounds wait for the next, which may have more of their readings."""
+    """Regroup the parts so that no round is split. Each part's last round is held back and joined to the next."""
     held: list[AnyReading] = []
     for part in parts:
         part.sort(key=attrgetter("time_s"))
@@ -98,12 +101,17 @@ def whole_rounds(parts: Iterable[list[AnyReading]]) -> Iterator[list[AnyReading]
 
 
 def _parts(path: Path, tables: Iterable[Table], known: Known, check: Check, warnings: list[str]) -> Iterator[_Part]:
-    """It warns only at the end, so that a log that is given up and read again warns once."""
+    """Yield the readings of each part of a table, and append to `warnings` after the last part.
+
+    Warnings wait until the end so that a log that is abandoned and read again does not warn twice.
+    """
     rows = None
     jumps = JumpWatch()
-    doubt = None
+    unit_warning = None
     names = {"target": set[str](), "node": set[str]()}
-    for table in (table for table in tables if table.lines):
+    for table in tables:
+        if not table.lines:
+            continue
         rows = rows or LogRows(table, known)
         source = table.header.source
         readings, lines = rows.read(table)
@@ -111,16 +119,18 @@ def _parts(path: Path, tables: Iterable[Table], known: Known, check: Check, warn
             check(readings)
             for column, seen in names.items():
                 seen.update(map(attrgetter(column), readings))
-            if doubt is None:
-                is_told = table.unit("time") or ":" in "".join(table.cells(table.header.index("time")))
-                doubt = "" if is_told else doubt_unit(table.header, readings)
-            jumps.observe(times_s := np.fromiter(map(attrgetter("time_s"), readings), float), lines)
+            if unit_warning is None:
+                has_unit = table.unit("time") or ":" in "".join(table.cells(table.header.index("time")))
+                unit_warning = "" if has_unit else check_time_unit(table.header, readings)
+            times_s = np.fromiter(map(attrgetter("time_s"), readings), float)
+            jumps.observe(times_s, lines)
             yield _Part(source, readings, times_s, lines)
-    if rows is None or doubt is None:
+    if rows is None or unit_warning is None:
         raise InputError(f"{path}: there are no readings under the header; check that this is the whole log")
     for column, seen in names.items():
         warn_of_look_alikes(path, column, seen)
-    warnings += [*rows.warnings(), *([doubt] if doubt else jumps.warnings(source))]
+    warnings += rows.warnings()
+    warnings += [unit_warning] if unit_warning else jumps.warnings(source)
 
 
 def write_log(path: Path, readings: Iterable[AnyReading]) -> None:

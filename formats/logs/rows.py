@@ -1,4 +1,4 @@
-"""Makes readings of a log's rows, whether each holds one reading or has a column for each node."""
+"""Turns a log's rows into readings. A row holds one reading or, in a wide table, has a column for each node."""
 
 from __future__ import annotations
 
@@ -26,12 +26,12 @@ LOG_COLUMNS = ("time", "target", "node", "kind", "value")
 
 _KINDS_BY_UNIT = {"m": "range_m", "hz": "beat_hz", "mps": "radial_mps", "s": "arrival_s"}
 _RANGE_WORD = re.compile(r"^(range|distance|dist)[_ ](to[_ ])?|[_ ](range|distance|dist)$", re.IGNORECASE)
-# Three times as quick as the class's own constructor.
+# This is three times as fast as the class's constructor.
 _new_reading = partial(tuple.__new__, Reading)
 
 
 class Known(NamedTuple):
-    """What is known before a log is read."""
+    """The kinds of reading and the nodes that are known before a log is read."""
 
     models: Mapping[str, Model] = MODELS
     nodes: Collection[str] = ()
@@ -50,12 +50,12 @@ class Known(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """One that holds values."""
+    """A column that holds the values of readings."""
 
     at: int
     name: str
     unit: str
-    kind: str = ""  # that its name tells
+    kind: str = ""  # the kind of reading that the column's name implies, if any
 
 
 class LogRows:
@@ -73,15 +73,14 @@ class LogRows:
             self._columns = [_Column(at, "value", header.unit(at), KINDS_BY_NAME.get(header.names[at], ""))]
 
     def read(self, table: Table) -> tuple[list[AnyReading], Sequence[int]]:
-        """The readings, and the line of each."""
+        """Return the readings in one part of the table, and the line number of each reading."""
         times_s = table.numbers("time", SECONDS)
         lines = table.lines
         is_wide = self._header.is_wide
         targets = table.texts("target", may_be_empty=True) if "target" in table else [UNNAMED] * len(lines)
         by_column = [self._read_column(table, column, times_s, targets) for column in self._columns]
-        for column in by_column if NOBODY in targets else ():
-            for at in (at for at, row in enumerate(column) if row.target == NOBODY and row.kind != RANGE_RATE.kind):
-                raise table.error(at, f"target is empty; fill it in, as only {RANGE_RATE.kind} may be of nobody")
+        if NOBODY in targets:
+            _check_empty_targets(table, by_column)
         rows = list(itertools.chain.from_iterable(zip(*by_column, strict=True))) if is_wide else by_column[0]
         if not is_wide and not math.isnan(sum(times_s) + sum(map(attrgetter("value"), rows))):
             return rows, lines
@@ -144,19 +143,23 @@ class LogRows:
         return "range_difference_m" if kind == "range_m" and not column.kind and "reference" in self._header else kind
 
     def _kind_and_size(self, spelling: str, column: _Column) -> tuple[str, Fraction]:
-        """`range_m` is the kind's name, so a column may give it another unit. `range_cm` is a unit of its own."""
+        """Return the kind that a cell names, and the factor that converts the values to that kind's unit.
+
+        `range_m` is the name of a kind, so the column's heading may still give another unit. `range_cm` states a unit,
+        which the heading must not contradict.
+        """
         kind = spelling.lower()
         unit = column.unit
         heading = clean(self._header.cells[column.at])
         if kind not in self._models:
-            name, own = split_unit(kind)
+            name, kind_unit = split_unit(kind)
             by_name = KINDS_BY_NAME | {split_unit(known)[0]: known for known in self._models}
-            if name not in by_name or not (own or unit):
+            if name not in by_name or not (kind_unit or unit):
                 raise ValueError(f"kind is {spelling!r}; {suggest(kind, self._models)}")
-            if own and unit and own != unit:
+            if kind_unit and unit and kind_unit != unit:
                 raise ValueError(f"kind is {spelling!r}, but the column {heading!r} is in {unit}; make them agree")
             kind = by_name[name]
-            unit = own or unit
+            unit = kind_unit or unit
         if column.kind not in ("", kind):
             raise ValueError(f"kind is {spelling!r}, but the column is {heading!r}; name that column 'value'")
         base = split_unit(kind)[1]
@@ -164,19 +167,30 @@ class LogRows:
             return kind, Fraction(1)
         if unit not in (units := quantity_of(base)):
             remedy = f"use one of {', '.join(units)}" if units else "take it out"
-            mixed = ", or give each row's unit in its kind, as in range_cm" * ("kind" in self._header)
-            raise ValueError(f"{heading!r} is in {unit!r} here, which is no unit of {kind}; {remedy}{mixed}")
+            if "kind" in self._header:
+                remedy += ", or give each row's unit in its kind, as in range_cm"
+            raise ValueError(f"{heading!r} is in {unit!r} here, which is no unit of {kind}; {remedy}")
         return kind, units[unit] / units[base]
+
+
+def _check_empty_targets(table: Table, by_column: list[list[AnyReading]]) -> None:
+    for column in by_column:
+        for at, row in enumerate(column):
+            if row.target == NOBODY and row.kind != RANGE_RATE.kind:
+                raise table.error(at, f"target is empty; fill it in, as only {RANGE_RATE.kind} may be of nobody")
 
 
 def _other_columns(header: TableHeader) -> list[int]:
     columns = ("time", "target", "node", "kind", "reference")
-    own = {at for column in columns for at in header.columns_named(column)}
-    return [at for at, cell in enumerate(header.cells) if at not in own and clean(cell)]
+    standard = {at for column in columns for at in header.columns_named(column)}
+    return [at for at, cell in enumerate(header.cells) if at not in standard and clean(cell)]
 
 
 def _headings(header: TableHeader, nodes: Collection[str]) -> list[tuple[int, str, str]]:
-    """Each column's place, node and unit, as in `a0`, `A0 (cm)` or `range_a0_cm`. An id may itself end like a unit."""
+    """Return the index, node and unit of each column that may be a node's, such as `a0`, `A0 (cm)` or `range_a0_cm`.
+
+    The whole heading is tried first, because a node's id may itself end in what looks like a unit.
+    """
     counts = Counter(node.casefold() for node in nodes)
     by_folded = {node.casefold(): node for node in nodes if counts[node.casefold()] == 1}
     found = []
@@ -209,7 +223,7 @@ def _node_columns(table: Table, known: Known) -> list[_Column]:
 
 
 def _likely_nodes(table: Table, columns: Mapping[str, _Column]) -> set[str]:
-    """Columns of numbers, but not `battery` or `a0_rssi` beside `a0`, `a1` and `a2`."""
+    """Guess which columns are nodes: those that hold numbers, but not `battery` or `a0_rssi` beside `a0` to `a2`."""
     likely = {
         node
         for node, column in columns.items()

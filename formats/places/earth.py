@@ -1,4 +1,4 @@
-"""Between latitude and longitude, and metres on the plane that touches the Earth at an origin."""
+"""Converts between degrees of latitude and longitude, and metres on a plane tangent to the Earth."""
 
 from __future__ import annotations
 
@@ -11,12 +11,14 @@ from dopplernet.estimator.records import Array
 
 
 class EarthFrame(NamedTuple):
+    """A site's frame on the Earth: its origin, and the compass bearing of its x axis."""
+
     latitude_deg: float
     longitude_deg: float
     x_bearing_deg: float = 90.0  # x is east, and y north
 
     def metres(self, latitudes_deg: ArrayLike, longitudes_deg: ArrayLike) -> tuple[Array, Array]:
-        """x and y. Heights are no part of it: they stay as they are given."""
+        """Return x and y for the given latitudes and longitudes. Heights are not converted."""
         from pymap3d import geodetic2enu
 
         east_m, north_m, _ = geodetic2enu(np.asarray(latitudes_deg), np.asarray(longitudes_deg), 0.0, *self[:2], 0.0)
@@ -24,7 +26,7 @@ class EarthFrame(NamedTuple):
         return places_m.real, places_m.imag
 
     def degrees(self, x_m: ArrayLike, y_m: ArrayLike) -> tuple[Array, Array]:
-        """Latitudes and longitudes, which are NaN where the metres are."""
+        """Return latitudes and longitudes for the given x and y. A NaN position gives NaN angles."""
         from pymap3d import enu2geodetic
 
         places_m = (np.asarray(x_m) + 1j * np.asarray(y_m)) * self._turn()

@@ -24,12 +24,12 @@ from dopplernet.formats.units import DEGREES, METRES, SECONDS, quantity_of
 log = logging.getLogger(__name__)
 
 MAX_NODES = 10_000
-# As metres, no layout is this small. As degrees, it is 11 km.
+# No real layout is this small in metres. In degrees, this span is 11 km.
 DEGREES_SPAN = 0.1
-# A plane serves for the Earth only so far from its origin.
+# The tangent plane is a good model of the Earth only this far from its origin.
 REACH_M = 100_000.0
 SAME_PLACE_M = 0.05
-# As for a site's origin. Nearer a pole, east has no one direction.
+# A site's origin has the same limit. Nearer to a pole, the direction of east varies across the site.
 MAX_LATITUDE_DEG = 89
 
 Point = tuple[float, float, float]
@@ -37,15 +37,15 @@ T = TypeVar("T")
 
 
 class Nodes(NamedTuple):
-    places_m: dict[str, Point]  # one that is not yet surveyed has NaN for x and y
+    places_m: dict[str, Point]  # a node that is not yet surveyed has NaN for x and y
     frame: EarthFrame | None = None  # if the table gives degrees
 
 
 class NodeTable(NamedTuple):
-    """With what a survey adds to the positions."""
+    """The nodes' positions, with the extra columns that a survey writes."""
 
     nodes: Nodes
-    range_offsets_m: dict[str, float]  # of the nodes that have one
+    range_offsets_m: dict[str, float]  # only for the nodes that have an offset
     surveyed_heights: set[str]  # the nodes whose z was measured, and not just given or taken as 0
 
 
@@ -55,7 +55,7 @@ class _Rows(NamedTuple):
     names: list[str]
     # x, y, z and time, with NaN for what is not given. In a table of degrees, x is the longitude.
     numbers: Array
-    beside_deg: Array  # longitude and latitude, where a table of metres has those too
+    beside_deg: Array  # longitude and latitude, if a table in metres has those columns too
     surveyed_m: Array  # a node's range offset and sigma_z
 
     def error(self, row: int, complaint: str) -> InputError:
@@ -67,7 +67,10 @@ def read_nodes(path: Path, frame: EarthFrame | None = None) -> Nodes:
 
 
 def read_node_table(path: Path, frame: EarthFrame | None = None, *, needs_heights: bool = True) -> NodeTable:
-    """Degrees become metres in the frame, or else east and north of the first node that has a position."""
+    """Read a table of nodes, and convert degrees to metres in `frame`.
+
+    With no frame, x and y are metres east and north of the first node that has a position.
+    """
     rows = _read_rows(path, _form("nodes", ["node"]), "node")
     placed = np.flatnonzero(~np.isnan(rows.numbers[:, :2]).any(axis=1))
     if not _is_in_degrees(rows.header):
@@ -79,7 +82,8 @@ def read_node_table(path: Path, frame: EarthFrame | None = None, *, needs_height
         origin = f"{rows.names[placed[0]]}, the origin, at latitude {frame[0]:.9g} and longitude {frame[1]:.10g}"
         log.warning("%s gives degrees, so x and y are metres east and north of %s", path, origin)
     places_m = _by_name(rows, frame, blank_z_m=0.0)
-    is_blank = np.isnan(heights_m := rows.numbers[:, 2])
+    heights_m = rows.numbers[:, 2]
+    is_blank = np.isnan(heights_m)
     if needs_heights and is_blank.any() and heights_m[~is_blank].any():
         blank = name_some({rows.names[row] for row in np.flatnonzero(is_blank).tolist()})
         words = "%s: no height is given for %s, so z is taken as 0, while the others are at about %g m; fill it in"
@@ -101,7 +105,7 @@ def read_starts(path: Path, frame: EarthFrame | None) -> dict[str, Start]:
 
 
 def read_truth(path: Path, frame: EarthFrame | None) -> dict[str, Array]:
-    """Each target's rows of time, x, y and z, in the file's order. z may be NaN."""
+    """Return each target's rows of time, x, y and z, in the file's order. z may be NaN."""
     rows = _read_rows(path, _form("truth", ["time", "target"], ["time"]), "target")
     paths = defaultdict(list)
     for target, row in zip(rows.names, _in_metres(rows, frame)[:, [3, 0, 1, 2]].tolist(), strict=True):
@@ -109,11 +113,11 @@ def read_truth(path: Path, frame: EarthFrame | None) -> dict[str, Array]:
             paths[target].append(row)
     if skipped := len(rows.names) - sum(map(len, paths.values())):
         log.warning("%s: skipped %d rows with no time or position", path, skipped)
-    return {target: np.array(own) for target, own in paths.items()}
+    return {target: np.array(points) for target, points in paths.items()}
 
 
 def for_targets(by_target: Mapping[str, T], targets: Collection[str]) -> dict[str, T]:
-    """If the log or this table names no target, and each has only one, that is the same one."""
+    """Key a table's entries by the log's targets. If both have one target and either is unnamed, the two match."""
     if len(by_target) == len(targets) == 1 and UNNAMED in (*by_target, *targets):
         return dict(zip(targets, by_target.values(), strict=True))
     return dict(by_target)
@@ -138,8 +142,9 @@ def _read_rows(path: Path, form: TableForm, key: str) -> _Rows:
         seen = set[str]()
         parts = []
         for table in tables:
-            names += (own := table.texts(key) if key in table else [UNNAMED] * len(table.lines))
-            seen.update(own)
+            new_names = table.texts(key) if key in table else [UNNAMED] * len(table.lines)
+            names += new_names
+            seen.update(new_names)
             if key == "node" and len(seen) > MAX_NODES:
                 raise InputError(f"{path}: at least {len(seen)} nodes, and the limit is {MAX_NODES}; split the site")
             lines += table.lines
@@ -152,11 +157,14 @@ def _read_rows(path: Path, form: TableForm, key: str) -> _Rows:
 
 
 def _numbers(table: Table, *, has_time: bool, is_of_nodes: bool) -> Array:
+    """Return the columns x, y, z, time, longitude, latitude, offset and sigma_z, with NaN where not given."""
     numbers = np.full((len(table.lines), 8), np.nan)
     is_in_degrees = _is_in_degrees(table.header)
     for at, (axis, most_deg) in enumerate(zip(_axes(table.header), (360, MAX_LATITUDE_DEG), strict=True)):
         numbers[:, at] = table.numbers(axis, DEGREES if is_in_degrees else METRES)
-        for row in np.flatnonzero(is_in_degrees & (np.abs(numbers[:, at]) > most_deg)).tolist():
+        too_large = np.flatnonzero(np.abs(numbers[:, at]) > most_deg)
+        if is_in_degrees and len(too_large):
+            row = int(too_large[0])
             remedy = "give decimal degrees, with the longitude as x and the latitude as y"
             raise table.error(row, f"{axis} is {numbers[row, at]:g}, which is over {most_deg} degrees; {remedy}")
     if "z" in table:
@@ -167,10 +175,11 @@ def _numbers(table: Table, *, has_time: bool, is_of_nodes: bool) -> Array:
         with contextlib.suppress(InputError):  # beside x and y they are extra columns, which may hold anything
             numbers[:, 4] = table.numbers("longitude", DEGREES)
             numbers[:, 5] = table.numbers("latitude", DEGREES)
-    for at, column in enumerate(("offset", "sigma_z") if is_of_nodes else (), start=6):
-        # In seconds or hertz it is some other offset, and an extra column like any other.
-        if column in table and quantity_of(table.unit(column)) in (METRES, {}):
-            numbers[:, at] = table.numbers(column, METRES)
+    if is_of_nodes:
+        for at, column in enumerate(("offset", "sigma_z"), start=6):
+            # An offset in seconds or hertz is not a range offset, so it is ignored like any extra column.
+            if column in table and quantity_of(table.unit(column)) in (METRES, {}):
+                numbers[:, at] = table.numbers(column, METRES)
     return numbers
 
 
@@ -189,8 +198,11 @@ def _range_offsets_m(rows: _Rows) -> dict[str, float]:
 
 
 def _refuse_hidden_degrees(rows: _Rows, places: Array) -> None:
-    # A small layout at the origin is a model on a desk, as no site lies in the Gulf of Guinea.
-    if len(places) and 0 < (span := np.ptp(places, axis=0).max()) < DEGREES_SPAN < np.abs(places).max() <= 360:
+    if not len(places):
+        return
+    span = np.ptp(places, axis=0).max()
+    # A tiny layout around (0, 0) is taken as a model on a desk. As degrees, it would lie in the Gulf of Guinea.
+    if 0 < span < DEGREES_SPAN < np.abs(places).max() <= 360:
         _refuse_unless_told(rows.header, f"as metres, the nodes are only {100 * span:.2g} cm apart")
 
 
@@ -201,7 +213,10 @@ def _refuse_unless_told(header: TableHeader, sign: str) -> None:
 
 
 def _frame_beside(places_m: Array, places_deg: Array) -> EarthFrame | None:
-    """That of a table which has both, as `survey` writes it, if its x is east and its y north."""
+    """Recover the frame of a table that gives both metres and degrees, as `survey` writes it.
+
+    Returns None unless the two agree, with x pointing east and y north.
+    """
     if len(places_m) < 2 or not (np.abs(places_deg) <= (360, MAX_LATITUDE_DEG)).all():
         return None
     nearest = np.hypot(*places_m.T).argmin()
@@ -214,7 +229,8 @@ def _frame_beside(places_m: Array, places_deg: Array) -> EarthFrame | None:
 
 def _in_metres(rows: _Rows, frame: EarthFrame | None) -> Array:
     numbers = rows.numbers.copy()
-    if not len(placed := np.flatnonzero(~np.isnan(numbers[:, :2]).any(axis=1))):
+    placed = np.flatnonzero(~np.isnan(numbers[:, :2]).any(axis=1))
+    if not len(placed):
         return numbers
     places = numbers[placed, :2]
     if not _is_in_degrees(rows.header):
@@ -224,7 +240,9 @@ def _in_metres(rows: _Rows, frame: EarthFrame | None) -> Array:
     if frame is None:
         raise rows.header.error("it gives degrees, and the nodes are in metres; give both in the same way")
     numbers[placed, 0], numbers[placed, 1] = frame.metres(places[:, 1], places[:, 0])
-    for row in placed[np.hypot(*numbers[placed, :2].T) > REACH_M].tolist():
+    too_far = placed[np.hypot(*numbers[placed, :2].T) > REACH_M]
+    if len(too_far):
+        row = int(too_far[0])
         origin = f"latitude {frame[0]:g}, longitude {frame[1]:g}"
         raise rows.error(row, f"it is over {REACH_M / 1000:g} km from {origin}; check that the two are not swapped")
     return numbers

@@ -1,4 +1,4 @@
-"""Loads what users wrote themselves, by a name of the form `module:NAME`. The module may lie in the working folder."""
+"""Loads a user's code by a name of the form `module:NAME`. The module may be in the working folder."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from typing import Any
 
 from dopplernet.formats.text import InputError
 
-_NAMES: dict[str | None, str] = {}  # by their files
+_NAMES: dict[str | None, str] = {}  # the name by which each user's file was loaded, keyed by its path
 
 
-def load_own(name: str, setting: str) -> Any:
+def load_user_code(name: str, setting: str) -> Any:
     if (folder := str(Path.cwd())) not in sys.path:
         sys.path.append(folder)
     try:
@@ -28,8 +28,8 @@ def load_own(name: str, setting: str) -> Any:
 
 
 @contextlib.contextmanager
-def own_failures() -> Iterator[None]:
-    """An error that came through a user's own file is told by its line there, and not by our whole stack."""
+def user_code_errors() -> Iterator[None]:
+    """Turn an exception that passed through a user's code into an InputError that names the file and line."""
     try:
         yield
     except Exception as error:

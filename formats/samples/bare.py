@@ -1,6 +1,6 @@
-"""Tells the type of bare samples from their bytes, where those make it plain.
+"""Guesses the data type of headerless samples from their bytes, where the evidence is clear.
 
-Read as the right type, a signal is smooth, and costs few bits to describe. Read as a wrong one, it jumps about.
+Read as the right type, a signal is smooth and takes few bits to describe. Read as a wrong type, it looks like noise.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 MIN_BYTES = 2048
 LOOK_BYTES = 1 << 15
 MAX_SILENT_BYTES = 1 << 24
-# All in bits a sample. Random bytes cost 7.6.
+# Both are in bits per sample. A difference of PLAIN_BITS is clear evidence. Random bytes cost 7.6.
 PLAIN_BITS = 0.7
 RANDOM_BITS = 7.0
 _WORDS = {
@@ -70,7 +70,7 @@ class CheckedSamples:
 
 
 def format_hint(stream: IO[bytes]) -> str:
-    """The remedy for a file of no known type."""
+    """Return advice on which --format to give for a file of unknown type."""
     data = b""
     for _ in range(MAX_SILENT_BYTES // LOOK_BYTES):
         if data := _after_silence(stream.read(LOOK_BYTES)):
@@ -87,21 +87,21 @@ def _after_silence(data: bytes) -> bytes:
 
 
 def _fitting_types(data: bytes) -> list[str]:
-    """The likeliest first, or none if the bytes do not say."""
+    """Return the types that fit the bytes, the likeliest first. The list is empty if the bytes are inconclusive."""
     data = data[: len(data) // 4 * 4]
     if len(data) < MIN_BYTES or (data.isascii() and b"\n" in data and b"\0" not in data and b"\x7f" not in data):
         return []
     with np.errstate(invalid="ignore"):
         floats = np.frombuffer(data, "<f4")[np.frombuffer(data, np.uint32) != 0]
         if not len(floats) or np.mean((np.abs(floats) > 1e-20) & (np.abs(floats) < 1e12)) < 0.95:
-            return _whole_types(data)
-        # Whole numbers with a large offset also make fair floats, but all of one sign.
-        return ["f32_le"] if 0.05 < np.mean(floats < 0) < 0.95 else [*_whole_types(data), "f32_le"]
+            return _integer_types(data)
+        # Integers with a large offset also look like plausible floats, but those all have the same sign.
+        return ["f32_le"] if 0.05 < np.mean(floats < 0) < 0.95 else [*_integer_types(data), "f32_le"]
 
 
-def _whole_types(data: bytes) -> list[str]:
+def _integer_types(data: bytes) -> list[str]:
     def costs(code: str) -> NDArray[np.float64]:
-        """Of each number in four bytes, which are one or two I/Q pairs."""
+        """Return the cost in bits of each number in a group of four bytes, which holds one or two I/Q pairs."""
         return _cost_bits(np.frombuffer(data, code).reshape(len(data) // 4, -1))
 
     narrow = {"u8": costs("u1"), "i8": costs("i1")}
@@ -126,7 +126,7 @@ def _cheapest(costs_bits: dict[str, NDArray[np.float64]]) -> list[str]:
 
 
 def _cost_bits(columns: NDArray[Any]) -> NDArray[np.float64]:
-    """Of each column's samples: the mean log of its spectrum, over that of rounding."""
+    """Estimate the bits per sample of each column, from the mean log of its spectrum relative to rounding noise."""
     window = np.hanning(len(columns))[:, None]
     power = np.abs(np.fft.rfft(window * (columns - columns.mean(axis=0)), axis=0)) ** 2 / np.sum(window**2)
     return np.asarray(np.log2(1 + 12 * power).mean(axis=0) / 2)

@@ -14,7 +14,7 @@ from dopplernet.formats.text import InputError
 log = logging.getLogger(__name__)
 
 NAMES = ("left channel (I)", "right channel (Q)")
-# With one channel 13 dB down, a tone is no longer MIRROR_DB over its mirror, so its sign is lost.
+# If one channel is 13 dB weaker, a tone is less than MIRROR_DB above its mirror image, so its sign is lost.
 SILENT_RATIO = 20.0
 WAKING_RATIO = 4.0
 # Hum is often in one channel alone, and says nothing about the other.
@@ -22,7 +22,10 @@ HUM_HZ = (0.0, 50.0, 60.0, 100.0, 120.0, 150.0, 180.0)
 
 
 class Channels:
-    """Judges each window as it comes, since a pipe cannot be read twice, and a plug can fall out midway."""
+    """Watches a recording for a silent channel.
+
+    Each window is judged as it comes, because a pipe cannot be read twice and a plug can fall out midway.
+    """
 
     def __init__(self, path: Path, rate_hz: float) -> None:
         self._path = path
@@ -34,7 +37,7 @@ class Channels:
         self._first_mono_s = self._last_mono_s = 0.0
 
     def usable(self, samples: Samples) -> Samples:
-        """The window itself, or its one live channel."""
+        """Return the window unchanged or, if one channel is silent, only the other channel."""
         if not np.iscomplexobj(samples) or not any(variances := (_variance(samples.real), _variance(samples.imag))):
             return samples
         if not self._has_begun and np.array_equal(samples.real, samples.imag):
@@ -47,14 +50,17 @@ class Channels:
         return samples if self._silent is None else (samples.imag, samples.real)[self._silent]
 
     def note_reading(self, time_s: float) -> None:
-        """The last window gave one. Only then does a silent channel matter, so a quiet start raises no warning."""
+        """Record that the last window gave a reading, and warn the first time that one comes from a single channel.
+
+        A silent channel matters only when there is a reading, so a quiet start causes no warning.
+        """
         self._readings += 1
         if self._silent is None:
             return
         if not self._mono_readings:
             self._first_mono_s = time_s
             self._warn(self._silent, f" at {time_s:g} s")
-        self._mono_readings = self._mono_readings + 1
+        self._mono_readings += 1
         self._last_mono_s = time_s
 
     def sum_up(self) -> None:
@@ -103,4 +109,4 @@ class Channels:
 
 
 def _variance(channel: Samples) -> float:
-    return float(np.var(channel - channel[0]))  # so that a constant has exactly none
+    return float(np.var(channel - channel[0]))  # the subtraction makes a constant's variance exactly zero

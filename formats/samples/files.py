@@ -1,7 +1,8 @@
-"""Files of raw samples, read as a stream: WAV, SigMF, and bare samples such as those of `rtl_sdr` and GQRX.
+"""Streams files of raw samples: WAV, SigMF, and headerless samples such as `rtl_sdr` and GQRX write.
 
-The usual libraries read less. `soundfile` finds no samples in a WAV whose size was left at zero, and loses some of an
-RF64 from a pipe. `sigmf` has no 24-bit types, and refuses an archive whose metadata strays from the schema.
+The usual libraries fail on some of these. `soundfile` finds no samples in a WAV whose size was left at zero, and loses
+samples of an RF64 from a pipe. `sigmf` has no 24-bit types, and refuses an archive whose metadata strays from the
+schema.
 """
 
 from __future__ import annotations
@@ -57,7 +58,10 @@ class SampleFile:
         return self.datatype.startswith("c")
 
     def windows(self, count: float) -> Iterator[tuple[int, Samples]]:
-        """Each whole window of about `count` samples, with the number of its first. They do not drift from `count`."""
+        """Yield each complete window of about `count` samples, with the index of its first sample.
+
+        `count` may be fractional. Each boundary is rounded separately, so rounding errors do not add up.
+        """
         bits = int(re.findall(r"\d+", self.datatype)[0])
         frame_bytes = bits // 8 * (1 + self.is_iq)
         first = 0
@@ -68,7 +72,7 @@ class SampleFile:
                 return
             yield first, self._decode(data, bits)
             first = last
-            number = number + 1
+            number += 1
 
     def _decode(self, data: bytes, bits: int) -> Samples:
         kind = self.datatype[1]
@@ -78,7 +82,7 @@ class SampleFile:
             data = np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), low_end)).tobytes()
             bits = 32
         raw = np.frombuffer(data, f"{order}{kind}{bits // 8}")
-        if kind == "f":  # in any unit, and perhaps damaged
+        if kind == "f":  # floats may have any scale, and may be NaN or infinite
             with np.errstate(invalid="ignore"):
                 raw = np.nan_to_num(raw.astype(float), posinf=0, neginf=0)
             values = (raw / (np.abs(raw).max() if np.abs(raw).max() > 1e6 else 1)).astype(np.float32)
@@ -89,7 +93,7 @@ class SampleFile:
 
 @contextlib.contextmanager
 def open_samples(path: Path, datatype: str | None) -> Iterator[SampleFile]:
-    """`datatype` is that of bare samples."""
+    """Open a file of samples, or standard input for "-". Give `datatype` only for headerless samples."""
     suffix = path.suffix.lower()
     with contextlib.ExitStack() as closing:
         if suffix in (".sigmf-meta", ".sigmf-data") and not datatype:

@@ -1,7 +1,7 @@
-"""The samples of a WAV file, as recorders leave it. It never seeks, so a pipe reads as a file does.
+"""Reads the samples of a WAV file, even a malformed one. It never seeks, so it can read a pipe too.
 
-A data chunk's size may be missing (from a pipe), stale (the recorder was killed) or wrapped (past 4 GiB). So it is
-believed only if what follows it is another chunk, a tag, padding or the end.
+A data chunk's size may be missing (from a pipe), stale (the recorder was killed) or wrapped (past 4 GiB). So the size
+is believed only if another chunk, a tag, padding or the end of the file follows the data.
 """
 
 from __future__ import annotations
@@ -23,14 +23,14 @@ _EXTENSIBLE = 0xFFFE
 _WRAP_BYTES = 1 << 32
 _BLOCK_BYTES = 1 << 20
 _MAX_LOOK_BYTES = 1 << 24
-# Less than this after the last chunk is litter, and no samples.
-_LITTER_BYTES = 256
+# Fewer bytes than this after the last chunk are trailing junk, not samples.
+_JUNK_BYTES = 256
 _START = re.compile(rb"RIFF....WAVE|RF64....WAVE|BW64....WAVE", re.DOTALL)
 _KNOWN_CHUNK = re.compile(rb"(?:data|fmt |fact|LIST|JUNK|PAD |bext|cue |iXML|id3 |ID3 |auxi|kiwi)....", re.DOTALL)
 _ANY_CHUNK = re.compile(rb"\w[\w ]{3}....", re.DOTALL)
 _ID3 = re.compile(rb"ID3[\2-\4]\0.([\0-\x7f]{4})", re.DOTALL)
 _APE = b"APETAGEX"
-# What may follow samples of unknown length. Each mark is too long to turn up among them by chance.
+# These markers may follow samples of unknown length. Each is too long to occur among the samples by chance.
 _MARK = re.compile(_START.pattern + rb"|LIST....(?:INFO|adtl)|id3 ....ID3|ID3 ....ID3|ID3[\2-\4]\0\0\0", re.DOTALL)
 _MARK_BYTES = 12
 
@@ -46,10 +46,10 @@ def is_wav(start: bytes) -> bool:
 
 
 class Wav:
-    """`read` gives the samples of all data chunks, and of all files that were joined on, as one stream."""
+    """Streams the samples of all of a file's data chunks, and of any WAV files that were appended to it."""
 
     def __init__(self, path: Path, stream: io.BufferedIOBase, start: bytes) -> None:
-        """`start` is what has been read of the stream."""
+        """`start` holds the bytes that the caller has already read from the stream."""
         self._path = path
         self._stream = stream
         self._ahead = bytearray(start)
@@ -70,7 +70,10 @@ class Wav:
         return data
 
     def _header(self) -> tuple[WavFormat, int] | None:
-        """Reads up to the first sample, and gives the size that is claimed for them."""
+        """Read up to the first sample.
+
+        Return the format and the declared size of the data, or None if there is none.
+        """
         self._skip(12)
         form = sizes = b""
         while len(header := self._peek(8)) == 8:
@@ -120,7 +123,7 @@ class Wav:
                     self._skip(size)
 
     def _data(self, size: int) -> Iterator[bytes]:
-        # A recorder that cannot know the size writes about the largest, signed or not.
+        # A recorder that cannot know the size writes a value near the largest signed or unsigned 32-bit number.
         is_given = min(abs(size - _WRAP_BYTES // 2), abs(size - _WRAP_BYTES)) > 1 << 16
         if not (yield from self._run(size, is_sure=is_given)) and is_given:
             log.warning("%s is cut off; all before that was read", self._path)
@@ -132,17 +135,21 @@ class Wav:
             if is_given and self._is_believed:
                 self._is_believed = False
                 self._warn("the header says that the samples end, but they go on; its size was not believed")
-            for done in range(0, count, _BLOCK_BYTES):  # silence, and no padding after all
+            for done in range(0, count, _BLOCK_BYTES):  # the repeated bytes were silence, not padding
                 yield filler * min(count - done, _BLOCK_BYTES)
             yield from self._run(_WRAP_BYTES - count % _WRAP_BYTES, is_sure=False)
 
     def _run(self, size: int, *, is_sure: bool) -> Generator[bytes, None, bool]:
-        """Gives so many bytes, or unless it `is_sure`, those up to a mark. Returns whether all were there."""
+        """Yield `size` bytes, and return whether that many were there. Unless `is_sure`, stop early at a marker."""
         while size:
             has_more = self._fill(1 if is_sure else _MARK_BYTES)
             mark = None if is_sure else _MARK.search(self._ahead)
-            # The last few bytes wait, as they may begin a mark.
-            free = mark.start() if mark else len(self._ahead) - (_MARK_BYTES - 1) * (has_more and not is_sure)
+            if mark:
+                free = mark.start()
+            elif has_more and not is_sure:
+                free = len(self._ahead) - (_MARK_BYTES - 1)  # the last few bytes may be the start of a marker
+            else:
+                free = len(self._ahead)
             if not (block := self._peek(min(size, free))):
                 return False
             self._skip(len(block))
@@ -155,27 +162,34 @@ class Wav:
         return is_wav(start) or bool(_ID3.match(start)) or self._is_at_chunk()
 
     def _is_at_chunk(self) -> bool:
-        """Samples can spell a name. So a strange one counts only if its size leads to another, or to the end."""
+        """Return whether a chunk starts here.
+
+        Samples can spell a name by chance, so an unknown name counts only if its size leads to another chunk, a tag or
+        the end of the file.
+        """
         if _KNOWN_CHUNK.match(header := self._peek(8)):
             return True
         end = 8 + int.from_bytes(header[4:], "little")
         if not _ANY_CHUNK.match(header) or end > _MAX_LOOK_BYTES or not self._fill(end):
             return False
-        after = self._peek(end + 16)[end:].lstrip(b"\0 ")  # less its padding
+        after = self._peek(end + 16)[end:].lstrip(b"\0 ")  # without its padding
         return len(after) < 8 or bool(_ANY_CHUNK.match(after) or _ID3.match(after) or after.startswith(b"TAG"))
 
     def _is_at_end(self) -> bool:
-        """An ID3 tag of the first kind is as short as litter. An APE tag is always last but for that."""
-        return self._peek(8) == _APE or not self._fill(_LITTER_BYTES)
+        """Return whether only an APE tag or a few bytes of junk are left.
+
+        An ID3v1 tag is short enough to count as junk, and nothing but such a tag can follow an APE tag.
+        """
+        return self._peek(8) == _APE or not self._fill(_JUNK_BYTES)
 
     def _skip_padding(self) -> bool:
-        """Returns whether anything follows it."""
+        """Skip any padding, and return whether more bytes follow."""
         if not self._is_at_mark() and self._peek(8) != _APE:
             self._skip_run()
         return self._fill(1)
 
     def _skip_run(self) -> int:
-        """Of one byte, over and over. Returns its length."""
+        """Skip a run of identical bytes, and return its length."""
         filler = self._peek(1)
         count = 0
         while filler and self._peek(1) == filler:

@@ -1,4 +1,4 @@
-"""Older spellings of public keys. Files may use either, and results carry both."""
+"""Lists the older spellings of public keys. Files may use either spelling, and results carry both."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ ALIASES = {
 
 
 def spellings_of(key: str) -> list[str]:
-    """The present one comes first."""
+    """Return all spellings of a key, the current one first."""
     key = ALIASES.get(key, key)
     return [key, *(old for old, new in ALIASES.items() if new == key)]
 

@@ -1,4 +1,4 @@
-"""Reads TOML and checks it against a Struct, and words what is wrong in the file's own terms."""
+"""Reads TOML, validates it against a Struct, and describes any error in the terms of the file."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from dopplernet.formats.settings.aliases import ALIASES
 from dopplernet.formats.text import InputError, bundled_pieces, suggest
 
 MAX_CHARACTERS = 4_000_000
-# In the widest encoding, with its mark.
+# This allows for the widest encoding, UTF-32, with its byte order mark.
 _MAX_BYTES = 4 * MAX_CHARACTERS + 4
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ _TYPE_WORDS = {
 
 
 def convert(table: dict[str, Any], kind: type[T]) -> T:
-    table = copy.deepcopy(table)  # its keys get their present spellings
+    table = copy.deepcopy(table)  # copied because _check_keys renames keys that have an older spelling
     _check_keys(table, inspect.type_info(kind), "")
     try:
         return msgspec.convert(table, kind)
@@ -106,13 +106,17 @@ def check_version(table: dict[str, Any], known: int) -> None:
 
 
 def toml_text(folder: Traversable, name: str, what: str) -> str:
-    """Of the user's file, or else of the bundled one of that name. One that is too long is not read to its end."""
+    """Return the text of the file `name` or, if there is no such file, of the bundled file of that name.
+
+    A file over the size limit is refused without being read to its end.
+    """
     too_long = f"{name}: it is over the limit of {MAX_CHARACTERS} characters; check that this is the right file"
     if Path(name).is_file() and Path(name).stat().st_size > _MAX_BYTES:
         raise InputError(too_long)
     text = ""
-    for piece in bundled_pieces(folder, name, what):  # a pipe has no size
-        if len(text := text + piece) > MAX_CHARACTERS:
+    for piece in bundled_pieces(folder, name, what):  # a pipe has no size to check beforehand
+        text += piece
+        if len(text) > MAX_CHARACTERS:
             raise InputError(too_long)
     return text
 

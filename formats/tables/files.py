@@ -1,4 +1,4 @@
-"""Opens a table, in text or in a spreadsheet, and hands it out in parts."""
+"""Opens a table, whether it is a text file or a spreadsheet, and yields it in parts."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from dopplernet.formats.tables.header import HEAD_LINES, TableForm, TableHeader, TableSource, find_header
-from dopplernet.formats.tables.reader import DoubtError, Table
+from dopplernet.formats.tables.reader import AmbiguousPartError, Table
 from dopplernet.formats.tables.spreadsheets import is_spreadsheet, open_sheet
 from dopplernet.formats.text import InputError, text_pieces
 
@@ -20,23 +20,26 @@ Report = Callable[[int], None]
 
 
 def read_table(path: Path, form: TableForm, read: Callable[[Iterable[Table]], T]) -> T:
-    """`read` gets it in parts, and so can refuse it early. If a part leaves a doubt, it then gets the whole."""
+    """Call `read` with the table in parts, so that it can refuse a bad table early.
+
+    If a part is ambiguous by itself, `read` is called again with the whole table as one part.
+    """
     with _opened(path, form, lambda _: None) as (header, blocks):
         blocks, again = itertools.tee(blocks)  # a pipe can be read only once
-        with contextlib.suppress(DoubtError):
+        with contextlib.suppress(AmbiguousPartError):
             return read(_tables(header, blocks))
         return read(_tables(header, ["".join(again)]))
 
 
 def table_parts(path: Path, form: TableForm, report: Report) -> Iterator[Table]:
-    """In a fixed amount of memory. `report` is told how many bytes have been read."""
+    """Yield the table in parts, using a fixed amount of memory. `report` is called with the bytes read so far."""
     with _opened(path, form, report) as (header, blocks):
         yield from _tables(header, blocks)
 
 
 @contextlib.contextmanager
 def _opened(path: Path, form: TableForm, report: Report) -> Iterator[tuple[TableHeader, Iterator[str]]]:
-    """The header, and the text under it."""
+    """Open a table, and yield its header and an iterator over the blocks of text below the header."""
     with contextlib.ExitStack() as stack:
         if is_spreadsheet(path):
             source, pieces = stack.enter_context(open_sheet(path, form))
@@ -59,7 +62,7 @@ def _tables(header: TableHeader, blocks: Iterable[str]) -> Iterator[Table]:
 
 
 def _whole_lines(source: TableSource, pieces: Iterable[str]) -> Iterator[str]:
-    """The same text, cut only between lines. The last block also has a last line that does not end."""
+    """Regroup pieces of text into blocks of whole lines. Only the last block may lack a final newline."""
     block, rest, lines = "", "", 0
     for piece in pieces:
         text = rest + piece
@@ -76,5 +79,5 @@ def _whole_lines(source: TableSource, pieces: Iterable[str]) -> Iterator[str]:
             yield block
         block = text[:end] or block
         rest = text[end:]
-        lines = lines + text.count("\n")
+        lines += text.count("\n")
     yield block + rest

@@ -1,4 +1,4 @@
-"""Finds a table's header, and in it the columns by any of their usual names."""
+"""Finds a table's header line, and identifies its columns by any of their usual names."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from dopplernet.formats.units import quantity_of, split_unit, usual_spelling
 
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 20
-# With the row of units, and empty lines before that.
+# The extra lines allow for a row of units, and for empty lines above it.
 HEAD_LINES = MAX_TITLE_LINES + 3
 
 # A column of values may be named for what it holds.
@@ -25,7 +25,7 @@ KINDS_BY_NAME = {
     **dict.fromkeys(("radial", "range_rate"), "radial_mps"),
     "arrival": "arrival_s",
 }
-# Tried in this order, after the column's own name.
+# These alternatives are tried in order, after the column's standard name.
 OTHER_NAMES = {
     "time": ("timestamp", "time_stamp", "t", "datetime", "date_time"),
     "target": ("target_id", "tag", "tag_id"),
@@ -38,7 +38,8 @@ OTHER_NAMES = {
 }
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
-# `time` or `time_s` is the time, even beside a `time_ns`, which may hold only the fraction of a second.
+# Matches the units that win if two columns share a name. `time` or `time_s` is preferred to `time_ns`, which may hold
+# only the fraction of a second.
 _PLAINEST_UNIT = re.compile(r".*([)\]]|_(m|cm|mm|s|ms))", re.IGNORECASE)
 
 
@@ -53,6 +54,8 @@ class MissingColumnsError(InputError):
 
 
 class TableSource(NamedTuple):
+    """The file, and the sheet if any, that a table came from. It names a line for error messages."""
+
     path: Path
     sheet: str | None = None
 
@@ -64,11 +67,12 @@ class TableSource(NamedTuple):
 
 
 class TableForm(NamedTuple):
-    """What a table must have."""
+    """The columns that one kind of table must have."""
 
-    name: str  # a sheet that is called so is tried first
-    shapes: Sequence[Sequence[str]]  # sets of columns, of which any will do; the best first
-    is_wide: Callable[[TableHeader], bool] = lambda _: False  # or else, whether its columns are named for things
+    name: str  # a sheet with this name is tried first
+    shapes: Sequence[Sequence[str]]  # the acceptable sets of columns, the best first
+    # If no shape fits, this says whether the table is wide, which means that it has a column for each node.
+    is_wide: Callable[[TableHeader], bool] = lambda _: False
 
 
 class TableHeader:
@@ -100,29 +104,31 @@ class TableHeader:
         return first
 
     def unit(self, at: int) -> str:
-        own, below = self._units[at], self.row_units[at]
-        if own and below and own != below:
+        in_heading, below = self._units[at], self.row_units[at]
+        if in_heading and below and in_heading != below:
             raise self.error(f"the column {self.cells[at]!r} has the unit {below!r} under it; keep one of the two")
-        return own or below
+        return in_heading or below
 
     def columns_named(self, column: str) -> list[int]:
-        for name in (name for name in (column, *OTHER_NAMES.get(column, ())) if name in self.names):
-            found = [at for at, own in enumerate(self.names) if own == name]
-            plain = [at for at in found if not self._units[at] or _PLAINEST_UNIT.fullmatch(clean(self.cells[at]))]
-            return plain or found
+        for name in (column, *OTHER_NAMES.get(column, ())):
+            if name in self.names:
+                found = [at for at, other in enumerate(self.names) if other == name]
+                plain = [at for at in found if not self._units[at] or _PLAINEST_UNIT.fullmatch(clean(self.cells[at]))]
+                return plain or found
         return []
 
     def take_units(self, lines: Sequence[str]) -> None:
-        """From the first of the lines under it that is not empty, if that is a row of units."""
+        """Read the columns' units from the first non-empty line below the header, if that is a row of units."""
         for number, line in enumerate(lines, start=self.line + 1):
-            if not "".join(row := _cells(line, self.delimiter)).strip():
+            row = _cells(line, self.delimiter)
+            if not "".join(row).strip():
                 continue
             units = [usual_spelling(clean(cell).strip("#()[]-\u2013 ")) for cell in row[: len(self.cells)]]
             ids = {at for column in ("target", "node", "kind") for at in self.columns_named(column)}
             others = [unit for at, unit in enumerate(units) if at not in ids]
             is_remark = line.startswith("#") and len(row) < self.needed
             has_units = any(map(quantity_of, others)) and not any(unit[:1].isdigit() for unit in others)
-            if (has_units or not any(units)) and not is_remark:  # or it has only dashes
+            if (has_units or not any(units)) and not is_remark:  # a row of dashes counts as a row of units
                 self.row_units[: len(units)] = units
                 self.units_row = row
                 self.last_line = number
@@ -130,7 +136,7 @@ class TableHeader:
 
 
 def find_header(source: TableSource, text: str, form: TableForm) -> TableHeader:
-    """The first line that has the best of the form's shapes."""
+    """Return the first line that fits the form's best shape, trying the shapes in order and a wide table last."""
     lines = text.split("\n", HEAD_LINES)[:HEAD_LINES]
     seen: list[TableHeader] = []
     for shape in form.shapes:
@@ -140,8 +146,10 @@ def find_header(source: TableSource, text: str, form: TableForm) -> TableHeader:
                 header.needed = max(header.columns_named(column)[0] for column in used) + 1
                 header.take_units(lines[header.line :])
                 return header
-    # Of a title such as `Time,12:00` and the header under it, the header has more columns.
-    for header in sorted(filter(form.is_wide, seen), key=lambda header: -sum(map(bool, header.names))):
+    wide_headers = list(filter(form.is_wide, seen))
+    if wide_headers:
+        # A title such as `Time,12:00` can look like a header, but the real header has more columns.
+        header = max(wide_headers, key=lambda header: sum(map(bool, header.names)))
         header.is_wide = True
         header.needed = max(at for at, name in enumerate(header.names) if name) + 1
         header.take_units(lines[header.line :])
@@ -149,7 +157,7 @@ def find_header(source: TableSource, text: str, form: TableForm) -> TableHeader:
     usual = form.shapes[0]
     best = max(seen, key=lambda header: sum(column in header for column in usual))
     lacking = min(([column for column in shape if column not in best] for shape in form.shapes), key=len)
-    wide = ", or else time and the ids of the nodes" * (form.name == "log")
+    wide = ", or else time and the ids of the nodes" if form.name == "log" else ""
     complaint = f"no column {', '.join(map(repr, lacking))}; the header must name {','.join(usual)}{wide}"
     raise MissingColumnsError(f"{source.at(best.line)}: {complaint}", len(lacking))
 

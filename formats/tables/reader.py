@@ -1,4 +1,4 @@
-"""Reads a table's rows as people really save them. What is ambiguous is refused, with its line."""
+"""Reads a table's rows as people really save them. Anything ambiguous is refused, with its line number."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ import numpy as np
 
 from dopplernet.formats.tables.header import TableHeader, clean
 from dopplernet.formats.text import FORMULA_STARTS, InputError
-from dopplernet.formats.units import SECONDS, Units, name_suspicion, unit_by_step, unix_unit
+from dopplernet.formats.units import SECONDS, Units, unit_advice, unit_by_step, unix_unit
 
 log = logging.getLogger(__name__)
 
 LARGEST = 1e12
-# The id of the one target of a table that names none.
+# If a table names no target, its single target gets this id.
 UNNAMED = "target"
 
 # Each row's line, and the cells column by column.
@@ -33,8 +33,8 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _TIME_OF_DAY = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 
 
-class DoubtError(InputError):
-    """What is doubtful in one part of a file, and may be settled by the others."""
+class AmbiguousPartError(InputError):
+    """One part of a file is ambiguous by itself, but may be readable together with the rest."""
 
 
 def warn_of_look_alikes(path: Path, column: str, names: Iterable[str]) -> None:
@@ -46,7 +46,7 @@ def warn_of_look_alikes(path: Path, column: str, names: Iterable[str]) -> None:
 
 
 class Table:
-    """The rows under a header, or some of them."""
+    """The rows below a header, or one block of those rows."""
 
     def __init__(self, header: TableHeader, text: str, lines_before: int) -> None:
         self.header = header
@@ -68,20 +68,21 @@ class Table:
         cells = self._columns[self.header.index(column)]
         cleaned = {cell: clean(cell) for cell in set(cells)}
         for cell, text in cleaned.items():
-            if text.startswith("'") and text[1:].startswith(FORMULA_STARTS):  # as our writer guards it
+            # our writer adds this quote to disarm a formula
+            if text.startswith("'") and text[1:].startswith(FORMULA_STARTS):
                 cleaned[cell] = text[1:]
         if "" in cleaned.values() and not may_be_empty:
             raise self.error([cleaned[cell] for cell in cells].index(""), f"{column} is empty; fill it in")
         return list(map(cleaned.__getitem__, cells))
 
     def numbers(self, column: str, units: Units) -> list[float]:
-        """The column in the first of the units, with NaN where a cell is empty. Times may be ISO 8601 too."""
+        """Return a column converted to the first of `units`, with NaN for empty cells. Times may also be ISO 8601."""
         if (unit := self.unit(column)) and unit not in units:
             raise self.header.error(f"the column {column!r} has the unit {unit!r}; use one of {', '.join(units)}")
         return self.scaled(self.header.index(column), column, units.get(unit, Fraction(1)), is_time=units is SECONDS)
 
     def scaled(self, at: int, name: str, sizes: Fraction | Sequence[Fraction], *, is_time: bool = False) -> list[float]:
-        """A column times the size of its unit, or of each row's."""
+        """Return a column's numbers multiplied by `sizes`, which is one factor for all rows or a factor for each."""
         cells = self._columns[at]
         try:
             values = list(map(float, cells))
@@ -92,7 +93,7 @@ class Table:
             values = list(map(_scaled, cells, values, each))
         for row in np.flatnonzero(np.abs(values) >= LARGEST).tolist():
             if math.isfinite(values[row]):
-                remedy = _doubt_times(values, row) if is_time and sizes == 1 else "check its unit in the header"
+                remedy = _time_unit_advice(values, row) if is_time and sizes == 1 else "check its unit in the header"
                 raise self.error(row, f"{name} is {cells[row][:40]}, which is too large; {remedy}")
             values[row] = math.nan
         return values
@@ -100,7 +101,7 @@ class Table:
     def _spelled_numbers(self, name: str, cells: Sequence[str], is_time: bool) -> list[float]:
         texts = {cell: clean(cell).replace("\u2212", "-") for cell in dict.fromkeys(cells)}
         with_comma = [text for text in texts.values() if "," in text]
-        # Where commas also part the cells, 1,234 is as likely to be a thousand as one and a bit.
+        # Where commas may also separate cells, "1,234" could mean either 1234 or 1.234.
         decimal_comma = not any("." in text for text in texts.values()) and (
             self.header.delimiter == ";" or not all(map(_GROUPED.fullmatch, with_comma))
         )
@@ -115,18 +116,18 @@ class Table:
                     values[cell] = float(text.replace(",", ".") if decimal_comma else text)
             except ValueError:
                 form = "seconds or an ISO 8601 date and time" if is_time else "a plain number such as 1234.5"
-                kind = DoubtError if _GROUPED.fullmatch(text) else InputError
+                kind = AmbiguousPartError if _GROUPED.fullmatch(text) else InputError
                 raise self.error(cells.index(cell), f"{name} is {text[:40]!r}; write {form}", kind) from None
         return list(map(values.__getitem__, cells))
 
     def _split(self, text: str, lines_before: int) -> _Cells | None:
-        """The quick way, for a table in which every line is a plain row."""
+        """Split the text quickly if every line is a plain row, and otherwise return None."""
         text = text.removesuffix("\n")
         width = len(self.header.cells)
         delimiter = self.header.delimiter
         count = text.count("\n") + 1
         marks = f"{delimiter}\n".encode()
-        # With the cells' text taken out, all lines must be alike.
+        # With only delimiters and newlines left, all lines must be identical.
         bare = text.encode().translate(None, bytes(byte for byte in range(256) if byte not in marks)) + b"\n"
         if '"' in text or len(bare) != count * width or bare != f"{delimiter * (width - 1)}\n".encode() * count:
             return None
@@ -164,7 +165,8 @@ class Table:
                 rows.append(tuple(map(sys.intern, row)))  # a long log repeats most of its cells
                 numbers.append(line)
         except csv.Error as error:
-            kind = DoubtError if reader.line_num == len(lines) else InputError  # a quoted cell may go on
+            # a quoted cell may continue in the next part
+            kind = AmbiguousPartError if reader.line_num == len(lines) else InputError
             place = header.source.at(lines_before + reader.line_num)
             raise kind(f"{place}: {error}; check the quotes up to this line") from error
         return numbers, list(zip(*rows, strict=True)) or [()] * width
@@ -186,10 +188,11 @@ def _moment_s(text: str) -> float:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _doubt_times(times: Sequence[float], row: int) -> str:
+def _time_unit_advice(times: Sequence[float], row: int) -> str:
+    """Return advice that names the likely unit of times that are too large to be seconds."""
     steps = np.diff(np.unique([time for time in times if math.isfinite(time)]))
     step = float(np.median(steps)) if len(steps) else 1e8
-    # Nanoseconds since a boot pass for milliseconds since 1970, but not by their steps.
+    # By size, nanoseconds since boot can look like milliseconds since 1970. The step between rows tells them apart.
     if not (unit := unix_unit(times[row])) or step * SECONDS[unit] > 3600:
         unit = unit_by_step(step)
-    return name_suspicion(unit)
+    return unit_advice(unit)

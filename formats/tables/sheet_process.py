@@ -1,10 +1,11 @@
-"""Reads a spreadsheet for spreadsheets.py, in a process of its own.
+"""Reads a spreadsheet for spreadsheets.py, in a separate process.
 
-calamine holds each sheet as a full rectangle, and aborts if there is no room for it. A file of 2 kB can ask for
-gigabytes, by two cells far apart or by a repeated row. So this process has little memory, and its end is a refusal.
+calamine holds each sheet as a full rectangle, and aborts if that does not fit in memory. A file of 2 kB can demand
+gigabytes, through two cells far apart or a repeated row. So this process runs under a memory limit, and if it dies, the
+parent refuses the file.
 
-Each line that it prints is a JSON object with an `answer` or a `refusal`. The first answer is each sheet's first rows.
-It then reads a sheet's name, and answers with that sheet's text, piece by piece, and last with an empty one.
+Each line that it prints is a JSON object with an `answer` or a `refusal`. The first answer holds each sheet's first
+rows. The process then reads a sheet's name, and answers with that sheet's text in pieces. An empty piece marks the end.
 """
 
 from __future__ import annotations
@@ -45,7 +46,7 @@ class _OverLimitError(Exception):
 def _main(path: Path, head_rows: int) -> None:
     limits = {resource.RLIMIT_AS: MEMORY_MB * 10**6, resource.RLIMIT_CPU: PROCESSOR_S, resource.RLIMIT_CORE: 0}
     for kind, most in limits.items():
-        with contextlib.suppress(ValueError, OSError):  # it is lower already, or this system has no such limit
+        with contextlib.suppress(ValueError, OSError):  # the limit is already lower, or this system does not have it
             resource.setrlimit(kind, (most, most))
     try:
         _check_size(path)
@@ -60,7 +61,7 @@ def _main(path: Path, head_rows: int) -> None:
         _say(refusal=str(error))
     except MemoryError:
         _say(refusal=TOO_MUCH)
-    except BaseException as error:  # a panic in Rust is no Exception
+    except BaseException as error:  # a Rust panic is not an Exception
         damage = f"cannot read it as a spreadsheet ({str(error)[:100]!r}); save it again, as .xlsx, .ods or CSV"
         _say(refusal=TOO_MUCH if "cell limit" in str(error).lower() else damage)
 
@@ -76,17 +77,17 @@ def _check_size(path: Path) -> None:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_MB * 10**6:
                 raise _OverLimitError(f"unpacked, it is over the limit of {MAX_UNPACKED_MB} MB; {_REMEDY}")
-            if damaged := archive.testzip():  # or those sizes could be untrue
+            if damaged := archive.testzip():  # in a damaged archive, the sizes above could be false
                 raise zipfile.BadZipFile(f"{damaged} is damaged")
 
 
 def _load(path: Path) -> dict[str, CalamineSheet]:
-    """The sheets that have cells, the hidden ones last."""
+    """Return the worksheets that have cells, with the hidden ones last."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
         book = CalamineWorkbook.from_path(path)
-    except CalamineError as error:  # its name may end in another format's letters
+    except CalamineError as error:  # the file's suffix may be wrong, so try again by its contents
         try:
             book = CalamineWorkbook.from_filelike(io.BytesIO(path.read_bytes()))
         except CalamineError:
@@ -96,7 +97,7 @@ def _load(path: Path) -> dict[str, CalamineSheet]:
     for about in sorted(book.sheets_metadata, key=lambda about: about.visible != SheetVisibleEnum.Visible):
         if about.typ == SheetTypeEnum.WorkSheet and (sheet := book.get_sheet_by_name(about.name)).height:
             sheets[about.name] = sheet
-            cells = cells + sheet.height * sheet.width
+            cells += sheet.height * sheet.width
             if cells > MAX_CELLS:
                 raise _OverLimitError(f"with the sheet {about.name!r}, {TOO_MUCH}")
     return sheets
@@ -107,7 +108,8 @@ def _rows(sheet: CalamineSheet) -> Iterator[list[str]]:
 
 
 def _text(rows: Iterable[Sequence[str]]) -> str:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
@@ -116,7 +118,7 @@ def _spell(cell: object) -> str:
         return str(int(cell)) if cell.is_integer() else repr(cell)  # the id 7 is stored as 7.0
     if isinstance(cell, datetime | time):
         return cell.isoformat()
-    if isinstance(cell, date):  # midnight
+    if isinstance(cell, date):  # a time of exactly midnight is read as a date
         return f"{cell}T00:00"
     if isinstance(cell, timedelta) and cell.days >= 0:
         minutes, seconds = divmod(cell.days * 86_400 + cell.seconds, 60)

@@ -17,7 +17,7 @@ from dopplernet.formats.text import InputError
 
 log = logging.getLogger(__name__)
 
-# A zip archive, and the container of .xls.
+# These are the first bytes of a zip archive (.xlsx, .ods) and of an .xls file.
 _MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -30,7 +30,7 @@ def is_spreadsheet(path: Path) -> bool:
 
 @contextlib.contextmanager
 def open_sheet(path: Path, form: TableForm) -> Iterator[tuple[TableSource, Iterator[str]]]:
-    """The sheet that has the form's columns, and its text in pieces, with a line for each row."""
+    """Pick the sheet that has the form's columns. Yield its source, and its rows as pieces of CSV text."""
     command = [sys.executable, "-P", sheet_process.__file__, str(path), str(HEAD_LINES)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
 
@@ -62,7 +62,7 @@ def _choose(path: Path, heads: Mapping[str, str], form: TableForm) -> TableSourc
     if not heads:
         raise InputError(f"{path}: all its sheets are empty; check that this is the right file")
     if not fitting:
-        others = f". No other of its {len(heads)} sheets has them" * (len(heads) > 1)
+        others = f". No other of its {len(heads)} sheets has them" if len(heads) > 1 else ""
         raise InputError(f"{min(errors, key=lambda error: error.count)}{others}")
     first, *rest = (header.source for header in fitting)
     if rivals := [repr(one.sheet) for one in rest if _is_named(one, form) == _is_named(first, form)]:
