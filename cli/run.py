@@ -57,7 +57,7 @@ from dopplernet.nodes.gateway.site_state import SiteState
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # After a log has ended, so long without a new fix shows that no more will come.
 QUIET_S = 5.0
-LOOK_S = 0.1
+POLL_S = 0.1
 
 
 def run(
@@ -253,8 +253,8 @@ async def _catch_up(site_state: SiteState, playback: Playback, stop: asyncio.Eve
     while not stop.is_set() and quiet_s < QUIET_S:
         if all(name in site_state.fixes and site_state.fixes[name].time_s >= s for name, s in playback.lasts_s.items()):
             return
-        await asyncio.sleep(LOOK_S)
-        quiet_s = quiet_s + LOOK_S if site_state.fix_counts.total() == count else 0.0
+        await asyncio.sleep(POLL_S)
+        quiet_s = quiet_s + POLL_S if site_state.fix_counts.total() == count else 0.0
         count = site_state.fix_counts.total()
 
 

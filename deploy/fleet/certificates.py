@@ -1,4 +1,7 @@
-"""X.509 for a fleet's own authority. Dates play no part, because a Pi with no clock boots in the past."""
+"""Issues X.509 certificates from a fleet's private certificate authority.
+
+The certificates are valid at any date, because a Pi with no real-time clock boots in the past.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +23,7 @@ def _name(common_name: str) -> x509.Name:
 
 
 def _make(common_name: str, signer: Authority | None, usage: x509.ObjectIdentifier | None) -> str:
+    """Return a new private key and its certificate as PEM. With no signer, the certificate is self-signed."""
     key = ec.generate_private_key(ec.SECP256R1())
     issuer, signing_key = (signer.certificate.subject, signer.key) if signer else (_name(common_name), key)
     builder = (
@@ -35,7 +39,7 @@ def _make(common_name: str, signer: Authority | None, usage: x509.ObjectIdentifi
 
 
 def new_authority() -> str:
-    """Like each of the others, it is a key and its certificate in PEM."""
+    """Return a new certificate authority, as its private key followed by its certificate in PEM."""
     return _make("dopplernet authority", None, None)
 
 

@@ -1,4 +1,4 @@
-"""Brings one host to what the site file says, by the fewest steps."""
+"""Works out the fewest steps that bring one host into line with the site file."""
 
 from __future__ import annotations
 
@@ -44,6 +44,8 @@ _fetching = threading.Lock()
 
 
 class InstallStep(NamedTuple):
+    """One change to a host: its description for the user, and the function that makes it."""
+
     words: str
     do: Callable[[], object]
 
@@ -66,17 +68,19 @@ def platform_of(facts: Facts) -> Platform:
 
 @dataclass
 class Installer:
+    """Plans the steps that install a site on a host, given the facts that `probe` found there."""
+
     site: Site
-    text: str  # of the site file
+    text: str  # the text of the site file
     keyring: Keyring
     packages: Sequence[str]
 
     def steps(self, remote: Remote, facts: Facts, members: Sequence[Member]) -> list[InstallStep]:
         platform = platform_of(facts)
         steps = []
-        if lacking := [
-            one for name, one in release.programs_for(self.site, members).items() if name not in facts["programs"]
-        ]:
+        programs = release.programs_for(self.site, members)
+        lacking = [package for program, package in programs.items() if program not in facts["programs"]]
+        if lacking:
             steps.append(
                 InstallStep(f"install {', '.join(lacking)} with apt", partial(_install_packages, remote, lacking))
             )
@@ -84,11 +88,13 @@ class Installer:
         database = (self.site.store and self.site.store.database) or ""
         uses_postgres = is_url(database) and any(has_need(member, Need.DATABASE) for member in members)
         wanted = requirements(self.packages, uses_pins=uses_pins, uses_postgres=uses_postgres)
-        if f"{(libraries := wheelhouse_name(platform, wanted))}/whole" not in facts["libraries"]:
+        libraries = wheelhouse_name(platform, wanted)
+        if f"{libraries}/whole" not in facts["libraries"]:
             words = f"install the libraries for {platform.machine} and Python {platform.python}"
             steps.append(InstallStep(words, partial(_install_libraries, remote, platform, wanted)))
         files = release.release_files(self.site, self.text, members, libraries)
-        if f"{(name := release.name_of(files))}/whole" not in facts["releases"]:
+        name = release.name_of(files)
+        if f"{name}/whole" not in facts["releases"]:
             steps.append(InstallStep(f"copy release {name}", partial(_copy_release, remote, files, libraries)))
         steps += self._key_steps(remote, facts, members)
         units = {unit_name(member.id) for member in members if not self.keyring.is_revoked(member.id)}
@@ -97,7 +103,10 @@ class Installer:
         return steps
 
     def _key_steps(self, remote: Remote, facts: Facts, members: Sequence[Member]) -> list[InstallStep]:
-        """A key that is here already stays while it is good, since the release before may need it."""
+        """Return the step that writes the host's keys, if they have changed.
+
+        A key that is already on the host stays unless it is revoked, because the previous release may need it.
+        """
         ids = [
             node
             for node in self.keyring.ids()
@@ -107,7 +116,8 @@ class Installer:
         if BROKER in members:
             wanted = {*secrets_of(self.site, BROKER), *facts["keys"]}
             files |= {name: data for name, data in self.keyring.broker_files().items() if name in wanted}
-        if facts["secrets"] == [name := release.name_of(files)] and set(facts["keys"]) == files.keys():
+        name = release.name_of(files)
+        if facts["secrets"] == [name] and set(facts["keys"]) == files.keys():
             return []
         script = f"umask 077; rm -rf {SECRETS}.new; mkdir {SECRETS}.new; tar -xzm -C {SECRETS}.new"
         script += f"; rm -rf {SECRETS}; mv {SECRETS}.new {SECRETS}"
@@ -119,7 +129,7 @@ class Installer:
 
 
 def rollback_steps(remote: Remote, facts: Facts) -> list[InstallStep]:
-    """The keys stay as they are, so one that was revoked stays revoked."""
+    """Return the step that activates the previous release. Keys are untouched, so a revoked key stays revoked."""
     if not facts["previous"]:
         raise HostError("it has no earlier release; correct the site file, and deploy again")
     return [InstallStep(f"go back to release {facts['previous'][0]}", partial(_activate, remote, facts["previous"][0]))]
@@ -143,7 +153,7 @@ def _install_libraries(remote: Remote, platform: Platform, wanted: Sequence[str]
     folder = f"{ROOT}/libraries/{wheelhouse_name(platform, wanted)}"
     remote.run(f"umask 022; rm -rf {folder}; mkdir -p {folder}/wheels")
     remote.put(wheels, f"{folder}/wheels/all.tar")
-    # pip runs from its own wheel, so the host needs none. Python compiles only what the nodes import.
+    # pip runs from its wheel, so the host need not have pip. Python later compiles only what the nodes import.
     remote.run(
         f"umask 022; cd {folder}; tar -xmf wheels/all.tar -C wheels;"
         "python3 -m venv --without-pip --system-site-packages .; pip=$(echo wheels/pip-*.whl)/pip;"

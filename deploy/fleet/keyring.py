@@ -27,7 +27,9 @@ LEDGER = "keyring.json"
 
 
 class _Holder(msgspec.Struct):
-    name: str  # in its certificate; a new key has a new one
+    """One member's credentials, for both MQTT (X.509) and ZeroMQ (CURVE), and its rights."""
+
+    name: str  # the common name in the certificate, which changes with each new key
     pem: str
     curve_secret: str
     rights: Rights = Rights((), ())
@@ -56,7 +58,10 @@ def _new_holder(authority: Authority, *, is_server: bool = False) -> _Holder:
 
 
 class Keyring:
-    """Changes nothing on disk until `save`. A node that has left the site keeps its key, so that a rollback works."""
+    """Issues, revokes and stores the keys of a fleet's members. Nothing changes on disk until `save` is called.
+
+    A node that has left the site keeps its key, so that a rollback still works.
+    """
 
     def __init__(self, folder: Path, site: Site) -> None:
         self.folder = folder
@@ -86,7 +91,8 @@ class Keyring:
         old.is_revoked = True
         if reissue:
             ledger.holders[node] = msgspec.structs.replace(_new_holder(self._authority), rights=old.rights)
-            ledger.token = secrets.token_urlsafe(24) if node == self._site.gateway.id else ledger.token
+            if node == self._site.gateway.id:
+                ledger.token = secrets.token_urlsafe(24)
 
     def key_file(self, node: str) -> bytes:
         assert self._site.fleet is not None
@@ -102,7 +108,7 @@ class Keyring:
         return msgspec.json.encode(first) + b"\n" + holder.pem.encode()
 
     def broker_files(self) -> dict[str, bytes]:
-        """For Mosquitto, and for the ZeroMQ proxy."""
+        """Return the certificates, keys and access lists that Mosquitto or the ZeroMQ proxy needs, by file name."""
         holders = [holder for holder in self._ledger.holders.values() if not holder.is_revoked]
         lines = []
         for holder in holders:

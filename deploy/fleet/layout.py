@@ -1,4 +1,4 @@
-"""Which host runs what."""
+"""Decides which host runs each member of a fleet, and names the members' units and keys."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from dopplernet.formats.text import InputError
 from dopplernet.nodes.store.database import is_url
 
 HOST_PATTERN = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]*")
-# It goes into a unit file.
+# The store's path goes into a unit file, so it may hold only safe characters.
 PATH_PATTERN = re.compile(r"[A-Za-z0-9._/-]+")
 BROKER = Member("broker", "broker")
 UNIT_PREFIX = "dopplernet-"
@@ -34,7 +34,10 @@ def broker_host(site: Site) -> str:
 
 
 def hosts_of(site: Site) -> dict[str, list[Member]]:
-    """The broker's host comes first. It also runs the world, and each node that names no host."""
+    """Return the members that each host runs.
+
+    The broker's host comes first. It also runs the world, and every node that names no host.
+    """
     hub = broker_host(site)
     named = {node.id: node.host for _, node in site.nodes()}
     hosts = {hub: [BROKER]}
@@ -42,7 +45,8 @@ def hosts_of(site: Site) -> dict[str, list[Member]]:
         if node.device and node.host is None:
             raise InputError(f"{role} {node.id!r}: it has a device, so it needs a host; add the key 'host'")
     for member in members_of(Run.of_fleet(site)):
-        if not HOST_PATTERN.fullmatch(host := (named.get(member.id) or hub).lower()):
+        host = (named.get(member.id) or hub).lower()
+        if not HOST_PATTERN.fullmatch(host):
             raise InputError(f"{member.role} {member.id!r}: host must be a host name or an IPv4 address")
         hosts.setdefault(host, []).append(member)
     if site.store and site.store.database and not is_url(site.store.database):
@@ -58,7 +62,10 @@ def _check_store_file(path: str, hosts: dict[str, list[Member]]) -> None:
 
 
 def slug(node: str) -> str:
-    """An id in ASCII, for the names of units and keys. No id has a colon, so no two come out the same."""
+    """Return an ASCII form of a node's id, for the names of units and keys.
+
+    An id that is not ASCII gets a colon and a hash. No id contains a colon, so different ids give different slugs.
+    """
     return node if node.isascii() else f"{node.encode('ascii', 'ignore').decode()}:{digest(node.encode())[:8]}"
 
 

@@ -1,4 +1,4 @@
-"""The password for sudo on a fleet's hosts. It is asked for once, and again only for a host that has another."""
+"""Gets the sudo password for a fleet's hosts. The user is asked once, and again only if a host refuses it."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ class Passwords:
         self._turn = threading.Lock()
 
     def find(self, host: str, works: Callable[[str], bool]) -> str:
-        """One host at a time, so that a slip of the finger is not tried on all."""
+        """Return a password that `works` on the host, asking the user if no known password does.
+
+        Hosts take turns, so that a mistyped password is not tried on all of them.
+        """
         with self._turn:
             if found := next(filter(works, self._known), None):
                 return found

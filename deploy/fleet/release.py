@@ -1,4 +1,7 @@
-"""All that one host runs, as files: this very code, the site file and the units. Equal files make an equal release."""
+"""Builds a release: the files that one host runs, which are this code, the site file and the systemd units.
+
+A release is named by the hash of its files, so the same files always make the same release.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ from dopplernet.hardware.drivers.support import stop
 Files = Mapping[str, bytes]
 FOLDERS = ("analysis", "broker", "cli", "deploy", "estimator", "experiments", "formats", "hardware", "jit", "nodes")
 HEADER_UARTS = ("/dev/serial0", "/dev/ttyAMA", "/dev/ttyS0")
-# The program that a driver runs, and Debian's package of it.
+# Maps each program that a driver runs to the Debian package that provides it.
 PROGRAMS = {"rtl_sdr": "rtl-sdr", "arecord": "alsa-utils"}
 
 
@@ -37,7 +40,7 @@ def programs_for(site: Site, members: Sequence[Member]) -> dict[str, str]:
 
 
 def _needs(device: Device) -> list[str]:
-    """What activate.sh must set up."""
+    """Return the features of the host that activate.sh must set up for this device."""
     is_on_header = str(getattr(device.settings, "port", "")).startswith(HEADER_UARTS)
     wanted = {
         "spi": device.name == "rfm69",
@@ -55,8 +58,9 @@ def _code() -> dict[str, bytes]:
     files = {f"code/dopplernet-{version}.dist-info/METADATA": f"Name: dopplernet\nVersion: {version}\n".encode()}
     for folder in FOLDERS:
         top = Path(str(resources.files(f"dopplernet.{folder}")))
-        for path in (path for path in top.rglob("*") if path.is_file() and "__pycache__" not in path.parts):
-            files[f"code/dopplernet/{folder}/{path.relative_to(top)}"] = path.read_bytes()
+        for path in top.rglob("*"):
+            if path.is_file() and "__pycache__" not in path.parts:
+                files[f"code/dopplernet/{folder}/{path.relative_to(top)}"] = path.read_bytes()
     return files
 
 
@@ -100,6 +104,7 @@ def archive(files: Files, mode: int) -> bytes:
     with tarfile.open(fileobj=packed, mode="w:gz") as tar:
         for name, data in files.items():
             entry = tarfile.TarInfo(name)
-            entry.size, entry.mode = len(data), mode | 0o111 * data.startswith(b"#!")
+            entry.size = len(data)
+            entry.mode = mode | 0o111 if data.startswith(b"#!") else mode
             tar.addfile(entry, io.BytesIO(data))
     return packed.getvalue()

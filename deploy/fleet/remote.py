@@ -1,4 +1,7 @@
-"""A fleet's hosts over SSH, through pyinfra. That uses gevent, so it must not share a process with an actor."""
+"""Runs commands on a fleet's hosts over SSH, through pyinfra.
+
+pyinfra uses gevent, so this module must not share a process with an actor.
+"""
 
 from __future__ import annotations
 
@@ -22,16 +25,18 @@ T = TypeVar("T")
 CONNECT_S = 8
 AT_ONCE = 16
 COMPLAINT_LINES = 6
-# It is told to forget earlier logins, so that it takes the first line of input every time or never.
+# With -k, sudo forgets earlier logins. It then either always or never reads the first line of input as a password.
 SUDO = "sudo -H -k"
 SUDO_WITH_PASSWORD = f"{SUDO} -S -p ''"
 
 
 class HostError(Exception):
-    """One host cannot be served. The others go on."""
+    """The work failed on one host. Work on the other hosts continues."""
 
 
 class Remote:
+    """An SSH connection to one host, on which scripts run as root."""
+
     def __init__(self, host: Host, passwords: Passwords) -> None:
         self.name = host.name
         self._host = host
@@ -55,7 +60,11 @@ class Remote:
             self._choose_sudo()
 
     def _choose_sudo(self) -> None:
-        """Not through pyinfra, which asks once for each host, and puts the password in a command line."""
+        """Find out how to become root on the host.
+
+        pyinfra's support for sudo is not used, because it asks once for each host and puts the password in a command
+        line.
+        """
         self._shell("command -v sudo || { echo 'it has no sudo; install that, or set fleet.user to root' >&2; false; }")
         if self._succeeds(f"{SUDO} -n true"):
             self._sudo = f"{SUDO} -n "
@@ -69,14 +78,17 @@ class Remote:
         self._password = [password]
 
     def run(self, script: str, data: bytes | None = None) -> list[str]:
-        """As root. The data goes to the script's input, which keeps it out of command lines and temporary files."""
+        """Run a shell script as root, and return the lines of its output.
+
+        `data` goes to the script's standard input, which keeps it out of command lines and temporary files.
+        """
         if data is not None:
             script = f"base64 -d | {{ {script}\n}}"
         lines = [] if data is None else [base64.b64encode(data).decode()]
         return self._shell(f"{self._sudo}sh -c {shlex.quote(f'set -e; {script}')}", *self._password, *lines)
 
     def put(self, path: Path, destination: str) -> None:
-        """By way of /var/tmp, because /tmp may be in memory."""
+        """Copy a file to the host. The upload goes through /var/tmp, because /tmp may be held in memory."""
         upload = self._shell("mktemp -p /var/tmp")[-1]
         try:
             if not self._host.put_file(str(path), upload):
@@ -92,7 +104,10 @@ class Remote:
         return list(output.stdout_lines)
 
     def _succeeds(self, command: str, *lines: str) -> bool:
-        """In silence, because pyinfra would take sudo's complaint as its cue to ask for a password."""
+        """Return whether a command succeeds.
+
+        Its error output is discarded, because pyinfra would take sudo's complaint as a cue to ask for a password.
+        """
         return bool(self._host.run_shell_command(f"{command} 2>/dev/null", _stdin=list(lines))[0])
 
     def close(self) -> None:
@@ -100,7 +115,7 @@ class Remote:
 
 
 def remotes(fleet: FleetConfig, names: Iterable[str], folder: Path) -> list[Remote]:
-    """A host whose key is not yet known is refused, whatever the user's SSH settings say."""
+    """Return a Remote for each host. An unknown host key is refused, whatever the user's SSH settings say."""
     paths = {"ssh_key": fleet.ssh_key, "ssh_known_hosts_file": fleet.known_hosts}
     data = {"ssh_user": fleet.user, "ssh_port": fleet.ssh_port, "ssh_strict_host_key_checking": "yes"}
     data |= {key: str(folder / Path(path).expanduser()) for key, path in paths.items() if path}
@@ -113,7 +128,7 @@ def remotes(fleet: FleetConfig, names: Iterable[str], folder: Path) -> list[Remo
 
 
 def on_each(hosts: Iterable[Remote], work: Callable[[Remote], T]) -> Iterator[tuple[str, T | HostError]]:
-    """Side by side, each as it finishes."""
+    """Do the work on all hosts concurrently, and yield each host's name and its result or error as it finishes."""
 
     def attempt(remote: Remote) -> tuple[str, T | HostError]:
         try:

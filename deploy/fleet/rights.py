@@ -1,4 +1,4 @@
-"""What each member of a fleet may read and write: all that its actor does, and no more."""
+"""Derives the topics that each member of a fleet may read and write: those that its actor uses, and no more."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ VIEWER = Member("viewer", "viewer")
 
 def rights_of(site: Site, member: Member) -> Rights:
     if member == OPERATOR:
-        # Each of an operator's commands syncs its clock under an id of its own.
+        # Each command that an operator runs syncs its clock under a different id, so no one id can be named here.
         reads = [*map(topic, KINDS), topic(m.Crossing), topic(m.SyncReply)]
         writes = [topic(m.Order), topic(m.SyncRequest)]
     elif member == VIEWER:

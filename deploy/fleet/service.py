@@ -1,4 +1,4 @@
-"""Runs one member of a fleet in this process, as systemd does."""
+"""Runs one member of a fleet in this process, as a systemd service."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def notify(state: str) -> None:
-    """Tell systemd, if it listens."""
+    """Send a state such as READY=1 to systemd, if systemd started this process."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with (
             contextlib.suppress(OSError),
@@ -35,16 +35,23 @@ def notify(state: str) -> None:
 
 
 def _has_run_since_boot() -> bool:
-    """If it has, a tag is not at its start any more."""
+    """Return whether this unit has already run since the host booted, and record that it now has.
+
+    After such a restart, a tag can no longer be assumed to be at its start position.
+    """
     if not (folder := os.environ.get("RUNTIME_DIRECTORY")):
         return False
-    has_run = (mark := Path(folder, "started")).exists()
+    mark = Path(folder, "started")
+    has_run = mark.exists()
     mark.touch()
     return has_run
 
 
 async def serve_member(run: Run, member: Member, broker: Address, credential: Credential | None) -> None:
-    """It is ready before the bus is, so that nodes may start in any order."""
+    """Run a member's actor until it is signalled to stop.
+
+    It tells systemd that it is ready before the bus has connected, so that nodes may start in any order.
+    """
     actor = build(run, member, broker, restarted=_has_run_since_boot(), credential=credential)
     runtime = actor.runtime
     loop = asyncio.get_running_loop()
@@ -55,21 +62,21 @@ async def serve_member(run: Run, member: Member, broker: Address, credential: Cr
         connecting.cancel()
         runtime.stop()
 
-    def show_life() -> None:
+    def send_heartbeat() -> None:
         notify("WATCHDOG=1")
-        loop.call_later(ALIVE_PERIOD_S, show_life)
+        loop.call_later(ALIVE_PERIOD_S, send_heartbeat)
 
     for number in STOP_SIGNALS:
         loop.add_signal_handler(number, stop)
     notify("READY=1")
-    show_life()
+    send_heartbeat()
     with contextlib.suppress(asyncio.CancelledError):
         await connecting
     await runtime.run()
 
 
 def serve_proxy(endpoints: Endpoints, keys: Path) -> None:
-    """On each of this host's addresses, unless the broker is named by one."""
+    """Run the ZeroMQ proxy. It listens on all of this host's addresses, unless the broker's URL gives an IP address."""
     secret, clients = msgspec.json.decode(keys.read_bytes(), type=tuple[str, dict[str, Rights]])
     listening = Endpoints(*(re.sub(r"//(?![\d.]+:).*:", "//*:", endpoint) for endpoint in endpoints))
     proxy = CurveProxy(listening, secret, clients)

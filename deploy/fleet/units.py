@@ -1,4 +1,4 @@
-"""The systemd units of a host, and the settings of its Mosquitto."""
+"""Generates a host's systemd units and its Mosquitto settings."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ ROOT = "/opt/dopplernet"
 SECRETS = "/etc/dopplernet"
 RECORDINGS = "/var/lib/dopplernet"
 USER = "dopplernet"
-# The operator writes this one, so that no password passes through us.
+# The operator writes this file by hand, so that dopplernet never handles the database's password.
 PASSWORD_FILE = "/etc/dopplernet.pgpass"
 MOSQUITTO_FILES = ("authority.pem", "server.pem", "revoked.pem", "rights.acl")
 ALL_GROUPS = ("audio", "dialout", "gpio", "i2c", "plugdev", "spi")
@@ -58,7 +58,7 @@ UMask=0027"""
 
 
 def mosquitto_port(site: Site) -> int | None:
-    """None if the fleet is on ZeroMQ."""
+    """Return the port of the fleet's MQTT broker, or None if the fleet uses ZeroMQ."""
     address = parse_url(site.fleet.broker) if site.fleet else None
     return address.port if isinstance(address, MqttAddress) else None
 
@@ -87,13 +87,13 @@ def secrets_of(site: Site, member: Member) -> tuple[str, ...]:
 
 
 def stops_of(site: Site, members: Sequence[Member]) -> dict[str, list[Step]]:
-    """Of the nodes that the small stop hook can serve."""
+    """Return the steps that stop each node's devices, for those nodes that the lightweight stop hook can handle."""
     ids = {member.id for member in members}
     return {node.id: steps for _, node in site.equipped() if node.id in ids and (steps := stop_steps(node))}
 
 
 def _access_to(database: str) -> str:
-    """Even a reader of SQLite writes beside the file."""
+    """Return the unit's line that gives access to the database. Even a reader of SQLite writes to its folder."""
     if is_url(database):
         return f"Environment=PGPASSFILE={PASSWORD_FILE}"
     folder = Path(database).parent
@@ -139,7 +139,7 @@ def _role_lines(site: Site, member: Member) -> list[str]:
     if role.is_background:
         lines.append("CPUSchedulingPolicy=batch")
     if any(access.kind is Date and access.when(site) for access in role.writes):
-        lines.append("SystemCallFilter=adjtimex clock_adjtime")  # to ask if the clock is synced; it may not set it
+        lines.append("SystemCallFilter=adjtimex clock_adjtime")  # lets it ask if the clock is synced, but not set it
     return lines
 
 

@@ -1,4 +1,4 @@
-"""Fetches the libraries for a host's machine and Python here, so that the host needs no internet."""
+"""Downloads the libraries for a host's architecture and Python to this machine, so the host needs no internet."""
 
 from __future__ import annotations
 
@@ -31,8 +31,12 @@ class Platform(NamedTuple):
 
 
 def requirements(extra: Sequence[str], *, uses_pins: bool, uses_postgres: bool = False) -> list[str]:
-    own = [line for line in metadata.requires("dopplernet") or () if "extra ==" not in line]
-    return ["pip", *own, *PIN_LIBRARIES * uses_pins, *POSTGRES_LIBRARIES * uses_postgres, *extra]
+    wanted = ["pip", *(line for line in metadata.requires("dopplernet") or () if "extra ==" not in line)]
+    if uses_pins:
+        wanted += PIN_LIBRARIES
+    if uses_postgres:
+        wanted += POSTGRES_LIBRARIES
+    return [*wanted, *extra]
 
 
 def wheelhouse_name(platform: Platform, wanted: Sequence[str]) -> str:
@@ -41,20 +45,23 @@ def wheelhouse_name(platform: Platform, wanted: Sequence[str]) -> str:
 
 
 def wheelhouse(platform: Platform, wanted: Sequence[str]) -> Path:
-    """A tar file of wheels. It is kept, so that hosts that are added later get the same versions."""
+    """Return a tar file of the wanted wheels. It is cached, so that hosts added later get the same versions."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dopplernet")
-    if (path := cache / f"wheels-{wheelhouse_name(platform, wanted)}.tar").exists():
+    path = cache / f"wheels-{wheelhouse_name(platform, wanted)}.tar"
+    if path.exists():
         return path
     cache.mkdir(parents=True, exist_ok=True)
-    # Each tag is named, or pip would silently take older versions that have one of the rest.
+    # List every compatible platform tag. Given only some, pip would silently fall back to older versions.
     tags = [*(f"manylinux_2_{minor}" for minor in range(platform.glibc_minor, OLDEST_GLIBC - 1, -1)), "manylinux2014"]
     with tempfile.TemporaryDirectory(dir=cache) as folder:
         words = [sys.executable, "-m", "pip", "download", "--quiet", "--only-binary=:all:", "--dest", folder]
         words += ["--python-version", platform.python, *(f"--platform={tag}_{platform.machine}" for tag in tags)]
-        if (done := subprocess.run([*words, "--", *wanted], capture_output=True, text=True)).returncode:
+        done = subprocess.run([*words, "--", *wanted], capture_output=True, text=True)
+        if done.returncode:
             complaint = (done.stderr.strip().splitlines() or ["pip failed"])[-1]
             raise WheelhouseError(f"cannot fetch its libraries ({complaint}); this machine needs the internet once")
-        with tarfile.open(partial := Path(folder, "wheels.tar"), "w") as tar:
+        partial = Path(folder, "wheels.tar")
+        with tarfile.open(partial, "w") as tar:
             for wheel in sorted(Path(folder).glob("*.whl")):
                 tar.add(wheel, wheel.name)
         return partial.replace(path)

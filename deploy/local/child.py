@@ -1,4 +1,4 @@
-"""What runs in each process of a local run. It talks to the launcher through a pipe."""
+"""The entry points of a local run's child processes. Each talks to the launcher through a pipe."""
 
 from __future__ import annotations
 
@@ -32,9 +32,9 @@ from dopplernet.estimator.tracking.filters import prepare_filter
 from dopplernet.formats.plugins.own_code import user_code_errors
 from dopplernet.formats.text import InputError
 
-# To stop in good order, before it is ended by force.
+# A process has this long to stop cleanly before it is killed.
 GRACE_S = 2.0
-# It hears itself, so it is never quite idle.
+# A node is idle if it gets fewer than IDLE_MESSAGES in IDLE_S. It hears itself, so the count is never quite zero.
 IDLE_MESSAGES = 8
 IDLE_S = 0.05
 
@@ -42,11 +42,11 @@ IDLE_S = 0.05
 def serve_actor(
     launcher: Connection, watchdog: Connection, run: Run, member: Member, broker: Broker, restarted: bool
 ) -> None:
-    """Connect, say so, wait to be told when the run began, and serve."""
+    """Build and connect an actor, tell the launcher, wait for the run's start time, and then run the actor."""
     follow_parent()
     role = role_of(member)
     if role.is_background:
-        _give_way()
+        _use_batch_scheduling()
     if Need.COMPILED_TRACKER in role.needs:
         _prepare(launcher, watchdog, run)
 
@@ -75,20 +75,23 @@ def serve_actor(
             sys.exit(f"error: {error}")
 
 
-def _give_way() -> None:
-    """Take no core from another process on waking. A lower priority would starve this one on a busy machine."""
+def _use_batch_scheduling() -> None:
+    """Use batch scheduling, so that this process does not preempt others when it wakes.
+
+    Lowering its priority instead would starve it on a busy machine.
+    """
     if sys.platform == "linux":
         with contextlib.suppress(OSError):  # a sandbox may forbid it
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _prepare(launcher: Connection, watchdog: Connection, run: Run) -> None:
-    """Compiling the tracker takes long, which the launcher is told, and must not pass for a hang."""
+    """Compile the tracker. This is slow, so notify the launcher and keep sending heartbeats meanwhile."""
 
     class Notices(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             launcher.send(record.getMessage())
-            threading.Thread(target=_show_life, args=[watchdog, prepared], daemon=True).start()
+            threading.Thread(target=_send_heartbeats_until, args=[watchdog, prepared], daemon=True).start()
 
     prepared = threading.Event()
     of_tracker = logging.getLogger("dopplernet.estimator.tracking.auto")
@@ -99,14 +102,14 @@ def _prepare(launcher: Connection, watchdog: Connection, run: Run) -> None:
     prepared.set()
 
 
-def _show_life(watchdog: Connection, until: threading.Event) -> None:
+def _send_heartbeats_until(watchdog: Connection, until: threading.Event) -> None:
     send_heartbeat(watchdog)
     while not until.wait(HEARTBEAT_S):
         send_heartbeat(watchdog)
 
 
 def _stop_when_idle(runtime: Runtime, before: float = -math.inf) -> None:
-    """A node that has fallen behind first takes in what is waiting for it."""
+    """Stop the actor once it has worked through any backlog of messages."""
     if (received := runtime.counts["received"]) - before < IDLE_MESSAGES:
         runtime.stop()
     else:
@@ -114,7 +117,10 @@ def _stop_when_idle(runtime: Runtime, before: float = -math.inf) -> None:
 
 
 def run_punctually(main: Coroutine[Any, Any, None]) -> None:
-    """The default selector rounds each wait up to a millisecond, which would make every window and timer late."""
+    """Run a coroutine on an event loop whose timers are precise.
+
+    The default selector rounds each wait up to a millisecond, which would make every window and timer late.
+    """
     with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())) as runner:
         runner.run(main)
 
@@ -126,13 +132,13 @@ def serve_proxy(launcher: Connection, watchdog: Connection, endpoints: Endpoints
     except zmq.ZMQError as error:
         sys.exit(f"error: the broker cannot listen: {error}")
     launcher.send(proxy.endpoints)
-    # The proxy's own loop is ZeroMQ's.
-    threading.Thread(target=_show_life, args=[watchdog, threading.Event()], daemon=True).start()
+    # The proxy's loop runs inside ZeroMQ, so the heartbeats need a thread.
+    threading.Thread(target=_send_heartbeats_until, args=[watchdog, threading.Event()], daemon=True).start()
     proxy.serve()
 
 
 def follow_parent() -> None:
-    """End when the process that started this one does, even if it is killed outright."""
+    """Make this process end when its parent does, even if the parent is killed outright."""
     logging.basicConfig(format="warning: %(message)s")
     parent = multiprocessing.parent_process()
     assert parent is not None

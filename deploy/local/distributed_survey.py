@@ -32,7 +32,7 @@ from dopplernet.nodes.surveyor import STEP_S, AnchorSurveyor
 SITE = "survey"
 # Ranges that come one at a time are sent on in bundles of this many.
 BUNDLE = 16
-# It has converged when ten steps move the nodes by less than this fraction of their sigma, on average.
+# The survey has converged when CHECK_STEPS steps move the nodes by less than SETTLED of their sigma, on average.
 CHECK_STEPS = 10
 SETTLED = 0.02
 MAX_STEPS = 1000
@@ -40,7 +40,10 @@ MAX_STEPS = 1000
 
 @dataclass(frozen=True)
 class Traffic:
-    """Means over the nodes and the steps. Messages and bytes are what a node sends to its neighbours in one step."""
+    """The cost of a distributed survey, averaged over its nodes and steps.
+
+    `messages` and `sent_bytes` are what a node sends to its neighbours in one step.
+    """
 
     steps: int
     messages: float
@@ -54,13 +57,13 @@ class _CountingHub(MemoryHub):
 
     def send(self, topic: str, payload: bytes) -> None:
         if f"/{TOPICS[SurveyNote].name}/" in topic:
-            self.notes = self.notes + 1
-            self.note_bytes = self.note_bytes + len(payload)
+            self.notes += 1
+            self.note_bytes += len(payload)
         super().send(topic, payload)
 
 
 class SurveyNetwork:
-    """One survey actor for each node, on the running loop."""
+    """Runs one survey actor for each node, on the current event loop."""
 
     def __init__(
         self,
@@ -95,7 +98,7 @@ class SurveyNetwork:
         self._tasks[node] = asyncio.create_task(runtime.run())
 
     async def play(self, readings: Sequence[Reading]) -> None:
-        """Hand each node the events that it heard. No time passes, so that each patch is made once."""
+        """Send each node the ranging events that it heard. No time passes, so each node builds its patch only once."""
         for sighting in _sightings([r for r in readings if r.kind == "range_m" and r.node in self.actors]):
             self._own_bus.publish(sighting)
             await asyncio.sleep(0)
@@ -124,7 +127,7 @@ class SurveyNetwork:
     def survey(self) -> Survey:
         frame_name, placed = self._survey_map.best()
         warnings = [words for actor in self.actors.values() for words in actor.warnings()]
-        if placed and frame_name != SITE_FRAME:  # upright, as the central survey gives it
+        if placed and frame_name != SITE_FRAME:  # orient the map as the central survey does
             frame = find_frame(
                 {node: np.array(place[:2]) for node, place in placed.items()}, self._references, math.inf
             )
@@ -184,6 +187,6 @@ def _has_settled(before: Mapping[str, Placement], now: Mapping[str, Placement]) 
 
 
 def _state_bytes(actor: AnchorSurveyor) -> int:
-    """All that it holds, as msgpack."""
+    """Return the size of the actor's state, encoded as msgpack."""
     stitcher = actor.stitcher
     return len(msgspec.msgpack.encode([list(actor.maker.readings), stitcher.patch, stitcher.notes, stitcher.landmarks]))

@@ -29,9 +29,9 @@ COMPILING_S = 1800.0
 MAX_RESTARTS = 5
 RESTART_PERIOD_S = 60.0
 RESTART_WAIT_S = 0.1
-# For the stopped nodes' last messages to reach the recorder.
+# The last messages of the stopped nodes get this long to reach the recorder.
 SETTLE_S = 0.1
-# And for it and the store to write them, if they have fallen behind.
+# The recorder and the store get this long to write their backlog.
 CATCH_UP_S = 30.0
 
 
@@ -61,7 +61,7 @@ class _Child:
         self._heartbeats, beating = context.Pipe(duplex=False)
         self.process: BaseProcess = context.Process(target=target, args=(theirs, beating, *arguments), name=member.id)
         # The fork server inherits this mask, so Ctrl-C cannot catch it while it starts.
-        resource_tracker.ensure_running()  # which would unblock the signal
+        resource_tracker.ensure_running()  # start it first, because starting it unblocks the signal
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         try:
             self.process.start()
@@ -79,14 +79,18 @@ class _Child:
         self.process.kill()
 
     async def report(self, limit: asyncio.Timeout | None = None) -> Any:
-        """What the process says once it is connected. Before that, it may say in words why it needs longer."""
+        """Wait for the process to report that it is connected, and return what it sent.
+
+        A string is not that report. It explains why the process needs longer, and extends `limit`.
+        """
         while True:
             await _readable(self.pipe.fileno())
             try:
-                if not isinstance(said := self.pipe.recv(), str):
-                    return said
+                said = self.pipe.recv()
             except (EOFError, OSError) as error:
                 raise LaunchError(f"{self.process.name} ended while it was starting") from error
+            if not isinstance(said, str):
+                return said
             log.info("%s is %s", self.process.name, said)
             if limit is not None:
                 limit.reschedule(asyncio.get_running_loop().time() + COMPILING_S)
@@ -120,13 +124,17 @@ class _Child:
 
 
 class Launcher:
-    """Call `stop` whatever came of `start`. `changed` is called when all are ready, and after each restart."""
+    """Starts, supervises and stops the processes of a local run.
+
+    Call `stop` even if `start` failed. `changed` is called when all are ready, and after each restart.
+    """
 
     def __init__(self, run: Run, broker: Endpoints | MqttAddress | None, changed: Callable[[], None]) -> None:
         self.broker: Endpoints | MqttAddress = broker or Endpoints()
         self.origin_s = 0.0
         self.restarts: Counter[str] = Counter()
-        self.hangs: list[tuple[str, float]] = []  # who, and how long after the run began it was found
+        # each member that hung, and the seconds into the run at which that was noticed
+        self.hangs: list[tuple[str, float]] = []
         self.failed: list[str] = []
         self._run = run
         self._changed = changed
@@ -139,8 +147,8 @@ class Launcher:
     async def start(self) -> None:
         """Return when every node is connected. The run begins then, at site time zero."""
         members = members_of(self._run)
-        modules = ["dopplernet.nodes.surveyor"] * self._run.site.surveys() + ["dopplernet.deploy.local.preload"]
-        multiprocessing.set_forkserver_preload(modules)
+        modules = ["dopplernet.nodes.surveyor"] if self._run.site.surveys() else []
+        multiprocessing.set_forkserver_preload([*modules, "dopplernet.deploy.local.preload"])
         try:
             async with asyncio.timeout(READY_TIMEOUT_S) as limit:
                 if isinstance(self.broker, Endpoints):
@@ -187,13 +195,13 @@ class Launcher:
             self.hangs.append((member.id, asyncio.get_running_loop().time() - self.origin_s))
 
     async def _make_safe(self, member: Member) -> None:
-        """A process that did not end in good order may have left its carrier on."""
+        """Stop a node's devices, because a process that did not exit cleanly may have left its carrier on."""
         if node := self._run.site.find_equipped(member.id):
             for words in await make_safe(self._run.site, node):
                 log.warning("%s may still be on: %s", member.id, words)
 
     def _spawn(self, member: Member, *, restarted: bool) -> _Child:
-        if member == PROXY:  # on its old ports, where the nodes are trying to reconnect
+        if member == PROXY:  # a restarted proxy reuses its ports, to which the nodes are trying to reconnect
             child = _Child(member, serve_proxy, self.broker)
         else:
             child = _Child(member, serve_actor, self._run.for_member(member), member, self.broker, restarted)
@@ -217,7 +225,7 @@ class Launcher:
             await asyncio.sleep(RESTART_WAIT_S * len(restarted_s))
             restarted_s.append(now_s())
             self.restarts[member.id] += 1
-            with contextlib.suppress(LaunchError, OSError):  # that counts as one more crash
+            with contextlib.suppress(LaunchError, OSError):  # a failed restart counts as one more crash
                 child = self._spawn(member, restarted=True)
                 await child.report()
                 child.tell(self.origin_s)

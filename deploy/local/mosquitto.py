@@ -21,7 +21,10 @@ def find_mosquitto() -> str | None:
 
 
 class LocalMosquitto:
-    """Can be stopped and started again on the same port. Without `nodelay` it has Mosquitto's own default."""
+    """A Mosquitto process that can be stopped and started again on the same port.
+
+    With `nodelay` false, Nagle's algorithm stays on, as it does by default in Mosquitto.
+    """
 
     def __init__(self, *, nodelay: bool = True) -> None:
         with socket.socket() as probe:

@@ -15,21 +15,21 @@ USER = "dopplernet"
 
 
 def find_postgres() -> Path | None:
-    """The folder of its programs."""
+    """Return the folder that holds PostgreSQL's programs, or None if it is not installed."""
     debians = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
     found = shutil.which("initdb", path=os.pathsep.join([os.environ.get("PATH", ""), *map(str, debians)]))
     return Path(found).resolve().parent if found else None
 
 
 class LocalPostgres:
-    """Can be stopped and started again on the same port. Only the role `guarded` needs a password."""
+    """A PostgreSQL server that can be stopped and restarted on one port. Only the role `guarded` needs a password."""
 
     def __init__(self) -> None:
         if (programs := find_postgres()) is None:
             raise FileNotFoundError("PostgreSQL is not installed; on Debian: apt-get install postgresql")
         self._programs = programs
         self._numbers = itertools.count()
-        self.owner = "nobody" if os.geteuid() == 0 else None  # it will not run as root
+        self.owner = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             self.port: int = probe.getsockname()[1]
@@ -52,8 +52,9 @@ class LocalPostgres:
         return f"postgresql://{USER}@127.0.0.1:{self.port}/{database}"
 
     def new_database(self, options: str = "") -> str:
-        """Returns its URL."""
-        self.execute(f"CREATE DATABASE {(name := f'site{next(self._numbers)}')} {options}")
+        """Create a database, and return its URL."""
+        name = f"site{next(self._numbers)}"
+        self.execute(f"CREATE DATABASE {name} {options}")
         return self.url(name)
 
     def execute(self, statement: str) -> None:

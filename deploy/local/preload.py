@@ -6,7 +6,7 @@ import os
 import dopplernet.broker.transport.mqtt
 import dopplernet.deploy.local.child  # noqa: F401
 
-# Ctrl-C and signals to the launcher's group then reach the launcher alone, which stops the nodes in order.
+# In a separate process group, the nodes do not get Ctrl-C. Only the launcher does, and it stops them in order.
 os.setpgid(0, 0)
 # The collector would write to every object, and each process would end up with its own copy of the pages.
 gc.freeze()

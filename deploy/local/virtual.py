@@ -16,12 +16,12 @@ from dopplernet.deploy.wiring.actors import build
 from dopplernet.deploy.wiring.members import members_of
 from dopplernet.deploy.wiring.run import Member, Run
 
-# For a stopped actor's last messages to pass, on top of any emulated delay.
+# A stopped actor's last messages get this long to arrive, on top of any emulated delay.
 SETTLE_S = 1e-3
 
 
 class VirtualNetwork:
-    """A site's actors on the running loop, any of which can be stopped and started again."""
+    """Runs a site's actors on the current event loop. Any of them can be stopped and started again."""
 
     def __init__(self, run: Run) -> None:
         self.hub = MemoryHub()
@@ -46,7 +46,7 @@ class VirtualNetwork:
                 await self.stop(node)
 
     async def advance(self, span_s: float) -> None:
-        """Let time pass. An actor's failure is raised here."""
+        """Let `span_s` of virtual time pass. If an actor fails meanwhile, its exception is raised here."""
         ended, _ = await asyncio.wait(self._tasks.values(), timeout=span_s, return_when=asyncio.FIRST_COMPLETED)
         for node in [node for node, task in self._tasks.items() if task in ended]:
             self._tasks.pop(node).result()
@@ -70,7 +70,10 @@ class VirtualNetwork:
 def run_virtual(
     run: Run, duration_s: float, hear: Callable[[Message], None], carry_on: Callable[[float], bool] = lambda _: True
 ) -> float:
-    """Run for the duration, or until `carry_on`, asked each virtual second, says no. Returns the time run."""
+    """Run the site, and return the virtual seconds that elapsed.
+
+    `carry_on` is called once a virtual second, and ends the run early by returning False.
+    """
 
     async def main() -> float:
         elapsed_s = 0.0

@@ -1,4 +1,4 @@
-"""What a site must have and may not have, beyond the types of its keys."""
+"""Checks a site for everything that the types of its keys cannot express."""
 
 from __future__ import annotations
 
@@ -76,8 +76,10 @@ def check_settings(site: Site) -> None:
         clutter = len(room.clutter) if isinstance(room.clutter, list) else room.clutter or 0
         check_room_counts(len(room.racks) + len(room.inner_walls), clutter)
     anchors = [node.id for node in site.anchor]
-    for node in (node for tape in site.tape for node in tape.between if node not in anchors):
-        raise InputError(f"tape: between names {node!r}, which is no anchor; {suggest(node, anchors[:50])}")
+    for tape in site.tape:
+        for node in tape.between:
+            if node not in anchors:
+                raise InputError(f"tape: between names {node!r}, which is no anchor; {suggest(node, anchors[:50])}")
     try:
         site.references()
     except ValueError as error:
@@ -87,7 +89,7 @@ def check_settings(site: Site) -> None:
 
 
 def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
-    """What the site lacks in order to run."""
+    """Return a message for each thing that the site lacks in order to run."""
     found = [
         f"tag {tag.id!r}: the key 'route' is missing; add it, so that the emulated world can move it"
         for tag in site.own_tags()
@@ -131,11 +133,11 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
     elif (site.target or (site.radar and not site.anchor)) and (missing := MIN_RADARS - len(site.radar)) > 0:
         found.append(f"radar: a target needs {MIN_RADARS} or more; add {missing} more [[radar]]")
     return found or [
-        f"robot {robot.id!r}: {lack}" for robot in site.robot if (lack := _robots_lack(site, robot, emulated))
+        f"robot {robot.id!r}: {lack}" for robot in site.robot if (lack := _robot_shortfall(site, robot, emulated))
     ]
 
 
-def _robots_lack(site: Site, robot: RobotConfig, emulated: bool) -> str | None:
+def _robot_shortfall(site: Site, robot: RobotConfig, emulated: bool) -> str | None:
     if site.surveys():
         return "it needs the anchors' positions; survey them first, and write them in with `dopplernet place`"
     if robot.start is None and (emulated or not robot.device or robot.pilot != "auto"):
@@ -182,12 +184,13 @@ def check_inlet(site: Site) -> None:
     elif inlet.format == "espresense":
         raise InputError('inlet: ESPresense speaks only MQTT; add broker = "mqtt://HOST:1883"')
     names = [tag.id for tag in site.tag]
-    for name in (name for name in names if not is_id(name) or names.count(name) > 1):
-        raise InputError(f"tag {name!r}: id must be 1 to {MAX_ID_LENGTH} printable characters, and listed once")
+    for name in names:
+        if not is_id(name) or names.count(name) > 1:
+            raise InputError(f"tag {name!r}: id must be 1 to {MAX_ID_LENGTH} printable characters, and listed once")
 
 
 def closed_inlet(site: Site) -> str | None:
-    """Why no reading could reach the inlet."""
+    """Return a warning if the site has an inlet that no reading can reach, and otherwise None."""
     if site.inlet is not None and site.inlet.broker is None and site.gateway.port is None:
         return "inlet: no reading can reach it; give it a broker, or open HTTP with --web PORT or gateway.port"
     return None

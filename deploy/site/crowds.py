@@ -10,7 +10,7 @@ from dopplernet.deploy.site.schema import CrowdConfig, Site, TagConfig
 from dopplernet.formats.text import InputError
 
 LEGS = 24
-# Of the anchors' box, on each side.
+# By default a crowd walks in the anchors' bounding box, shrunk by this fraction on each side.
 INSET_FRACTION = 0.08
 
 
@@ -20,7 +20,7 @@ def with_crowds(site: Site, seed: int) -> Site:
 
 
 def _area_m(site: Site, crowd: CrowdConfig) -> list[tuple[float, float]]:
-    """The span of x, and that of y."""
+    """Return the two limits of x and the two limits of y between which a crowd walks."""
     if crowd.area is not None:
         return list(zip(*crowd.area, strict=True))
     if not (places_m := [place_m[:2] for place_m in site.true_receivers_m().values()]):

@@ -1,4 +1,4 @@
-"""The devices that a site file gives a node, checked against their drivers."""
+"""Reads the devices that a site file gives each node, and checks their settings against their drivers."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def _device(entry: str | dict[str, Any]) -> Device:
 
 
 def jobs_of(node: Equipped) -> set[Job]:
-    """What its devices do, real or emulated."""
+    """Return the jobs that a node's devices do, whether those are real or emulated."""
     if node.device:
         return {device.driver.job for device in devices_of(node)}
     if isinstance(node, AnchorConfig):
@@ -96,14 +96,14 @@ def _check_node(site: Site, role: str, node: Equipped) -> None:
 
 
 def duty_of(site: Site, node: Equipped) -> float:
-    """The fraction of the time for which its carrier may be on."""
+    """Return the largest fraction of the time for which the node's carrier may legally be on."""
     if site.site.region is None or not isinstance(node, Transmitting) or "carrier" not in jobs_of(node):
         return 1.0
     return duty_limit(site.site.region, site.site.carrier_hz, node.power_dbm + node.antenna_gain_dbi)
 
 
 def deadline_s(site: Site) -> float:
-    """A round waits for the slowest device too."""
+    """Return how long a round waits for readings: the tracking deadline plus the slowest device's latency."""
     latencies_s = (device.settings.latency_s() for _, node in site.equipped() for device in devices_of(node))
     return site.tracking.deadline_s + max(latencies_s, default=0.0)
 

@@ -1,4 +1,4 @@
-"""Where a site lies on the Earth."""
+"""Gives a site's position and orientation on the Earth."""
 
 from __future__ import annotations
 

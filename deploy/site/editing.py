@@ -1,4 +1,4 @@
-"""Writes into a site file, and keeps its comments and its layout."""
+"""Edits a site file while keeping its comments and its layout."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ def with_survey(
     range_offsets_m: Mapping[str, float],
     output: Path | None,
 ) -> str:
-    """The site file's text, as it must be to work at `output`."""
+    """Return the site file's text with the surveyed values in it, and with its paths made relative to `output`."""
     document = tomlkit.parse(site_text(name))
     if output is not None and Path(name).is_file():
         _rebase_paths(document, Path(name).parent, output.parent)
@@ -33,7 +33,7 @@ def with_survey(
 
 
 def _rebase_paths(document: tomlkit.TOMLDocument, old: Path, new: Path) -> None:
-    """Paths in a site file count from its folder."""
+    """Rewrite the relative paths in a site file that moves from the folder `old` to the folder `new`."""
 
     def rebased(path: str) -> str:
         return path if path.startswith(("/", "~")) else os.path.relpath((old / path).resolve(), new.resolve())

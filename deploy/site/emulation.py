@@ -1,4 +1,4 @@
-"""What a site file may say of the emulated world. docs/reference/site-file.md explains each key."""
+"""The schema of a site file's [emulation] section. docs/reference/site-file.md explains each key."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from dopplernet.hardware.emulated.materials import MaterialName
 
 
 class RackConfig(Section, frozen=True, kw_only=True):
-    ends: tuple[Waypoint, Waypoint]  # of its middle line
+    ends: tuple[Waypoint, Waypoint]  # the ends of its centre line
     width_m: Size = 2.4
-    height_m: Size | None = None  # without it, up to the roof
+    height_m: Size | None = None  # by default it reaches the roof
     material: MaterialName = "goods"
     loss_db: Annotated[float, Meta(ge=0, le=200)] | None = None
 

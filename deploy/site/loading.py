@@ -31,9 +31,10 @@ def site_table(name: str) -> dict[str, Any]:
 
 
 def load_site(name: str, *, complete: bool = True, emulated: bool = False, seed: int = 0, local: bool = False) -> Site:
-    """If `complete`, it must have all that it needs to run. If `emulated`, that goes for nodes with devices too.
+    """Load and check a site file, or the bundled site of that name.
 
-    If `local`, it is to run on this machine, even if it describes a fleet.
+    With `complete`, the site must have all that it needs to run. With `emulated`, even nodes that have devices must
+    have what emulation needs. With `local`, the site will run on this machine even if it describes a fleet.
     """
     table = site_table(name)
     try:
@@ -45,13 +46,14 @@ def load_site(name: str, *, complete: bool = True, emulated: bool = False, seed:
         raise InputError(f"{name}: {missing[0]}")
     if (plan := site.site.floor_plan) is None:
         return site
-    if not (image := (Path(name).parent / plan.image).absolute()).is_file():
+    image = (Path(name).parent / plan.image).absolute()
+    if not image.is_file():
         raise InputError(f"{name}: site.floor_plan: there is no file {image}; name it from the site file's folder")
     return replace(site, site=replace(site.site, floor_plan=replace(plan, image=str(image))))
 
 
 def site_from(table: dict[str, Any], seed: int = 0) -> Site:
-    """The seed draws its crowds' routes."""
+    """Convert parsed TOML to a checked Site. `seed` determines the random routes of its crowds."""
     check_version(table, FORMAT_VERSION)
     site = convert(table, Site)
     check_count("tags", len(site.tag) + sum(crowd.count for crowd in site.crowd))
@@ -68,7 +70,7 @@ def site_from(table: dict[str, Any], seed: int = 0) -> Site:
 
 
 def find_node(site: Site, name: str, node_id: str) -> tuple[str, NodeConfig]:
-    """With its role."""
+    """Return the role and the settings of the node with this id. `name` is the site's name, for the error message."""
     nodes = {node.id: (role, node) for role, node in site.nodes()}
     if node_id not in nodes:
         raise InputError(f"{name}: there is no node {node_id!r}; {suggest(node_id, list(nodes)[:50])}")

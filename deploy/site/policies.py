@@ -8,8 +8,8 @@ from dopplernet.formats.plugins.own_code import load_user_code, user_code_errors
 from dopplernet.formats.text import InputError, suggest
 
 
-class _Own:
-    """A user's policy, whose failure is told by its own line and not by our whole stack."""
+class _UserPolicy:
+    """Wraps a user's policy, so that a failure is reported by its line in the user's file and not as a traceback."""
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
@@ -20,7 +20,7 @@ class _Own:
 
 
 def make_policy(name: str) -> Policy:
-    """A built-in one, or `module:Class`. The module may lie in the working folder."""
+    """Create a built-in policy, or a user's policy named `module:Class`. The module may be in the working folder."""
     if ":" not in name:
         if name not in POLICIES:
             raise InputError(f"schedule.policy is {name!r}, which is not known; {suggest(name, POLICIES)}")
@@ -29,6 +29,6 @@ def make_policy(name: str) -> Policy:
     if not (isinstance(kind, type) and callable(getattr(kind, "fill", None))):
         raise InputError(f"schedule.policy: {name} is no policy; make it a class with the method fill(self, slot)")
     try:
-        return _Own(kind())
+        return _UserPolicy(kind())
     except Exception as error:
         raise InputError(f"schedule.policy: cannot load {name} ({error!r}); correct it") from error

@@ -1,4 +1,4 @@
-"""The room that a site file describes: what a name stands for, where its walls are, and what must hold of it."""
+"""Builds and checks the emulated room that a site file describes or names."""
 
 from __future__ import annotations
 
@@ -23,21 +23,22 @@ NAMED: Mapping[str, RoomConfig | None] = {
 WALL_MARGIN_M = 2.0
 ROOF_M = 8.0
 HEADROOM_M = 1.0
-# A height of 0 is a default, not a measurement. On the floor itself, the floor's echo would cancel the direct path.
+# The floor is put at least this far below every antenna, because a height of 0 is a default and not a measurement. For
+# an antenna on the floor, the floor's echo would cancel the direct path.
 LOWEST_ANTENNA_M = 0.3
-# One pillar, machine or fitting in each bay of 5 x 5 m. An assumption.
+# We assume one pillar, machine or fitting in each bay of 5 x 5 m.
 FLOOR_FOR_EACH_PIECE_M2 = 25.0
 MIN_SIZE_M = 1.0
 
 
 def room_config(site: Site) -> RoomConfig | None:
-    """None for the field."""
+    """Return the settings of the site's room, or None for an open field."""
     room = site.emulation.room
     return NAMED[room] if isinstance(room, str) else room
 
 
 def room_of(site: Site, seed: int = 0) -> Room | None:
-    """None for the field. The seed places the clutter."""
+    """Build the site's room, or return None for an open field. `seed` determines where the clutter is."""
     if (config := room_config(site)) is None:
         return None
     low_m, high_m = _bounds_m(site, config)
@@ -90,7 +91,7 @@ def _bounds_m(site: Site, config: RoomConfig) -> tuple[Point, Point]:
 
 
 def _places_m(site: Site, config: RoomConfig) -> Iterator[tuple[str, Point]]:
-    """All that the room must hold."""
+    """Yield a description and a position for everything that must fit inside the room."""
     fixed_m = site.true_receivers_m() | {node.id: node.position_m for node in site.assistant}
     yield from ((repr(node), place_m) for node, place_m in fixed_m.items() if not math.isnan(place_m[0]))
     ways = [(mover.id, mover.route, mover.height_m) for mover in site.movers()]

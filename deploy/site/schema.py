@@ -1,4 +1,4 @@
-"""What a site file may say. docs/reference/site-file.md explains each key."""
+"""The schema of a site file. docs/reference/site-file.md explains each key."""
 
 # ruff: noqa: RUF012 (msgspec copies an empty list that is a default)
 
@@ -158,7 +158,7 @@ class ZoneConfig(Section, frozen=True, kw_only=True):
     corners: Annotated[list[Waypoint], Meta(min_length=2, max_length=1000)]
 
     def outline_m(self) -> tuple[tuple[float, float], ...]:
-        """Two corners make a rectangle."""
+        """Return the zone's corners. If only two are given, they are opposite corners of a rectangle."""
         if len(self.corners) > 2:
             return tuple((x_m, y_m) for x_m, y_m in self.corners)
         (x0_m, y0_m), (x1_m, y1_m) = self.corners
@@ -166,6 +166,8 @@ class ZoneConfig(Section, frozen=True, kw_only=True):
 
 
 class Equipped(NodeConfig, frozen=True, kw_only=True):
+    """The settings of a node that has devices, whether real or emulated."""
+
     device: str | dict[str, Any] | list[str | dict[str, Any]] = []
 
 
@@ -183,11 +185,11 @@ class AssistantConfig(Transmitting, frozen=True, kw_only=True):
 
 
 class AnchorConfig(Equipped, frozen=True, kw_only=True):
-    receiver: Literal["iq", "rssi", "none"] = "iq"  # unless it has a device
+    receiver: Literal["iq", "rssi", "none"] = "iq"  # ignored if the anchor has a device
     position: Position | None = None  # without it, the anchor surveys itself
-    height_m: Metres = 0.0  # unless the position gives it
-    true_position: Waypoint | None = None  # where the emulated world has it, if that is elsewhere
-    range_offset_m: Metres | None = None  # by which its ranges read long
+    height_m: Metres = 0.0  # ignored if `position` includes a height
+    true_position: Waypoint | None = None  # its position in the emulated world, if that differs
+    range_offset_m: Metres | None = None  # how much too long its ranges read
     true_range_offset_m: Metres | None = None  # in the emulated world, in place of `emulation.range_offset_m`
 
     @property
@@ -235,7 +237,7 @@ class TagConfig(Transmitting, frozen=True, kw_only=True):
     speed_mps: Speeds = 1.3
     pause_s: Pauses = 0.0
     height_m: Metres = 0.0
-    start: Waypoint | None = None  # of a real tag
+    start: Waypoint | None = None  # where a real tag starts
     carrier: bool = True
     ranging: bool = False
     ranging_period_s: RangingPeriod = RANGING_PERIOD_S
@@ -255,7 +257,7 @@ class RobotConfig(Transmitting, frozen=True, kw_only=True):
 
 
 class CrowdConfig(Section, frozen=True, kw_only=True):
-    """Emulated tags on random routes. Each leg draws its speed and its pause from these spans."""
+    """Emulated tags on random routes. Each leg's speed and pause are drawn from the ranges given here."""
 
     id: str = "tag"
     count: Annotated[int, Meta(ge=0, le=MAX_TAGS)]
@@ -297,12 +299,12 @@ class Site(Section, frozen=True, kw_only=True):
     zone: tuple[ZoneConfig, ...] = ()
 
     def nodes(self) -> list[tuple[str, NodeConfig]]:
-        """Each node that the site file describes, with the name of its section, which is also that of its role."""
+        """Return each node of the site with its role, which is the name of its section."""
         sections = {name: getattr(self, name) for name in self.__struct_fields__}
         sections["tag"] = self.own_tags()
-        del sections["target"]  # it carries nothing
+        del sections["target"]  # a [[target]] carries no device, so it is not a node
         if self.gateway.port is None and not self.outlet and not self.zone:
-            del sections["gateway"]  # it would have nothing to do
+            del sections["gateway"]  # the gateway would have nothing to do
         nodes = [
             (name, entry)
             for name, section in sections.items()
@@ -313,14 +315,14 @@ class Site(Section, frozen=True, kw_only=True):
         return sorted(nodes, key=lambda pair: isinstance(pair[1], Equipped))
 
     def equipped(self) -> list[tuple[str, Equipped]]:
-        """The nodes that have devices, real or emulated, with their roles."""
+        """Return the nodes that have devices, real or emulated, each with its role."""
         return [(role, node) for role, node in self.nodes() if isinstance(node, Equipped)]
 
     def find_equipped(self, node_id: str) -> Equipped | None:
         return next((node for _, node in self.equipped() if node.id == node_id), None)
 
     def has_emulated_nodes(self) -> bool:
-        """An anchor with no receiver is only a place, which needs neither a device nor the world."""
+        """Return whether any node needs the emulated world. An anchor with no receiver is only a position."""
         return any(
             not node.device
             for _, node in self.equipped()
@@ -328,7 +330,10 @@ class Site(Section, frozen=True, kw_only=True):
         )
 
     def own_tags(self) -> tuple[TagConfig, ...]:
-        """Beside an inlet, a tag with no route and no device is no node. It only gives a target's height."""
+        """Return the tags that are nodes of the site.
+
+        In a site with an inlet, a tag with no route and no device is not a node. It only gives a target's height.
+        """
         return tuple(tag for tag in self.tag if self.inlet is None or tag.route or tag.device)
 
     def mobiles(self) -> tuple[TagConfig | RobotConfig, ...]:
@@ -338,15 +343,17 @@ class Site(Section, frozen=True, kw_only=True):
         return (*self.tag, *self.targets())
 
     def targets(self) -> tuple[TargetConfig, ...]:
-        """Those that carry nothing."""
+        """Return the [[target]] entries, which are the targets that carry no tag."""
         return (self.target,) if isinstance(self.target, TargetConfig) else self.target or ()
 
     def follows_people(self) -> bool:
-        """Whether radars list all their speeds, for any number of people. Otherwise they follow one target."""
+        """Return True if the radars report all speeds, for any number of people, and False if they
+        follow one target.
+        """
         return len(self.targets()) > 1 if self.tracking.people is None else self.tracking.people
 
     def named_targets(self) -> list[str]:
-        """Those whose fixes go under their own ids. People get their names from the tracker."""
+        """Return the targets whose fixes carry their ids from the site file. The tracker names people by itself."""
         unnamed = {target.id for target in self.targets() if self.follows_people()}
         return [target for target in self.target_heights_m() if target not in unnamed]
 
@@ -356,24 +363,25 @@ class Site(Section, frozen=True, kw_only=True):
         return sum(heights_m) / max(len(heights_m), 1) if given_m is None else given_m
 
     def radar_target(self) -> str | None:
-        """The name under which the radars report."""
+        """Return the target name under which the radars report, or None if there are no radars."""
         if not self.radar:
             return None
         if self.follows_people():
             return PEOPLE
         if targets := self.targets():
             return targets[0].id
-        return tags[0].id if len(tags := self.own_tags()) == 1 else "target"
+        tags = self.own_tags()
+        return tags[0].id if len(tags) == 1 else "target"
 
     def receivers_m(self) -> dict[str, tuple[float, float, float]]:
-        """With NaN for the x and y of an anchor that is to survey itself."""
+        """Return the position of each anchor and radar. An anchor that will survey itself has NaN for x and y."""
         return {node.id: node.position_m for node in self.anchor} | {node.id: node.position_m for node in self.radar}
 
     def true_receivers_m(self) -> dict[str, tuple[float, float, float]]:
         return self.receivers_m() | {node.id: node.true_position_m for node in self.anchor}
 
     def range_offsets_m(self) -> dict[str, float]:
-        """Of the anchors that are given one."""
+        """Return the range offsets that the site file gives, by anchor."""
         return {node.id: node.range_offset_m for node in self.anchor if node.range_offset_m is not None}
 
     def surveys(self) -> bool:
@@ -384,7 +392,10 @@ class Site(Section, frozen=True, kw_only=True):
         return References.of({node.id: node.position_m for node in self.anchor}, tapes)
 
     def shares_the_worlds_frame(self) -> bool:
-        """Not so if the anchors' frame comes from a survey that nothing ties to the site."""
+        """Return whether fixes will be in the emulated world's frame.
+
+        They will not if the anchors survey themselves and too few known positions tie that survey to the site.
+        """
         true_m = self.true_receivers_m()
         agreeing = [
             place for node, place in self.receivers_m().items() if math.dist(place, true_m[node]) < SAME_PLACE_M
@@ -397,7 +408,7 @@ class Site(Section, frozen=True, kw_only=True):
         }
 
     def limits(self, robot: RobotConfig) -> Limits:
-        """Unless the site has an area, a robot stays near the box round the anchors."""
+        """Return a robot's limits. It must stay in the site's area or, without one, near the anchors' bounding box."""
         margin_m = 0.0 if self.site.area else AREA_MARGIN_M
         xs_m, ys_m = zip(*(self.site.area or [node.position_m[:2] for node in self.anchor]), strict=True)
         low_m = complex(min(xs_m) - margin_m, min(ys_m) - margin_m)

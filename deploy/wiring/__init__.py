@@ -1,1 +1,1 @@
-"""From a site to its actors, each with its bus, clock and devices."""
+"""Turns a site into its actors, each with its bus, clock and devices."""

@@ -16,7 +16,7 @@ from dopplernet.hardware.drivers.driver import Job, probe
 from dopplernet.hardware.drivers.support import stop
 from dopplernet.hardware.emulated import devices as emulated
 
-# These go on by themselves when the process that drives them dies.
+# Devices with these jobs keep running when the process that drives them dies.
 UNSAFE_JOBS = ("carrier", "base")
 SAFING_S = 3.0
 
@@ -43,7 +43,10 @@ def equip(runtime: Runtime, run: Run, node: Equipped) -> Mapping[Job, Any]:
 
 
 def stop_steps(node: Equipped) -> list[stop.Step] | None:
-    """The wheels first. None if a driver has no such step, as a user's own: that must be started to stop its device."""
+    """Return the steps that stop a node's wheels and then its carrier, without starting their drivers.
+
+    Returns None if a driver has no such step, as a user's driver may not. It must then be started to stop its device.
+    """
     devices = sorted(devices_of(node), key=lambda device: device.driver.job != "base")
     unsafe = [device.settings for device in devices if device.driver.job in UNSAFE_JOBS]
     steps = [settings.stop_step() for settings in unsafe if isinstance(settings, stop.HasStep)]

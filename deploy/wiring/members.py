@@ -17,12 +17,12 @@ def role_of(member: Member) -> Role:
 
 
 def has_need(member: Member, need: Need) -> bool:
-    """False for a member that is no actor, such as the broker."""
+    """Return whether the member's role has this need. A member that is not an actor, such as the broker, has none."""
     return any(role.name == member.role and need in role.needs for role in ROLES)
 
 
 def running_nodes(run: Run) -> list[tuple[str, NodeConfig]]:
-    """Each node that takes part in the run, with the name of its role, in the table's order."""
+    """Return each node that takes part in the run, with the name of its role, in the order of the table of roles."""
     listed = run.site.nodes()
     running: list[tuple[str, NodeConfig]] = []
     for role in ROLES:

@@ -15,19 +15,19 @@ from dopplernet.deploy.site.schema import AnchorConfig, NodeConfig, Site
 from dopplernet.estimator import records
 from dopplernet.estimator.tracking.people.names import PEOPLE
 
-# Real time between the run's start and the log's, in which each node takes up its work.
+# The log starts this many real seconds after the run does, so that every node is ready.
 LEAD_S = 0.5
 
 
 @dataclass(frozen=True)
 class Playback:
-    """Site time is the log's own clock, and runs at `speed` times real time."""
+    """A log's readings, arranged for the nodes to play. Site time is the log's clock, at `speed` times real time."""
 
     readings: Mapping[str, Sequence[ReadingMessage]]  # by node, in order of time
-    heights_m: Mapping[str, float]  # of each target
+    heights_m: Mapping[str, float]  # by target
     starts: Sequence[tuple[str, records.Start]]
     first_s: float
-    lasts_s: Mapping[str, float]  # of each target
+    lasts_s: Mapping[str, float]  # the time of each target's last reading
     speed: float
 
     @classmethod
@@ -41,7 +41,7 @@ class Playback:
         rows = sorted(set(rows))
         readings = defaultdict(list)
         firsts_s = dict[str, float]()
-        # A radar's speeds of nobody go in one message.
+        # The speeds that one radar reports at one time, which have no target, go in a single message.
         groups = [
             list(group)
             for _, group in itertools.groupby(rows, key=lambda row: row[:3] if row.target == records.NOBODY else row)
@@ -58,7 +58,7 @@ class Playback:
                 speeds_mps=speeds_mps if row.target == records.NOBODY else msgspec.UNSET,
             )
             readings[row.node].append(message)
-        # With its time, a start is still true for an estimator that first sees the target later.
+        # Give each start a time, so that it stays correct for an estimator that first sees the target later.
         dated = [
             (target, replace(start, time_s=firsts_s[target]) if start.time_s is None else start)
             for target, start in starts
@@ -75,14 +75,14 @@ class Playback:
         return Clock(offset_s=self.first_s - LEAD_S * self.speed, drift=self.speed - 1)
 
     def real_time_s(self) -> float:
-        """From the run's start until all has been played."""
+        """Return the real seconds from the start of the run until the whole log has been played."""
         return LEAD_S + self.length_s / self.speed
 
     def log_time_s(self, real_time_s: float) -> float:
         return min(max(real_time_s - LEAD_S, 0.0) * self.speed, self.length_s)
 
     def rounds_within(self, log_time_s: float) -> int:
-        rounds = {(reading.time_s, reading.target) for own in self.readings.values() for reading in own}
+        rounds = {(reading.time_s, reading.target) for played in self.readings.values() for reading in played}
         return sum(time_s - self.first_s <= log_time_s + INSTANT_S for time_s, _ in rounds)
 
     def for_node(self, node: str) -> Playback:
@@ -90,7 +90,7 @@ class Playback:
 
 
 def played_site(site: Site, nodes_m: Mapping[str, tuple[float, float, float]], offsets_m: Mapping[str, float]) -> Site:
-    """The site with these nodes and their range offsets, and with nothing that measures or moves by itself."""
+    """Return the site with these nodes and range offsets, and without anything that measures or moves by itself."""
     radars = tuple(msgspec.structs.replace(node, device=[]) for node in site.radar)
     others = (node for node in nodes_m if all(node != radar.id for radar in radars))
     return msgspec.structs.replace(

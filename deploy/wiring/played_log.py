@@ -1,4 +1,4 @@
-"""What `run --from` plays, and the site that it plays it in."""
+"""Loads the log that `run --from` plays, and the site in which to play it."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ LONG_GAP_S = 600.0
 
 
 class PlayOptions(NamedTuple):
-    """None leaves it to the recording, or to the site."""
+    """The flags of `run --from`. Where one is None, the value comes from the recording or the site."""
 
     log: Path
     speed: float = 1.0
@@ -62,7 +62,7 @@ class PlayOptions(NamedTuple):
 def load_playback(
     name: str, source: PlayOptions, duration_s: float, *, is_broker_shared: bool
 ) -> tuple[Site, Playback]:
-    """Of the log, only the first `duration_s` are played."""
+    """Return the site to run and the playback of the log's first `duration_s`. `name` is a site or a nodes table."""
     site = _site_or_table(name, is_broker_shared)
     load_models(source.models, "--model")
     tracking = replace(site.tracking, models=tuple(dict.fromkeys([*site.tracking.models, *source.models])))
@@ -78,7 +78,8 @@ def load_playback(
         node: recorded_m.get(node, place) if math.isnan(place[0]) else place
         for node, place in site.receivers_m().items()
     }
-    check_heard(nodes_named(readings), nodes_m := placed_nodes(listed_m), name)
+    nodes_m = placed_nodes(listed_m)
+    check_heard(nodes_named(readings), nodes_m, name)
     readings = [one for one in readings if one.node in nodes_m and (one.reference or one.node) in nodes_m]
     if not readings:
         raise InputError(f"{name}: no difference in the log has a position for both its nodes; add them")
@@ -100,13 +101,17 @@ def load_playback(
     }
     people_height_m = heights_m.pop(NOBODY, None)
     if people_height_m is not None:
-        for target in heights_m.keys() & {PEOPLE, *LIVE_NAMES}:
+        if reserved := heights_m.keys() & {PEOPLE, *LIVE_NAMES}:
+            target = next(iter(reserved))
             raise InputError(f"{source.log}: {target!r} is kept for those in its speeds with no target; rename it")
         if source.height_m is None and site.follows_people():
             people_height_m = site.people_height_m()
     tracking = replace(tracking, people=people_height_m is not None, people_height_m=people_height_m)
-    for target in (target for target in heights_m if len(target) > MAX_ID_LENGTH):
-        raise InputError(f"{source.log}: the target {target[:80]!r} has over {MAX_ID_LENGTH} characters; shorten it")
+    for target in heights_m:
+        if len(target) > MAX_ID_LENGTH:
+            raise InputError(
+                f"{source.log}: the target {target[:80]!r} has over {MAX_ID_LENGTH} characters; shorten it"
+            )
     site = played_site(site, nodes_m, header.range_offsets_m | site.range_offsets_m())
     about = replace(site.site, carrier_hz=carrier_hz, wave_speed_mps=wave_speed_mps)
     site = replace(site, site=about, tracking=tracking)
@@ -123,7 +128,7 @@ def load_playback(
 
 
 def _early_check(path: Path, site: Site, duration_s: float) -> Check:
-    """Of a table's parts, so that a log that is far too large is not first read to its end."""
+    """Return a check for each part of a table, which refuses an oversized log before it has been read to its end."""
     nodes_m = placed_nodes(site.receivers_m())
     limits = LogLimits(path, nodes_m, MAX_TAGS)
     end_s = math.inf
@@ -138,8 +143,13 @@ def _early_check(path: Path, site: Site, duration_s: float) -> Check:
 
 
 def _site_or_table(name: str, is_broker_shared: bool) -> Site:
-    """Most tables are called nodes.csv, so on a broker that others may use, the name gets a random end."""
-    if not _is_table(path := Path(name)):
+    """Load a site file, or make a site from a table of nodes.
+
+    Such a site is named after the table. Most tables are called nodes.csv, so on a shared broker the name gets a random
+    suffix.
+    """
+    path = Path(name)
+    if not _is_table(path):
         return load_site(name, complete=False, local=True)
     (places_m, frame), offsets_m, _ = read_node_table(path)
     _check_count(name, len(placed_nodes(places_m)))
@@ -169,11 +179,12 @@ def _check_count(name: str, nodes: int) -> None:
 
 
 def _check_nodes(name: str, site: Site) -> None:
-    """A table's ids may be any text, which no file or unit is named after here."""
-    _check_count(name, len(nodes := site.receivers_m()))
-    own = (site.recorder, site.scheduler, site.gateway, *site.estimator)
+    """Check the nodes' count and ids. A table's ids may be any text, since no file or unit is named after them here."""
+    nodes = site.receivers_m()
+    _check_count(name, len(nodes))
+    services = (site.recorder, site.scheduler, site.gateway, *site.estimator)
     for node in nodes:
-        if node in RESERVED_IDS or any(node == other.id for other in own):
+        if node in RESERVED_IDS or any(node == other.id for other in services):
             raise InputError(f"{name}: the id {node!r} is taken by one of dopplernet's own processes; choose another")
         if len(node) > MAX_ID_LENGTH:
             raise InputError(f"{name}: the id {node[:80]!r} has over {MAX_ID_LENGTH} characters; shorten it")

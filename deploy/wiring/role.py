@@ -1,4 +1,4 @@
-"""What a row of the table of roles says, and what a role's builder is given."""
+"""Defines Role, which is one row of the table of roles, and the supplies that a role's builder is given."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Supplies:
 
 
 class Key(Enum):
-    """Stands for one level of a topic."""
+    """A placeholder for one level of a topic, which is filled in for each member."""
 
     ANY = auto()
     OWN_ID = auto()
@@ -41,7 +41,7 @@ class Key(Enum):
 
 
 class Access(NamedTuple):
-    """The right to read or to write one type of message, with these first keys, in sites that meet a condition."""
+    """The right to read or write one type of message, on topics that begin with `keys`, in sites where `when` holds."""
 
     kind: type[Message]
     keys: tuple[Key, ...]
@@ -55,9 +55,9 @@ def topic(kind: type[Message], *keys: Key, when: Callable[[Site], bool] = lambda
 class Stage(IntEnum):
     """The launcher starts processes in this order, and stops them in the reverse order."""
 
-    # These must see every message, so they may catch up before they stop.
+    # The recorder and the store must see every message, so they get time to catch up before they stop.
     ARCHIVE = auto()
-    # It holds the simulated devices that other nodes open.
+    # The world hosts the simulated devices that other nodes open.
     WORLD = auto()
     NODE = auto()
 
@@ -81,13 +81,13 @@ class Role:
 
     name: str
     build: Callable[[Supplies], Actor]
-    # On top of clock sync, health, and what an emulated device exchanges with the world.
+    # These topics are in addition to clock sync, health, and what an emulated device exchanges with the world.
     reads: Sequence[Access] = ()
     writes: Sequence[Access] = ()
     runs_in: Callable[[Run], bool] = lambda _: True
     needs: Sequence[Need] = ()
     stage: Stage = Stage.NODE
-    # No fix waits for it, so it need not take a core from another process when it wakes.
+    # True if no fix waits for this role, so that it need not preempt another process when it wakes.
     is_background: bool = False
-    # Its own clock is site time, so it does not ask the scheduler.
+    # True if this role's clock already shows site time, so that it does not sync with the scheduler.
     has_site_time: Callable[[Run], bool] = lambda _: False

@@ -76,11 +76,11 @@ class Run:
 
     @classmethod
     def of_fleet(cls, site: Site) -> Run:
-        """The site as it runs once deployed, for commands that only describe it."""
+        """Return the run of a deployed site, for commands that only describe it."""
         return cls(site, Path(), mode=Mode.FLEET)
 
     def for_member(self, member: Member) -> Run:
-        """The same run, without the rows of the log that other nodes play."""
+        """Return the same run, without the rows of the log that other nodes play."""
         return replace(self, playback=self.playback.for_node(member.id)) if self.playback else self
 
     def has_world(self) -> bool:
@@ -98,7 +98,7 @@ class Run:
         return self.mode is not Mode.FLEET and (self.has_world() or self.mode.plays_log)
 
     def clock(self) -> Clock:
-        """A clock that shows site time, once its origin is set."""
+        """Return a clock that shows site time, once its origin is set."""
         return self.playback.clock() if self.playback else Clock()
 
     def target_heights_m(self) -> Mapping[str, float]:

@@ -1,4 +1,4 @@
-"""What stands still in a site, as the map and the recording need it."""
+"""Builds a run's scenery: the fixed facts about a site that the map and the recording need."""
 
 from __future__ import annotations
 
@@ -49,6 +49,6 @@ def _fixture(site: Site, role: str, node: NodeConfig) -> Fixture:
     if not isinstance(node, AnchorConfig | AssistantConfig | RadarConfig) or math.isnan(node.position_m[0]):
         return Fixture(node.id, role)
     if isinstance(node, AssistantConfig) and not site.shares_the_worlds_frame():
-        return Fixture(node.id, role)  # the survey's map has a frame of its own
+        return Fixture(node.id, role)  # the surveyed map is in a different frame from this position
     beam = beam_of(site, node) if isinstance(node, RadarConfig) else None
     return Fixture(node.id, role, node.position_m, (beam.heading_rad, beam.width_rad, beam.range_m) if beam else None)

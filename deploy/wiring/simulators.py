@@ -37,7 +37,7 @@ RSSI_FULL_SCALE_DB = 150.0
 
 
 def with_simulators(site: Site, folder: Path) -> Site:
-    """The site with each device's address changed to where its simulator will be."""
+    """Return the site with each device's address changed to where its simulator will listen."""
 
     def redirected(number: int, node: Equipped) -> Equipped:
         entries = [_redirect(node, one, folder / f"{number}-{one.name}") for one in devices_of(node)]
@@ -62,7 +62,7 @@ def _redirect(node: Equipped, device: Device, path: Path) -> dict[str, Any]:
 
 
 def simulators(site: Site, scene: Scene, clock: Clock, seed: int) -> list[Simulator]:
-    """For a site that came from `with_simulators`."""
+    """Create a simulator for each device of a site that `with_simulators` returned."""
     return [
         _simulator(_Feed(scene, clock, node.id, is_crowd=site.follows_people()), device, site, f"{seed}/{node.id}")
         for _, node in site.equipped()
@@ -72,7 +72,7 @@ def simulators(site: Site, scene: Scene, clock: Clock, seed: int) -> list[Simula
 
 def _simulator(feed: _Feed, device: Device, site: Site, seed: str) -> Simulator:
     keys = msgspec.structs.asdict(device.settings)
-    # A device is off by the ppm that its settings give, and by what the world draws for it.
+    # A device's crystal error is the ppm in its settings, plus a random error that the world draws for it.
     ppm = keys.get("ppm", 0.0)
     dongle_ppm = ppm + feed.receiver_ppm()
     if device.name == "rtl-tcp":
@@ -98,11 +98,11 @@ def _simulator(feed: _Feed, device: Device, site: Site, seed: str) -> Simulator:
 
 
 class _Feed:
-    """The scene as one node's devices meet it. Simulators keep the event loop's time, and the scene true time."""
+    """Connects one node's simulators to the scene, and converts their event loop's time to the scene's true time."""
 
     def __init__(self, scene: Scene, clock: Clock, node: str, *, is_crowd: bool) -> None:
         self._scene = scene
-        self._is_crowd = is_crowd  # as in the world, a site that follows one target is shown the nearest
+        self._is_crowd = is_crowd  # if not, a radar sees only the nearest target, as it does in the world
         self._clock = clock
         self._node = node
         self._keyed: Keyed | None = None

@@ -78,7 +78,7 @@ def build_scene(site: Site, seed: int) -> Scene:
 
 
 def _rover(site: Site, robot: RobotConfig, start_m: list[float], seed: int) -> Rover:
-    """The papers' pilots begin facing their first waypoint. The default may face anywhere."""
+    """Create an emulated robot. With a paper's pilot it faces its first waypoint, and with `auto` a random way."""
     draws = random.Random(f"{seed}/rover/{robot.id}")
     heading_rad = draws.uniform(-math.pi, math.pi)
     if robot.heading_deg is not None:
@@ -89,13 +89,13 @@ def _rover(site: Site, robot: RobotConfig, start_m: list[float], seed: int) -> R
 
 
 def paces(mover: Mover) -> tuple[list[float], list[float]]:
-    """Its legs' speeds and the pauses after them."""
+    """Return the speed of each leg of a route, and the pause after each leg."""
     speeds_mps, pauses_s = (one if isinstance(one, list) else [one] for one in (mover.speed_mps, mover.pause_s))
     return speeds_mps, pauses_s
 
 
 def view_of(site: Site, radar: RadarConfig) -> View:
-    """What a tracker knows of a radar's beam."""
+    """Return what a tracker knows of a radar's beam: its heading, width and range."""
     beam = beam_of(site, radar)
     return View(beam.heading_rad, beam.width_rad, beam.range_m)
 

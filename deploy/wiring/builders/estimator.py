@@ -13,7 +13,8 @@ from dopplernet.estimator.tracking.people.following import PeopleSettings
 from dopplernet.estimator.tracking.session import Session, SessionSettings
 from dopplernet.nodes.estimator import Estimator
 
-# How many rounds of one target may wait. This holds any one message to the inlet with four or more readings a round.
+# At most this many rounds of one target may wait. That is enough for the largest message to the inlet, provided that
+# its rounds have four or more readings.
 LIVE_BACKLOG = 256
 
 

@@ -30,7 +30,7 @@ def is_loopback(host: str) -> bool:
 
 
 def token_for(listen: str, given: str | None = None) -> str | None:
-    """On loopback there need be none."""
+    """Return the given token, or else the environment's. A token is required unless `listen` is a loopback address."""
     token = given or os.environ.get(TOKEN_VARIABLE) or None
     if not (TOKEN_PATTERN.fullmatch(token) if token else is_loopback(listen)):
         raise InputError(
@@ -40,7 +40,7 @@ def token_for(listen: str, given: str | None = None) -> str | None:
 
 
 def build_gateway(supplies: Supplies) -> Actor:
-    # No other node should pay for these imports.
+    # These are imported here so that other nodes do not load them.
     from dopplernet.nodes.gateway.actor import Gateway, WebSettings
     from dopplernet.nodes.gateway.guard import Guard
     from dopplernet.nodes.gateway.outlet import OutletSettings
@@ -48,14 +48,14 @@ def build_gateway(supplies: Supplies) -> Actor:
 
     site = supplies.site
     credential = supplies.credential
-    own = site.gateway
+    config = site.gateway
     plan = site.site.floor_plan
     web = None
     outlet = None
-    if own.port is not None:
+    if config.port is not None:
         guard = Guard(
-            token_for(own.listen, credential.secrets.token if credential else None),
-            [*own.names, *filter(None, [own.host])],
+            token_for(config.listen, credential.secrets.token if credential else None),
+            [*config.names, *filter(None, [config.host])],
         )
         physics = Physics(
             models_with(site.tracking.own_models()),
@@ -64,7 +64,7 @@ def build_gateway(supplies: Supplies) -> Actor:
             site.inlet.height_m if site.inlet else 0.0,
             site.range_offsets_m(),
         )
-        web = WebSettings(own.listen, own.port, guard, Path(plan.image) if plan else None, physics)
+        web = WebSettings(config.listen, config.port, guard, Path(plan.image) if plan else None, physics)
     if (given := site.outlet) is not None:
         secret = credential.secrets.outlet_password if credential else os.environ.get(PASSWORD_VARIABLE)
         address = mqtt_address("outlet", given.broker)

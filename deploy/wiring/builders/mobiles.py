@@ -19,7 +19,7 @@ def build_tag(supplies: Supplies) -> Tag:
         start = tag.route[0]
     else:
         start = None
-    # By the time of a restart, it has left its start.
+    # A restarted tag has already left its start position.
     start_m = (start[0], start[1]) if start and not supplies.is_restart else None
     # The emulated world puts each tag back at its start, whatever the store remembers.
     asks_store = run.site.store is not None and (run.is_real(tag) or start_m is None)
@@ -35,20 +35,20 @@ def build_tag(supplies: Supplies) -> Tag:
 
 
 def build_robot(supplies: Supplies) -> Robot:
-    """After a restart a robot knows neither its place nor how far it had got, so it waits for an order."""
+    """Build a robot. After a restart it knows neither its position nor its progress, so it waits for an order."""
     site = supplies.site
-    own = next(robot for robot in site.robot if robot.id == supplies.runtime.node)
+    config = next(robot for robot in site.robot if robot.id == supplies.runtime.node)
     state_folder = supplies.run.state_folder
     stop_mark = state_folder / "stopped" if state_folder else None
     waits = supplies.is_restart or (stop_mark is not None and stop_mark.exists())
-    start = Start(own.start[0], own.start[1]) if own.start and not waits else None
-    waypoints_m = [] if waits else [complex(*point_m) for point_m in own.waypoints]
+    start = Start(config.start[0], config.start[1]) if config.start and not waits else None
+    waypoints_m = [] if waits else [complex(*point_m) for point_m in config.waypoints]
     return Robot(
         supplies.runtime,
         supplies.devices["carrier"],
         supplies.devices["base"],
-        Mission(own.pilot, start, waypoints_m, site.limits(own), stop_mark),
-        anchors_m={node.id: (*node.position_m[:2], node.position_m[2] - own.height_m) for node in site.anchor},
+        Mission(config.pilot, start, waypoints_m, site.limits(config), stop_mark),
+        anchors_m={node.id: (*node.position_m[:2], node.position_m[2] - config.height_m) for node in site.anchor},
         wave=Wave.of(site.site.wave_speed_mps, site.site.carrier_hz),
         deadline_s=deadline_s(site),
         has_store=site.store is not None,

@@ -34,11 +34,11 @@ def build_assistant(supplies: Supplies) -> Assistant:
 
 def build_radar(supplies: Supplies) -> Radar:
     site = supplies.site
-    own = next(node for node in site.radar if node.id == supplies.runtime.node)
+    config = next(node for node in site.radar if node.id == supplies.runtime.node)
 
     def is_near(fix: Fix) -> bool:
         margin_m = 3 * fix.sigma_m + FOLLOWING_S * math.hypot(fix.vx_mps, fix.vy_mps)
-        return math.dist(own.position[:2], (fix.x_m, fix.y_m)) < own.range_m + margin_m
+        return math.dist(config.position[:2], (fix.x_m, fix.y_m)) < config.range_m + margin_m
 
     return Radar(
         supplies.runtime,

@@ -1,4 +1,4 @@
-"""Builds the store, and the wall clock by which a site is dated."""
+"""Builds the store, and the wall clock that ties site time to UTC."""
 
 from __future__ import annotations
 
@@ -17,27 +17,32 @@ if TYPE_CHECKING:
 
 
 def wall_clock_of(runtime: Runtime, run: Run) -> WallClock | None:
-    """A virtual run or a played log has no date, unless it is given one."""
+    """Return the run's wall clock. A virtual run or a played log has none, unless the run was given a start date."""
     if (zero_utc_s := run.zero_utc_s) is not None:
-        return lambda: WallTime("", (now_s := runtime.now_s()), zero_utc_s + now_s, True)
+
+        def read_given_clock() -> WallTime:
+            now_s = runtime.now_s()
+            return WallTime("", now_s, zero_utc_s + now_s, True)
+
+        return read_given_clock
     return None if run.mode.is_virtual or run.mode.plays_log else read_wall_clock
 
 
 def _emulated(run: Run) -> set[str]:
-    """The targets and anchors whose positions come from the emulated world, and not from real readings."""
+    """Return the targets and anchors whose positions come from the emulated world, and not from real readings."""
     site = run.site
     if not run.has_world():
         return set()
     real = {node.id for _, node in site.equipped() if run.is_real(node)}
     untagged = LIVE_NAMES if site.follows_people() else [target.id for target in site.targets()]
     seen = untagged if not all(node.id in real for node in site.radar) else []
-    # An anchor's place comes from the tags' ranges, whatever the anchor itself is.
+    # An anchor's position comes from the tags' ranges, so it is emulated if a ranging tag is, even for a real anchor.
     surveyed = [node.id for node in site.anchor if any(tag.ranging and tag.id not in real for tag in site.own_tags())]
     return {*(node.id for node in site.mobiles() if node.id not in real), *seen, *surveyed}
 
 
 def build_store(supplies: Supplies) -> Actor:
-    # No other node should pay for these imports.
+    # These are imported here so that other nodes do not load them.
     from dopplernet.nodes.store.actor import Store, StoreSettings
     from dopplernet.nodes.store.upkeep import Retention
 
