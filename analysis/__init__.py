@@ -1,1 +1,1 @@
-"""What came of a run, or would: scores, plans and pictures."""
+"""Scores finished runs, predicts the accuracy of planned sites, and draws both."""

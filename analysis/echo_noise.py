@@ -1,6 +1,7 @@
-"""How much a room's echoes spoil a carrier's readings, found by tracing short legs through it.
+"""Estimates the noise that a room's echoes add to Doppler readings, by ray-tracing short legs through the room.
 
-Echoes fill a room about evenly, so a reading's error goes by how weak its direct path is. Legs are pooled by that.
+Echoes fill a room about evenly, so a reading's error depends on how weak its direct path is. The legs are therefore
+pooled by the loss on their direct paths.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from dopplernet.hardware.emulated.room import NEAREST_M, Room, Tracer
 LEGS = 1200
 READINGS_A_LEG = 6
 POOLS = 6
-# Cauchy's weights are 95% efficient on Gaussian noise at this many median errors.
+# At a scale of this many median errors, Cauchy weights are 95% efficient on Gaussian noise.
 CAUCHY_MEDIANS = 3.5
 LEAST_MPS = 1e-3
 
@@ -27,10 +28,12 @@ Mask = NDArray[np.bool_]
 
 
 class EchoNoise:
+    """The noise of Doppler readings in one room, as a function of the loss on the direct path."""
+
     def __init__(
         self, site: Site, room: Room, places_m: Array, speed_mps: float, leg_m: float, sigma_mps: float
     ) -> None:
-        """The places are in space. `sigma_mps` is the receivers' own noise."""
+        """`places_m` has rows of x, y and z. `sigma_mps` is the noise of the receivers alone."""
         self._tracer = Tracer(room, site.site.carrier_hz)
         draws = np.random.default_rng(0)
         anchors_m = np.array([node.true_position_m for node in site.anchor])
@@ -47,10 +50,12 @@ class EchoNoise:
         errors_mps = np.zeros(is_inside.shape)
         is_heard = is_inside.copy()
         for number in np.unique(anchor):
-            own = (anchor == number)[:, None] & is_inside
-            velocities_mps = np.broadcast_to(speed_mps * headings, middles_m.shape)[own]
-            if own.any():
-                errors_mps[own], is_heard[own] = self._read(site, middles_m[own], velocities_mps, anchors_m[number])
+            chosen = (anchor == number)[:, None] & is_inside
+            velocities_mps = np.broadcast_to(speed_mps * headings, middles_m.shape)[chosen]
+            if chosen.any():
+                errors_mps[chosen], is_heard[chosen] = self._read(
+                    site, middles_m[chosen], velocities_mps, anchors_m[number]
+                )
         errors_mps += draws.normal(0, sigma_mps, errors_mps.shape)
 
         losses_db = self._direct_losses_db(places_m[place], anchors_m[anchor])
@@ -60,7 +65,10 @@ class EchoNoise:
         self._variances = np.array([_variances(errors_mps[pool], is_heard[pool]) for pool in pools])
 
     def weights(self, places_m: Array, anchors_m: Array, rounds_a_leg: float) -> Array:
-        """By place and anchor: one over the variance of the white noise that would do as much harm on a leg."""
+        """Return a weight for each place and anchor.
+
+        The weight is the inverse variance of the white noise that would do as much harm over a leg as the echoes do.
+        """
         losses_db = self._direct_losses_db(places_m[:, None], anchors_m)
         whole, lasting = self._variances.T
         weights = self._heard / (whole + lasting * np.maximum(rounds_a_leg * np.array(self._heard) - 1, 0))
@@ -71,7 +79,7 @@ class EchoNoise:
         return np.asarray(20 * np.log10(distances_m) + self._tracer.barriers.toll(places_m, anchors_m)[0])
 
     def _read(self, site: Site, middles_m: Array, velocities_mps: Array, anchor_m: Array) -> tuple[Array, Mask]:
-        """Each reading's error in m/s, and whether its carrier is strong enough to be heard."""
+        """Return each reading's error in m/s, and whether its carrier is strong enough to be heard."""
         window_s = site.schedule.window_s
         wavelength_m = site.site.wave_speed_mps / site.site.carrier_hz
         starts_m = middles_m - velocities_mps * window_s / 2
@@ -83,17 +91,18 @@ class EchoNoise:
 
 
 def _variances(errors_mps: Array, is_heard: Mask) -> tuple[float, float]:
-    """Of one reading, and of the part that a leg's readings share, for a tracker that gives outliers little weight.
+    """Return the variance of one reading, and the variance of the part that all readings of a leg share.
 
-    These are an M-estimator's: the moments of the errors' pulls, over the square of the pulls' mean slope.
+    The tracker gives outliers little weight, so these are the asymptotic variances of an M-estimator: the moments of
+    the influence function, divided by the square of its mean derivative.
     """
     if not is_heard.any():
         return math.inf, 0.0
     scale_mps = CAUCHY_MEDIANS * max(float(np.median(np.abs(errors_mps[is_heard]))), LEAST_MPS)
     weights = is_heard / (1 + (errors_mps / scale_mps) ** 2)
-    pulls_mps = weights * errors_mps
+    influences_mps = weights * errors_mps
     counts = is_heard.sum(axis=1)
-    slope = (2 * weights**2 - weights).sum() / counts.sum()
-    squares = (pulls_mps**2).sum()
-    shared = ((pulls_mps.sum(axis=1) ** 2).sum() - squares) / max((counts * (counts - 1)).sum(), 1)
-    return max(squares / counts.sum() / slope**2, LEAST_MPS**2), max(shared, 0.0) / slope**2
+    derivative = (2 * weights**2 - weights).sum() / counts.sum()
+    squares = (influences_mps**2).sum()
+    shared = ((influences_mps.sum(axis=1) ** 2).sum() - squares) / max((counts * (counts - 1)).sum(), 1)
+    return max(squares / counts.sum() / derivative**2, LEAST_MPS**2), max(shared, 0.0) / derivative**2

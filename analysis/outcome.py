@@ -1,4 +1,4 @@
-"""What came of a run, gathered from its messages."""
+"""Gathers the results of a run from its messages."""
 
 from __future__ import annotations
 
@@ -13,17 +13,19 @@ from dopplernet.estimator import records
 from dopplernet.estimator.tracking.people.names import LIVE_NAMES
 from dopplernet.formats.logs.loading import LogCollector
 
-# A window that opens further ahead of its grant than this is counted with the grant before.
+# A window that opens more than this long before its grant's start is attributed to the previous grant.
 EARLIEST_S = 0.02
 
 
 def misses_m(found: records.Array, path: records.Array) -> list[float]:
-    """Both have rows that begin with time, x and y."""
+    """Return the horizontal distance of each row of `found` from `path` at that time. Rows begin with time, x, y."""
     offsets_m = (found[:, axis] - np.interp(found[:, 0], path[:, 0], path[:, axis]) for axis in (1, 2))
     return list(np.hypot(*offsets_m).tolist())
 
 
 class Outcome(LogCollector):
+    """Collects a run's fixes, truth, grants, counters and warnings, in addition to its log of readings."""
+
     def __init__(self, messages: Iterable[Message] = ()) -> None:
         self.receipts: list[Receipt] = []
         self.truth: list[tuple[float, TruePose]] = []
@@ -56,10 +58,11 @@ class Outcome(LogCollector):
                 super().add(message)
 
     def _add_health(self, health: Health) -> None:
-        # One cause may be told again with other names, so each is kept in its newest wording.
+        # A warning may be repeated with other names in it, so only its newest wording is kept.
         self._warnings |= {re.split("[:;]", words)[0]: words for words in health.warnings}
         before = self._counts.get(health.node, {})
-        # Counts only grow, so far smaller ones are a new process's. Slightly smaller ones were overtaken.
+        # Counters only grow. Much smaller counts mean that the node restarted, and slightly smaller counts mean that
+        # this message arrived out of order.
         sent, sent_before = health.counts.get("sent", 0), before.get("sent", 0)
         if sent < sent_before / 2:
             self._counts_before_restarts[health.node].update(before)
@@ -67,7 +70,7 @@ class Outcome(LogCollector):
             self._counts[health.node] = health.counts
 
     def turn_truth(self, matrix: records.Array, shift_m: records.Array) -> None:
-        """Put the truth into another frame, such as that of a survey."""
+        """Transform the truth into another frame, such as that of a survey."""
 
         def turned(pose: TruePose) -> TruePose:
             (x_m, y_m), (vx, vy) = (np.array([[pose.x_m, pose.y_m], [pose.vx_mps, pose.vy_mps]]) @ matrix).tolist()
@@ -82,26 +85,35 @@ class Outcome(LogCollector):
         return {node: Counter(counts) + self._counts_before_restarts[node] for node, counts in self._counts.items()}
 
     def counts(self) -> Counter[str]:
-        """The nodes' counters, added up."""
+        """Return the nodes' counters, added up."""
         return sum(self.counts_by_node().values(), Counter[str]())
 
     def paths(self) -> dict[str, records.Array]:
-        """Each target's true time, x, y, vx, vy and z, in order of time."""
+        """Return each target's true path as rows of time, x, y, vx, vy and z, in order of time."""
         rows = defaultdict(list)
         for time_s, pose in self.truth:
             rows[pose.target].append((time_s, pose.x_m, pose.y_m, pose.vx_mps, pose.vy_mps, pose.z_m))
-        return {target: np.array(sorted(own)) for target, own in rows.items()}
+        return {target: np.array(sorted(points)) for target, points in rows.items()}
 
     def errors_m(self) -> dict[str, list[float]]:
-        """Each target's horizontal error at each of its fixes. A person whom the tracker named is the nearest one."""
+        """Return each target's horizontal error at each of its fixes.
+
+        A person whom the tracker named has no known identity, so each fix is compared with the nearest true path.
+        """
         paths = self.paths()
         fixes = defaultdict(list)
         for fix in (receipt.fix for receipt in self.receipts):
             fixes[fix.target].append((fix.time_s, fix.x_m, fix.y_m))
         errors_m = {}
         for name in sorted(fixes):
-            if own := list(paths.values()) if name in LIVE_NAMES else [paths[name]] if name in paths else []:
-                errors_m[name] = np.min([misses_m(np.array(fixes[name]), path) for path in own], axis=0).tolist()
+            if name in LIVE_NAMES:
+                candidates = list(paths.values())
+            elif name in paths:
+                candidates = [paths[name]]
+            else:
+                candidates = []
+            if candidates:
+                errors_m[name] = np.min([misses_m(np.array(fixes[name]), path) for path in candidates], axis=0).tolist()
         return errors_m
 
     def height_errors_m(self) -> list[float]:
@@ -114,7 +126,7 @@ class Outcome(LogCollector):
         ]
 
     def window_spreads_s(self) -> list[float]:
-        """For each grant, the true time between the first and the last anchor's start of its window."""
+        """Return, for each grant, the true time between the first and the last anchor's start of its window."""
         if not self.grants:
             return []
         firsts_s, staggered = zip(*sorted({(grant.start_s, grant.staggered) for grant in self.grants}), strict=True)

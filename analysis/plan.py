@@ -1,4 +1,4 @@
-"""The accuracy that a site's layout and room allow, and where one more anchor or radar would help most."""
+"""Predicts the accuracy that a site's layout and room allow, and where one more anchor or radar would help most."""
 
 from __future__ import annotations
 
@@ -20,16 +20,18 @@ from dopplernet.hardware.emulated.route import Point
 MAP_CELLS = 3000
 TRIAL_CELLS = 150
 CANDIDATES = 60
-# Of the site's diagonal.
+# A target is assumed to move in straight legs of this fraction of the site's diagonal.
 LEG_FRACTION = 0.3
 WALKING_MPS = 1.3
-# A place whose bound is worse counts as this bad and no worse, so that a far corner cannot outweigh all the rest.
+# Error bounds are capped at this value in averages, so that a far corner cannot outweigh all the rest.
 UNTRACKED_M = 5.0
 RANGING_PERIODS_S = (60.0, 30.0, 15.0, 8.0, 4.0, 2.0, 1.0, 0.5, 0.25)
 
 
 @dataclass(frozen=True)
 class Addition:
+    """The best position for one more node of a role, and the mean error with that node added."""
+
     role: str
     position_m: Point
     mean_m: float
@@ -37,9 +39,9 @@ class Addition:
 
 @dataclass(frozen=True)
 class EchoErrors:
-    """What a room's echoes cost, in mean errors."""
+    """The mean position errors in a room, with and without its echoes, and with ranges added."""
 
-    without_m: float  # from Doppler alone, were there none
+    without_m: float  # from Doppler alone, if there were no echoes
     doppler_m: float
     ranging_m: dict[float, float]  # by the seconds between ranges
 
@@ -56,9 +58,9 @@ class AccuracyPlan:
     velocity_bounds_mps: Array
     mean_m: float
     additions: Sequence[Addition]
-    height_bounds_m: Array | None  # in three dimensions, which the position's bounds then allow for
-    in_room: bool  # where the figures are estimates, and no bounds
-    ranging_period_s: float | None  # of the ranges that the figures count
+    height_bounds_m: Array | None  # only in three dimensions, where the position bounds allow for the unknown height
+    in_room: bool  # in a room, the figures are estimates and not bounds
+    ranging_period_s: float | None  # the time between the ranges that the figures include, if any
     echoes: EchoErrors | None
 
 
@@ -82,7 +84,8 @@ def make_plan(site: Site, speed_mps: float | None = None, *, with_additions: boo
     variances_m2 = sensors.variances_m2(places_m, period_s)
 
     additions = []
-    for extras in _candidates(site, corners_m) if with_additions else ():
+    candidates = _candidates(site, corners_m) if with_additions else []
+    for extras in candidates:
         best = min(extras, key=lambda extra: _mean_m(sensors.variances_m2(trial_m, period_s, extra)))
         additions.append(Addition(*best, _mean_m(sensors.variances_m2(places_m, period_s, best)[:, :2])))
     return AccuracyPlan(
@@ -101,13 +104,13 @@ def make_plan(site: Site, speed_mps: float | None = None, *, with_additions: boo
 
 
 def _candidates(site: Site, corners_m: Array) -> list[list[Extra]]:
-    """For each role that the site has, the places to try one more at."""
+    """Return, for each role that the site has, the positions at which to try one more node."""
     spots_m = _grid_m(corners_m, CANDIDATES, edges=True).reshape(-1, 2).tolist()
     found = []
     for role, nodes in (("anchor", site.anchor), ("radar", site.radar)):
-        if own_m := [node.position_m[2] for node in nodes]:
+        if zs_m := [node.position_m[2] for node in nodes]:
             is_spatial = site.tracking.dimensions == 3
-            heights_m = sorted({min(own_m), max(own_m)}) if is_spatial else [statistics.median(own_m)]
+            heights_m = sorted({min(zs_m), max(zs_m)}) if is_spatial else [statistics.median(zs_m)]
             found.append([(role, (x_m, y_m, z_m)) for x_m, y_m in spots_m for z_m in heights_m])
     return found
 
@@ -124,7 +127,7 @@ def _mean_m(variances_m2: Array) -> float:
 
 
 def _grid_m(corners_m: Array, cells: int, *, edges: bool = False) -> Array:
-    """Cell centres over the box round the corners, or with `edges` the cells' own corners."""
+    """Return the centres of about `cells` cells that cover the points' bounding box, or with `edges` their corners."""
     middle_m = (corners_m.min(axis=0) + corners_m.max(axis=0)) / 2
     size_m = np.ptp(corners_m, axis=0)
     size_m = np.maximum(size_m, max(size_m.max() / 10, 1))

@@ -1,4 +1,4 @@
-"""How many people who carry nothing a site's radars can tell apart, from a short trial of the tracker itself."""
+"""Estimates how many untagged people a site's radars can tell apart, by a short trial of the tracker itself."""
 
 from __future__ import annotations
 
@@ -21,20 +21,21 @@ from dopplernet.hardware.emulated.radar import RadarPhysics
 from dopplernet.hardware.emulated.route import Point, Route
 from dopplernet.nodes.radar import WINDOW_FRACTION
 
-# People are told apart if the OSPA is under the first, and no more than the second of the `ok` fixes are of nobody.
+# People count as told apart if the OSPA is at most MAX_OSPA_M, and at most MAX_OF_NOBODY of the `ok` fixes are false.
 MAX_OSPA_M = 0.5
 MAX_OF_NOBODY = 0.05
-# A newcomer has up to so many scans to be found. So many are then scored, or the fewer if well within the bars.
+# The tracker gets up to FINDING_SCANS to find a newcomer, and is then scored over SCORED_SCANS. It passes early, after
+# FEWER_SCANS, if its scores are under WELL_WITHIN of the limits.
 FINDING_SCANS = 40
 SCORED_SCANS = 80
 FEWER_SCANS = 30
 WELL_WITHIN = 0.4
-# A count that fails is scored for longer, since one lost track would otherwise decide.
+# A failing number of people is scored for longer, since one lost track would otherwise decide the result.
 MOST_SCANS = 3 * SCORED_SCANS
-# These bound the time that it takes. Work is scans times radars times people.
+# These limit the time that the trial takes. Work is scans times radars times people.
 MAX_RADARS = 12
 MAX_WORK = 5000
-# People keep to this much of the radars' box each way, unless the site's targets go further.
+# People walk in this central fraction of the radars' bounding box, unless the site's targets go further.
 MIDDLE_FRACTION = 0.7
 PLACES = 300
 LEGS = 20
@@ -42,13 +43,15 @@ PACES = (0.7, 1.3)
 
 
 class Capacity(NamedTuple):
+    """How many people the radars told apart in a trial."""
+
     people: int
     may_be_more: bool  # the trial ended before any count failed
-    radars: int  # that took part; none if no place is seen by enough
+    radars: int  # how many took part, or 0 if no place is seen by enough radars
 
 
 def people_told_apart(site: Site, speed_mps: float, seed: int = 0) -> Capacity:
-    """One more person comes in each time, until the tracker fails."""
+    """Add one person at a time to a simulation, until the tracker fails or the trial's work is spent."""
     radars, places_m = watched(site)
     if not places_m:
         return Capacity(0, False, 0)
@@ -64,7 +67,7 @@ def people_told_apart(site: Site, speed_mps: float, seed: int = 0) -> Capacity:
 
 
 def watched(site: Site) -> tuple[dict[str, RadarPhysics], list[Point]]:
-    """The radars of the trial, and places to walk between that enough of them see."""
+    """Return the radars to use in the trial, and waypoints that enough of those radars can see."""
     if len(site.radar) < RANGE_RATE.nodes_needed:
         return {}, []
     radars = dict(build_scene(site, 0).radars)
@@ -99,7 +102,10 @@ class _Trial:
         self._work = 0
 
     def scans_with(self, newcomer: Route) -> Iterator[tuple[bool, PeopleScore]]:
-        """Whether each scan has an `ok` fix for everyone, and its score, until the work is spent."""
+        """Add a person, and simulate scans until the work is spent.
+
+        For each scan, yield whether everyone has an `ok` fix, and the scan's score.
+        """
         self._walks.append(newcomer)
         while self._work < MAX_WORK:
             self._work += len(self._radars) * len(self._walks)
@@ -117,7 +123,7 @@ class _Trial:
 
 
 def _holds(scans: Iterator[tuple[bool, PeopleScore]]) -> bool | None:
-    """None if the scans run out first."""
+    """Return whether the tracker keeps within the limits over these scans, or None if the scans run out first."""
     for has_all, _ in itertools.islice(scans, FINDING_SCANS):
         if has_all:
             break
@@ -134,6 +140,6 @@ def _holds(scans: Iterator[tuple[bool, PeopleScore]]) -> bool | None:
 
 
 def _badness(scores: Sequence[PeopleScore]) -> float:
-    """As a fraction of the nearer bar."""
+    """Return the OSPA or the rate of false fixes as a fraction of its limit, whichever fraction is larger."""
     of_nobody = sum(one.of_nobody for one in scores) / max(sum(one.ok_fixes for one in scores), 1)
     return max(statistics.fmean(one.ospa_m for one in scores) / MAX_OSPA_M, of_nobody / MAX_OF_NOBODY)

@@ -1,4 +1,4 @@
-"""A site's sensors as a plan sees them, with the noise, the reach and the room that its [emulation] gives them."""
+"""Models a site's sensors for a plan, with the noise, the reach and the room that its [emulation] section gives."""
 
 from __future__ import annotations
 
@@ -28,13 +28,15 @@ from dopplernet.hardware.emulated.ranging import PULSE_HZ
 from dopplernet.hardware.emulated.route import Point
 from dopplernet.nodes.radar import WINDOW_FRACTION
 
-# A role, and where one more node of it stands.
+# An extra node to try out, as its role and its position.
 Extra = tuple[str, Point]
 
 
 class SiteSensors:
+    """Gives the weight of each of a site's sensors at any place, and the tracking variances that result."""
+
     def __init__(self, site: Site, area_m: Array, speed_mps: float, leg_m: float) -> None:
-        """`area_m` is places all over the site."""
+        """`area_m` has rows of x and y that sample the whole site."""
         self._site = site
         self._speed_mps = speed_mps
         self._leg_s = leg_m / speed_mps
@@ -63,7 +65,7 @@ class SiteSensors:
     def variances_m2(
         self, places_m: Array, ranging_period_s: float | None, extra: Extra | None = None, *, echoes: bool = True
     ) -> Array:
-        """On each axis."""
+        """Return the variance of a tracked position on each axis, at each place."""
         rates = self.rates(places_m, extra, echoes=echoes)
         ranges = None
         if ranging_period_s is not None and self._site.anchor:
@@ -74,7 +76,7 @@ class SiteSensors:
     def rates(self, places_m: Array, extra: Extra | None = None, *, echoes: bool = True) -> list[Sensors]:
         site = self._site
         beams = [beam_of(site, node) for node in site.radar]
-        if extra is not None and extra[0] == "radar":  # one like the first, facing the middle
+        if extra is not None and extra[0] == "radar":  # the extra radar is like the first, and faces the middle
             heading_rad = math.atan2(*(places_m.mean(axis=0) - extra[1][:2])[::-1])
             beams.append(Beam(extra[1], heading_rad, beams[0].width_rad, beams[0].range_m))
         groups = [self._beats(places_m, self._anchors_m(extra), echoes)] if site.anchor else []
@@ -88,7 +90,7 @@ class SiteSensors:
         return np.pad(places_m, ((0, 0), (0, 1)), constant_values=self._height_m)
 
     def _in_sight(self, places_m: Array, nodes_m: Array) -> Array:
-        """1 or 0, by place and node."""
+        """Return, for each place and node, 1 if no barrier stands between them and otherwise 0."""
         losses_db, excesses_m = self._barriers.toll(self._in_space_m(places_m)[:, None], nodes_m)
         return np.asarray(losses_db + excesses_m == 0, float)
 
@@ -111,7 +113,7 @@ class SiteSensors:
         period_s = self._site.schedule.radar_period_s
         points_m = places_m.tolist()
         sees = np.array([[beam.covers((x, y, self._height_m)) for beam in beams] for x, y in points_m])
-        # The noise for motion at 45 degrees to the line of sight.
+        # This is the noise for motion at 45 degrees to the line of sight.
         sigma_mps = self._site.emulation.radar_noise_mps * (1 + radar.HEAD_ON_NOISE_FRACTION) / 2
         variance = max(sigma_mps, LEAST_MPS) ** 2 * radar.NOISE_WINDOW_S / (WINDOW_FRACTION * period_s)
         nodes_m = np.array([beam.position_m for beam in beams])
@@ -119,7 +121,10 @@ class SiteSensors:
         return Sensors(nodes_m - [0, 0, self._height_m], weights, period_s, RANGE_RATE)
 
     def _ranges(self, places_m: Array, anchors_m: Array, period_s: float) -> Sensors:
-        """A range that a barrier or an echo lengthens counts for nothing. The tracker learns their offset and scale."""
+        """Model the anchors' ranges. A range that a barrier or an echo lengthens gets no weight.
+
+        Errors of offset and scale are left out, because the tracker learns them.
+        """
         emulation = self._site.emulation
         answers = np.linalg.norm(self._in_space_m(places_m)[:, None] - anchors_m, axis=2) <= emulation.range_reach_m
         variance = max(emulation.range_noise_m, 1e-3) ** 2
@@ -128,7 +133,7 @@ class SiteSensors:
 
 
 def ranging_period_of(site: Site) -> float | None:
-    """That of the tag that ranges least often. None if any tag or robot does not range."""
+    """Return the longest ranging period among the tags, or None if any tag or robot does not range."""
     if site.robot or not all("ranger" in jobs_of(tag) for tag in site.own_tags()):
         return None
     return max((tag.ranging_period_s for tag in site.own_tags()), default=None)
@@ -139,7 +144,7 @@ def _carriers(site: Site) -> int:
 
 
 def _slots_a_round(site: Site) -> float:
-    """How many slots pass until each carrier has had one, if the policy fills them all."""
+    """Return how many slots it takes for every carrier to get a turn, if the policy fills each slot."""
     policy = make_policy(site.schedule.policy)
     seats = 1
     if isinstance(policy, Packing):

@@ -12,7 +12,7 @@ from dopplernet.estimator.driving.pilot import distance_to_path_m
 
 
 def score_robot(robot: RobotConfig, outcome: Outcome) -> dict[str, Any]:
-    """Its true path against the course in the site file, while it moved."""
+    """Return a robot's final state, and how far its true path strayed from the course in the site file."""
     reports = [report for report in outcome.progress if report.robot == robot.id]
     scores: dict[str, Any] = {"state": reports[-1].state if reports else None}
     path = outcome.paths().get(robot.id)

@@ -1,4 +1,4 @@
-"""What a run leaves in its folder."""
+"""Writes the files that a run leaves in its folder."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ MIN_FIXED_FRACTION = 0.9
 
 @contextlib.contextmanager
 def claim_folder(out: Path | None) -> Iterator[Path]:
-    """The folder for a new run. What an earlier run left in it is moved aside, never overwritten."""
+    """Yield the locked folder for a new run, or a temporary one. An earlier run's files are moved aside."""
     if out is None:
         with tempfile.TemporaryDirectory(prefix="dopplernet-") as scratch:
             yield Path(scratch)
@@ -78,7 +78,8 @@ def write_results(
         counts = outcome.counts_by_node().get(run.site.inlet.id, Counter())
         summary["inlet"] = {name: counts[name] for name in ("readings", "repeated_readings", "unwanted", *CAUSES)}
     if run.playback is not None:
-        summary["played"] = {"rounds": (rounds := run.playback.rounds_within(duration_s)), "speed": run.playback.speed}
+        rounds = run.playback.rounds_within(duration_s)
+        summary["played"] = {"rounds": rounds, "speed": run.playback.speed}
         missed = summary["losses"]["missed"] + summary["losses"]["overflowed"]
         # A scan in which nobody is found gives no fix.
         if missed or (summary["fixes"] < MIN_FIXED_FRACTION * rounds and not run.site.follows_people()):

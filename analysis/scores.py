@@ -20,7 +20,7 @@ from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.estimator.tracking.people.names import LIVE_NAMES
 
 LONGEST_SILENCE_S = 1.5
-# Whoever uses a fix carries it forward by its velocity, for no longer than this.
+# A user of a fix is assumed to extrapolate it by its velocity, for at most this long.
 CARRIED_S = 5.0
 
 
@@ -35,9 +35,9 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
         for name in dict.fromkeys([*site.named_targets(), *sorted(receipts)])
     }
     on_s = {
-        node: round(own["radio_on_ms"] / 1000, 3)
-        for node, own in outcome.counts_by_node().items()
-        if "radio_on_ms" in own
+        node: round(counters["radio_on_ms"] / 1000, 3)
+        for node, counters in outcome.counts_by_node().items()
+        if "radio_on_ms" in counters
     }
     slots = {(grant.start_s, grant.window_s) for grant in outcome.grants}
     return {
@@ -61,12 +61,12 @@ def summarise(outcome: Outcome, site: Site, duration_s: float) -> dict[str, Any]
         "window_spread_s": _spread(outcome.window_spreads_s()),
         "messages": {name: counts[name] for name in ("sent", "received")},
         "losses": {name: counts[name] for name in (*DROP_COUNTS, "late_grants", "late_readings")},
-        "warnings": outcome.warnings() + _doubts(outcome, receipts, duration_s),
+        "warnings": outcome.warnings() + _warnings(outcome, receipts, duration_s),
     }
 
 
 def _people(outcome: Outcome, site: Site) -> dict[str, Any]:
-    """Of those who carry nothing, at each time that radars listed speeds."""
+    """Score the tracks of untagged people, at each time at which the radars reported speeds."""
     from dopplernet.analysis.people_score import score_people, truth_at  # it needs scipy
 
     paths = outcome.paths()
@@ -97,20 +97,29 @@ def _scores(receipts: Sequence[Receipt], errors_m: Sequence[float], duration_s: 
 
 
 def _over_time(outcome: Outcome, target: str, receipts: Sequence[Receipt], path: Array | None) -> dict[str, Any]:
-    """What the target believed at each moment: its newest fix, or before that its start. Gaps count only motion."""
+    """Score the position that a target believed at every moment: its newest fix or, before any, its start.
+
+    The gap between two fixes counts only the time during which the target moved.
+    """
     known = [(_arrival_s(r), r.fix.time_s, r.fix.x_m, r.fix.y_m, r.fix.vx_mps, r.fix.vy_mps) for r in receipts]
     starts = (start for (tag, _), start in outcome.starts.items() if tag == target)
     known += [
         (start.time_s or 0, start.time_s or 0, start.x_m, start.y_m, 0, 0) for start in itertools.islice(starts, 1)
     ]
-    if path is None or not known or not len(path := path[path[:, 0] >= min(known)[0]]):
-        return dict.fromkeys(("error_over_time_m", "fix_age_s", "longest_gap_s"))
+    unknown = dict.fromkeys(("error_over_time_m", "fix_age_s", "longest_gap_s"))
+    if path is None or not known:
+        return unknown
+    path = path[path[:, 0] >= min(known)[0]]
+    if not len(path):
+        return unknown
     beliefs = np.array(sorted(known))
     newest = np.searchsorted(beliefs[:, 0], path[:, 0], side="right") - 1
     ages_s = path[:, 0] - beliefs[newest, 1]
     believed_m = beliefs[newest, 2:4] + beliefs[newest, 4:6] * np.minimum(ages_s, CARRIED_S)[:, None]
     moving_s = np.diff(path[:, 0], prepend=path[0, 0]) * path[:, 3:5].any(axis=1)
-    gaps_s = np.bincount(newest, moving_s)[len(known) > len(receipts) > 0 :]
+    gaps_s = np.bincount(newest, moving_s)
+    if len(known) > len(receipts) > 0:  # the wait from the start to the first fix is not a gap
+        gaps_s = gaps_s[1:]
     return {
         "error_over_time_m": round(float(np.linalg.norm(believed_m - path[:, 1:3], axis=1).mean()), 6),
         "fix_age_s": round(float(ages_s.mean()), 3),
@@ -124,21 +133,21 @@ def _pooled(each: Mapping[str, Mapping[str, Any]], key: str, pool: Any) -> float
 
 
 def _error_in_sigmas(receipts: Sequence[Receipt], errors_m: Mapping[str, Sequence[float]]) -> float | None:
-    """The RMS error over the RMS of the stated sigma: 1 if that is honest, and more if it claims too much."""
+    """Return the RMS error divided by the RMS stated sigma. It is 1 for honest sigmas, and more if they are small."""
     stated_m2 = math.fsum(receipt.fix.sigma_m**2 for receipt in receipts if receipt.fix.target in errors_m)
     true_m2 = math.fsum(error_m**2 for own_m in errors_m.values() for error_m in own_m)
     return round(math.sqrt(true_m2 / stated_m2), 4) if stated_m2 else None
 
 
 def _fairness(counts: Sequence[int]) -> float | None:
-    """Jain's index: 1 if all got as many fixes, and 1/n if one got them all."""
+    """Return Jain's fairness index, which is 1 if all targets got equally many fixes, and 1/n if one got them all."""
     return round(sum(counts) ** 2 / len(counts) / math.fsum(n * n for n in counts), 4) if any(counts) else None
 
 
-def _doubts(outcome: Outcome, receipts: Mapping[str, Sequence[Receipt]], duration_s: float) -> list[str]:
-    lost = [name for name, own in receipts.items() if sum(one.fix.status == "searching" for one in own) > len(own) / 2]
+def _warnings(outcome: Outcome, receipts: Mapping[str, Sequence[Receipt]], duration_s: float) -> list[str]:
+    lost = [name for name, got in receipts.items() if sum(one.fix.status == "searching" for one in got) > len(got) / 2]
     found = [f"most fixes of {name_some(lost)} are 'searching', and cannot be trusted"] if lost else []
-    # The world speaks all the time, so a gap in the truth is one in the bus or in the recording.
+    # The world publishes the truth continuously, so a gap in the truth means a gap in the bus or the recording.
     times_s = sorted({0.0, duration_s, *(time_s for time_s, _ in outcome.truth)})
     gap_s, from_s = max(((later_s - time_s, time_s) for time_s, later_s in itertools.pairwise(times_s)), default=(0, 0))
     if outcome.truth and gap_s > LONGEST_SILENCE_S:

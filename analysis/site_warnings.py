@@ -1,4 +1,4 @@
-"""What is doubtful in a site that would run."""
+"""Finds likely mistakes in a site that is valid and would run."""
 
 from __future__ import annotations
 
@@ -32,8 +32,11 @@ def site_warnings(site: Site) -> list[str]:
 def height_warnings(site: Site) -> list[str]:
     if site.tracking.dimensions == 2:
         lifted = [one.id for one in site.movers() if any(point[2:] not in ([], [one.height_m]) for point in one.route)]
-        return [f"the route of {name_some(lifted)} leaves its height_m; set tracking.dimensions = 3"] * bool(lifted)
-    if not np.isfinite(nodes_m := np.array(list(site.true_receivers_m().values()))).all():
+        if not lifted:
+            return []
+        return [f"the route of {name_some(lifted)} leaves its height_m; set tracking.dimensions = 3"]
+    nodes_m = np.array(list(site.true_receivers_m().values()))
+    if not np.isfinite(nodes_m).all():
         return []
     layout = Layout.of(nodes_m, Wave.of(site.site.wave_speed_mps, site.site.carrier_hz))
     heights_m = [*(mover.height_m for mover in site.movers()), *([site.inlet.height_m] if site.inlet else [])]
@@ -48,18 +51,25 @@ def echo_warnings(site: Site, plan: AccuracyPlan, wanted_m: float = WANTED_M) ->
     elif plan.ranging_period_s is not None and plan.ranging_period_s <= period_s:
         return []
     else:
-        keys = f"{'ranging = true and ' * (plan.ranging_period_s is None)}ranging_period_s = {period_s:g}"
+        keys = f"ranging_period_s = {period_s:g}"
+        if plan.ranging_period_s is None:
+            keys = f"ranging = true and {keys}"
         remedy = f"a tag must range every {period_s:g} s"
-        remedy += f"; give each [[tag]] and [[crowd]] {keys}" * bool(site.own_tags() or not site.robot)
-        remedy += "; a robot cannot range" * bool(site.robot)
-    expected = f"expect errors of {plan.mean_m:.1f} m" + " with the ranges that it has" * bool(plan.ranging_period_s)
+        if site.own_tags() or not site.robot:
+            remedy += f"; give each [[tag]] and [[crowd]] {keys}"
+        if site.robot:
+            remedy += "; a robot cannot range"
+    expected = f"expect errors of {plan.mean_m:.1f} m"
+    if plan.ranging_period_s:
+        expected += " with the ranges that it has"
     return [f"the room is too reflective for Doppler alone: {expected}. For {wanted_m:g} m, {remedy}"]
 
 
 def _geometry(site: Site) -> Iterator[str]:
     places_m = site.true_receivers_m()
-    if not np.isfinite(points_m := np.array(list(places_m.values()))).all():
-        return  # it is yet to survey itself
+    points_m = np.array(list(places_m.values()))
+    if not np.isfinite(points_m).all():
+        return  # some anchors have yet to survey themselves
     together = defaultdict(list)
     for node in site.anchor:
         together[tuple(np.round(places_m[node.id], 1))].append(node.id)
@@ -90,15 +100,16 @@ def _zones(site: Site) -> Iterator[str]:
 
 def _equipment(site: Site) -> Iterator[str]:
     receivers = [node for node in site.anchor if jobs_of(node)]
-    for tag in site.mobiles() if receivers else ():
-        if all(bool(node.device) != bool(tag.device) for node in receivers):
+    for tag in site.mobiles():
+        if receivers and all(bool(node.device) != bool(tag.device) for node in receivers):
             kind = "real" if tag.device else "emulated"
             yield f"{tag.id} is {kind} and no anchor is, so none hears it; give both a device, or neither"
     users = defaultdict(list)
     for _, node in site.equipped():
-        for device in devices_of(node) if node.host else ():
-            address = tuple(getattr(device.settings, key, None) for key in (*ADDRESS_KEYS, "host", "address"))
-            users[node.host, address].append(node.id)
+        if node.host:
+            for device in devices_of(node):
+                address = tuple(getattr(device.settings, key, None) for key in (*ADDRESS_KEYS, "host", "address"))
+                users[node.host, address].append(node.id)
         if (duty := duty_of(site, node)) < 1:
             yield f"{node.id} may transmit for only {duty:.0%} of the time, so fixes will be few; lower power_dbm"
     for (host, address), ids in users.items():

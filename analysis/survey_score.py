@@ -1,4 +1,4 @@
-"""Scores the map that a run's anchors reached."""
+"""Scores the map that a run's anchors surveyed."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from dopplernet.estimator.survey.frame import align
 
 
 def score_survey(site: Site, survey_map: SurveyMap, outcome: Outcome) -> dict[str, Any]:
-    """If the map has a frame of its own, this first turns the outcome's truth into that frame."""
+    """Score the surveyed positions. If the map's frame is arbitrary, the outcome's truth is moved into that frame."""
     frame, placed = survey_map.best()
     true_m = np.array([site.true_receivers_m()[node][:2] for node in placed]).reshape(-1, 2)
     found_m = np.array([place[:2] for place in placed.values()]).reshape(-1, 2)

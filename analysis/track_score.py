@@ -16,15 +16,18 @@ log = logging.getLogger(__name__)
 
 
 def score_track(fixes: Sequence[AnyEstimate], true_paths: Mapping[str, Array], source: Path) -> str:
-    """Of the fixes that fall within the truth's span of time. The truth has rows of time, x, y and z."""
+    """Return a line that sums up the errors of the fixes that fall within the truth's span of time.
+
+    `true_paths` gives each target's rows of time, x, y and z.
+    """
     found = defaultdict(list)
     errors_m = list[float]()
     height_errors_m = list[float]()
     for fix in fixes:
         if fix.target in true_paths and true_paths[fix.target][0, 0] <= fix.time_s <= true_paths[fix.target][-1, 0]:
             found[fix.target].append((fix.time_s, fix.x_m, fix.y_m, getattr(fix, "z_m", np.nan)))
-    for target, own in found.items():
-        rows = np.array(own)
+    for target, points in found.items():
+        rows = np.array(points)
         path = true_paths[target]
         errors_m += misses_m(rows, path)
         height_errors_m += np.abs(rows[:, 3] - np.interp(rows[:, 0], path[:, 0], path[:, 3])).tolist()

@@ -1,1 +1,1 @@
-"""One picture for each command that draws."""
+"""Draws the pictures of the commands `plan`, `signal`, `survey` and `track`."""

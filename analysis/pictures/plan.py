@@ -40,8 +40,9 @@ def draw_plan(site: Site, plan: AccuracyPlan) -> Figure:
         if nodes:
             xs_m, ys_m, _ = zip(*(places_m[node.id] for node in nodes), strict=True)
             axes.scatter(xs_m, ys_m, 70, "white", marker=marker, edgecolors="black", label=role, zorder=3)
-        for node in nodes if len(nodes) <= MAX_LABELS else ():
-            axes.annotate(node.id, places_m[node.id][:2], (6, 6), textcoords="offset points", path_effects=halo)
+        if len(nodes) <= MAX_LABELS:
+            for node in nodes:
+                axes.annotate(node.id, places_m[node.id][:2], (6, 6), textcoords="offset points", path_effects=halo)
     for beam in (beam_of(site, node) for node in site.radar):
         edges_deg = [math.degrees(beam.heading_rad + side * beam.width_rad / 2) for side in (-1, 1)]
         axes.add_patch(

@@ -11,7 +11,7 @@ MIN_SPAN_HZ = 2000.0
 
 
 def draw_signal(spectrogram: Spectrogram, name: str, mps_per_hz: float | None) -> Figure:
-    """A radar's has its scale in m/s. A beat's readings get a panel of their own."""
+    """Draw a radar's spectrogram in m/s or, if `mps_per_hz` is None, a beat's in Hz with its readings below it."""
     figure = Figure(figsize=(10, 6), layout="constrained")
     powers_db = np.array(spectrogram.powers_db).T
     values = np.concatenate(spectrogram.values)

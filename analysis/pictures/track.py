@@ -15,11 +15,11 @@ MAX_LABELS = 30
 def draw_tracks(
     fixes: Sequence[AnyEstimate], nodes_m: Mapping[str, Sequence[float]], truth: Mapping[str, Array], title: str
 ) -> Figure:
-    """The truth has rows of time, x and y."""
+    """Draw each target's fixes and the nodes. `truth` gives each target's rows of time, x and y."""
     figure = Figure(figsize=(9, 6.5), layout="constrained")
     axes = figure.add_subplot(aspect="equal", adjustable="datalim", xlabel="x (m)", ylabel="y (m)")
     paths_m: dict[str, list[tuple[float, float]]] = {}
-    for fix in fixes:  # a gap in the line where it is searching
+    for fix in fixes:  # NaN leaves a gap in the line while the tracker is searching
         paths_m.setdefault(fix.target, []).append((np.nan, np.nan) if fix.status == "searching" else (fix.x_m, fix.y_m))
     for number, path in enumerate(path for target, path in truth.items() if target in paths_m):
         axes.plot(path[:, 1], path[:, 2], color="0.6", linestyle="--", linewidth=1, label=None if number else "truth")
@@ -31,8 +31,9 @@ def draw_tracks(
             )
     xs_m, ys_m = np.transpose([place_m[:2] for place_m in nodes_m.values()])
     axes.scatter(xs_m, ys_m, 50, "black", marker="^", label="node")
-    for node, (x_m, y_m, *_) in nodes_m.items() if len(nodes_m) <= MAX_LABELS else ():
-        axes.annotate(node, (x_m, y_m), (5, 5), textcoords="offset points", fontsize=8, parse_math=False)
+    if len(nodes_m) <= MAX_LABELS:
+        for node, (x_m, y_m, *_) in nodes_m.items():
+            axes.annotate(node, (x_m, y_m), (5, 5), textcoords="offset points", fontsize=8, parse_math=False)
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
