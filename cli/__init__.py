@@ -7,7 +7,7 @@ import os
 def main() -> None:
     # The matrices are small, and a run has many processes: BLAS threads would only cost time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Messages and rows come by the million and hold no cycles, so the collector need not look so often.
+    # Messages and rows come by the million and hold no cycles, so the garbage collector can run less often.
     gc.set_threshold(50_000, 20, 20)
     try:
         from dopplernet.cli.app import run_app
@@ -16,4 +16,4 @@ def main() -> None:
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     finally:
-        gc.freeze()  # or the exit would spend 0.3 s on collecting what is about to go anyway
+        gc.freeze()  # otherwise Python spends 0.3 s collecting garbage as it exits

@@ -1,3 +1,5 @@
+"""Lets `python -m dopplernet.cli` run the command."""
+
 from dopplernet.cli import main
 
 if __name__ == "__main__":

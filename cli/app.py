@@ -1,7 +1,7 @@
-"""The list of commands. Each is loaded only when it is run, so that `--help` is quick.
+"""Lists the commands. Each is imported only when it is run, so that `--help` is quick.
 
-A command is the function of its name, in the file of its name. Its docstring is its example, and it may return an exit
-status.
+The command NAME is the function NAME in cli/NAME.py, unless SHARED_FILES names another file. The function's docstring
+is the example in its help, and it may return an exit status.
 """
 
 import io
@@ -103,7 +103,7 @@ def options(
 
 
 class _StandardError(logging.Handler):
-    """Looks the stream up each time, because a live table takes it over while it is shown."""
+    """Logs to sys.stderr, which it looks up each time because a live table replaces that stream while shown."""
 
     def emit(self, record: logging.LogRecord) -> None:
         print(f"{'warning' if record.levelno > logging.INFO else 'note'}: {record.getMessage()}", file=sys.stderr)
@@ -122,5 +122,5 @@ def run_app() -> None:
         sys.exit(2)
     except OSError as error:
         print(f"error: {error.filename or 'output'}: {error.strerror or error}", file=sys.stderr)
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would try again to flush it
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # otherwise Python tries to flush stdout again at exit
         sys.exit(2)

@@ -1,4 +1,4 @@
-"""`dopplernet init` and `dopplernet check`."""
+"""The commands `init` and `check`, which write a starter site file and validate a site file."""
 
 from __future__ import annotations
 
@@ -40,21 +40,24 @@ def check(name: SiteName, quick: Annotated[bool, Option("--quick", help="Leave o
         hosts = hosts_of(site) if site.fleet else {}
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
-    doubts = [] if quick else site_warnings(site)
-    for words in doubts:
+    warnings = [] if quick else site_warnings(site)
+    for words in warnings:
         log.warning("%s", words)
     where = f" on {len(hosts)} hosts" if hosts else ""
-    verdict = "1 warning" if len(doubts) == 1 else f"{len(doubts) or 'no'} warnings"
+    verdict = "1 warning" if len(warnings) == 1 else f"{len(warnings) or 'no'} warnings"
     nodes = [node for _, node in running_nodes(Run.of_fleet(site))]
     print(f"{name} is valid: {len(nodes)} nodes{where}, with {verdict}")
     print(f"The network's own are {', '.join(node.id for node in nodes if not isinstance(node, Equipped))}")
     if note := _note_on_network_faults(site):
         print(note)
-    return 1 if doubts else 0
+    return 1 if warnings else 0
 
 
 def _note_on_network_faults(site: Site) -> str | None:
-    """It is no warning, because one site file may serve both for rehearsals and for the real site."""
+    """Return a note if the site sets emulated loss or delay that its real runs will ignore.
+
+    This is not a warning, because one site file may serve both for rehearsals and for the real site.
+    """
     keys = [f"emulation.{key}" for key in ("loss", "delay_s", "jitter_s") if getattr(site.emulation, key)]
     if not keys or (site.fleet is None and site.has_emulated_nodes()):
         return None

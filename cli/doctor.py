@@ -1,4 +1,4 @@
-"""`dopplernet doctor`."""
+"""The command `doctor`, which probes a node's devices and says what to put right."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ async def _examine(site: Site, node: Equipped, keys: bool, heard: Sequence[Equip
     task = asyncio.current_task()
     status = 0
     assert task is not None
-    for number in STOP_SIGNALS:  # so that a carrier goes off
+    for number in STOP_SIGNALS:  # cancelling lets the driver turn its carrier off
         asyncio.get_running_loop().add_signal_handler(number, task.cancel)
     for device in devices_of(node):
         driver = make_driver(site, node, device, Clock(), Counter())

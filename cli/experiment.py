@@ -1,4 +1,4 @@
-"""`dopplernet experiment`."""
+"""The command `experiment`, which runs a sweep of trials and writes its report."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`dopplernet export`."""
+"""The command `export`, which converts a recording to CSV, GeoJSON, omlox or Foxglove's MCAP."""
 
 from __future__ import annotations
 
@@ -49,5 +49,5 @@ def export(path: Recording, output: Output = None) -> None:
 
 
 def _fixes(recording: DatedRecording) -> Iterator[tuple[Fix, float | None]]:
-    """Each with its Unix time."""
+    """Yield each fix in the recording with its Unix time, or with None if that is unknown."""
     return ((fix, one.utc_s(fix.time_s)) for one in recording.messages() if isinstance(fix := one.message, Fix))

@@ -1,4 +1,4 @@
-"""`dopplernet deploy`, `revoke` and `logs`."""
+"""The commands `deploy`, `revoke` and `logs`, which manage a fleet over SSH."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def _prepare_ssh() -> None:
     try:
         from gevent import monkey
 
-        monkey.patch_all()  # before anything opens a socket, so that hosts are served side by side
+        monkey.patch_all()  # must precede any socket, so that hosts are handled concurrently
         import_module("pyinfra.api")
     except ImportError as error:
         raise InputError("this command needs pyinfra; pip install 'pyinfra>=3.2,<4'") from error

@@ -1,4 +1,4 @@
-"""`dopplernet where` and `dopplernet history`."""
+"""The commands `where` and `history`, which query the store."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`dopplernet node`."""
+"""The command `node`, which runs one member of a fleet in this process."""
 
 from __future__ import annotations
 
@@ -44,8 +44,9 @@ def node(
     site = load_site(name)
     if only_safe:
         _, config = find_node(site, name, node_id)
-        for words in asyncio.run(make_safe(site, config)) if isinstance(config, Equipped) else ():
-            log.warning("%s may still be on: %s", node_id, words)
+        if isinstance(config, Equipped):
+            for words in asyncio.run(make_safe(site, config)):
+                log.warning("%s may still be on: %s", node_id, words)
         return 0
     try:
         if node_id == BROKER.id:

@@ -1,4 +1,4 @@
-"""`dopplernet goto` and `dopplernet stop`."""
+"""The commands `goto` and `stop`, which send orders to a running site's robots."""
 
 from __future__ import annotations
 
@@ -39,7 +39,10 @@ def stop(
 
 
 def _order_robots(name: str, robot: str | None, points: Sequence[str], broker: str | None) -> int:
-    """With no points they stop, and with no robot all do. Returns the exit status: 1 unless each obeyed."""
+    """Send a robot through the points, or stop it if there are none. If `robot` is None, order all robots.
+
+    Returns the exit status, which is 1 unless every robot obeyed.
+    """
     site = load_site(name, complete=False)
     if not (robots := [node.id for node in site.robot]):
         raise InputError(f"{name}: it has no robot; name the site that the robot is in")

@@ -1,4 +1,4 @@
-"""`dopplernet place`."""
+"""The command `place`, which writes surveyed positions into a copy of a site file."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def place(
         others = "the positions of assistants, starts, zones, waypoints and the floor plan stay as they were"
         log.warning("the survey may be in a frame of its own, and %s; restate them in it", others)
 
-    # A survey in the plane writes 0 for a height that it was not told, and the site knows better.
+    # A two-dimensional survey writes 0 for a height that it was not given, so only measured heights are taken.
     heights_m |= {node: round(listed_m[node][2], 3) + 0.0 for node in table.surveyed_heights & listed_m.keys()}
     positions_m = {node: (x_m, y_m, heights_m[node]) for node, (x_m, y_m, _) in listed_m.items() if node in heights_m}
     text = with_survey(name, positions_m, table.range_offsets_m, output)
@@ -63,6 +63,6 @@ def place(
 
 
 def _is_in_frame(site: Site, listed_m: Mapping[str, Point]) -> bool:
-    """Whether it agrees with three positions that the site had."""
+    """Return whether the survey agrees with at least three of the positions that the site already had."""
     pairs = ((point_m, listed_m[node]) for node, point_m in site.receivers_m().items() if node in listed_m)
     return sum(math.dist(one[:2], other[:2]) < SAME_PLACE_M for one, other in pairs) >= 3

@@ -1,4 +1,4 @@
-"""`dopplernet plan`."""
+"""The command `plan`, which predicts and draws the accuracy of a site's layout."""
 
 from __future__ import annotations
 
@@ -92,7 +92,9 @@ def _people(site: Site, speed_mps: float) -> str:
     trial = "in a short trial" + (f" of {MAX_RADARS} of the radars" if len(site.radar) > MAX_RADARS else "")
     if not found.people:
         return f"not even one with no tag was followed well, {trial}"
-    return f"about {found.people} with no tag can be told apart, {trial}" + " that tried no more" * found.may_be_more
+    if found.may_be_more:
+        trial += " that tried no more"
+    return f"about {found.people} with no tag can be told apart, {trial}"
 
 
 def _print_echoes(echoes: EchoErrors, wanted_m: float) -> None:

@@ -1,4 +1,4 @@
-"""`dopplernet prepare`."""
+"""The command `prepare`, which compiles the tracker ahead of its first use."""
 
 import contextlib
 
@@ -8,7 +8,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedCo
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, prepare_filter
 from dopplernet.jit import compiler
 
-# Without a terminal, progress is a line for each of this many parts of the work.
+# Without a terminal, progress is printed as this many lines.
 PROGRESS_LINES = 5
 
 

@@ -1,4 +1,4 @@
-"""`dopplernet replay`."""
+"""The command `replay`, which plays a recording on the map."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`dopplernet run`."""
+"""The command `run`, which runs a site on this machine and scores the result."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.site_state import SiteState
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-# After a log has ended, so long without a new fix shows that no more will come.
+# After a log has ended, this long without a new fix means that no more will come.
 QUIET_S = 5.0
 POLL_S = 0.1
 
@@ -92,16 +92,18 @@ def run(
     model_names: Models = None,
 ) -> int:
     """Example: dopplernet run walk --duration 30 --out runs/first"""
-    of_log: dict[str, object] = {
+    log_flags: dict[str, object] = {
         "--speed": speed,
         "--start": start,
         "--carrier": carrier,
         "--wave-speed": wave_speed,
         "--height": height,
+        "--3d": spatial or None,
+        "--model": model_names,
     }
-    of_log |= {"--3d": spatial or None, "--model": model_names}
-    for flag in (flag for flag, value in of_log.items() if value is not None and log is None):
-        raise InputError(f"{flag} is for a log that is played; add --from LOG, or leave it out")
+    for flag, value in log_flags.items():
+        if value is not None and log is None:
+            raise InputError(f"{flag} is for a log that is played; add --from LOG, or leave it out")
     as_track = (height, carrier, wave_speed, start, spatial, model_names or ())
     source = PlayOptions(log, 1.0 if virtual else speed or 1.0, *as_track) if log else None
     duration_s = duration or (60.0 if virtual and log is None else math.inf)
@@ -117,14 +119,15 @@ def run(
     if store is not None:
         site = with_store(site, database_named(store, "--store"))
     elif site.store and _is_rehearsal(site, mode):
-        site = replace(site, store=None)  # a rehearsal stays out of the site's own history
+        site = replace(site, store=None)  # a rehearsal must not add to the real site's history
     if virtual and site.inlet and not (site.mobiles() or site.target):
         raise InputError("--virtual has no sockets, so nothing could reach the inlet; leave it out, or add --from LOG")
     if virtual and broker:
         raise InputError("--virtual runs in one process and uses no broker; leave out --virtual or --broker")
     if virtual and web_port is not None:
         raise InputError("--virtual is over too soon to watch; leave out --web, and use `dopplernet replay` afterwards")
-    if not virtual and (port := site.gateway.port if web_port is None else web_port) is not None:
+    port = site.gateway.port if web_port is None else web_port
+    if not virtual and port is not None:
         site = replace(site, gateway=replace(site.gateway, port=claim_port(site.gateway.listen, port)))
         if playback is None:
             check_ids(site)
@@ -164,7 +167,7 @@ def _mode_of(*, virtual: bool, simulate: bool, plays_log: bool) -> Mode:
 
 
 def _is_rehearsal(site: Site, mode: Mode) -> bool:
-    """True if the run's readings stand in for those that the site would have."""
+    """Return whether the run replaces the site's real readings with emulated, simulated or played ones."""
     if mode is Mode.VIRTUAL:
         return site.inlet is not None or any(node.device for _, node in site.equipped())
     return not mode.uses_real_devices

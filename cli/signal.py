@@ -1,4 +1,4 @@
-"""`dopplernet signal`."""
+"""The command `signal`, which turns a file of raw samples into readings."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import io
 import logging
 import math
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, NamedTuple
@@ -83,19 +84,19 @@ def signal(
         measure = _measurer(settings, rate_hz, mps_per_hz)
         spectrogram = Spectrogram(rate_hz)
         channels = Channels(path, rate_hz)
-        counts = [0, 0]
+        counts = Counter[str]()
 
         def rows() -> Iterator[tuple[float, float, float]]:
             for first, samples in file.windows(settings.window_s * rate_hz):
                 time_s = (first + len(samples) / 2) / rate_hz
                 if found := measure(channels.usable(samples)):
                     channels.note_reading(time_s)
-                counts[not found] += 1
+                counts["read" if found else "empty"] += 1
                 if plot is not None:
                     spectrogram.add(time_s, samples, [value for value, _ in found])
                 for value, snr_db in found or [(math.nan, math.nan)]:
                     yield time_s, value, round(snr_db, 1)
-            if not any(counts):
+            if not counts:
                 raise InputError(f"{path}: it is shorter than one window of {settings.window_s:g} s; shorten --window")
             channels.sum_up()
 
@@ -107,7 +108,7 @@ def signal(
 
         with whole_file(plot) as partial:
             draw_signal(spectrogram, path.name, mps_per_hz).savefig(partial, dpi=130)
-    print(f"{counts[0]} of {sum(counts)} windows have a reading", file=sys.stderr)
+    print(f"{counts['read']} of {counts.total()} windows have a reading", file=sys.stderr)
 
 
 def _check_peaks(settings: SignalOptions) -> None:
@@ -128,7 +129,9 @@ def _rate_hz(file: SampleFile, settings: SignalOptions) -> float:
         rate_hz = RTL_RATE_HZ
     if rate_hz is None:
         raise InputError(f"{file.path}: it does not say its sample rate; add --rate HZ")
-    if not (minimum := MIN_SAMPLES[settings.kind]) <= (count := settings.window_s * rate_hz) <= MAX_SAMPLES:
+    minimum = MIN_SAMPLES[settings.kind]
+    count = settings.window_s * rate_hz
+    if not minimum <= count <= MAX_SAMPLES:
         raise InputError(
             f"--window: it holds {count:.0f} samples at {rate_hz:g} Hz; make it {minimum} to {MAX_SAMPLES}"
         )
@@ -136,7 +139,7 @@ def _rate_hz(file: SampleFile, settings: SignalOptions) -> float:
 
 
 def _mps_per_hz(file: SampleFile, settings: SignalOptions) -> float:
-    """With the sign that turns a frequency in the file into a range rate."""
+    """Return the signed factor that turns a frequency in the file into a range rate."""
     if (carrier_hz := settings.carrier_hz or file.carrier_hz) is None:
         log.warning("the radar's carrier is taken as %g GHz; if it is another, give --carrier", DEFAULT_RADAR_HZ / 1e9)
     elif carrier_hz < 1e6:
@@ -148,7 +151,7 @@ def _mps_per_hz(file: SampleFile, settings: SignalOptions) -> float:
 def _measurer(
     settings: SignalOptions, rate_hz: float, mps_per_hz: float | None
 ) -> Callable[[tones.Samples], Sequence[tuple[float, float]]]:
-    """It gives each value in a window, with its SNR."""
+    """Return a function that takes a window of samples and returns its readings, each with its SNR in dB."""
     if mps_per_hz is None:
         if settings.speeds or settings.positive_receding:
             raise InputError("--speeds and --positive-receding are for a radar; leave them out, or use --as radar")

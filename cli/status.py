@@ -1,4 +1,4 @@
-"""`dopplernet status`."""
+"""The command `status`, which shows the nodes, fixes and warnings of a running site."""
 
 from __future__ import annotations
 
@@ -38,8 +38,6 @@ async def _show(name: str, site: Site, broker: str | None) -> int:
     for line in warning_lines(nodes):
         console.print(line, soft_wrap=True)
     up = sum(node["state"] == "up" for node in nodes)
-    console.print(
-        f"{up} of {len(nodes)} nodes are up"
-        + "; `dopplernet logs` may say why not all" * (bool(homes) and up < len(nodes))
-    )
+    advice = "; `dopplernet logs` may say why not all" if homes and up < len(nodes) else ""
+    console.print(f"{up} of {len(nodes)} nodes are up{advice}")
     return 0 if up == len(nodes) else 1

@@ -1,4 +1,4 @@
-"""`dopplernet survey`."""
+"""The command `survey`, which works out the nodes' positions from a log."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from dopplernet.formats.text import InputError, suggest
 
 log = logging.getLogger(__name__)
 
-# Each way to survey, and the flags that it cannot take.
+# Maps each mode of surveying to the flags that cannot be combined with it.
 UNFIT = {
     "--refine": ("--distributed", "--batch", "--3d", "--tape"),
     "--distributed": ("--batch", "--3d", "--path"),
@@ -88,8 +88,11 @@ def survey(
         "--tape": tape,
         "--path": walk,
     }
-    for clash in ((way, flag) for way, unfit in UNFIT.items() for flag in unfit if flags[way] and flags[flag]):
-        raise InputError(f"{' cannot be used with '.join(clash)}; leave one out")
+    for mode, unfit in UNFIT.items():
+        for flag in unfit:
+            if flags[mode] and flags[flag]:
+                raise InputError(f"{mode} cannot be used with {flag}; leave one out")
+    dimensions = 3 if spatial else 2
     given_m, frame = read_nodes(nodes) if nodes else Nodes({})
     if refine:
         from dopplernet.cli.support.survey_refine import refined
@@ -111,7 +114,7 @@ def survey(
                     report=report,
                     seed=seed,
                     batch_events=batch,
-                    dimensions=2 + spatial,
+                    dimensions=dimensions,
                     wave_speed_mps=wave_speed or source.header.wave_speed_mps,
                 )
                 found = _central(path, source, surveyor)
@@ -121,7 +124,7 @@ def survey(
         log.warning("%s: under three positions do not tie the map to the Earth, so it gets no degrees; add some", nodes)
     tables.write_survey(output, found.survey, {node: place[2] for node, place in nodes_m.items()}, frame)
     if walk is not None:
-        tables.write_path(walk, found.path, 2 + spatial, frame)
+        tables.write_path(walk, found.path, dimensions, frame)
     if plot is not None:
         from dopplernet.analysis.pictures.survey import draw_survey
 

@@ -1,4 +1,4 @@
-"""The work of `deploy`, `revoke` and `logs`, which may be imported only once SSH is prepared."""
+"""Does the work of `deploy`, `revoke` and `logs`. Import it only after gevent has patched the sockets."""
 
 from __future__ import annotations
 
@@ -35,12 +35,13 @@ def _remotes(name: str, site: Site, hosts: Iterable[str]) -> list[Remote]:
 
 
 def deploy_site(name: str, limit: Sequence[str], *, dry_run: bool, rollback: bool) -> int:
-    """Returns the exit status: 1 if a host failed."""
+    """Deploy or roll back the site on its hosts. Returns the exit status, which is 1 if any host failed."""
     site, hosts = _load(name, complete=not rollback)
     assert site.fleet is not None
     chosen = [host.strip().lower() for words in limit for host in words.split(",")] or list(hosts)
-    for host in (host for host in chosen if host not in hosts):
-        raise InputError(f"--limit: {name} has no host {host!r}; {suggest(host, hosts)}")
+    for host in chosen:
+        if host not in hosts:
+            raise InputError(f"--limit: {name} has no host {host!r}; {suggest(host, hosts)}")
     keyring = Keyring(keys_folder(name, site), site)
     if keyring.is_new and limit and not rollback and next(iter(hosts)) not in chosen:
         raise InputError(f"{keyring.folder}: there are no keys yet, so the broker needs them too; leave out --limit")
@@ -53,15 +54,23 @@ def deploy_site(name: str, limit: Sequence[str], *, dry_run: bool, rollback: boo
         facts = probe(remote)
         steps = rollback_steps(remote, facts) if rollback else installer.steps(remote, facts, hosts[remote.name])
         for step in steps:
-            print(f"{remote.name}: {'would ' * dry_run}{step.words}", file=sys.stderr, flush=True)
-            if not dry_run and isinstance(advice := step.do(), str) and advice:
+            print(f"{remote.name}: {'would ' if dry_run else ''}{step.words}", file=sys.stderr, flush=True)
+            if dry_run:
+                continue
+            advice = step.do()
+            if isinstance(advice, str) and advice:
                 print(f"warning: {remote.name}: {advice}", file=sys.stderr)
-        return ("would change" if dry_run else "changed") if steps else "unchanged"
+        if not steps:
+            return "unchanged"
+        return "would change" if dry_run else "changed"
 
     failed = []
     for host, result in on_each(_remotes(name, site, dict.fromkeys(chosen)), serve):
-        print(f"{host}: {'FAILED: ' * isinstance(result, HostError)}{printable(str(result))}", flush=True)
-        failed += [host] * isinstance(result, HostError)
+        if isinstance(result, HostError):
+            print(f"{host}: FAILED: {printable(str(result))}", flush=True)
+            failed.append(host)
+        else:
+            print(f"{host}: {printable(result)}", flush=True)
     if keyring.is_new and not (dry_run or rollback):
         print(f"The fleet's keys are in {keyring.folder}. Keep them secret, and keep a copy.", file=sys.stderr)
     if failed:
@@ -73,16 +82,17 @@ def deploy_site(name: str, limit: Sequence[str], *, dry_run: bool, rollback: boo
 
 
 def revoke_key(name: str, node: str, *, reissue: bool) -> int:
-    """The broker is told at once."""
+    """Revoke a node's key, and deploy to the broker's host at once so that the old key stops working."""
     site, hosts = _load(name, complete=True)
-    if (keyring := Keyring(keys_folder(name, site), site)).is_new:
+    keyring = Keyring(keys_folder(name, site), site)
+    if keyring.is_new:
         raise InputError(f"{keyring.folder}: there are no keys here; revoke on the machine that deployed")
     if node not in keyring.ids():
         raise InputError(f"{name}: {node!r} has no key; {suggest(node, keyring.ids()[:50])}")
     keyring.revoke(node, reissue=reissue)
     keyring.save()
-    own = [host for host, members in hosts.items() if reissue and any(member.id == node for member in members)]
-    status = deploy_site(name, [next(iter(hosts)), *own], dry_run=False, rollback=False)
+    node_hosts = [host for host, members in hosts.items() if reissue and any(member.id == node for member in members)]
+    status = deploy_site(name, [next(iter(hosts)), *node_hosts], dry_run=False, rollback=False)
     print(
         f"{node}'s old key works until a deploy succeeds" if status else f"{node}'s old key is revoked", file=sys.stderr
     )

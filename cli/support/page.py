@@ -1,4 +1,4 @@
-"""What `run --web` and `replay` share: a port for the page, and telling the user where it is."""
+"""Finds a port for the map and prints its address, for `run --web` and `replay`."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from dopplernet.nodes.gateway.tokens import READINGS_PATH, readings_token
 
 
 def claim_port(listen: str, port: int) -> int:
-    """Finds a free one for 0, and says early if the page could not be served."""
+    """Check early that the map can be served on this port, and return it. For port 0, return a free one."""
     token_for(listen)
     try:
         with socket.create_server((listen, port), family=socket.AF_INET6 if ":" in listen else socket.AF_INET) as probe:
             if not port:
-                # A connection that this end closes first lingers, and keeps the system from giving the port to
-                # another process before the gateway has it.
+                # Closing a connection from this end leaves the port in TIME_WAIT. That keeps the system from giving it
+                # to another process before the gateway binds it.
                 with socket.create_connection(probe.getsockname()[:2]):
                     probe.accept()[0].close()
             return int(probe.getsockname()[1])
@@ -31,7 +31,12 @@ def claim_port(listen: str, port: int) -> int:
 
 
 def show_address(listen: str, port: int, *, opens: bool, takes_readings: bool = False) -> None:
-    host = socket.gethostname() if listen in ("0.0.0.0", "::") else f"[{listen}]" if ":" in listen else listen
+    if listen in ("0.0.0.0", "::"):
+        host = socket.gethostname()
+    elif ":" in listen:
+        host = f"[{listen}]"
+    else:
+        host = listen
     address = f"http://{host}:{port}/"
     token = token_for(listen)
     print(f"The map is at {address}{f'?token=${TOKEN_VARIABLE}' if token else ''}", file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""What `doctor` measures of radios: a crystal's error, a quiet channel, and the Doppler shift of a waved tag."""
+"""The radio measurements of `doctor`: a crystal's error, a quiet channel, and the Doppler shift of a waved tag."""
 
 from __future__ import annotations
 
@@ -26,12 +26,12 @@ from dopplernet.hardware.drivers.support.stream import StreamDriver
 
 PATIENCE_S = 15.0
 WINDOW_S = 0.2
-# It takes in the EU's whole band at once.
+# At this rate, one scan covers the whole of the EU's band.
 SCAN_RATE_HZ = 2_048_000
-# A crystal's error is worth setting once it is known this well, and is this many sigmas from what is set.
+# A crystal's error is worth setting if its sigma is under USEFUL_PPM, and it is SIGMAS from the current setting.
 USEFUL_PPM = 5.0
 SIGMAS = 3.0
-# The crystals' drift is a line through so many beats, which is several waves of an arm.
+# The crystals' drift is fitted as a line through this many beats, which span several waves of an arm.
 DRIFT_WINDOWS = 20
 BAR_COLUMNS = 20
 BAR_MPS = 2.0
@@ -39,7 +39,7 @@ BAR_MPS = 2.0
 
 @contextlib.asynccontextmanager
 async def running(driver: Driver[Any]) -> AsyncIterator[None]:
-    """The device works within this, and is safe after it."""
+    """Run the driver for the length of the block, which starts once the device works. It is left safe afterwards."""
     serving = asyncio.create_task(driver.run())
     try:
         with contextlib.suppress(TimeoutError):
@@ -55,7 +55,7 @@ async def running(driver: Driver[Any]) -> AsyncIterator[None]:
 
 
 def keyed_hz(site: Site, node: Equipped) -> float:
-    """A tag is a beat above the assistant, as it is in a run."""
+    """Return the frequency on which a node transmits. As in a run, a tag is one beat above the assistant."""
     steps = round(site.site.carrier_hz / RADIO_STEP_HZ) + (0 if isinstance(node, AssistantConfig) else FIRST_STEPS)
     return steps * RADIO_STEP_HZ
 
@@ -90,7 +90,7 @@ async def find_quiet_channel(dongle: Dongle[Any], span_s: float) -> None:
     half_hz = USABLE_FRACTION * SCAN_RATE_HZ / 2
     low_hz, high_hz = band_of(carrier_hz)
     centre_hz = min(max(carrier_hz - TUNING_OFFSET_HZ, low_hz + half_hz), high_hz - half_hz)
-    # Its spike at 0 Hz stays clear of the middle of a narrow band, which is where most others are.
+    # In a narrow band, keep the dongle's DC spike away from the middle, where most other transmitters are.
     centre_hz = centre_hz if high_hz - low_hz > 2 * half_hz else (low_hz + high_hz) / 2 - TUNING_OFFSET_HZ
     scanner = type(dongle)(
         msgspec.structs.replace(dongle.settings, rate_hz=SCAN_RATE_HZ),
@@ -106,7 +106,9 @@ async def find_quiet_channel(dongle: Dongle[Any], span_s: float) -> None:
     busy = occupancy.busy_fraction(carrier_hz)
     quiet = occupancy.quietest((low_hz, high_hz))
     said = f"was in use for {math.ceil(100 * busy)}% of" if busy else "was quiet for"
-    advice = f"; set site.carrier_hz = {quiet.carrier_hz / 1e6:g}e6, which is quieter" * (quiet.busy_fraction < busy)
+    advice = ""
+    if quiet.busy_fraction < busy:
+        advice = f"; set site.carrier_hz = {quiet.carrier_hz / 1e6:g}e6, which is quieter"
     print(f"  channel: {carrier_hz / 1e6:g} MHz {said} {span_s:g} s{advice}")
 
 
@@ -122,7 +124,10 @@ async def measure_transmitter(site: Site, node: Equipped, dongle: Dongle[Any], s
 
 
 async def show_doppler(site: Site, dongle: Dongle[Any], span_s: float) -> None:
-    """Of the two strongest carriers. Which is the tag's cannot be told, and so neither can the shift's sign."""
+    """Print the Doppler shift of the beat between the two strongest carriers.
+
+    There is no telling which carrier is the tag's, so the sign of the shift is arbitrary.
+    """
     wavelength_m = site.site.wave_speed_mps / site.site.carrier_hz
     recent: deque[tuple[float, float]] = deque(maxlen=DRIFT_WINDOWS)
     shifts_hz: list[float] = []
@@ -131,11 +136,13 @@ async def show_doppler(site: Site, dongle: Dongle[Any], span_s: float) -> None:
         async for time_s, tones in _tones(dongle, span_s):
             if len(tones) < 2:
                 continue
-            recent.append((time_s, beat_hz := abs(tones[0].frequency_hz - tones[1].frequency_hz)))
+            beat_hz = abs(tones[0].frequency_hz - tones[1].frequency_hz)
+            recent.append((time_s, beat_hz))
             if len(recent) < DRIFT_WINDOWS // 2:
                 continue
             slope, intercept = statistics.linear_regression(*zip(*recent, strict=True))
-            shifts_hz.append(shift_hz := beat_hz - intercept - slope * time_s)
+            shift_hz = beat_hz - intercept - slope * time_s
+            shifts_hz.append(shift_hz)
             speed_mps = shift_hz * wavelength_m
             bar = " " * round(BAR_COLUMNS * (1 + min(max(speed_mps / BAR_MPS, -1), 1))) + "*"
             print(f"  {time_s:6.1f} {beat_hz:10.2f} {shift_hz:+9.2f} {speed_mps:+10.2f}  {bar}", flush=True)
@@ -146,7 +153,7 @@ async def show_doppler(site: Site, dongle: Dongle[Any], span_s: float) -> None:
 
 
 async def _windows(dongle: Dongle[Any], span_s: float) -> AsyncIterator[tuple[float, Samples]]:
-    """Each with its time from the start. Those that lost samples are left out."""
+    """Yield each window's time since the start, and its samples. Windows that lost samples are skipped."""
     began_s = dongle.context.clock.now_s()
     for number in range(math.ceil(span_s / WINDOW_S)):
         start_s = began_s + number * WINDOW_S
@@ -155,7 +162,7 @@ async def _windows(dongle: Dongle[Any], span_s: float) -> AsyncIterator[tuple[fl
 
 
 async def _tones(dongle: Dongle[Any], span_s: float) -> AsyncIterator[tuple[float, Sequence[Tone]]]:
-    """As offsets from the site's carrier."""
+    """Yield each window's time and its tones, with frequencies as offsets from the site's carrier."""
     band_hz = (TUNING_OFFSET_HZ - SEARCH_HZ, TUNING_OFFSET_HZ + SEARCH_HZ)
     async for time_s, samples in _windows(dongle, span_s):
         tones = await asyncio.to_thread(find_tones, samples, dongle.buffer.rate_hz, band_hz)

@@ -1,4 +1,4 @@
-"""Gets a run's store ready, so that what is wrong with it is said before any node starts."""
+"""Opens a run's store in advance, so that any problem with it is reported before the nodes start."""
 
 from __future__ import annotations
 
@@ -15,12 +15,16 @@ from dopplernet.nodes.store.schema import open_to_write
 
 log = logging.getLogger(__name__)
 
-# Between the last that was stored and a made-up date.
+# A run with an invented date starts at least this long after the last stored fix.
 GAP_S = 2.0
 
 
 def ready_to_store(run: Run, duration_s: float) -> Run:
-    """A run that is quicker than real time is dated to end now, but to begin after all that is stored."""
+    """Check the run's store, and return the run with a date for site time zero if it needs one.
+
+    A played log with Unix times keeps them. Any other virtual or played run is dated to end now, unless that would make
+    it begin before the last stored fix.
+    """
     if run.playback and UNIX_TIMES_S[0] < run.playback.first_s < UNIX_TIMES_S[1]:
         run = replace(run, zero_utc_s=0.0)
     if run.site.store is None or run.site.store.database is None:

@@ -1,4 +1,4 @@
-"""A run in the terminal: its fixes and its nodes while it goes, and a summary at the end."""
+"""Shows a run in the terminal: its fixes and nodes while it runs, and a summary at the end."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from dopplernet.nodes.gateway.site_state import SiteState
 from dopplernet.nodes.inlet.payloads import CAUSES
 
 REFRESH_S = 0.5
-# Where the output is a file or a pipe, and cannot be redrawn.
+# This period applies when the output is a file or a pipe, and so cannot be redrawn.
 PLAIN_REFRESH_S = 5.0
 STYLES = {"up": "green", "ok": "green", "resting": "cyan", "silent": "red", "failed": "bold red"}
 
@@ -67,7 +67,7 @@ def fixes_table(site_state: SiteState, now_s: float) -> Table:
 
 
 def nodes_table(nodes: Sequence[Mapping[str, Any]], extra: Mapping[str, Mapping[str, object]]) -> Table:
-    """`extra` has more columns, each by node."""
+    """Return the table of nodes. `extra` maps the heading of each further column to its values by node."""
     places = {n["id"]: "{:z.2f}, {:z.2f} +-{:.2f}".format(*n["position"], n["sigma"]) for n in nodes if n["sigma"]}
     extra = {**extra, "place m": places} if places else extra
     table = _table(["node", "role", "state"], ["clock offset s", "dropped", *extra])
@@ -89,7 +89,7 @@ class RunView:
         self._setting = setting
 
     async def show(self) -> None:
-        """Until cancelled."""
+        """Keep the view up to date until cancelled."""
         if self._console.is_terminal:
             with Live(self._screen(), console=self._console, auto_refresh=False) as live:
                 while True:

@@ -1,4 +1,4 @@
-"""The log that `survey` is given, and who is in it."""
+"""Loads the log for `survey`, and finds the nodes and targets in it."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ log = logging.getLogger(__name__)
 
 
 class SurveyLog:
-    """If it `streams`, a table in order of time is never held whole, but read again for each pass."""
+    """A survey's readings, with the nodes and the targets' heights.
+
+    With `streams`, a table that is in order of time is never held in memory whole, but is read again for each pass.
+    """
 
     def __init__(
         self, path: Path, nodes: Path | None, given_m: Mapping[str, Point], height_m: float | None, *, streams: bool
@@ -39,7 +42,7 @@ class SurveyLog:
             source = load_readings(path, self._known, self._note)
             self.header = source.header
             self._whole = on_one_clock(path, source)
-            if not is_table(path):  # a recording comes whole
+            if not is_table(path):  # load_readings calls _note only for tables
                 self._note(self._whole)
         if not self.kinds:
             raise InputError(
@@ -60,7 +63,7 @@ class SurveyLog:
             yield self._whole
             return
         reading = logging.getLogger("dopplernet.formats")
-        reading.setLevel(logging.ERROR)  # the first pass gave its warnings
+        reading.setLevel(logging.ERROR)  # the first pass already logged the warnings
         try:
             yield from whole_rounds(log_parts(self._path, self._known, lambda _: None, lambda _: None))
         finally:
@@ -74,7 +77,8 @@ class SurveyLog:
         return False
 
     def _note(self, readings: Sequence[AnyReading]) -> None:
-        if not (kinds := set(map(attrgetter("kind"), readings))) <= KINDS.keys():
+        kinds = set(map(attrgetter("kind"), readings))
+        if not kinds <= KINDS.keys():
             readings = [reading for reading in readings if reading.kind in KINDS]
         self.kinds |= kinds & KINDS.keys()
         self._heard |= nodes_named(readings).keys()

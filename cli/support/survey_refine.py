@@ -1,4 +1,4 @@
-"""The work of `survey --refine`."""
+"""Does the work of `survey --refine`, which improves rough positions of nodes from Doppler readings."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from dopplernet.formats.logs.rows import Known
 from dopplernet.formats.places.tables import Point
 from dopplernet.formats.text import InputError
 
-# The nodes' covariance is dense, and is inverted at each step.
+# The number of nodes is limited because their covariance is dense, and is inverted at each step.
 MIN_NODES = 3
 MAX_NODES = 500
 MIN_WITHIN_M = 0.001
@@ -40,9 +40,9 @@ def refined(
     wave_speed_mps: float | None,
     height_m: float | None,
 ) -> tuple[Survey, dict[str, Point], list[PathRow], str]:
-    """The survey, the nodes that it is of, the targets' paths, and the end of the command's last line.
+    """Return the refined survey, the given nodes, the targets' paths, and a remark for the command's last line.
 
-    `given_m` is what the file `nodes` holds. None leaves the rest to the recording, or to the default.
+    `given_m` holds the contents of the file `nodes`. A setting that is None comes from the recording or the default.
     """
     if nodes is None:
         raise InputError("--refine improves positions that are roughly known; add --nodes FILE, with node,x,y[,z]")
@@ -58,7 +58,7 @@ def refined(
     source = load_readings(path, Known(nodes=given_m, has_all_nodes=True), limits_among(path, given_m).check)
     readings = on_one_clock(path, source)
     header = source.header
-    limits_among(path, given_m).check(readings)  # a recording comes whole
+    limits_among(path, given_m).check(readings)  # load_readings checks only tables, and not recordings
     check_heard(nodes_named(readings), rough_m, nodes)
     if not (readings := [reading for reading in readings if is_usable(reading, rough_m)]):
         raise InputError(f"{path}: no reading has a value and is of nodes with a position in {nodes}; check the ids")

@@ -48,7 +48,7 @@ async def visiting(
 
 
 def _bus(name: str, site: Site, broker: str | None) -> Bus:
-    """That of a local run if there is one, and otherwise the fleet's."""
+    """Return a bus to the site's local run if there is one, and otherwise to its fleet."""
     credential = None
     try:
         address = parse_url(broker) if broker else find_run(site.site.name)
