@@ -1,4 +1,4 @@
-"""Drivers of real devices. None has been tried on a device. These names are public, for drivers of your own."""
+"""Drivers for real devices, none of which has been tried on hardware. These names are public, for your drivers."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -11,7 +11,7 @@ __all__ = ["Context", "DeviceError", "Driver", "Settings", "Tone"]
 
 
 def __getattr__(name: str) -> object:
-    """They load when they are first used, because the stop hook is in this package and must start without NumPy."""
+    """Import a public name on first use, because the stop hook is in this package and must start without NumPy."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module("dopplernet.estimator.signal.tones" if name == "Tone" else f"{__name__}.driver"), name)

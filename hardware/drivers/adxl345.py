@@ -1,4 +1,4 @@
-"""ADXL345 as a wake-up: the chip's own activity detector, polled."""
+"""Drives an ADXL345 accelerometer as a wake-up sensor, by polling the chip's activity detector."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class Adxl345(Driver[Adxl345Settings]):
                     self._shaken.set()
 
     async def wait_for_motion(self) -> None:
-        """A broken sensor counts as motion, so that its tag stays awake."""
+        """Return when the sensor feels motion. A broken sensor counts as motion, so that its tag stays awake."""
         while not self._shaken.is_set():
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(5 * POLL_PERIOD_S):
@@ -77,7 +77,10 @@ class Adxl345(Driver[Adxl345Settings]):
             raise DeviceError(f"the chip at 0x{address:02X} is no ADXL345 (it says 0x{identity:02X}); check the part")
 
     def _arm(self, bus: I2c) -> None:
-        """The detector compares with its first sample, gravity and all. So it must start anew after each motion."""
+        """Start the activity detector afresh.
+
+        It compares each sample with its first one, gravity included, so it must be restarted after each motion.
+        """
         for register, value in (
             (POWER, 0),
             (INTERRUPTS, 0),

@@ -1,4 +1,4 @@
-"""The drivers by name. Each is imported only when a site asks for it."""
+"""Looks up drivers by name. Each is imported only when a site asks for it."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def driver_names() -> list[str]:
 
 
 def find_driver(name: str) -> type[Driver[Any]]:
-    """Raises KeyError if there is none, and ValueError if it is broken."""
+    """Return the named driver's class. Raises KeyError if there is none, and ValueError if it is broken."""
     if name in BUILT_IN:
         entry = EntryPoint(name, f"{__package__}.{BUILT_IN[name]}", GROUP)
     else:

@@ -1,4 +1,4 @@
-"""iRobot Create 2, in Safe mode. It has no time-out of its own, and drives on if its host dies."""
+"""Drives an iRobot Create 2 in Safe mode. The robot has no time-out, and keeps driving if its host dies."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ VALUES = slice(3, 8, 2)
 BUMPERS = 0b0011
 WHEEL_DROPS = 0b1100
 MODE_CHANGE_S = 0.1
-# The zeros end any command that was left unfinished. Only in Passive mode does it charge, or sleep.
+# The zeros complete any unfinished command. The robot charges and sleeps only in Passive mode.
 TO_PASSIVE = bytes(4) + bytes([DRIVE_DIRECT, 0, 0, 0, 0, PAUSE, 0, START])
 ON_CHARGER = "the Create 2 is on its charger, where it is left to charge; take it off to drive"
 NOT_LEVEL = "the Create 2 has left Safe mode; put it on a level floor"
@@ -41,7 +41,8 @@ class Create2Settings(Settings, frozen=True, kw_only=True):
 
 class Create2(WheelDriver[Create2Settings]):
     settings_type = Create2Settings
-    half_track_m, top_speed_mps = 0.1175, 0.5
+    half_track_m = 0.1175
+    top_speed_mps = 0.5
 
     def command(self, left_mps: float, right_mps: float) -> bytes:
         return struct.pack(
@@ -49,7 +50,10 @@ class Create2(WheelDriver[Create2Settings]):
         )
 
     async def serve(self) -> None:
-        """The port stays open through all trouble: opening it may pulse RTS, and three pulses change the baud rate."""
+        """Drive the robot, and recover from faults without closing the port.
+
+        Opening the port may pulse RTS, and three pulses change the robot's baud rate.
+        """
         async with self.connected(self.settings.port, BAUD, TO_PASSIVE) as port:
             while True:
                 try:
@@ -70,7 +74,10 @@ class Create2(WheelDriver[Create2Settings]):
         port.write(bytes([STREAM, len(PACKETS)]) + PACKETS)
 
     async def _await_floor(self, port: SerialPort) -> int:
-        """Stay in Passive mode until it may drive. Returns that mode's number, which some units have one too high."""
+        """Wait in Passive mode until the robot is off its charger and on the floor.
+
+        Returns the number by which this robot reports Passive mode, because some units report modes one too high.
+        """
         parse = reports().feed
         while report := await anext(port.frames(lambda data: parse(data)[-1:], SILENCE_S), None):
             bumps, sources, mode = report[VALUES]

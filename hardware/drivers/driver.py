@@ -1,4 +1,4 @@
-"""What all drivers share: settings, reconnecting, and saying what is wrong."""
+"""The base class of all drivers, which holds their settings, reconnects, and reports what is wrong."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The keys of a node's `device` in the site file."""
 
     def latency_s(self) -> float:
-        """How long after a window's end the device may take to deliver it."""
+        """Return how long after a window's end the device may take to deliver its data."""
         return 0.0
 
 
 @dataclass(frozen=True)
 class Context:
-    """What a driver is told of its node. A transmitter may be on for `duty` of the time, near `carrier_hz` alone."""
+    """What a driver knows of its node. A transmitter may be on for `duty` of the time, and only near `carrier_hz`."""
 
     node: str
     clock: Clock = field(default_factory=Clock)
@@ -44,7 +44,7 @@ S = TypeVar("S", bound=Settings)
 
 
 class Driver(ABC, Generic[S]):
-    """Has the methods of the protocol in `hardware/protocols.py` that goes with its `job`."""
+    """The base class of a driver. A subclass implements the protocol in `hardware/protocols.py` for its `job`."""
 
     job: ClassVar[Job]
     settings_type: ClassVar[type[Settings]] = Settings
@@ -61,19 +61,20 @@ class Driver(ABC, Generic[S]):
         """Open and set up the device, call `ready`, and keep it going. Leave it safe and closed, however this ends."""
 
     def ready(self, found: str) -> None:
-        """The device works. `found` describes it, for `doctor`."""
+        """Report that the device works. `found` describes the device, and is printed by `doctor`."""
         self.found = found
         self.trouble = ""
         self.working.set()
 
     def not_ready(self, trouble: str) -> None:
-        """The device cannot work for now, but opening it again would not help. Call `ready` when that is over."""
-        self.context.counts["device_faults"] += trouble != self.trouble
+        """Report that the device cannot work for now, and that reopening it would not help. Call `ready` later."""
+        if trouble != self.trouble:
+            self.context.counts["device_faults"] += 1
         self.trouble = trouble
         self.working.clear()
 
     def doubts(self) -> Sequence[str]:
-        """What is amiss with a device that works."""
+        """Return warnings about a device that works but has a problem, such as clipped samples."""
         return ()
 
     def warnings(self) -> list[str]:
@@ -102,11 +103,12 @@ class Driver(ABC, Generic[S]):
 
 
 async def probe(driver: Driver[S], patience_s: float, watch_s: float = 0.0) -> list[str]:
-    """Bring a device up once, watch it, and leave it safe. Returns what is wrong."""
+    """Start a device once, watch it for `watch_s`, and leave it safe. Returns the problems that were found."""
     serving = asyncio.create_task(driver.run())
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(patience_s):
-            while not (driver.found or driver.trouble or serving.done()):  # noqa: ASYNC110 (it is any of three)
+            # No single event covers all three conditions, so this polls.
+            while not (driver.found or driver.trouble or serving.done()):  # noqa: ASYNC110
                 await asyncio.sleep(0.02)
     if driver.found:
         await asyncio.sleep(watch_s)

@@ -1,4 +1,4 @@
-"""Qorvo DWM1001 with the PANS firmware, on a tag. It gives ranges to at most four anchors, which it chooses."""
+"""Drives a tag's Qorvo DWM1001 with the PANS firmware. The module ranges to at most four anchors of its choice."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ SLOT_S = 0.1
 KEY_S = 0.02
 RATE_TRIES = 2
 FACTORY_SLOTS_AT_REST = 100
-# Its shell takes a second or two to open again, so a short rest is not worth leaving it.
+# The module's shell takes a second or two to reopen, so the driver leaves it only after a rest this long.
 LINGER_S = 60.0
 # Real ranges are noisy, so this many equal lines mean that the module has frozen.
 FROZEN_LINES = 30
@@ -38,7 +38,10 @@ _ITEM = re.compile(rf"([0-9A-F]{{4}})\[{_NUMBER},{_NUMBER},{_NUMBER}\]=({_NUMBER
 
 
 def ranges_in(line: str) -> dict[str, float] | None:
-    """By address, from a `lec` or a `les` line, whatever came before it. A line that was spliced gives None."""
+    """Return the ranges in a `lec` or `les` line by anchor address, or None if the line is garbled or has none.
+
+    Any text before the ranges is ignored.
+    """
     if whole := _CSV_LINE.search(line):
         pairs = _GROUP.findall(whole[2])
         if not len(pairs) == len(dict(pairs)) == int(whole[1]):
@@ -50,7 +53,7 @@ def ranges_in(line: str) -> dict[str, float] | None:
 
 class Dwm1001Settings(Settings, frozen=True, kw_only=True):
     port: str = "/dev/ttyACM0"
-    # From each anchor's id to its module's address. An anchor whose id is its address need not be listed.
+    # Maps each anchor's id to its module's address. An anchor whose id is its address need not be listed.
     addresses: dict[str, Annotated[str, Meta(pattern="^[0-9A-Fa-f]{4}$")]] = {}  # noqa: RUF012 (msgspec copies it)
 
 
@@ -64,7 +67,7 @@ class Dwm1001(Driver[Dwm1001Settings]):
         self._ranges_m: dict[str, float] = {}
         self._fresh = asyncio.Event()
         self._demand = Demand(LINGER_S)
-        self._rate_doubt = ""
+        self._rate_warning = ""
 
     async def serve(self) -> None:
         async with open_serial(self.settings.port, BAUD) as port:
@@ -73,7 +76,7 @@ class Dwm1001(Driver[Dwm1001Settings]):
                 while not (self._is_low_power and self._demand.is_idle):
                     if not await self._listen(port, SILENCE_S + self._period_s):
                         raise DeviceError(NO_RANGES)
-                await self._type(port, "quit")  # an open shell keeps it awake
+                await self._type(port, "quit")  # an open shell keeps the module awake
                 while self._demand.is_idle:
                     await port.read(SLOT_S)
 
@@ -86,10 +89,13 @@ class Dwm1001(Driver[Dwm1001Settings]):
         return {}
 
     def doubts(self) -> Sequence[str]:
-        return [self._rate_doubt] if self._rate_doubt else []
+        return [self._rate_warning] if self._rate_warning else []
 
     async def _start_stream(self, port: SerialPort) -> None:
-        """The command for the stream toggles it, and a bare return repeats the last command. So listen before each."""
+        """Open the shell and start the stream of ranges, unless it is already running.
+
+        The stream's command toggles it, and a bare return repeats the last command, so the driver listens before each.
+        """
         self._lines = Lines()
         self._repeats = 0
         if not await self._is_streaming(port, LISTEN_S):
@@ -103,7 +109,7 @@ class Dwm1001(Driver[Dwm1001Settings]):
 
     async def _open_shell(self, port: SerialPort) -> None:
         for _ in range(SHELL_TRIES):
-            port.write(b"\r")  # which may only wake it
+            port.write(b"\r")  # the first return may only wake the module
             await asyncio.sleep(0.1)
             port.write(b"\r\r")
             if await self._reply(port, _PROMPT):
@@ -111,7 +117,10 @@ class Dwm1001(Driver[Dwm1001Settings]):
         raise DeviceError("the DWM1001 opens no shell; check the port, and that it has the PANS firmware")
 
     async def _set_rates(self, port: SerialPort) -> None:
-        """To the fastest, at rest too: steady motion feels like rest. They are in flash, so only if they differ."""
+        """Set the fastest update rate, even for a module at rest, because steady motion feels like rest to it.
+
+        The rates are stored in flash, so they are written only if they differ.
+        """
         why = "it does not confirm 10 Hz"
         for tries_left in reversed(range(RATE_TRIES + 1)):
             await self._type(port, "si")
@@ -124,11 +133,11 @@ class Dwm1001(Driver[Dwm1001Settings]):
             if (status := await self._reply(port, _STATUS)) and int(status[1]):
                 why = f"it answers `aurs 1 1` with error {int(status[1])}"
         self._period_s = slots * SLOT_S
-        doubt = f"the DWM1001 may range only every {self._period_s:g} s, as {why}; cycle its power"
-        self._rate_doubt = doubt if slots > 1 else ""
+        warning = f"the DWM1001 may range only every {self._period_s:g} s, as {why}; cycle its power"
+        self._rate_warning = warning if slots > 1 else ""
 
     async def _type(self, port: SerialPort, command: str) -> None:
-        """Slowly, because it loses letters while it prints."""
+        """Send a command one letter at a time, because the module drops letters while it is printing."""
         for letter in f"{command}\r":
             await asyncio.sleep(KEY_S)
             port.write(letter.encode())
@@ -136,12 +145,13 @@ class Dwm1001(Driver[Dwm1001Settings]):
     async def _reply(self, port: SerialPort, pattern: re.Pattern[bytes]) -> re.Match[bytes] | None:
         said = b""
         async for data in port.frames(lambda data: [data], PROMPT_S):
-            if found := pattern.search(said := said[-LONGEST_LINE:] + data):
+            said = said[-LONGEST_LINE:] + data
+            if found := pattern.search(said):
                 return found
         return None
 
     async def _listen(self, port: SerialPort, within_s: float) -> bool:
-        """Whether ranges came in time."""
+        """Wait for the next line of ranges, and return whether one came in time."""
         async for ranges_m in port.frames(self._parse, within_s):
             self._repeats = self._repeats + 1 if ranges_m == self._ranges_m else 0
             if self._repeats >= FROZEN_LINES:
@@ -154,5 +164,5 @@ class Dwm1001(Driver[Dwm1001Settings]):
         return False
 
     def _parse(self, data: bytes) -> list[dict[str, float]]:
-        """The newest alone: any before it have waited in a buffer."""
+        """Return only the newest set of ranges in the data. Earlier sets are stale, having waited in a buffer."""
         return [ranges_m for line in self._lines.feed(data) if (ranges_m := ranges_in(line))][-1:]

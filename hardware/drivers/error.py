@@ -1,4 +1,4 @@
-"""What a driver raises. It is apart from the rest, so that the stop hook can import it quickly."""
+"""Defines the error that drivers raise. It has a separate module so that the stop hook can import it quickly."""
 
 
 class DeviceError(Exception):

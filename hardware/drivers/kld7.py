@@ -1,4 +1,4 @@
-"""RFbeam K-LD7. Its speeds are positive away from it, as ours are."""
+"""Drives an RFbeam K-LD7 radar. Like dopplernet, it reports a receding target's speed as positive."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from dopplernet.hardware.drivers.driver import DeviceError
 from dopplernet.hardware.drivers.support.reporting_radar import FrameSettings, ReportingRadar
 from dopplernet.hardware.drivers.support.serial_port import SerialPort, open_serial
 
-BAUD = 115_200  # at any other, it would not answer after a crash of ours
-FRAMES_S = {12: 0.229, 25: 0.114, 50: 0.057, 100: 0.029}  # by its greatest speed in km/h
+BAUD = 115_200  # the default; at another rate, the radar would not answer after this process crashed
+FRAMES_S = {12: 0.229, 25: 0.114, 50: 0.057, 100: 0.029}  # the length of a frame, by the maximum speed in km/h
 RANGES_M = (5, 10, 30, 100)
 RAW_TARGETS = 4
 BOTH_DIRECTIONS = 2
@@ -43,7 +43,10 @@ class Packet(NamedTuple):
 
 
 class Packets:
-    """There is no checksum, so a packet begins wherever a known name has a fitting length, even inside another."""
+    """Splits the radar's bytes into packets.
+
+    There is no checksum, so a packet begins wherever a known name has a valid length, even inside another packet.
+    """
 
     def __init__(self) -> None:
         self._held = b""
@@ -54,7 +57,8 @@ class Packets:
         at = 0
         while header := _HEADER.search(held, at):
             end = header.end() + header[0][4]
-            if not _HEADER.search(held, header.end(), end + 7):  # or else it was cut short
+            # a header inside the packet means that it was cut short
+            if not _HEADER.search(held, header.end(), end + 7):
                 if end > len(held):
                     self._held = held[header.start() :]
                     return packets
@@ -65,7 +69,7 @@ class Packets:
 
 
 def targets_in(payload: bytes) -> list[Reflection]:
-    """The strongest first. The data sheet promises no order."""
+    """Return the targets in a PDAT packet, the strongest first. The data sheet does not promise any order."""
     targets = (Reflection(speed / 360, level / 100, cm / 100) for cm, speed, _, level in TARGET.iter_unpack(payload))
     return sorted(targets, key=lambda target: (target.level_db, target.rate_mps), reverse=True)
 
@@ -93,21 +97,21 @@ class Kld7(ReportingRadar[Kld7Settings]):
             "RRAI": RANGES_M.index(settings.range_m),
             "RBFR": settings.channel,
             "THOF": settings.threshold_db,
-            # Of its detection filter, only these three act on raw targets. The speeds are in percent.
+            # Only these three settings of the detection filter affect raw targets. The speeds are in percent.
             "MISP": 0,
             "MASP": 100,
             "DEDI": BOTH_DIRECTIONS,
         }
         async with open_serial(settings.port, BAUD, even_parity=True) as port:
             async for _ in port.frames(self._packets.feed, max(FRAMES_S.values())):
-                pass  # answers to whoever had the port last
+                pass  # discard answers meant for the port's previous user
             try:
                 for name, value in commands.items():
                     await self._ask(port, name, value, "RESP")
                 self.ready(f"K-LD7 on {settings.port}")
                 while True:
                     targets = targets_in(await self._ask(port, "GNFD", RAW_TARGETS, "PDAT"))
-                    # A speed that it cannot have measured shows damage, so the weaker ones go too.
+                    # An impossible speed means that the packet is damaged, so the weaker targets are dropped with it.
                     sound = takewhile(lambda one: abs(one.rate_mps) <= (settings.max_speed_kmh + 1) / 3.6, targets)
                     self.report_all(list(sound))
             finally:

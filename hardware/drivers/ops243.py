@@ -1,6 +1,6 @@
-"""OmniPreSense OPS243-A and -C. Its speeds are positive towards it, the opposite of ours.
+"""Drives an OmniPreSense OPS243-A or -C radar. Unlike dopplernet, it reports approaching speeds as positive.
 
-Only its JSON form is read: a plain line that was cut short looks like a good one, and does not say what its fields are.
+Only its JSON output is read, because a truncated plain line looks valid and does not name its fields.
 """
 
 from __future__ import annotations
@@ -32,11 +32,13 @@ MISSED_HEARTBEATS = 3
 CENTRE_MHZ = 24_125
 CHANNEL_MHZ = 18
 SETTLING_S = 10.0
-# The most speeds in a report, the bytes of each with its magnitude, and those of the rest of the line.
+# A report lists at most MAX_LISTED speeds. Each takes LISTED_BYTES with its magnitude, and the rest of the line takes
+# LINE_BYTES.
 MAX_LISTED = 9
 LISTED_BYTES = 17
 LINE_BYTES = 42
-# It starts with whatever was last saved. Its own reset to the factory's settings would write to flash.
+# The radar starts with whatever settings were last saved. These commands reset them one by one, because the factory
+# reset would write to flash.
 RESETS = (
     *("Z-", "Z0", "W0", "GS", "PA", "P0"),  # no hibernation or pause; Doppler alone, at full power
     *("R|", "R>0\r", "R<0\r", "M<0\r"),  # no filter on direction, speed or greatest magnitude
@@ -48,7 +50,7 @@ _PLAIN = re.compile(r'("mps",)?[-\d., ]*\d')
 
 
 def record_in(line: str) -> dict[str, Any]:
-    """The JSON object with which the line ends, whatever came before it."""
+    """Return the JSON object at the end of a line, ignoring any text before it, or {} if there is none."""
     try:
         record = json.loads(line[line.rindex("{") :])
     except (ValueError, RecursionError):
@@ -57,15 +59,18 @@ def record_in(line: str) -> dict[str, Any]:
 
 
 def carrier_mhz(record: dict[str, Any]) -> float | None:
-    """The manual gives the unit of this reply, but not its form."""
+    """Return the carrier frequency in a reply, if any. The manual gives this reply's unit but not its format."""
     found = (_GIGAHERTZ.search(str(value)) for key, value in record.items() if "freq" in key.lower())
     return next((1000 * float(number[0]) for number in found if number), None)
 
 
 def targets_in(record: dict[str, Any]) -> list[Reflection]:
-    """In its own order, the strongest first, up to the first that is no speed. Without magnitudes all count alike."""
+    """Return a report's targets in its order, which is the strongest first, up to the first invalid speed.
+
+    If the report has no usable magnitudes, all targets get the same level.
+    """
     speeds = _listed(record.get("speed", record.get("DetectedObjectVelocity")))[:MAX_LISTED]
-    if "direction" in record:  # one word cannot give the sign of the others
+    if "direction" in record:  # a single direction cannot give the signs of the other speeds
         speeds = speeds[:1]
     rates_mps = list(takewhile(bool, (_range_rate_mps(speed, record) for speed in speeds)))
     try:
@@ -80,7 +85,7 @@ def _listed(value: object) -> list[Any]:
 
 
 def _range_rate_mps(speed: Any, record: dict[str, Any]) -> float:
-    """Zero if it is no speed."""
+    """Convert a reported speed to a range rate, or return zero if it is not a valid speed."""
     try:
         speed_mps = float(speed) * UNITS_MPS[record.get("unit", "mps")]
     except (TypeError, ValueError, LookupError, OverflowError):
@@ -102,7 +107,7 @@ class Ops243Settings(FrameSettings, frozen=True, kw_only=True):
         return self.samples * (1 / self.rate_hz + PROCESSING_S_PER_SAMPLE)
 
     def listed_count(self) -> int:
-        """As many speeds as the UART can carry in a frame, at ten bits a byte."""
+        """Return how many speeds the UART can carry in one frame's time, at ten bits a byte."""
         return min(max(int((self.baud / 10 * self.frame_s() - LINE_BYTES) / LISTED_BYTES), 1), MAX_LISTED)
 
 
@@ -114,7 +119,10 @@ class Ops243(ReportingRadar[Ops243Settings]):
         self._wants_lists = False
 
     async def speeds(self, start_s: float, end_s: float) -> list[float]:
-        """It lists from the next heartbeat on. A node that follows one target never asks, and keeps short lines."""
+        """Return the window's speeds, and have the radar list several targets from the next heartbeat on.
+
+        A node that follows one target never calls this, so its radar's lines stay short.
+        """
         self._wants_lists = True
         return await super().speeds(start_s, end_s)
 
@@ -133,17 +141,20 @@ class Ops243(ReportingRadar[Ops243Settings]):
             with self.demand.switching(lambda on: port.write(b"PA" if on else b"PI")):
                 missed = 0
                 while missed < MISSED_HEARTBEATS:
-                    with self.demand if missed else contextlib.nullcontext():  # it may not answer while it is idle
+                    with self.demand if missed else contextlib.nullcontext():  # an idle radar may not answer
                         missed = 0 if await self._listen(port) else missed + 1
         raise DeviceError("the OPS243 does not answer; check the baud rate, and unplug its USB if you use its UART")
 
     async def _listen(self, port: SerialPort) -> bool:
-        """For one heartbeat. It is silent while nothing moves, so only an answer shows that it lives."""
+        """Query the radar, read its reports for one heartbeat, and return whether it answered.
+
+        The radar is silent while nothing moves, so only an answer shows that it is alive.
+        """
         has_settled = time.monotonic() - self._tuned_s >= SETTLING_S
         if self._wants_lists and not self._lists:
             port.write(f"OMO{self.settings.listed_count()}".encode())
             self._lists = True
-        port.write(b"?F" * (has_settled and not self._carrier) + b"UM")
+        port.write(b"?FUM" if has_settled and not self._carrier else b"UM")
         has_answered, plain = False, 0
         async for line in port.frames(self._lines.feed, HEARTBEAT_S):
             record = record_in(line)
@@ -160,7 +171,10 @@ class Ops243(ReportingRadar[Ops243Settings]):
         return has_answered
 
     def _hear_carrier(self, port: SerialPort, mhz: float) -> None:
-        """A step of T= is a channel or 1 MHz, by firmware. Only the latter may be sent a large number."""
+        """Note the carrier that the radar reports, and retune it if its firmware counts `T=` in megahertz.
+
+        A step of `T=` is one channel or 1 MHz, depending on the firmware. Only the latter may be sent a large number.
+        """
         channel = self.settings.channel
         offset_mhz = mhz - CENTRE_MHZ
         if channel and not self._has_fine_steps and abs(offset_mhz - channel) < CHANNEL_MHZ / 4:

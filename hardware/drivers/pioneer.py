@@ -1,4 +1,4 @@
-"""Pioneer 3-DX with ARCOS."""
+"""Drives a Pioneer 3-DX robot with the ARCOS firmware."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ STOP_PRESSED = 0x20
 ECHO_S = 0.4
 ENABLING_S = 1.0
 SYNC_TRIES = 4
-# From above this speed, a halt does not wait for the base's own gentle braking.
+# Above this speed, a halt uses the emergency stop instead of the base's gentle braking.
 GENTLE_MPS = 0.25
 
 
@@ -62,14 +62,17 @@ class PioneerSettings(Settings, frozen=True, kw_only=True):
 
 class Pioneer(WheelDriver[PioneerSettings]):
     settings_type = PioneerSettings
-    half_track_m, top_speed_mps = 0.1778, 1.2
+    half_track_m = 0.1778
+    top_speed_mps = 1.2
     _speed_mps = 0.0
 
     def command(self, left_mps: float, right_mps: float) -> bytes:
         was_mps = self._speed_mps
         self._speed_mps = (left_mps + right_mps) / 2
         if not (left_mps or right_mps):
-            return packet(EMERGENCY_STOP) * (abs(was_mps) > GENTLE_MPS) + packet(STOP)
+            if abs(was_mps) > GENTLE_MPS:
+                return packet(EMERGENCY_STOP) + packet(STOP)
+            return packet(STOP)
         turn_degps = math.degrees((right_mps - left_mps) / 2 / self.half_track_m)
         return packet(VELOCITY, round(1000 * self._speed_mps)) + packet(TURN_RATE, round(turn_degps))
 
@@ -78,7 +81,7 @@ class Pioneer(WheelDriver[PioneerSettings]):
         self._packets = packets()
         async with self.connected(self.settings.port, self.settings.baud, FAREWELL) as port:
             for _ in range(SYNC_TRIES):
-                # After its watchdog has stopped it, any other packet would bring the old speed back.
+                # If the robot's watchdog has stopped it, any packet but STOP would bring the old speed back.
                 port.write(packet(STOP) + packet(CLOSE))
                 await asyncio.sleep(0.1)
                 if await self._echoes(port, 0) and await self._echoes(port, 1) and await self._echoes(port, 2):
@@ -95,7 +98,7 @@ class Pioneer(WheelDriver[PioneerSettings]):
         return False
 
     def _hear(self, frame: bytes) -> None:
-        """Motors that go off are not turned on again from here: someone may have had a reason."""
+        """Handle a status packet. If the motors are off they stay off, because someone may have had a reason."""
         if frame[3] not in STATUS_TYPES or len(frame) <= FLAGS + 2:
             return
         if any(frame[STALLS_AND_BUMPERS]):

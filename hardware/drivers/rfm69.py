@@ -1,7 +1,7 @@
-"""RFM69HCW as a plain carrier.
+"""Drives an RFM69HCW radio to transmit a plain carrier.
 
-The chip has no transmit time-out. So a window is timed from start to end in the device's own thread, where neither a
-busy event loop nor a cancellation can keep the carrier on.
+The chip has no transmit time-out. So each window is timed from start to end in the device's worker thread, where
+neither a busy event loop nor a cancellation can leave the carrier on.
 """
 
 from __future__ import annotations
@@ -79,15 +79,15 @@ class _Chip:
             raise DeviceError("the RFM69 has lost its settings; check its wiring and its power supply")
 
     def sleep(self) -> None:
-        """This stops the crystal, and keeps the settings."""
+        """Put the chip to sleep, which stops its crystal but keeps its settings."""
         with contextlib.suppress(OSError):
             self._write(MODE, SLEEP)
 
     def key(self, word: int, start_s: float, end_s: float, cut: threading.Event) -> None:
-        """The times are monotonic, as the event loop's are."""
+        """Transmit from `start_s` to `end_s` on the monotonic clock, or until `cut` is set."""
         self.check()
         self._write(MODE, STANDBY)  # so that the crystal runs by the window's start
-        # In one burst: the word takes effect with its last byte.
+        # Write the frequency in one burst. It takes effect with its last byte.
         self._write(FREQUENCY, *word.to_bytes(3))
         if cut.wait(start_s - time.monotonic()) or time.monotonic() >= end_s:
             return
@@ -103,7 +103,7 @@ class _Chip:
             self._write(MODE, STANDBY)
             if self._read(MODE) == STANDBY:
                 return
-        with contextlib.suppress(OSError):  # with SPI gone, there is still the pin
+        with contextlib.suppress(OSError):  # if SPI has failed, the reset pin may still work
             self._reset()
 
     def _reset(self) -> None:
@@ -137,7 +137,7 @@ class Rfm69(Driver[Rfm69Settings]):
         self._budget = DutyBudget(context.duty, time.monotonic())
         self._refusal = (-REMEMBER_S, "")
         self._keyed_s = time.monotonic()
-        # A whole number of steps, so that the scheduler's steps all stay the same size.
+        # The crystal is trimmed by a whole number of steps, so that the scheduler's steps all stay the same size.
         self._trim_steps = round(context.carrier_hz * 1e-6 * settings.ppm / RADIO_STEP_HZ)
         self._cuts: set[threading.Event] = set()
         self._faults: asyncio.Queue[Exception] = asyncio.Queue()

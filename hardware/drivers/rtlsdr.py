@@ -1,4 +1,7 @@
-"""RTL-SDR, through the `rtl_sdr` program or an `rtl_tcp` server. It is tuned beside the channel, to avoid 0 Hz."""
+"""Drives an RTL-SDR through the `rtl_sdr` program or an `rtl_tcp` server.
+
+The dongle is tuned beside the channel, to keep the carriers clear of its spike at 0 Hz.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,7 @@ TV_DRIVER = "dvb_usb_rtl28xxu"
 
 class _DongleSettings(StreamSettings, frozen=True, kw_only=True):
     gain_db: Annotated[float, Meta(ge=0.9, le=49.6)] = 19.7  # 0 would mean automatic
-    rate_hz: Literal[240_000, 960_000, 1_024_000] = 240_000  # those that the chip makes exactly
+    rate_hz: Literal[240_000, 960_000, 1_024_000] = 240_000  # the rates that the chip makes exactly
 
 
 class RtlSdrSettings(_DongleSettings, frozen=True, kw_only=True):
@@ -65,11 +68,11 @@ class Dongle(StreamDriver[S], Generic[S]):
 
     @property
     def _centre_hz(self) -> int:
-        """What to ask for. One crystal makes both the tuning and the rate."""
+        """The frequency to tune to, corrected for the error of the crystal, which also sets the sample rate."""
         return round((self.context.carrier_hz - TUNING_OFFSET_HZ) / (1 + 1e-6 * self.settings.ppm))
 
     async def samples(self, start_s: float, end_s: float) -> Samples | None:
-        """With 0 Hz at `TUNING_OFFSET_HZ` below the carrier."""
+        """Return a window's samples, or None if some were lost. Their 0 Hz is TUNING_OFFSET_HZ below the carrier."""
         return _samples(data) if (data := await self.window(start_s, end_s)) else None
 
     async def tones(self, frequency_hz: float, start_s: float, end_s: float) -> Sequence[Tone]:
@@ -89,7 +92,7 @@ class Dongle(StreamDriver[S], Generic[S]):
     def _new_buffer(self, block_bytes: int) -> SampleBuffer:
         rate_hz = self.settings.rate_hz
         frames = block_bytes // 2
-        # At a high rate a block is shorter than the hold-ups of a busy machine.
+        # At a high rate a block is shorter than the delays on a busy machine, which must not be mistaken for losses.
         return SampleBuffer(2 * rate_hz, 2, max(frames / rate_hz, SHORTEST_LOSS_S), frames)
 
     def doubts(self) -> Sequence[str]:

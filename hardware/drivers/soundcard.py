@@ -1,4 +1,4 @@
-"""An analog I/Q radar, or a radio's RSSI pin, on a sound card's line input. ALSA's `arecord` reads it."""
+"""Reads an analog I/Q radar, or a radio's RSSI pin, from a sound card's line input through ALSA's `arecord`."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ def _levels(data: bytes) -> NDArray[np.float32]:
 
 class _SoundCard(StreamDriver[S], Generic[S]):
     channels: ClassVar[int]
-    # ALSA takes the card's nearest rate, and `arecord` carries on.
+    # If the card lacks the rate that is asked for, ALSA picks the nearest of these, and `arecord` carries on.
     other_rates_hz = (8000, 11_025, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 88_200, 96_000, 176_400, 192_000)
 
     async def stream(self) -> None:

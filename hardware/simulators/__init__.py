@@ -1,1 +1,1 @@
-"""Devices as their drivers meet them: bytes on a port, a socket or a pipe, faults included."""
+"""Simulates devices at the level that their drivers see: bytes on a port, a socket or a pipe, faults included."""

@@ -1,4 +1,4 @@
-"""An ADXL345 accelerometer on I2C, at `tilt_deg` from flat, and shaken while its carrier moves."""
+"""Simulates an ADXL345 accelerometer on I2C. It is tilted by `tilt_deg`, and shakes while its tag moves."""
 
 from __future__ import annotations
 
@@ -79,7 +79,7 @@ class Adxl345Simulator(RegisterSimulator):
         spread_g = SHAKE_G if self._is_moving() else NOISE_G
         tilt_rad = math.radians(self.tilt_deg)
         felt_g = [self._random.gauss(g, spread_g) for g in (math.sin(tilt_rad), 0.0, math.cos(tilt_rad))]
-        # "AC coupling" is no filter: all samples are compared with the one at the start of detection.
+        # The chip's "AC coupling" is not a filter. It compares every sample with the first one after detection starts.
         reference_g = self._reference_g = self._reference_g or felt_g
 
         span_g = 2 << (registers[FORMAT] & 3)

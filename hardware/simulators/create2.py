@@ -1,4 +1,4 @@
-"""An iRobot Create 2 and its Open Interface. Nothing is acknowledged, and nothing times out."""
+"""Simulates an iRobot Create 2 and its Open Interface, which acknowledges nothing and has no time-outs."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Create2Simulator(RobotSimulator):
         self._is_docked = self.is_charging = self._has_charged = False
 
     def dock(self, *, is_docked: bool = True) -> None:
-        """Put it on its home base, or take it off. Once Safe mode has ended its charging, it must be docked anew."""
+        """Put the robot on its home base, or take it off. After Safe mode ends a charge, only redocking restarts it."""
         self._is_docked = is_docked
         self.is_charging = is_docked and self._mode < SAFE
         self._has_charged = self.is_charging
@@ -83,7 +83,7 @@ class Create2Simulator(RobotSimulator):
     def _obey(self, opcode: int, arguments: bytes) -> None:
         if opcode in MODES:
             if MODES[opcode] != self._mode:
-                # From the earliest time the command can have come, so that a host that does wait is always heard.
+                # Count from the earliest time that the command can have come, so a host that waits is never ignored.
                 self._busy_until_s = self._polled_s + MODE_CHANGE_S
             self._enter(MODES[opcode])
             if opcode == RESET:
@@ -92,7 +92,8 @@ class Create2Simulator(RobotSimulator):
             right_mmps, left_mmps = struct.unpack(">hh", arguments)
             self._drive(_real_mps(left_mmps), _real_mps(right_mmps))
         elif opcode in (SENSORS, QUERY):
-            self._send(b"".join(map(self._packet, arguments[opcode == QUERY :])))
+            numbers = arguments[1:] if opcode == QUERY else arguments
+            self._send(b"".join(map(self._packet, numbers)))
         elif opcode == STREAM:
             self._stream = arguments[1:]
             self._streaming = True

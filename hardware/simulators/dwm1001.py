@@ -1,4 +1,4 @@
-"""A Qorvo DWM1001 tag with PANS firmware: a binary interface, and the text shell behind it."""
+"""Simulates a Qorvo DWM1001 tag with the PANS firmware: its binary interface, and the text shell behind that."""
 
 from __future__ import annotations
 
@@ -30,9 +30,10 @@ PLACE = "0.00,0.00,0.00"
 
 
 class Dwm1001Simulator(SerialSimulator):
-    """`ranges_m` is keyed by addresses of four hex digits. Setting `frozen` holds the values until it is unplugged.
+    """A DWM1001 whose ranges come from `ranges_m`, keyed by addresses of four hex digits.
 
-    While it `is_resting` it has its slower rate. It answers its next `refusals` changes of rate with "busy".
+    Setting `frozen` holds the ranges constant until the module is unplugged. While `is_resting`, it uses its slower
+    update rate. It answers the next `refusals` changes of rate with "busy".
     """
 
     _baud = 115_200
@@ -54,7 +55,7 @@ class Dwm1001Simulator(SerialSimulator):
 
     @property
     def may_sleep(self) -> bool:
-        """Between its rounds. An open shell keeps it awake."""
+        """True if the module may sleep between its rounds. An open shell keeps it awake."""
         return self.is_low_power and not self._in_shell
 
     async def serve(self) -> None:
@@ -94,8 +95,9 @@ class Dwm1001Simulator(SerialSimulator):
                 self._print(character)
 
     def _receive_frame(self, frame: bytes) -> None:
-        """Any pause ends a frame, so each read is one."""
-        frame = frame[self._asleep :]
+        """Handle one binary frame. Any pause ends a frame, so each read counts as one."""
+        if self._asleep:  # The first byte only wakes the module.
+            frame = frame[1:]
         self._asleep = False
         if frame == GET_LOCATION:
             self._send(OK + self._location())
@@ -159,13 +161,14 @@ class Dwm1001Simulator(SerialSimulator):
     def _tick(self, start_s: float, end_s: float) -> None:
         if self._in_shell and not self._greeted and end_s >= self._busy_until_s:
             self._greeted = True
-            self._print("@" * self._quirk() + BANNER + PROMPT)
+            self._print(("@" if self._quirk() else "") + BANNER + PROMPT)
         self._slot += 1
         if self._slot % (self._slots_at_rest if self.is_resting else self._slots_per_fix):
             return
         had_anchors = bool(self._fix_m)
         if not (self.frozen and had_anchors):
-            nearest = sorted(self._ranges_m().items(), key=lambda item: item[1])[: MAX_ANCHORS * self._is_tag]
+            count = MAX_ANCHORS if self._is_tag else 0
+            nearest = sorted(self._ranges_m().items(), key=lambda item: item[1])[:count]
             self._fix_m = {address.upper(): max(0.0, range_m) for address, range_m in sorted(nearest)}
         if self._streams and (self._quirk() or (had_anchors and not self._fix_m)):
             self._log("uwbmac: connected" if self._fix_m else "uwbmac: disconnected")
@@ -208,7 +211,7 @@ class Dwm1001Simulator(SerialSimulator):
 
 
 def _number(word: str) -> int:
-    """A decimal or 0x number, or -1 if it is neither."""
+    """Parse a decimal or 0x number, or return -1 if the word is neither."""
     try:
         return int(word, 16 if word.startswith("0x") else 10)
     except ValueError:

@@ -1,4 +1,4 @@
-"""An RFbeam K-LD7 radar: binary requests and replies, with receding speeds positive."""
+"""Simulates an RFbeam K-LD7 radar: binary requests and replies, with receding speeds positive."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Response(IntEnum):
 
 
 class Kld7Simulator(SerialSimulator):
-    """Starts with saved settings that depend on the seed."""
+    """A K-LD7 that starts with saved settings that depend on the seed."""
 
     def __init__(self, path: Path, sense: Sense, *, quirks: float = 0.02, seed: int | str = 0) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
@@ -134,7 +134,7 @@ class Kld7Simulator(SerialSimulator):
                 self._packet(name, payload)
 
     def _targets(self, echoes: Sequence[Echo]) -> list[bytes]:
-        """The nearest body's first."""
+        """Return the encoded targets of a frame, with those of the nearest body first."""
         nearest_first = sorted(echoes, key=lambda echo: echo.distance_m)
         return [target for echo in nearest_first for target in self._cloud(echo)][:MAX_TARGETS]
 

@@ -1,4 +1,4 @@
-"""An OmniPreSense OPS243 radar on USB: lines of text, with approaching speeds positive."""
+"""Simulates an OmniPreSense OPS243 radar on USB: lines of text, with approaching speeds positive."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ LOWEST_BIN = 2
 CHANNEL_SETTLING_S = 5.0
 HIBERNATION_S = 1.0
 CENTRE_MHZ = 24_125
-# By firmware: the step of T= in MHz, and the most steps that it takes.
+# Maps each firmware's step of `T=`, in MHz, to the most steps that it accepts.
 TUNINGS = {18: 2, 1: 120}
 
 # By command letter: the name in a reply, the tag on a reading, and units per m/s.
@@ -49,7 +49,7 @@ class _State:
     lowest_magnitude: float
     blank: str  # Without a target: V nothing, Z a zero, L an empty line, S a space.
     ranging: bool
-    count: int = 1  # Of the speeds in a report.
+    count: int = 1  # The number of speeds in a report.
     channel: int = 0
     highest_speed: float = 0.0  # Zero is no limit.
     highest_magnitude: float = 0.0
@@ -77,7 +77,7 @@ def _magnitude(echo: Echo) -> float:
 
 
 class Ops243Simulator(SerialSimulator):
-    """The seed picks the model (-A or -C), the firmware's form of JSON, its `step_mhz` and the saved settings."""
+    """An OPS243 whose seed picks its model (-A or -C), its form of JSON, its `step_mhz` and its saved settings."""
 
     def __init__(self, path: Path, sense: Sense, *, quirks: float = 0.02, seed: int | str = 0) -> None:
         super().__init__(path, quirks=quirks, seed=seed)
@@ -213,29 +213,28 @@ class Ops243Simulator(SerialSimulator):
             return
         echoes = sorted(self._sense(start_s, start_s + self._sampling_s), key=lambda echo: echo.distance_m)
         found = self._found(echoes)
-        if (
-            pause_s := settings.short_delay_s
-            + settings.long_delay_s
-            + HIBERNATION_S * (settings.hibernates and not found)
-        ):
+        pause_s = settings.short_delay_s + settings.long_delay_s
+        if settings.hibernates and not found:
+            pause_s += HIBERNATION_S
+        if pause_s:
             self._next_frame_s = end_s + pause_s
         if "S" in settings.outputs and (found or settings.blank == "Z"):
             self._report("speed", UNITS[self._settings.unit][1], found or [(0.0, 0.0)])
         elif self._settings.blank != "V":
-            self._line(" " * (self._settings.blank == "S"))
+            self._line(" " if self._settings.blank == "S" else "")
         if echoes and self._settings.ranging:
             self._report("range", "m", [(_magnitude(echoes[0]), echoes[0].distance_m)])
 
     def _found(self, echoes: Sequence[Echo]) -> list[tuple[float, float]]:
-        """The magnitude and speed of the strongest bins. A body fills the bin beside its own, and may show a limb."""
+        """Return the magnitude and speed of the strongest bins. A body also fills the next bin, and may show a limb."""
         settings = self._settings
         found = list[tuple[float, float]]()
         for echo in echoes:
             parts = [(1.0, echo.range_rate_mps)]
             if settings.count > 1:
-                parts += [(0.5, echo.range_rate_mps + self._bin_mps)] + [
-                    (0.3, 1.6 * echo.range_rate_mps)
-                ] * self._quirk()
+                parts.append((0.5, echo.range_rate_mps + self._bin_mps))
+                if self._quirk():
+                    parts.append((0.3, 1.6 * echo.range_rate_mps))
             for fraction, rate_mps in parts:
                 magnitude = fraction * _magnitude(echo)
                 speed = self._speed(rate_mps)
@@ -244,7 +243,7 @@ class Ops243Simulator(SerialSimulator):
         return sorted(found, reverse=True)[: settings.count]
 
     def _speed(self, range_rate_mps: float) -> float:
-        """The speed in the unit that is set, or zero if a filter hides it."""
+        """Return the speed in the unit that is set, or zero if a filter hides it."""
         settings = self._settings
         bins = round(fold(-range_rate_mps / self._bin_mps, settings.size / 2))
         speed = bins * self._bin_mps * UNITS[settings.unit][2]
@@ -276,7 +275,8 @@ class Ops243Simulator(SerialSimulator):
         self._line(json.dumps(fields, separators=(",", ":")))
 
     def _line(self, text: str) -> None:
-        sent = self._send(b"\0" * self._quirk() + text.encode() + b"\r\n")
+        stray = b"\0" if self._quirk() else b""
+        sent = self._send(stray + text.encode() + b"\r\n")
         if not sent and "Z" not in self._settings.outputs:
             # The watchdog restarts a sensor that nobody reads.
             self._settings = replace(self._saved)

@@ -1,4 +1,4 @@
-"""A Pioneer 3-DX with ARCOS firmware and a front bumper."""
+"""Simulates a Pioneer 3-DX with ARCOS firmware and a front bumper."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from dopplernet.hardware.simulators.support.simulator import now_s
 
 HEADER = b"\xfa\xfb"
 COUNTS = range(3, 201)
-# Until the three synchronisation packets are through, 0, 1 and 2 stand for those.
+# Before synchronisation is complete, the commands 0, 1 and 2 are the three synchronisation packets instead.
 PULSE = 0
 OPEN = 1
 CLOSE = 2
@@ -42,7 +42,7 @@ class PioneerSimulator(RobotSimulator):
     _is_stopped = False
 
     def press_stop(self, *, is_down: bool = True) -> None:
-        """The STOP button latches. The motors stay off after its release."""
+        """Press or release the latching STOP button. The motors stay off after its release."""
         self._is_stopped = is_down
         self._obey(ENABLE, 0)
         self._turn_wheels()
@@ -85,7 +85,8 @@ class PioneerSimulator(RobotSimulator):
     def _synchronise(self, body: bytes) -> None:
         if body in (b"\0", bytes([self._step])):
             self._step = body[0] + 1
-            self._send(_frame(body + IDENTITY * (self._step == SYNCHRONISED)))
+            identity = IDENTITY if self._step == SYNCHRONISED else b""
+            self._send(_frame(body + identity))
         else:
             self._step = 0
 

@@ -1,4 +1,4 @@
-"""An RFM69HCW transmitter on SPI, with its data pin DIO2 pulled to ground."""
+"""Simulates an RFM69HCW transmitter on SPI, with its data pin DIO2 pulled to ground."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""An RTL-SDR dongle with an R820T tuner, behind `rtl_tcp` or `rtl_sdr`."""
+"""Simulates an RTL-SDR dongle with an R820T tuner, behind `rtl_tcp` or `rtl_sdr`."""
 
 from __future__ import annotations
 
@@ -173,6 +173,6 @@ def _nearest_gain_db(asked_db: float) -> float:
 
 
 def _number(text: str) -> float:
-    """Read as the program does: the leading number or else zero, times any k, M or G at the end."""
+    """Parse a number as `rtl_sdr` does: the leading number or else zero, times any suffix k, M or G."""
     number = re.match(r"[-+]?\d+\.?\d*(e[-+]?\d\d?)?", text)
     return float(number[0]) * {"k": 1e3, "m": 1e6, "g": 1e9}.get(text[-1].lower(), 1.0) if number else 0.0

@@ -1,4 +1,4 @@
-"""A 16-bit sound card behind ALSA's `arecord`."""
+"""Simulates a 16-bit sound card behind ALSA's `arecord`."""
 
 from __future__ import annotations
 
@@ -28,9 +28,10 @@ SHORTEST_PERIOD_US = 1000
 
 
 class ArecordProgram(ProgramSimulator):
-    """`samples(rate_hz, start_s, count)` has shape (count, channels) and full scale 1. Any device name will do.
+    """Stands in for `arecord`, and accepts any device name.
 
-    A card with `rates_hz` has only those, and gives the nearest.
+    `samples(rate_hz, start_s, count)` returns an array of shape (count, channels) with a full scale of 1. If `rates_hz`
+    is given, the card supports only those rates, and uses the nearest.
     """
 
     ABSENT = "arecord: main:831: audio open error: No such file or directory"
@@ -81,9 +82,11 @@ class ArecordProgram(ProgramSimulator):
         raw = flags["-t"] == "raw"
         layout = {1: "Mono", 2: "Stereo"}.get(channels, f"Channels {channels}")
         banner = f"Recording {'raw data' if raw else 'WAVE'} 'stdin' : Signed 16 bit Little Endian, Rate {asked_hz} Hz"
-        warning = f"Warning: rate is not accurate (requested = {asked_hz}Hz, got = {rate_hz}Hz)\n"
+        warning = ""
+        if abs(rate_hz / asked_hz - 1) > 0.05:
+            warning = f"Warning: rate is not accurate (requested = {asked_hz}Hz, got = {rate_hz}Hz)\n"
         return Recording(
-            "" if "-q" in flags else f"{banner}, {layout}\n{warning * (abs(rate_hz / asked_hz - 1) > 0.05)}",
+            "" if "-q" in flags else f"{banner}, {layout}\n{warning}",
             Block(count / rate_hz / self._scale, render),
             depth=max(2, buffer_us // period_us),
             header=b"" if raw else _wave_header(channels, rate_hz),
@@ -91,7 +94,7 @@ class ArecordProgram(ProgramSimulator):
 
 
 def _parse(arguments: list[str]) -> dict[str, str]:
-    """The value of each flag, under its short name."""
+    """Return the value of each flag, under its short name."""
     try:
         pairs, files = getopt.gnu_getopt(arguments, "qD:t:f:c:r:F:B:", [name[2:] for name in LONG_FLAGS])
     except getopt.GetoptError as error:

@@ -1,4 +1,4 @@
-"""Whether a node wants anything of its device. One that sleeps asks for nothing, so its driver can power down."""
+"""Tracks whether a node needs its device. A sleeping node asks for nothing, so its driver can power down."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from dopplernet.hardware.drivers.driver import DeviceError
 
 
 class Demand:
-    """A driver holds it, by `with`, for each reading. It is idle `linger_s` after the last, or after the start."""
+    """A context manager that a driver enters for each reading.
+
+    It becomes idle `linger_s` after the last reading ends, or after its creation if there has been no reading.
+    """
 
     def __init__(self, linger_s: float = 0.0) -> None:
         self._linger_s = linger_s
@@ -30,13 +33,16 @@ class Demand:
         self._follow()
 
     def __exit__(self, *_: object) -> None:
-        self._holders = self._holders - 1
+        self._holders -= 1
         self._released_s = time.monotonic()
         self._follow()
 
     @contextlib.contextmanager
     def switching(self, switch: Callable[[bool], None]) -> Iterator[None]:
-        """Turns a device that is on now off and on with the demand, and leaves it off. `switch` must not block."""
+        """Within the block, call `switch` to turn the device off when idle and on when needed.
+
+        The device must be on at the start, and is left off at the end. `switch` must not block.
+        """
         self._switch = switch
         self._is_on = True
         try:
@@ -57,5 +63,5 @@ class Demand:
     def _turn(self, *, on: bool) -> None:
         if self._switch and on != self._is_on:
             self._is_on = on
-            with contextlib.suppress(OSError, DeviceError):  # `serve` meets the fault too, and reports it
+            with contextlib.suppress(OSError, DeviceError):  # `serve` will hit the same fault, and report it
                 self._switch(on)

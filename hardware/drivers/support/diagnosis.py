@@ -1,4 +1,4 @@
-"""Turns the system's errors into what to put right."""
+"""Turns the operating system's errors into messages that say what to put right."""
 
 from __future__ import annotations
 
@@ -44,7 +44,10 @@ def library(name: str) -> ModuleType:
 
 
 def is_mini_uart(path: str) -> bool:
-    """Newer kernels put two devices of the serial core between a terminal and its UART."""
+    """Return whether a port is the Pi's mini UART.
+
+    The terminal's parents are searched too, because newer kernels put two devices between it and its UART.
+    """
     device = (SYSTEM / "class/tty" / Path(path).resolve().name / "device").resolve()
     return any((one / "driver").resolve().name == "bcm2835-aux-uart" for one in (device, *device.parents))
 

@@ -1,4 +1,4 @@
-"""SPI and I2C. These calls block, so drivers make them in a thread. A path that is a socket leads to a simulator."""
+"""Opens SPI and I2C buses, or a simulator if the path is a socket. Calls block, so drivers use a thread."""
 
 from __future__ import annotations
 

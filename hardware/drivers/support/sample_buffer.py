@@ -1,4 +1,4 @@
-"""Dates samples that carry no time stamps, measures their true rate, and notices when some are lost."""
+"""Assigns times to samples that carry no timestamps, measures their true rate, and notices when some are lost."""
 
 from __future__ import annotations
 
@@ -18,11 +18,13 @@ ARRIVALS_KEPT_S = 3.0
 HISTORY_S = 120.0
 STRETCHES = 16
 MIN_STRETCHES = 8
-# As fractions of a block. Samples that were held up catch up. After a loss they all stay late, and equally so.
+# Both fractions are of a block's duration. Samples that were only delayed catch up again, but after a loss all later
+# samples stay late by the same amount.
 LATE_FRACTION = 0.6
 STEADY_FRACTION = 0.15
 STEADY_BLOCKS = 3
-# On a busy machine a hold-up can be steady too, so a loss must outlast those of this span.
+# On a busy machine a delay can look steady too, so lateness counts as a loss only if it outlasts all delays of the last
+# HOLD_UPS_KEPT_S.
 HOLD_UPS_KEPT_S = 10.0
 
 
@@ -33,25 +35,28 @@ class Rate(NamedTuple):
 
 class _Arrival(NamedTuple):
     time_s: float
-    frames: int  # how many had been taken by then, at least
+    frames: int  # a lower bound on the frames that the device had sampled by then
 
 
 def measure_rate(times_s: list[float], frames: list[int]) -> Rate | None:
-    """From the promptest arrival in each stretch of a stream. A stretch with a loss stands out, and is left out."""
+    """Estimate the sample rate from the least delayed arrival in each stretch of a stream.
+
+    A stretch in which samples were lost is an outlier, and is left out.
+    """
     if len(times_s) <= MIN_STRETCHES:
         return None
     at_s = np.array(times_s)
     counts = np.array(frames, float)
     parts = np.array_split(np.arange(len(at_s)), min(STRETCHES, max(MIN_STRETCHES, len(at_s) // 4)))
     period_s = (at_s[-1] - at_s[0]) / (counts[-1] - counts[0])
-    for _ in range(2):  # which is the promptest depends on the rate
+    for _ in range(2):  # twice, because which arrival is least delayed depends on the rate
         lateness_s = at_s - period_s * counts
         best = [part[lateness_s[part].argmin()] for part in parts]
         steps_s, steps = np.diff(at_s[best]), np.diff(counts[best])
         period_s = float(np.median(steps_s / steps))
     misses_s = steps_s - period_s * steps
     usual_s = 6 * np.median(np.abs(misses_s)) + 1e-9
-    # What a later stretch makes up for was only held up.
+    # Lateness that a later stretch makes up for was a delay, and not a loss.
     kept = misses_s <= usual_s - 2 * np.minimum(misses_s + usual_s, 0).sum()
     if (span_s := float(steps_s[kept].sum())) <= 0:
         return None
@@ -60,18 +65,20 @@ def measure_rate(times_s: list[float], frames: list[int]) -> Rate | None:
 
 
 class _Run(NamedTuple):
-    """Samples among which none were lost."""
+    """A span of consecutive samples with no loss among them."""
 
     first: int
     end: float
-    origin_s: float  # when the stream would have begun, had none been lost before them
+    origin_s: float  # when the stream would have begun, if no samples had been lost before this span
 
 
 class SampleBuffer:
-    """No sample arrives before it was taken. So the earliest arrival, against the count, dates them all.
+    """Keeps the last few seconds of a stream, and works out when each sample was taken.
 
-    A device sends blocks of `block_s`; without that, losses go unnoticed. If they are exactly `block_frames` long, the
-    first byte of one dates it, however long a network takes over the rest.
+    No sample arrives before it was taken. So the arrival that is earliest, for its count of samples, dates them all.
+
+    The device sends blocks that last `block_s`. If that is not given, losses go unnoticed. If each block is exactly
+    `block_frames` long, its first byte dates it, however long the network takes to deliver the rest.
     """
 
     def __init__(self, bytes_per_s: float, frame_bytes: int, block_s: float = math.inf, block_frames: int = 1) -> None:
@@ -83,7 +90,8 @@ class SampleBuffer:
         self._kept = bytearray()
         self._dropped_bytes = 0
         self._history: deque[_Arrival] = deque()
-        self._on_time: deque[_Arrival] = deque()  # those that may yet be the earliest, which the first is
+        # Candidates for the least delayed arrival. The first is the current one.
+        self._on_time: deque[_Arrival] = deque()
         self._late: list[_Arrival] = []
         self._hold_ups: deque[tuple[float, float]] = deque()  # when each began and ended
         self._runs: deque[_Run] = deque(maxlen=16)
@@ -112,7 +120,7 @@ class SampleBuffer:
         return measure_rate([one.time_s for one in self._history], [one.frames for one in self._history])
 
     def adopt_rate(self, rate_hz: float) -> None:
-        """What was dated by the old rate is dated again, and what seemed lost was not."""
+        """Switch to a new sample rate, and date all arrivals again. Losses found at the old rate are forgotten."""
         self.rate_hz = rate_hz
         self.losses = 0
         self._first = 0
@@ -124,9 +132,9 @@ class SampleBuffer:
             self._date(arrival)
 
     def take(self, start_s: float, end_s: float, *, if_late: bool = False) -> bytes | None:
-        """The window's samples, if they are all here, and none were lost among them.
+        """Return the window's samples, or None unless they have all arrived with no loss among them.
 
-        `if_late` takes those too of which it is not yet known whether they were held up or follow a loss.
+        With `if_late`, also accept late samples that may yet turn out to follow a loss.
         """
         count = round((end_s - start_s) * self.rate_hz)
         for number, run in enumerate(self._all_runs()):
@@ -143,7 +151,10 @@ class SampleBuffer:
         return bytes(self._kept[start:end]) if start >= 0 else b""
 
     async def wait_for(self, start_s: float, end_s: float, due_s: float, until_s: float) -> bytes | None:
-        """On a busy machine all blocks are late. From `due_s` on, short ones are trusted all the same."""
+        """Wait for a window's samples, and return None if they are lost or have not arrived by `until_s`.
+
+        On a busy machine all blocks are late. So from `due_s` on, late blocks are accepted if they are short.
+        """
         for deadline_s, if_late in ((due_s, False), (until_s, self._block_s < MAX_TIMING_ERROR_S)):
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout_at(deadline_s):
@@ -173,13 +184,16 @@ class SampleBuffer:
         outlasts = all(late_for_s > end_s - start_s for start_s, end_s in self._hold_ups)
         return (is_steady and outlasts) or late_for_s >= ARRIVALS_KEPT_S
 
-    def _take_back_losses(self, arrival: _Arrival) -> None:
-        """If the samples have caught up after all. Not old ones, which a fast crystal would make up for in time."""
+    def _undo_false_losses(self, arrival: _Arrival) -> None:
+        """Undo recent losses if the samples have caught up after all.
+
+        Old losses stand, because a fast crystal would make up for any loss in time.
+        """
         while self._runs and self._origin_s(arrival) - self._runs[0].origin_s <= LATE_FRACTION * self._block_s:
             ended_s = self._runs[0].origin_s + self._runs[0].end / self.rate_hz
             if arrival.time_s - ended_s > KEPT_S:
                 return
-            self.losses = self.losses - 1
+            self.losses -= 1
             self._first = self._runs.popleft().first
             self._hold_ups.append((ended_s, arrival.time_s))
 
@@ -191,12 +205,12 @@ class SampleBuffer:
                 return
             self.losses += 1
             self._runs.appendleft(self._all_runs()[0])
-            # The loss is somewhere among the late ones, and before those that agree.
+            # The loss lies somewhere among the late arrivals, before the last few that are equally late.
             self._first = self._late[-STEADY_BLOCKS:][0].frames
             self._on_time = deque([min(self._late[-STEADY_BLOCKS:], key=origin_s)])
         elif self._late:
             self._hold_ups.append((self._late[0].time_s, self._late[-1].time_s))
-        self._take_back_losses(arrival)
+        self._undo_false_losses(arrival)
         while self._hold_ups and self._hold_ups[0][1] < arrival.time_s - HOLD_UPS_KEPT_S:
             self._hold_ups.popleft()
         self._late = []

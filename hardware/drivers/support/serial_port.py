@@ -1,4 +1,4 @@
-"""A serial port on the event loop, and lines out of its bytes."""
+"""Reads and writes a serial port on the event loop, and splits its bytes into lines."""
 
 from __future__ import annotations
 
@@ -28,14 +28,14 @@ class SerialPort:
         self._descriptor = descriptor
 
     def write(self, data: bytes) -> None:
-        """Commands are short, so a port that cannot take one at once is stuck."""
+        """Write a command without blocking. Commands are short, so a port that cannot take one at once is stuck."""
         with contextlib.suppress(BlockingIOError):
             if os.write(self._descriptor, data) == len(data):
                 return
         raise DeviceError("it takes no more commands; cycle its power")
 
     async def read(self, within_s: float) -> bytes:
-        """What has come, or nothing if the time passes."""
+        """Return the bytes that have arrived, or b"" if none arrive within the time."""
         loop, readable = asyncio.get_running_loop(), asyncio.Event()
         loop.add_reader(self._descriptor, readable.set)
         timer = loop.call_later(within_s, readable.set)
@@ -51,7 +51,7 @@ class SerialPort:
         return b""
 
     async def frames(self, parse: Callable[[bytes], Iterable[T]], within_s: float) -> AsyncIterator[T]:
-        """What `parse` makes of the bytes, until the time has passed."""
+        """Pass the incoming bytes to `parse` and yield its results, until the time is up."""
         now_s = asyncio.get_running_loop().time
         until_s = now_s() + within_s
         while (left_s := until_s - now_s()) > 0:
@@ -72,10 +72,11 @@ def _open(path: str, baud: int, even_parity: bool, holds_rts: bool, closing: con
         raise DeviceError(
             f"{path} is the mini UART, which has no parity; set dtoverlay=disable-bt, or use a USB adapter"
         )
-    has_parity = even_parity and not Path(path).resolve().is_relative_to("/dev/pts")  # a pseudo-terminal refuses it
+    # A pseudo-terminal refuses to set parity.
+    has_parity = even_parity and not Path(path).resolve().is_relative_to("/dev/pts")
     with opening(path, "plug it in, and name it by its link in /dev/serial/by-id/"):
         try:
-            # With a time-out between bytes, a read of nothing can only mean that the device has gone.
+            # With inter_byte_timeout set, an empty read can only mean that the device is gone.
             port = serial.Serial(path, baud, parity="E" if has_parity else "N", exclusive=True, inter_byte_timeout=0)
         except termios.error as error:
             raise OSError(*error.args) from error
@@ -86,7 +87,7 @@ def _open(path: str, baud: int, even_parity: bool, holds_rts: bool, closing: con
 
 
 class Lines:
-    """Only whole lines, of bounded length and with no NUL bytes."""
+    """Splits bytes into complete lines, dropping NUL bytes and keeping only the end of an overlong line."""
 
     def __init__(self) -> None:
         self.partial = b""

@@ -1,7 +1,7 @@
-"""Halts the wheels and silences the carrier of a node whose process has gone: `python -m <this> STOPS.json ID`.
+"""Halts the wheels and silences the carrier of a node whose process has died: `python -m <this> STOPS.json ID`.
 
-It is a unit's stop hook, and the Pi may be short of memory and time just then. So it reads no site file and starts no
-driver, and must import nothing large.
+This is a systemd unit's stop hook, and the Pi may be short of memory and time when it runs. So it reads no site file,
+starts no driver, and must not import anything large.
 """
 
 from __future__ import annotations
@@ -27,8 +27,8 @@ BOOT_S = 0.01
 
 
 def hold_rts(descriptor: int) -> None:
-    """Keep the line as it is when the port closes. A Create 2 takes pulses on it for a change of baud rate."""
-    with contextlib.suppress(termios.error):  # the port has gone, as its next use will tell
+    """Keep RTS unchanged when the port closes. A Create 2 takes pulses on it as a request to change baud rate."""
+    with contextlib.suppress(termios.error):  # the port is gone, which its next use will report
         settings = termios.tcgetattr(descriptor)
         settings[tty.CFLAG] &= ~termios.HUPCL
         termios.tcsetattr(descriptor, termios.TCSANOW, settings)
@@ -42,7 +42,7 @@ class SerialStop(NamedTuple):
     def take(self, closing: contextlib.ExitStack) -> None:
         with opening(self.port, "check its cable"):
             descriptor = os.open(self.port, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
-            closing.callback(os.close, descriptor)  # which waits until all is sent
+            closing.callback(os.close, descriptor)  # closing waits until everything is sent
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # as a driver does
         speed = getattr(termios, f"B{self.baud}")
         raw = [0, 0, termios.CS8 | termios.CREAD | termios.CLOCAL, 0, speed, speed]  # without HUPCL, as `hold_rts`
@@ -51,7 +51,7 @@ class SerialStop(NamedTuple):
 
 
 class SpiStop(NamedTuple):
-    """Pulses the chip's reset pin, and then sets a register. Either is enough, if the other's wire is loose."""
+    """Pulses a chip's reset pin, and then sets a register. Either stops the chip if the other's wire is loose."""
 
     port: str
     gpio_chip: str
@@ -75,13 +75,13 @@ KINDS = {kind.__name__: kind for kind in (SerialStop, SpiStop)}
 
 @runtime_checkable
 class HasStep(Protocol):
-    """The settings of a driver whose device one step can stop."""
+    """The settings of a driver whose device can be stopped by a single step."""
 
     def stop_step(self) -> Step: ...
 
 
 def take(steps: Sequence[Step]) -> list[str]:
-    """Each, whatever became of those before. Returns what went wrong."""
+    """Take every step, even if an earlier one fails, and return a message for each failure."""
     troubles = []
     for step in steps:
         try:
@@ -95,7 +95,8 @@ def take(steps: Sequence[Step]) -> list[str]:
 
 
 def encode(steps: Mapping[str, Sequence[Step]]) -> bytes:
-    return json.dumps({node: [[type(step).__name__, *step] for step in own] for node, own in steps.items()}).encode()
+    rows = {node: [[type(step).__name__, *step] for step in node_steps] for node, node_steps in steps.items()}
+    return json.dumps(rows).encode()
 
 
 def main(path: str, node: str) -> None:

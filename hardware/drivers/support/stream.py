@@ -1,4 +1,4 @@
-"""Streams of samples that carry no time stamps, from a program's output or from a socket."""
+"""The base class for drivers that read samples with no timestamps, from a program's output or from a socket."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ READ_BYTES = 1 << 18
 MAX_CLIPPED_FRACTION = 0.01
 MEASURING_S = 1.0
 REMEMBER_S = 10.0
-# No crystal is off by this fraction, so a rate that is, by this many sigmas, is another rate.
+# No crystal is off by WRONG_RATE. If the measured rate is off by more than that, and by SIGMAS, the device is running
+# at a different rate.
 WRONG_RATE = 0.005
 SIGMAS = 5.0
 MANY_LOSSES = 3
@@ -41,7 +42,7 @@ S = TypeVar("S", bound=StreamSettings)
 
 
 class StreamDriver(Driver[S], Generic[S]):
-    # Those that the device may give in place of the one asked for. Without any, another rate is a fault.
+    # The rates that the device may substitute for the one asked for. If there are none, any other rate is a fault.
     other_rates_hz: ClassVar[tuple[int, ...]] = ()
 
     def __init__(self, settings: S, context: Context) -> None:
@@ -59,7 +60,7 @@ class StreamDriver(Driver[S], Generic[S]):
         """Open the device, and read it with `read_stream` or `read_program`."""
 
     async def serve(self) -> None:
-        """The device is closed while no window is asked of it, which powers it down."""
+        """Stream from the device. While no windows are requested, it is closed, which powers it down."""
         self.stay_awake(asyncio.get_running_loop().time())
         while True:
             with contextlib.suppress(_IdleError):
@@ -68,12 +69,12 @@ class StreamDriver(Driver[S], Generic[S]):
             await self._wanted.wait()
 
     def stay_awake(self, until_s: float) -> None:
-        """On the event loop's clock."""
+        """Count the device as needed until `until_s`, on the event loop's clock."""
         self._wanted_s = max(self._wanted_s, until_s)
         self._wanted.set()
 
     async def window(self, start_s: float, end_s: float) -> bytes | None:
-        """On the node's clock. The samples are at `buffer.rate_hz`."""
+        """Return the raw samples between two times on the node's clock, at `buffer.rate_hz`, or None if missed."""
         clock = self.context.clock
         self.stay_awake(clock.loop_time_s(end_s))
         await clock.sleep_until(end_s)
@@ -101,7 +102,7 @@ class StreamDriver(Driver[S], Generic[S]):
         return ()
 
     async def read_stream(self, reader: asyncio.StreamReader, buffer: SampleBuffer, found: str) -> None:
-        """Read without pause until the stream ends: the far side would queue what we left, and it would grow stale."""
+        """Read into the buffer until the stream ends. It never pauses, as unread samples would queue and go stale."""
         self.buffer = buffer
         self.asked_rate_hz = buffer.rate_hz
         self._wrong_rate_hz = None
@@ -118,7 +119,8 @@ class StreamDriver(Driver[S], Generic[S]):
             if not data:
                 return
             losses = buffer.losses
-            buffer.add(data, now_s := loop.time())
+            now_s = loop.time()
+            buffer.add(data, now_s)
             if is_rate_known:
                 self._count_losses(buffer.losses - losses)
             if now_s - measured_s > MEASURING_S and (rate := buffer.measured_rate()):
@@ -130,7 +132,10 @@ class StreamDriver(Driver[S], Generic[S]):
         raise _IdleError
 
     def _count_losses(self, more: int) -> None:
-        """Fewer, if what seemed lost has come after all. A counter may not fall, so that is set against the next."""
+        """Count new losses. `more` is negative if samples that seemed lost have arrived after all.
+
+        A counter must never fall, so such a correction is subtracted from the next losses instead.
+        """
         if more < 0:
             del self._losses_s[more:]
             self._overcounted -= more
@@ -140,7 +145,7 @@ class StreamDriver(Driver[S], Generic[S]):
             self._overcounted = max(0, self._overcounted - 1)
 
     def _judge(self, rate: Rate) -> bool:
-        """Whether the measurement is good enough to tell one of the device's rates from the next."""
+        """Act on a measured rate, and return whether it is precise enough to tell the device's rates apart."""
 
         def fits(rate_hz: float) -> bool:
             return abs(rate.hz - rate_hz) < max(WRONG_RATE * rate_hz, SIGMAS * rate.sigma_hz)
@@ -159,7 +164,10 @@ class StreamDriver(Driver[S], Generic[S]):
     async def read_program(
         self, words: Sequence[str], buffer: SampleBuffer, package: str, remedies: Mapping[str, str]
     ) -> None:
-        """`remedies` says what to do when the program's last words hold one of its keys."""
+        """Run a program and read its output. If it ends, raise DeviceError with advice.
+
+        `remedies` maps a phrase that may appear in the program's error output to the advice for it.
+        """
         pipe = asyncio.subprocess.PIPE
         try:
             process = await asyncio.create_subprocess_exec(
@@ -168,16 +176,16 @@ class StreamDriver(Driver[S], Generic[S]):
         except OSError as error:
             raise DeviceError(f"cannot run {words[0]} ({error.strerror}); apt-get install {package}") from error
         assert process.stdout is not None and process.stderr is not None  # noqa: PT018
-        complaints = asyncio.create_task(_last_words(process.stderr))
+        complaints = asyncio.create_task(_stderr_tail(process.stderr))
         try:
             await self.read_stream(process.stdout, buffer, f"{buffer.rate_hz:.0f} samples a second from {words[0]}")
         finally:
-            # Asked to end, it closes the device. Killed, it would leave a dongle's tuner powered.
+            # On SIGTERM the program closes the device. SIGKILL would leave a dongle's tuner powered.
             try:
                 with contextlib.suppress(ProcessLookupError, TimeoutError):
                     process.terminate()
                     async with asyncio.timeout(CLOSING_S):
-                        await process.stdout.read()  # it is not seen to end while its pipe is full
+                        await process.stdout.read()  # its exit is not seen while its pipe is full
                         await process.wait()
             finally:
                 with contextlib.suppress(ProcessLookupError):
@@ -192,7 +200,7 @@ class StreamDriver(Driver[S], Generic[S]):
         raise DeviceError(f"{words[0]} ended ({line[:200]}); {remedy}")
 
 
-async def _last_words(reader: asyncio.StreamReader) -> list[str]:
+async def _stderr_tail(reader: asyncio.StreamReader) -> list[str]:
     said = b""
     while data := await reader.read(4096):
         said = (said + data)[-4096:]

@@ -1,4 +1,4 @@
-"""What the drivers of robot bases share: a halt whenever the commands, or the base's own reports, stop coming."""
+"""The base class for drivers of robot bases. It halts the wheels whenever commands or the base's reports stop."""
 
 from __future__ import annotations
 
@@ -59,14 +59,17 @@ class WheelDriver(Driver[S], Generic[S]):
     async def keep_driving(
         self, port: SerialPort, parse: Callable[[bytes], Iterable[bytes]], hear: Callable[[bytes], None]
     ) -> None:
-        """`hear` takes in each report, and calls `ready` once the base can drive."""
+        """Send the wheels' speeds until the base falls silent.
+
+        `hear` is called with each report, and must call `ready` once the base can drive.
+        """
         heard_s = time.monotonic()
         while time.monotonic() - heard_s < SILENCE_S:
             is_fresh = self.working.is_set() and time.monotonic() - self._told_s < COMMAND_LIFE_S
             left_mps, right_mps = self._speeds_mps if is_fresh else STILL
-            port.write(
-                self.command(*(STILL if self.is_bumped() and left_mps + right_mps > 0 else (left_mps, right_mps)))
-            )
+            if self.is_bumped() and left_mps + right_mps > 0:
+                left_mps, right_mps = STILL
+            port.write(self.command(left_mps, right_mps))
             async for report in port.frames(parse, SEND_PERIOD_S):
                 heard_s = time.monotonic()
                 hear(report)
@@ -74,7 +77,10 @@ class WheelDriver(Driver[S], Generic[S]):
 
 
 class Frames:
-    """Frames with a known start and a checksum. The first whole one wins, so a false start cannot hold up the next."""
+    """Splits bytes into frames that have a known start and a checksum.
+
+    Any complete, valid frame is accepted at once, so a false start cannot delay the real frame after it.
+    """
 
     def __init__(self, start: bytes, length_of: Callable[[int], int], is_sound: Callable[[bytes], bool]) -> None:
         """`length_of` gives a frame's whole length from the byte after its start."""

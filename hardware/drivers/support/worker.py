@@ -1,4 +1,4 @@
-"""A thread of its own for a device whose library blocks."""
+"""Gives a device whose library blocks a thread to itself."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ Ts = TypeVarTuple("Ts")
 
 
 class Worker:
-    """Makes calls in order. What is on `closing` is undone last, in that thread too, even after a cancellation."""
+    """Makes calls in order in one thread. On exit, even by cancellation, that thread also closes `closing`."""
 
     def __init__(self) -> None:
         self.closing = ExitStack()

@@ -15,7 +15,7 @@ from dopplernet.hardware.simulators.support import relay
 from dopplernet.hardware.simulators.support.sockets import serve_unix
 from dopplernet.hardware.simulators.support.stream import Block, StreamSimulator
 
-# Time for the last holder's exit to be noticed before the device counts as busy.
+# The previous user of the device gets this long to exit before the device counts as busy.
 RELEASE_S = 0.1
 LONGEST_COMMAND_LINE = 4096
 
@@ -32,7 +32,7 @@ class Recording(NamedTuple):
 
 
 class ProgramSimulator(StreamSimulator):
-    """The executable is at `path` from construction on. It finds its device only while this is served."""
+    """Writes a stand-in executable to `path` when constructed. It finds its device only while `serve` runs."""
 
     ABSENT: ClassVar[str]
     BUSY: ClassVar[str]
@@ -75,7 +75,7 @@ class ProgramSimulator(StreamSimulator):
             await loop.sock_sendall(client, _opening(recording.banner, refused=False) + recording.header)
             await self._stream(client, lambda: recording.block, recording.depth, self._power_down)
         finally:
-            with contextlib.suppress(OSError):  # its last word may be unread, if a block could not be sent
+            with contextlib.suppress(OSError):  # if a send failed, the program's closing byte may still be unread
                 self._power_down(client.recv(1))
             self._claim.release()
 

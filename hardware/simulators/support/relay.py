@@ -1,7 +1,8 @@
-"""The body of a stand-in program. It is copied into an executable, so it imports little and nothing of ours.
+"""The body of a stand-in program. It is copied into an executable, so it imports little, and nothing of dopplernet.
 
-It sends its arguments to the simulator as one line. Back comes a line with 0 or 1 (1 for a refusal) and the length of
-the text for stderr, then that text, then whatever belongs on stdout. When it is asked to end, it sends one byte more.
+It sends its arguments to the simulator as one line. The reply is a line with a status (1 for a refusal, else 0) and the
+length of the text for stderr, then that text, and then the bytes for stdout. On SIGTERM it sends one more byte, which
+closes the device.
 """
 
 import select

@@ -1,4 +1,4 @@
-"""A two-wheeled robot base on a serial port."""
+"""Simulates a two-wheeled robot base on a serial port."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ STILL = (0.0, 0.0)
 
 
 class RobotSimulator(SerialSimulator):
-    """`speeds_mps` is (left, right). Unplugging cuts the power, so the wheels stop."""
+    """A simulated base whose `speeds_mps` is (left, right). Unplugging it cuts the power, so the wheels stop."""
 
     def __init__(self, path: Path, wheels: Wheels, *, quirks: float = 0.02, seed: int | str = 0) -> None:
         super().__init__(path, quirks=quirks, seed=seed)

@@ -25,7 +25,7 @@ class Wheels(Protocol):
 
 
 class Simulator(ABC):
-    """A device. While `silent` it says nothing; `quirks` is the fraction of opportunities at which it misbehaves."""
+    """A simulated device. It sends nothing while `silent`, and misbehaves at the fraction `quirks` of its chances."""
 
     silent: bool = False
 

@@ -12,7 +12,7 @@ Handler = Callable[[socket.socket], Awaitable[None]]
 
 async def serve_unix(path: Path, kind: socket.SocketKind, handle: Handler) -> None:
     with socket.socket(socket.AF_UNIX, kind) as listener:
-        # Bound under another name, so that whoever finds the path can connect.
+        # Bind under another name and then rename, so that the path appears only once it accepts connections.
         draft = path.with_name(f".{path.name}")
         _remove(draft)
         listener.bind(str(draft))

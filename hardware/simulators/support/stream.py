@@ -1,4 +1,4 @@
-"""Blocks of samples, sent to a socket as fast as the samples come into being."""
+"""Sends blocks of samples to a socket at the pace at which a real device would produce them."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ class Block(NamedTuple):
 
 
 class StreamSimulator(Simulator):
-    """Its quirk is a block lost without a trace, for which each second is one opportunity."""
+    """A device that streams samples. Its quirk is to drop a block silently, with one opportunity each second."""
 
-    blocks_to_lose = 0  # the next so many are
+    blocks_to_lose = 0  # set this to drop the next few blocks
     link_bytes_per_s = math.inf
 
     async def _stream(
@@ -33,7 +33,7 @@ class StreamSimulator(Simulator):
         depth: int,
         receive: Callable[[bytes], None] = lambda data: None,
     ) -> None:
-        """Stream until the client leaves, which raises ConnectionError. Of over `depth` unread blocks the oldest go."""
+        """Stream until the client leaves, which raises ConnectionError. At most `depth` newest blocks are queued."""
         loop = asyncio.get_running_loop()
         queue: asyncio.Queue[bytes] = asyncio.Queue(depth)
         block = next_block()

@@ -1,4 +1,4 @@
-"""A serial device on a pseudo-terminal."""
+"""Simulates a serial device on a pseudo-terminal."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from dopplernet.hardware.simulators.support.simulator import Simulator, every, n
 
 
 class SerialSimulator(Simulator):
-    """`path` links to the port while the device is plugged in. A silent device still hears the host."""
+    """A serial device. `path` links to its port while it is plugged in. A silent device still hears the host."""
 
     _baud: int | None = None  # None where any rate works, as over USB.
 
