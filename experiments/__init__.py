@@ -2,5 +2,5 @@
 
 from pathlib import Path
 
-# `python -m dopplernet.experiments.bench_network` and the like are public, so they are found in bench/ too.
+# Commands such as `python -m dopplernet.experiments.bench_network` are public, so modules are also sought in bench/.
 __path__ = [*__path__, str(Path(__file__).with_name("bench"))]

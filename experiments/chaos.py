@@ -1,4 +1,4 @@
-"""Seeded faults against the real actors on virtual time, with the things that must hold through them.
+"""Injects seeded faults into the real actors on virtual time, and checks the rules that must hold throughout.
 
 python -m dopplernet.experiments.chaos FIRST_SEED COUNT    # each seed is one run
 python -m dopplernet.experiments.chaos hours HOURS         # one long run, which reports its memory
@@ -44,6 +44,8 @@ def _run(seed: int, recording: Path | None = None, **sections: object) -> Run:
 
 
 class Chaos:
+    """Strikes a virtual network with random faults, and keeps a description of each in `story`."""
+
     def __init__(self, run: Run, kinds: tuple[str, ...] = KINDS) -> None:
         self._kinds = kinds
         self.network = VirtualNetwork(run)
@@ -53,7 +55,7 @@ class Chaos:
         self._robots = [robot.id for robot in run.site.robot]
 
     async def advance(self, span_s: float) -> None:
-        """A node that finds its clock stepped gives up, and is restarted as a supervisor would."""
+        """Let time pass. A node that exits because its clock jumped is restarted, as a supervisor would restart it."""
         loop = asyncio.get_running_loop()
         until_s = loop.time() + span_s
         while (left_s := until_s - loop.time()) > 1e-6:
@@ -93,7 +95,10 @@ class Chaos:
 
 
 def broken_rules(envelopes: list[Envelope], tags: list[str], settled_s: float) -> list[str]:
-    """Nothing that is not finite gets this far: the codec refuses it, which fails the run."""
+    """Return a message for each rule that the run's messages break.
+
+    Values that are not finite need no rule, because the codec refuses them, which fails the run.
+    """
     bodies = [envelope.body for envelope in envelopes]
     found = []
     listening = defaultdict[str, set[float]](set)
@@ -111,7 +116,8 @@ def broken_rules(envelopes: list[Envelope], tags: list[str], settled_s: float) -
     for envelope in envelopes:
         if isinstance(fix := envelope.body, Fix):
             times_s[fix.target, envelope.sender].append(fix.time_s)
-            owners[fix.target].update([envelope.sender] * (fix.time_s > settled_s))
+            if fix.time_s > settled_s:
+                owners[fix.target].add(envelope.sender)
         elif isinstance(envelope.body, Receipt):
             times_s[envelope.body.target, "itself"].append(envelope.body.fix.time_s)
     for (tag, sender), own in times_s.items():
@@ -127,7 +133,7 @@ def broken_rules(envelopes: list[Envelope], tags: list[str], settled_s: float) -
 
 
 def try_seed(seed: int) -> str:
-    """What went wrong, with the seed and the faults, or nothing."""
+    """Run one seed. Return "" if all rules held, and otherwise a report of what broke and of the faults."""
     robot = {"id": ROBOT, "start": [25, 15], "weight": 1}
     run = _run(seed, schedule={"policy": POLICIES[seed % len(POLICIES)]}, robot=[robot])
     envelopes = list[Envelope]()
@@ -136,7 +142,7 @@ def try_seed(seed: int) -> str:
     senders = Senders(chaos.network.hub, run.site.site.name, seed)
 
     async def order_when_healed() -> list[str]:
-        """A robot that refused every goto would break no other rule."""
+        """Check that orders work again, since a robot that refused every goto would break no other rule."""
         await asyncio.sleep(RECOVERY_S - SETTLED_S / 2)
         failures = [await senders.operate(waypoints_m) for waypoints_m in ([(30.0, 15.0)], [])]
         return [f"an order fails after all has healed: {failure}" for failure in failures if failure]
@@ -161,7 +167,7 @@ def try_seed(seed: int) -> str:
 
 
 async def soak(hours: int, folder: Path) -> None:
-    """With a fault each ten minutes. Restarts would hide a leak, so there are none."""
+    """Run for hours with a fault every ten minutes, printing memory use. No node restarts, as that hides leaks."""
     tag = {"count": 2, "pause_s": [0, 120]}
     run = _run(0, folder / "recording.mcap", crowd=[tag], recorder={"max_mb": 16}, schedule={"guard_s": 1.3})
     chaos = Chaos(run, KINDS[: KINDS.index("restart")])

@@ -48,14 +48,14 @@ class Senders:
         self.hub = hub
         self.site = site
         self.draws = random.Random(f"{seed}/orders")
-        self.given: dict[str, Order] = {}  # in the true order
+        self.given: dict[str, Order] = {}  # in the order in which they were really given
         self.is_faulty = True
         self._gateway: Commander | None = None
         self._joined = 0
 
     @contextlib.asynccontextmanager
     async def busy(self) -> AsyncIterator[None]:
-        """Those that are still waiting at the end are killed. Their orders stay on their way."""
+        """Keep sending orders during the block. At its end the senders are killed, but delayed orders still arrive."""
         task = asyncio.create_task(self._keep_ordering())
         try:
             yield
@@ -66,7 +66,7 @@ class Senders:
             self.is_faulty = False
 
     async def operate(self, waypoints_m: Sequence[tuple[float, float]]) -> str:
-        """One command, and why it failed. As in `dopplernet stop`, a stop has no site time."""
+        """Send one order as a command would, and return why it failed, or "". A stop does not wait for site time."""
         try:
             async with self._joining(needs_site_time=bool(waypoints_m)) as commander:
                 await commander.order(ROBOT, waypoints_m)
@@ -114,9 +114,9 @@ class Senders:
 
 
 def broken_order_rules(given: Iterable[Order], messages: Iterable[Message]) -> list[str]:
-    """After it acknowledges a stop, the robot neither moves nor has a route until it takes a goto given later.
+    """Check that after a robot acknowledges a stop, it neither moves nor has a route until it accepts a later goto.
 
-    Both are in their true order.
+    `given` and `messages` must both be in the order in which they really happened.
     """
     ranked = {order.id: (rank, order) for rank, order in enumerate(given)}
     stop_rank = goto_rank = -1

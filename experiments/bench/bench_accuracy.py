@@ -1,4 +1,4 @@
-"""Errors of the filters on made-up paths. All but the last column are given the start.
+"""Measures the filters' errors on synthetic paths. The filters in all but the last column are given the start.
 
 A cell is the median of the paths' mean errors, and in brackets the number of paths that were lost, if any.
 
@@ -29,7 +29,7 @@ LOST_FRACTION = 0.1
 
 
 def tuned_ekf_error_m(scene: Scenario, noise: float) -> float:
-    """A constant-velocity EKF that is told the noise, with the process noise that suits these very paths best."""
+    """Return the error of a constant-velocity EKF that knows the noise, with the best process noise for the paths."""
     return min(scene.mean_error_m(_plain_ekf(scene, noise, q)) for q in ACCELERATION_NOISES_M2PS3)
 
 
@@ -39,13 +39,13 @@ def path_errors_m(scene: Scenario, fixes: Iterable[tuple[float, str, float, floa
 
 
 def score(scene: Scenario, errors_m: Array) -> tuple[int, float]:
-    """The number of paths lost, and the median error. One path that diverges would swamp a mean."""
+    """Return the number of paths lost and the median error. One path that diverges would swamp a mean."""
     diagonal_m = np.linalg.norm(np.ptp(list(scene.nodes_m.values()), axis=0))
     return int((errors_m > LOST_FRACTION * diagonal_m).sum()), float(np.median(errors_m))
 
 
 def tuned_ekf_score(scene: Scenario, noise: float) -> tuple[int, float]:
-    """With the process noise that loses the fewest paths, and of those the one with the best median."""
+    """Score the EKF with the process noise that loses the fewest paths, breaking ties by the median error."""
     return min(score(scene, path_errors_m(scene, _plain_ekf(scene, noise, q))) for q in ACCELERATION_NOISES_M2PS3)
 
 

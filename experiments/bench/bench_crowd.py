@@ -1,4 +1,4 @@
-"""What many tags cost: speed on virtual time, and start time and memory in real processes.
+"""Measures the cost of many tags: speed on virtual time, and start time and memory in real processes.
 
 python -m dopplernet.experiments.bench.bench_crowd
 """

@@ -1,4 +1,4 @@
-"""What helps against echoes: each choice by itself, for 16 tags in the hall of `crowd`.
+"""Measures how much each of several changes helps against echoes, for 16 tags in the hall of `crowd`.
 
 python -m dopplernet.experiments.bench.bench_echoes
 """
@@ -32,7 +32,7 @@ PADDED = 2048
 def other_peaks(
     tracer: Tracer, starts_m: Array, ends_m: Array, receiver_m: Point, wavelengths_m: Array, *, hann: bool, share: float
 ) -> Peaks:
-    """As `spectral_peaks`, but a carrier is withheld if its peak holds less than this share of its power."""
+    """Work like `spectral_peaks`, but withhold a carrier whose peak holds less than `share` of its power."""
     paths = tracer.paths((starts_m + ends_m) / 2, receiver_m)
     times = (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
     shifts_bins = np.einsum("spi,si->sp", paths.headings, ends_m - starts_m) / wavelengths_m[:, None]
@@ -78,7 +78,7 @@ CHOICES: dict[str, dict[str, Any]] = {
 
 
 def choice_row(name: str) -> dict[str, str]:
-    """The field has no spectrum to take another peak from."""
+    """Return one change's error in each room. Changes to peak finding skip the field, which has no spectrum."""
     choice = CHOICES[name]
     errors_m = {room: error_m(room, **choice) for room in ROOMS if room != "field" or "peaks" not in choice}
     return {"Change": name} | {f"`{room}`": f"{errors_m[room]:.2f}" if room in errors_m else "" for room in ROOMS}

@@ -1,4 +1,4 @@
-"""The gap in a tag's fixes when one process is killed outright or hangs, in real processes.
+"""Measures the gap in a tag's fixes when one real process is killed outright or hangs.
 
 python -m dopplernet.experiments.bench.bench_faults
 """
@@ -39,7 +39,7 @@ def outage(mosquitto: LocalMosquitto) -> None:
 
 
 async def longest_gaps_s(broker: str | None, faults: dict[str, Callable[[], None]]) -> dict[str, float]:
-    """As a subscriber sees them. A broker's gap counts from when it is back."""
+    """Return the longest gap in a subscriber's fixes after each fault. Mosquitto's counts from when it is back."""
     arrivals_s = list[float]()
     gaps_s = dict[str, float]()
 

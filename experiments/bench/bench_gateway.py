@@ -1,4 +1,4 @@
-"""The page's frame rate with 64 tags beside an empty page's, and the gateway's memory over an hour of their traffic.
+"""Measures the map's frame rate with 64 tags against an empty page's, and the gateway's memory over an hour.
 
 python -m dopplernet.experiments.bench.bench_gateway
 """
@@ -31,7 +31,7 @@ FRAME_TIMES = """() => new Promise((done) => {
 
 
 def record_an_hour(folder: Path) -> Path:
-    """One emulated minute of all that the gateway hears, over and over, each time a minute later."""
+    """Make an hour's recording by repeating one emulated minute of the messages that the gateway hears."""
     measure_command(["run", "crowd", "--virtual", "--duration", str(LAP_S), "--out", "minute"], folder)
     minute, hour = folder / "minute/recording.mcap", folder / "hour.mcap"
     heard = [(time_s, envelope) for time_s, envelope in read_messages(minute) if isinstance(envelope.body, KINDS)]

@@ -1,4 +1,4 @@
-"""A robot and a crowd of 64 tags in each room, on virtual time.
+"""Measures how a robot and a crowd of 64 tags fare in each room, on virtual time.
 
 python -m dopplernet.experiments.bench.bench_indoors
 """
@@ -30,7 +30,7 @@ CROWD_S = 120.0
 AREA_M = [[15, 8], [35, 22]]
 EDGE = {"start": [18, 11], "waypoints": [[35, 8], [35, 22], [25, 22], [25, 15]]}
 LOST = "After a restart"
-# Each has changes to the robot and to the site.
+# Each drive is a pair of overrides: one for the robot's settings and one for the site's.
 DRIVES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "Its course": ({}, {}),
     "Its course, with the antenna at 1 m": ({"height_m": 1.0}, {}),
@@ -51,7 +51,7 @@ def outcome_of(site: Site, seed: int, duration_s: float) -> Outcome:
 
 
 async def driven(site: Site, seed: int, *, is_lost: bool) -> Outcome:
-    """Until it has come to rest, or its time is up."""
+    """Run the site until its robot has no route left, or until its time is up."""
     outcome = Outcome()
     network = VirtualNetwork(Run(site, None, seed))
     (robot,) = site.robot
@@ -71,7 +71,7 @@ async def driven(site: Site, seed: int, *, is_lost: bool) -> Outcome:
 
 
 def fix_figures(outcomes: Sequence[Outcome]) -> dict[str, float]:
-    """Of the fixes that claim a position, which those of a search do not."""
+    """Return the errors of the fixes that claim a position, which `searching` fixes do not, and the share of `ok`."""
     rows, statuses = [], []
     for outcome in outcomes:
         paths = outcome.paths()

@@ -30,7 +30,7 @@ def run_walk(duration_s: float, *flags: str, settings: str = "") -> dict[str, An
 
 
 async def bare_hop_s(broker: Broker) -> float:
-    """The median time of one message through the broker, with nothing else going on."""
+    """Return the median time for one message to pass through an otherwise idle broker."""
     bus = make_bus(broker, "bench", "bare")
     arrived = asyncio.Event()
     spans_s = []

@@ -1,4 +1,4 @@
-"""Surveys of made-up offices with walls, beside GTSAM from a cold start and from the truth.
+"""Surveys synthetic offices with walls, and compares the result with GTSAM's from a cold start and from the truth.
 
 python -m dopplernet.experiments.bench.bench_offices [FIRST_SEED [OFFICES]]
 """
@@ -25,7 +25,7 @@ from dopplernet.experiments.scenes.offices import Office, office
 
 SEARCH_SEEDS = 3
 HONEST_SIGMAS = 2.5
-# For GTSAM: the tag strays from one burst to the next at about this speed.
+# GTSAM's random walk assumes that the tag moves at about this speed between bursts.
 SPEED_MPS = 1.0
 
 Placed = Mapping[str, Sequence[float]]  # x, y and, if it is stated, sigma
@@ -41,7 +41,7 @@ class OfficeResult(NamedTuple):
 
 
 def tapes_of(field: Office, seed: int) -> list[Tape]:
-    """Every other office has one, between its farthest nodes."""
+    """Return a tape between the two farthest nodes for an odd seed, and no tape for an even seed."""
     pairs = itertools.combinations(field.true_m, 2)
     tapes = [Tape(one, other, math.dist(field.true_m[one], field.true_m[other])) for one, other in pairs]
     return [max(tapes, key=lambda tape: tape.length_m)] if seed % 2 else []
@@ -54,9 +54,10 @@ def run_survey(field: Office, tapes: list[Tape], *, seed: int = 0, is_patient: b
 
 
 def run_gtsam(field: Office, tapes: list[Tape], *, is_cold: bool) -> Placed:
-    """Range factors with Huber's loss and then Cauchy's, one point for each burst, and a random walk between them.
+    """Survey with GTSAM, using range factors with Huber's loss and then Cauchy's.
 
-    It is told the noise and the bursts. A tape is one more factor.
+    The graph has one point for each burst, joined by a random walk, and one more factor for a tape. GTSAM is told the
+    noise and which ranges form a burst.
     """
     import gtsam
 
@@ -90,7 +91,11 @@ def run_gtsam(field: Office, tapes: list[Tape], *, is_cold: bool) -> Placed:
 
 
 def _cold_start(table_m: Array) -> tuple[Array, Array]:
-    """Nodes by multidimensional scaling of their least summed ranges, and the tag among the nearest of them."""
+    """Return first guesses of the nodes and of the tag's path.
+
+    The nodes come from multidimensional scaling of each pair's smallest sum of ranges, and the tag is put among its
+    nearest nodes.
+    """
     sums_m = np.sort(table_m[:, :, None] + table_m[:, None], axis=0)
     least_m = np.take_along_axis(sums_m, np.isfinite(sums_m).sum(axis=0)[None] // 50, axis=0)[0]
     nodes_m = scale(shortest_path(np.nan_to_num(np.maximum(least_m, 0.1))))
@@ -100,7 +105,7 @@ def _cold_start(table_m: Array) -> tuple[Array, Array]:
 
 
 def judge(solver: Solver, field: Office, tapes: list[Tape]) -> OfficeResult:
-    """A survey that places under three nodes has an infinite error, and claims nothing."""
+    """Run and score a solver. If it places fewer than three nodes, both its error and its sigma are infinite."""
     began_s = time.process_time()
     placed = solver(field, tapes)
     cpu_s = time.process_time() - began_s

@@ -1,4 +1,4 @@
-"""How well and how fast people are followed in made-up yards, beside Stone Soup's JPDA on the same logs.
+"""Measures how well and how fast people are tracked in synthetic yards, against Stone Soup's JPDA on the same logs.
 
 python -m dopplernet.experiments.bench.bench_people [--seeds N] [--tune]
 """
@@ -21,7 +21,8 @@ from dopplernet.experiments.scenes.people import Lists, Yard, yard
 
 SEEDS = 3
 DURATION_S = 60.0
-# The peer's acceleration noise, and its speeds' noise over the true one, since merged speeds are further off.
+# Each tuning of Stone Soup is an acceleration noise, and a factor on the true noise of the speeds. The factor allows
+# for merged speeds, which are further off.
 TUNINGS = tuple(itertools.product((0.1, 0.3, 1.0, 3.0), (1.0, 2.0)))
 TUNING_SEEDS = (100, 101)
 
@@ -43,7 +44,7 @@ class Case(NamedTuple):
 
 
 ROUGH = Lists(noise_mps=0.1, missed_fraction=0.25, false_speeds=0.5, merge_mps=0.2)
-# Each with the peer's best tuning on those seeds, which `--tune` shows.
+# Each case has Stone Soup's best tuning on TUNING_SEEDS, as `--tune` finds it.
 COMPARED = {Case(1, 4): (0.3, 2.0), Case(2, 4): (1.0, 1.0), Case(3, 8): (0.3, 1.0)}
 CASES = (
     *(Case(people, radars) for radars in (4, 6, 8) for people in (1, 2, 3)),
@@ -119,7 +120,7 @@ def tune() -> None:
 
 
 def compare(seeds: range) -> None:
-    ours(Case(2, 8), 0, 5.0)  # so that no row pays for loading
+    ours(Case(2, 8), 0, 5.0)  # a warm-up, so that no row's time includes loading
     print_table(
         [
             {"People on radars": case.name(), "Tracker": name, **figures([run(case, seed) for seed in seeds])}

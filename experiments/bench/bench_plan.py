@@ -1,4 +1,4 @@
-"""What `plan` expects in each room, beside what virtual runs give, and how honest their sigma is.
+"""Compares the errors that `plan` predicts in each room with those of virtual runs, and checks the runs' sigmas.
 
 python -m dopplernet.experiments.bench.bench_plan
 """

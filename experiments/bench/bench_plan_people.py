@@ -1,4 +1,4 @@
-"""How many people `plan` says that the radars tell apart, beside virtual runs with about that many.
+"""Compares the number of people that `plan` says the radars can tell apart with virtual runs of about that many.
 
 python -m dopplernet.experiments.bench.bench_plan_people
 """
@@ -21,7 +21,7 @@ COUNTS = {"radar": (1, 2), "people": (2, 3, 4)}
 
 
 def with_walkers(name: str, people: int, speed_mps: float, seed: int) -> str:
-    """A bundled site, whose targets give way to so many who walk at random in the plan's area."""
+    """Return a bundled site's text, with its targets replaced by people who walk at random in the plan's area."""
     document = tomllib.loads(site_text(name))
     draws = random.Random(seed)
     places_m = watched(site_from(document))[1]

@@ -1,4 +1,4 @@
-"""Fixes and wrong beats on raw samples, with poor crystals, then with interferers and bad timing as well.
+"""Counts fixes and wrong beats on raw samples: with poor crystals, and then with interferers and bad timing too.
 
 python -m dopplernet.experiments.bench.bench_radio [SEEDS [FIRST]]
 """
@@ -41,7 +41,8 @@ def row(carrier_hz: float, tags: int, is_troubled: bool, seeds: range) -> dict[s
 
 def main() -> None:
     with_one_thread(__spec__.name)
-    count, first = (int(word) for word in [*sys.argv[1:], *["20", "0"][len(sys.argv) - 1 :]])
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+    first = int(sys.argv[2]) if len(sys.argv) > 2 else 0
     cases = [(hz, *case) for case in ((1, False), (1, True), (3, True)) for hz in (434.4e6, 915e6)]
     print_table([row(*case, range(first, first + count)) for case in cases])
 

@@ -1,4 +1,4 @@
-"""The emulator's rooms beside 3GPP TR 38.901's indoor factory, and what a room costs in speed.
+"""Compares the emulator's rooms with the indoor factory of 3GPP TR 38.901, and measures how much a room slows a run.
 
 python -m dopplernet.experiments.bench.bench_rooms
 """
@@ -30,7 +30,7 @@ def crowd_in(room: str) -> str:
 
 
 def link_figures(site: Site, room: Room, seed: int) -> Array:
-    """A column for each pair of a place and an anchor: its K in dB, its delay spread in ns, and its errors in Hz."""
+    """Return a column for each pair of a place and an anchor: Rician K in dB, delay spread in ns, errors in Hz."""
     draws = np.random.default_rng(seed)
     tracer = Tracer(room, site.site.carrier_hz)
     anchors_m = np.array(list(site.true_receivers_m().values()))
@@ -61,7 +61,7 @@ def link_figures(site: Site, room: Room, seed: int) -> Array:
 
 
 def factory_delay_spread_ns(room: Room) -> float:
-    """The median with line of sight, from the hall's volume over its surface (TR 38.901, table 7.5-6)."""
+    """Return the median line-of-sight delay spread for the hall's volume and surface (TR 38.901, table 7.5-6)."""
     volume_per_surface_m = 1 / (2 * sum(1 / (high - low) for low, high in zip(room.low_m, room.high_m, strict=True)))
     return (26 * volume_per_surface_m + 14) * math.pow(10, 9 - 9.35)
 

@@ -1,4 +1,4 @@
-"""How often the survey of a short walk is wrong and does not say so.
+"""Counts how often the survey of a short walk is wrong without saying so.
 
 python -m dopplernet.experiments.bench.bench_short_walks [FIRST_SEED [WALKS]]
 """

@@ -1,4 +1,6 @@
-"""The beat's error and cost beside SciPy, and the limits that the emulator's `readings` take from `samples`.
+"""Compares the error and cost of measuring a beat with SciPy's, and finds how weak a carrier can still be read.
+
+The emulator's depth `readings` takes its limits from these measurements at the depth `samples`.
 
 python -m dopplernet.experiments.bench.bench_signal
 """
@@ -30,7 +32,7 @@ def ours_hz(samples: Iq) -> float:
 
 
 def scipy_hz(samples: Iq) -> float:
-    """The two highest peaks of a periodogram that is padded sixteen times."""
+    """Return the beat between the two highest peaks of a periodogram that is zero-padded sixteen times."""
     frequencies_hz, power = signal.periodogram(samples, IQ_RATE_HZ, "hann", 16 * len(samples), return_onesided=False)
     peaks, _ = signal.find_peaks(power, height=power.max() / 1000, distance=16 * 8)
     one, other = frequencies_hz[peaks[np.argsort(power[peaks])[-2:]]]
@@ -57,7 +59,7 @@ def beat_row(name: str, measure: Callable[[Iq], float], snr_db: float) -> dict[s
 
 
 def limit_cell(steps: Sequence[int], below_db: Sequence[float], sampling: Sampling = "iq") -> str:
-    """The fraction of the weakest tags' beats that were read, and their RMS error."""
+    """Return a cell with the fraction of the weakest tags' beats that were read, and their RMS error."""
     true_hz = [step * RADIO_STEP_HZ for step in steps[1:]]
     errors_hz = []
     weakest = [tag for tag, level_db in enumerate(below_db[1:]) if level_db == max(below_db[1:])]

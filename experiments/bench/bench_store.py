@@ -1,4 +1,4 @@
-"""How the store's questions and writing scale, on SQLite and on PostgreSQL. It needs 4 GB of disk."""
+"""Measures how the store's queries and writes scale, on SQLite and on PostgreSQL. It needs 4 GB of disk."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from dopplernet.nodes.store.writer import PendingWrite, Writer
 
 TARGETS = 1000
 SIZES = (100_000, 10_000_000)
-# So that the smaller store holds one hour, and an hour's history is the same 100 fixes in both.
+# With this period the smaller store holds one hour, so an hour's history is the same 100 fixes in both stores.
 PERIOD_S = 36
 END_UTC_S = 1_790_000_000
 CROWD = 64
@@ -38,7 +38,7 @@ ZONES_M = {"dock": ((0, 0), (10, 0), (10, 10), (0, 10)), "aisle": ((20, 0), (30,
 
 
 def fill(name: str, count: int) -> None:
-    """In order of time, as a site would."""
+    """Fill a store with `count` fixes, inserted in order of time as a site would insert them."""
     with contextlib.closing(open_to_write(name, "bench")) as database:
         for first in range(count // TARGETS - 1, -1, -100):
             database.change(
@@ -52,7 +52,7 @@ def fill(name: str, count: int) -> None:
 
 
 def median_ms(name: str, ask: Callable[[StoreReader, str], object], repeats: int = REPEATS) -> float:
-    """Each time of another target, on a new connection, whose opening is not counted."""
+    """Return a query's median time. Each repeat uses another target and a new connection, opened off the clock."""
     spans_s = []
     for repeat in range(repeats):
         with StoreReader(name) as store:
@@ -85,7 +85,7 @@ def questions(name: str) -> dict[str, float]:
 
 
 def messages(tags: int, fixes_per_s: float) -> Iterator[list[bytes]]:
-    """Those of each period between two writes. All the tags keep moving."""
+    """Yield the encoded fixes of each period between two writes. All the tags keep moving."""
     for period in range(round(WRITING_S / WRITE_PERIOD_S)):
         first, last = (round(end * WRITE_PERIOD_S * fixes_per_s) for end in (period, period + 1))
         places = ((at % tags, at / fixes_per_s) for at in range(first, last))
@@ -98,7 +98,7 @@ def messages(tags: int, fixes_per_s: float) -> Iterator[list[bytes]]:
 
 
 def writing(name: str, tags: int, fixes_per_s: float) -> dict[str, str]:
-    """From the message's bytes to the commit, with the upkeep."""
+    """Time the store's writing, from a message's bytes to the commit, including upkeep."""
     ledger = Ledger(ZONES_M, {})
     spans_s = []
     dating = Dating("boot", END_UTC_S + 10.0, True, END_UTC_S + 10.0)
@@ -122,7 +122,7 @@ def writing(name: str, tags: int, fixes_per_s: float) -> dict[str, str]:
 
 
 def _written_bytes() -> int:
-    """Handed to the kernel, which may then merge writes to one page."""
+    """Return the bytes that this process has handed to the kernel, which may merge writes to the same page."""
     return int(dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())["wchar"])
 
 

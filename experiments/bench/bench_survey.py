@@ -1,4 +1,4 @@
-"""Time, memory and error of `dopplernet survey`, central and distributed, beside GTSAM on the same made-up logs.
+"""Measures the time, memory and error of `dopplernet survey`, central and distributed, against GTSAM on the same logs.
 
 python -m dopplernet.experiments.bench.bench_survey
 """
@@ -19,14 +19,14 @@ from dopplernet.experiments.bench.measure import measure_command, print_table, w
 from dopplernet.experiments.scenes.survey import FLOORS, NOISE_M, Field, block, scatter
 
 BLOCKS = {60: block(10, 6), 240: block(20, 12), 600: block(30, 20), 6000: block(100, 60)}
-# GTSAM has no cold start, so it is given the truth, this far off.
+# GTSAM cannot start from nothing, so it starts from the truth plus this much noise.
 START_SIGMA_M = 0.2
 TRAFFIC_HEADINGS = ("Steps", "Messages", "Bytes", "State kB")
 TRAFFIC = re.compile(r"in (\d+) steps.* sends ([\d.]+) messages and (\d+) bytes a step, and holds (\d+) kB")
 
 
 def run_command(field: Field, *flags: str) -> tuple[dict[str, str], str]:
-    """The figures of the whole command, and what it said."""
+    """Run the whole `survey` command, and return its figures and its error output."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_rows(folder / "log.csv", [("time", "target", "node", "kind", "value"), *field.readings])
@@ -37,7 +37,7 @@ def run_command(field: Field, *flags: str) -> tuple[dict[str, str], str]:
 
 
 def run_surveyor(field: Field) -> dict[str, str]:
-    """From readings in memory, as GTSAM is timed. Ours gives sigmas too."""
+    """Time the survey from readings in memory, as GTSAM is timed. Unlike GTSAM, it also computes sigmas."""
     began_s = time.process_time()
     surveyor = Surveyor(field.unsurveyed())
     surveyor.add(field.readings)
@@ -46,14 +46,16 @@ def run_surveyor(field: Field) -> dict[str, str]:
 
 
 def run_gtsam(field: Field, draws: np.random.Generator) -> dict[str, str]:
-    """Levenberg-Marquardt on range factors. The time is that of building the graph and solving it."""
+    """Solve with Levenberg-Marquardt on range factors. The time covers building the graph and solving it."""
     import gtsam
 
     def near(point_m: Array) -> Array:
         return draws.normal(point_m, START_SIGMA_M)
 
     nodes = {node: gtsam.symbol("n", number) for number, node in enumerate(field.true_m)}
-    began_s, graph, start = time.process_time(), gtsam.NonlinearFactorGraph(), gtsam.Values()
+    began_s = time.process_time()
+    graph = gtsam.NonlinearFactorGraph()
+    start = gtsam.Values()
     noise = gtsam.noiseModel.Isotropic.Sigma(1, NOISE_M)
     for node, key in nodes.items():
         start.insert(key, near(field.true_m[node]))

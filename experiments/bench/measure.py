@@ -18,13 +18,15 @@ COMMAND = (sys.executable, "-m", "dopplernet.cli")
 
 
 class Used(NamedTuple):
+    """The CPU time and peak memory that a command used, and its error output."""
+
     cpu_s: float
     peak_mb: float
     said: str
 
 
 def measure_command(words: Sequence[str], folder: Path, program: Sequence[str] = COMMAND) -> Used:
-    # A child inherits its parent's peak memory, so a small process stands between.
+    # A child inherits its parent's peak memory, so the command is started from a small intermediate process.
     between = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
         "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
@@ -39,7 +41,7 @@ def measure_command(words: Sequence[str], folder: Path, program: Sequence[str] =
 
 
 def run_site(text: str, duration_s: float, *flags: str, midway: Callable[[Path], None] | None = None) -> dict[str, Any]:
-    """The run's summary, with the seconds from the command's start until all was ready, and until it ended."""
+    """Run a site, and return its summary with the seconds until it was ready (`ready_s`) and ended (`wall_s`)."""
     with tempfile.TemporaryDirectory() as folder, Path(folder, "said").open("w+") as said:
         site, out = Path(folder, "site.toml"), Path(folder, "out")
         site.write_text(text)
@@ -60,7 +62,7 @@ def run_site(text: str, duration_s: float, *flags: str, midway: Callable[[Path],
 
 
 def memory_mb(pid: int) -> tuple[float, float]:
-    """A process's RSS, and its PSS, in which shared pages count by their share."""
+    """Return a process's RSS and its PSS, which divides each shared page among the processes that use it."""
     sizes_kb = dict(re.findall(r"(\w+): +(\d+) kB", Path(f"/proc/{pid}/smaps_rollup").read_text()))
     return int(sizes_kb["Rss"]) / 1024, int(sizes_kb["Pss"]) / 1024
 
@@ -71,7 +73,7 @@ def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:
 
 
 def with_one_thread(module: str) -> None:
-    """Start this benchmark again if need be. Idle BLAS threads would count as a peer's CPU time."""
+    """Restart this benchmark with one BLAS thread, because idle threads would count toward a peer's CPU time."""
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
         os.execve(
             sys.executable, [sys.executable, "-m", module, *sys.argv[1:]], os.environ | {"OPENBLAS_NUM_THREADS": "1"}
@@ -79,7 +81,7 @@ def with_one_thread(module: str) -> None:
 
 
 def print_table(rows: Sequence[Mapping[str, str]]) -> None:
-    """In Markdown, as docs/reference/benchmarks.md holds it."""
+    """Print a table in Markdown, as it appears in docs/reference/benchmarks.md."""
     headings = list(rows[0])
     for cells in [headings, ["---"] * len(headings), *([row[heading] for heading in headings] for row in rows)]:
         print(f"| {' | '.join(cells)} |")

@@ -26,7 +26,7 @@ from dopplernet.experiments.scenes.tracking import WAVE
 
 NOISE_HZ = 0.21
 EPOCH = datetime(2000, 1, 1)
-OURS = [0, 2, 1, 3]  # its order is x, vx, y, vy
+OURS = [0, 2, 1, 3]  # Stone Soup orders its state as x, vx, y, vy
 
 
 def _places(name: str) -> dict[str, tuple[float, float]]:
@@ -35,7 +35,7 @@ def _places(name: str) -> dict[str, tuple[float, float]]:
 
 
 def main(acceleration_noise_m2ps3: float) -> None:
-    """It is told the noise and the starts, and that each round has every node in order."""
+    """Track the log. The filter is told the noise and the starts, and assumes every node in order in each round."""
     nodes_m = np.array([[*place, 0.0] for place in _places("nodes.csv").values()])
     starts_m = _places("start.csv")
     differences = np.diff(np.eye(len(nodes_m)), axis=0)
@@ -65,7 +65,7 @@ def main(acceleration_noise_m2ps3: float) -> None:
                 states[target] = GaussianState([x_m, 0, y_m, 0], np.diag([0.05, 4, 0.05, 4]), moment)
             detection = Detection(differences @ [float(row[4]) for row in rows], moment)
             state = updater.update(SingleHypothesis(predictor.predict(states[target], moment), detection))
-            # Without its history, which would take ever more memory.
+            # Copy the state without its history, which would take ever more memory.
             states[target] = GaussianState(state.state_vector, state.covar, moment)
             print(time_s, target, state.state_vector[0, 0], state.state_vector[2, 0], sep=",", file=fixes)
 

@@ -25,16 +25,19 @@ from dopplernet.estimator.records import Array, Estimate
 from dopplernet.experiments.scenes.people import Lists, Yard
 
 EPOCH = datetime(2000, 1, 1)
-OURS = [0, 2, 1, 3]  # its order is x, vx, y, vy
-FALSE_SPAN_MPS = 4.0  # as the yard spreads them
+OURS = [0, 2, 1, 3]  # Stone Soup orders its state as x, vx, y, vy
+FALSE_SPAN_MPS = 4.0  # the span over which the yard spreads false speeds
 GATE = 0.9999
 START_SIGMA_M = 0.1
 START_SIGMA_MPS = 0.1
 
 
 def follow(yard: Yard, lists: Lists, acceleration_noise_m2ps3: float, noise_mps: float) -> Iterator[Estimate]:
-    """It is told when each person comes and goes, their first position and velocity, and the rates of misses and of
-    false speeds."""
+    """Track a yard's people with JPDA.
+
+    The tracker is told when each person comes and goes, their first position and velocity, and the rates of misses and
+    of false speeds.
+    """
     motion = CombinedLinearGaussianTransitionModel([ConstantVelocity(acceleration_noise_m2ps3)] * 2)
     models = {node: _model(np.array([at_m]), noise_mps) for node, at_m in yard.nodes_m.items()}
     predictor = KalmanPredictor(motion)
@@ -55,7 +58,7 @@ def follow(yard: Yard, lists: Lists, acceleration_noise_m2ps3: float, noise_mps:
         states = {person: states.get(person) or _start(yard, scan, person, moment) for person in present.tolist()}
         for node, model in models.items():
             detections = {Detection([speed], moment, model) for speed in speeds_mps.get((time_s, node), ())}
-            # Tracks with no history, which would take ever more time.
+            # Make new tracks each time, because a growing history would take ever more time.
             tracks = {person: Track([state]) for person, state in states.items()}
             found = associator.associate(set(tracks.values()), detections, moment)
             for person, track in tracks.items():
@@ -87,7 +90,7 @@ def _start(yard: Yard, scan: int, person: int, moment: datetime) -> Any:
 
 
 def _updated(updater: Any, hypotheses: list[Any], moment: datetime) -> Any:
-    """One Gaussian for them all, as in Stone Soup's own `MultiTargetMixtureTracker`."""
+    """Merge the hypotheses into one Gaussian, as Stone Soup's `MultiTargetMixtureTracker` does."""
     states = [updater.update(one) if one else one.prediction for one in hypotheses]
     means = StateVectors([one.state_vector for one in states])
     covariances = np.dstack([one.covar for one in states])

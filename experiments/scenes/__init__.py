@@ -1,1 +1,1 @@
-"""Made-up readings and samples with a known truth."""
+"""Generates synthetic readings and samples whose truth is known."""

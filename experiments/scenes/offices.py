@@ -1,9 +1,9 @@
-"""Made-up offices, in which walls and solid cores lengthen the ranges to a walking tag.
+"""Generates synthetic offices, in which walls and solid cores lengthen the ranges to a walking tag.
 
 The kinds of error are those that B. K. P. Horn lists for Wi-Fi round trips: a bias from building materials, errors that
-depend on position, an offset for each device, and outliers. Their sizes are our own estimates. A wall adds its
-thickness times the root of its permittivity less one, which is 0.05 to 0.45 m from plasterboard to concrete. A narrow
-band also merges the weakened direct path with later ones, so Wi-Fi loses more.
+depend on position, an offset for each device, and outliers. Their sizes are our estimates. A wall adds its thickness
+times (sqrt(permittivity) - 1), which is 0.05 to 0.45 m from plasterboard to concrete. A narrow band also merges the
+weakened direct path with later ones, so Wi-Fi suffers more.
 
 Points are complex numbers.
 """
@@ -24,19 +24,19 @@ SHAPES = ("straight", "L", "U", "ring", "open")
 HALF_CORRIDOR_M = 1.2
 ROOM_DEPTH_M = 5.0
 STEP_M = 0.25
-# A path that bends round a corner is weakened as by so many walls.
+# A path that bends round a corner is weakened as much as by this many walls.
 CORNER_WALLS = 2.0
 
 
 class RangingKit(NamedTuple):
-    """Each pair is the span from which an office draws."""
+    """The errors of one ranging technology. Each pair is the range from which an office draws its value."""
 
     name: str
     noise_m: tuple[float, float]
     wall_m: tuple[float, float]  # the mean excess for each wall
-    ripple_m: tuple[float, float]  # errors of either sign that belong to places, even in line of sight
+    ripple_m: tuple[float, float]  # errors of either sign that depend on position, even in line of sight
     offset_m: tuple[float, float]  # the scatter of the nodes' offsets
-    reach_m: tuple[float, float]  # half of the ranges are lost here, in line of sight
+    reach_m: tuple[float, float]  # the distance at which half of the ranges are lost, in line of sight
     wall_db: tuple[float, float]
     period_s: tuple[float, float]
     gap_s: float  # between the ranges of a burst
@@ -84,7 +84,7 @@ class _Floor:
         return _inside(points, self._low, self._high)
 
     def paths(self, node: complex, points: Array) -> tuple[Array, Array]:
-        """The length of the shortest way that keeps out of the core, and the walls on it."""
+        """Return the length of the shortest path to each point that avoids the core, and the walls on that path."""
         low, high = self._low - (0.05 + 0.05j), self._high + (0.05 + 0.05j)
         corners = [low, complex(high.real, low.imag), high, complex(low.real, high.imag)]
         pairs = [way for at in range(4) for way in itertools.permutations([corners[at], corners[at - 1]])]
@@ -119,7 +119,7 @@ def _inside(points: Array, low: complex, high: complex) -> Mask:
 
 
 def office(seed: int) -> Office:
-    """Seeds take the shapes in turn, and two in three have Wi-Fi."""
+    """Generate an office. Successive seeds take the shapes in turn, and two in three use Wi-Fi rather than UWB."""
     draws = np.random.default_rng(seed)
     shape = SHAPES[seed % len(SHAPES)]
     device = UWB if seed % 3 == 2 else WIFI
@@ -148,7 +148,7 @@ def office(seed: int) -> Office:
 
 
 def _nodes(floor: _Floor, draws: np.random.Generator) -> Array:
-    """One for every 7 to 14 m of corridor, in it or in a room."""
+    """Place one node for every 7 to 14 m of corridor, either in the corridor or in a room."""
     count = int(np.clip(floor.marks_m[-1] / draws.uniform(7, 14), 6, 16))
     along_m = (np.arange(count) + draws.uniform(0.1, 0.9, count)) * floor.marks_m[-1] / count
     aside_m = np.resize([1, -1], count) * draws.uniform(0.5, ROOM_DEPTH_M + 1, count)
@@ -157,13 +157,14 @@ def _nodes(floor: _Floor, draws: np.random.Generator) -> Array:
 
 
 def _walk(floor: _Floor, draws: np.random.Generator) -> Array:
-    """Two to four times along the corridor, with a turn round a room now and then."""
+    """Return a walk that goes along the corridor two to four times, and now and then round a room."""
     stops_m = np.arange(0, floor.marks_m[-1], 2.0)
     points = []
     visits = draws.uniform(0.05, 0.25)
     for lap in range(draws.integers(2, 5)):
         for along_m in stops_m[:: 1 if floor.is_loop or lap % 2 == 0 else -1]:
-            points.append(door := floor.at(along_m, draws.uniform(-0.7, 0.7)))
+            door = floor.at(along_m, draws.uniform(-0.7, 0.7))
+            points.append(door)
             depth_m = draws.choice([-1, 1]) * draws.uniform(3, 5.5)
             depth_m *= 2 if floor.is_open and depth_m > 0 else 1
             inside = floor.at(along_m, depth_m) + draws.uniform(0.5, 1) * np.exp(1j * draws.uniform(0, math.tau, 2))
@@ -176,6 +177,6 @@ def _walk(floor: _Floor, draws: np.random.Generator) -> Array:
 
 
 def _ripples(points: Array, length_m: float, draws: np.random.Generator) -> Array:
-    """A smooth random field of unit variance. It is the same whenever the tag comes back."""
+    """Sample a smooth random field of unit variance, which has the same value whenever the tag returns to a point."""
     waves = draws.normal(0, 1 / length_m, (24, 2)) @ [1, 1j]
     return np.asarray(np.cos((points[:, None] * waves).real + draws.uniform(0, math.tau, 24)).sum(axis=1) / 12**0.5)

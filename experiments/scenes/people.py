@@ -1,4 +1,4 @@
-"""Made-up yards in which radars list the speeds of several people, and name none."""
+"""Generates synthetic yards in which radars list the speeds of several people, without saying whose they are."""
 
 from __future__ import annotations
 
@@ -25,12 +25,12 @@ class Yard:
 
 @dataclass(frozen=True)
 class Lists:
-    """How the radars list speeds."""
+    """The settings of the radars' lists of speeds: their period, their noise and their faults."""
 
     period_s: float = 0.2
     noise_mps: float = 0.04
     missed_fraction: float = 0.1
-    false_speeds: float = 0.2  # in a list, on average
+    false_speeds: float = 0.2  # the mean number in each list
     merge_mps: float = 0.1
     min_speed_mps: float = 0.0
 
@@ -45,9 +45,10 @@ def yard(
     duration_s: float = 60.0,
     pause_s: float = 0.0,
 ) -> Yard:
-    """Radars stand round the edge. Of several people, the last is there for only the middle half of the time.
+    """Generate a yard with radars round its edge.
 
-    With `pause_s`, people stand still for that long at one corner in three.
+    If there are several people, the last is present for only the middle half of the time. With `pause_s`, people stand
+    still for that long at one corner in three.
     """
     draws = np.random.default_rng(seed)
     corners = np.array([0, 1, 1 + 1j, 1j, 0])
@@ -78,7 +79,7 @@ def yard(
 
 
 def _walk(draws: np.random.Generator, clock_s: Array, size_m: tuple[float, float], pause_s: float) -> Array:
-    """From one random point to the next, with rounded corners."""
+    """Return a walk from one random point to the next, with rounded corners."""
     times_s = [0.0]
     points = list[complex]()
     while times_s[-1] < clock_s[-1] + TURN_S:

@@ -1,4 +1,4 @@
-"""A site on raw samples with poor crystals, bad timing and a crowded band, and how wrong its beats were."""
+"""Runs a site on raw samples with poor crystals, bad timing and a crowded band, and measures its beats' errors."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class RadioResult(NamedTuple):
 
 
 def interferers(carrier_hz: float, seed: int) -> list[dict[str, Any]]:
-    """One of each kind, inside the site. The two that send messages do so far more often than real ones."""
+    """Return one interferer of each kind, inside the site. The fob and weather station send unrealistically often."""
     draws = random.Random(f"{seed}/interferers")
     return [
         {
@@ -77,16 +77,17 @@ async def watch(network: VirtualNetwork, span_s: float) -> RadioResult:
 
 
 def _true_beat_hz(air: Air, grant: Grant, reading: ReadingMessage) -> float:
-    """Infinite if either carrier was not on."""
+    """Return the beat that an anchor should have measured, or infinity if either carrier was off."""
     carriers = [one.carrier for one in air.arrivals(reading.node, (0, math.inf), grant.start_s, grant.end_s)]
     received_hz = []
-    own_m = air.bodies[reading.node].position_m(grant.start_s)
+    anchor_m = air.bodies[reading.node].position_m(grant.start_s)
     for node in (reading.target, grant.assistant.node):
-        if not (own := [one for one in carriers if one.node == node]):
+        sent = [one for one in carriers if one.node == node]
+        if not sent:
             return math.inf
-        carrier = max(own, key=lambda one: min(one.end_s, grant.end_s) - max(one.start_s, grant.start_s))
+        carrier = max(sent, key=lambda one: min(one.end_s, grant.end_s) - max(one.start_s, grant.start_s))
         before_m, after_m = (
-            math.dist(air.bodies[node].position_m(time_s), own_m) for time_s in (carrier.start_s, carrier.end_s)
+            math.dist(air.bodies[node].position_m(time_s), anchor_m) for time_s in (carrier.start_s, carrier.end_s)
         )
         receding_mps = (after_m - before_m) / (carrier.end_s - carrier.start_s)
         received_hz.append(carrier.frequency_hz * (1 - receding_mps / air.radio.wave_speed_mps))

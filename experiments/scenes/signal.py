@@ -1,4 +1,4 @@
-"""Made-up samples with a known truth, for benchmarks and tests."""
+"""Generates synthetic samples whose truth is known, for benchmarks and tests."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ CARRIER_HZ = round(DEFAULT_CARRIER_HZ / RADIO_STEP_HZ) * RADIO_STEP_HZ
 
 
 def two_carriers(draws: np.random.Generator, weak_snr_db: float) -> tuple[Iq, float]:
-    """8-bit samples and their beat. One carrier is 20 dB below the other, and has this SNR in the whole band."""
+    """Return 8-bit samples of two carriers, and their beat. The weaker is 20 dB down, with this whole-band SNR."""
     times_s = np.arange(round(WINDOW_S * IQ_RATE_HZ)) / IQ_RATE_HZ
     strong_hz = draws.uniform(-0.45, 0.45) * IQ_RATE_HZ
     beat_hz = draws.uniform(300, 400)
@@ -32,7 +32,10 @@ def two_carriers(draws: np.random.Generator, weak_snr_db: float) -> tuple[Iq, fl
 
 
 def heard_from_samples(steps: Sequence[int], below_db: Sequence[float], sampling: Sampling, seed: int) -> Heard:
-    """What the depth `samples` makes of resting carriers, each so many steps up and so far below a near one."""
+    """Return what an anchor hears from stationary carriers, when emulated at the depth `samples`.
+
+    Each carrier is `steps` tuning steps above CARRIER_HZ, and `below_db` weaker than a nearby transmitter.
+    """
     nodes = [f"t{number}" for number in range(len(steps))]
     bodies = {node: standing_at((3.0, 0.0, 0.0)) for node in nodes} | {"anchor": standing_at((0.0, 0.0, 0.0))}
     air = Air(Radio(SPEED_OF_LIGHT_MPS, 0.0, 0.0, 0.0, math.inf), bodies, (), seed)

@@ -1,4 +1,4 @@
-"""Made-up sensor fields and their ranges, for surveys in which the network plays no part."""
+"""Generates synthetic sensor fields and their ranges, for surveys in which the network plays no part."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ EVENTS_AT_ONCE = 1000
 
 
 def block(columns: int, rows: int) -> Array:
-    """The cells of a floor, as (column, row)."""
+    """Return the cells of a rectangular floor, as rows of (column, row)."""
     return np.array([(column, row) for row in range(rows) for column in range(columns)], dtype=float)
 
 
@@ -41,7 +41,7 @@ class Field:
         return dict.fromkeys(self.true_m, (math.nan, math.nan, 0.0))
 
     def errors_m(self, placed: Mapping[str, Sequence[float]]) -> Array:
-        """After the best turn, mirroring and shift. The scale is left as it is."""
+        """Return each node's error after the best rotation, reflection and shift. The scale is not fitted."""
         found_m = np.array([place[:2] for place in placed.values()])
         true_m = np.array([self.true_m[node] for node in placed])
         rotation, shift_m = align(found_m, true_m)
@@ -56,7 +56,7 @@ def scatter(
     echo_fraction: float = 0.0,
     events_a_node: int = EVENTS_A_NODE,
 ) -> Field:
-    """One sensor somewhere in each cell, and events all over the floor."""
+    """Generate a field with one sensor somewhere in each cell, and events all over the floor."""
     nodes_m = (cells + draws.uniform(0.1, 0.9, cells.shape)) * SPACING_M
     count = events_a_node * len(cells)
     events_m = (draws.choice(cells, count) + draws.random((count, 2))) * SPACING_M
@@ -91,7 +91,7 @@ def hear(
 
 
 def short_walk(draws: np.random.Generator) -> Field:
-    """Five to ten nodes on the walls of a hall of 30 x 20 m, and a walk of two to four straight legs, at 1.5 m/s."""
+    """Generate a hall of 30 x 20 m with 5 to 10 nodes on its walls, and a walk of 2 to 4 straight legs at 1.5 m/s."""
     bearings = np.sort(draws.uniform(0, math.tau, draws.integers(5, 11)))
     outwards = np.column_stack([np.cos(bearings), np.sin(bearings)])
     nodes_m = outwards / np.abs(outwards).max(axis=1, keepdims=True) * [15, 10]

@@ -1,4 +1,4 @@
-"""Made-up paths and their readings, for benchmarks in which the network plays no part."""
+"""Generates synthetic paths and their readings, for benchmarks in which the network plays no part."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ RING_M = {
 }
 YARD_M = {"r1": (0, 0), "r2": (10, 0), "r3": (10, 10), "r4": (0, 10)}
 
-# Times (n,) to positions (n, 2).
+# A path maps times, of shape (n,), to positions, of shape (n, 2).
 Path = Callable[[Array], Array]
 
 
@@ -31,13 +31,13 @@ def _along(times_s: Array, points_m: Array, at_s: Array) -> Array:
 
 
 def through(points_m: Array, speeds_mps: Array | float) -> Path:
-    """Straight legs with instant turns."""
+    """Return a path through the points, with straight legs and instant turns."""
     spans_s = np.linalg.norm(np.diff(points_m, axis=0), axis=1) / speeds_mps
     return partial(_along, np.r_[0, np.cumsum(spans_s)], points_m)
 
 
 def zigzag(draws: np.random.Generator, top_speed_mps: float = 2.0, legs: int = 399) -> Path:
-    """Between random places, each leg at its own speed."""
+    """Return a path between random points, with a random speed on each leg."""
     return through(draws.uniform(0.05, 0.95, (legs + 1, 2)) * FIELD_M, draws.uniform(0.25, 1, legs) * top_speed_mps)
 
 
@@ -83,7 +83,10 @@ def observe(
     noise: float = 0.21,
     window_s: float = 0.4,
 ) -> Scenario:
-    """Rates are the change in distance over the window. The beat's offset walks 1 Hz a round."""
+    """Generate readings of the paths.
+
+    A rate is the change in distance over the window. The beat's offset is a random walk of 1 Hz a round.
+    """
     named = {f"t{number}": path for number, path in enumerate(paths)}
     readings = []
     points_m = np.array(list(nodes_m.values()))

@@ -1,4 +1,4 @@
-"""An experiment file, and the trials that it asks for. docs/how-to/experiments.md explains each key."""
+"""Reads an experiment file, and lists the trials that it asks for. docs/how-to/experiments.md explains each key."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ class Experiment(NamedTuple):
     studies: list[tuple[Study, list[SweepPoint]]]
 
     def trials(self) -> list[tuple[str, Trial]]:
-        """Each with its description."""
+        """Return every trial with its description."""
         return [
             (
                 ", ".join([study.name, *(f"{key} = {value}" for key, value in values.items()), f"seed {trial.seed}"]),
@@ -71,7 +71,7 @@ class Experiment(NamedTuple):
 
 
 def load_experiment(name: str, seeds: int | None = None, only: str | Sequence[str] | None = None) -> Experiment:
-    """Every trial's settings are checked here, so that a mistake shows before the work starts."""
+    """Load an experiment, and check every trial's settings so that a mistake shows before the work starts."""
     text = toml_text(resources.files("dopplernet.experiments.bundled"), name, "experiment")
     chosen = [only] if isinstance(only, str) else only or ()
     table = read_toml(name, text)
@@ -79,10 +79,14 @@ def load_experiment(name: str, seeds: int | None = None, only: str | Sequence[st
         check_version(table, FORMAT_VERSION)
         file = convert(table, _File)
         names = Counter(study.name for study in file.study)
-        for study in (study for study in names if not ID_PATTERN.fullmatch(study) or names[study] > 1):
-            raise InputError(f"study {study!r}: name must be its own, and of letters, digits or _ . -; rename it")
-        for study in (study for study in chosen if study not in names):
-            raise InputError(f"--study: there is no {study!r}; {suggest(study, names)}")
+        for study_name, uses in names.items():
+            if not ID_PATTERN.fullmatch(study_name) or uses > 1:
+                raise InputError(
+                    f"study {study_name!r}: name must be its own, and of letters, digits or _ . -; rename it"
+                )
+        for study_name in chosen:
+            if study_name not in names:
+                raise InputError(f"--study: there is no {study_name!r}; {suggest(study_name, names)}")
         studies = [_respelled(study) for study in file.study if not chosen or study.name in chosen]
         count = sum((seeds or study.seeds) * math.prod(map(len, _grid(study).values())) for study in studies)
         if count > MAX_TRIALS:
@@ -110,7 +114,7 @@ def _respelled(study: Study) -> Study:
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads `a.b = 1` as a table within a table, and `"a.b" = 1` as one key. Both mean the same here."""
+    """Yield a nested table's values under dotted keys, so that `a.b = 1` and `"a.b" = 1` mean the same."""
     for key, value in table.items():
         yield from flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
 
@@ -128,8 +132,9 @@ def _points(study: Study, seeds: int | None, folder: Path) -> list[SweepPoint]:
     metrics = KINDS[study.kind].metrics
     points = []
     try:
-        for metric in (metric for metric in (*study.show, *study.limits) if metric not in metrics):
-            raise InputError(f"there is no metric {metric!r}; {suggest(metric, metrics)}")
+        for metric in (*study.show, *study.limits):
+            if metric not in metrics:
+                raise InputError(f"there is no metric {metric!r}; {suggest(metric, metrics)}")
         if study.limits and not all(type(value) in (int, float) for value in next(iter(grid.values()), [""])):
             raise InputError("limits say how far along the x axis a line holds; sweep a key of numbers first")
         for key, value in (item for row in study.published for item in flatten(row)):

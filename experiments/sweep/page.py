@@ -1,4 +1,4 @@
-"""The report: one HTML page that needs no other file."""
+"""Renders an experiment's report as one HTML page that needs no other file."""
 
 from __future__ import annotations
 
@@ -32,10 +32,13 @@ def whole_page(title: str, sections: Iterable[str]) -> str:
 def section(study: Study, rows: Sequence[Row], seeds: int, picture_png: bytes) -> str:
     metrics = shown(study, rows)
     parts = [f"<h2>{escape(study.name)}</h2>"]
-    parts.append(f"<p>{escape(study.about)} <small>{seeds} seed{'s' * (seeds > 1)}.</small></p>")
-    for row in (row for row in rows if row.failures):
-        where = ", ".join(f"{key} = {spell(value)}" for key, value in row.values.items()) or study.name
-        parts.append(f"<p><mark>{row.failures} of the trials for {escape(where)} failed, and are left out.</mark></p>")
+    parts.append(f"<p>{escape(study.about)} <small>{seeds} seed{'s' if seeds > 1 else ''}.</small></p>")
+    for row in rows:
+        if row.failures:
+            where = ", ".join(f"{key} = {spell(value)}" for key, value in row.values.items()) or study.name
+            parts.append(
+                f"<p><mark>{row.failures} of the trials for {escape(where)} failed, and are left out.</mark></p>"
+            )
     if picture_png:
         source = f"data:image/png;base64,{base64.b64encode(picture_png).decode()}"
         parts.append(f'<img alt="The table below, drawn" src="{source}">')
@@ -59,7 +62,9 @@ def _cell(figure: Pooled) -> str:
     text = _number(figure.mean) + ("" if math.isnan(figure.margin) else f" <small>± {_number(figure.margin)}</small>")
     if figure.published is None:
         return text
-    verdict = f" <mark>ours is {'lower' if figure.mean < figure.published else 'higher'}</mark>" * figure.differs()
+    verdict = ""
+    if figure.differs():
+        verdict = f" <mark>ours is {'lower' if figure.mean < figure.published else 'higher'}</mark>"
     return f"{text}<br><small>published {figure.published:g}{verdict}</small>"
 
 

@@ -1,4 +1,4 @@
-"""The papers' own simulations and walks. The network plays no part in them, so they run on the estimator alone."""
+"""Repeats the simulations and walks of the source papers. They involve no network, so only the estimator runs."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Noise = Annotated[float, Meta(ge=0, le=100)]
 TRACKS = 5
 RANDOM_ROUNDS = 200
 STAR_TIPS_M = [(45, 19), (33, 27), (14, 26), (4, 17), (10, 6), (27, 2), (42, 8)]
-# Where a path's velocity is taken from.
+# A path's true velocity is a finite difference over this long.
 INSTANT_S = 1e-3
 
 
@@ -95,7 +95,7 @@ class RadarWalk(_Tracked, frozen=True, kw_only=True):
         )
 
     def _turning_m(self, draws: np.random.Generator) -> Array:
-        """Four legs of 10 s about the middle of the yard."""
+        """Return the corners of four legs of 10 s each, centred on the middle of the yard."""
         headings_rad = draws.uniform(0, math.tau) + np.radians(self.turn_deg) * np.arange(4)
         points_m = np.cumsum(
             np.vstack([(0, 0), 3 * np.column_stack([np.cos(headings_rad), np.sin(headings_rad)])]), axis=0
@@ -111,8 +111,9 @@ class Slat(Section, frozen=True, kw_only=True):
     batch: Annotated[int, Meta(ge=0)] = 10  # events; 0 takes all at once
 
     def run(self, seed: int) -> Figures:
-        """The sensors are scattered evenly over a square, and the events lie on a random path through it."""
-        from dopplernet.estimator.survey.surveyor import Surveyor  # SciPy is slow to load, in each worker
+        """Survey sensors that are scattered evenly over a square, from events on a random path through it."""
+        # SciPy is slow to load, and each worker would load it
+        from dopplernet.estimator.survey.surveyor import Surveyor
 
         draws = np.random.default_rng(seed)
         side_m = math.sqrt(self.sensors * self.area_m2_a_sensor)

@@ -40,9 +40,10 @@ def _draw_metric(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     places = {label: value if is_numeric else number for number, (label, value) in enumerate(ticks)}
     series = list(dict.fromkeys(row.series() for row in rows))
     for (number, name), marker in zip(enumerate(series), itertools.cycle(MARKERS), strict=False):
-        own = [row for row in rows if row.series() == name]
-        xs = np.array([places[spell(row.x())] for row in own]) + (not is_numeric) * 0.3 * (number / len(series) - 0.4)
-        means, margins, published = np.array([row.figures[metric] for row in own], dtype=float).T
+        points = [row for row in rows if row.series() == name]
+        dodge = 0.0 if is_numeric else 0.3 * (number / len(series) - 0.4)
+        xs = np.array([places[spell(row.x())] for row in points]) + dodge
+        means, margins, published = np.array([row.figures[metric] for row in points], dtype=float).T
         reach = np.nan_to_num([np.minimum(margins, 0.9 * np.abs(means)), margins])
         style = {"marker": marker, "markersize": 4, "capsize": 2, "linestyle": "-" if is_numeric else ""}
         axes.errorbar(xs, means, reach, color=f"C{number}", label=name or None, **style)  # type: ignore[arg-type]

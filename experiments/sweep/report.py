@@ -43,7 +43,7 @@ def write_report(experiment: Experiment, done: Mapping[str, Figures], out: Path)
 
 
 def _keep_other_results(out: Path, new: Path) -> None:
-    """Unless the new table holds all that the old one did."""
+    """Move the earlier report aside, unless the new table has every row that the old one had."""
     old = out / "results.csv"
     lines = set(old.read_bytes().splitlines()) if old.is_file() else set()
     if not lines <= set(new.read_bytes().splitlines()):

@@ -1,4 +1,4 @@
-"""A study's figures, pooled over its seeds."""
+"""Pools a study's figures over its seeds."""
 
 from __future__ import annotations
 
@@ -13,13 +13,14 @@ from scipy.special import stdtrit
 from dopplernet.experiments.sweep.definition import Study, SweepPoint, flatten
 from dopplernet.experiments.sweep.trials import KINDS, Figures
 
-# Ours differs from a published figure if that lies outside our interval, and is this many times more or less.
+# A result differs from a published figure if that lies outside its confidence interval, and the two are more than this
+# factor apart.
 DIFFERING_RATIO = 1.25
 
 
 class Pooled(NamedTuple):
     mean: float
-    margin: float  # of the 95% confidence interval; NaN from one seed
+    margin: float  # half the width of the 95% confidence interval, or NaN with only one seed
     published: float | None
 
     def differs(self) -> bool:
@@ -73,7 +74,7 @@ def _margin(values: Sequence[float]) -> float:
 
 
 def capacities(rows: Sequence[Row], metric: str, limit: float) -> dict[str, Any]:
-    """For each series, the greatest of the first swept key's values before the metric's mean passes the limit."""
+    """Return, for each series, the largest value of the first swept key before the metric's mean exceeds the limit."""
     found = dict[str, Any]()
     passed = set[str]()
     for row in sorted(rows, key=Row.x):

@@ -1,4 +1,4 @@
-"""Runs trials in local processes or on a Dask cluster, and keeps each result the moment that it has it."""
+"""Runs trials in local processes or on a Dask cluster, and saves each result as soon as it arrives."""
 
 from __future__ import annotations
 
@@ -24,9 +24,11 @@ CONNECT_S = 5
 
 
 def read_journal(path: Path) -> dict[str, Figures]:
-    """By the trials' keys. A line that an interruption cut short is only a trial to run again."""
+    """Return the saved figures by trial key. A line that an interruption cut short is skipped, so its trial reruns."""
+    if not path.exists():
+        return {}
     done = {}
-    for line in path.read_bytes().splitlines() if path.exists() else ():
+    for line in path.read_bytes().splitlines():
         with contextlib.suppress(ValueError, LookupError, TypeError):
             if (entry := json.loads(line))["version"] == JOURNAL_VERSION:
                 done[entry["key"]] = dict(entry["figures"])
@@ -40,11 +42,12 @@ def run_trials(
     cluster: str | None,
     report: Callable[[int], None],
 ) -> dict[str, Figures]:
-    """Those that are in the journal are not run again. One that fails is logged and left out."""
+    """Run the trials that are not yet in the journal, and return all figures. A failed trial is logged and omitted."""
     done = read_journal(journal)
     wanted = {trial.key(): (words, trial) for words, trial in trials}
     due = {key: trial for key, (_, trial) in wanted.items() if key not in done}
-    report(finished := len(wanted) - len(due))
+    finished = len(wanted) - len(due)
+    report(finished)
     if not due:
         return done
     complaints: set[str] = set()
@@ -59,7 +62,8 @@ def run_trials(
             elif repr(error) not in complaints:
                 complaints.add(repr(error))
                 log.warning("a trial failed (%s): %s", wanted[key][0], _where(error))
-            report(finished := finished + 1)
+            finished += 1
+            report(finished)
     return done
 
 

@@ -1,4 +1,4 @@
-"""Digests of the code that a trial runs, so that an edit makes it run again."""
+"""Computes digests of the code that a trial runs, so that editing the code makes the trial run again."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from importlib import resources
 from pathlib import Path
 
-# What a trial's figures can depend on.
+# A trial's figures can depend on the code in these folders.
 FOLDERS = ("analysis", "broker", "deploy", "estimator", "experiments", "formats", "hardware", "jit", "nodes")
 
 
@@ -22,24 +22,27 @@ def own_digest() -> str:
 
 @functools.cache
 def policy_digest(policy: str) -> str:
-    """Of a loaded `module:Class`, and of the modules beside it that it imports, however indirectly."""
+    """Return a digest of a user's loaded `module:Class`, and of the neighbouring modules that it imports
+    at any depth.
+    """
     name = policy.partition(":")[0]
     if ":" not in policy or not (file := getattr(sys.modules.get(name), "__file__", None)):
         return ""
     root = Path(file).parents[name.count(".") + (Path(file).stem == "__init__")]
-    # Beside an installed policy lie whole libraries.
+    # An installed policy's neighbours are whole libraries, so only its package is followed.
     within = name.partition(".")[0] if root.name.endswith("-packages") else ""
     found = set[Path]()
     due = [Path(file)]
     while due:
-        if (path := due.pop()) not in found and path.is_file() and path.is_relative_to(root / within):
+        path = due.pop()
+        if path not in found and path.is_file() and path.is_relative_to(root / within):
             found.add(path)
             due += _imported(path, root)
     return _digest(sorted(found | {Path(file)}))
 
 
 def _imported(path: Path, root: Path) -> Iterator[Path]:
-    """The files that its imports may mean."""
+    """Yield every file that a module's import statements could refer to."""
     for node in ast.walk(ast.parse(path.read_bytes())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             level, parent = (node.level, node.module or "") if isinstance(node, ast.ImportFrom) else (0, "")

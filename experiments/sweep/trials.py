@@ -1,4 +1,4 @@
-"""One trial: settings and a seed go in, and figures come out. It gives the same figures on any machine."""
+"""Defines a trial, which turns settings and a seed into figures. It gives the same figures on any machine."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Trial(NamedTuple):
     kind: str
     settings: dict[str, Any]
     duration_s: float
-    code: str  # changes when the code that runs it does
+    code: str  # a digest of the code that runs the trial
     seed: int = 0
 
     def key(self) -> str:
@@ -102,7 +102,7 @@ def make_trial(kind: str, site_table: dict[str, Any], changes: Mapping[str, Any]
 
 
 def _assign(table: dict[str, Any], key: str, value: object) -> None:
-    """`section.key` sets it in every entry of a list of nodes, and `section.id.key` in one."""
+    """Set a dotted key in a site's table. `section.key` sets it for every node there, and `section.id.key` for one."""
     section, _, rest = key.partition(".")
     if not rest:
         table[section] = value
@@ -116,7 +116,8 @@ def _assign(table: dict[str, Any], key: str, value: object) -> None:
     entries = table.setdefault(section, [] if isinstance(getattr(Site(), section, None), tuple) else {})
     node, _, field = rest.rpartition(".")
     chosen = [one for one in (entries if isinstance(entries, list) else [entries]) if isinstance(one, dict)]
-    if not (chosen := [entry for entry in chosen if node in ("", entry.get("id"))]):
+    chosen = [entry for entry in chosen if node in ("", entry.get("id"))]
+    if not chosen:
         raise InputError(f"{key}: the site has no such {section}; add one, or check the id in section.id.key")
     for entry in chosen:
         entry[next((spelling for spelling in spellings_of(field) if spelling in entry), field)] = value
