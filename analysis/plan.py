@@ -51,6 +51,8 @@ class EchoErrors:
 
 @dataclass(frozen=True)
 class AccuracyPlan:
+    """The predicted errors at each point of a grid over the site, and the best nodes to add."""
+
     speed_mps: float
     leg_m: float
     grid_m: Array  # (rows, columns, 2)

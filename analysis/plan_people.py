@@ -88,6 +88,8 @@ def watched(site: Site) -> tuple[dict[str, RadarPhysics], list[Point]]:
 
 
 class _Trial:
+    """Simulates people who walk among the radars, and tracks them."""
+
     def __init__(self, site: Site, radars: Mapping[str, RadarPhysics], seed: int) -> None:
         self._tracker = PeopleTracker(
             {node: radar.beam.position_m for node, radar in radars.items()},

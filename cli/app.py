@@ -60,6 +60,8 @@ SHARED_FILES = {"init": "check", "goto": "orders", "stop": "orders", "where": "h
 
 
 class _Commands(TyperGroup):
+    """Lists the commands in groups, and loads each only when it is asked for."""
+
     def __init__(self, **settings: Any) -> None:
         settings["commands"] = dict.fromkeys(SUMMARIES)
         super().__init__(**settings)

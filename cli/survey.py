@@ -38,6 +38,8 @@ UNFIT = {
 
 
 class _Found(NamedTuple):
+    """A survey's result, with a remark for the command's last line and the tag's path."""
+
     survey: Survey
     remark: str
     path: Iterable[PathPoint] = ()

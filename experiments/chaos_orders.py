@@ -25,6 +25,8 @@ ANSWER_JITTER_S = 0.2
 
 
 class _Link(MemoryBus):
+    """A sender's bus, which records each order and delays some of them."""
+
     def __init__(self, senders: Senders, node: str) -> None:
         seed = senders.draws.getrandbits(32)
         faults = Impairment(ANSWER_LOSS, 0.0, ANSWER_JITTER_S, seed) if senders.is_faulty and seed % 2 else None

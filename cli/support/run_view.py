@@ -82,6 +82,8 @@ def nodes_table(nodes: Sequence[Mapping[str, Any]], extra: Mapping[str, Mapping[
 
 
 class RunView:
+    """Shows a live run's fixes and nodes in the terminal."""
+
     def __init__(self, console: Console, monitor: Monitor, launcher: Launcher, setting: str) -> None:
         self._console = console
         self._monitor = monitor

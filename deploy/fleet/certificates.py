@@ -44,6 +44,8 @@ def new_authority() -> str:
 
 
 class Authority:
+    """A certificate authority, which issues and revokes the certificates of a fleet's members."""
+
     def __init__(self, pem: str) -> None:
         key = serialization.load_pem_private_key(pem.encode(), None)
         assert isinstance(key, ec.EllipticCurvePrivateKey)

@@ -37,6 +37,8 @@ class _Holder(msgspec.Struct):
 
 
 class _Ledger(msgspec.Struct):
+    """The contents of keyring.json: every secret of a fleet."""
+
     version: int
     authority: str
     broker: _Holder

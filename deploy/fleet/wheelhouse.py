@@ -25,6 +25,8 @@ class WheelhouseError(Exception):
 
 
 class Platform(NamedTuple):
+    """The facts about a host that decide which wheels it can install."""
+
     machine: str
     python: str
     glibc_minor: int

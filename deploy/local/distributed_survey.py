@@ -53,6 +53,8 @@ class Traffic:
 
 
 class _CountingHub(MemoryHub):
+    """An in-memory hub that counts the anchors' survey messages and their bytes."""
+
     notes = note_bytes = 0
 
     def send(self, topic: str, payload: bytes) -> None:

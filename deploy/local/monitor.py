@@ -10,6 +10,8 @@ from dopplernet.nodes.gateway.site_state import SiteState
 
 
 class Monitor(Actor):
+    """An actor that only listens, and keeps the site's current state for a command to show."""
+
     role = "monitor"
 
     def __init__(self, runtime: Runtime, scenery: Scenery) -> None:

@@ -28,6 +28,8 @@ def send_heartbeats(watchdog: Connection) -> None:
 
 
 class Watchdog:
+    """Watches one process's heartbeats, and counts how long it has been silent."""
+
     def __init__(self, pid: int, heartbeats: Connection) -> None:
         self._stat = Path(f"/proc/{pid}/stat")
         self._heartbeats = heartbeats

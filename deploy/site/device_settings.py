@@ -31,6 +31,8 @@ JOBS: dict[str, tuple[Job, ...]] = {
 
 
 class Device(NamedTuple):
+    """One device of a node: its driver's name and class, and its checked settings."""
+
     name: str
     driver: type[Driver[Any]]
     settings: Settings

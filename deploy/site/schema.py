@@ -60,6 +60,8 @@ class FloorPlanConfig(Section, frozen=True, kw_only=True):
 
 
 class AboutConfig(Section, frozen=True, kw_only=True):
+    """The [site] section, which describes the site as a whole."""
+
     name: Annotated[str, Meta(min_length=1, max_length=64)] = "site"
     carrier_hz: Annotated[float, Meta(gt=0, le=3e11)] = DEFAULT_CARRIER_HZ
     wave_speed_mps: Positive = SPEED_OF_LIGHT_MPS
@@ -172,6 +174,8 @@ class Equipped(NodeConfig, frozen=True, kw_only=True):
 
 
 class Transmitting(Equipped, frozen=True, kw_only=True):
+    """The settings of a node that has a transmitter."""
+
     power_dbm: Power = -2
     antenna_gain_dbi: Annotated[float, Meta(ge=-60, le=30)] = 0.0
 
@@ -275,6 +279,8 @@ Mover = TagConfig | TargetConfig
 
 
 class Site(Section, frozen=True, kw_only=True):
+    """A whole site file, with one field for each of its sections."""
+
     version: int = FORMAT_VERSION
     site: AboutConfig = AboutConfig()
     tracking: TrackingConfig = TrackingConfig()

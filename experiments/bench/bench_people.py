@@ -28,6 +28,8 @@ TUNING_SEEDS = (100, 101)
 
 
 class Case(NamedTuple):
+    """One kind of yard to test: its numbers of people and radars, and its conditions."""
+
     people: int
     radars: int
     remark: str = ""

@@ -1,0 +1,1 @@
+"""The experiment files that come with dopplernet, which `experiment` accepts by name."""

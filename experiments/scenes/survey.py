@@ -33,6 +33,8 @@ FLOORS = {"L": _without(block(14, 14), 4, 14, 4), "U": _without(block(16, 12), 4
 
 @dataclass(frozen=True)
 class Field:
+    """A synthetic survey: the true positions of its nodes and events, and the ranges between them."""
+
     true_m: dict[str, Array]
     events_m: Array
     readings: list[Reading]

@@ -51,6 +51,8 @@ def curve(draws: np.random.Generator, lap_s: float) -> Path:
 
 @dataclass(frozen=True)
 class Scenario:
+    """A synthetic log: the nodes, the targets' true paths, and the readings of them."""
+
     nodes_m: Mapping[str, Sequence[float]]
     paths: Mapping[str, Path]
     times_s: Array

@@ -27,6 +27,8 @@ DEFAULT_SEEDS = 3
 
 
 class Study(Section, frozen=True, kw_only=True):
+    """One [[study]] section of an experiment file."""
+
     name: str
     about: str = ""
     kind: Literal["network", "dtrack", "radar", "slat"] = "network"

@@ -25,6 +25,8 @@ INSTANT_S = 1e-3
 
 
 class _Tracked(Section, frozen=True, kw_only=True):
+    """The settings and scoring that the trials of a tracking filter share."""
+
     filter: str = "auto"
 
     def __post_init__(self) -> None:
@@ -44,6 +46,8 @@ class _Tracked(Section, frozen=True, kw_only=True):
 
 
 class Dtrack(_Tracked, frozen=True, kw_only=True):
+    """The trial `dtrack`, which tracks a tag from its beats."""
+
     path: Literal["walk", "star", "random"] = "random"
     receivers: Annotated[int, Meta(ge=4, le=100)] = 8
     top_speed_mps: Annotated[float, Meta(ge=0.1, le=30)] = 2.0
@@ -77,6 +81,8 @@ class Dtrack(_Tracked, frozen=True, kw_only=True):
 
 
 class RadarWalk(_Tracked, frozen=True, kw_only=True):
+    """The trial `radar`, which tracks one target from the range rates of four radars."""
+
     path: Literal["turns", "diamond"] = "diamond"
     turn_deg: Annotated[float, Meta(ge=0, le=180)] = 160.0
     noise_mps: Noise = 0.0113
@@ -104,6 +110,8 @@ class RadarWalk(_Tracked, frozen=True, kw_only=True):
 
 
 class Slat(Section, frozen=True, kw_only=True):
+    """The trial `slat`, which surveys a field of sensors from their ranges to events."""
+
     sensors: Annotated[int, Meta(ge=4, le=2000)] = 60
     area_m2_a_sensor: Annotated[float, Meta(gt=0, le=100)] = 0.6
     events: Annotated[int, Meta(ge=1, le=20_000)] = 600

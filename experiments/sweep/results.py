@@ -19,6 +19,8 @@ DIFFERING_RATIO = 1.25
 
 
 class Pooled(NamedTuple):
+    """One metric's mean over the seeds, with its margin of error and any published figure."""
+
     mean: float
     margin: float  # half the width of the 95% confidence interval, or NaN with only one seed
     published: float | None
@@ -30,6 +32,8 @@ class Pooled(NamedTuple):
 
 
 class Row(NamedTuple):
+    """The pooled figures for one combination of a study's swept values."""
+
     values: dict[str, Any]
     figures: dict[str, Pooled]
     failures: int = 0

@@ -59,6 +59,8 @@ def _network(trial: Trial) -> Figures:
 
 
 class Kind(NamedTuple):
+    """One kind of trial: the function that runs it, and the metrics that it returns."""
+
     run: Callable[[Trial], Figures]
     metrics: tuple[str, ...]
 

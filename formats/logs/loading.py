@@ -31,6 +31,8 @@ TABLE_HEADER = Header("", DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, {}, {})
 
 
 class Log(NamedTuple):
+    """A loaded log: its readings, and what its recording knew of the site."""
+
     stretches: list[list[AnyReading]]  # there is only one, unless the log's clock restarts
     header: Header  # includes the range offsets that the run surveyed
     starts: list[tuple[str, Start]]

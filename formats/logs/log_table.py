@@ -37,6 +37,8 @@ class IrregularLogError(Exception):
 
 
 class _Part(NamedTuple):
+    """The readings in one part of a table, with the time and the line number of each."""
+
     source: TableSource
     readings: list[AnyReading]
     times_s: Array

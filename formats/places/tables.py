@@ -50,6 +50,8 @@ class NodeTable(NamedTuple):
 
 
 class _Rows(NamedTuple):
+    """The rows of a table of places, as numbers that are not yet converted from degrees."""
+
     header: TableHeader
     lines: list[int]
     names: list[str]

@@ -41,6 +41,8 @@ class _Readable(Protocol):
 
 @dataclass(frozen=True)
 class SampleFile:
+    """An open stream of samples, with its data type, and its rate and carrier if the file states them."""
+
     path: Path
     stream: _Readable
     datatype: str

@@ -76,6 +76,8 @@ class TableForm(NamedTuple):
 
 
 class TableHeader:
+    """A table's header line, which gives the index and the unit of each column."""
+
     def __init__(self, source: TableSource, line: int, delimiter: str, cells: list[str]) -> None:
         self.source = source
         self.line = line

@@ -57,6 +57,8 @@ class Rfm69Settings(Settings, frozen=True, kw_only=True):
 
 
 class _Chip:
+    """The RFM69's operations on its registers. They block, so the driver calls them in its worker thread."""
+
     def __init__(self, spi: Spi) -> None:
         self._spi = spi
 

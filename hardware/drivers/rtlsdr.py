@@ -64,6 +64,8 @@ def _samples(data: bytes) -> Samples:
 
 
 class Dongle(StreamDriver[S], Generic[S]):
+    """The base class of both RTL-SDR drivers, which finds tones and bursts in the I/Q samples."""
+
     job = "iq"
 
     @property

@@ -1,0 +1,1 @@
+"""The site files that come with dopplernet, which commands accept by name."""

@@ -75,6 +75,8 @@ class _LinuxI2c:
 
 
 class _Socket:
+    """Stands in for an SPI or I2C bus, by talking to a simulator over a Unix socket."""
+
     def __init__(self, path: str, closing: ExitStack) -> None:
         self._socket = closing.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET))
         self._socket.settimeout(TIMEOUT_S)

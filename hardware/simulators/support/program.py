@@ -25,6 +25,8 @@ class RefusedError(Exception):
 
 
 class Recording(NamedTuple):
+    """What a stand-in program prints and streams. `depth` is how many unread blocks it can queue."""
+
     banner: str
     block: Block
     depth: int
