@@ -19,5 +19,3 @@ Waypoint = Annotated[list[Metres], Meta(min_length=2, max_length=2)]
 
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The base class of a TOML section. It refuses unknown keys."""
-
-    pass
