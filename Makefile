@@ -1,30 +1,67 @@
 PYTHON ?= python3
 BIN := .venv/bin
+UV := build/uv/bin/uv
 # Raspberry Pi OS is built on it.
 DEBIAN ?= trixie
 HOME_ASSISTANT ?= 2026.12.2
 # Many tests wait on real clocks, so more workers than cores pay off.
-SUITE := -n 4 --no-loadscope-reorder -p tests.workers
+SUITE := -n 6 --no-loadscope-reorder -p tests.workers
+QUICK := -n 3 --dist worksteal -q -p tests.quick
+# Between them, these reach the libraries that the quick tests do not. With `LOWEST_TESTS=tests`, all tests run.
+LOWEST_TESTS ?= tests/broker/transport tests/cli/test_experiment.py tests/cli/test_export.py tests/cli/test_help.py \
+	tests/cli/test_survey.py tests/deploy/fleet tests/formats/test_spreadsheets.py tests/nodes/gateway/test_server.py \
+	tests/nodes/store/test_reader.py
 FOLDERS := analysis broker cli deploy estimator experiments formats hardware jit nodes
 
-.PHONY: install demo test test-fleet test-arm test-python313 test-home-assistant chaos lint bench constraints
+# Without bytecode, each worker and each command that a test starts would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: install demo quick test test-lowest test-fleet test-arm test-python313 test-home-assistant chaos lint bench constraints
 
 install: .venv/installed
 	@$(BIN)/dopplernet prepare
 
-.venv/installed: pyproject.toml constraints.txt
+$(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dopplernet needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+
+# All that tests and lint need.
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch $@ .venv/runnable
+
+# Only what the command needs.
+.venv/runnable: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
 	@touch $@
 
-demo: install
+demo: .venv/runnable
+	@$(BIN)/dopplernet prepare
 	$(BIN)/dopplernet run walk --duration 60 --web 0 --open
 
-# Without bytecode, as under PYTHONDONTWRITEBYTECODE, each command that a test starts would compile the source again.
+quick: install lint
+	$(BIN)/pytest $(QUICK)
+
 test: install
-	@$(BIN)/python -m compileall -q $(FOLDERS)
 	$(BIN)/pytest $(SUITE)
+
+# The oldest libraries that pyproject.toml allows.
+test-lowest: build/lowest/installed
+	build/lowest/bin/dopplernet prepare
+	build/lowest/bin/pytest $(QUICK)
+	build/lowest/bin/pytest $(SUITE) $(LOWEST_TESTS)
+
+# The tools of the tests come second, so that they cannot raise any library.
+build/lowest/installed: pyproject.toml | $(UV)
+	$(PYTHON) -m venv --clear $(@D)
+	$(UV) pip install --quiet --python $(@D) --resolution lowest-direct --editable '.[cluster,fleet,postgres]'
+	$(UV) pip freeze --quiet --python $(@D) --exclude-editable > $(@D)/pins.txt
+	$(UV) pip install --quiet --python $(@D) --constraint $(@D)/pins.txt --compile-bytecode --editable '.[test]'
+	@touch $@
+
+$(UV):
+	$(PYTHON) -m venv build/uv
+	build/uv/bin/pip install --quiet uv
 
 # As root: it boots containers, and deploys to them over SSH.
 test-fleet: install
@@ -41,7 +78,6 @@ build/arm-%/whole:
 
 # TESTS names some files, in place of all.
 test-python313: build/python3.13/installed
-	@build/python3.13/bin/python -m compileall -q $(FOLDERS)
 	build/python3.13/bin/pytest $(SUITE) $(TESTS)
 
 build/python3.13/installed: pyproject.toml constraints.txt | build/python3.13/bin/python
@@ -64,7 +100,7 @@ build/python3.13/bin/python build/python3.14/bin/python: build/python%/bin/pytho
 	if command -v micromamba >/dev/null; then \
 		micromamba create --quiet --yes --prefix $(CURDIR)/build/python$* --channel conda-forge python=$* pip; \
 	else \
-		$(PYTHON) -m venv build/uv && build/uv/bin/pip install --quiet uv && build/uv/bin/uv venv --seed --python $* build/python$*; \
+		$(MAKE) $(UV) && $(UV) venv --seed --python $* build/python$*; \
 	fi
 
 chaos: install

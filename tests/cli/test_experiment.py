@@ -124,6 +124,7 @@ def test_a_mistake_shows_before_the_work_starts(folder, monkeypatch, line, words
         load_experiment("bad.toml")
 
 
+@pytest.mark.slow
 def test_the_bundled_experiments_load_and_each_kind_of_trial_runs():
     assert len(load_experiment("scheduling").studies) == 3
     ((_, points),) = load_experiment("rooms", only="anchors").studies

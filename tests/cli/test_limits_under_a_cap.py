@@ -87,6 +87,7 @@ def test_a_long_site_at_its_limits_is_taken(tmp_path):
     assert len(load_site(str(tmp_path / "big.toml"), complete=False).nodes()) == 2000
 
 
+@pytest.mark.slow
 def test_a_long_experiment_counts_only_the_trials_that_are_asked_for(tmp_path):
     (tmp_path / "big.toml").write_text(sweep(1, 200_000) + '[[study]]\nname = "small"\nseeds = 100_000\n')
     assert len(load_experiment(str(tmp_path / "big.toml"), seeds=2, only="small").trials()) == 2

@@ -9,6 +9,7 @@ from tests.forked import dopplernet
 from tests.support import site_like, site_text
 
 
+@pytest.mark.slow
 def test_the_bound_is_what_the_best_tracker_nearly_reaches():
     draws = np.random.default_rng(0)
     paths = [tracking.through(draws.uniform(0.05, 0.95, (30, 2)) * tracking.FIELD_M, 1.3) for _ in range(30)]

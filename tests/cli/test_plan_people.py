@@ -14,6 +14,7 @@ def radars(places, **keys):
     return [{"id": f"r{number}", "position": [*place, 1], **keys} for number, place in enumerate(places)]
 
 
+@pytest.mark.slow
 def test_four_radars_manage_a_few_and_say_the_same_each_time():
     found = people_told_apart(site_like("radar"), 0.5)
     assert found in (Capacity(1, False, 4), Capacity(2, False, 4))

@@ -30,6 +30,7 @@ def plan_of(site):
     return make_plan(site, with_additions=False)
 
 
+@pytest.mark.slow
 def test_it_expects_what_long_runs_give_within_a_factor_of_two():
     # The runs are those of `bench_plan`.
     run_m = {"field": 0.34, "light": 0.33, "concrete": 0.44, "steel": 2.86}
@@ -65,6 +66,7 @@ def test_a_wall_weakens_beats_and_blocks_ranges_and_radars():
     assert before < 0.9 * behind
 
 
+@pytest.mark.slow
 def test_steel_is_too_reflective_until_it_has_the_ranges_that_are_advised(tmp_path):
     (path := tmp_path / "steel.toml").write_text(STEEL)
     (said,) = site_warnings(hall("steel"))
@@ -77,6 +79,7 @@ def test_steel_is_too_reflective_until_it_has_the_ranges_that_are_advised(tmp_pa
     assert "For 0.4 m, tags need ranging = true and ranging_period_s = 1 or less" in said
 
 
+@pytest.mark.slow
 def test_it_says_when_ranges_cannot_help():
     short = site_like("hall", emulation={"room": "steel", "range_reach_m": 3})
     assert "ranges will not do either" in echo_warnings(short, plan_of(short))[0]
@@ -91,6 +94,7 @@ def test_tags_with_ranges_alone_do_not_mind_the_echoes():
     assert 0.05 < plan.mean_m < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hall", "warehouse"])
 def test_the_bundled_rooms_have_no_warning(name):
     assert not site_warnings(site_like(name))

@@ -30,11 +30,13 @@ from tests.support import Bystander, fix_at, now_s, on_virtual_time, serving, si
 LISTEN = Listen("a1", 434e6, 1, 1.4, "iq")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_the_rules_hold_through_seeded_faults(seed):
     assert try_seed(seed) == ""
 
 
+@pytest.mark.slow
 def test_the_faults_catch_a_robot_that_obeys_gotos_as_they_come(monkeypatch):
     monkeypatch.setattr(OrderLog, "_judge_goto", lambda *_: "")
     assert any("drives after it has acknowledged" in try_seed(seed) for seed in range(8))
@@ -105,6 +107,7 @@ async def test_in_a_fleet_a_new_scheduler_carries_site_time_on():
     assert heard.all(Receipt)[-1].fix.time_s > 14
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_the_recording_keeps_to_its_size_and_its_newest_parts_can_be_read(running, tmp_path):
     async with running(recorded=True, recorder={"max_mb": 0.1}) as (network, _):

@@ -19,6 +19,7 @@ def longest_gap_s(heard, until_s):
     return np.diff([0, *(receipt.fix.time_s for receipt in heard.all(Receipt)), until_s]).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("walk", 0), ("walk", 1), ("star", 2)])
 @on_virtual_time
 async def test_the_tag_gets_good_fixes_with_its_beat_in_the_band(running, name, seed):
@@ -30,6 +31,7 @@ async def test_the_tag_gets_good_fixes_with_its_beat_in_the_band(running, name, 
     assert not 300 < heard.all(ReadingMessage)[0].value < 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @on_virtual_time
 async def test_windows_agree_through_wrong_clocks_and_random_delay(running, seed):
@@ -41,6 +43,7 @@ async def test_windows_agree_through_wrong_clocks_and_random_delay(running, seed
     assert 0 < max(spreads_s) < 0.003
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("emulation", [{"loss": 0.2}, {"delay_s": 0.2, "jitter_s": 0.02}])
 @on_virtual_time
 async def test_a_poor_network_still_tracks(running, emulation):
@@ -81,6 +84,7 @@ async def test_tags_take_turns_and_estimators_share_and_take_over(running):
     assert max(mean_errors_m(heard).values()) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("node", ["scheduler", "estimator", "a1", "mast", "walker", "world", "recorder"])
 @on_virtual_time
 async def test_tracking_carries_on_when_any_node_restarts(running, node):

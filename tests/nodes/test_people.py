@@ -17,6 +17,7 @@ from tests.support import on_virtual_time, site_like
 WALKER = {"id": "walker", "route": [[2, 9], [3, 2], [10, 3.5]], "speed_mps": 0.9, "height_m": 1.0}
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_the_bundled_site_follows_three_and_holds_the_one_who_stops(running):
     async with running("people") as (network, heard):

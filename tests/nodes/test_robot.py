@@ -30,6 +30,7 @@ async def drive(running, robot, span_s, seed=0, **sections):
     return score_robot(site_like("robot", robot=[robot], **sections).robot[0], Outcome(heard.messages)), heard
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "emulation", "max_m"), [(0, {}, 0.6), (1, {"loss": 0.2, "delay_s": 0.2}, 1.0)])
 @on_virtual_time
 async def test_it_keeps_to_its_course_and_stops_at_the_end_with_no_estimator(running, seed, emulation, max_m):
@@ -43,6 +44,7 @@ async def test_it_keeps_to_its_course_and_stops_at_the_end_with_no_estimator(run
     assert np.diff(speeds_mps).max() / 0.08 < 1.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pilot", ["dnav", "dnav-2008"])
 @on_virtual_time
 async def test_the_papers_pilots_reach_the_waypoints_region(running, pilot):
@@ -52,6 +54,7 @@ async def test_the_papers_pilots_reach_the_waypoints_region(running, pilot):
     assert scores["final_miss_m"] < 2.5
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_open_loop_is_about_five_metres_off_and_the_default_learns_why(running):
     wide = {"name": "robot", "area": [[0, -20], [50, 50]]}
@@ -94,6 +97,7 @@ async def meet_edge(network, heard):
     navigator.limits = navigator.limits._replace(high_m=complex(place_m(heard)[0] + 1, 30))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phase_s", [0.0, 0.15, 0.3])
 @pytest.mark.parametrize(
     ("mishap", "words"),
@@ -129,6 +133,7 @@ async def test_it_gives_up_when_its_wheels_turn_and_it_does_not_move(running):
         assert "no motion" in heard.all(Progress)[-1].reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["restarted", "turned round"])
 @on_virtual_time
 async def test_it_finds_its_position_again_in_a_slow_small_circle(running, how):

@@ -28,6 +28,7 @@ async def drive(running, seed, waypoints_m, *, is_lost=False, max_s=200, **robot
     return clearance_m, heard.all(Progress)[-1], math.dist(path_m[-1], waypoints_m[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heading_deg", range(0, 360, 90))
 @on_virtual_time
 async def test_the_search_fits_half_a_metre_from_a_corner(running, heading_deg):
@@ -36,6 +37,7 @@ async def test_the_search_fits_half_a_metre_from_a_corner(running, heading_deg):
     assert (clearance_m > 0.05, report.state) == (True, "searching")
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_a_lost_robot_by_the_edge_finds_itself_and_arrives(running):
     clearance_m, report, miss_m = await drive(running, 0, [[21, 15]], is_lost=True, start=[15.5, 15], heading_deg=90)

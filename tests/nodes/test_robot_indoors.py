@@ -42,6 +42,7 @@ async def test_it_does_not_creep_to_the_edge_while_echoes_hide_its_motion(runnin
     assert (reports[-1].state, "echoes" in reports[-1].reason) == ("halted", True)
 
 
+@pytest.mark.slow
 def test_in_steel_a_search_gives_no_fix_of_its_image_in_a_wall(monkeypatch):
     monkeypatch.setattr(bench_indoors, "ROBOT_SEEDS", 2)
     monkeypatch.setattr(bench_indoors, "ROBOT_S", 40)

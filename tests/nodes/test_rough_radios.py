@@ -24,6 +24,7 @@ def test_crystals_of_20_ppm_give_fixes_at_915_mhz(depth, seeds):
         assert (list(found.first_fixes_s), max(found.errors_hz) < 5) == (["t0"], True), seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("carrier_hz", "seed", "tags"), [(915e6, 12, 1), (915e6, 15, 3)])
 def test_no_wrong_beat_is_read_beside_interferers_with_bad_timing(carrier_hz, seed, tags):
     troubles = {"interferers": interferers(carrier_hz, seed), "timing_error_s": 0.03, "hum_dbc": -25}

@@ -18,6 +18,7 @@ def anchors(receiver):
     return [{"id": f"a{n}", "position": [*corner_m, 2], "receiver": receiver} for n, corner_m in enumerate(CORNERS_M)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("receiver", "seed"), [("iq", 0), ("rssi", 1)])
 @on_virtual_time
 async def test_a_tag_is_calibrated_and_tracked_from_samples(running, receiver, seed):

@@ -17,6 +17,7 @@ async def summary_of(running, name, span_s, **sections):
     return summarise(Outcome(heard.messages), site_like(name, **sections), span_s)
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_sixty_four_tags_are_tracked_in_one_cell(running):
     summary = await summary_of(running, "crowd", 20)
@@ -26,6 +27,7 @@ async def test_sixty_four_tags_are_tracked_in_one_cell(running):
     assert summary["collisions"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["round-robin", "priority", "frequency", "reuse", "shared", "auto"])
 @on_virtual_time
 async def test_no_scheduled_policy_collides_with_drift_and_loss(running, policy):
@@ -44,6 +46,7 @@ async def test_random_access_collides(running):
     assert 8 < summary["statuses"]["ok"] < 30
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_sixteen_tags_share_a_slot_in_raw_samples(running):
     async with running("crowd", crowd=[{"count": 16}], emulation={"depth": "samples"}) as (network, heard):

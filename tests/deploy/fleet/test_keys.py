@@ -94,6 +94,7 @@ async def test_each_key_has_only_what_is_its_own_and_a_stranger_has_nothing(sche
     assert heard["a1"] == heard["a2"] == heard["other fleet"] == heard["no key"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "has_store"), [("robot", True), ("radar", False), ("survey", True), ("survey", False)]
 )

@@ -76,6 +76,7 @@ def test_a_room_is_not_for_sound():
         site_like("walk", site={"wave_speed_mps": 343, "carrier_hz": 20e3}, emulation={"room": "light"})
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_tags_are_tracked_among_the_warehouses_racks(running):
     async with running("warehouse") as (network, heard):

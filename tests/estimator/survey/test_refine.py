@@ -48,6 +48,7 @@ def test_the_chain_agrees_with_the_dense_inverse():
     assert between == pytest.approx(dense[range(6), :, range(1, 7)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "noise"), [("beat_hz", 0.05), ("radial_mps", 0.03), ("range_m", 0.1)])
 def test_two_tags_give_the_shape_and_their_paths_despite_outliers(kind, noise):
     draws = np.random.default_rng(1)
@@ -69,6 +70,7 @@ def test_differences_serve_too():
     assert shape_error_m(run(readings, rough(draws))[0]) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["zigzag", "straight", "at rest"])
 def test_sigma_is_honest(way):
     ends_m = {"straight": [[5, 12], [45, 14]], "at rest": [[20, 11], [20, 11.001]]}.get(way)

@@ -56,6 +56,7 @@ def patch_maker(readings):
     return maker
 
 
+@pytest.mark.slow
 def test_the_distributed_survey_keeps_a_walk_through_a_rest():
     found, _ = survey_distributed(log((WALK, 120), (rest, 540)), UNSURVEYED, {})
     assert worst_m(found.placed) < 0.05
@@ -71,6 +72,7 @@ LOGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOGS)
 def test_a_patch_is_as_good_as_its_walk(name):
     maker = patch_maker(LOGS[name]())

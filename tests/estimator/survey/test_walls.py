@@ -30,6 +30,7 @@ def error_sigmas(field: Field, found: Survey) -> float:
     return float(np.linalg.norm(field.errors_m(found.placed)) / np.linalg.norm(sigmas_m))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_patient", [True, False])
 @pytest.mark.parametrize("seed", [101, 102, 129])
 def test_an_office_is_mapped_with_a_warning_and_an_honest_sigma(seed: int, is_patient: bool) -> None:
@@ -45,6 +46,7 @@ def test_among_few_nodes_the_worst_one_adds_to_the_evidence_of_walls(seed: int) 
     assert is_warned(survey(office(seed), is_patient=False))
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_search() -> None:
     field = office(126)
     assert survey(field, seed=1).placed == survey(field, seed=1).placed != survey(field, seed=2).placed

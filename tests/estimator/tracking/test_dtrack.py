@@ -30,6 +30,7 @@ def test_a_retune_is_not_taken_for_motion(name):
     assert errors_m(track(name, readings), LAP).mean() < 1.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DTRACK)
 def test_a_target_at_rest_neither_drifts_nor_grows_more_certain(name):
     path = through((0, 10, 10), (10, 22, 10), (600, 22, 10), (610, 22, 22))
@@ -83,6 +84,7 @@ ANY_READING = st.builds(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 @given(readings=st.lists(ANY_READING, min_size=10, max_size=40))
 def test_absurd_readings_still_give_finite_fixes(name, readings):

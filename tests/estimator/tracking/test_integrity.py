@@ -25,21 +25,25 @@ def test_a_clean_log_is_trusted_and_gives_no_warning(setup):
         assert (outcome.warnings, wrong_fraction([outcome]) < 0.002, outcome.trusted.mean() > 0.9) == ([], True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mishap", MISHAPS)
 def test_few_fixes_are_confidently_wrong_after_any_mishap(mishap):
     assert wrong_fraction(damaged(setup, [mishap], seed).track() for seed, setup in enumerate(SETUPS)) <= 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setup", SETUPS)
 def test_or_after_any_two(setup):
     assert wrong_fraction(trial.track() for trial in mixtures(setup, count=12)) <= 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mishap", ["all stick", "two tags, one id", "heights' frame", "garbage later"])
 def test_or_when_it_is_smoothed(mishap):
     assert wrong_fraction([damaged("4 ranges", [mishap], 1).track(smooths=True)]) <= 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setup", "mishap", "words"),
     [
@@ -60,6 +64,7 @@ def test_the_cause_is_named_and_nothing_else(setup, mishap, words):
     assert [words in warning for warning in damaged(setup, [mishap], 0).track().warnings] == [True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("metres", "symbol"), [(0.3048, "ft"), (0.0254, "in"), (0.01, "cm"), (0.001, "mm")])
 def test_the_unit_of_ranges_or_of_nodes_is_named(metres, symbol, seed):

@@ -241,6 +241,7 @@ async def test_a_new_target_gets_a_place_only_from_one_that_has_long_been_silent
     assert [row["stale"] for row in site_state.targets(now_s() + 100)] == [True, True]
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_anchors_with_no_position_survey_themselves_from_the_inlets_ranges():
     anchors = [{"id": node, "height_m": place[2], "receiver": "none"} for node, place in RING_M.items()][::2]
@@ -284,6 +285,7 @@ def test_a_site_with_an_inlet_needs_three_anchors_and_a_usable_broker():
             site_with(inlet)
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_a_stuck_node_shows_in_health_until_a_minute_after_it_recovers():
     draws = random.Random(0)

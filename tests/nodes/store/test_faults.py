@@ -41,6 +41,7 @@ def errors_s(database, zero_utc_s=NOON_S):
     ]
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_a_fix_is_committed_within_a_second(running, database):
     async with running(store={"database": database}) as (network, heard):
@@ -117,6 +118,7 @@ async def outlast(network, heard, fault, span_s=3):
     assert warnings_of(heard) == ""
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_tracking_goes_on_while_it_is_locked_and_nothing_is_lost(running, database, request):
     async with running(store={"database": database}) as (network, heard):
@@ -192,6 +194,7 @@ async def test_tracking_goes_on_while_the_disk_is_full_and_nothing_is_lost(
     assert stored_times_s(database_on_a_small_disk) == sent_times_s(heard)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("behind_s", "is_synced"), [(NOON_S, False), (NOON_S, True), (3 * DAY_S, False), (3 * DAY_S, True)]
 )

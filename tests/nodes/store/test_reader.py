@@ -112,6 +112,7 @@ def test_a_store_keeps_to_its_size_by_dropping_the_oldest(database):
     assert is_url(database) or Path(database).stat().st_size < 2 * 2**20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_m", [0.05, 0.5])
 @on_virtual_time
 async def test_a_target_at_rest_adds_almost_nothing(tmp_path, host_clock, noise_m):

@@ -125,6 +125,7 @@ def test_anchors_get_their_stored_places_at_once(running, database):
     assert run_on_virtual_time(run()) == {one.node: pytest.approx((one.x_m, one.y_m, 0.05)) for one in places}
 
 
+@pytest.mark.slow
 def test_a_surveyed_site_does_not_survey_again_and_keeps_its_frame(running, tmp_path, host_clock):
     database = str(tmp_path / "store")
 
