@@ -37,6 +37,7 @@ def deliveries(monkeypatch):
     return heard
 
 
+@pytest.mark.slow
 def test_an_actor_hears_only_from_its_neighbours_and_of_its_own_events(deliveries):
     field = scatter(FLOORS["corridor"], np.random.default_rng(1))
     found, _ = survey_distributed(field.readings, field.unsurveyed(), {})
@@ -52,6 +53,7 @@ def test_an_actor_hears_only_from_its_neighbours_and_of_its_own_events(deliverie
         assert {time_s for sighting in sightings for time_s, _, _ in sighting.ranges} == own_events
 
 
+@pytest.mark.slow
 def test_it_survives_lost_late_and_repeated_messages(monkeypatch):
     enqueue = Bus._enqueue
     monkeypatch.setattr(Bus, "_enqueue", lambda bus, envelope: [enqueue(bus, envelope) for _ in range(2)])
@@ -61,6 +63,7 @@ def test_it_survives_lost_late_and_repeated_messages(monkeypatch):
     assert field.errors_m(found.placed).mean() < 0.04
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_the_map_stands_still_and_restarted_anchors_get_their_places_back():
     field = small_field()
@@ -76,6 +79,7 @@ async def test_the_map_stands_still_and_restarted_anchors_get_their_places_back(
     assert max(moves_m) < 0.02
 
 
+@pytest.mark.slow
 def test_surveyed_nodes_and_a_tape_reach_every_actor():
     field = small_field()
     readings = [reading._replace(value=1.07 * reading.value) for reading in field.readings]
@@ -86,6 +90,7 @@ def test_surveyed_nodes_and_a_tape_reach_every_actor():
     assert np.mean([math.dist(place[:2], field.true_m[node]) for node, place in found.placed.items()]) < 0.04
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_the_doppler_tracker_takes_up_the_map_without_a_restart(running):
     anchors = [{"id": a.id, "height_m": 2, "true_position": a.true_position} for a in load_site("survey").anchor]
@@ -100,6 +105,7 @@ async def test_the_doppler_tracker_takes_up_the_map_without_a_restart(running):
     assert np.mean(Outcome(heard.messages).errors_m()["cart"][-10:]) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", ["a tape", "two positions"])
 def test_references_on_one_line_do_not_let_each_node_choose_its_own_mirror_image(given):
     field = scatter(block(4, 3), np.random.default_rng(0))
@@ -111,14 +117,18 @@ def test_references_on_one_line_do_not_let_each_node_choose_its_own_mirror_image
         assert field.errors_m(found.placed).mean() < 0.03
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_the_readings_are_not_blamed_for_a_first_map_that_is_off(running):
     async with running("survey") as (network, heard):
         await network.advance(15)
     assert heard.all(Fix)
-    assert {words for health in heard.all(Health) if health.role == "estimator" for words in health.warnings} == set()
+    reports = [health for health in heard.all(Health) if (health.role, health.state) == ("estimator", "up")]
+    assert len(reports) > 10
+    assert {words for health in reports for words in health.warnings} == set()
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_a_settled_map_costs_only_refreshes_and_no_work(monkeypatch):
     field = small_field()
@@ -131,6 +141,7 @@ async def test_a_settled_map_costs_only_refreshes_and_no_work(monkeypatch):
     assert traffic.messages == pytest.approx(traffic.neighbours / REFRESH, rel=0.1)
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_an_anchors_offset_reaches_the_map_and_the_stored_one_serves_until_then():
     field = small_field()

@@ -47,12 +47,24 @@ def given(*nodes, true_m=HALL_M):
     return {node: (*place, 0.0) if node in nodes else NOWHERE for node, place in true_m.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [6, 15, 36, 158, 215, 359, 398])
 def test_a_short_walk_of_straight_legs_puts_no_node_on_the_wrong_side_of_one(seed):
     field = short_walk(np.random.default_rng(seed))
     found = survey(field.readings, field.unsurveyed())
-    assert len(found.placed) >= 3
+    assert len(found.placed) >= len(field.true_m) - 1
+    assert field.errors_m(found.placed).max() < 0.5  # a node on the wrong side is metres off, whatever its sigma
     assert in_sigmas(field, found) < 3
+
+
+@pytest.mark.slow
+def test_short_walks_as_they_come_place_most_nodes_with_sigmas_neither_too_narrow_nor_too_wide():
+    fields = [short_walk(np.random.default_rng(seed)) for seed in range(12)]
+    surveys = [survey(field.readings, field.unsurveyed()) for field in fields]
+    assert sum(len(found.placed) for found in surveys) > 0.6 * sum(len(field.true_m) for field in fields)
+    scaled = [in_sigmas(field, found) for field, found in zip(fields, surveys, strict=True) if found.placed]
+    assert max(scaled) < 3
+    assert np.median(scaled) > 0.2
 
 
 @pytest.mark.parametrize("echo_fraction", [0, 0.1])
@@ -75,6 +87,7 @@ def test_a_floor_that_is_not_convex_comes_out_unfolded(floor):
     assert field.errors_m(found.placed).mean() < 0.1
 
 
+@pytest.mark.slow
 def test_batches_improve_the_map_while_the_state_stays_the_same_size():
     surveyor, sigmas_m, sizes = Surveyor(given(), batch_events=40), [], []
     for batch in range(6):
@@ -104,7 +117,9 @@ def test_sigmas_allow_for_errors_that_last():
 def test_ranges_may_come_one_at_a_time():
     field = walk(period_s=0.05)
     turns = [r for r in field.readings if r.node == "abcdef"[round(r.time_s / 0.05) % 6]]
-    assert field.errors_m(survey(turns, given()).placed).max() < 0.06
+    found = survey(turns, given())
+    assert not found.unplaced
+    assert field.errors_m(found.placed).max() < 0.06
 
 
 def test_a_tape_corrects_the_scale_and_the_offset_is_learnt():
@@ -154,7 +169,7 @@ def test_a_node_that_was_moved_and_one_that_was_added_are_placed_where_they_now_
 def test_a_straight_walk_places_nothing_and_says_where_to_walk():
     field = walk(path=lambda times_s: np.column_stack([times_s / 4, np.full_like(times_s, 12)]))
     found = survey(field.readings, given())
-    assert not found.placed
+    assert (found.placed, set(found.unplaced)) == ({}, set(HALL_M))
     assert all("mirror image" in reason and "walk a loop" in reason for reason in found.unplaced.values())
 
 
@@ -169,10 +184,12 @@ def test_each_node_that_cannot_be_placed_has_its_reason():
     assert found.unplaced["dead"].startswith("there are no ranges")
 
 
+@pytest.mark.slow
 def test_a_tag_that_stands_still_places_nothing():
     assert not survey(walk(path=lambda times_s: np.tile([20.0, 10.0], (len(times_s), 1))).readings, given()).placed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_events", [50, 5])
 def test_small_batches_place_the_papers_field_with_honest_sigmas(batch_events):
     field = scatter(block(10, 6), np.random.default_rng(0))
@@ -182,6 +199,7 @@ def test_small_batches_place_the_papers_field_with_honest_sigmas(batch_events):
     assert 0.6 < in_sigmas(field, found) < 1.5
 
 
+@pytest.mark.slow
 def test_batches_recover_from_an_early_wrong_fold():
     field, surveyor = walk(until_s=600), Surveyor(given(), batch_events=20)
     surveyor.add(field.readings[:3600])
@@ -193,11 +211,14 @@ def test_batches_recover_from_an_early_wrong_fold():
     assert field.errors_m(surveyor.result().placed).max() < 0.1
 
 
+@pytest.mark.slow
 def test_in_batches_a_rest_does_not_outweigh_the_walk():
     rest = walk(from_s=200, until_s=2000, path=lambda times_s: np.tile([20.0, 10.0], (len(times_s), 1)))
     echoed = [r._replace(value=r.value + 0.15 * (r.node == "b")) for r in rest.readings]
     found = survey((field := walk()).readings + echoed, given(), batch_events=100)
-    assert field.errors_m(found.placed).max() < 0.15
+    # It is about 0.09 m, and 0.17 m if every range of the rest counts.
+    assert not found.unplaced
+    assert field.errors_m(found.placed).max() < 0.12
 
 
 def test_a_wide_site_is_factorised_less_often_and_gives_the_same_map(monkeypatch):
@@ -210,9 +231,14 @@ def test_a_wide_site_is_factorised_less_often_and_gives_the_same_map(monkeypatch
     assert field.errors_m(reused.placed) == pytest.approx(field.errors_m(afresh.placed), abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "events", "noise_m"), [(9, 25, 0.14), (2, 50, 0.2), (1, 25, 0.2), (38, 25, 0.2)])
 def test_a_short_walk_gives_no_narrow_sigma_that_is_wrong(seed, events, noise_m):
-    assert Slat(events=events, noise_m=noise_m).run(seed)["error_in_sigmas"] < 2.5
+    figures = Slat(events=events, noise_m=noise_m).run(seed)
+    assert figures["error_in_sigmas"] < 2.5
+    # Placing next to nothing, or giving a wrong map wide sigmas, would meet that too.
+    assert figures["placed_fraction"] > 0.2
+    assert figures["error_m"] < 2 * noise_m
 
 
 @pytest.mark.parametrize("batch_events", [None, 20])
@@ -253,6 +279,7 @@ def test_heights_are_found_or_have_a_wide_sigma(climb_m, guess_m):
     guesses_m = {node: (math.nan, math.nan, guess_m and z_m + guess_m) for node, (*_, z_m) in true_m.items()}
     heights = survey(readings, guesses_m, height_m=1.2, dimensions=3).heights
     misses = {node: abs(height.z_m - true_m[node][2]) for node, height in heights.items()}
+    assert set(heights) == set(true_m)
     assert all(misses[node] < 3 * height.sigma_z_m for node, height in heights.items())
     told = "bdfh" if not (climb_m or guess_m) else true_m  # a level walk cannot tell below from above
     assert max(misses[node] for node in told) < (0.5 if climb_m else 0.15)
