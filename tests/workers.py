@@ -24,6 +24,11 @@ LONG = (
     "tests/nodes/gateway/test_page.py",
     "tests/cli/test_experiment.py",
     "tests/test_release.py",
+    "tests/cli/test_limits_under_a_cap.py",
+    "tests/nodes/store/test_faults.py",
+    "tests/cli/test_table_limits.py",
+    "tests/cli/test_run_inlet.py",
+    "tests/jit/",
 )
 LOW_PRIORITY = min(os.nice(0) + 10, 19)
 
