@@ -7,7 +7,7 @@ import pytest
 
 from dopplernet.analysis.outcome import Outcome
 from dopplernet.analysis.robot_score import score_robot
-from dopplernet.broker.messages import Fix, Grant, Order, Progress, Truth
+from dopplernet.broker.messages import Fix, Grant, Order, Progress, TruePose, Truth
 from dopplernet.deploy.site.checks import shortfalls
 from tests.support import on_virtual_time, site_like
 
@@ -188,3 +188,12 @@ async def test_it_keeps_its_rounds_in_a_crowd(running):
 
 def test_a_course_that_leaves_the_site_is_refused():
     assert "outside the site" in shortfalls(site_like("robot", robot=[LINE | {"waypoints": [[60, 15]]}]))[0]
+
+
+@pytest.mark.parametrize("height_m", [0.0, 0.4])
+def test_path_error_counts_only_the_time_in_motion_at_any_height(height_m):
+    robot = site_like("robot", robot=[LINE]).robot[0]
+    parked = Truth(0.0, (TruePose("rover", 10.0, 18.0, height_m, 0.0, 0.0),))
+    driving = Truth(1.0, (TruePose("rover", 20.0, 16.0, height_m, 1.0, 0.0),))
+    assert score_robot(robot, Outcome([parked, driving]))["path_error_m"] == 1.0
+    assert score_robot(robot, Outcome([parked])) == {"state": None}
