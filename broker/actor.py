@@ -22,7 +22,7 @@ M = TypeVar("M", bound=Message)
 HEALTH_PERIOD_S = 1.0
 # Three reports in a row may be lost before a node counts as gone.
 SILENCE_S = 3.5 * HEALTH_PERIOD_S
-# Exchanges go quickly until site time is known, then until the history is full, and then at leisure.
+# Clock exchanges are quick until site time is known, slower until their history is full, and then slowest.
 SYNC_PERIODS_S = (0.02, 0.25, 1.0)
 
 
@@ -35,7 +35,7 @@ class ClockError(Exception):
 
 
 class Actor:
-    """Subscribes in its constructor, and is started once it knows site time."""
+    """The base class of every role. An actor subscribes in its constructor, and starts once it knows site time."""
 
     role: ClassVar[str]
 
@@ -50,14 +50,15 @@ class Actor:
         """Let go of devices and files. This runs after a failure too."""
 
     def warnings(self) -> Sequence[str]:
-        """What is wrong now, in words, for the health view."""
+        """Return what is wrong now, as sentences for the health view."""
         return ()
 
 
 class Runtime:
-    """Runs one actor. With `is_reference`, its own clock is site time and it needs no sync.
+    """Runs one actor.
 
-    A visitor is no part of the site, and reports no health.
+    With `is_reference`, the actor's clock is site time and needs no sync. With `is_visitor`, the actor is no part of
+    the site, and reports no health.
     """
 
     def __init__(self, bus: Bus, clock: Clock, *, is_reference: bool = False, is_visitor: bool = False) -> None:
@@ -119,7 +120,10 @@ class Runtime:
     def attach(
         self, serve: Callable[[], Coroutine[Any, Any, None]], warnings: Callable[[], Sequence[str]] = tuple
     ) -> None:
-        """Keep a device served for the actor's life. That starts before the bus is up, so it is made safe first."""
+        """Run a device's `serve` for as long as the actor lives.
+
+        It starts before the bus is up, so that the device is made safe first.
+        """
         self._attached.append((serve, warnings))
 
     async def connect(self, actor: Actor) -> None:
@@ -155,7 +159,7 @@ class Runtime:
         self._ended.set()
 
     async def abandon(self) -> None:
-        """For an actor that never came to run."""
+        """Close the bus of an actor that will never be run."""
         await self.bus.close()
 
     def report_health(self, state: Literal["offline"] | None = None) -> None:
@@ -177,8 +181,12 @@ class Runtime:
     def _request_sync(self) -> None:
         self.publish(SyncRequest(self.node, self.clock.now_s(), self.now_s() if self.site_time.synced else None))
         quick_s, filling_s, steady_s = SYNC_PERIODS_S
-        period_s = filling_s if self.site_time.exchanges < EXCHANGES_KEPT else steady_s
-        period_s = period_s if self.site_time.synced else quick_s
+        if not self.site_time.synced:
+            period_s = quick_s
+        elif self.site_time.exchanges < EXCHANGES_KEPT:
+            period_s = filling_s
+        else:
+            period_s = steady_s
         asyncio.get_running_loop().call_later(period_s, self._guarded, self._request_sync)
 
     def _receive(self, envelope: Envelope) -> None:

@@ -26,13 +26,16 @@ PATIENCE_S = 10.0
 async def stream_fixes(
     site: str, *, target: str | None = None, broker: str | None = None, key: str | Path | None = None
 ) -> AsyncGenerator[Fix]:
-    """`site` is the site's name. Without `broker`, or a fleet's `key` file, it must be running on this machine.
+    """Yield the fixes of the site named `site` as they arrive.
 
-    It reconnects by itself. A reader that falls 2,000 fixes behind loses the oldest.
+    Without `broker`, or a fleet's `key` file, the site must be running on this machine. The stream reconnects by
+    itself. A reader that falls 2,000 fixes behind loses the oldest.
     """
     credential = Credential(Path(key)) if key else None
-    broker = broker or (credential.secrets.broker if credential else None)
-    if (address := parse_url(broker) if broker else find_run(site)) is None:
+    if not broker and credential:
+        broker = credential.secrets.broker
+    address = parse_url(broker) if broker else find_run(site)
+    if address is None:
         raise BusError(f"the site {site!r} is not running here; start it with `dopplernet run`, or give its broker")
     bus = make_bus(address, site, f"client-{secrets.token_hex(4)}", None, credential)
     waiting = deque[Fix](maxlen=QUEUE_LENGTH)
@@ -60,7 +63,7 @@ async def stream_fixes(
 def fixes(
     site: str, *, target: str | None = None, broker: str | None = None, key: str | Path | None = None
 ) -> Iterator[Fix]:
-    """The same for a program without asyncio."""
+    """Yield a site's fixes as `stream_fixes` does, for a program without asyncio."""
 
     async def take(stream: AsyncGenerator[Fix]) -> Fix:
         return await anext(stream)

@@ -23,6 +23,8 @@ else:
 
 
 class Envelope(msgspec.Struct, frozen=True):
+    """A message as it travels, with its wire version, sender and sequence number."""
+
     v: int
     sender: Id
     seq: Count  # counts one sender's messages on one topic, so that a subscriber sees gaps
@@ -34,7 +36,7 @@ class _Version(msgspec.Struct):
 
 
 class BadMessageError(Exception):
-    """A peer's mistake. `count` names the counter that it goes to."""
+    """A peer sent a message that cannot be used. `count` names the health counter to increment."""
 
     def __init__(self, count: str, detail: str) -> None:
         super().__init__(detail)
@@ -44,7 +46,8 @@ class BadMessageError(Exception):
 _pack = msgpack.Packer().pack
 # Unless told otherwise, msgspec takes bytes to be text in base64.
 _BINARY = (bytes, bytearray, memoryview)
-# An unknown field may hold any keys and extension types. No known field takes them, so the check refuses them there.
+# A field that this release does not know may hold any map keys and extension types, so unpacking allows them.
+# Validation still refuses them in every known field.
 _unpack = functools.partial(msgpack.unpackb, strict_map_key=False, ext_hook=lambda *_: object())
 # A map key that cannot be hashed is a TypeError.
 _DECODE_ERRORS = (msgspec.ValidationError, ValueError, TypeError)

@@ -24,23 +24,27 @@ INSTANT_S = 1e-6
 
 
 class Message(Struct, frozen=True, tag_field="type", tag=str.lower):
-    pass
+    """The base class of all messages. On the wire, the field `type` holds the class's name in lower case."""
 
 
 class SyncRequest(Message, frozen=True):
+    """A node asks the scheduler for site time."""
+
     node: Id
     sent_s: Real  # on the node's own clock
-    site_s: Real | None = None  # as the node has it, from which a scheduler that has restarted carries on
+    site_s: Real | None = None  # the node's estimate, from which a restarted scheduler recovers site time
 
 
 class SyncReply(Message, frozen=True):
+    """The scheduler's answer to a `SyncRequest`. It repeats the request's `sent_s`."""
+
     node: Id
     sent_s: Real
     site_s: Real
 
 
 class Date(Message, frozen=True):
-    """Site time and Unix time at one moment. Until the date is sure, a later one may correct it."""
+    """Site time and Unix time at one moment. Unless `is_sure` is set, a later `Date` may correct this one."""
 
     time_s: Real
     utc_s: Annotated[float, Meta(ge=-1e10, le=1e11)]
@@ -53,7 +57,7 @@ class Health(Message, frozen=True):
     node: Id
     role: Id
     state: Literal["syncing", "up", "offline"]
-    clock_offset_s: Real = 0.0  # site time less the node's own
+    clock_offset_s: Real = 0.0  # site time minus the node's clock
     round_trip_s: Size = 0.0  # to the scheduler, a recent worst case
     counts: dict[str, Count] = {}
     warnings: tuple[str, ...] = ()
@@ -61,6 +65,8 @@ class Health(Message, frozen=True):
 
 
 class Place(Struct, frozen=True, omit_defaults=True):
+    """Where a target was at one time."""
+
     x_m: Real
     y_m: Real
     sigma_m: Size
@@ -81,14 +87,16 @@ class Request(Message, frozen=True):
 
 
 class Carrier(Struct, frozen=True):
+    """One transmitter's part in a grant."""
+
     node: Id
     frequency_hz: Size
-    beat_hz: Real = 0.0  # what a tag's should be, which tells it from the others in its window
-    receivers: tuple[Id, ...] | None = None  # those that report on this tag, unless all do
+    beat_hz: Real = 0.0  # the beat expected of a tag, which tells it from the other tags in its window
+    receivers: tuple[Id, ...] | None = None  # the receivers that report on this tag. None means all
 
 
 class Grant(Message, frozen=True):
-    """One window. The tags and the assistant key their carriers for it, and the receivers sample it."""
+    """Assigns one window, in which the tags and the assistant transmit and the receivers sample."""
 
     start_s: Real
     window_s: Span
@@ -115,7 +123,10 @@ Speeds = Annotated[tuple[Real, ...], Meta(max_length=MAX_SPEEDS)]
 
 
 class ReadingMessage(Message, frozen=True, tag="reading"):
-    """What one node measured in one window. It names its round fully, so a lost grant costs nothing more."""
+    """What one node measured in one window.
+
+    The message describes its round in full, so the estimator can use it without having seen the grant.
+    """
 
     node: Id
     target: Id
@@ -125,23 +136,26 @@ class ReadingMessage(Message, frozen=True, tag="reading"):
     window_s: Span
     round_size: Count
     calibrating: bool = False
-    # From the inlet or a played log: no request comes before it, and it may be late. Unset, it is not sent.
+    # True for a reading from the inlet or a played log, which follows no request and may be late. Here and below, an
+    # unset field is not sent.
     external: bool | UnsetType = UNSET
-    reference: Id | UnsetType = UNSET  # the other node of a difference
-    # By which the node hears the assistant above its setting. It is sent only if that is too far for channels.
+    reference: Id | UnsetType = UNSET  # the second node of a range difference
+    # How far above its set frequency the node hears the assistant. Sent only if too large for channels to work.
     offset_hz: Real | UnsetType = UNSET
-    # All that a radar lists, of nobody in particular. `value` is then the strongest.
+    # Every speed that a radar lists, not yet assigned to targets. `value` is then the strongest of them.
     speeds_mps: Speeds | UnsetType = UNSET
 
 
 class Upload(Message, frozen=True):
-    """From the gateway to the inlet: the body of one HTTP request, unread. One that is too long is cut short."""
+    """The unparsed body of one HTTP request, from the gateway to the inlet. An overlong body is truncated."""
 
     id: Id
     body: bytes
 
 
 class UploadResult(Message, frozen=True):
+    """The inlet's answer to an `Upload`: how many readings it accepted, and why it refused the others."""
+
     id: Id
     accepted: Count
     refused: dict[Id, Count] = {}  # by the name of the counter
@@ -149,6 +163,8 @@ class UploadResult(Message, frozen=True):
 
 
 class Fix(Message, frozen=True, omit_defaults=True):
+    """A target's estimated position and velocity."""
+
     target: Id
     time_s: Real
     window_s: Span
@@ -161,7 +177,7 @@ class Fix(Message, frozen=True, omit_defaults=True):
     age_s: Real  # since `time_s`, when it was published
     readings_used: Count
     status: Id
-    # Only in three dimensions, and otherwise not sent.
+    # These are sent only when tracking in three dimensions.
     z_m: Real | None = None
     vz_mps: Real | None = None
     sigma_z_m: Size | None = None
@@ -176,6 +192,8 @@ class Receipt(Message, frozen=True):
 
 
 class Crossing(Message, frozen=True):
+    """A target has entered or left a zone."""
+
     target: Id
     zone: Id
     event: Literal["enter", "leave"]
@@ -183,33 +201,38 @@ class Crossing(Message, frozen=True):
 
 
 class Order(Message, frozen=True):
-    """Sends a robot through these waypoints, in place of those that it had. With none, it stops."""
+    """Sends a robot through these waypoints, which replace its earlier ones. An empty list stops the robot."""
 
     robot: Id
-    id: Id  # it obeys each once
+    id: Id  # the robot obeys each id only once
     time_s: Real
     waypoints_m: Annotated[tuple[tuple[Real, Real], ...], Meta(max_length=MAX_WAYPOINTS)]
     sender: Annotated[str, Meta(max_length=64)] = ""  # new each time that a sender starts
     seq: Count = 0  # counts that sender's orders
-    # A goto was given no earlier than this, by the clock in the robot's `Progress`.
+    # The order was given no earlier than this time, which is on the clock that the robot reports in `Progress`.
     boot: Annotated[str, Meta(max_length=64)] = ""
     uptime_s: Real = 0.0
 
 
 class Progress(Message, frozen=True):
+    """A robot's report of what it is doing."""
+
     robot: Id
     state: Id
     reason: str  # why it has halted
     route_m: tuple[tuple[Real, Real], ...]  # where its present leg began, and the waypoints ahead
     heading_rad: Real | None
-    order: str = ""  # the id of the last that it got
-    refusal: str = ""  # why it did not obey that, or no longer does
+    order: str = ""  # the id of the last order that it received
+    refusal: str = ""  # why it refused that order, or gave it up
     boot: Annotated[str, Meta(max_length=64)] = ""  # new each time that the robot starts
-    uptime_s: Size = 0.0  # on its own clock, which owes nothing to site time
+    uptime_s: Size = 0.0  # on the robot's clock, which is independent of site time
 
 
 class Sighting(Message, frozen=True):
-    """From a tag to one of the anchors that answered it: all the ranges of that moment, as (time, node, metres)."""
+    """All the ranges that a tag measured at one moment, as (time, node, metres).
+
+    The tag sends a copy to each anchor that answered.
+    """
 
     node: Id
     target: Id
@@ -217,36 +240,39 @@ class Sighting(Message, frozen=True):
 
 
 class SurveyNote(Message, frozen=True):
-    """From a neighbour to `node`. Points are (x, y, variance), in the frame that `founder` began at `founded_s`."""
+    """What a neighbour tells `node` in a distributed survey.
+
+    Points are (x, y, variance), in the frame that the node `founder` began at `founded_s`.
+    """
 
     node: Id
     neighbour: Id
     founded_s: Real
     founder: Id
     own: tuple[Real, Real, Size] | None  # where the neighbour is
-    yours: tuple[Real, Real, Size] | None  # where its patch puts `node`
+    yours: tuple[Real, Real, Size] | None  # where the neighbour's local map puts `node`
     landmarks: dict[Id, tuple[Real, Real, Real]]  # (time, x, y) of surveyed and taped nodes
 
 
 class Placed(Message, frozen=True):
-    """Where an anchor has found itself to be, as (x, y, sigma). Places agree only within one frame."""
+    """An anchor's surveyed position, as (x, y, sigma). Positions can be compared only within one frame."""
 
     node: Id
     place: tuple[Real, Real, Size] | None
     frame: str = ""  # "site", once surveyed nodes have fixed it
     reason: str = ""  # why it has no place, and where to walk
-    range_offset_m: Real | UnsetType = UNSET  # by which its ranges read long. Unset, it is not sent
+    range_offset_m: Real | UnsetType = UNSET  # how much too long its ranges read. Not sent if unset
 
 
 class Recall(Message, frozen=True):
-    """Asks the store what it remembers of this node, or of all."""
+    """Asks the store what it remembers of this node or, with `everything`, of all nodes."""
 
     node: Id
     everything: bool = False
 
 
 class Remembered(Message, frozen=True):
-    """A target's last stored fix. If that is of an earlier run, its time is below zero."""
+    """A target's last stored fix. A fix from an earlier run has a negative time."""
 
     target: Id
     fix: Fix
@@ -255,7 +281,7 @@ class Remembered(Message, frozen=True):
 
 
 class RememberedPlace(Message, frozen=True):
-    """An anchor's place in the stored survey, as (x, y, sigma), and those of the nodes that fix its frame."""
+    """An anchor's place in the stored survey, as (x, y, sigma), and the places of the nodes that fix its frame."""
 
     node: Id
     place: tuple[Real, Real, Size]
@@ -271,6 +297,8 @@ class Resend(Message, frozen=True):
 
 
 class Resent(Message, frozen=True):
+    """A node's answer to `Resend`: its recent fixes."""
+
     node: Id
     fixes: tuple[Fix, ...]
 
@@ -292,13 +320,13 @@ class Truth(Message, frozen=True):
 
 
 class DeviceMessage(Message, frozen=True):
-    """Between an emulated device and the world. These stand for physics, so emulated loss spares them."""
+    """A message between an emulated device and the world. It stands for physics, so emulated loss spares it."""
 
     node: Id
 
 
 class Keyed(DeviceMessage, frozen=True):
-    """A carrier is on until `end_s`. Sent again with the same start, it cuts that carrier short."""
+    """A carrier is on until `end_s`. A second message with the same `start_s` cuts that carrier short."""
 
     frequency_hz: Size
     start_s: Real
@@ -316,6 +344,8 @@ class Listen(DeviceMessage, frozen=True):
 
 
 class Heard(DeviceMessage, frozen=True):
+    """The world's answer to `Listen`: what the receiver or radar measured."""
+
     start_s: Real
     value: Real | None  # a beat or a range rate
     collided: bool
@@ -331,6 +361,8 @@ class Ping(DeviceMessage, frozen=True):
 
 
 class Echoes(DeviceMessage, frozen=True):
+    """The world's answer to `Ping`: the range to each anchor that is in reach."""
+
     time_s: Real
     ranges_m: dict[Id, Real]
 
@@ -340,6 +372,8 @@ class Shaken(DeviceMessage, frozen=True):
 
 
 class Drive(DeviceMessage, frozen=True):
+    """A robot sets the speeds of its wheels."""
+
     left_mps: Real
     right_mps: Real
 

@@ -9,7 +9,7 @@ from dopplernet.broker.messages import Health
 
 
 class Roster:
-    """Follows the given nodes only, so that strangers cannot make it grow."""
+    """Tracks which of the given nodes are up. It ignores all others, so that unknown nodes cannot make it grow."""
 
     def __init__(self, runtime: Runtime, nodes: Sequence[str]) -> None:
         self._clock = runtime.clock
@@ -20,7 +20,7 @@ class Roster:
             runtime.subscribe(Health, self._hear)
 
     def up(self, within_s: float = SILENCE_S) -> dict[str, Health]:
-        """The nodes that know site time and have reported lately, in the order given."""
+        """Return the latest report of each node that knows site time and has reported lately, in the order given."""
         since_s = self._clock.now_s() - within_s * self._clock.rate
         reports = (self._newest[node] for node in self._nodes if node in self._newest)
         return {report.node: report for heard_s, report in reports if heard_s > since_s and report.state == "up"}

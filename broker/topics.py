@@ -14,9 +14,12 @@ from dopplernet.broker import messages as m
 
 
 class Topic(NamedTuple):
+    """A message type's topic name, and the fields of the message that fill the levels after it."""
+
     name: str
     key_field: str | None
-    # Who it is from, where the key says whom it is for. A broker can then keep each node to its own name.
+    # The field that names the sender, where the key names the addressee. It lets a broker stop a node from publishing
+    # under another's name.
     source_field: str | None = None
 
 
@@ -56,7 +59,7 @@ TOPICS: dict[type[m.Message], Topic] = {
 
 
 class Subscription(NamedTuple):
-    """Messages of one type, or of all with `Message`; those with one key, or with any."""
+    """Selects the messages of one type (or of all, with `Message`), and optionally only those with one key."""
 
     kind: type[m.Message]
     key: str | None = None

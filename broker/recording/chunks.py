@@ -1,4 +1,7 @@
-"""Reads a recording's chunks by themselves. That can seek, and needs no index, which a killed recorder leaves out."""
+"""Reads the chunks of an MCAP file directly.
+
+This allows seeking without the file's index, which is missing if the recorder was killed.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +24,8 @@ _MESSAGE = struct.Struct("<HIQQ")  # channel, sequence number, log time, publish
 
 
 class Chunk(NamedTuple):
+    """Where one compressed block of messages lies in a file, and the times that it spans."""
+
     path: Path
     offset: int
     length: int
@@ -28,7 +33,7 @@ class Chunk(NamedTuple):
     end_s: float
 
     def unpack(self) -> bytes | None:
-        """None if it is damaged, or its file has gone."""
+        """Return the chunk's decompressed records, or None if it is damaged or its file has gone."""
         try:
             with self.path.open("rb") as file:
                 file.seek(self.offset)
@@ -44,7 +49,7 @@ class Chunk(NamedTuple):
 
 
 def messages_in(records: bytes) -> Iterator[tuple[float, bytes]]:
-    """Each one's time and payload."""
+    """Yield the time and payload of each message in a chunk's records."""
     at = 0
     while at + _RECORD.size + _MESSAGE.size <= len(records):
         kind, length = _RECORD.unpack_from(records, at)
@@ -55,7 +60,7 @@ def messages_in(records: bytes) -> Iterator[tuple[float, bytes]]:
 
 
 def list_chunks(path: Path) -> tuple[list[Chunk], bool]:
-    """And whether the file is whole."""
+    """Return a file's chunks, and whether the file is complete up to its footer."""
     chunks = list[Chunk]()
     offset = len(MAGIC)
     size = path.stat().st_size

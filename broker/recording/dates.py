@@ -18,22 +18,26 @@ _MARKER = msgpack.packb("type") + msgpack.packb("date")
 
 
 class Dated(NamedTuple):
+    """A recorded message, with what is needed to convert its times to UTC."""
+
     recorded_s: float
     message: Message
-    zero_utc_s: float | None  # of site time 0. A virtual run has no date, nor has a log without one
+    zero_utc_s: float | None  # the UTC of site time 0. None for a virtual run, or a log without dates
 
     def utc_s(self, time_s: float) -> float | None:
         return None if self.zero_utc_s is None else self.zero_utc_s + time_s
 
 
 class DatedRecording:
+    """Reads a recording, and dates each message by the `Date` messages in it."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._chunks = chunks_of(path)
         dates = [date for chunk in self._chunks for date in _dates_in(chunk)]
         self._zeros_s = [date.utc_s - date.time_s for date in dates]
         for at in reversed(range(len(dates) - 1)):
-            # A date that was not sure gives way to the next, unless all has restarted in between.
+            # The next date corrects one that was not sure, unless site time restarted between the two.
             if not dates[at].is_sure and dates[at].time_s < dates[at + 1].time_s:
                 self._zeros_s[at] = self._zeros_s[at + 1]
         self.has_dates = bool(dates)

@@ -1,6 +1,6 @@
-"""A run's messages in an MCAP file: one channel a topic, each message as it was on the wire.
+"""A run's messages in an MCAP file, with one channel for each topic and each message as it was on the wire.
 
-It comes in parts: `recording.mcap`, `recording.1.mcap` and so on. No part is written to again once it is closed.
+A recording comes in parts: `recording.mcap`, `recording.1.mcap` and so on. A closed part is never written to again.
 """
 
 from __future__ import annotations
@@ -52,12 +52,12 @@ class Header(msgspec.Struct, frozen=True):
     target_heights_m: dict[str, float]
     unsurveyed_heights_m: dict[str, float] = {}
     scenery: Scenery = msgspec.field(default_factory=Scenery)
-    height_m: float = 0.0  # of the other targets
+    height_m: float = 0.0  # of targets that are not in `target_heights_m`
     dimensions: Literal[2, 3] = 2
     range_offsets_m: dict[str, float] = {}
 
     def all_nodes_m(self) -> dict[str, tuple[float, float, float]]:
-        """With NaN for the x and y of those that are not surveyed."""
+        """Return every node's position. The x and y of an unsurveyed node are NaN."""
         return self.nodes_m | {node: (math.nan, math.nan, z_m) for node, z_m in self.unsurveyed_heights_m.items()}
 
 
@@ -68,11 +68,13 @@ def _numbered_parts(path: Path) -> dict[int, Path]:
 
 
 def parts_of(path: Path) -> list[Path]:
-    """The oldest that are left come first."""
+    """Return the files of a recording that still exist, oldest first."""
     return list(_numbered_parts(path).values())
 
 
 class RecordingWriter:
+    """Writes one new part of a recording, numbered after the parts that exist."""
+
     def __init__(self, path: Path, header: Header) -> None:
         self._site = header.site
         number = max(_numbered_parts(path), default=-1) + 1
@@ -104,7 +106,7 @@ class RecordingWriter:
         self._writer.add_message(self._channels[topic], time_ns, payload, time_ns, envelope.seq % 2**32)
 
     def flush(self) -> None:
-        """What was written so far will survive this process being killed."""
+        """Flush the file, so that what was written so far survives if this process is killed."""
         self._writer.flush()  # type: ignore[no-untyped-call]
         self._file.flush()
 
@@ -134,20 +136,19 @@ def read_header(path: Path) -> Header:
 
 
 def chunks_of(path: Path) -> list[Chunk]:
-    """Of all its parts."""
+    """Return the chunks of all parts of a recording, and warn of any part that is cut off."""
     chunks = []
     for part in parts_of(path):
-        own, is_whole = list_chunks(part)
-        chunks += own
+        part_chunks, is_whole = list_chunks(part)
+        chunks += part_chunks
         if not is_whole:
-            log.warning(
-                "%s is cut off or damaged after %.1f s; all before that was read", part, own[-1].end_s if own else 0
-            )
+            end_s = part_chunks[-1].end_s if part_chunks else 0
+            log.warning("%s is cut off or damaged after %.1f s; all before that was read", part, end_s)
     return chunks
 
 
 def read_messages(path: Path) -> Iterator[tuple[float, Envelope]]:
-    """Each message of each part, with the site time at which it was recorded."""
+    """Yield each message of each part, with the site time at which it was recorded."""
     yield from messages_of(path, chunks_of(path))
 
 
@@ -168,7 +169,7 @@ def messages_of(path: Path, chunks: Iterable[Chunk]) -> Iterator[tuple[float, En
 
 
 def _records(path: Path) -> Iterator[McapRecord]:
-    """Read from the front: the index at the end is missing if the recorder was killed."""
+    """Yield a file's records from the front, since its index is missing if the recorder was killed."""
     with path.open("rb") as file:
         try:
             yield from StreamReader(file, validate_crcs=True).records

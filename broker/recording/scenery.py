@@ -1,4 +1,4 @@
-"""What stands still in a site: all that it takes to draw it, live or from a recording."""
+"""The fixed features of a site, which are all that is needed to draw it, live or from a recording."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ Corner = tuple[float, float]
 
 
 class Fixture(Struct, frozen=True, omit_defaults=True):
+    """A node as the map draws it."""
+
     id: str
     role: str
     position_m: tuple[float, float, float] | None = None
@@ -24,6 +26,6 @@ class Scenery(Struct, frozen=True):
     floor_plan_m: tuple[Corner, Corner] | None = None
     origin_deg: tuple[float, float] | None = None  # latitude, longitude
     x_bearing_deg: float = 90.0
-    shows_truth: bool = False  # only if there is one, in the fixes' frame
-    max_unlisted: int = 0  # how many more targets there may be, which an inlet brings
-    speed: float = 1.0  # of site time, where a log is played
+    shows_truth: bool = False  # true if there is ground truth, and it is in the same frame as the fixes
+    max_unlisted: int = 0  # how many targets an inlet may add to those listed
+    speed: float = 1.0  # how fast site time runs while a log is played

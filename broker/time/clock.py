@@ -8,7 +8,10 @@ from dataclasses import dataclass
 
 @dataclass
 class Clock:
-    """Reads `offset_s` at the loop time `origin_s`, and gains `drift` seconds a second. Emulation sets both."""
+    """A clock that reads `offset_s` at the loop time `origin_s`, and gains `drift` seconds a second.
+
+    Emulation sets the offset and the drift.
+    """
 
     offset_s: float = 0.0
     drift: float = 0.0
@@ -16,7 +19,10 @@ class Clock:
 
     @property
     def rate(self) -> float:
-        """Far from 1 where a log is played. A wait for the network or for a peer is then scaled by it."""
+        """Clock seconds per real second.
+
+        This may be far from 1 while a log is played, so timeouts for the network or for a peer are scaled by it.
+        """
         return 1 + self.drift
 
     def now_s(self) -> float:
@@ -26,7 +32,7 @@ class Clock:
         return self.offset_s + (loop_time_s - self.origin_s) * self.rate
 
     def elapsed_s(self, local_s: float) -> float:
-        """The true time since the origin at which this clock reads `local_s`."""
+        """Return the true time since the origin at which this clock reads `local_s`."""
         return (local_s - self.offset_s) / self.rate
 
     def loop_time_s(self, local_s: float) -> float:

@@ -24,13 +24,17 @@ _TIMEX_BYTES = 256
 
 
 class WallTime(NamedTuple):
+    """One reading of the host's wall clock, with the uptime at which it was taken."""
+
     boot: str  # new at each boot; empty for the made-up clock of a virtual run or a played log
     uptime_s: float
     utc_s: float
-    is_vouched: bool  # by NTP, or by a hardware clock
+    is_vouched: bool  # NTP or a hardware clock confirms `utc_s`
 
 
 class Dating(NamedTuple):
+    """The current belief about when the host booted, which converts uptime to UTC."""
+
     boot: str
     boot_utc_s: float
     is_sure: bool
@@ -41,15 +45,18 @@ class Dating(NamedTuple):
 
 
 def revise(dating: Dating | None, wall: WallTime, stored_until_s: float = 0.0) -> Dating:
-    """What to believe after a look at the wall clock. `dating` is of the same boot."""
+    """Return the dating to use after a new reading of the wall clock.
+
+    `dating` is the earlier belief for the same boot, if there is one. `stored_until_s` is the latest UTC in the store.
+    """
     said_s = round(wall.utc_s - wall.uptime_s, 3)
     is_set = wall.utc_s >= EARLIEST_UTC_S or not wall.boot
     is_sure = is_set and wall.is_vouched
     if dating is None:
-        # A Pi boots with the time that it last saved, which may be before the last that it stored.
-        boot_utc_s = (
-            said_s if is_sure or not stored_until_s else max(said_s, round(stored_until_s + STEP_S - wall.uptime_s, 3))
-        )
+        boot_utc_s = said_s
+        if stored_until_s and not is_sure:
+            # A Pi boots with the time that it last saved, which may be earlier than the store's last record.
+            boot_utc_s = max(said_s, round(stored_until_s + STEP_S - wall.uptime_s, 3))
         return Dating(wall.boot, boot_utc_s, is_sure, boot_utc_s)
     if abs(said_s - dating.boot_utc_s) < STEP_S:
         return dating._replace(is_sure=True, earliest_s=dating.boot_utc_s) if is_sure else dating
@@ -61,6 +68,7 @@ def revise(dating: Dating | None, wall: WallTime, stored_until_s: float = 0.0) -
 
 
 def doubts(dating: Dating, wall: WallTime) -> list[str]:
+    """Return a warning if the wall clock disagrees with the dating, or has not been set."""
     ahead_s = wall.utc_s - dating.utc_s(wall.uptime_s)
     if abs(ahead_s) >= STEP_S:
         how = f"{abs(ahead_s):.0f} s {'ahead of' if ahead_s > 0 else 'behind'}"
@@ -73,7 +81,7 @@ def doubts(dating: Dating, wall: WallTime) -> list[str]:
 def read_wall_clock() -> WallTime:
     if sys.platform != "linux":
         return WallTime("unknown", time.monotonic(), time.time(), True)
-    while True:  # until no other process got in between
+    while True:  # retry if the process was preempted between the readings
         before_s = _uptime_s()
         utc_s = time.time()
         after_s = _uptime_s()
@@ -91,7 +99,10 @@ def _boot() -> str:
 
 
 def _is_synced() -> bool:
-    """Asks the kernel, so any NTP client will do. A zeroed request changes nothing."""
+    """Return whether the kernel says that its clock is synced, by any NTP client.
+
+    The request is all zeros, so it changes no setting.
+    """
     state: int = _libc().adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
     return 0 <= state < _TIME_ERROR
 

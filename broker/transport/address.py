@@ -18,7 +18,7 @@ class MqttAddress(NamedTuple):
 
 
 def parse_url(url: str) -> Endpoints | MqttAddress:
-    """Nodes publish to a ZeroMQ proxy's port, and subscribe at the next."""
+    """Parse an `mqtt://` or `zmq://` URL. With ZeroMQ, nodes publish to the given port and subscribe at the next."""
     try:
         parts = urlsplit(url)
         if parts.hostname and "@" not in parts.netloc and parts.path in ("", "/"):
@@ -34,5 +34,7 @@ def parse_url(url: str) -> Endpoints | MqttAddress:
 
 
 class Endpoints(NamedTuple):
+    """The two addresses of a ZeroMQ proxy. The defaults bind to free ports on loopback."""
+
     publish: str = "tcp://127.0.0.1:*"
     subscribe: str = "tcp://127.0.0.1:*"

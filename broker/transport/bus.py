@@ -47,7 +47,7 @@ class Impairment:
 
 
 class Bus(ABC):
-    """One node's connection."""
+    """One node's connection to the broker. Each transport subclasses this."""
 
     def __init__(self, site: str, node: str, impairment: Impairment | None = None) -> None:
         self.site = site
@@ -108,7 +108,7 @@ class Bus(ABC):
     async def _disconnect(self) -> None: ...
 
     def _arrive(self, topic: str, payload: bytes) -> None:
-        """Transports call this with whatever came off the wire."""
+        """Decode, check and queue one message. Transports call this with whatever came off the wire."""
         try:
             envelope = codec.decode(payload)
         except BadMessageError as error:
@@ -129,7 +129,7 @@ class Bus(ABC):
             log.warning("%s dropped a message (%s) and will count the rest: %.200s", self.node, count, detail)
 
     def _count_gap(self, topic: str, envelope: Envelope) -> None:
-        """Brokers drop silently when a queue is full; only the sequence numbers show it."""
+        """Count missed messages from gaps in the sequence numbers. Brokers drop silently when a queue is full."""
         stream = (envelope.sender, topic)
         last = self._last_seq.get(stream)
         if last is None and len(self._last_seq) >= MAX_STREAMS:
@@ -144,7 +144,8 @@ class Bus(ABC):
         elif self._delayed >= QUEUE_LENGTH:
             self.counts["overflowed"] += 1
         else:
-            for _ in range(2 if impairment.repeats and self._random.random() < impairment.repeats else 1):
+            is_repeated = impairment.repeats and self._random.random() < impairment.repeats
+            for _ in range(2 if is_repeated else 1):
                 self._delayed += 1
                 delay_s = impairment.delay_s + impairment.jitter_s * self._random.random()
                 self._loop.call_later(delay_s, self._release, envelope)
@@ -155,7 +156,7 @@ class Bus(ABC):
 
     def _enqueue(self, envelope: Envelope) -> None:
         if len(self._inbox) == QUEUE_LENGTH:
-            self.counts["overflowed"] += 1  # the oldest goes: news is worth more
+            self.counts["overflowed"] += 1  # the oldest is dropped, since newer messages matter more
         self._inbox.append(envelope)
         if not self._draining:
             self._draining = True

@@ -1,4 +1,4 @@
-"""The bus that goes with an address."""
+"""Makes the right kind of bus for a broker's address."""
 
 from __future__ import annotations
 

@@ -14,12 +14,14 @@ FORMAT_VERSION = 1
 
 
 class Secrets(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The line of JSON in a key file."""
+
     version: int
     broker: str  # its URL
     authority: str  # the certificate of the fleet's own authority: DER, in base64
     curve_server: str
     curve_secret: str
-    token: str | None = None  # these two are the gateway's
+    token: str | None = None  # only the gateway's key has this and `outlet_password`
     outlet_password: str | None = None
     inlet_password: str | None = None
 
@@ -41,7 +43,7 @@ class Credential:
 
     def tls_context(self) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        # The authority has made one server certificate, the broker's, so the name by which we reach it adds nothing.
+        # The authority has signed only one server certificate, the broker's, so checking the name adds nothing.
         context.check_hostname = False
         context.load_verify_locations(cadata=base64.b64decode(self.secrets.authority))
         context.load_cert_chain(self.path)

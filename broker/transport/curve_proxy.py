@@ -14,12 +14,12 @@ from dopplernet.broker.transport.address import Endpoints
 from dopplernet.broker.transport.zeromq import make_socket
 
 POLL_MS = 200
-# Every client proves its connection with a message to itself, under this.
+# Each client tests its connection by sending itself a message under this prefix.
 PROBES = topic_path("").encode()
 
 
 class Rights(msgspec.Struct, frozen=True):
-    """Topic prefixes. In those that it writes, + stands for any one level."""
+    """The topic prefixes that one client may read and write. In `writes`, + stands for any one level."""
 
     reads: tuple[str, ...]
     writes: tuple[str, ...]
@@ -29,7 +29,7 @@ class Rights(msgspec.Struct, frozen=True):
         return re.compile(b"|".join([re.escape(PROBES), *patterns]))
 
     def narrow(self, wanted: bytes) -> list[bytes]:
-        """What it gets of a subscription."""
+        """Return the prefixes to subscribe the client to: the parts of `wanted` that it may read."""
         if wanted.startswith(PROBES) and wanted != PROBES:
             return [wanted]
         allowed = [prefix.encode() for prefix in self.reads]
@@ -37,7 +37,7 @@ class Rights(msgspec.Struct, frozen=True):
 
 
 class CurveProxy:
-    """`clients` is by public key."""
+    """Forwards messages between authenticated clients. `clients` maps each public key to its rights."""
 
     def __init__(self, endpoints: Endpoints, secret_key: str, clients: Mapping[str, Rights]) -> None:
         self._clients = clients
@@ -56,7 +56,7 @@ class CurveProxy:
         self.endpoints = Endpoints(*(one.getsockopt_string(zmq.LAST_ENDPOINT) for one in (self._inward, self._outward)))
 
     def serve(self, carry_on: Callable[[], bool]) -> None:
-        """`carry_on` is asked five times a second at least."""
+        """Forward messages until `carry_on` returns False. It is called at least five times a second."""
         poller = zmq.Poller()
         handlers = {self._gate: self._admit, self._inward: self._forward, self._outward: self._subscribe}
         for socket in handlers:
@@ -69,7 +69,10 @@ class CurveProxy:
             self._context.destroy(linger=0)
 
     def _admit(self) -> None:
-        """This speaks ZeroMQ's ZAP. The user id that it gives then comes with each of the client's frames."""
+        """Answer one authentication request in ZeroMQ's ZAP protocol.
+
+        The client's public key becomes its user id, which then comes with each of its frames.
+        """
         version, request, _, _, _, mechanism, *keys = self._gate.recv_multipart()
         key = z85.encode(keys[0]) if mechanism == b"CURVE" else b""
         self._gate.send_multipart(

@@ -26,7 +26,10 @@ def _folder() -> Path:
 
 @contextlib.contextmanager
 def announced(site: str, address: Address) -> Iterator[None]:
-    """The entry holds for as long as its lock does, so one that a killed run left is known to be stale."""
+    """Make a run's broker known to `find_run` while the context is open.
+
+    The entry is a locked file, so an entry that a killed run left behind is unlocked, and known to be stale.
+    """
     with tempfile.NamedTemporaryFile("w", dir=_folder(), suffix=".json") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         json.dump({"site": site, "kind": type(address).__name__, "address": list(address)}, file)
@@ -35,6 +38,7 @@ def announced(site: str, address: Address) -> Iterator[None]:
 
 
 def find_run(site: str) -> Address | None:
+    """Return the broker's address if the site is running on this machine. Stale entries are deleted on the way."""
     found: list[Address] = []
     for path in _folder().glob("*.json"):
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError), path.open() as file:

@@ -8,7 +8,7 @@ from dopplernet.broker.transport.bus import Bus, Impairment
 
 
 class MemoryHub:
-    """Plays the broker."""
+    """Stands in for the broker, and routes messages between the buses of one process."""
 
     def __init__(self) -> None:
         self.taps: list[Callable[[bytes], None]] = []  # each sees every message, as it is sent

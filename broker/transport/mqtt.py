@@ -25,7 +25,10 @@ FLUSH_S = 0.3
 
 
 async def check_reachable(address: MqttAddress) -> None:
-    """Nodes wait for their broker for ever. A person who starts them would rather be told."""
+    """Raise BusError if the broker cannot be reached.
+
+    Nodes would wait for it for ever, but the person who starts them would rather be told.
+    """
     try:
         async with Session("check", Login(address), ClientOptions(timeout_s=TIMEOUT_S)).new_client():
             pass
@@ -75,7 +78,7 @@ class MqttBus(Bus):
             raise
 
     def _hear(self, message: MQTTMessage) -> None:
-        if not message.retain:  # we retain nothing, so that is someone's old one
+        if not message.retain:  # nodes retain nothing, so a retained message is stale and foreign
             self._arrive(message.topic, bytes(message.payload))
 
     def _send(self, topic: str, payload: bytes) -> None:

@@ -53,7 +53,7 @@ class ClientOptions:
 
 
 class MqttClient:
-    """It connects on entering its `async with` block, and can be used only once."""
+    """A connection that opens on entering its `async with` block, and can be used only once."""
 
     def __init__(self, identifier: str, login: Login, options: ClientOptions) -> None:
         self._address = login.address
@@ -101,7 +101,7 @@ class MqttClient:
         return connection if isinstance(connection, socket.socket) else None
 
     async def subscribe(self, topics: Sequence[str], *, qos: int = 0) -> bool:
-        """Returns whether the broker allows them all."""
+        """Subscribe to the topics, and return whether the broker allows them all."""
         code, number = self._paho.subscribe([(topic, qos) for topic in topics])
         self._after_step(code)
         await self._wait_until(lambda: number in self._subscribed, self._options.timeout_s)
@@ -115,7 +115,10 @@ class MqttClient:
         await self._wait_until(lambda: not sending.rc and sending.is_published(), self._options.timeout_s)
 
     def publish_now(self, topic: str, payload: bytes) -> bool:
-        """Returns whether the message was taken. It is not while an earlier one waits for the socket."""
+        """Publish without waiting, and return whether that succeeded.
+
+        It fails while an earlier message is still waiting for the socket, or once the connection has ended.
+        """
         if self._why_ended or self._paho.want_write():
             return False
         self._after_step(self._paho.publish(topic, payload).rc)
@@ -140,7 +143,7 @@ class MqttClient:
         raise MqttError(self._why_ended)
 
     def _connect(self) -> None:
-        """This runs in a thread, so it only notes a failure."""
+        """Connect to the broker. This runs in a thread, so it records a failure and does not raise it."""
         try:
             self._paho.connect(*self._address, self._options.keepalive_s)
             if connection := self.connection():
@@ -157,7 +160,7 @@ class MqttClient:
         self._check_keepalive()
 
     def _unwatch_socket(self) -> None:
-        """This must come before the socket closes, or `select` would fail and end the loop."""
+        """Stop watching the socket. Call this before it closes, or `select` would fail and end the loop."""
         if self._descriptor is not None:
             self._loop.remove_reader(self._descriptor)
             self._loop.remove_writer(self._descriptor)
@@ -177,7 +180,10 @@ class MqttClient:
         return code
 
     def _acknowledge(self) -> None:
-        """By default Mosquitto holds a message until the last is acknowledged, which Linux puts off for up to 40 ms."""
+        """Send the TCP acknowledgement at once.
+
+        By default, Mosquitto holds each message until the last is acknowledged, and Linux delays that by up to 40 ms.
+        """
         if hasattr(socket, "TCP_QUICKACK") and (connection := self.connection()):
             with contextlib.suppress(OSError):
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
@@ -218,7 +224,10 @@ class MqttClient:
         self._ended.set()
 
     def _close(self) -> None:
-        """Says goodbye if the socket takes that at once. It does not wait, as the broker may be frozen."""
+        """Close the connection, and send DISCONNECT if the socket takes it at once.
+
+        This does not wait, because the broker may be frozen.
+        """
         self._end("the connection is closed")
         self._paho.disconnect()
         if connection := self.connection():

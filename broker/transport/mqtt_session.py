@@ -27,7 +27,10 @@ class Session:
     async def serve(
         self, use: Callable[[MqttClient], Awaitable[None]], complain: Callable[[Exception], None] = lambda _: None
     ) -> None:
-        """Until cancelled. `use` gets each new connection. `complain` is called once in each long outage."""
+        """Connect and reconnect until cancelled.
+
+        `use` gets each new connection, and `complain` is called once in each long outage.
+        """
         wait_s, longest_wait_s = RECONNECT_S
         while True:
             try:
@@ -41,7 +44,7 @@ class Session:
                 self._trouble = f"the {self._name} cannot use {address}: {cause}; check it, and the password"
                 if wait_s < longest_wait_s <= 2 * wait_s:
                     complain(cause)
-            if (task := asyncio.current_task()) and task.cancelling():  # an error may have taken its place
+            if (task := asyncio.current_task()) and task.cancelling():  # an MqttError may have masked the cancellation
                 raise asyncio.CancelledError
             await asyncio.sleep(wait_s)
             wait_s = min(2 * wait_s, longest_wait_s)

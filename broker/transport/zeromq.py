@@ -32,7 +32,7 @@ def make_socket(context: zmq.SyncContext, kind: int) -> zmq.SyncSocket:
 
 
 class Proxy:
-    """Binds when built, by default to free ports on loopback."""
+    """Forwards every node's messages to all subscribers. It binds when built, by default to free loopback ports."""
 
     def __init__(self, endpoints: Endpoints | None = None) -> None:
         endpoints = endpoints or Endpoints()
@@ -90,14 +90,17 @@ class ZeroMqBus(Bus):
             self._subscriber.subscribe(prefix)
         self._subscriber.subscribe(self._probe)
         self._loop.add_reader(self._subscriber.fileno(), self._read)
-        # A new connection drops messages until its subscriptions have arrived. The probe's echo proves that.
+        # A new connection drops messages until its subscriptions reach the proxy. Once the probe comes back, they have.
         while not self._probed.is_set():
             self._publisher.send_multipart([self._probe, b""])
             await asyncio.sleep(PROBE_PERIOD_S)
             self._read()
 
     def _read(self) -> None:
-        """Read without waiting: there is no pending receive that a time-out could cancel and lose."""
+        """Read the messages that are waiting.
+
+        This never blocks, so there is no pending receive for a timeout to cancel, which could lose a message.
+        """
         if self._context is None:
             return
         for _ in range(BATCH_LENGTH):
@@ -109,7 +112,7 @@ class ZeroMqBus(Bus):
                 self._probed.set()
             else:
                 self._arrive(topic.decode(errors="replace"), rest[0] if len(rest) == 1 else b"")
-        # The descriptor signals only edges, so it will not tell of what is left.
+        # The descriptor is edge-triggered, so it will not signal the messages that are still waiting.
         self._loop.call_soon(self._read)
 
     def _send(self, topic: str, payload: bytes) -> None:
