@@ -14,48 +14,62 @@ from dopplernet.estimator.signal.tones import Tone
 
 class Transmitter(Protocol):
     async def transmit(self, frequency_hz: float, start_s: float, end_s: float) -> None:
-        """Key a plain carrier for the window. It is off when this ends, by cancellation or an error too."""
+        """Transmit a plain carrier for the window.
+
+        The carrier is off when this ends, even if it is cancelled or fails.
+        """
         ...
 
 
 @runtime_checkable
 class IqReceiver(Protocol):
     async def tones(self, frequency_hz: float, start_s: float, end_s: float) -> Sequence[Tone]:
-        """The carriers in the channel, as offsets from `frequency_hz`, the strongest first."""
+        """Return the carriers in the channel, as offsets from `frequency_hz`, strongest first."""
         ...
 
 
 @runtime_checkable
 class SearchingReceiver(Protocol):
-    """An I/Q receiver may have this too. Without it, crystals must keep within the channel, and timing be good."""
+    """An optional ability of an I/Q receiver: to search beyond its channel.
+
+    Without it, crystals must keep the carriers within the channel, and timing must be accurate.
+    """
 
     async def bursts(self, frequency_hz: float, start_s: float, end_s: float) -> Sequence[Burst]:
-        """Each carrier in and well beyond the channel, as an offset, with when it was on from `start_s`."""
+        """Return each carrier in or well beyond the channel, with its offset and when it was on.
+
+        Times are counted from `start_s`.
+        """
         ...
 
 
 class RssiReceiver(Protocol):
     async def beat(self, frequency_hz: float, start_s: float, end_s: float, *, in_band: bool) -> float | None:
-        """The beat between two carriers, without sign, if there is one. It is `in_band` once the tag is calibrated."""
+        """Return the unsigned beat between two carriers, or None if there is none.
+
+        `in_band` is true once the tag is calibrated, so that the beat is known to lie in the usual band.
+        """
         ...
 
 
 class SpeedSensor(Protocol):
     async def measure(self, start_s: float, end_s: float) -> float | None:
-        """The range rate of what moves in view, in m/s and positive away, if anything does."""
+        """Return the range rate of what moves in view, in m/s and positive away, or None if nothing moves."""
         ...
 
 
 @runtime_checkable
 class SpeedLister(Protocol):
+    """An optional ability of a radar: to report several speeds at once."""
+
     async def speeds(self, start_s: float, end_s: float) -> Sequence[float]:
-        """Each range rate that the radar can tell from the others, the strongest first."""
+        """Return each range rate that the radar can resolve, strongest first."""
         ...
 
 
 class Ranger(Protocol):
     async def measure(self) -> Mapping[str, float]:
-        """The range in metres to each anchor that answers, as of when this returns."""
+        """Return the range in metres to each anchor that answers, as of the moment when this returns."""
         ...
 
 
@@ -66,14 +80,14 @@ class MotionSensor(Protocol):
 
 
 class Base(Protocol):
-    """Two driven wheels."""
+    """A robot's base, with two driven wheels."""
 
     half_track_m: float
     top_speed_mps: float
-    trouble: str  # why it cannot drive, if so
+    trouble: str  # why it cannot drive, or empty if it can
 
     def drive(self, left_mps: float, right_mps: float) -> None:
-        """It stops by itself unless this is repeated several times a second."""
+        """Set the wheels' speeds. The base stops by itself unless this is called several times a second."""
         ...
 
     def is_bumped(self) -> bool: ...

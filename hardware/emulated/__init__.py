@@ -1,1 +1,1 @@
-"""The emulated world, and the devices through which alone a node can reach it."""
+"""The emulated world, and the emulated devices that are a node's only way to reach it."""

@@ -1,4 +1,4 @@
-"""Who is keyed, when and on what frequency, and what a receiver makes of it at the depth `readings`."""
+"""Models who transmits, when and on what frequency, and what a receiver measures at the depth `readings`."""
 
 from __future__ import annotations
 
@@ -39,29 +39,35 @@ MIN_GAP_BINS = 8
 
 @dataclass(frozen=True)
 class Radio:
+    """The physical settings that all emulated radios share."""
+
     wave_speed_mps: float
     noise_hz: float  # of one reading over 0.4 s
     crystal_error_hz: float
-    crystal_walk_hz: float  # of the beat, each round
+    crystal_walk_hz: float  # the standard deviation of the beat's random walk in one round
     range_m: float
     tracer: Tracer | None = None  # in a room
     receiver_ppm: float | None = None  # without it, I/Q receivers have a TCXO, and RSSI receivers are exact
     timing_error_s: float = 0.0
-    hum_dbc: float | None = None  # of each sideband that the mains puts on a carrier
+    hum_dbc: float | None = None  # the level of each sideband that mains hum puts on a carrier
 
 
 class Arrival(NamedTuple):
+    """One carrier as it reaches a receiver."""
+
     carrier: Keyed
     level_dbm: float
-    receded_m: float | None = None  # as a room's echoes make it seem
+    receded_m: float | None = None  # the path's apparent growth over the window, with a room's echoes
 
 
 def path_loss_db(distance_m: float, wavelength_m: float) -> float:
-    """Free space for the first metre, and steeper beyond, as near the ground."""
+    """Return the path loss: that of free space for the first metre, and steeper beyond, as near the ground."""
     return 20 * math.log10(2 * math.tau / wavelength_m) + 10 * PATH_LOSS_EXPONENT * math.log10(max(distance_m, 1.0))
 
 
 class Air:
+    """Remembers the recent carriers, and works out what each receiver hears of them."""
+
     def __init__(
         self,
         radio: Radio,
@@ -74,7 +80,7 @@ class Air:
         self.radio = radio
         self.bodies = bodies
         self._assistants = assistants
-        # A stream for each node, so that one node's draws do not depend on the order in which others' come.
+        # Each node has its own random stream, so its draws do not depend on the order in which nodes are served.
         self._random = {node: random.Random(f"{seed}/air/{node}") for node in bodies}
         self._errors = {node: draws.uniform(-1, 1) for node, draws in self._random.items()}
         self._crystals_hz = {node: error * radio.crystal_error_hz for node, error in self._errors.items()}
@@ -82,6 +88,7 @@ class Air:
         self._carriers: dict[str, deque[Keyed]] = {}
 
     def key(self, keyed: Keyed) -> None:
+        """Record a carrier, at the frequency that the node's synthesiser and crystal really produce."""
         node, start_s = keyed.node, keyed.start_s
         own = self._carriers.setdefault(node, deque(maxlen=KEYINGS_KEPT))
         if own and own[0].start_s == start_s:
@@ -93,19 +100,21 @@ class Air:
         own.appendleft(Keyed(node, frequency_hz, start_s, keyed.end_s, keyed.power_dbm))
 
     def lateness_s(self, node: str) -> float:
-        """By which its radio keys or samples later than the node believes."""
+        """Return how much later the node's radio transmits or samples than the node believes."""
         return self._timing_errors[node] * self.radio.timing_error_s
 
     def error_ppm(self, receiver: str, *, is_iq: bool = True) -> float:
-        """Of the crystal that makes both a receiver's tuning and its rate of samples."""
+        """Return the error of a receiver's crystal, which sets both its tuning and its sample rate."""
         bound_ppm = self.radio.receiver_ppm
-        return self._errors[receiver] * (TCXO_PPM * is_iq if bound_ppm is None else bound_ppm)
+        if bound_ppm is None:
+            bound_ppm = TCXO_PPM if is_iq else 0.0
+        return self._errors[receiver] * bound_ppm
 
     def tuned_hz(self, receiver: str, frequency_hz: float, *, is_iq: bool = True) -> float:
         return frequency_hz * (1 + 1e-6 * self.error_ppm(receiver, is_iq=is_iq))
 
     def arrivals(self, receiver: str, band_hz: tuple[float, float], start_s: float, end_s: float) -> list[Arrival]:
-        """The carriers that reach a receiver at some time in a window, as strong as in the field."""
+        """Return the carriers that reach a receiver during a window, strongest first, at their open-field levels."""
         found = []
         receiver_m = self.bodies[receiver].position_m(start_s)
         foreign = [(node, one.messages(start_s, end_s)) for node, one in self.interferers.items()]
@@ -137,7 +146,10 @@ class Air:
         return arrivals
 
     def _search(self, listen: Listen) -> Heard:
-        """A carrier is found if it can be made out in any stretch in which no other goes on or off."""
+        """Answer a wide search with the bursts that the receiver finds.
+
+        A carrier is found if it can be resolved in any stretch of time in which no carrier goes on or off.
+        """
         arrivals = self.arrivals(listen.node, (0, math.inf), listen.start_s, listen.end_s)
         edges_s = sorted({edge_s for arrival in arrivals for edge_s in _overlap_s(arrival.carrier, listen)})
         heard_hz: dict[Keyed, list[float]] = {}
@@ -146,16 +158,18 @@ class Air:
                 stretch = replace(listen, start_s=start_s, end_s=end_s)
                 for carrier, (offset_hz, _) in self._resolve(stretch, self._within(stretch, SEARCH_HZ))[0].items():
                     heard_hz.setdefault(carrier, []).append(offset_hz)
-        bursts = [
-            (statistics.fmean(offsets_hz), start_s - listen.start_s, end_s - listen.start_s)
-            for carrier, offsets_hz in heard_hz.items()
-            for start_s, end_s in [_overlap_s(carrier, listen)]
-            if end_s - start_s >= SHORTEST_S
-        ]
+        bursts = []
+        for carrier, offsets_hz in heard_hz.items():
+            start_s, end_s = _overlap_s(carrier, listen)
+            if end_s - start_s >= SHORTEST_S:
+                bursts.append((statistics.fmean(offsets_hz), start_s - listen.start_s, end_s - listen.start_s))
         return Heard(listen.node, listen.start_s, None, collided=False, bursts=tuple(bursts))
 
     def _through_room(self, tracer: Tracer, carriers: Sequence[Keyed], listen: Listen) -> list[Arrival]:
-        """A carrier is lost when it is weaker than it would be in the field at the end of the radio's range."""
+        """Return the carriers as they arrive over all of a room's paths, strongest first.
+
+        A carrier is lost if it is weaker than it would be in an open field at the end of the radio's range.
+        """
         ways_m = np.array(
             [[self.bodies[one.node].position_m(time_s) for time_s in _overlap_s(one, listen)] for one in carriers]
         )
@@ -163,14 +177,19 @@ class Air:
         receiver_m = self.bodies[listen.node].position_m(listen.start_s)
         peaks = spectral_peaks(tracer, ways_m[:, 0], ways_m[:, 1], receiver_m, wavelengths_m)
         rows = zip(carriers, wavelengths_m.tolist(), peaks.receded_m.tolist(), peaks.gains_db.tolist(), strict=True)
-        return _strongest_first(
-            Arrival(carrier, carrier.power_dbm - loss_db, receded_m)
-            for carrier, wavelength_m, receded_m, gain_db in rows
-            if (loss_db := path_loss_db(1.0, wavelength_m) - gain_db) <= path_loss_db(self.radio.range_m, wavelength_m)
-        )
+        arrivals = []
+        for carrier, wavelength_m, receded_m, gain_db in rows:
+            loss_db = path_loss_db(1.0, wavelength_m) - gain_db
+            if loss_db <= path_loss_db(self.radio.range_m, wavelength_m):
+                arrivals.append(Arrival(carrier, carrier.power_dbm - loss_db, receded_m))
+        return _strongest_first(arrivals)
 
     def _resolve(self, listen: Listen, arrivals: Sequence[Arrival]) -> tuple[dict[Keyed, tuple[float, float]], bool]:
-        """Each carrier is a tone, unless it is drowned or too near another. A second assistant is a collision too."""
+        """Return each carrier's tone as (offset in Hz, SNR in dB), and whether there was a collision.
+
+        A carrier gives no tone if it is too weak, too brief or too near another. Hearing a second assistant counts as a
+        collision.
+        """
         min_gap_hz = max(MIN_GAP_HZ, MIN_GAP_BINS / (listen.end_s - listen.start_s))
         carriers = sorted((arrival.carrier for arrival in arrivals), key=lambda carrier: carrier.frequency_hz)
         crowded = {
@@ -181,7 +200,7 @@ class Air:
         }
         floor_dbm = arrivals[0].level_dbm - IQ_RANGE_DB if arrivals else 0
         tuned_hz = self.tuned_hz(listen.node, listen.frequency_hz)
-        scale = listen.frequency_hz / tuned_hz  # its samples come at a wrong rate too
+        scale = listen.frequency_hz / tuned_hz  # the crystal's error affects the sample rate too
         tones = {
             one.carrier: ((self._received_hz(one, listen) - tuned_hz) * scale, one.level_dbm - floor_dbm)
             for one in arrivals
@@ -193,7 +212,7 @@ class Air:
         return tones, (len(carriers) > 2 and bool(crowded)) or len(assistants) > 1
 
     def _hear_rssi(self, listen: Listen, arrivals: Sequence[Arrival]) -> Heard:
-        """Two carriers give a beat. A third, for however short a time, spoils it."""
+        """Return the beat that an RSSI receiver hears between two carriers. A third, however brief, spoils it."""
         nothing = Heard(listen.node, listen.start_s, None, collided=len(arrivals) > 2)
         if len(arrivals) != 2 or min(_fraction(arrival.carrier, listen) for arrival in arrivals) < MIN_FRACTION:
             return nothing
@@ -205,7 +224,10 @@ class Air:
         return Heard(listen.node, listen.start_s, beat_hz, collided=False)
 
     def _received_hz(self, arrival: Arrival, listen: Listen) -> float:
-        """From the change in the path's length, not from the trackers' models. It has half of a beat's variance."""
+        """Return a carrier's received frequency, with noise that has half of a beat's variance.
+
+        The Doppler shift comes from the change in path length, not from the trackers' models.
+        """
         carrier, _, receded_m = arrival
         start_s, end_s = _overlap_s(carrier, listen)
         if receded_m is None:

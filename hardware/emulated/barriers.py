@@ -20,15 +20,18 @@ class Barrier(NamedTuple):
     width_m: float
     height_m: float
     material: Material
-    loss_db: float | None = None  # straight across it, in place of its material's
+    loss_db: float | None = None  # the loss straight across it. If set, it replaces the material's
 
 
 class Barriers:
+    """All of a room's barriers, held as arrays so that many lines can be tested against them at once."""
+
     def __init__(self, barriers: Sequence[Barrier], frequency_hz: float) -> None:
         ends_m = np.array([barrier.ends_m for barrier in barriers], float).reshape(-1, 2, 2)
         lengths_m = np.linalg.norm(ends_m[:, 1] - ends_m[:, 0], axis=1)
         along = (ends_m[:, 1] - ends_m[:, 0]) / lengths_m[:, None]
-        # Each is a span along it and one across it. Single precision is twice as quick, so it starts from near by.
+        # A box is an interval along its middle line and another across it. Single precision is twice as quick, and an
+        # origin near the barriers keeps it accurate.
         self._origin_m = np.append(ends_m[0, 0] if barriers else (0, 0), 0.0)
         middles_m = ends_m.mean(axis=1) - self._origin_m[:2]
         widths_m = np.array([barrier.width_m for barrier in barriers])
@@ -47,7 +50,7 @@ class Barriers:
         return bool(len(self._tops_m))
 
     def toll(self, starts_m: Array, ends_m: Array) -> tuple[Array, Array]:
-        """What each straight line loses in dB, and how many metres longer it seems."""
+        """Return what each straight line loses in the barriers, in dB, and how many metres longer it seems."""
         starts_m, ends_m = np.broadcast_arrays(starts_m, ends_m)
         if not self:
             return np.zeros(starts_m.shape[:-1]), np.zeros(starts_m.shape[:-1])
@@ -55,13 +58,18 @@ class Barriers:
         return losses_db.reshape(starts_m.shape[:-1]), excesses_m.reshape(starts_m.shape[:-1])
 
     def hide(self, start_m: Point, end_m: Point) -> bool:
+        """Return whether any barrier blocks the line between two points."""
         return bool(self) and bool(self._inside_m(np.array(start_m), np.array(end_m)).any())
 
     def _inside_m(self, starts_m: Array, ends_m: Array) -> Array:
-        """By barrier, then line. A line is inside from when it has entered every span until it leaves one."""
+        """Return the length of each line inside each barrier, with shape (barriers, lines).
+
+        This is the slab method: a line is inside from when it has entered the interval on every axis until it leaves
+        any.
+        """
         start_m = (starts_m - self._origin_m).reshape(-1, 3).T.astype(np.float32)
         step_m = (ends_m - starts_m).reshape(-1, 3).T.astype(np.float32)
-        # A line that keeps its place along some axis meets that span's edges very far away.
+        # This avoids a division by zero for a line that is parallel to a face, which then meets it very far away.
         tiny_m = np.float32(1e-12)
         at_top = (self._tops_m - start_m[2]) / (step_m[2] + tiny_m)
         rises = step_m[2] >= 0

@@ -14,10 +14,10 @@ from dopplernet.estimator.signal.tones import Tone
 from dopplernet.hardware.emulated.rover import HALF_TRACK_M, TOP_SPEED_MPS
 
 T = TypeVar("T")
-# From the node's own clock to the world's.
+# Converts a time on the node's clock to true time, which is the world's.
 TrueTime = Callable[[float], float]
 
-# After this the world is taken to be down, which a receiver experiences as silence.
+# If no answer comes within this time, the world is taken to be down, and the receiver hears silence.
 PATIENCE_S = 0.5
 BUMP_LASTS_S = 0.2
 
@@ -50,7 +50,7 @@ class EmulatedTransmitter:
 
 
 class _Answers(Generic[T]):
-    """Pairs the world's answers with the questions, by the true time that both name."""
+    """Matches the world's answers to a device's requests, by the true time that both carry."""
 
     def __init__(self) -> None:
         self._open: dict[float, asyncio.Future[T]] = {}
@@ -72,7 +72,10 @@ class _Answers(Generic[T]):
 
 
 class _Listener:
-    """Samples without pause, as an SDR does, so its window is exact on its own clock."""
+    """The base of emulated receivers and radars.
+
+    Like an SDR, a listener samples without pause, so its windows are exact on the node's clock.
+    """
 
     def __init__(self, runtime: Runtime, true_s: TrueTime) -> None:
         self._runtime = runtime
@@ -143,7 +146,8 @@ class EmulatedBase:
         runtime.subscribe(Bumped, self._hear_bumped, key=runtime.node)
 
     def drive(self, left_mps: float, right_mps: float) -> None:
-        if (is_moving := bool(left_mps or right_mps)) or self._was_moving:
+        is_moving = bool(left_mps or right_mps)
+        if is_moving or self._was_moving:
             self._runtime.publish(Drive(self._runtime.node, left_mps, right_mps))
         self._was_moving = is_moving
 

@@ -1,4 +1,7 @@
-"""What a receiver gets from the sum of a room's paths. Over a short way, each is taken as a plane wave."""
+"""Multipath fading: what a receiver gets from the sum of a room's paths.
+
+Over a short movement, each path is treated as a plane wave.
+"""
 
 from __future__ import annotations
 
@@ -13,24 +16,27 @@ from dopplernet.hardware.emulated.materials import Waves
 from dopplernet.hardware.emulated.room import Tracer
 from dopplernet.hardware.emulated.route import Point
 
-# A bin is one cycle in the window. The peak is sought this far from the strongest path, and then more finely.
+# A bin is one cycle per window. The peak is sought within this many bins of the strongest path's shift, first on a
+# coarse grid and then on a fine one.
 SEARCH_BINS = 16
 COARSE_BINS = 1 / 4
 FINE_BINS = 1 / 16
 # For raw samples, paths are traced from the points of a lattice this fine.
 LATTICE_M = 0.04
 TRACED_AT_ONCE = 64
-# The leading edge of a pulse is found if it is within this of the strongest echo. An assumption.
+# A pulse's first path is assumed to be detected if it is within this many dB of the strongest.
 FIRST_PATH_DB = 15.0
 
 
 class Peaks(NamedTuple):
+    """The spectral peak of each sender."""
+
     receded_m: Array  # how much longer a single path would have to grow to give this shift
-    gains_db: Array  # over 1 m of free space
+    gains_db: Array  # relative to 1 m of free space
 
 
 def spectral_peaks(tracer: Tracer, starts_m: Array, ends_m: Array, receiver_m: Point, wavelengths_m: Array) -> Peaks:
-    """The highest point of each sender's spectrum, over a window in which it goes from its start to its end."""
+    """Return the peak of each sender's spectrum, over a window in which it moves from `starts_m` to `ends_m`."""
     paths = tracer.paths((starts_m + ends_m) / 2, receiver_m)
     waves = paths.waves(wavelengths_m[:, None])
     senders = np.arange(len(starts_m))
@@ -49,14 +55,20 @@ def spectral_peaks(tracer: Tracer, starts_m: Array, ends_m: Array, receiver_m: P
 
 
 def _sincs(tones_bins: Array, grid_bins: Array) -> NDArray[np.float32]:
-    """The spectra of steady tones in a flat window: by sender, grid point and tone. `np.sinc` takes twice as long."""
+    """Return the spectra of steady tones in a rectangular window, with shape (senders, grid points, tones).
+
+    `np.sinc` would take twice as long.
+    """
     angles_rad = (math.pi * tones_bins).astype(np.float32)[:, None] - (math.pi * grid_bins).astype(np.float32)[:, None]
     angles_rad += np.float32(1e-12)
     return np.asarray(np.sin(angles_rad) / angles_rad)
 
 
 def summed_paths(tracer: Tracer, senders_m: Array, receiver_m: Point, wavelength_m: float) -> Waves:
-    """From each of many close places. The sum depends on the place alone."""
+    """Return the complex sum of all paths to the receiver from each of many nearby positions.
+
+    Paths are traced from a fixed lattice, so each sum depends only on its own position.
+    """
     points_m, nearest = np.unique(np.round(senders_m / LATTICE_M) * LATTICE_M, axis=0, return_inverse=True)
     nearest = nearest.ravel()
     sums = np.zeros(len(senders_m), complex)
@@ -70,7 +82,10 @@ def summed_paths(tracer: Tracer, senders_m: Array, receiver_m: Point, wavelength
 
 
 def first_path_m(tracer: Tracer, sender_m: Point, receiver_m: Point, reach_m: float) -> float | None:
-    """How far a pulse seems to have come. None if all paths together are weaker than free space at `reach_m`."""
+    """Return the length of the first path by which a ranging pulse is detected.
+
+    If the direct line is blocked, and all paths together are weaker than free space at `reach_m`, return None.
+    """
     if not tracer.barriers.hide(sender_m, receiver_m):
         return math.dist(sender_m, receiver_m)
     paths = tracer.paths(np.array([sender_m]), receiver_m)

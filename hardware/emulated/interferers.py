@@ -20,7 +20,7 @@ PERIODS_S = {"fob": 20.0, "weather": 57.0}
 
 
 def _frame(kind: InterfererKind, draws: random.Random) -> tuple[list[int], float]:
-    """Whether it is on in each unit of time, and that unit."""
+    """Return one frame of on-off keying as a 0 or 1 for each unit of time, and that unit in seconds."""
     if kind == "fob":  # 24 bits in the widths of pulses, after a long gap
         pulses = [(1, 31), *(draws.choice([(1, 3), (3, 1)]) for _ in range(24))]
     else:  # 36 bits in the gaps between pulses, as rtl_433 describes the Nexus sensors
@@ -30,7 +30,10 @@ def _frame(kind: InterfererKind, draws: random.Random) -> tuple[list[int], float
 
 
 class Interferer:
-    """A carrier is always on. The others key theirs on and off, for one message in each period."""
+    """A foreign transmitter.
+
+    The kind `carrier` is always on. A fob or a weather station sends one on-off keyed message in each period.
+    """
 
     def __init__(
         self, node: str, kind: InterfererKind, frequency_hz: float, power_dbm: float, period_s: float | None, seed: int
@@ -47,7 +50,7 @@ class Interferer:
         self._first_s = draws.uniform(0, self._period_s)
 
     def messages(self, start_s: float, end_s: float) -> list[Keyed]:
-        """Those that overlap a window, each as the line in the middle of its spectrum."""
+        """Return the messages that overlap a window, each as a steady carrier at its central spectral line."""
         if self._is_steady:
             return [Keyed(self.node, self._frequency_hz, -self._period_s, math.inf, self._power_dbm)]
         line_dbm = self._power_dbm + 20 * math.log10(self._units.mean())
@@ -57,6 +60,6 @@ class Interferer:
         return [Keyed(self.node, self._frequency_hz, one_s, one_s + self._message_s, line_dbm) for one_s in starts_s]
 
     def keying(self, message: Keyed, times_s: Array) -> Array:
-        """Its amplitude, over that of the line."""
+        """Return the message's on-off amplitude at these times, relative to that of its central spectral line."""
         units = np.floor((times_s - message.start_s) / self._unit_s).astype(int) % len(self._units)
         return np.asarray(self._units[units] / self._units.mean())

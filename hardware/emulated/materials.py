@@ -21,17 +21,19 @@ MAX_LOSS_DB = 60.0
 
 
 class Material(NamedTuple):
+    """The electrical properties of a building material."""
+
     permittivity: float
     siemens_per_m: float  # at 1 GHz
-    exponent: float  # of the frequency, with which that grows
+    exponent: float  # conductivity grows with the frequency to this power
 
     def at(self, frequency_hz: float) -> complex:
-        """Its relative permittivity, whose imaginary part is its loss."""
+        """Return the complex relative permittivity at a frequency. The imaginary part stands for loss."""
         siemens_per_m = self.siemens_per_m * (frequency_hz / 1e9) ** self.exponent
         return complex(self.permittivity, -siemens_per_m / (math.tau * frequency_hz * VACUUM_FARADS_PER_M))
 
     def loss_db(self, thickness_m: float, frequency_hz: float) -> float:
-        """Straight through a slab: what its two faces turn back, and what it absorbs."""
+        """Return the loss straight through a slab: what its two faces reflect, and what it absorbs."""
         index = cmath.sqrt(self.at(frequency_hz))
         nepers = -index.imag * math.tau * frequency_hz / SPEED_OF_LIGHT_MPS * thickness_m
         return min(20 * (nepers / math.log(10) - math.log10(abs(4 * index / (1 + index) ** 2))), MAX_LOSS_DB)

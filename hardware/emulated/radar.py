@@ -21,6 +21,8 @@ HALF_BODY_M = 0.25
 
 @dataclass(frozen=True)
 class Beam:
+    """The region that a radar can see."""
+
     position_m: Point
     heading_rad: float
     width_rad: float
@@ -36,6 +38,8 @@ class Beam:
 
 @dataclass(frozen=True)
 class RadarPhysics:
+    """A radar's measurements, modelled directly as speeds without raw samples."""
+
     beam: Beam
     min_speed_mps: float
     max_speed_mps: float
@@ -46,7 +50,10 @@ class RadarPhysics:
     def sense(
         self, routes: Iterable[Body], start_s: float, end_s: float, draws: random.Random
     ) -> tuple[float, float] | None:
-        """The range rate and range of the nearest thing that it can see move, or now and then of nothing."""
+        """Return the range rate and range of the nearest moving body in view.
+
+        With none in view, return None or, now and then, a false alarm.
+        """
         for rate_mps, sigma_mps, range_m in self._movers(routes, start_s, end_s):
             return self._aliased(draws.gauss(rate_mps, sigma_mps)), range_m
         return self._false_alarm(draws)
@@ -54,28 +61,35 @@ class RadarPhysics:
     def sense_all(
         self, routes: Iterable[Body], start_s: float, end_s: float, draws: random.Random
     ) -> list[tuple[float, float]]:
-        """As `sense`, of all that it can tell apart, the nearest first. A false alarm may come beside them."""
+        """Return the range rate and range of each moving body that the radar can resolve, nearest first.
+
+        Bodies with similar speeds merge into one echo, and a false alarm may come last.
+        """
         shown = self.unhidden(routes, (start_s + end_s) / 2)
         resolution_mps = max(BODY_SPREAD_MPS, self.wavelength_m / (end_s - start_s))
         groups: list[list[tuple[float, float, float]]] = []
         for mover in self._movers(shown, start_s, end_s):
-            near = (group for group in groups if abs(group[0][0] - mover[0]) < resolution_mps)
-            if (group := next(near, None)) is None:
-                groups.append(group := [])
-            group.append(mover)
+            for group in groups:
+                if abs(group[0][0] - mover[0]) < resolution_mps:
+                    group.append(mover)
+                    break
+            else:
+                groups.append([mover])
         echoes = []
         for group in groups:
             powers = [max(range_m, 1.0) ** -4 for *_, range_m in group]
             rate_mps = statistics.fmean([rate_mps for rate_mps, *_ in group], powers)
             echoes.append((self._aliased(draws.gauss(rate_mps, group[0][1])), group[0][2]))
-        return [*echoes, *filter(None, [self._false_alarm(draws)])]
+        if false_alarm := self._false_alarm(draws):
+            echoes.append(false_alarm)
+        return echoes
 
     def unhidden(self, bodies: Iterable[Body], time_s: float) -> list[Body]:
         placed = [(body, body.position_m(time_s)) for body in bodies]
         return [body for body, at_m in placed if not self._is_hidden(at_m, (other_m for _, other_m in placed))]
 
     def _movers(self, routes: Iterable[Body], start_s: float, end_s: float) -> Iterator[tuple[float, float, float]]:
-        """The true range rate, its noise and the range of each thing that it can see move, the nearest first."""
+        """Yield the true range rate, its sigma and the range of each moving body in view, nearest first."""
         middle_s = (start_s + end_s) / 2
         window_s = end_s - start_s
         own_m = self.beam.position_m
@@ -89,10 +103,10 @@ class RadarPhysics:
                 yield receded_m / window_s, sigma_mps * math.sqrt(NOISE_WINDOW_S / window_s), math.dist(after_m, own_m)
 
     def _is_hidden(self, place_m: Point, others_m: Iterable[Point]) -> bool:
-        """Behind a nearer body, moving or not."""
+        """Return whether a place is behind a nearer body, moving or not."""
         own = complex(*self.beam.position_m[:2])
         sight = complex(*place_m[:2]) - own
-        # Along the line of sight, and across it.
+        # The real part is the distance along the line of sight, and the imaginary part is the distance across it.
         others = ((complex(*other_m[:2]) - own) * sight.conjugate() / (abs(sight) or 1) for other_m in others_m)
         return any(0 < one.real < abs(sight) - HALF_BODY_M and abs(one.imag) < HALF_BODY_M for one in others)
 

@@ -43,7 +43,7 @@ RIPPLE_HZ = 100.0  # of rectified mains
 RSSI_NOISE_DB = 0.1
 RSSI_STEP_DB = 0.15
 RSSI_CUTOFF_HZ = 2200.0
-# The detector is worked out at this rate or more, since its harmonics would fold down as beats that are not there.
+# The detector is simulated at this rate or more. At a lower rate, its harmonics would alias into false beats.
 DETECTOR_RATE_HZ = 400e3
 RSSI_FILTER_S = 0.002
 # Paths are worked out once in this many samples, and joined by straight lines.
@@ -52,7 +52,7 @@ STRIDE = 256
 
 @dataclass(frozen=True)
 class Wall:
-    """It runs along the x axis, and gives each path one echo."""
+    """A reflecting wall, parallel to the x axis, which adds one echo to each path."""
 
     y_m: float
     reflection: float
@@ -68,6 +68,8 @@ class Wall:
 
 
 class RadioSampler:
+    """Synthesises the receivers' samples, and runs the real signal processing on them."""
+
     def __init__(self, air: Air, wall: Wall, seed: int, warm_up_hz_per_s: float = WARM_UP_HZ_PER_S) -> None:
         self._warm_up_hz_per_s = warm_up_hz_per_s
         self._air = air
@@ -76,7 +78,7 @@ class RadioSampler:
         self._draws: dict[str, np.random.Generator] = {}
 
     def hear(self, listen: Listen) -> Heard:
-        """What the real signal processing makes of the window."""
+        """Return what the real signal processing finds in the window's samples."""
         node = listen.node
         start_s = listen.start_s
         span_s = listen.end_s - listen.start_s
@@ -95,20 +97,23 @@ class RadioSampler:
         return Heard(node, start_s, beat and beat.frequency_hz, collided)
 
     def iq(self, node: str, centre_hz: float, rate_hz: float, gain_db: float, start_s: float, count: int) -> Iq:
-        """At this true tuning and rate. With a full scale of 1, before they are clipped."""
+        """Return unclipped I/Q samples with a full scale of 1.
+
+        `centre_hz` and `rate_hz` are the receiver's true values, with its crystal's error.
+        """
         scale = 10 ** ((gain_db - FULL_SCALE_DBM) / 20)
         sigma = math.hypot(CONVERTER_NOISE, scale * _noise_amplitude(rate_hz))
         samples = self._carriers(node, centre_hz, rate_hz / 2, rate_hz, start_s, count)
         return np.asarray(scale * samples + sigma * self._noise(node, count) + DC_SPIKE, dtype=np.complex64)
 
     def rssi_db(self, node: str, centre_hz: float, rate_hz: float, start_s: float, count: int) -> NDArray[np.float32]:
-        """A logarithmic detector, and its low-pass filter."""
+        """Return RSSI samples: the output of a logarithmic detector, after its low-pass filter."""
         centre_hz = self._air.tuned_hz(node, centre_hz, is_iq=False)
         factor = math.ceil(DETECTOR_RATE_HZ / rate_hz)
         fine_hz = factor * rate_hz
         margin = round(RSSI_FILTER_S * factor * rate_hz)
         total = count * factor + 2 * margin
-        # Ahead by the margin there may be nothing to know yet, so the filter delays as a real one does.
+        # Later carriers may not be known yet, so the filter uses only past samples, and delays as a real one does.
         samples = self._carriers(node, centre_hz, CHANNEL_HZ / 2, fine_hz, start_s - 2 * margin / fine_hz, total)
         detected_db = 20 * np.log10(np.abs(samples + _noise_amplitude(CHANNEL_HZ) * self._noise(node, total)))
         taps = np.sinc(2 * RSSI_CUTOFF_HZ / fine_hz * np.arange(-margin, margin + 1)) * np.blackman(2 * margin + 1)
@@ -118,7 +123,7 @@ class RadioSampler:
     def _carriers(
         self, node: str, centre_hz: float, half_band_hz: float, rate_hz: float, start_s: float, count: int
     ) -> Iq:
-        """In square roots of milliwatts."""
+        """Return the sum of all carriers in the band, as baseband samples in square roots of milliwatts."""
         band_hz = (centre_hz - half_band_hz, centre_hz + half_band_hz)
         carriers = [one.carrier for one in self._air.arrivals(node, band_hz, start_s, start_s + count / rate_hz)]
         if not carriers:
@@ -152,7 +157,7 @@ class RadioSampler:
         paths = summed_paths(tracer, *link) if (tracer := self._air.radio.tracer) else self._wall.envelope(*link)
         draws = random.Random(f"{self._seed}/{carrier.node}/{carrier.start_s}")
         since_s = times_s - carrier.start_s
-        warm_up_hz_per_s = self._warm_up_hz_per_s * (carrier.node not in self._air.interferers)
+        warm_up_hz_per_s = 0.0 if carrier.node in self._air.interferers else self._warm_up_hz_per_s
         turns = draws.random() + draws.uniform(-1, 1) * warm_up_hz_per_s * since_s**2 / 2
         if (hum_dbc := self._air.radio.hum_dbc) is not None:
             paths = paths * (1 + 2 * 10 ** (hum_dbc / 20) * np.cos(math.tau * RIPPLE_HZ * times_s))
@@ -162,7 +167,7 @@ class RadioSampler:
         )
 
     def _noise(self, node: str, count: int) -> Iq:
-        """Each of its two parts has a variance of 1."""
+        """Return complex Gaussian noise whose real and imaginary parts each have a variance of 1."""
         if node not in self._draws:
             self._draws[node] = np.random.default_rng(random.Random(f"{self._seed}/samples/{node}").getrandbits(64))
         return self._draws[node].standard_normal(2 * count, dtype=np.float32).view(np.complex64)
@@ -173,7 +178,7 @@ def _joined(weights: Sequence[NDArray[np.complex128]], shapes: Sequence[NDArray[
 
 
 def quantised(samples: Iq) -> Iq:
-    """As an 8-bit converter gives them."""
+    """Return the samples rounded and clipped as an 8-bit converter would give them."""
     levels = np.floor(samples.view(np.float32) * 127.5 + 128).clip(0, 255)
     return np.asarray(((levels - 127.5) / 127.5).view(np.complex64))
 

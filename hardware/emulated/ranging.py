@@ -17,6 +17,8 @@ PULSE_HZ = 6.4896e9  # UWB's channel 5
 
 @dataclass(frozen=True)
 class Ranging:
+    """Models the ranges from a tag to the anchors, with their noise, bias and echoes."""
+
     anchors_m: Mapping[str, Point]
     reach_m: float
     noise_m: float
@@ -24,18 +26,18 @@ class Ranging:
     offset_m: float
     echo_fraction: float
     tracer: Tracer | None = None  # in a room
-    own_offsets_m: Mapping[str, float] = field(default_factory=dict)  # of some anchors, in place of `offset_m`
+    own_offsets_m: Mapping[str, float] = field(default_factory=dict)  # by anchor, replacing `offset_m`
 
     def measure(self, tag_m: Point, draws: random.Random) -> dict[str, float]:
         ranges_m = {}
         for node, node_m in self.anchors_m.items():
-            if (distance_m := self._flown_m(tag_m, node_m)) is not None:
+            if (distance_m := self._path_length_m(tag_m, node_m)) is not None:
                 excess_m = draws.uniform(*ECHO_EXCESS_M) if draws.random() < self.echo_fraction else 0.0
                 offset_m = self.own_offsets_m.get(node, self.offset_m)
                 ranges_m[node] = max(0.0, draws.gauss(self.scale * distance_m + offset_m + excess_m, self.noise_m))
         return ranges_m
 
-    def _flown_m(self, tag_m: Point, node_m: Point) -> float | None:
+    def _path_length_m(self, tag_m: Point, node_m: Point) -> float | None:
         if (distance_m := math.dist(tag_m, node_m)) > self.reach_m:
             return None
         return first_path_m(self.tracer, tag_m, node_m, self.reach_m) if self.tracer else distance_m

@@ -1,8 +1,8 @@
-"""The paths by which a wave crosses a room.
+"""Traces the paths by which a wave crosses a room, by the image method.
 
-Beside the direct one, a path may bounce off the floor, the walls and the roof, or off one piece of clutter. One that
-bounces off flat surfaces is a straight line to a mirror image of the receiver. So every path, as the sender meets it,
-heads for a fixed point: an image, or a piece of clutter. Both antennas are short upright dipoles.
+Besides the direct path, a path may bounce off the floor, the walls and the roof, or off one piece of clutter. A path
+that bounces off flat surfaces is a straight line to a mirror image of the receiver. So every path leaves the sender
+toward a fixed point: an image, or a piece of clutter. Both antennas are short upright dipoles.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from dopplernet.hardware.emulated.barriers import Barrier, Barriers
 from dopplernet.hardware.emulated.materials import Material, Waves, reflection
 from dopplernet.hardware.emulated.route import Point
 
-# Bare steel would ring on for much longer, but what stands in a real hall soaks that up.
+# Bare steel would reflect many more times, but the contents of a real hall absorb those paths.
 MAX_BOUNCES = 3
 CLUTTER_KEPT = 96
 # No real antenna is quite deaf along its axis.
@@ -39,7 +39,8 @@ _COPIES = np.array(
 )
 _BOUNCES = np.abs(_COPIES)
 _ROOF_BOUNCES = (_BOUNCES[:, 2] + (_COPIES[:, 2] > 0)) // 2
-# The mirrors on the way to each, as an axis and a place in sizes of the room. Spare ones are infinitely far.
+# The mirror planes on the way to each image, as (axis, position in units of the room's size). Rows are padded with
+# planes at infinity.
 _MIRRORS = np.array(
     [
         [(axis, step + 1 if copies > 0 else -step) for axis, copies in enumerate(copy) for step in range(abs(copies))]
@@ -62,12 +63,12 @@ class Room:
 
 
 class Paths(NamedTuple):
-    """By sender, then path. The direct path comes first."""
+    """Arrays with shape (senders, paths). Each sender's direct path comes first."""
 
-    amplitudes: Waves  # 1 for 1 m of free space. The phase that the length gives is not in it
+    amplitudes: Waves  # 1 for 1 m of free space, without the phase that the path's length adds
     lengths_m: Array
     excesses_m: Array  # how much longer the barriers make it seem
-    headings: Array  # unit vectors, as it leaves the sender
+    headings: Array  # the unit vector along which the path leaves the sender
 
     def waves(self, wavelengths_m: Array | float) -> Waves:
         return np.asarray(self.amplitudes * np.exp(-1j * math.tau * self.lengths_m / wavelengths_m))
@@ -109,7 +110,7 @@ class Tracer:
         return Paths(amplitudes * 10 ** (-losses_db.sum(axis=2) / 20), lengths_m, excesses_m.sum(axis=2), headings)
 
     def _corners_m(self, senders_m: Array, steps_m: Array) -> Array:
-        """Where each path starts, bounces and ends: the straight line to its image, folded back into the room."""
+        """Return where each path starts, bounces and ends, by folding the line to its image back into the room."""
         axes = _MIRRORS[..., 0].astype(int)
         within_m = senders_m - self._low_m
         ahead_m = _MIRRORS[..., 1] * self._size_m[axes] - within_m[:, axes]
@@ -128,7 +129,7 @@ class Tracer:
             self._last_legs[receiver_m] = (pattern / lengths_m * 10 ** (-losses_db / 20), lengths_m, excesses_m)
         last_amplitudes, last_lengths_m, last_excesses_m = self._last_legs[receiver_m]
         lengths_m, headings, pattern = _rays(self._clutter_m - senders_m[:, None])
-        # However near a piece is, it gives back no more than falls on it.
+        # However near a piece of clutter is, it scatters no more than falls on it.
         amplitudes = pattern * np.minimum(self._clutter_size_m / lengths_m, 1) * last_amplitudes
         pieces = np.argsort(-amplitudes)[:, :CLUTTER_KEPT]
         kept = np.arange(len(senders_m))[:, None], pieces
@@ -142,7 +143,7 @@ class Tracer:
 
 
 def _rays(steps_m: Array) -> tuple[Array, Array, Array]:
-    """Their lengths and headings, and a dipole's amplitude that way."""
+    """Return the lengths and unit vectors of these steps, and an upright dipole's amplitude along each."""
     lengths_m = np.maximum(np.sqrt(np.einsum("...i,...i", steps_m, steps_m)), NEAREST_M)
     headings = steps_m / lengths_m[..., None]
     return lengths_m, headings, np.sqrt(np.maximum(1 - headings[..., 2] ** 2, NULL_AMPLITUDE**2))

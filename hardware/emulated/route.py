@@ -17,17 +17,19 @@ PATH_STEP_S = 0.02
 
 
 class Body(Protocol):
+    """Anything whose true motion the world knows."""
+
     def position_m(self, time_s: float) -> Point: ...
 
     def velocity_mps(self, time_s: float) -> tuple[float, float]:
-        """In the plane."""
+        """Return the horizontal velocity."""
         ...
 
     def is_moving(self, time_s: float) -> bool: ...
 
 
 def path_m(body: Body, times_s: Array) -> Array:
-    """Its positions at many close times, in order."""
+    """Return a body's positions at many closely spaced, ascending times, by interpolation."""
     knots_s = np.linspace(times_s[0], times_s[-1], 2 + int((times_s[-1] - times_s[0]) / PATH_STEP_S))
     known_m = np.array([body.position_m(time_s) for time_s in knots_s.tolist()])
     return np.stack([np.interp(times_s, knots_s, axis_m) for axis_m in known_m.T], axis=1)
@@ -40,9 +42,10 @@ class _Leg(NamedTuple):
 
 
 class Route:
-    """Straight legs through the points and back to the first, for ever. A point with no z is at `height_m`.
+    """Moves in straight legs through the points and back to the first, for ever.
 
-    Each leg takes the next speed, and ends with the next pause. Both lists start again when they run out.
+    A point with no z is at `height_m`. Each leg takes the next speed, and ends with the next pause. Both lists start
+    again when they run out.
     """
 
     def __init__(

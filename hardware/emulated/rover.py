@@ -28,7 +28,11 @@ STEPS_KEPT = 600
 
 
 class Rover:
-    """It moves on only when it is asked about, so commands must come in order. Obstacles are (x, y, radius)."""
+    """The true motion of an emulated robot.
+
+    The simulation advances only when it is queried or commanded, so commands must come in order of time. Obstacles are
+    (x, y, radius).
+    """
 
     def __init__(
         self, start_m: Point, heading_rad: float, obstacles_m: Sequence[Sequence[float]], draws: random.Random
@@ -51,7 +55,7 @@ class Rover:
         self._path_m = deque([complex(*start_m[:2])] * 2, maxlen=STEPS_KEPT)
 
     def hand_over(self, half_track_m: float) -> None:
-        """To a simulated base, which has its own size and its own watchdog, if any."""
+        """Give control to a simulated base, which has its own size and, if it needs one, its own watchdog."""
         self._half_track_m = half_track_m
         self._watchdog_s = math.inf
 
@@ -61,7 +65,7 @@ class Rover:
         self._told_s = time_s
 
     def is_bumped(self) -> bool:
-        """Its bumper is in front."""
+        """Return whether the bumper, which is at the front, touches an obstacle."""
         ways_m = ((complex(x_m, y_m) - self._path_m[-1], radius_m) for x_m, y_m, radius_m in self._obstacles_m)
         return any(
             abs(way_m) < radius_m + BODY_RADIUS_M and (way_m * cmath.rect(1, -self.heading_rad)).real > 0

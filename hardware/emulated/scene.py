@@ -1,4 +1,4 @@
-"""All the physics of an emulated site, for the world to answer from and for simulated devices to be fed from."""
+"""All the physics of an emulated site. The world actor and the simulated devices both draw on it."""
 
 from __future__ import annotations
 

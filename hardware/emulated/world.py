@@ -19,6 +19,8 @@ Timed = TypeVar("Timed", m.Keyed, m.Listen)
 
 
 class World(Actor):
+    """Answers the emulated devices from the scene, and publishes the targets' true positions."""
+
     role = "world"
 
     def __init__(self, runtime: Runtime, scene: Scene, *, from_samples: bool) -> None:
@@ -58,7 +60,7 @@ class World(Actor):
             rover.drive(self.runtime.now_s(), drive.left_mps, drive.right_mps)
 
     def _hear_keyed(self, keyed: m.Keyed) -> None:
-        if self._is_real(keyed, keyed.start_s, keyed.end_s):
+        if self._is_plausible(keyed, keyed.start_s, keyed.end_s):
             self.air.key(self._as_it_happens(keyed))
 
     def _hear_ping(self, ping: m.Ping) -> None:
@@ -66,9 +68,11 @@ class World(Actor):
             self.runtime.publish(m.Echoes(ping.node, ping.time_s, self._scene.ranges_m(ping.node, ping.time_s)))
 
     def _hear_listen(self, listen: m.Listen) -> None:
-        if self._is_real(listen, listen.start_s, listen.end_s):
-            # By then even the carriers that key early have been told of.
-            known_s = listen.end_s + 2 * self.air.radio.timing_error_s * (listen.node not in self._scene.radars)
+        if self._is_plausible(listen, listen.start_s, listen.end_s):
+            known_s = listen.end_s
+            if listen.node not in self._scene.radars:
+                # Wait until every carrier that may overlap the window has been announced, despite timing errors.
+                known_s += 2 * self.air.radio.timing_error_s
             self.runtime.call_at(known_s, lambda: self.runtime.publish(self._answer(listen)))
 
     def _as_it_happens(self, window: Timed) -> Timed:
@@ -91,7 +95,7 @@ class World(Actor):
         echo = scene.echo(node, *window)
         return m.Heard(node, listen.start_s, echo and echo[0], collided=False)
 
-    def _is_real(self, message: m.DeviceMessage, start_s: float, end_s: float) -> bool:
+    def _is_plausible(self, message: m.DeviceMessage, start_s: float, end_s: float) -> bool:
         now_s = self.runtime.now_s()
         real = message.node in self.air.bodies and now_s - MEMORY_S < start_s < end_s < now_s + 2 * MEMORY_S
         if not real:
