@@ -24,7 +24,7 @@ class Anchor(Actor):
     def __init__(
         self, runtime: Runtime, receiver: IqReceiver | RssiReceiver | None, surveyor: Actor | None = None
     ) -> None:
-        """Without a receiver, it only stands for a place that tags range to. The surveyor shares its runtime."""
+        """Without a receiver, the anchor only marks a place that tags range to. `surveyor` shares its runtime."""
         super().__init__(runtime)
         self._surveyor = surveyor
         self._recent: deque[Grant] = deque(maxlen=GRANTS_KEPT)
@@ -57,7 +57,7 @@ class Anchor(Actor):
             self.runtime.counts["readings"] += beat_hz is not None
             of_round = (grant.middle_s, grant.window_s, len(receivers), grant.calibrating)
             self.runtime.publish(ReadingMessage(self.id, tag.node, "beat_hz", beat_hz, *of_round, offset_hz=far_hz))
-        # Beside another channel, a search could find that one's assistant.
+        # If another channel was in use, a search could find that channel's assistant by mistake.
         channels = {other.assistant.frequency_hz for other in self._recent if other.start_s == grant.start_s}
         if reader and len(channels) == 1:
             await reader.search_if_lost(grant, window)

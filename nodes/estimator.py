@@ -24,17 +24,20 @@ from dopplernet.nodes.support.external_rounds import ExternalRounds
 from dopplernet.nodes.support.recall import RecentFixes, ask_store
 from dopplernet.nodes.support.rounds import RoundCollector
 
-# A peer that has missed two reports may be dead. If it is not, the tag just drops the second fix of each round.
+# A peer that has missed two reports is taken for dead. If it is alive, the tag just drops the second fix of each round.
 TAKEOVER_S = 2.2
 # A fault that has passed is shown for this long.
 WARNING_S = 60.0
 MAP_PERIOD_S = 1.0
-# The real time that an open scan from outside waits beyond its span, for speeds that are held up.
+# A scan of external speeds stays open for this much real time beyond its span, in case some are delayed.
 SCAN_PATIENCE_S = 1.0
 
 
 def owner_of(target: str, estimators: Iterable[str]) -> str:
-    """Rendezvous hashing: when an estimator comes or goes, only its own targets move."""
+    """Return the estimator that tracks a target.
+
+    This is rendezvous hashing, so when an estimator comes or goes, only its targets change hands.
+    """
     return max(estimators, key=lambda name: hashlib.blake2b(f"{name}/{target}".encode()).digest())
 
 
@@ -77,7 +80,7 @@ class Estimator(Actor):
         runtime.subscribe(Placed, self._survey_map.hear)
 
     def start(self) -> None:
-        # Tags ask the store themselves. These targets have no node that could.
+        # Tags ask the store themselves. External targets and people have no node that could.
         if self._recent_fixes is not None and (self._session.settings.max_external_targets or self._session.people):
             ask_store(self.runtime, everything=True)
         self.runtime.every(MAP_PERIOD_S, self._pass_on_map)
@@ -114,7 +117,7 @@ class Estimator(Actor):
         elif reading.kind not in self._rounds:
             self.runtime.counts["malformed"] += 1
         elif not reading.external:
-            # A tag's request says where it last was, which is worth the wait of a round.
+            # A tag's readings are ignored until its request has come, since that says where it last was.
             is_expected = reading.target in self._session.places.of_tags or reading.target == self._radar_target
             if is_expected and not reading.calibrating:
                 self._rounds[reading.kind].add(reading)
@@ -124,7 +127,7 @@ class Estimator(Actor):
             self.runtime.counts["implausible"] += 1
 
     def _queue(self, readings: Sequence[ReadingMessage]) -> None:
-        """The rounds of one window close together, and are much quicker to fuse together."""
+        """Queue a closed round. The rounds of one window close together, and are much quicker to fuse as a batch."""
         if not self._closed:
             self.runtime.call_soon(self._fuse_closed)
         self._closed.append(readings)
@@ -166,7 +169,7 @@ class Estimator(Actor):
             self.runtime.publish(fix)
             if self._recent_fixes is not None:
                 self._recent_fixes.add(fix)
-            if fix.target not in self._session.places.of_tags:  # it carries nothing that could receive its fix
+            if fix.target not in self._session.places.of_tags:  # this target has no node that could send a receipt
                 self.runtime.publish(Receipt(fix.target, fix, age_s - window_s / 2))
 
 

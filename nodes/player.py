@@ -13,13 +13,13 @@ class Player(Actor):
     role = "player"
 
     def __init__(self, runtime: Runtime, readings: Sequence[ReadingMessage], *, restarted: bool) -> None:
-        """The readings are in order of time."""
+        """`readings` must be in order of time."""
         super().__init__(runtime)
         self._readings = deque(readings)
         self._restarted = restarted
 
     def start(self) -> None:
-        # A device that is down measures nothing.
+        # After a restart, skip the readings that were due meanwhile, as a real device would have missed them.
         while self._restarted and self._readings and self._readings[0].time_s < self.runtime.now_s():
             self._readings.popleft()
         self._plan()

@@ -53,7 +53,11 @@ class Radar(Actor):
         self._awake_until_s = max(self._awake_until_s, self.runtime.now_s() + span_s)
 
     def _hear_reading(self, reading: ReadingMessage) -> None:
-        """Any radar's sighting wakes all, unless the one target has a track to say which are needed."""
+        """Stay awake when a radar sees motion.
+
+        While a single target is tracked, other radars' readings are ignored, since its fixes say which radars are
+        needed.
+        """
         is_news = self._lists_speeds or reading.node == self.id or self.runtime.now_s() > self._tracked_until_s
         if is_news and reading.kind == "radial_mps" and reading.value is not None:
             self._stay_awake(ALERT_PERIODS * self._period_s)

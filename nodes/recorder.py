@@ -1,4 +1,4 @@
-"""Writes every message of the site to a recording, in parts of which the oldest go when it reaches its size."""
+"""Writes every message of the site to a recording. At its size limit, the oldest parts are deleted."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Recorder(Actor):
         self._writer: RecordingWriter | None = None
         self._trouble = ""
         self._retry_s = -math.inf
-        # Stamped on the loop's clock until written: the first messages come before the node's own clock is set.
+        # Messages carry the loop's time until written, since the first arrive before site time is known.
         self._held: deque[tuple[float, Envelope]] = deque(maxlen=MAX_HELD)
         runtime.tap(self._hold)
         self._write()
@@ -65,7 +65,7 @@ class Recorder(Actor):
                     self._writer.write(site_time.from_local(clock.local_s(loop_time_s)), envelope)
                 self._writer.flush()
                 self._trouble = ""
-                # Half, because closing a part adds its index.
+                # A part is closed at half its size, because closing adds its index.
                 if self._writer.size_bytes > self._part_bytes / 2:
                     self._close()
         except OSError as error:
@@ -81,7 +81,7 @@ class Recorder(Actor):
                 writer.close()
 
     def _make_room(self) -> None:
-        """For one more part. The newest stays, so that the numbers go on rising."""
+        """Delete the oldest parts until one more fits. The newest always stays, so that the numbers keep rising."""
         parts = parts_of(self._path)
         total_bytes = sum(part.stat().st_size for part in parts)
         for part in parts[:-1]:

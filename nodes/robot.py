@@ -30,11 +30,13 @@ from dopplernet.nodes.tag import HOLD_S, REQUEST_PERIOD_S
 log = logging.getLogger(__name__)
 
 CONTROL_PERIOD_S = 0.1
-# It waits for its first rounds without complaint.
+# For this long after it wakes, a robot that is waiting for its first rounds gives no warning.
 PATIENCE_S = 5.0
 
 
 class Mission(NamedTuple):
+    """What the site file asks of a robot: its pilot, start, waypoints and safety limits."""
+
     pilot: PilotName
     start: Start | None
     waypoints_m: Sequence[complex]
@@ -106,7 +108,8 @@ class Robot(Actor):
         now_s = self.runtime.now_s()
         was_asking = self._asking
         self._asking = now_s - self._busy_s < HOLD_S
-        self._woke_s = self._woke_s if was_asking else now_s
+        if not was_asking:
+            self._woke_s = now_s
         if self._asking or was_asking:
             pose = self._navigator.pilot.pose(now_s)
             place = Place(pose.position_m.real, pose.position_m.imag, pose.sigma_m, now_s)
@@ -116,14 +119,15 @@ class Robot(Actor):
     def _report(self) -> None:
         navigator = self._navigator
         course = self._navigator.course
-        route_m = tuple((point.real, point.imag) for point in (course.origin_m, *course.ahead_m) if course.ahead_m)
+        points_m = (course.origin_m, *course.ahead_m) if course.ahead_m else ()
+        route_m = tuple((point.real, point.imag) for point in points_m)
         heading_rad = navigator.pilot.pose(self.runtime.now_s()).heading_rad
         facts = (navigator.state, navigator.reason, route_m, heading_rad)
         self._reported = Progress(self.id, *facts, *self._answer, self._orders.boot, self._orders.uptime_s())
         self.runtime.publish(self._reported)
 
     def _hear_order(self, order: Order) -> None:
-        """Each repeat is answered too, as several senders may be waiting."""
+        """Judge an order, and report the outcome. Repeats are answered too, as several senders may be waiting."""
         if (refusal := self._orders.hear(order)) is not None:
             self._answer = (order.id, refusal)
             self._control()
@@ -161,9 +165,14 @@ class Robot(Actor):
         if used is None:
             return
         pose = self._navigator.pilot.pose(time_s)
-        is_vague = not pose.sigma_m <= self._mission.limits.max_sigma_m
-        is_still = abs(pose.velocity_mps) <= 0.01
-        status = "searching" if is_vague else "coasting" if not used else "resting" if is_still else "ok"
+        if not pose.sigma_m <= self._mission.limits.max_sigma_m:
+            status = "searching"
+        elif not used:
+            status = "coasting"
+        elif abs(pose.velocity_mps) <= 0.01:
+            status = "resting"
+        else:
+            status = "ok"
         state = (pose.position_m.real, pose.position_m.imag, pose.velocity_mps.real, pose.velocity_mps.imag)
         fix = Fix(self.id, time_s, window_s, *state, pose.covariance_m2, pose.sigma_m, now_s - time_s, used, status)
         self.runtime.publish(fix)

@@ -20,12 +20,12 @@ from dopplernet.nodes.support.duplicate_ids import DuplicateIds
 from dopplernet.nodes.support.rounds import RoundCollector
 from dopplernet.nodes.support.windows import MAX_LEAD_S
 
-# For a busy node to take up its grant, on top of the network's round trip.
+# The time that a busy node needs to act on a grant, on top of the network's round trip.
 MIN_LEAD_S = 0.04
 # Fewer cannot tell a tag's velocity from the beat's unknown offset.
 MIN_RECEIVERS = 3
 IDLE_PERIOD_S = 0.02
-# Each node asks for the time once a second.
+# A scheduler that inherits site time listens for this long. Each node asks for the time once a second.
 LISTENING_S = 1.2
 SLOWING_FRACTION = 0.6
 # Long enough that a lossy network does not pass for a dead node.
@@ -55,7 +55,7 @@ class Scheduler(Actor):
         inherits_time: bool,
         dates: DateKeeper | None = None,
     ) -> None:
-        """If it `inherits_time`, its own clock means nothing yet, and it first asks what the nodes' clocks say."""
+        """With `inherits_time`, the scheduler first recovers site time from the nodes' clocks."""
         super().__init__(runtime)
         self._planner = planner
         self._timing = timing
@@ -74,7 +74,7 @@ class Scheduler(Actor):
         self._rounds = RoundCollector(runtime, timing.deadline_s, self._tune)
         runtime.subscribe(SyncRequest, self._answer_sync)
         runtime.subscribe(Request, self._hear_request)
-        if anchors:  # or it grants nothing, and only keeps the time
+        if anchors:  # without anchors it grants nothing, and only keeps the time
             runtime.subscribe(ReadingMessage, self._hear_reading)
             runtime.subscribe(Fix, self._hear_fix)
 
@@ -87,7 +87,11 @@ class Scheduler(Actor):
         self._begin()
 
     def _inherit_time(self) -> None:
-        """Each request was late by its trip, so the highest offsets are the truest. The highest may be an outlier."""
+        """Set the clock from the nodes' estimates of site time, and begin.
+
+        Each estimate is late by its trip, so the highest offsets are the truest. The upper quartile is used, since the
+        very highest may be an outlier.
+        """
         offsets_s = sorted(self._offsets_s.values())
         self.runtime.clock.offset_s += offsets_s[len(offsets_s) * 3 // 4] if offsets_s else 0.0
         self._is_listening = False
@@ -141,7 +145,7 @@ class Scheduler(Actor):
     def _hear_fix(self, fix: Fix) -> None:
         if (tag := self._planner.tags.get(fix.target)) is not None and fix.time_s <= self.runtime.now_s():
             tag.place((fix.x_m, fix.y_m), fix.sigma_m, fix.time_s)
-            # One slow fix may only be of a window in which it turned round.
+            # The speed falls only gradually, since one slow fix may just mean that the tag turned round.
             tag.speed_mps = max(math.hypot(fix.vx_mps, fix.vy_mps), SLOWING_FRACTION * tag.speed_mps)
 
     def _hear_reading(self, reading: ReadingMessage) -> None:

@@ -23,7 +23,7 @@ from dopplernet.nodes.support.recall import ask_store
 
 STEP_S = 0.5
 MIN_PATCH_PERIOD_S = 3.0
-# Older than any that a run can found, so that the stored map's frame spreads over the rest.
+# The stored map's label is older than any that a run can create, so its frame wins over all others.
 REMEMBERED = Label(-1e9, "store")
 ALONE = "its neighbours could not be placed with it; walk a loop between it and them"
 
@@ -50,7 +50,7 @@ class AnchorSurveyor(Actor):
         self._remembered_frame = ""
         self._remembered_offset_m: float | UnsetType = UNSET
         self._frame: Frame | None = None
-        self._framed_by: object = None  # what that was worked out from
+        self._framed_by: object = None  # the inputs from which `_frame` was computed
         if has_store:
             runtime.subscribe(RememberedPlace, self._hear_remembered, key=self.id)
         runtime.subscribe(Sighting, self._hear_sighting, key=self.id)
@@ -60,7 +60,8 @@ class AnchorSurveyor(Actor):
         if self._has_store:
             ask_store(self.runtime)
         self.runtime.spawn(self._make_patches())
-        # In lockstep, the odd and the even steps would never meet, and could settle on two different maps.
+        # Each anchor steps at a random phase. In lockstep, the odd and the even steps would never mix, and could settle
+        # on two different maps.
         first_s = self.runtime.now_s() + STEP_S * random.Random(self.id).random()
         self.runtime.call_at(first_s, lambda: self.runtime.every(STEP_S, self._step))
 
@@ -68,7 +69,7 @@ class AnchorSurveyor(Actor):
         return self.maker.warnings + self._frame_warnings
 
     def _hear_remembered(self, remembered: RememberedPlace) -> None:
-        """The survey carries on from the stored map, so it still improves, and still finds an anchor that was moved."""
+        """Resume from the stored map. The survey goes on, so it still improves, and notices a moved anchor."""
         self._remembered_frame = remembered.frame
         self._remembered_offset_m = remembered.range_offset_m
         if self.stitcher.label != REMEMBERED or self.stitcher.position is None:
@@ -87,11 +88,11 @@ class AnchorSurveyor(Actor):
         self.stitcher.hear(note.neighbour, Note(Label(note.founded_s, note.founder), own, yours, landmarks))
 
     async def _make_patches(self) -> None:
-        """In a thread, so that the anchor misses no window meanwhile."""
+        """Refit the local map whenever that is due, in a thread so that the anchor misses no window."""
         while True:
             await asyncio.sleep(STEP_S)
             if readings := self.maker.take_if_due():
-                # Ranges that place nothing, as just after a node was moved, are no reason to give up a patch.
+                # Keep the old patch if the ranges give no new one, as happens just after a node was moved.
                 self.stitcher.patch = await asyncio.to_thread(self.maker.make, readings) or self.stitcher.patch
                 await asyncio.sleep(MIN_PATCH_PERIOD_S)
 
@@ -106,7 +107,8 @@ class AnchorSurveyor(Actor):
             return Placed(self.id, None, reason=self.maker.reason or ALONE)
         marks_m = {node: mark[1:] for node in self._landmarks if (mark := self.stitcher.landmarks.get(node))}
         name = f"{label.founder}@{label.founded_s:.3f}+{len(marks_m)}"
-        name = self._remembered_frame or name if label == REMEMBERED else name
+        if label == REMEMBERED and self._remembered_frame:
+            name = self._remembered_frame
         offset_m = self._offset_m()
         if not marks_m:
             return Placed(self.id, (point.x_m, point.y_m, math.sqrt(point.variance_m2)), name, range_offset_m=offset_m)
@@ -121,6 +123,6 @@ class AnchorSurveyor(Actor):
         return Placed(self.id, (x_m, y_m, sigma_m), SITE_FRAME if frame.is_fixed else name, range_offset_m=offset_m)
 
     def _offset_m(self) -> float | UnsetType:
-        """The stored offset goes with the stored place, until a patch is sharp enough to move that."""
+        """Return the range offset: the stored one, until a patch is precise enough to move the stored place."""
         found_m = self.maker.offset_m
         return self._remembered_offset_m if found_m is None or self.stitcher.is_held else found_m

@@ -41,7 +41,7 @@ class Tag(Actor):
         *,
         asks_store: bool = False,
     ) -> None:
-        """Without a motion sensor, it never sleeps. If it `asks_store`, what the store says replaces the start."""
+        """Without a motion sensor, the tag never sleeps. With `asks_store`, a stored place replaces `start_m`."""
         super().__init__(runtime)
         self._keyer = transmitter and Keyer(runtime, transmitter)
         self._motion_sensor = motion_sensor
@@ -91,7 +91,7 @@ class Tag(Actor):
             self._stood_still = False
 
     async def _range(self, ranger: Ranger) -> None:
-        """The ranges go to the tag's estimator, and to the anchors that gave them, for their survey."""
+        """Measure ranges while awake, and send them to the estimator and, for their survey, to the anchors."""
         while True:
             await asyncio.sleep(self._ranging_period_s)
             ranges_m = await ranger.measure() if self._awake else {}

@@ -1,1 +1,1 @@
-"""The ways out: the page, the HTTP and WebSocket API, metrics, and plain MQTT."""
+"""The gateway, which shows a site through its page, HTTP and WebSocket API, metrics and plain MQTT."""

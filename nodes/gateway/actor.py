@@ -33,6 +33,8 @@ class WebSettings(NamedTuple):
 
 
 class Gateway(Actor):
+    """Keeps the site's state from the bus, and serves it through the web server and the outlet."""
+
     role = "gateway"
 
     def __init__(
@@ -72,6 +74,7 @@ class Gateway(Actor):
             ask_store(self.runtime, everything=True)
 
     def _read_own_clock(self) -> None:
+        """Take the date from this host's clock, until the site publishes one."""
         if not self._has_date:
             self.site_state.calendar = Calendar(self.now_s(), time.time(), self.site_state.scenery.speed)
 

@@ -1,4 +1,4 @@
-"""What all routes share: whom they ask, and how they answer."""
+"""What all HTTP routes share: the source of the site's state, and the form of a JSON answer."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ from aiohttp import web
 
 from dopplernet.nodes.gateway.site_state import SiteState
 
-# An inlet's targets may be named anything, and aiohttp's own pattern takes no braces.
+# An inlet's targets may have any name, and aiohttp's default pattern does not match braces.
 TARGET_PATH = "/api/targets/{target:[^/]+}"
 NO_SUCH_TARGET = "there is no such target; /api/fixes lists them"
 
 
 class SiteSource(Protocol):
+    """What the server shows: a live gateway, or a replay."""
+
     site_state: SiteState
 
     def now_s(self) -> float: ...

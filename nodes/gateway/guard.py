@@ -24,14 +24,16 @@ COOKIE = "dopplernet-token"
 
 @dataclass(frozen=True)
 class Guard:
+    """Middleware that checks each request's host name, origin and token."""
+
     token: str | None
     names: Sequence[str] = ()
 
     @web.middleware
     async def check(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        if not self._knows(request):
+        if not self._is_known_host(request):
             raise web.HTTPForbidden(text="this host name is not the gateway's; add it to gateway.names")
-        # Browsers name the origin of each command and each WebSocket. The scheme may be a proxy's.
+        # Browsers send `Origin` with each command and WebSocket. Its scheme is ignored: a proxy may change it.
         if (origin := request.headers.get("Origin")) is not None and origin.partition("://")[2] != request.host:
             raise web.HTTPForbidden(text="requests from other origins are refused")
         if self.token is not None and not _has_token(request, self.token):
@@ -40,14 +42,17 @@ class Guard:
                 headers={"WWW-Authenticate": "Bearer"},
             )
         if self.token is not None and "token" in request.query and request.path == "/":
-            # So that it stays in neither the address bar nor the history.
+            # Move the token to a cookie, so that it stays in neither the address bar nor the history.
             onward = web.HTTPFound("./")
             onward.set_cookie(COOKIE, self.token, httponly=True, samesite="Lax")
             raise onward
         return await handler(request)
 
-    def _knows(self, request: web.Request) -> bool:
-        """Another name that resolves to this machine would let that name's pages in."""
+    def _is_known_host(self, request: web.Request) -> bool:
+        """Return whether the request's host is an IP address or one of the gateway's names.
+
+        Any other name could be pointed at this machine to let its pages in (DNS rebinding).
+        """
         try:
             name = (request.url.host or "").lower()
         except ValueError:

@@ -16,7 +16,11 @@ LONGEST_REST_S = 60.0
 
 
 class History:
-    """When it is full, every other point of its older half goes. So it reaches ever further back, ever more thinly."""
+    """One target's past positions.
+
+    When it is full, every other point of its older half is dropped. So it reaches ever further back, with ever fewer
+    points there.
+    """
 
     def __init__(self) -> None:
         self._rows = np.full((POINTS, len(KEYS)), np.nan)

@@ -35,12 +35,15 @@ class OutletSettings:
 
 
 def _slug(text: str) -> str:
-    """In the letters that Home Assistant allows, and different for different texts."""
+    """Return the text in the characters that Home Assistant allows. Different texts give different slugs."""
     return re.sub(r"[^A-Za-z0-9]", lambda other: f"_{ord(other[0]):x}_", text)
 
 
 class Outlet:
-    """While its broker is away, it keeps each target's newest fix and the last thousand events."""
+    """Publishes fixes and zone events to the user's MQTT broker.
+
+    While that broker is away, the outlet keeps each target's newest fix and the last thousand events.
+    """
 
     def __init__(self, settings: OutletSettings, site_state: SiteState) -> None:
         self._settings = settings
@@ -68,7 +71,7 @@ class Outlet:
         await self._session.serve(self._use)
 
     def _topic(self, target: str, leaf: str) -> str:
-        """An inlet's targets may be named anything, so what a topic cannot hold is percent-encoded."""
+        """Return a target's topic. An inlet's targets may have any name, so special characters are escaped."""
         level = re.sub(r"[/+#%]", lambda sign: quote(sign[0], safe=""), target)
         return f"{self._root}/{level}/{leaf}"
 
@@ -88,7 +91,10 @@ class Outlet:
             raise
 
     async def _introduce(self, client: MqttClient) -> None:
-        """A broker that has restarted may have forgotten all that it retained."""
+        """Publish the status, the discovery messages and all fixes.
+
+        A broker that has restarted may have forgotten all that it retained.
+        """
         await client.publish(f"{self._root}/status", "online", retain=True)
         self._announced.clear()
         await self._announce(client)
@@ -97,9 +103,9 @@ class Outlet:
 
     async def _announce(self, client: MqttClient) -> None:
         """Tell Home Assistant of the targets that have come, and of those that have gone."""
-        targets = (
-            {*self._site_state.scenery.targets, *self._site_state.fixes} if self._settings.home_assistant else set()
-        )
+        targets: set[str] = set()
+        if self._settings.home_assistant:
+            targets = {*self._site_state.scenery.targets, *self._site_state.fixes}
         changed = targets ^ self._announced
         self._announced = targets
         for target in sorted(changed):
@@ -115,7 +121,11 @@ class Outlet:
         return f"{DISCOVERY}/{component}/dopplernet-{_slug(self._site_state.scenery.name)}/{_slug(target)}/{leaf}"
 
     def _discovery(self, target: str) -> dict[str, dict[str, Any]]:
-        """The zone is a sensor too, because from 2027.7 a tracker may be only in one of Home Assistant's own zones."""
+        """Return a target's discovery configuration for each Home Assistant component.
+
+        The zone is published as a sensor too, because from Home Assistant 2027.7 a device tracker may be only in one of
+        Home Assistant's own zones.
+        """
         site = self._site_state.scenery.name
         shared = {
             "unique_id": f"dopplernet-{_slug(site)}-{_slug(target)}",
@@ -150,8 +160,9 @@ class Outlet:
         zone = "not_home" if fix.status == "ended" else next(iter(zones), "home")
         await client.publish(self._topic(fix.target, "fix"), text)
         await client.publish(self._topic(fix.target, "zone"), zone)
-        # Home Assistant subscribes a while after it hears of a target, which may be asleep by then. So its copy is
-        # retained. That must be cleared by an empty message one day, which other readers should not have to expect.
+        # Home Assistant subscribes some time after it discovers a target, which may be asleep by then. So it gets
+        # retained copies on separate topics. Those must eventually be cleared by an empty message, which readers of the
+        # plain topics should not have to handle.
         for leaf, payload in (("attributes", text), ("state", zone)):
             if fix.target in self._announced:
                 await client.publish(self._home_topic(fix.target, leaf), payload, retain=True)

@@ -1,4 +1,4 @@
-"""The routes that tell of the past: from the site's store, or without one from the little that is in memory."""
+"""The HTTP routes for history. They read the site's store or, without one, the little that is in memory."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ NO_STORE = "this site keeps no history; add [store] to its site file"
 
 
 class _Asked(NamedTuple):
-    """All that a reader's thread may look at."""
+    """A snapshot of one request, which is all that a database thread may look at."""
 
     query: Query
     calendar: Calendar
@@ -134,7 +134,11 @@ class PastRoutes:
 
 
 def _page(read: Callable[..., Page[T]], row_of: Callable[[T, Calendar], Row], asked: _Asked, limit: int) -> _Answer:
-    """The store goes by UTC. So for a bound in site time, it is asked for a little more, which is then cut off."""
+    """Return one page of rows from the store.
+
+    The store is indexed by UTC. So a bound that is given in site time is widened a little for the query, and the
+    surplus rows are then dropped.
+    """
     query, calendar = asked.query, asked.calendar
     (since_utc_s, until_utc_s) = query.period_utc_s()
     after = query.words.get("after")
@@ -148,7 +152,8 @@ def _page(read: Callable[..., Page[T]], row_of: Callable[[T, Calendar], Row], as
             after=after,
             backwards="since" not in query.words,
         )
-        rows = [row for one in page.rows if since_s <= (row := row_of(one, calendar))["time"] <= until_s]
+        rows = [row_of(one, calendar) for one in page.rows]
+        rows = [row for row in rows if since_s <= row["time"] <= until_s]
         if rows or page.next is None:
             return _Answer(rows, page.next)
         after = page.next
@@ -178,7 +183,8 @@ def _events(store: StoreReader, asked: _Asked) -> _Answer:
 
 
 def _contents(store: StoreReader, _: _Asked) -> _Answer:
-    first, last = map(iso_utc, span) if (span := store.span()) else (None, None)
+    span = store.span()
+    first, last = map(iso_utc, span) if span else (None, None)
     return _Answer({"first": first, "last": last, "targets": store.targets()})
 
 

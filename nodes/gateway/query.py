@@ -1,4 +1,4 @@
-"""The times and numbers in a request's query. Each raises InputError for what it cannot take."""
+"""Parses the times and numbers in a request's query string. A bad value raises InputError."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Query:
         self.now_s = now_s
 
     def site_time_s(self, key: str, default_s: float) -> float:
-        """A plain number is site time already."""
+        """Return a parameter as site time. It may be given as a plain number, or as a date."""
         if key not in self.words:
             return default_s
         if (time_s := self.plain_time_s(key, None)) is not None:
@@ -50,13 +50,14 @@ class Query:
         return since_s, until_s
 
     def plain_time_s(self, key: str, default_s: T) -> float | T:
+        """Return a parameter as site time if it is a plain number, and otherwise the default."""
         try:
             time_s = float(self.words.get(key, ""))
         except ValueError:
             return default_s
         if math.isnan(time_s):
             raise InputError(f"{key} must be a site time in seconds, or a time such as 2h ago")
-        # Site time is that large only if it is Unix time itself.
+        # A number that large must be Unix time.
         is_unix = UNIX_TIMES_S[0] < time_s < UNIX_TIMES_S[1]
         return self._calendar.time_of(time_s) if is_unix and self._calendar else time_s
 

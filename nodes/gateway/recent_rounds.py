@@ -8,15 +8,17 @@ from dopplernet.broker.messages import Fix, ReadingMessage
 from dopplernet.estimator.records import AnyReading
 from dopplernet.formats.records import measured
 
-# Of each kind. That is 16 s of eight anchors.
+# The limit applies to each kind of reading. 320 readings are 16 s of eight anchors.
 READINGS_KEPT = 320
 ROUNDS_KEPT = 100
-# A round with no fix of its own is set against one that is at most this much later.
+# A round with no fix of its own is compared with a fix that is at most this much later.
 MAX_GAP_S = 1.0
 
 
 @dataclass(slots=True)
 class FixedRound:
+    """A round's readings, and the fix to compare them with once there is one."""
+
     fix: Fix | None = None
     readings: list[AnyReading] = field(default_factory=list)
 
@@ -27,7 +29,7 @@ class RecentRounds:
         self._counts: dict[str, int] = {}
 
     def add(self, message: ReadingMessage, newest: Fix | None) -> None:
-        """A reading may come after its fix."""
+        """Add a reading to its round. `newest` is the target's newest fix, which may have arrived first."""
         for reading in measured([message]):
             rounds = self._rounds.setdefault(reading.kind, {})
             if (round_ := rounds.get(reading.time_s)) is None:
@@ -45,7 +47,7 @@ class RecentRounds:
                     round_.fix = fix
 
     def fixed(self, kind: str) -> dict[float, tuple[Fix, list[AnyReading]]]:
-        """Those that have a fix, by time."""
+        """Return the fix and the readings of each round of this kind that has a fix, by time."""
         return {time_s: (one.fix, one.readings) for time_s, one in self._rounds.get(kind, {}).items() if one.fix}
 
 

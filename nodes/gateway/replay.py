@@ -24,7 +24,8 @@ from dopplernet.nodes.gateway.site_state import SiteState
 
 STEP_S = 0.03
 MAX_WORK_S = 0.05
-# Enough for every node's health, and for the trails. A resting tag's last fix is looked for further back.
+# A seek replays this much before its goal, which is enough for every node's health and for the trails. A resting tag's
+# last fix is looked for further back, for up to `MAX_SEARCH_S` of real time.
 RUN_UP_S = 15.0
 MAX_SEARCH_S = 1.0
 
@@ -77,7 +78,7 @@ class Replay:
         self._speed = wanted.speed or self._speed
 
     async def play(self) -> None:
-        """Until cancelled. Where the machine cannot keep up with the speed, it plays more slowly."""
+        """Play until cancelled. If the machine cannot keep up with the chosen speed, it plays more slowly."""
         while True:
             began_s = time.monotonic()
             await asyncio.sleep(STEP_S)
@@ -119,7 +120,10 @@ class Replay:
 
 
 def _decoded(records: bytes, wanted: re.Pattern[bytes]) -> Iterator[tuple[float, Message]]:
-    """Most messages are of no interest here, and it is much quicker to see that in their bytes."""
+    """Yield the time and message of each record whose bytes match `wanted`.
+
+    Most messages are of no interest here, and matching their bytes is much quicker than decoding them.
+    """
     for time_s, payload in messages_in(records):
         if wanted.search(payload):
             with contextlib.suppress(BadMessageError):

@@ -19,39 +19,41 @@ from dopplernet.estimator.records import AnyReading, Array
 from dopplernet.estimator.tracking.batch import batch_of
 from dopplernet.nodes.gateway.recent_rounds import RecentRounds
 
-# A node's last reading is shown until its kind has gone on for this long without it. Its row stays a little longer.
+# A node's last reading is shown until it is `CURRENT_S` older than the newest of its kind. The node's row stays until
+# `LISTED_S`.
 CURRENT_S = 1.0
 LISTED_S = 3.0
-# A reading further than this from the median has no say in the shared offset.
+# A reading further than this from the median is left out when the shared offset is estimated.
 INLIER_SIGMAS = 3.0
-# A suspect's median residual is this many times the usual one, and above the noise, over this many rounds.
+# A node is suspect if, over at least this many rounds, its median residual is above the noise and this many times that
+# of the typical node.
 SUSPECT_RATIO = 3.0
 SUSPECT_ROUNDS = 8
 
 
 class Physics(NamedTuple):
-    """What the tracker was told, beyond where the nodes are."""
+    """The tracker's settings that are needed to predict a reading, apart from the nodes' positions."""
 
     models: Mapping[str, Model]
     wave: Wave
     target_heights_m: Mapping[str, float]
-    height_m: float  # of the other targets
+    height_m: float  # of targets that are not in `target_heights_m`
     range_offsets_m: Mapping[str, float] = {}
 
 
 class _Comparison(NamedTuple):
-    """In the reading's own unit, and without any shared offset."""
+    """One reading and its prediction, in the reading's unit and with any shared offset removed."""
 
     time_s: float
     reading: float
     predicted: float
-    is_sure: bool  # of the fix
+    is_sure: bool  # false if the fix was still searching
 
 
 def residuals_of(
     target: str, recent: RecentRounds, nodes_m: Mapping[str, Sequence[float]], physics: Physics
 ) -> list[dict[str, Any]]:
-    """An entry for each kind that was read of late, with a row for each node."""
+    """Return a summary of the target's residuals for each kind of recent reading, with a row for each node."""
     height_m = physics.target_heights_m.get(target, physics.height_m)
     kinds = []
     for model in physics.models.values():
@@ -70,7 +72,10 @@ def _compare(
     physics: Physics,
     height_m: float,
 ) -> Iterator[tuple[str, _Comparison]]:
-    """In order of time. Differences come out as a range for each node, as the tracker takes them."""
+    """Yield each reading's node and its comparison with the fix, in order of time.
+
+    Range differences are converted to one range for each node, as in the tracker.
+    """
     if not rounds:
         return
     names = list(nodes_m)
@@ -89,7 +94,7 @@ def _compare(
         predicted = seen.linearize(_state_at(time_s, fix, height_m))[0] + offsets[nodes]
         for group in set(groups.tolist()) - {0}:
             shared = groups == group
-            # A reading that is alone with its offset says nothing.
+            # If only one reading has this offset, the offset absorbs its whole residual.
             values[shared] -= _offset((values - predicted)[shared], seen.sigmas[0]) if shared.sum() > 1 else np.nan
         for row in np.flatnonzero(np.isfinite(values - predicted)):
             comparison = _Comparison(time_s, float(values[row]), float(predicted[row]), fix.status != "searching")
@@ -104,7 +109,7 @@ def _state_at(time_s: float, fix: Fix, height_m: float) -> Array:
 
 
 def _offset(residuals: Array, sigma: float) -> float:
-    """So that one bad node does not show in the others' residuals."""
+    """Return the residuals' shared offset, ignoring outliers so that one bad node does not shift the others."""
     middle = median(residuals.tolist())
     near = residuals[np.abs(residuals - middle) <= INLIER_SIGMAS * sigma]
     return float(near.mean() if len(near) else middle)
@@ -139,5 +144,5 @@ def _summary(by_node: Mapping[str, Sequence[_Comparison]], model: Model, wave: W
 
 
 def _short(number: float) -> float:
-    """Not to so many decimals, because an arrival is some nanoseconds."""
+    """Round to six significant digits. Fixed decimals would lose a time of arrival, which is nanoseconds."""
     return float(f"{number:.6g}")

@@ -37,13 +37,13 @@ SEND_PATIENCE_S = 10.0
 MAX_VIEWERS = 64
 MAX_BODY_BYTES = 64 * 1024
 EVENTS_A_FRAME = 20
-# Of an upload of which nothing was accepted. Any other cause is a bad request.
+# The HTTP status for an upload of which nothing was accepted, by cause. Any other cause gives 400.
 REFUSAL_STATUSES = {"oversized": 413, "over_limit": 429}
 PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 
 
 class ReplayControl(msgspec.Struct, forbid_unknown_fields=True):
-    """What is left out stays as it is."""
+    """A request to seek, pause or change speed. A field that is left out changes nothing."""
 
     time_s: Real | None = None
     paused: bool | None = None
@@ -61,7 +61,7 @@ class Replayer(Protocol):
 
 
 class Server:
-    """A live site has a commander, and a replay a player."""
+    """The HTTP and WebSocket server. A live site gives it a `commander`, and a replay gives it a `player`."""
 
     def __init__(
         self,
@@ -89,7 +89,7 @@ class Server:
         self._files = {file.name: file.read_bytes() for file in files if Path(file.name).suffix in PAGE_TYPES}
 
     async def serve(self, address: str, port: int, listening: Callable[[int], None] = lambda _: None) -> None:
-        """Until cancelled."""
+        """Serve until cancelled. `listening` is called with the port once that is open."""
         app = web.Application(middlewares=[self._guard.check, _refuse_bad_input], client_max_size=MAX_BODY_BYTES)
         app.on_response_prepare.append(add_headers)
         app.add_routes(
@@ -184,7 +184,10 @@ class Server:
         return json_answer({"state": progress.state})
 
     async def _upload(self, request: web.Request) -> web.Response:
-        """Of any content type, since small devices and `curl -d` do not name JSON."""
+        """Pass posted readings to the inlet.
+
+        Any content type is accepted, since small devices and `curl -d` do not declare JSON.
+        """
         if self._uploader is None:
             raise web.HTTPNotFound(text="this site takes no readings; add [inlet] to its site file")
         try:
@@ -213,7 +216,7 @@ class Server:
         self._viewers.add(viewer)
         sending = asyncio.create_task(self._send_frames(viewer, request))
         try:
-            async for _ in viewer:  # it only has pongs and its goodbye to say
+            async for _ in viewer:  # a viewer sends only pongs and its close frame
                 pass
         finally:
             sending.cancel()
@@ -221,7 +224,10 @@ class Server:
         return viewer
 
     async def _send_frames(self, viewer: web.WebSocketResponse, request: web.Request) -> None:
-        """Each frame is whole, so a slow viewer just gets fewer, and nothing queues up for it."""
+        """Send frames until the viewer leaves or stalls.
+
+        Each frame holds the whole state, so a slow viewer just gets fewer, and nothing queues up for it.
+        """
         with contextlib.suppress(TimeoutError, ConnectionError):
             while True:
                 async with asyncio.timeout(SEND_PATIENCE_S):

@@ -1,4 +1,7 @@
-"""The newest of everything in a site, for whoever watches it. It keeps only what the scenery allows for."""
+"""The latest state of a site, for the page, the API and the outlet.
+
+It keeps only the nodes and targets that the scenery allows for, so its memory is bounded.
+"""
 
 from __future__ import annotations
 
@@ -48,6 +51,7 @@ class HealthReport(NamedTuple):
 
 
 def is_stale(age_s: float, vx_mps: float, vy_mps: float) -> bool:
+    """Return whether a fix is too old to show where its target is. The fix of a still target never is."""
     return age_s > STALE_S and math.hypot(vx_mps, vy_mps) > STILL_MPS
 
 
@@ -73,7 +77,7 @@ class SiteState:
         self._truths: deque[Truth] = deque(maxlen=TRUTHS_KEPT)
 
     def hear(self, message: Message, now_s: float) -> list[Crossing]:
-        """Returns the zone events that the message causes."""
+        """Update the state from one message, and return the zone events that it causes."""
         match message:
             case ReadingMessage() if self.knows(message.target):
                 if message.target not in self.rounds:
@@ -106,14 +110,17 @@ class SiteState:
         return self.calendar and self.calendar.utc_of(time_s)
 
     def _heard_fix(self, target: str) -> Fix | None:
-        """Not one that the store remembered, which gives way to any other even if a clock was set back since."""
+        """Return the target's last live fix, ignoring any that the store remembered.
+
+        A remembered fix must give way to any live one, even if a clock was set back since it was stored.
+        """
         return self.fixes[target] if target in self.fix_counts else None
 
     def _remember(self, remembered: Remembered) -> None:
         target, fix = remembered.target, remembered.fix
         if target != fix.target or self.fix_counts[target] >= FIXES_IN_A_ROW:
             return
-        self.zones.restore(target, remembered.zones)  # too few fixes were heard to know better
+        self.zones.restore(target, remembered.zones)  # too few live fixes have come to decide the zones
         self.fixes[target] = self._heard_fix(target) or fix
         if target not in self._targets:
             by_age = sorted({*self._unlisted, target}, key=lambda one: (one in self.fix_counts, self.fixes[one].time_s))
@@ -229,9 +236,10 @@ class SiteState:
         }
 
     def refusals(self) -> dict[str, int] | None:
-        """What the inlet has refused since it started, by cause."""
-        for node in (node for node in self.scenery.nodes if node.role == "inlet" and self._reports[node.id]):
-            return {cause: self._reports[node.id][-1].health.counts.get(cause, 0) for cause in CAUSES}
+        """Return how many inputs the inlet has refused since it started, by cause, or None if no inlet reports."""
+        for node in self.scenery.nodes:
+            if node.role == "inlet" and self._reports[node.id]:
+                return {cause: self._reports[node.id][-1].health.counts.get(cause, 0) for cause in CAUSES}
         return None
 
     def robots(self) -> list[dict[str, Any]]:

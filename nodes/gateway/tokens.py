@@ -1,4 +1,4 @@
-"""The token that devices get."""
+"""The limited token with which devices post readings."""
 
 from __future__ import annotations
 
@@ -8,5 +8,5 @@ READINGS_PATH = "/api/readings"
 
 
 def readings_token(token: str) -> str:
-    """It opens only `READINGS_PATH`, and the gateway's own token cannot be worked out from it."""
+    """Derive a token that opens only `READINGS_PATH`. The gateway's token cannot be worked out from it."""
     return hmac.new(token.encode(), READINGS_PATH.encode(), "sha256").hexdigest()[:32]

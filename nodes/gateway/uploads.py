@@ -18,7 +18,7 @@ class Uploader:
         runtime.subscribe(UploadResult, self._hear)
 
     async def upload(self, body: bytes) -> UploadResult:
-        """Raises TimeoutError if the inlet does not answer."""
+        """Send a request's body to the inlet, and return its answer. Raises TimeoutError if none comes."""
         upload = Upload(secrets.token_hex(8), body)
         result = self._open[upload.id] = asyncio.Future[UploadResult]()
         try:

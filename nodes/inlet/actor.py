@@ -27,10 +27,12 @@ from dopplernet.nodes.inlet.limits import InletLimits
 from dopplernet.nodes.inlet.payloads import Cause, RefusalError, Report
 from dopplernet.nodes.support.sightings import sightings
 
-# A time outside these is a wrong clock, and one in the future would make every true reading after it look late.
+# A reading older or earlier than this shows a wrong clock. One from the future would also make every true reading after
+# it look late.
 MAX_AGE_S = 600.0
 MAX_EARLY_S = 2.0
-# The wall clock is read again only when it has moved by this much, so that one stamp keeps one site time.
+# The offset from site time to Unix time is updated only when it has moved by this much, so that readings with the same
+# timestamp get the same site time.
 WALL_STEP_S = 0.05
 # When all start together, the first readings wait this long at most for an estimator.
 STARTING_S = 5.0
@@ -52,7 +54,7 @@ class InletSettings:
     form: Literal["plain", "espresense"]
     nodes: Collection[str]
     estimators: Sequence[str]
-    robots: Collection[str]  # they steer by their readings, so none may come from outside
+    robots: Collection[str]  # robots steer by their readings, so none may come from outside
     patterns: Sequence[str]
     gather_s: float
     max_targets: int
@@ -63,13 +65,15 @@ class InletSettings:
 
 @dataclass
 class _Gathering:
-    """One target's reports, each with its site time."""
+    """One target's reports that wait to be published, each with its site time."""
 
     deadline: asyncio.TimerHandle
     times_s: dict[Report, float] = field(default_factory=dict)
 
 
 class Inlet(Actor):
+    """Takes readings from MQTT and HTTP, and publishes those that pass its checks and limits."""
+
     role = "inlet"
 
     def __init__(self, runtime: Runtime, settings: InletSettings) -> None:
@@ -120,20 +124,23 @@ class Inlet(Actor):
         return self._take_each([partial(payloads.read_plain, entry, self._settings.models) for entry in entries])
 
     def _take_each(self, readers: Sequence[Callable[[], Report]]) -> tuple[int, list[RefusalError]]:
-        """Returns how many were accepted, and why the others were not."""
+        """Parse and take each report. Return how many were accepted, and why the others were not."""
         now_s = self.runtime.now_s()
         refusals = []
         targets = dict[str, None]()
-        if abs((epoch_s := time.time() - now_s) - self._epoch_s) > WALL_STEP_S:
+        epoch_s = time.time() - now_s
+        if abs(epoch_s - self._epoch_s) > WALL_STEP_S:
             self._epoch_s = epoch_s
         for read in readers:
             try:
-                self._take(report := read(), now_s)
+                report = read()
+                self._take(report, now_s)
                 targets[report.target] = None
             except RefusalError as refusal:
                 refusals.append(self._refuse(refusal))
-        for target in (target for target in targets if target in self._gatherings):
-            if len({report.node for report in self._gatherings[target].times_s}) == len(self._settings.nodes):
+        for target in targets:
+            gathering = self._gatherings.get(target)
+            if gathering and len({report.node for report in gathering.times_s}) == len(self._settings.nodes):
                 self._hand_on(target)
         return len(readers) - len(refusals), refusals
 
@@ -160,10 +167,9 @@ class Inlet(Actor):
         counts["readings"] += 1
 
     def _check(self, report: Report, age_s: float) -> None:
-        for node in (
-            node for node in (report.node, report.reference or report.node) if node not in self._settings.nodes
-        ):
-            raise RefusalError("unknown_node", f"the site has no node {node[:70]!r}; add it as an [[anchor]]")
+        for node in (report.node, report.reference or report.node):
+            if node not in self._settings.nodes:
+                raise RefusalError("unknown_node", f"the site has no node {node[:70]!r}; add it as an [[anchor]]")
         if report.target in self._settings.robots:
             raise RefusalError("malformed", f"{report.target!r} is a robot, which takes no readings from outside")
         if not -MAX_EARLY_S <= age_s <= MAX_AGE_S:
@@ -206,7 +212,11 @@ class Inlet(Actor):
 
 
 def rounds_of(times_s: dict[Report, float]) -> dict[float, list[Report]]:
-    """Reports with one stamp are a round. So are those with none, until a node reports again."""
+    """Group one target's reports into rounds, by site time.
+
+    Reports with the same timestamp form a round. Reports with no timestamp form a round until one of their nodes
+    reports again.
+    """
     rounds = defaultdict[float, list[Report]](list)
     unstamped = list[dict[tuple[str, str, str], Report]]()
     for report, time_s in times_s.items():

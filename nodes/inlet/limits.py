@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from dopplernet.nodes.inlet.payloads import RefusalError
 
-# A device that was cut off may send this much of its rate at once.
+# A device that was cut off may send this many seconds' worth of readings at once.
 BURST_S = 5.0
-# Of the rate, so that one sender that sends far too much leaves room for the others.
+# One target may use only this fraction of the rate, so that a flood leaves room for the others.
 TARGET_FRACTION = 0.5
 # A target that has been silent for this long gives its place to a new one. Phones change their ids every few minutes.
 IDLE_S = 60.0
@@ -34,16 +34,17 @@ class InletLimits:
         self._targets: OrderedDict[str, _TokenBucket] = OrderedDict()  # the longest silent first
 
     def admit(self, target: str, now_s: float) -> None:
-        """Count one reading, or raise."""
+        """Count one reading of the target, or raise RefusalError if that would exceed a limit."""
         if not self._all.has_room(now_s):
             raise RefusalError("over_limit", _too_fast("all targets", self._all))
         if target not in self._targets:
             self._make_room(target, now_s)
             self._targets[target] = _TokenBucket(TARGET_FRACTION * self._all.rate_per_s, now_s)
         self._targets.move_to_end(target)
-        if not (own := self._targets[target]).has_room(now_s):
-            raise RefusalError("over_limit", _too_fast(repr(target), own))
-        own.spent += 1
+        bucket = self._targets[target]
+        if not bucket.has_room(now_s):
+            raise RefusalError("over_limit", _too_fast(repr(target), bucket))
+        bucket.spent += 1
         self._all.spent += 1
 
     def _make_room(self, target: str, now_s: float) -> None:

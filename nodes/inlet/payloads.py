@@ -20,10 +20,10 @@ CAUSES: tuple[Cause, ...] = get_args(Cause)
 
 
 class RefusalError(Exception):
-    """A sender's mistake. `cause` names the counter that it goes to."""
+    """A device sent something that the inlet refuses. `cause` names the health counter to increment."""
 
     def __init__(self, cause: Cause, detail: str) -> None:
-        # The sender's words go on to terminals, and into health reports of a bounded size.
+        # The detail quotes the sender, and is shown on terminals and in health reports of a bounded size.
         super().__init__("".join(letter if letter.isprintable() else " " for letter in detail[:200]))
         self.cause = cause
 
@@ -57,7 +57,10 @@ def is_id(text: str) -> bool:
 
 
 def split(payload: bytes) -> list[msgspec.Raw]:
-    """The entries of a list, or the one that stands alone. They are read one by one, so a bad one spoils no other."""
+    """Split a JSON list into its unparsed entries, so that a bad one spoils no other.
+
+    A payload that is not a list is a single entry.
+    """
     payload = _checked(payload)
     return _decode(payload, list[msgspec.Raw]) if payload.startswith(b"[") else [msgspec.Raw(payload)]
 

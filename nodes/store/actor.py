@@ -1,4 +1,4 @@
-"""The store: the node that keeps where everything was, and tells a site that starts where it left off."""
+"""The store: the node that records where everything was, and tells a restarted site where it left off."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 WRITE_PERIOD_S = 0.4
 TIDYING_S = 0.1
 RETRY_S = 1.0
-# For the fixes that were missed to come in, so that all are taken in order of time.
+# How long to wait for missed fixes to be resent, so that all can be taken in order of time.
 RESEND_S = 0.5
 SLOW_S = 5.0
 STOPPING_S = 2.0
@@ -45,11 +45,11 @@ class StoreSettings(NamedTuple):
     nodes_m: Mapping[str, Sequence[float]]  # with NaN for the x and y of those that survey themselves
     landmarks: Sequence[str]
     emulated: Collection[str]  # targets and anchors
-    remembers: bool  # a log that is played has nothing to do with where the site left off
+    remembers: bool  # false while a log is played, which must not start from the stored state
 
 
-class _Daemons(Executor):
-    """A thread that waits for a frozen server must not keep the process from ending."""
+class _DaemonExecutor(Executor):
+    """Runs each job in a new daemon thread, so that a frozen database server cannot keep the process alive."""
 
     def submit(self, work: Callable[..., T], /, *arguments: Any, **named: Any) -> Future[T]:
         done = Future[T]()
@@ -66,6 +66,8 @@ class _Daemons(Executor):
 
 
 class Store(Actor):
+    """Collects fixes and surveyed positions, writes them in batches, and answers `Recall`."""
+
     role = "store"
 
     def __init__(self, runtime: Runtime, scenery: Scenery, settings: StoreSettings) -> None:
@@ -75,7 +77,7 @@ class Store(Actor):
         self._writer = Writer(settings.database, scenery.name, settings.retention, settings.emulated)
         self._writing = threading.Lock()
         self._dates = DateKeeper(runtime, settings.wall_clock)
-        # Until the database has been read, there is only what was heard.
+        # Fixes wait in these two queues until the database has been read and the ledger exists.
         self._heard = deque[Entry](maxlen=MAX_BACKLOG)
         self._resent = deque[Entry](maxlen=MAX_BACKLOG)
         self._ledger: Ledger | None = None
@@ -109,8 +111,10 @@ class Store(Actor):
 
     def warnings(self) -> Sequence[str]:
         found = self._dates.warnings()
-        is_slow = _real_s() - self._busy_since_s > SLOW_S
-        if trouble := self._trouble or is_slow * f"{self._settings.database} does not answer":
+        trouble = self._trouble
+        if not trouble and _real_s() - self._busy_since_s > SLOW_S:
+            trouble = f"{self._settings.database} does not answer"
+        if trouble:
             found.append(f"nothing is being stored: {trouble}; up to {MAX_BACKLOG:,} fixes wait until it is mended")
         if _real_s() - self._lost_s < LOSS_SHOWN_S:
             found.append("the store's backlog was full, and its oldest fixes were dropped")
@@ -139,14 +143,15 @@ class Store(Actor):
             self._askers.add(None if recall.everything else recall.node)
 
     def _entry(self, fix: Fix) -> Entry | None:
-        """A fix that is `searching` has no position. One from the future would hold up all that follow it."""
+        """Return the fix with its uptime, or None if it should not be stored.
+
+        A `searching` fix has no position, and a fix from the future would block all that follow it.
+        """
         is_known = fix.target in self._scenery.targets or self._scenery.max_unlisted
         is_sound = (fix.target + fix.status).isprintable() and fix.time_s < self.runtime.now_s() + FUTURE_S
-        return (
-            Entry(self._dates.uptime_s(fix.time_s), fix)
-            if is_known and is_sound and fix.status != "searching"
-            else None
-        )
+        if is_known and is_sound and fix.status != "searching":
+            return Entry(self._dates.uptime_s(fix.time_s), fix)
+        return None
 
     def _backlog(self) -> int:
         return len(self._heard) + len(self._ledger or ())
@@ -161,7 +166,7 @@ class Store(Actor):
         self._answer(memory, {None})
         await asyncio.sleep(began_s + RESEND_S - _real_s())
         self._open_ledger(memory)
-        self._askers.add(None)  # what was missed may be news to others too
+        self._askers.add(None)  # the resent fixes may be new to other nodes too
         told = self._dates.dating
         while True:
             began_s = _real_s()
@@ -171,14 +176,17 @@ class Store(Actor):
             self.runtime.counts["stored_fixes"] += len(batch.pages.fixes)
             if await self._until_done(lambda: self._writer.tidy(TIDYING_S)) and batch.dating != told:
                 told = batch.dating
-                self._askers.add(None)  # they were told of times by a wrong date
+                self._askers.add(None)  # the times in the earlier answers came from a wrong date
             if askers := self._askers:
                 self._askers = set()
                 self._answer(await self._until_done(self._recall), askers)
             await asyncio.sleep(began_s + WRITE_PERIOD_S - _real_s())
 
     async def _until_done(self, work: Callable[[], T]) -> T:
-        """In a thread, so that fixes are still taken in while the database is slow."""
+        """Run database work, and retry until it succeeds.
+
+        It runs in a thread, so that fixes are still taken in while the database is slow.
+        """
 
         def alone() -> T:
             with self._writing:
@@ -187,7 +195,7 @@ class Store(Actor):
         while True:
             self._busy_since_s = _real_s()
             try:
-                result = await asyncio.get_running_loop().run_in_executor(_Daemons(), alone)
+                result = await asyncio.get_running_loop().run_in_executor(_DaemonExecutor(), alone)
             except StoreError as error:
                 self._trouble = str(error)
                 await asyncio.sleep(RETRY_S)
@@ -234,7 +242,8 @@ class Store(Actor):
         if not self.runtime.started.is_set():
             return
         if self._ledger is None:
-            self._take_up(memory := self._recall())
+            memory = self._recall()
+            self._take_up(memory)
             self._open_ledger(memory)
         if self._batch is not None:
             self._writer.write(self._batch)
@@ -247,8 +256,9 @@ class Store(Actor):
     def _answer(self, memory: Memory, askers: set[str | None]) -> None:
         if not self._settings.remembers or self._survey is None:
             return
-        for place in (place for place in self._survey.remembered() if askers & {None, place.node}):
-            self.runtime.publish(place)
+        for place in self._survey.remembered():
+            if askers & {None, place.node}:
+                self.runtime.publish(place)
         listed = set(self._scenery.targets)
         fixes = sorted(memory.fixes, key=lambda fix: (fix.target in listed, fix.utc_s), reverse=True)
         for fix in reversed(fixes[: sum(fix.target in listed for fix in fixes) + self._scenery.max_unlisted]):
@@ -270,5 +280,5 @@ class Store(Actor):
 
 
 def _real_s() -> float:
-    """Site time runs faster where a log is played."""
+    """Return the event loop's time. Site time would not do for timeouts, as it runs faster while a log is played."""
     return asyncio.get_running_loop().time()

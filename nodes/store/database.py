@@ -16,18 +16,18 @@ from urllib.parse import unquote
 log = logging.getLogger(__name__)
 
 Row = tuple[Any, ...]
-# How long another's lock is waited for, and a server's answer to a new connection.
+# How long to wait for another connection's lock, and for a server to accept a new connection.
 LOCK_PATIENCE_S = 1
 CONNECT_PATIENCE_S = 3
 _POSTGRES_URL = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
 
 
 class StoreError(Exception):
-    """The database is away, locked or full. That may pass."""
+    """The database is unreachable, locked or full. A retry may succeed."""
 
 
 class UnfitStoreError(StoreError):
-    """This will not pass by itself."""
+    """The database cannot be used as a store, and a retry will not help."""
 
 
 def is_url(database: str) -> bool:
@@ -35,7 +35,10 @@ def is_url(database: str) -> bool:
 
 
 def checked_name(text: str) -> str:
-    """A file's path or a server's URL, from what a user gave. No error repeats that, as it may hold a password."""
+    """Return the file path or server URL that a user's text names, or raise UnfitStoreError.
+
+    No error quotes the text, as it may hold a password.
+    """
     if re.search(r":/*[^/@:]*:[^@]*@|password\s*=", unquote(text), re.IGNORECASE):
         raise UnfitStoreError("others could read a password here; leave it out, and put it in ~/.pgpass or PGPASSWORD")
     if is_url(text):
@@ -47,17 +50,17 @@ def checked_name(text: str) -> str:
 
 
 def connect(database: str, *, writes: bool) -> Database:
-    """Only one at a time `writes`."""
+    """Open a database by its path or URL. Only one connection at a time may have `writes` set."""
     return (_Postgres if is_url(database) else _Sqlite)(database, writes)
 
 
 class Database(ABC):
-    """Statements mark their values with `?`. Any one thread at a time may use it."""
+    """One connection, which only one thread may use at a time. Statements mark their parameters with `?`."""
 
     CLUSTERED: ClassVar[str]  # ends the definition of a table that is read in the order of its key
     UTC: ClassVar[str]  # the column `utc_s` as a date
     TABLES: ClassVar[str]
-    FIX_BYTES: ClassVar[int]  # about, with its index
+    FIX_BYTES: ClassVar[int]  # the approximate size of one stored fix, with its index
     _BEGIN: str
     _connection: Any
     _errors: tuple[type[Exception], ...]
@@ -66,26 +69,26 @@ class Database(ABC):
         self.name = name
 
     def rows(self, statement: str, *values: object) -> list[Row]:
-        with self._explained():
-            cursor = self._connection.execute(self._spelt(statement), values)
+        with self._as_store_error():
+            cursor = self._connection.execute(self._in_dialect(statement), values)
             return list(cursor.fetchall()) if cursor.description else []
 
     def value(self, statement: str, *values: object) -> Any:
-        """None if there is no row."""
+        """Return the first column of a query's first row, or None if there is no row."""
         return next((row[0] for row in self.rows(statement, *values)), None)
 
     def change(self, statement: str, *values: object) -> int:
-        """Returns how many rows it changed."""
-        with self._explained():
-            return int(self._connection.execute(self._spelt(statement), values).rowcount)
+        """Run a statement, and return how many rows it changed."""
+        with self._as_store_error():
+            return int(self._connection.execute(self._in_dialect(statement), values).rowcount)
 
     def change_each(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
-        with self._explained():
-            self._connection.cursor().executemany(self._spelt(statement), rows)
+        with self._as_store_error():
+            self._connection.cursor().executemany(self._in_dialect(statement), rows)
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """A reader sees one moment throughout it."""
+        """Run the block as one transaction. A reader sees one consistent snapshot throughout."""
         self.change(self._BEGIN)
         try:
             yield
@@ -97,23 +100,23 @@ class Database(ABC):
 
     @abstractmethod
     def tune_for_writing(self) -> None:
-        """Once it is known to be ours."""
+        """Apply the settings for a writer. Call this only once the database is known to be this site's store."""
 
     @abstractmethod
     def used_bytes(self) -> int:
-        """Without the room that deleted rows have left, which is used again."""
+        """Return the size of the data, not counting the space that deleted rows have freed for reuse."""
 
     @abstractmethod
     def close(self) -> None: ...
 
-    def _spelt(self, statement: str) -> str:
+    def _in_dialect(self, statement: str) -> str:
         return statement
 
-    def _taken(self) -> UnfitStoreError:
+    def _locked_error(self) -> UnfitStoreError:
         return UnfitStoreError(f"{self.name}: another run is writing there; stop it, or name another store")
 
     @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _as_store_error(self) -> Iterator[None]:
         try:
             yield
         except self._errors as error:
@@ -140,7 +143,7 @@ class _Sqlite(Database):
             raise UnfitStoreError(f"{name}: a store cannot be there; name a file in a folder that exists")
         if not (writes or path.is_file()):
             raise UnfitStoreError(f"{name}: there is no such file; `dopplernet run SITE --store FILE` makes a store")
-        with self._explained():
+        with self._as_store_error():
             if writes:
                 self._take_lock(path)
             try:
@@ -158,7 +161,10 @@ class _Sqlite(Database):
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """SQLite would go on writing to a file that has no name any more."""
+        """Begin a transaction, unless the file was deleted or replaced.
+
+        SQLite would otherwise go on writing to the old file, which nobody can open any more.
+        """
         if self._lock is not None and not (Path(self.name).exists() and Path(self.name).stat().st_ino == self._inode):
             log.warning("%s was deleted or replaced; the store goes on with what is there now", self.name)
             raise StoreError(f"{self.name}: it was deleted or replaced")
@@ -182,7 +188,7 @@ class _Sqlite(Database):
 
     def close(self) -> None:
         if self._is_tuned:
-            with contextlib.suppress(StoreError):  # it is then one file, which can be copied or be read-only
+            with contextlib.suppress(StoreError):  # without WAL it is one file, which can be copied or be read-only
                 self.rows("PRAGMA journal_mode = DELETE")
         self._connection.close()
         self._drop_lock()
@@ -193,7 +199,7 @@ class _Sqlite(Database):
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             lock.close()
-            raise self._taken() from None
+            raise self._locked_error() from None
         self._lock = lock
 
     def _drop_lock(self) -> None:
@@ -229,7 +235,7 @@ class _Postgres(Database):
             raise UnfitStoreError("PostgreSQL needs an extra; run pip install '.[postgres]' in the clone") from None
         self._errors = (psycopg.Error, UnicodeError)
         self._BEGIN = "BEGIN" if writes else "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-        with self._explained():
+        with self._as_store_error():
             try:
                 self._connection = psycopg.connect(
                     name,
@@ -243,20 +249,20 @@ class _Postgres(Database):
             except psycopg.ProgrammingError as error:
                 raise UnfitStoreError(f"{name}: {str(error).strip()}") from error
         try:
-            with self._explained():
+            with self._as_store_error():
                 self._connection.execute("; ".join(f"SET {setting}" for setting in self._SETTINGS))
             if writes and (encoding := self.value("SHOW server_encoding")) not in ("UTF8", "SQL_ASCII"):
                 raise UnfitStoreError(f"{name}: {encoding} cannot hold every id; make the database with ENCODING UTF8")
             if writes and not self.value(
                 "SELECT pg_try_advisory_lock(hashtext('dopplernet' || current_schemas(false)::text))"
             ):
-                raise self._taken()
+                raise self._locked_error()
         except StoreError:
             self.close()
             raise
 
     def tune_for_writing(self) -> None:
-        """The server's own settings hold."""
+        """Do nothing, since the server's settings apply."""
 
     def used_bytes(self) -> int:
         count = """SELECT sum(n_live_tup) FROM pg_stat_user_tables
@@ -266,5 +272,5 @@ class _Postgres(Database):
     def close(self) -> None:
         self._connection.close()
 
-    def _spelt(self, statement: str) -> str:
+    def _in_dialect(self, statement: str) -> str:
         return statement.replace("?", "%s")

@@ -13,8 +13,8 @@ from dopplernet.estimator.zones import ZoneWatch
 from dopplernet.formats.records import STILL_MPS
 
 MAX_BACKLOG = 100_000
-# So long without motion, and a target is at rest. It then gets rows only if it keeps stirring, if it strays, or
-# if its sigma changes fourfold.
+# A target is at rest after `SETTLING_S` without motion. It then gets new rows only if it moves for `STIRRING_S`, if it
+# strays, or if its sigma changes fourfold.
 SETTLING_S = 2.0
 STIRRING_S = 3.0
 STRAY_M = 0.25
@@ -25,19 +25,23 @@ REST_LAST_FIX_S = 10.0
 
 
 class Entry(NamedTuple):
-    """Dated by the host's uptime until it is written, so that a step of the wall clock cannot touch it."""
+    """A fix that waits to be written. It is dated by the host's uptime, which no step of the wall clock affects."""
 
     uptime_s: float
     fix: Fix
 
 
 class Passage(NamedTuple):
+    """A target's entry into a zone, or its exit, with the fix that showed it."""
+
     entry: Entry
     zone: str
     has_entered: bool
 
 
 class Pages(NamedTuple):
+    """The rows that the ledger hands over for one write."""
+
     fixes: Sequence[Entry]
     last_fixes: Sequence[Entry]
     passages: Sequence[Passage]
@@ -45,11 +49,13 @@ class Pages(NamedTuple):
 
 @dataclass
 class _Target:
+    """What the ledger remembers of one target."""
+
     newest: Entry
     kept: Fix  # the newest that has a row
     moved_s: float
-    told_s: float  # when its last fix was last renewed
-    stirring: list[Entry] = field(default_factory=list)  # it seems to move again, but noise may look so
+    told_s: float  # when its row in `last_fixes` was last updated
+    stirring: list[Entry] = field(default_factory=list)  # recent fixes that show motion, which may yet be noise
 
 
 def is_still(status: str, vx_mps: float, vy_mps: float, vz_mps: float | None) -> bool:
@@ -57,8 +63,10 @@ def is_still(status: str, vx_mps: float, vy_mps: float, vz_mps: float | None) ->
 
 
 class Ledger:
+    """Keeps every fix of a moving target and few of a resting one, and notes each zone crossing."""
+
     def __init__(self, zones_m: Mapping[str, Sequence[Sequence[float]]], inside: Mapping[str, Sequence[str]]) -> None:
-        """`inside` has the zones that each target is in by the store."""
+        """`inside` lists the zones that the store last had each target in."""
         self._zones = ZoneWatch(zones_m)
         for target, own in inside.items():
             self._zones.restore(target, own)
@@ -83,7 +91,7 @@ class Ledger:
         self._passages.extend(Passage(entry, *change) for change in self._zones.follow(fix))
 
     def keep_newest(self) -> None:
-        """Before a stop."""
+        """Queue each target's newest fix for writing, as is needed before the store stops."""
         for target in self._targets.values():
             self._keep(target, target.newest)
             self._last_fixes[target.newest.fix.target] = target.newest
@@ -105,7 +113,7 @@ class Ledger:
         has_stirred = bool(target.stirring) and fix.time_s - target.stirring[1].fix.time_s >= STIRRING_S
         if is_awake or has_stirred or _differs(fix, target.kept):
             target.moved_s = fix.time_s if target.stirring else target.moved_s
-            for one in target.stirring or [target.newest, entry]:  # the first shows until when it rested
+            for one in target.stirring or [target.newest, entry]:  # the first fix shows when the rest ended
                 self._keep(target, one)
             target.stirring.clear()
         elif fix.time_s - target.kept.time_s >= REST_ROW_S:

@@ -1,4 +1,7 @@
-"""Questions to a store. Their cost depends on the answer's size, and hardly on the store's. Times are Unix seconds."""
+"""Queries on a store.
+
+Times are Unix seconds. A query's cost depends on the size of its answer, and hardly on the size of the store.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ R = TypeVar("R", bound=Row)
 HEAT_SAMPLES = 50_000
 MIN_HEAT_STEPS = 20
 MIN_HEAT_STEP_S = 0.1
-# A date is written to the millisecond, and one that is typed back must find its fix.
+# Dates are shown to the millisecond. This slack lets a date that is typed back in find its fix.
 SLACK_S = 6e-4
 _EVENTS = (
     "SELECT entered_utc_s AS utc_s, entered_time_s AS time_s, target, zone, 'enter' AS event FROM visits",
@@ -39,6 +42,8 @@ class Page(Generic[T]):
 
 
 class Stay(NamedTuple):
+    """The total time that one target spent in one zone, and in how many visits."""
+
     target: str
     zone: str
     seconds: float
@@ -46,7 +51,7 @@ class Stay(NamedTuple):
 
 
 class StoreReader:
-    """Its calls block, and raise `StoreError`."""
+    """A read-only connection to a store. Its methods block, and may raise `StoreError`."""
 
     def __init__(self, database: str) -> None:
         self._database = open_to_read(database)
@@ -61,14 +66,14 @@ class StoreReader:
         return sorted(target for (target,) in self._database.rows("SELECT target FROM last_fixes"))
 
     def span(self) -> tuple[float, float] | None:
-        """Of all fixes."""
+        """Return the times of the first and the last stored fix, or None if there is none."""
         with self._database.transaction():
             first_s = first_utc_s(self._database)
             last_s = self._database.value("SELECT max(utc_s) FROM last_fixes")
         return None if first_s is None or last_s is None else (first_s, last_s)
 
     def where(self, at_utc_s: float | None = None, target: str | None = None) -> list[StoredFix]:
-        """Each target's last fix, of all or by that time."""
+        """Return each target's last fix or, with `at_utc_s`, its last fix at or before that time."""
         if at_utc_s is None:
             return last_fixes(self._database, target)
         return sorted(fix for _, fix in self._sampled(at_utc_s + SLACK_S, 0.0, 1, target))
@@ -104,7 +109,7 @@ class StoreReader:
         return _paged([ZoneEvent(*row) for row in rows], slice(None), limit, backwards)
 
     def trail(self, target: str, since_utc_s: float, until_utc_s: float, points: int) -> list[StoredFix]:
-        """Where it was at evenly spaced times, from the first to the last."""
+        """Return where a target was at up to `points` evenly spaced times in the period, oldest first."""
         since_s, until_s = self._within_store(since_utc_s, until_utc_s)
         step_s = (until_s - since_s) / max(points - 1, 1)
         samples = self._sampled(since_s + SLACK_S, step_s, points, target) if since_s <= until_s else ()
@@ -113,7 +118,7 @@ class StoreReader:
     def heat(
         self, since_utc_s: float, until_utc_s: float, cell_m: float, target: str | None = None
     ) -> dict[tuple[int, int], float]:
-        """The seconds that targets spent in each cell, by column and row. They are estimated from samples."""
+        """Return the seconds that targets spent in each cell, by column and row, as estimated from samples."""
         since_s, until_s = self._within_store(since_utc_s, until_utc_s)
         if since_s >= until_s:
             return {}
@@ -129,19 +134,19 @@ class StoreReader:
 
     def time_in_zones(self, since_utc_s: float, until_utc_s: float, target: str | None = None) -> list[Stay]:
         since_s, until_s = self._within_store(since_utc_s, until_utc_s)
-        own, values = _of_target(target)
+        condition, values = _of_target(target)
         visits = "SELECT target, zone, entered_utc_s, left_utc_s FROM visits WHERE"
         rows = self._database.rows(
             f"""SELECT target, zone, sum(CASE WHEN left_utc_s < ? THEN left_utc_s ELSE ? END
                 - CASE WHEN entered_utc_s > ? THEN entered_utc_s ELSE ? END), count(*)
             FROM ({visits} left_utc_s > ? UNION ALL {visits} left_utc_s IS NULL) AS stays
-            WHERE entered_utc_s < ? AND {own} GROUP BY target, zone""",
+            WHERE entered_utc_s < ? AND {condition} GROUP BY target, zone""",
             *(until_s, until_s, since_s, since_s, since_s, until_s, *values),
         )
         return sorted(Stay(*row) for row in rows) if since_s < until_s else []
 
     def _within_store(self, since_utc_s: float, until_utc_s: float) -> tuple[float, float]:
-        """It goes up to now, since what was set down is still there."""
+        """Clip a period to what the store covers. That reaches to now, since a resting target is still there."""
         first_s, last_s = self.span() or (math.inf, -math.inf)
         return max(since_utc_s, first_s), min(until_utc_s, max(last_s, time.time()))
 
@@ -156,15 +161,16 @@ class StoreReader:
         last: Row | None,
         backwards: bool,
     ) -> list[Row]:
-        """With one row more than the limit, if there are more."""
-        own, values = _of_target(target)
+        """Return one page of rows in the order of `key`, with one row beyond `limit` if there are more."""
+        condition, values = _of_target(target)
         since_s, until_s = since_s - SLACK_S, until_s + SLACK_S
         if last is not None:
-            own += f" AND ({', '.join(key)}) {'<' if backwards else '>'} ({', '.join('?' * len(key))})"
+            condition += f" AND ({', '.join(key)}) {'<' if backwards else '>'} ({', '.join('?' * len(key))})"
             values += last
             since_s, until_s = (since_s, min(until_s, last[0])) if backwards else (max(since_s, last[0]), until_s)
-        first_ones = f"ORDER BY {', '.join(column + ' DESC' * backwards for column in key)} LIMIT {limit + 1}"
-        wanted = f"utc_s BETWEEN ? AND ? AND {own}"
+        direction = " DESC" if backwards else ""
+        first_ones = f"ORDER BY {', '.join(column + direction for column in key)} LIMIT {limit + 1}"
+        wanted = f"utc_s BETWEEN ? AND ? AND {condition}"
         parts = [
             f"SELECT * FROM (SELECT * FROM ({source}) AS whole WHERE {wanted} {first_ones}) AS part"
             for source in sources
@@ -174,25 +180,26 @@ class StoreReader:
     def _sampled(
         self, first_s: float, step_s: float, steps: int, target: str | None
     ) -> Iterator[tuple[float, StoredFix]]:
-        """Each target's last fix by each of these times, with that time."""
-        own, values = _of_target(target)
+        """For each of `steps` evenly spaced times, yield that time with each target's last fix up to then."""
+        condition, values = _of_target(target)
         with self._database.transaction():
-            # As a subquery with a limit, the times are found first. Else SQLite may scan all fixes for a Bloom filter.
+            # The subquery's LIMIT makes SQLite find the times first. Otherwise it may scan all fixes to build a Bloom
+            # filter.
             filed = self._database.rows(
                 f"""WITH RECURSIVE steps (step) AS (SELECT 0 UNION ALL SELECT step + 1 FROM steps WHERE step + 1 < ?)
                 SELECT step, {", ".join(f"fix.{column}" for column in StoredFix._fields)} FROM (
                     SELECT step, target, (
                         SELECT max(utc_s) FROM filed_fixes WHERE target = known.target AND utc_s <= ? + step * ?
-                    ) AS utc_s FROM last_fixes AS known CROSS JOIN steps WHERE {own} LIMIT {2**62}
+                    ) AS utc_s FROM last_fixes AS known CROSS JOIN steps WHERE {condition} LIMIT {2**62}
                 ) AS found CROSS JOIN filed_fixes AS fix WHERE fix.target = found.target AND fix.utc_s = found.utc_s""",
                 *(steps, first_s, step_s, *values),
             )
             unfiled = self._database.rows(
                 f"""SELECT {FIX_COLUMNS} FROM (SELECT * FROM new_fixes UNION ALL SELECT * FROM last_fixes) AS fixes
-                WHERE {own} AND utc_s <= ?""",
+                WHERE {condition} AND utc_s <= ?""",
                 *(*values, first_s + (steps - 1) * step_s),
             )
-        # Each fix is put at the first step that it is known by, and then carried forward.
+        # Each fix is assigned to the first step at or after its time, and then carried forward.
         news = defaultdict[int, list[Row]](list)
         for row in filed:
             news[row[0]].append(row[1:])
@@ -207,14 +214,14 @@ class StoreReader:
 
 
 def is_at_rest(fix: StoredFix) -> bool:
-    """So that it is still there, as far as anyone knows."""
+    """Return whether the fix shows a still target, which can be assumed to be there yet."""
     return fix.status != "ended" and is_still(fix.status, fix.vx_mps, fix.vy_mps, fix.vz_mps)
 
 
 def last_fixes(database: Database, target: str | None = None) -> list[StoredFix]:
-    own, values = _of_target(target)
+    condition, values = _of_target(target)
     return sorted(
-        StoredFix(*row) for row in database.rows(f"SELECT {FIX_COLUMNS} FROM last_fixes WHERE {own}", *values)
+        StoredFix(*row) for row in database.rows(f"SELECT {FIX_COLUMNS} FROM last_fixes WHERE {condition}", *values)
     )
 
 
@@ -223,7 +230,7 @@ def places(database: Database) -> list[StoredPlace]:
 
 
 def zones_at(database: Database, at_utc_s: float | None = None) -> dict[str, list[str]]:
-    """Of each target, with the one that it entered last first."""
+    """Return the zones that each target is in, now or at the given time. The zone entered last comes first."""
     at_s = math.inf if at_utc_s is None else at_utc_s + SLACK_S
     visits = "SELECT target, zone, entered_utc_s FROM visits"
     zones = defaultdict[str, list[str]](list)
@@ -242,6 +249,7 @@ def first_utc_s(database: Database) -> float | None:
 
 
 def _of_target(target: str | None) -> tuple[str, Row]:
+    """Return an SQL condition that selects one target (or all, for None), and its parameters."""
     if target is not None and not target.isprintable():  # no such id is stored, and a database may refuse it
         return "1 = 0", ()
     return ("1 = 1", ()) if target is None else ("target = ?", (target,))

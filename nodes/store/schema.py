@@ -39,7 +39,7 @@ class StoredPlace(NamedTuple):
     z_m: float
     sigma_m: float
     frame: str
-    offset_m: float | None = None  # by which its ranges read long
+    offset_m: float | None = None  # how much too long its ranges read
 
 
 FIX_COLUMNS = ", ".join(StoredFix._fields)
@@ -47,7 +47,7 @@ FIX_COLUMNS = ", ".join(StoredFix._fields)
 _FIX = """target TEXT NOT NULL, utc_s NUMBER NOT NULL, time_s NUMBER NOT NULL, x_m NUMBER NOT NULL, y_m NUMBER NOT NULL,
     vx_mps NUMBER NOT NULL, vy_mps NUMBER NOT NULL, sigma_m NUMBER NOT NULL, status TEXT NOT NULL,
     z_m NUMBER, vz_mps NUMBER, sigma_z_m NUMBER, clock BIGINT NOT NULL, is_emulated INTEGER NOT NULL"""
-# The keys hold the site time too, so that no two rows can meet while their dates are being corrected.
+# The keys include site time, so that no two rows can collide while their dates are being corrected.
 _DEFINITIONS = """
 CREATE TABLE store (version INTEGER NOT NULL, site TEXT NOT NULL, batch TEXT NOT NULL);
 CREATE TABLE clocks (
@@ -77,7 +77,7 @@ def open_to_read(name: str) -> Database:
 
 
 def open_to_write(name: str, site: str) -> Database:
-    """Makes the tables if the database is empty."""
+    """Open a site's store for writing, and create the tables if the database is empty."""
     return _opened(name, site)
 
 
@@ -111,7 +111,8 @@ def _create(database: Database, site: str) -> None:
 def _check(database: Database, writing_site: str | None) -> None:
     if (version := database.value("SELECT version FROM store")) != SCHEMA_VERSION:
         raise UnfitStoreError(f"{database.name}: store version {version} needs a newer dopplernet")
-    if writing_site not in (None, owner := database.value("SELECT site FROM store")):
+    owner = database.value("SELECT site FROM store")
+    if writing_site not in (None, owner):
         raise UnfitStoreError(
             f"{database.name}: this is the store of the site {owner!r}, not of {writing_site!r}; name another store"
         )

@@ -34,7 +34,7 @@ class SurveyKeeper:
             self._map.hear(placed)
 
     def news(self, now_s: float, *, is_last: bool) -> list[StoredPlace]:
-        """The whole map, or nothing. A map never gives way to a smaller one."""
+        """Return the whole map if it should be stored now, or else nothing. A smaller map never replaces a larger."""
         (frame, placed), offsets_m = self._map.best(), self._map.range_offsets_m()
         places = {
             node: StoredPlace(node, x_m, y_m, self._nodes_m[node][2], sigma_m, frame, offsets_m.get(node))

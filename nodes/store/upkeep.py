@@ -1,4 +1,7 @@
-"""The store's slow work, in steps so small that new fixes never wait long. It can be given up after any step."""
+"""The store's slow maintenance, in steps so small that new fixes never wait long.
+
+It is safe to abandon after any step.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,8 @@ from dopplernet.nodes.store.database import Database
 from dopplernet.nodes.store.reader import first_utc_s
 
 ROWS_A_STEP = 5000
-# A store that is over its size is cut to this fraction of it, and one over its age in steps of this fraction.
+# An oversized store is cut to `LEFT_FRACTION` of its limit. Old rows are dropped in steps of `AGE_STEP_FRACTION` of the
+# greatest age.
 LEFT_FRACTION = 0.9
 AGE_STEP_FRACTION = 0.01
 MAX_ROWS_A_CUT = 500_000
@@ -24,7 +28,10 @@ class Retention(NamedTuple):
 
 
 def upkeep(database: Database, retention: Retention, now_utc_s: float) -> Iterator[None]:
-    """Dates are corrected first, or rows from a clock that was unset would pass for old."""
+    """File new fixes, correct dates and prune old rows, yielding after each step.
+
+    Dates are corrected before pruning, or rows that were dated by an unset clock would pass for old.
+    """
     _file_new_fixes(database)
     yield
     for clock, right_clock in database.rows("SELECT id, corrected_by FROM clocks WHERE corrected_by IS NOT NULL"):
@@ -34,11 +41,15 @@ def upkeep(database: Database, retention: Retention, now_utc_s: float) -> Iterat
         yield from _drop_before(database, (now_utc_s - retention.max_age_s) // step_s * step_s)
     if (used_bytes := database.used_bytes()) > retention.max_bytes:
         count = int((used_bytes - LEFT_FRACTION * retention.max_bytes) / database.FIX_BYTES)
-        yield from _drop_before(database, (yield from _end_of_oldest(database, min(count, MAX_ROWS_A_CUT))))
+        cutoff_utc_s = yield from _end_of_oldest(database, min(count, MAX_ROWS_A_CUT))
+        yield from _drop_before(database, cutoff_utc_s)
 
 
 def _file_new_fixes(database: Database) -> None:
-    """New fixes are first only appended. Filed at once, each target would rewrite a page of its own at each commit."""
+    """Move fixes from the append-only table to the one that is ordered by target.
+
+    If they were written there directly, every commit would rewrite one page for each target.
+    """
     with database.transaction():
         database.change("INSERT INTO filed_fixes SELECT * FROM new_fixes ORDER BY target, utc_s ON CONFLICT DO NOTHING")
         database.change("DELETE FROM new_fixes")
@@ -53,9 +64,12 @@ def _correct_dates(database: Database, clock: int, right_clock: int) -> Iterator
     by_s = (right_clock - clock) / 1000
     with database.transaction():
         for table, prefix in (("last_fixes", ""), ("places", ""), ("visits", "entered_"), ("visits", "left_")):
-            utc, own = f"{prefix}utc_s", f"{prefix}clock"
+            utc, clock_column = f"{prefix}utc_s", f"{prefix}clock"
             database.change(
-                f"UPDATE {table} SET {utc} = {utc} + ?, {own} = ? WHERE {own} = ?", by_s, right_clock, clock
+                f"UPDATE {table} SET {utc} = {utc} + ?, {clock_column} = ? WHERE {clock_column} = ?",
+                by_s,
+                right_clock,
+                clock,
             )
     # A fix that was sent again may be from before the boot.
     some = _SOME_FIXES.format("utc_s > ? AND clock = ?")
@@ -67,7 +81,10 @@ def _correct_dates(database: Database, clock: int, right_clock: int) -> Iterator
 
 
 def _drop_before(database: Database, utc_s: float) -> Iterator[None]:
-    """Each target keeps its last fix from before then, since that is where it was until its next."""
+    """Delete the fixes and finished visits from before a time.
+
+    Each target keeps its last fix from before then, which says where it was until its next.
+    """
     last = "(SELECT max(utc_s) FROM filed_fixes WHERE target = ? AND utc_s <= ?)"
     statement = f"DELETE FROM filed_fixes WHERE {_SOME_FIXES.format(f'utc_s < {last}')}"
     for target in _targets(database):
@@ -78,7 +95,10 @@ def _drop_before(database: Database, utc_s: float) -> Iterator[None]:
 
 
 def _end_of_oldest(database: Database, count: int) -> Generator[None, None, float]:
-    """By bisection, since an index by time alone would double what is written."""
+    """Return the time up to which the store holds `count` fixes that can be deleted.
+
+    It is found by bisection, since an index on time alone would double what is written.
+    """
     count += len(_targets(database))
     low_s = first_utc_s(database) or 0.0
     high_s = database.value("SELECT max(utc_s) FROM last_fixes") or 0.0

@@ -1,4 +1,4 @@
-"""Writes to the database. Its calls block, and each may fail and be made again."""
+"""Writes to the database. Every call blocks, and is safe to repeat if it fails."""
 
 from __future__ import annotations
 
@@ -25,6 +25,8 @@ _RENEWED = ", ".join(f"{column} = excluded.{column}" for column in (*StoredFix._
 
 @dataclass(frozen=True)
 class PendingWrite:
+    """One batch of rows. Its random id lets a retry see whether the batch was already committed."""
+
     dating: Dating
     uptime_s: float
     pages: Pages
@@ -34,18 +36,18 @@ class PendingWrite:
 
 
 class Memory(NamedTuple):
-    """What the store knows that a site which starts needs."""
+    """The stored state from which a restarted site carries on."""
 
     fixes: Sequence[StoredFix]
     zones: dict[str, list[str]]
     places: Sequence[StoredPlace]
     dating: Dating | None  # of this boot
-    stored_until_s: float  # by real clocks
+    stored_until_s: float  # the UTC of the last fix that a real clock dated
 
 
 class Writer:
     def __init__(self, database: str, site: str, retention: Retention, emulated: Collection[str] = ()) -> None:
-        """`emulated` names the targets and anchors that are."""
+        """`emulated` names the targets and anchors that are emulated."""
         self._emulated = emulated
         self._has_clock = False
         self._name = database
@@ -58,7 +60,10 @@ class Writer:
         self._unfiled = 0
 
     def recall(self, boot: str, at_utc_s: float | None = None) -> Memory:
-        """With the zones as they were then. What an emulated node left says nothing of a real one."""
+        """Read the state from which the site carries on, with the zones as of `at_utc_s` if that is given.
+
+        What was stored for an emulated node is left out if the node is now real, and the reverse.
+        """
         with self._session() as database, database.transaction():
             clocks = database.rows(
                 "SELECT id, is_sure, earliest_s FROM clocks WHERE boot = ? AND corrected_by IS NULL ORDER BY id",
@@ -76,7 +81,7 @@ class Writer:
             return Memory(fixes, zones_at(database, at_utc_s), surveyed, dating, until_s or 0.0)
 
     def write(self, batch: PendingWrite) -> None:
-        """All of it or none, and only once."""
+        """Write a batch in one transaction. Repeating the call does not write it twice."""
         is_new_dating = batch.dating != self._dating
         if any(batch.pages) or batch.places or is_new_dating:
             with self._session() as database, database.transaction():
@@ -101,13 +106,13 @@ class Writer:
         if not dating.boot or not (dating.is_sure or uptime_s > retention.max_age_s):
             retention = retention._replace(max_age_s=math.inf)
         with self._session() as database:
-            # By the least that the date can be, so that a mistyped year ages nothing.
+            # Ages are judged by the earliest that the date can be, so that a mistyped year deletes nothing.
             self._upkeep = upkeep(database, retention, dating.earliest_s + uptime_s)
         self._upkeep_due_s = uptime_s + UPKEEP_PERIOD_S
         self._unfiled = 0
 
     def tidy(self, within_s: float) -> bool:
-        """Carry on with the upkeep. Returns whether it has just ended."""
+        """Continue the upkeep for about `within_s`, and return whether it has just finished."""
         if self._upkeep is None:
             return False
         until_s = time.monotonic() + within_s
@@ -127,7 +132,7 @@ class Writer:
 
     @contextlib.contextmanager
     def _session(self) -> Iterator[Database]:
-        """After any failure, the next begins with a new connection."""
+        """Yield the connection, and open it if need be. A failure closes it, so that the next use reconnects."""
         try:
             self._database = self._database or open_to_write(self._name, self._site)
             yield self._database
@@ -141,7 +146,11 @@ def _clock_of(dating: Dating) -> int:
 
 
 def _write_clock(database: Database, batch: PendingWrite, before: Dating | None) -> None:
-    """A sure date corrects all of this boot that were not. Another corrects only those that it was seen to replace."""
+    """Record the batch's dating, and mark the earlier datings that it corrects.
+
+    A sure dating corrects every unsure one of this boot. An unsure dating corrects only those that it was seen to
+    replace, and those of an unset clock.
+    """
     dating = batch.dating
     clock = _clock_of(batch.dating)
     replaced = _clock_of(before or batch.dating)
@@ -174,7 +183,7 @@ def _write_rows(database: Database, batch: PendingWrite, emulated: Collection[st
         return fix.target, utc_s(entry), fix.time_s, *state, clock, int(fix.target in emulated)
 
     database.change_each(f"INSERT INTO new_fixes {_VALUES}", map(row, batch.pages.fixes))
-    # What is heard live is the newest, whatever the dates say. A log may be older than what is stored.
+    # A live fix is always the newest, whatever the dates say. A played log may be older than what is stored.
     unless_older = "" if dating.boot else "WHERE excluded.utc_s > last_fixes.utc_s"
     database.change_each(
         f"INSERT INTO last_fixes {_VALUES} ON CONFLICT (target) DO UPDATE SET {_RENEWED} {unless_older}",
@@ -183,7 +192,7 @@ def _write_rows(database: Database, batch: PendingWrite, emulated: Collection[st
     for entry, zone, has_entered in batch.pages.passages:
         who = (entry.fix.target, zone)
         when = (utc_s(entry), entry.fix.time_s, clock)
-        # An entry ends any open visit too, in case that its end was dropped from a full backlog.
+        # Entering a zone also ends any open visit to it, in case the exit was dropped from a full backlog.
         database.change(
             """UPDATE visits SET left_utc_s = ?, left_time_s = ?, left_clock = ?
             WHERE left_utc_s IS NULL AND target = ? AND zone = ? AND entered_utc_s < ?""",
@@ -205,7 +214,7 @@ def _write_rows(database: Database, batch: PendingWrite, emulated: Collection[st
 
 
 def _end_older_visits(database: Database, batch: PendingWrite) -> None:
-    """A log may end before what was stored already. Its last visits do not go on for ever."""
+    """End the visits that a played log leaves open, for targets that already have later fixes in the store."""
     for uptime_s, fix in batch.pages.last_fixes:
         utc_s = round(batch.dating.utc_s(uptime_s), 3)
         clock = _clock_of(batch.dating)

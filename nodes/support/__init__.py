@@ -1,1 +1,1 @@
-"""What several roles share, and the parts of the larger ones."""
+"""Parts that several roles share, and parts that were split out of the larger roles."""

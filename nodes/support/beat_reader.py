@@ -20,16 +20,19 @@ from dopplernet.nodes.support.windows import Window
 # At each end of a turn in a staggered window, for a tag that keys a little early or late.
 TURN_MARGIN_S = 0.004
 LANES_MIDDLE_HZ = LANES * LANE_STEPS * RADIO_STEP_HZ / 2
-# How far an assistant's tone may be from where it was last heard. The drift is a ppm a minute at 915 MHz, and some.
+# How far an assistant's tone may be from where it was last heard: a step, plus a drift of a little over 1 ppm a minute
+# at 915 MHz.
 STEP_HZ = 80.0
 DRIFT_HZ_PER_S = 20.0
 # An assistant that has been missed for this long is searched for, and no more often than that.
 LOST_S = 1.0
-# A tone this near to a stray carrier may be that, or be pulled by it.
+# A tone this near to a stray carrier may be the stray itself, or be biased by it.
 STRAY_HZ = 25.0
 
 
 class _Found(NamedTuple):
+    """Where and when an assistant's tone was last heard."""
+
     offset_hz: float
     time_s: float
 
@@ -39,10 +42,10 @@ class BeatReader:
         self._receiver = receiver
         self._found: dict[str, _Found] = {}
         self._searched_s = -math.inf
-        self._strays_hz: list[float] = []  # as this receiver hears them, and not as offsets
+        self._strays_hz: list[float] = []  # absolute frequencies by this receiver's tuning, not offsets
 
     def offset_hz(self, assistant: str) -> float:
-        """By which it was last heard above its setting. That is both its error and this receiver's."""
+        """Return how far above its set frequency the assistant was last heard, by its error and this receiver's."""
         return self._found[assistant].offset_hz if assistant in self._found else 0.0
 
     async def beats_hz(self, grant: Grant, window: Window) -> Sequence[float | None]:
@@ -64,7 +67,7 @@ class BeatReader:
         return self._note(grant, self._clear_of_strays(match, tones, frequency_hz))
 
     def _clear_of_strays(self, match: Match, tones: Sequence[Tone], frequency_hz: float) -> Match:
-        """Each stray is followed as it drifts."""
+        """Return the match without the beats that a stray carrier may have spoilt, and follow each stray's drift."""
         heard_hz = [frequency_hz + tone.frequency_hz for tone in tones]
         self._strays_hz = [
             next((one_hz for one_hz in heard_hz if abs(one_hz - stray_hz) < STRAY_HZ), stray_hz)
@@ -87,8 +90,12 @@ class BeatReader:
         return bursts
 
     async def search_if_lost(self, grant: Grant, window: Window) -> None:
-        """In a window that is over, and that had the air to itself."""
-        found_s = self._found[name].time_s if (name := grant.assistant.node) in self._found else -math.inf
+        """Search a wide band for the assistant, if it has not been heard lately.
+
+        The window must be over, and must not have been shared with another channel.
+        """
+        found = self._found.get(grant.assistant.node)
+        found_s = found.time_s if found else -math.inf
         is_due = not grant.calibrating and grant.start_s - max(found_s, self._searched_s) > LOST_S
         if is_due and isinstance(self._receiver, SearchingReceiver):
             self._searched_s = grant.start_s

@@ -17,7 +17,7 @@ from dopplernet.nodes.support.order_log import SUPERSEDED
 
 REPEAT_S = 0.2
 PATIENCE_S = 3.0
-# More than two clocks differ in rate, and than either's resolution.
+# Upper bounds on how much two clocks differ in rate, and on the resolution of either.
 MAX_DRIFT = 1e-3
 RESOLUTION_S = 1e-3
 
@@ -27,7 +27,9 @@ class OrderError(Exception):
 
 
 @dataclass
-class _Open:
+class _PendingOrder:
+    """An order that has been sent, and awaits the robot's answer."""
+
     order: Order
     given_s: float  # loop time, which never steps
     answer: asyncio.Future[Progress | None]  # None: this sender has superseded it
@@ -37,7 +39,10 @@ class _Open:
             self.answer.set_result(answer)
 
     def date(self, progress: Progress, since_s: float) -> None:
-        """From a report that arrived this long before it was given. A late report only makes it look older."""
+        """Stamp the order with the earliest time on the robot's clock at which it can have been given.
+
+        `progress` arrived `since_s` before the order was given. A delayed report only makes the order look older.
+        """
         uptime_s = progress.uptime_s + since_s - MAX_DRIFT * abs(since_s)
         if progress.boot != self.order.boot or uptime_s > self.order.uptime_s:
             self.order = replace(self.order, boot=progress.boot, uptime_s=uptime_s)
@@ -48,19 +53,23 @@ class Commander:
         self._runtime = runtime
         self._sender = secrets.token_hex(8)
         self._seqs = itertools.count(1)
-        self._open: dict[str, _Open] = {}
+        self._open: dict[str, _PendingOrder] = {}
         self._reports: dict[str, tuple[Progress, float]] = {}  # each robot's newest, and when it came
         runtime.subscribe(Progress, self._hear)
 
     async def order(self, robot: str, waypoints_m: Sequence[tuple[float, float]]) -> Progress:
-        """With no waypoints, it stops. A later order ends the repeats of a goto, and once obeyed those of a stop."""
+        """Send a robot through the waypoints, or stop it if there are none, and return its answer.
+
+        The order is repeated until it is answered. A goto is given up as soon as a later order is given, and a stop
+        only once a later order is obeyed. Raises OrderError if the order is refused, superseded or not answered.
+        """
         for earlier in self._open_to(robot):
             if earlier.order.waypoints_m:
                 earlier.settle(None)
         now_s = asyncio.get_running_loop().time()
         seq = next(self._seqs)
         order = Order(robot, secrets.token_hex(8), self._runtime.now_s(), tuple(waypoints_m), self._sender, seq)
-        own = self._open[order.id] = _Open(order, now_s, asyncio.Future())
+        own = self._open[order.id] = _PendingOrder(order, now_s, asyncio.Future())
         if robot in self._reports:
             progress, heard_s = self._reports[robot]
             own.date(progress, now_s - heard_s)
@@ -78,7 +87,7 @@ class Commander:
             raise OrderError(f"{robot} refuses: {answer.refusal}")
         return answer
 
-    def _open_to(self, robot: str) -> list[_Open]:
+    def _open_to(self, robot: str) -> list[_PendingOrder]:
         return [one for one in self._open.values() if one.order.robot == robot and not one.answer.done()]
 
     def _hear(self, progress: Progress) -> None:
@@ -94,11 +103,13 @@ class Commander:
             elif one.order.waypoints_m:
                 boot = one.order.boot
                 one.date(progress, one.given_s - now_s - RESOLUTION_S)
-                if one.order.boot != boot:  # the robot is waiting for just this
+                if one.order.boot != boot:  # the robot ignores the order until it has this stamp, so resend at once
                     self._runtime.publish(one.order)
 
 
 class Operator(Actor):
+    """An actor that only gives orders to robots."""
+
     role = "operator"
 
     def __init__(self, runtime: Runtime) -> None:

@@ -25,7 +25,7 @@ class DateKeeper:
         self._runtime.every(DATE_PERIOD_S, self._tell)
 
     def carry_on(self, dating: Dating | None, stored_until_s: float) -> None:
-        """From what was believed earlier in this boot, or else from the last that was stored."""
+        """Resume from this boot's stored dating or, without one, from no earlier than the last stored time."""
         self.dating = dating or revise(None, self._wall, stored_until_s)
         self._tell()
 

@@ -10,7 +10,7 @@ from dopplernet.estimator.tracking.node_checks import name_some
 
 REPORTS_KEPT = 8
 MAX_NODES = 4096
-# A restart changes the instance once, and a report that was delayed can make it twice more.
+# This many changes of instance show two processes. A restart makes one, and a delayed report two more.
 CHANGES = 4
 
 

@@ -13,9 +13,10 @@ from functools import partial
 from dopplernet.broker.actor import Runtime
 from dopplernet.broker.messages import ReadingMessage
 
-# In deadlines: how long a round waits for readings that are known to be on their way.
+# How many deadlines a round waits for readings that are known to be on their way.
 PATIENCE = 10
-# At one go, and of one target. Then the bus gets a fraction of the time, or a backlog would build up there unseen.
+# The most rounds that are fused in one turn, in all and for one target. After each turn, the bus gets a fraction of the
+# time that it took, or a backlog would build up there unseen.
 ROUNDS_A_TURN = 64
 OWN_ROUNDS_A_TURN = 8
 BUS_FRACTION = 0.25
@@ -38,9 +39,10 @@ class _Backlog:
 
 
 class ExternalRounds:
-    """Each target's rounds go in order of time. A reading that comes after its round has gone is a round by itself.
+    """Hands on each target's rounds in order of time.
 
-    Of a target with over `max_backlog` rounds waiting, the oldest are dropped.
+    A reading that comes after its round was handed on forms a round by itself. If a target has over `max_backlog`
+    rounds waiting, its oldest are dropped.
     """
 
     def __init__(
@@ -80,7 +82,10 @@ class ExternalRounds:
         return []
 
     def _due_s(self, backlog: _Backlog) -> float:
-        """A whole round still waits for an earlier one that it may have overtaken, unless every node is in it."""
+        """Return when the backlog's oldest round should be handed on.
+
+        Even a complete round waits one deadline for any earlier round that it overtook, unless every node is in it.
+        """
         if not backlog.times_s:
             return math.inf
         first = backlog.rounds[backlog.times_s[0]]
@@ -103,5 +108,6 @@ class ExternalRounds:
         due = (backlog.pop() for backlog in queue if self._due_s(backlog) <= began_s)
         self._fuse(list(itertools.islice(due, ROUNDS_A_TURN)))
         self._backlogs = {target: backlog for target, backlog in self._backlogs.items() if backlog.times_s}
-        self._rested_s = (now_s := self._runtime.now_s()) + BUS_FRACTION * (now_s - began_s)
+        now_s = self._runtime.now_s()
+        self._rested_s = now_s + BUS_FRACTION * (now_s - began_s)
         self._plan(min(map(self._due_s, self._backlogs.values()), default=math.inf))

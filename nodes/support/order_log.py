@@ -1,7 +1,8 @@
-"""A robot's memory of its orders, which keeps them in order however they arrive.
+"""A robot's memory of its orders, which keeps them in sequence however they arrive.
 
-A goto says when it was given at the earliest, on the robot's own clock. It is obeyed only if that is after the robot
-started and after the last stop came. A stop needs no such proof, and is passed over only if it is proved to be old.
+A goto carries the earliest time at which it can have been given, on the robot's clock. It is obeyed only if that is
+after the robot started and after the last stop came. A stop needs no such proof, and is ignored only if it is proved to
+be old.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from dopplernet.broker.time.sync import JUMP_S, STEP_S
 ORDERS_KEPT = 1024
 # A goto that took longer to arrive may have been taken back meanwhile.
 ORDER_LIFE_S = 3.0
-# Keeps apart events that the clock cannot.
+# Added to each order's time of arrival, so that no two are equal even on a coarse clock.
 TICK_S = 1e-6
 SUPERSEDED = "this order is superseded by a later one"
 
@@ -45,15 +46,15 @@ class OrderLog:
         self._entries: dict[str, _Entry] = {}
         self._in_force: _Entry | None = None
         self._heard_s = 0.0
-        self._forgotten_s = 0.0  # it knows of no order up to this uptime
+        self._forgotten_s = 0.0  # orders up to this uptime are no longer in the log
 
     def uptime_s(self) -> float:
         return max(asyncio.get_running_loop().time() - self._booted_s, self._heard_s)
 
     def hear(self, order: Order) -> str | None:
-        """Obeys it if it is new and in order. Returns why it is not in force, or "" if it is.
+        """Obey an order if it is new and in sequence. Return why it is not in force, or "" if it is.
 
-        Returns None for a goto whose sender must first hear this boot's clock.
+        Return None for a goto whose sender has not yet heard the robot's clock since the robot started.
         """
         if order.id not in self._entries:
             if order.waypoints_m and order.sender and order.boot != self.boot:
@@ -75,12 +76,13 @@ class OrderLog:
                 refusal = str(error)
         entry = _Entry(order.sender, order.seq, order.time_s, not order.waypoints_m, self._heard_s, refusal)
         self._entries[order.id] = entry
-        self._in_force = self._in_force if refusal else entry
+        if not refusal:
+            self._in_force = entry
         if len(self._entries) > ORDERS_KEPT:
             self._forgotten_s = self._entries.pop(next(iter(self._entries))).heard_s
 
     def _judge_stop(self, order: Order) -> str:
-        """Its time means nothing, so only its own sender's count can show that it is old."""
+        """Return why a stop is refused, or "". Only a later order from the same sender can show that it is old."""
         obeyed = (entry for entry in self._entries.values() if not entry.refusal)
         return SUPERSEDED if any(entry.has_sender_of(order) and entry.seq > order.seq for entry in obeyed) else ""
 
@@ -102,6 +104,9 @@ class OrderLog:
         return ""
 
     def _given_by_site_time_s(self, order: Order) -> float:
-        """For a sender that does not quote the robot's clock. Each side's site time may be off by half a round trip."""
+        """Return the earliest uptime at which an order was given, for a sender that does not quote the robot's clock.
+
+        Each side's site time may be off by half a round trip.
+        """
         doubt_s = max(self._runtime.site_time.round_trip_s, STEP_S)
         return self._heard_s - (self._runtime.now_s() - order.time_s) - doubt_s

@@ -1,4 +1,4 @@
-"""What other nodes do for the store, and ask of it."""
+"""How other nodes deal with the store: they ask what it remembers, and resend the fixes that it missed."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ FIXES_A_MESSAGE = 100
 
 
 def ask_store(runtime: Runtime, *, everything: bool = False) -> None:
-    """For what it remembers of this node, or of all. A store that starts later says that unasked."""
+    """Ask the store what it remembers of this node, or of all. A store that starts later answers unasked."""
     for after_s in ASKED_AFTER_S:
         runtime.call_at(runtime.now_s() + after_s, lambda: runtime.publish(Recall(runtime.node, everything)))
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from dopplernet.broker.actor import Runtime
 from dopplernet.broker.messages import ReadingMessage
 
-# A round that opens later than this after its window is history. One stamped in the future is a fault,
-# and would make every true round after it look late.
+# A round that opens more than `MAX_AGE_S` after its window is too old to use. One stamped in the future is a fault, and
+# would make every true round after it look late.
 MAX_AGE_S = 3.0
 MAX_EARLY_S = 0.1
 
@@ -23,7 +23,7 @@ class _OpenRound:
 
 
 class RoundCollector:
-    """Hands on each target's rounds once each, in order of time. A round's readings include the empty ones."""
+    """Hands on each target's rounds once each, in order of time. Readings with no value are included."""
 
     def __init__(self, runtime: Runtime, deadline_s: float, close: Callable[[Sequence[ReadingMessage]], None]) -> None:
         self._runtime = runtime

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 from dopplernet.broker.messages import Sighting
 
-# In the bundle that a tag sends to one anchor.
+# The most ranges in one sighting.
 MAX_RANGES = 512
 
 
 def sightings(target: str, ranges: Iterable[tuple[float, str, float]]) -> list[Sighting]:
-    """A tag's ranges (time, node, metres) of one moment or so, for each node among them."""
+    """Return one sighting for each node in `ranges`, which are a tag's (time, node, metres) of about one moment."""
     bundle = tuple(ranges)[:MAX_RANGES]
     return [Sighting(node, target, bundle) for node in dict.fromkeys(node for _, node, _ in bundle)]

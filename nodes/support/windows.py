@@ -11,30 +11,33 @@ from dopplernet.hardware.protocols import Transmitter
 # No scheduler plans further ahead, or keeps a carrier on for longer.
 MAX_LEAD_S = 1.0
 LONGEST_WINDOW_S = 5.0
-# Of its window. Receivers that sample different stretches see the crystals' drift as Doppler shift.
+# The fraction of its window by which a grant may come late. Receivers that sample different stretches would see the
+# crystals' drift as Doppler shift.
 MAX_LATENESS = 0.05
 MAX_EARLY_S = 0.015
 
 
 class Window(NamedTuple):
-    """On the node's own clock."""
+    """A grant's start and end, on the node's clock."""
 
     start_s: float
     end_s: float
 
     def turns(self, grant: Grant) -> list[Window]:
-        """Of a staggered window: the assistant's own, and then each tag's."""
+        """Split a staggered window into equal turns: first the assistant's alone, and then one for each tag."""
         turn_s = (self.end_s - self.start_s) / (len(grant.tags) + 1)
         return [Window(self.start_s + n * turn_s, self.start_s + (n + 1) * turn_s) for n in range(len(grant.tags) + 1)]
 
 
 class Windows:
+    """Decides which grants a node acts on, and counts its radio's time on."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._taken: list[Grant] = []
 
     def take(self, grant: Grant) -> Window | None:
-        """The grant's window, unless it is a repeat, too late, or clashes with one that was taken."""
+        """Return the grant's window, or None if it is a repeat, late, implausible or clashes with one taken."""
         if grant in self._taken:
             return None
         now_s = self._runtime.now_s()
@@ -43,7 +46,7 @@ class Windows:
             self._runtime.counts["late_grants"] += 1
             return None
         clashes = any(grant.start_s < other.end_s and other.start_s < grant.end_s for other in self._taken)
-        # One that seems to come before it was sent shows that our own clock is behind.
+        # A grant that seems to arrive before it was sent shows that this node's clock is behind.
         if (
             clashes
             or grant.sent_s > now_s + MAX_EARLY_S
@@ -57,7 +60,7 @@ class Windows:
         return Window(to_local(grant.start_s), to_local(grant.end_s))
 
     def count_on(self, window: Window) -> None:
-        """Once it is over, so that the count is never ahead of the clock."""
+        """Add a window to the radio's time on. Call this once it is over, so the count never leads the clock."""
         self._runtime.counts["radio_on_ms"] += round(1000 * (window.end_s - window.start_s))
 
 
