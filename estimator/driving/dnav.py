@@ -27,10 +27,13 @@ PROCESS_VARIANCES = (0.05**2, 0.05**2, 0.1**2, 0.08**2)  # of x, y, speed and he
 
 
 class Dnav:
-    """The 2008 form has the beat's offset as a fifth state. That of 2010 takes differences of readings."""
+    """The papers' EKF and PI controller.
+
+    The 2008 form has the beat's offset as a fifth state. The 2010 form cancels the offset by differencing the readings.
+    """
 
     def __init__(self, start: Start, heading_rad: float, now_s: float, *, offset_as_state: bool) -> None:
-        size = 4 + offset_as_state
+        size = 5 if offset_as_state else 4
         place_m2 = start.sigma_m**2 / 2
         mean = [start.x_m, start.y_m, 0, heading_rad, 350]
         variances = [place_m2, place_m2, 0.01, 0.01, 100**2]
@@ -42,7 +45,8 @@ class Dnav:
 
     def note(self, now_s: float, twist: Twist) -> None:
         self._odometry.note(now_s, twist)
-        if twist == HALT != self._twist:  # the safety stops, which the papers lack, must not wind it up
+        # Safety stops, which the papers lack, must not wind up the integrators.
+        if twist == HALT and self._twist != HALT:
             self._twist = HALT
             self._integrals = np.zeros(2)
 
@@ -67,10 +71,11 @@ class Dnav:
         return Pose(complex(x_m, y_m), cmath.rect(speed_mps, heading_rad), float(heading_rad), covariance_m2)
 
     def steer(self, now_s: float, course: Course) -> Twist:
-        """Once for each fix, which it takes to be current."""
+        """Return the command for the wheels. It changes once for each fix, and treats that fix as current."""
         if self._time_s > self._steered_s:
             x_m, y_m, speed_mps, heading_rad = self._belief.mean[:4]
-            if abs(way_m := course.goal_m - complex(x_m, y_m)) < WAYPOINT_REGION_M:
+            way_m = course.goal_m - complex(x_m, y_m)
+            if abs(way_m) < WAYPOINT_REGION_M:
                 course.pass_waypoint()
                 return self._twist
             errors = np.array([course.speed_mps - speed_mps, turn_to(way_m, heading_rad)])
@@ -89,13 +94,14 @@ class Dnav:
         F[0, 3] = -move_m.imag
         F[1, 3] = move_m.real
         F[2, 2] = 0
-        span_s = (time_s - self._time_s) * bool(ways_m[1] or angles_rad[1])
+        has_moved = ways_m[1] or angles_rad[1]
+        span_s = time_s - self._time_s if has_moved else 0.0
         variances = [*(span_s * np.array(PROCESS_VARIANCES) + 1e-9), OFFSET_STEP_HZ**2]
         return Gaussian(mean, predict(self._belief, F, np.diag(variances[: len(mean)])).covariance)
 
 
 class OpenLoop:
-    """Takes no reading, and trusts its wheels."""
+    """A pilot that drives by dead reckoning alone, and uses no readings."""
 
     def __init__(self, start: Start, heading_rad: float, now_s: float) -> None:
         self._pose = Pose(
@@ -126,4 +132,5 @@ class OpenLoop:
         if abs(way_m) < 0.2 * course.speed_mps:
             course.pass_waypoint()
         error_rad = turn_to(way_m, self._heading_rad)
-        return Twist(course.speed_mps * (abs(error_rad) < 0.1), 2 * math.sin(error_rad / 2))
+        speed_mps = course.speed_mps if abs(error_rad) < 0.1 else 0.0
+        return Twist(speed_mps, 2 * math.sin(error_rad / 2))

@@ -1,4 +1,4 @@
-"""What an uncertain pose can show about staying inside the site's area."""
+"""Keeps a robot inside the site's area, allowing for the uncertainty of its pose."""
 
 from __future__ import annotations
 
@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 from dopplernet.estimator.driving.pilot import Area, Pose, Twist, turn_to
 
-# It keeps this many sigmas from each edge, and a standoff more, which leaves room to search should it restart there.
+# The robot keeps this many sigmas from each edge. The extra standoff leaves room to search if it restarts there.
 SIGMAS = 3.0
 STANDOFF_M = 0.2
-# It aims further inside by this, so that ordinary steering does not meet the fence.
+# The robot aims this much further inside, so that ordinary steering does not meet the fence.
 SLACK_M = 0.3
 STOPPING_S = 0.6
 
 
 class _Edge(NamedTuple):
     outwards: complex
-    distance_m: float  # of the estimate; negative outside
+    distance_m: float  # from the estimated position to the edge; negative outside
     margin_m: float
 
 
@@ -39,23 +39,23 @@ class Fence:
 
     @property
     def inner(self) -> Area:
-        """Where to aim."""
+        """The part of the area that the robot should aim to stay in."""
         return self._area.shrunk(self._margin_m + complex(SLACK_M, SLACK_M))
 
     @property
     def is_too_tight(self) -> bool:
-        """The margins leave nowhere to drive."""
+        """True if the margins leave nowhere to drive."""
         size_m = self._area.high_m - self._area.low_m - 2 * self._margin_m
         return min(size_m.real, size_m.imag) < SLACK_M
 
     @property
     def inwards(self) -> complex:
-        """Away from the edges that are near, or zero."""
+        """A direction away from the edges that are near, or zero if none is."""
         return -sum((edge.outwards for edge in self._edges if edge.distance_m < edge.margin_m + SLACK_M), 0j)
 
     @property
     def to_open_ground(self) -> complex:
-        """The way to the area's middle line, or zero once it would be safe with twice the error."""
+        """The vector to the area's middle line, or zero if the robot would be safe here even with twice its error."""
         area = self._area
         position_m = self._pose.position_m
         size_m = area.high_m - area.low_m
@@ -65,7 +65,11 @@ class Fence:
         return area.shrunk(complex(deepest_m, deepest_m)).nearest_m(position_m) - position_m
 
     def allows(self, twist: Twist) -> bool:
-        """At the worst heading that it may have, it can still stop short of each margin, or is leaving it."""
+        """Return whether a command is safe.
+
+        It is if, at the worst heading that the robot may have, it can still stop short of each margin or is moving away
+        from it.
+        """
         heading_rad = self._pose.heading_rad
         reach_m = STOPPING_S * abs(twist.speed_mps)
         for edge in self._edges:

@@ -1,4 +1,7 @@
-"""The default pilot. It follows each leg's line, and has no integrator to wind up: the filter learns the wheels."""
+"""The default pilot, which follows each leg's line.
+
+It needs no integrator, which could wind up, because its filter learns the wheels' errors.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ LAG_S = 0.2
 ACCELERATION_MPS2 = 0.7
 TURN_ACCELERATION_RADPS2 = 3.0
 TOP_TURN_RADPS = 1.2
-BRAKING_MPS2 = 0.5  # planned, with the rest in hand
+BRAKING_MPS2 = 0.5  # the planned deceleration, which leaves some in reserve
 LOOK_AHEAD_M = 1.5
 HEADING_GAIN_PER_S = 2.0
 # It turns on the spot if it is further off its heading than this.
@@ -33,7 +36,7 @@ class Follower:
         self._odometry = Odometry(now_s, LAG_S)
         self._locator = Locator(layout, self._odometry, start, now_s)
         self._steered_s = now_s
-        self._poses: dict[float, Pose] = {}  # by time, until it learns more: each step asks for the same one again
+        self._poses: dict[float, Pose] = {}  # a cache by time, since each step asks for the same pose repeatedly
 
     def note(self, now_s: float, twist: Twist) -> None:
         self._poses.clear()
@@ -49,14 +52,12 @@ class Follower:
         return self._poses[time_s]
 
     def steer(self, now_s: float, course: Course) -> Twist:
-        """On the last fix, carried forward by the commands since."""
+        """Return the command for the wheels, steering by the last fix as carried forward by the commands since."""
         pose = self.pose(now_s)
-        # Only motion shows the heading.
-        wanted = (
-            Twist(min(CREEP_MPS, course.speed_mps))
-            if pose.heading_rad is None
-            else self._follow(pose, pose.heading_rad, course)
-        )
+        if pose.heading_rad is None:  # only motion reveals the heading
+            wanted = Twist(min(CREEP_MPS, course.speed_mps))
+        else:
+            wanted = self._follow(pose, pose.heading_rad, course)
         step_s = min(now_s - self._steered_s, LONGEST_STEP_S)
         told = self._odometry.told
         self._steered_s = now_s
@@ -69,7 +70,7 @@ class Follower:
         goal_m = course.goal_m
         position_m = pose.position_m + LAG_S * pose.velocity_mps
         along = cmath.rect(1, cmath.phase(goal_m - course.inner.nearest_m(course.origin_m)))
-        left_m = (goal_m - position_m) / along  # along the leg, and across it
+        left_m = (goal_m - position_m) / along  # what remains: the real part along the leg, the imaginary across
         corner_rad = abs(cmath.phase((course.ahead_m[1] - goal_m) / along)) if course.ahead_m[1:] else math.pi
         corner_mps = course.speed_mps * max(0, 1 - corner_rad / (2 * WIDEST_ERROR_RAD))
         if left_m.real < ARRIVED_M + LAG_S * corner_mps:

@@ -1,10 +1,11 @@
 """The default filter of a robot: wheel commands as input, and beats as measurements.
 
-Its state is the position, a heading vector, the wheels' mismatch as a curvature, and the gain of turns. The heading
-vector's length is the wheels' gain. That makes the velocity linear in it, so an unknown heading is just a vector of
-mean zero. An unknown position is a grid of such filters, each weighed by how well it foresees the rounds.
+The state is the position, a heading vector, the wheels' mismatch as a curvature, and the gain of turns. The heading
+vector's length is the wheels' gain. That makes the velocity linear in the state, so an unknown heading is just a vector
+of mean zero. An unknown position is handled by a grid of such filters, each weighted by its likelihood.
 
-Echoes slow the readings, and so shorten that vector. What the wheels cannot be blamed for is put back as a stretch.
+Echoes make the measured speed too low, and so shorten the heading vector. Any shortfall that the wheels cannot account
+for is undone by stretching the predicted motion.
 """
 
 from __future__ import annotations
@@ -27,13 +28,14 @@ HEADING = slice(2, 4)
 CURVATURE = 4
 TURN_GAIN = 5
 FIRST_VARIANCES = (0.5, 0.5, 0.05**2, 0.05**2)
-# For each metre driven: of the position, the heading, the wheels' gain and the curvature. And for each radian turned.
+# The variances that each metre adds to the position, the heading, the wheels' gain and the curvature. The last is what
+# each radian of turning adds to the heading.
 SLIP_M2 = 0.02**2
 SLIP_RAD2 = 0.04**2
 GAIN_DRIFT = 0.003**2
 CURVATURE_DRIFT = 0.001**2
 TURN_SLIP_RAD2 = 0.03**2
-# The velocity in one window is off by these fractions of the speed, and of its change.
+# The velocity in one window is uncertain by these fractions of the speed, and of the speed's change in the window.
 SLIP_FRACTION = 0.02
 LAG_FRACTION = 0.2
 FIRST_NOISE_HZ = 0.25
@@ -42,19 +44,21 @@ NOISE_MEMORY = 150.0
 OFFSET_VARIANCE = 1e4
 OUTLIER_SIGMAS = 4.5
 MAX_OUTLIERS = 2
-# A round's squared residual for each reading, averaged over a few rounds. Above this, the robot is not where it thinks.
+# The filter restarts if its normalised innovation squared (NIS) per reading, averaged over a few rounds, exceeds this.
 DIVERGED_NIS = 4.0
 NIS_GAIN = 0.3
 MAX_NIS = 10.0
-# With a coarser grid, a robot close to an anchor can settle metres from its true place.
 KNOWN_HEADING_RAD = 0.3
+# With a coarser grid, a robot close to an anchor can settle metres from its true place.
 GRID = 14
 FOUND_M = 1.0
 STEPS = 8
-# Readings that are slower than this fraction can explain show echoes, with a variance of about the fraction they lack.
+# The wheels may be this fraction too slow. A larger shortfall in the measured speed is put down to echoes, whose
+# variance is about equal to that shortfall.
 WHEEL_ERROR = 0.08
-# Further off than this, its own error would pass for echoes. A turn this tight covers no new ground.
+# Echoes are learnt only while the position's sigma is below this, or its error would pass for echoes.
 LEARNING_M = 3.0
+# A turn of this radius or less covers no new ground.
 TIGHT_TURN_M = 0.25
 
 
@@ -75,7 +79,7 @@ class Locator:
 
     @property
     def mismatch(self) -> tuple[float, float]:
-        """The curvature with which it drives when told to go straight, and the gain of its turns."""
+        """The curvature with which the robot drives when told to go straight, and the gain of its turns."""
         curvature, turn_gain = self._probabilities() @ self._means[:, CURVATURE:]
         return float(curvature), float(turn_gain)
 
@@ -118,7 +122,7 @@ class Locator:
         residuals = residuals[:, kept, None]
         H = H[:, kept]
         S = S[:, kept][:, :, kept]
-        _, P = self._merged(self._means, self._covariances)  # the grid as a whole moves as one wide filter would
+        _, P = self._merged(self._means, self._covariances)  # for the echoes, the grid is treated as one wide filter
         K = np.linalg.solve(H[best] @ P @ H[best].T + R[best][np.ix_(kept, kept)], H[best] @ P).T
         self._echoes.correct(observation.nodes_m[kept], velocity_hz, K, H[best])
         is_near = P[0, 0] + P[1, 1] < LEARNING_M**2
@@ -164,12 +168,15 @@ class Locator:
             self._log_probabilities = np.zeros(1)
 
     def _is_image(self, mean: Array) -> bool:
-        """Among strong echoes, a search that leaves its grid has found the robot's image in a wall."""
+        """Return whether a search has left its grid, as when strong echoes lead it to the robot's mirror image."""
         outside_m = math.dist(mean[PLACE], mean[PLACE].clip(self._layout.low_m, self._layout.high_m))
         return len(self._means) > 1 and outside_m > FOUND_M
 
     def _judge_echoes(self, heading: Array, covariance: Array) -> None:
-        """The heading's length is the speed that the readings show, over that which the wheels were told."""
+        """Update the echoes' variance and the stretch from the length of the heading vector.
+
+        That length is the measured speed divided by the commanded speed.
+        """
         gain = float(np.hypot(*heading))
         self._echo_variance = self._echoes.variance
         self._stretch = 1.0
@@ -192,7 +199,11 @@ class Locator:
         )
 
     def _sweep(self, start_s: float, end_s: float) -> tuple[Array, Array, np.ndarray, Array]:
-        """The way and angle since the state's time; and each small step's move for a unit heading, and its length."""
+        """Integrate the odometry over a period, in `STEPS` small steps.
+
+        Returns the distances and angles since the state's time, at the ends and middles of the steps. Also returns each
+        step's displacement for a unit heading vector, and each step's length.
+        """
         ways_m, angles_rad = self._odometry.since(self._time_s, np.linspace(start_s, end_s, 2 * STEPS + 1))
         turned_rad = np.outer(self._means[:, CURVATURE], ways_m) + np.outer(self._means[:, TURN_GAIN], angles_rad)
         steps_m = np.diff(ways_m[::2])
@@ -207,8 +218,8 @@ class Locator:
         means[:, PLACE] += _pairs(heading * moves.sum(axis=1))
         means[:, HEADING] = _pairs(heading * turn)
         F = np.tile(np.eye(6), (len(means), 1, 1))
-        F[:, PLACE, HEADING] = _times(moves.sum(axis=1))
-        F[:, HEADING, HEADING] = _times(turn)
+        F[:, PLACE, HEADING] = _as_matrices(moves.sum(axis=1))
+        F[:, HEADING, HEADING] = _as_matrices(turn)
         for column, lever in ((CURVATURE, ways_m), (TURN_GAIN, angles_rad)):
             F[:, PLACE, column] = _pairs(1j * heading * (moves @ lever[1::2]))
             F[:, HEADING, column] = _pairs(1j * heading * turn * lever[-1])
@@ -224,13 +235,16 @@ class Locator:
         return means, P, F
 
     def _linearized(self, observation: Observation, window_s: float) -> tuple[Array, Array, Array, Array, np.ndarray]:
-        """The residuals in Hz, their Jacobian and noise, their Jacobian by the velocity, and the wheels' velocity."""
+        """Return each filter's residuals in Hz, their Jacobian and their noise covariance.
+
+        Also returns their Jacobian by the velocity, and the odometry's velocity for a unit heading vector.
+        """
         *_, moves, steps_m = self._sweep(self._time_s - window_s / 2, self._time_s + window_s / 2)
         pace = moves.sum(axis=1) / window_s
         velocities_mps = _pairs(pace * (self._means[:, 2] + 1j * self._means[:, 3]))
         rates_mps, J = BEAT.linearize(np.hstack([self._means[:, PLACE], velocities_mps]), observation.nodes_m)
         J = J / BEAT.unit(observation.wave)
-        H = np.concatenate([J[..., :2], J[..., 2:] @ _times(pace), np.zeros_like(J[..., :2])], axis=-1)
+        H = np.concatenate([J[..., :2], J[..., 2:] @ _as_matrices(pace), np.zeros_like(J[..., :2])], axis=-1)
         residuals = observation.values - rates_mps / BEAT.unit(observation.wave)
         speeds_mps = steps_m * STEPS / window_s
         doubt_mps = SLIP_FRACTION * np.abs(speeds_mps).max() + LAG_FRACTION * np.ptp(speeds_mps)
@@ -245,16 +259,19 @@ class Locator:
 
 
 def _unexplained(residuals_hz: Array, by_velocity: Array) -> Array:
-    """What no velocity and no offset can explain, so that slipping wheels pass neither for noise nor for echoes."""
+    """Return the part of the residuals that no velocity and offset can explain.
+
+    Wheel slip then passes neither for noise nor for echoes.
+    """
     A = np.column_stack([by_velocity, np.ones(len(residuals_hz))])
     return np.asarray(residuals_hz - A @ np.linalg.lstsq(A, residuals_hz)[0])
 
 
 def _pairs(numbers: np.ndarray) -> Array:
-    """The real and imaginary parts on a last axis, which is how they lie in memory."""
+    """Return complex numbers as (real, imaginary) pairs on a new last axis."""
     return np.array(numbers, complex)[..., None].view(float)
 
 
-def _times(numbers: np.ndarray) -> Array:
-    """The matrices that multiply a pair by these complex numbers."""
+def _as_matrices(numbers: np.ndarray) -> Array:
+    """Return the 2x2 matrices that multiply a (real, imaginary) pair by these complex numbers."""
     return _pairs(numbers[..., None] * [1, 1j]).swapaxes(-1, -2).copy()

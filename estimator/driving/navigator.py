@@ -20,8 +20,8 @@ PilotName = Literal["auto", "dnav", "dnav-2008", "open-loop"]
 
 # With fewer, a round says nothing of the position.
 MIN_READINGS = 4
-# The search is a slow circle, after a pause in which all round can see that it has stopped. Beats show speed and
-# not distance, so the circle can be tight.
+# The search is a slow circle, after a pause in which bystanders can see that the robot has stopped. Beats measure speed
+# and not distance, so the circle can be tight.
 SEARCH = Twist(0.29, 1.45)
 SEARCH_PAUSE_S = 3.0
 LONGEST_SEARCH_S = 300.0
@@ -31,9 +31,9 @@ LONGEST_CREEP_S = 8.0
 # With less room, a creep the wrong way could leave none for the circle.
 CREEP_ROOM_M = 1.5
 LAP_CLOSED_RAD = 0.3
-# If the edge keeps it further than this from its last waypoint, it has not arrived.
+# If the fence keeps the robot further than this from its last waypoint, it has not arrived.
 MAX_SHORTFALL_M = 1.0
-# If it faces this nearly inwards and still may not drive, turning further will not help.
+# If the robot faces inwards to within this angle and still may not drive, turning further will not help.
 ALIGNED_RAD = 0.1
 AT_EDGE = "it cannot go on and be sure to stay inside the site's edge; send it inwards, or widen site.area"
 
@@ -56,9 +56,10 @@ class Limits(NamedTuple):
 def make_pilots(
     name: PilotName, layout: Layout, start: Start | None, first_m: complex | None, now_s: float
 ) -> tuple[Pilot, Pilot]:
-    """The pilot and the lookout. The papers' pilots cannot begin without a start, so the default then steers.
+    """Return the pilot that steers, and the lookout whose pose keeps the robot inside the area.
 
-    They also assume their heading, and one takes no readings, so it is always the default that keeps a lookout.
+    The papers' pilots need a known start, so without one the default pilot steers. They also assume their heading, and
+    open-loop takes no readings, so the lookout is always the default pilot.
     """
     default = Follower(layout, start, now_s)
     if name == "auto" or start is None:
@@ -70,8 +71,10 @@ def make_pilots(
 
 
 class Navigator:
+    """Wraps a pilot with the safety rules: it halts, searches or retreats when driving on would be unsafe."""
+
     def __init__(self, pilot: Pilot, lookout: Pilot, limits: Limits, start: Start | None) -> None:
-        """The lookout's pose keeps it inside the area. It may be the pilot."""
+        """The lookout's pose is used to keep the robot inside the area. The lookout may be the pilot itself."""
         self.pilot = pilot
         self._lookout = lookout
         self._filters = [pilot] if lookout is pilot else [pilot, lookout]
@@ -82,22 +85,27 @@ class Navigator:
         self._twist = HALT
         self._fused_s = self._heard_s = -math.inf
         self._doubted_s: float | None = None
-        self._creeps = 0.0
+        self._creeping_s = 0.0
         self._stepped_s = -math.inf
         self._is_circling = self._is_retreating = self._is_unproven = False
         self._lap_rad = 0.0
-        self._to_beat = (math.inf, math.inf)  # the waypoints left and the way to the next, when it last met the fence
-        # To the nearest edge, when it last knew its place. With no start, only motion can tell.
+        # The waypoints left and the distance to the next, when the robot last met the fence.
+        self._to_beat = (math.inf, math.inf)
+        # The distance to the nearest edge, when the position was last known. With no start, only motion can tell.
         self._room_m = limits.area.clearance_m(complex(start.x_m, start.y_m)) - start.sigma_m if start else math.inf
 
     def go(self, now_s: float, waypoints_m: Sequence[complex]) -> None:
-        """With none, it stops. Raises ValueError, and carries on as it was, if one is outside the site."""
-        for point_m in (point_m for point_m in waypoints_m if self.limits.outside_m(point_m)):
-            low_m, high_m = self.limits.low_m, self.limits.high_m
-            raise ValueError(
-                f"{point_m.real:g},{point_m.imag:g} is outside the site; "
-                f"keep within {low_m.real:g},{low_m.imag:g} and {high_m.real:g},{high_m.imag:g}, or widen site.area"
-            )
+        """Set new waypoints. With none, the robot stops.
+
+        Raises ValueError, and keeps the old course, if a waypoint is outside the site.
+        """
+        for point_m in waypoints_m:
+            if self.limits.outside_m(point_m):
+                low_m, high_m = self.limits.low_m, self.limits.high_m
+                raise ValueError(
+                    f"{point_m.real:g},{point_m.imag:g} is outside the site; "
+                    f"keep within {low_m.real:g},{low_m.imag:g} and {high_m.real:g},{high_m.imag:g}, or widen site.area"
+                )
         origin_m = self.pilot.pose(now_s).position_m
         self.course = Course(origin_m, list(waypoints_m), self.limits.speed_mps, self.limits.area)
         self._is_retreating = self._is_unproven
@@ -105,10 +113,10 @@ class Navigator:
         self.state = "driving" if waypoints_m else "idle"
         self.reason = ""
         self._doubted_s = None
-        self._creeps = 0.0
+        self._creeping_s = 0.0
 
     def hear(self, now_s: float, observation: Observation, window_s: float) -> int | None:
-        """Returns how many readings were used, or None if the round was of no use."""
+        """Fuse one round. Return how many readings were used, or None if it was too small or out of order."""
         if len(observation.values) < MIN_READINGS or observation.time_s <= self._fused_s:
             return None
         self._note(now_s)
@@ -118,7 +126,7 @@ class Navigator:
         return used
 
     def step(self, now_s: float, *, is_bumped: bool, base_trouble: str) -> Twist:
-        """What to tell the wheels. Call `told` with what they were then told."""
+        """Return the command for the wheels. Afterwards, call `told` with the command that they really got."""
         self._note(now_s)
         span_s = min(now_s - self._stepped_s, 1.0)
         self._stepped_s = now_s
@@ -137,13 +145,13 @@ class Navigator:
             twist = self._search(now_s)
         else:
             if not self._is_circling:  # a circle stays within the room that it began with
-                # Among echoes, fixes can lag far behind a creep, so that is taken to go straight for the edge.
+                # Among echoes, fixes can lag far behind a creeping robot, so assume that it heads for the edge.
                 left_m = self._room_m - span_s * abs(self._twist.speed_mps) if pose.heading_rad is None else math.inf
                 self._room_m = min(self.limits.area.clearance_m(pose.position_m) - pose.sigma_m, left_m)
             twist = self._drive(now_s, pose, fence)
-            # The circle shows the heading about half as fast.
-            self._creeps = self._creeps + span_s / (1 + self._is_circling) if pose.heading_rad is None else 0.0
-            if self.course.ahead_m and self._creeps > LONGEST_CREEP_S:
+            # Circling reveals the heading about half as fast as creeping, so its time counts half.
+            self._creeping_s = self._creeping_s + span_s / (1 + self._is_circling) if pose.heading_rad is None else 0.0
+            if self.course.ahead_m and self._creeping_s > LONGEST_CREEP_S:
                 return self._give_up(
                     "the readings show no motion; check that its wheels turn and grip, and that echoes do not hide it"
                 )
@@ -156,13 +164,13 @@ class Navigator:
         self._note(now_s)
 
     def _halt(self, reason: str) -> Twist:
-        """Until the reason has passed."""
+        """Stop for now. The robot drives on by itself once the reason has passed."""
         self.state = "halted"
         self.reason = reason
         return HALT
 
     def _give_up(self, reason: str) -> Twist:
-        """Until it is sent somewhere again."""
+        """Stop and drop the waypoints, so that the robot stays until it gets a new order."""
         self.course.ahead_m.clear()
         return self._halt(reason)
 
@@ -195,24 +203,25 @@ class Navigator:
         return self._circle(doubted_s - SEARCH_PAUSE_S)
 
     def _circle(self, fraction: float) -> Twist:
-        """Slowing it down keeps its radius."""
+        """Return the command for the search circle, at a fraction of its speed. The radius stays the same."""
         if self._room_m < SEARCH_ROOM_M:
             return self._give_up(
                 "it is too near the site's edge to find its bearings; "
                 "put it 1 m inside and restart it with that start, or widen site.area"
             )
-        self._lap_rad = self._lap_rad if self._is_circling else 0.0
+        if not self._is_circling:
+            self._lap_rad = 0.0
         self._is_circling = True
         fraction = min(1.0, self.limits.speed_mps / SEARCH.speed_mps, fraction)
         return Twist(fraction * SEARCH.speed_mps, fraction * SEARCH.turn_radps)
 
     def _drive(self, now_s: float, pose: Pose, fence: Fence) -> Twist:
-        """As the pilot steers, while the fence allows that."""
+        """Return the pilot's command if the fence allows it, and otherwise circle, retreat or give up."""
         course, limits = self.course, self.limits
         course.inner = fence.inner
         if pose.heading_rad is None and (self._is_circling or self._is_retreating or self._room_m < CREEP_ROOM_M):
             return self._circle(1.0)
-        # It finishes the lap, so that it has lost no room if it must circle again.
+        # Finish the lap, so that no room is lost if the robot must circle again.
         if self._is_circling and self._lap_rad % math.tau > LAP_CLOSED_RAD and not self._is_unproven:
             return self._circle(1.0)
         self._is_circling = False
@@ -233,7 +242,7 @@ class Navigator:
             return twist
         if pose.heading_rad is None:
             return self._circle(1.0)
-        # It tries again from further inside, for as long as that gets it on.
+        # Try again from further inside, as long as each try gets nearer to the goal.
         left = (len(course.ahead_m), abs(course.goal_m - pose.position_m))
         if left >= self._to_beat or limits.outside_m(course.ahead_m[0]):
             return self._give_up(AT_EDGE)
@@ -242,7 +251,7 @@ class Navigator:
         return HALT
 
     def _retreat(self, error_rad: float, fence: Fence) -> Twist:
-        """It turns on the spot, which takes it nowhere, and then drives inwards."""
+        """Turn on the spot, which is always safe, and then drive inwards."""
         turn_radps = min(max(HEADING_GAIN_PER_S * error_rad, -TOP_TURN_RADPS), TOP_TURN_RADPS)
         twist = Twist(min(CREEP_MPS, self.limits.speed_mps), turn_radps)
         if abs(error_rad) < math.pi / 4 and fence.allows(twist):

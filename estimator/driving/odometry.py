@@ -1,4 +1,4 @@
-"""What the wheels would have done with their commands, if they were perfect but for their lag."""
+"""Dead reckoning from the wheel commands, for wheels that are perfect except for a first-order lag."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Odometry:
         self.told = twist
 
     def since(self, origin_s: float, times_s: Array) -> tuple[Array, Array]:
-        """The way covered and the angle turned at each time, from the origin."""
+        """Return the distance covered and the angle turned from `origin_s` to each of the times."""
         known_s, *totals = np.array(self._log).T
         ways_m, angles_rad = (
             np.interp(times_s, known_s, total) - np.interp(origin_s, known_s, total) for total in totals

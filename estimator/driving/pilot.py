@@ -1,4 +1,4 @@
-"""What the ways of driving share."""
+"""The types and geometry that all pilots share."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from dopplernet.estimator.models.observation import Observation
 
 
 class Twist(NamedTuple):
+    """A command for a two-wheeled base: its forward speed and its rate of turn."""
+
     speed_mps: float = 0.0
     turn_radps: float = 0.0  # positive to the left
 
     def wheels_mps(self, half_track_m: float, top_speed_mps: float) -> tuple[float, float]:
-        """Left and right. If one would be too fast, both slow down, so that the curve stays the same."""
+        """Return the left and right wheel speeds. If either is too fast, both are scaled to keep the same curve."""
         left_mps, right_mps = (self.speed_mps + side * half_track_m * self.turn_radps for side in (-1, 1))
         excess = max(1.0, abs(left_mps) / top_speed_mps, abs(right_mps) / top_speed_mps)
         return left_mps / excess, right_mps / excess
@@ -37,6 +39,8 @@ class Pose(NamedTuple):
 
 
 class Area(NamedTuple):
+    """A rectangle along the axes, given by two corners."""
+
     low_m: complex
     high_m: complex
 
@@ -45,13 +49,13 @@ class Area(NamedTuple):
         return complex(min(max(point_m.real, low_m.real), high_m.real), min(max(point_m.imag, low_m.imag), high_m.imag))
 
     def clearance_m(self, point_m: complex) -> float:
-        """To the nearest edge. It is negative outside."""
+        """Return the distance from a point to the nearest edge, which is negative outside."""
         above_m = point_m - self.low_m
         below_m = self.high_m - point_m
         return min(above_m.real, above_m.imag, below_m.real, below_m.imag)
 
     def shrunk(self, margin_m: complex) -> Area:
-        """By a margin for each axis, and at most to its middle."""
+        """Return the area less a margin on each axis. It shrinks no further than to its middle."""
         margin_m = Area(0j, (self.high_m - self.low_m) / 2).nearest_m(margin_m)
         return Area(self.low_m + margin_m, self.high_m - margin_m)
 
@@ -63,7 +67,7 @@ class Course:
     origin_m: complex
     ahead_m: list[complex]
     speed_mps: float
-    inner: Area  # a leg that lies nearer to the site's edge is driven along this
+    inner: Area  # a leg that lies outside this area is moved onto its border
 
     @property
     def goal_m(self) -> complex:
@@ -74,8 +78,10 @@ class Course:
 
 
 class Pilot(Protocol):
+    """Estimates a robot's pose, and steers it along a course."""
+
     def note(self, now_s: float, twist: Twist) -> None:
-        """From now on, the wheels are told this."""
+        """Record the command that the wheels have from now on."""
         ...
 
     def fuse(self, observation: Observation, window_s: float) -> int:
@@ -83,16 +89,16 @@ class Pilot(Protocol):
         ...
 
     def pose(self, time_s: float) -> Pose:
-        """At the last round, or any time up to now."""
+        """Return the pose at any time from the last round up to now."""
         ...
 
     def steer(self, now_s: float, course: Course) -> Twist:
-        """There is a waypoint ahead. This passes it when it is reached."""
+        """Return the command for the wheels, and pass the next waypoint if it is reached. There must be one."""
         ...
 
 
 def turn_to(direction: complex, heading_rad: float) -> float:
-    """The shorter way round."""
+    """Return the angle from a heading to a direction, the shorter way round and positive to the left."""
     return cmath.phase(direction * cmath.rect(1, -heading_rad))
 
 
