@@ -14,13 +14,15 @@ BURST_S = 6.0  # longer than any window
 
 
 class Rule(NamedTuple):
+    """A band, with the greatest power and duty cycle that are allowed in it together."""
+
     low_hz: float
     high_hz: float
     max_eirp_dbm: float
     duty: float
 
 
-# The freest rule of each band comes first.
+# In each band, the rule with the highest duty cycle comes first.
 REGIONS = {
     "EU": (Rule(433.05e6, 434.79e6, 0 + DIPOLE_GAIN_DB, 1.0), Rule(433.05e6, 434.79e6, 10 + DIPOLE_GAIN_DB, 0.1)),
     "US": (Rule(902e6, 928e6, -1.2, 1.0),),
@@ -28,7 +30,7 @@ REGIONS = {
 
 
 def duty_limit(region: str, carrier_hz: float, eirp_dbm: float) -> float:
-    """The fraction of the time for which a transmitter may be on. Raises ValueError if it may not be on at all."""
+    """Return the fraction of the time for which a transmitter may be on. Raises ValueError if it may not be on."""
     below_hz = CHANNEL_HZ
     above_hz = CHANNELS * CHANNEL_HZ
     rules = [rule for rule in REGIONS[region] if rule.low_hz + below_hz <= carrier_hz <= rule.high_hz - above_hz]
@@ -49,13 +51,13 @@ def duty_limit(region: str, carrier_hz: float, eirp_dbm: float) -> float:
 
 
 def band_of(carrier_hz: float) -> tuple[float, float]:
-    """Without limits, if no region has it."""
+    """Return the edges of the legal band that holds a carrier, or (0, inf) if no region has one."""
     bands_hz = ((rule.low_hz, rule.high_hz) for rules in REGIONS.values() for rule in rules)
     return next((band_hz for band_hz in bands_hz if band_hz[0] <= carrier_hz <= band_hz[1]), (0.0, math.inf))
 
 
 def may_key(carrier_hz: float, frequency_hz: float) -> bool:
-    """A tag is set as far from its channel as the crystals need, but never outside the band."""
+    """Return whether a frequency is inside the band, and no further from the channels than crystals may need."""
     low_hz, high_hz = band_of(carrier_hz)
     is_near = -SEARCH_HZ < frequency_hz - carrier_hz < CHANNELS * CHANNEL_HZ + SEARCH_HZ
     return is_near and low_hz < frequency_hz < high_hz
@@ -63,7 +65,10 @@ def may_key(carrier_hz: float, frequency_hz: float) -> bool:
 
 @dataclass
 class DutyBudget:
-    """Keeps a transmitter within its duty in any hour. It starts empty, so that restarting gains nothing."""
+    """A token bucket that keeps a transmitter within its duty cycle in any hour.
+
+    It starts empty, so that restarting gains nothing.
+    """
 
     duty: float
     since_s: float

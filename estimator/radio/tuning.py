@@ -23,15 +23,16 @@ CHANNEL_HZ = 25e3
 CHANNELS = 3
 CHANNEL_STEPS = round(CHANNEL_HZ / RADIO_STEP_HZ)
 FIRST_STEPS = round(TARGET_BEAT_HZ / RADIO_STEP_HZ)
-# Tags that share a window each have a lane, this many steps above the last. That differs from the first lane's gap to
-# the assistant, so no tag's tone can pass for the assistant's. The last is in the channel, whatever the crystals.
+# Tags that share a window each have a lane, this many steps above the previous one. That differs from the first lane's
+# gap to the assistant, so no tag's tone can pass for the assistant's. The highest lane stays in the channel, whatever
+# the crystals' errors.
 LANE_STEPS = 8
 LANES = 16
 # An I/Q receiver looks for carriers this far to each side. A dongle at 240 kS/s hears no further above the carrier.
 SEARCH_HZ = 70e3
 # An assistant that is heard further than this from its setting may be taken for that of the next channel.
 CHANNEL_SLACK_HZ = 10e3
-# Between any two radios' ideas of when a window begins.
+# The most by which any two radios may disagree on when a window begins.
 MAX_TIMING_ERROR_S = 0.07
 SWEEP_PPM = 30.0
 STRIDE_STEPS = 28
@@ -39,18 +40,21 @@ MIN_STRIDES = 5
 
 
 def sweep_steps(carrier_hz: float = 0.0) -> tuple[int, ...]:
-    """Outwards in strides of 1.7 kHz, so that each difference of two crystals is heard at one setting at least."""
+    """Return the settings that a tag tries in turn, going outwards in strides of 1.7 kHz.
+
+    Whatever the difference between two crystals, the beat is heard at one setting at least.
+    """
     reach_hz = min(2e-6 * SWEEP_PPM * carrier_hz, SEARCH_HZ - 2 * STRIDE_STEPS * RADIO_STEP_HZ)
     strides = max(MIN_STRIDES, round(reach_hz / (STRIDE_STEPS * RADIO_STEP_HZ)))
     return tuple(FIRST_STEPS + STRIDE_STEPS * stride for stride in sorted(range(-strides, strides + 1), key=abs))
 
 
-# I/Q receivers need no more, to move a tag from where it cannot be heard.
+# This shortest sweep is enough for I/Q receivers, which only need a tag moved from where it cannot be heard.
 SWEEP_STEPS = sweep_steps()
 
 
 def agreed_beat_hz(beats_hz: Sequence[float]) -> float | None:
-    """The median of a round's beats, if two or more and most agree with it. A lone one may be a spur."""
+    """Return the median of a round's beats, or None unless most agree. A lone beat may be a spur, so two must."""
     if not beats_hz:
         return None
     middle_hz = statistics.median_low(beats_hz)
@@ -69,7 +73,7 @@ class Tuning:
     _sweeps: int = 0
 
     def beat_hz(self, steps: int) -> float:
-        """What the beat should be at a setting, once it is locked."""
+        """Return the beat that is expected at a setting, once the tuning is locked."""
         return next(iter(self._candidates_hz), 0.0) + steps * RADIO_STEP_HZ
 
     def hear(self, beat_hz: float, steps: int, *, has_sign: bool = False) -> None:
@@ -83,12 +87,13 @@ class Tuning:
         low_hz, high_hz = BEAT_BAND_HZ
         if not self.locked:
             # At an unchanged setting, both candidates would predict the same beat.
-            self.steps = self._best_steps() + 2 * (self._best_steps() == steps)
+            best_steps = self._best_steps()
+            self.steps = best_steps + 2 if best_steps == steps else best_steps
         elif not low_hz + BAND_MARGIN_HZ <= self.beat_hz(self.steps) <= high_hz - BAND_MARGIN_HZ:
             self.steps = self._best_steps()
 
     def miss(self) -> None:
-        """Nothing was heard while calibrating. Try the other candidate, or else go on with the sweep."""
+        """Note that nothing was heard while calibrating, and try the other candidate or the sweep's next setting."""
         self.locked = False
         self._candidates_hz = self._candidates_hz[1:]
         if self._candidates_hz:
@@ -102,6 +107,7 @@ class Tuning:
 
 
 def doubt_carrier(carrier_hz: float, wave_speed_mps: float) -> str | None:
+    """Return a complaint if the frequency is too low for a radio carrier, as when it was given in MHz."""
     if wave_speed_mps > 1e7 and carrier_hz < 1e6:
         return f"{carrier_hz:g} Hz is no radio carrier; give it in hertz, such as 433.92e6"
     return None

@@ -20,12 +20,18 @@ PATH_LOSS_EXPONENT = 2.7
 
 
 class Choice(NamedTuple):
+    """The receivers that were chosen for a tag, and how good their geometry is."""
+
     receivers: frozenset[str]
-    worth: float  # the log determinant of their information
+    worth: float  # the log determinant of their Fisher information
 
 
 class Coverage:
-    """A carrier is heard up to `reach_m`, and disturbs nobody beyond. While any position is NaN, all hear all."""
+    """Models which anchors hear a transmitter, and chooses a tag's receivers.
+
+    A carrier is heard up to `reach_m`, and disturbs nobody beyond. While any anchor's position is NaN, every anchor is
+    taken to hear everything.
+    """
 
     def __init__(
         self,
@@ -45,14 +51,14 @@ class Coverage:
         self._choose = lru_cache(maxsize=8192)(self._choose_afresh)
 
     def within(self, position_m: Position | None, margin_m: float = 0.0) -> frozenset[str]:
-        """The anchors that are within reach of a place, give or take."""
+        """Return the anchors within `reach_m + margin_m` of a position, or all if that cannot be known."""
         if position_m is None or not self.is_mapped:
             return self.anchors
         far_m = self.reach_m + margin_m
         return frozenset(node for node, node_m in self._anchors_m.items() if math.dist(node_m, position_m) <= far_m)
 
     def levels_db(self, position_m: Position, power_dbm: float, receivers: Collection[str]) -> dict[str, float]:
-        """Up to a constant."""
+        """Return a transmitter's level at each receiver, up to a constant that all share."""
         distances_m = {node: max(1.0, math.dist(self._anchors_m[node], position_m)) for node in receivers}
         return {node: power_dbm - 10 * PATH_LOSS_EXPONENT * math.log10(far_m) for node, far_m in distances_m.items()}
 
@@ -62,10 +68,10 @@ class Coverage:
         return self._choose(math.floor(position_m[0] / SQUARE_M), math.floor(position_m[1] / SQUARE_M), among)
 
     def _choose_afresh(self, column: int, row: int, among: frozenset[str]) -> Choice:
-        """Greedily, each time the receiver that adds most to what the others say."""
+        """Choose the receivers for one square greedily: each time, the one that adds the most information."""
         names = sorted(among)
         middle_m = (np.array([column, row]) + 0.5) * SQUARE_M
-        rows = _sensitivities(np.array([self._anchors_m[name] for name in names]).reshape(-1, 2) - middle_m)
+        rows = _jacobian(np.array([self._anchors_m[name] for name in names]).reshape(-1, 2) - middle_m)
         information = 0.01 * np.eye(5)
         chosen = list[int]()
         for _ in range(min(self._max_receivers, len(names))):
@@ -76,8 +82,11 @@ class Coverage:
         return Choice(frozenset(names[index] for index in chosen), float(np.linalg.slogdet(information)[1]))
 
 
-def _sensitivities(offsets_m: Array) -> Array:
-    """Of each beat: to its offset, to the velocity and, more so the nearer it is, to the position."""
+def _jacobian(offsets_m: Array) -> Array:
+    """Return a rough Jacobian of each beat by the offset, velocity and position.
+
+    The position's part grows as the receiver gets nearer.
+    """
     distances_m = np.hypot(np.linalg.norm(offsets_m, axis=1, keepdims=True), SQUARE_M / 2)
     toward = offsets_m / distances_m
     return np.hstack([np.ones_like(distances_m), toward, toward * NEAR_M / np.maximum(distances_m, NEAR_M / 2)])

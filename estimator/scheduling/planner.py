@@ -23,7 +23,7 @@ CALIBRATION_TURN_S = 0.04
 MAX_CALIBRATED = 12
 LONG_TURN_S = 0.2
 MAX_LONG_TURNS = 3
-# Receivers tell the assistant by when it begins, so it must have been off for this long.
+# Receivers recognise the assistant by when it begins, so it must have been off for this long.
 CALIBRATION_GAP_S = 0.015
 # Calibration goes first, until the tags that are ready have gone without a slot for this long.
 LONGEST_CALIBRATION_S = 3.0
@@ -38,6 +38,8 @@ class Licence(NamedTuple):
 
 
 class Seat(NamedTuple):
+    """One tag's part in a slot: its tuning, its expected beat and its receivers."""
+
     tag: str
     steps: int  # above the assistant's setting
     beat_hz: float
@@ -60,6 +62,8 @@ class SlotPlan(NamedTuple):
 
 
 class Planner:
+    """Keeps each tag's lease and tuning, and decides what each slot is used for."""
+
     def __init__(
         self,
         policy: Policy,
@@ -83,7 +87,7 @@ class Planner:
         self._quiet_s = -math.inf
 
     def ask(self, name: str, now_s: float, *, wants_rounds: bool) -> TagState | None:
-        """Start, renew or end a tag's lease. There is no state if there are too many tags."""
+        """Start, renew or end a tag's lease. Return its state, or None if it is new and there are too many tags."""
         if name not in self.tags:
             self.tags = {
                 known: tag for known, tag in self.tags.items() if tag.lease_ends_s > now_s or known in self._licences
@@ -100,10 +104,13 @@ class Planner:
     def plan(
         self, start_s: float, anchors: frozenset[str], assistants: Collection[str], answer_s: float
     ) -> SlotPlan | None:
-        """None if nobody can use the slot. A window's readings are in within `answer_s` of its end."""
+        """Plan the slot that begins at `start_s`, or return None if nobody can use it.
+
+        A window's readings arrive within `answer_s` of its end.
+        """
         ready = []
         untuned = defaultdict[str, list[Waiting]](list)
-        # Of tags that have waited equally long, a stable sort then favours the one that has had least.
+        # Among tags that have waited equally long, a stable sort then favours the one with the fewest rounds.
         for name, tag in sorted(self.tags.items(), key=lambda item: (item[1].rounds, item[0])):
             if tag.held_until_s <= start_s < tag.lease_ends_s and self._may_transmit(name, start_s):
                 ranked = [
@@ -135,7 +142,10 @@ class Planner:
         return SlotPlan(self._window_s, [self._book(group, start_s) for group in slot.groups])
 
     def _patience_s(self, ready: Sequence[Waiting]) -> float:
-        """Tracks that are running can spare less than a crowd that has only just woken."""
+        """Return how long calibration may hold up the ready tags.
+
+        Running tracks can spare less time than tags that have only just woken.
+        """
         is_running = any(self.tags[tag.id].served_s == self._measured_s - self._window_s for tag in ready)
         return CALIBRATION_WINDOW_S if is_running else LONGEST_CALIBRATION_S
 
@@ -160,8 +170,8 @@ class Planner:
         for turn, waiting in enumerate(tags):
             tag = self.tags[waiting.id]
             pairing = tag.pairing(assistant)
-            # Tags that were tuned before would all be on one frequency, and their turns would run together.
-            # Two that meet by chance are parted at the next try.
+            # Tags that were tuned before would all be on one frequency, and their turns would run together, so each
+            # turn is shifted. The shift alternates, so two tags that meet by chance are parted at the next try.
             steps = pairing.tuning.steps + LANE_STEPS * turn * (1 + pairing.misses % 2)
             tag.send(start_s + window_s / 2, Sent(pairing, steps, self._is_staggered, True, False))
             tag.held_until_s = start_s + window_s + answer_s
@@ -191,7 +201,7 @@ class Planner:
     def _may_transmit(self, node: str, start_s: float) -> bool:
         if (duty := self._licences.get(node, Licence()).duty) >= 1:
             return True
-        # With some to spare, so that it never grants what the node's own driver would refuse.
+        # Ask for a little extra, so as never to grant what the node's driver would refuse.
         budget = self._budgets.setdefault(node, DutyBudget(duty, start_s))
         return budget.allows(start_s, self._window_s + CALIBRATION_WINDOW_S)
 

@@ -12,7 +12,7 @@ from typing import Protocol
 from dopplernet.estimator.scheduling.slot import Slot, Waiting
 
 NOISE_M_PER_ROOT_S = 0.75
-# The way between rounds at which missed turns cost a metre.
+# If a tag covers this distance between rounds, missed turns add a metre of error.
 STRIDE_M = 9.0
 LOST_SIGMA_M = 3.0
 # A tag that has waited this many times as long as the average goes first, whatever its weight.
@@ -26,7 +26,7 @@ class Policy(Protocol):
 
 
 class RandomAccess:
-    """Slotted ALOHA, at the chance that suits the number of tags best. It is the baseline that collides."""
+    """Slotted ALOHA, in which each of n tags transmits with probability 1/n. It is the baseline with collisions."""
 
     def fill(self, slot: Slot) -> None:
         for tag in slot.waiting:
@@ -35,20 +35,22 @@ class RandomAccess:
 
 
 def by_turn(waiting: Sequence[Waiting]) -> list[Waiting]:
-    """The longest wait first, so that a tag that joins or leaves costs no other its turn."""
+    """Sort tags by the longest wait first, so that a tag that joins or leaves costs no other its turn."""
     return sorted(waiting, key=lambda tag: -tag.age_s)
 
 
 def by_urgency(urgency: Callable[[Waiting], float], waiting: Sequence[Waiting]) -> list[Waiting]:
+    """Sort tags by their weight times their urgency, highest first. Overdue tags go before all others."""
     overdue_s = OVERDUE_AGES * statistics.fmean(tag.age_s for tag in waiting)
     return sorted(by_turn(waiting), key=lambda tag: -math.inf if tag.age_s > overdue_s else -tag.weight * urgency(tag))
 
 
 def predicted_cost(tag: Waiting) -> float:
-    """What a round now would save: the age squared, times the rate at which the error grows with the age.
+    """Return what a round now would save: the tag's age squared, times the rate at which its error grows with age.
 
-    Serving the largest minimises the mean error. That error has two parts, fitted to the default tracker. Noise adds
-    up as the root of the time between rounds, however slow the tag. Missed turns grow as the cube of the way covered.
+    Serving the tag with the largest cost minimises the mean error. That error has two parts, fitted to the default
+    tracker. Noise grows as the square root of the time between rounds, however slow the tag. The error from missed
+    turns grows as the cube of the distance covered.
     """
     noise_m = NOISE_M_PER_ROOT_S * math.sqrt(tag.age_s)
     turns_m = (tag.speed_mps * tag.age_s / STRIDE_M) ** 3
@@ -57,7 +59,7 @@ def predicted_cost(tag: Waiting) -> float:
 
 @dataclass(frozen=True)
 class Packing:
-    """Offers the slot to all tags, in an order."""
+    """A policy that offers the slot to every tag in the given order. The flags are those of `Slot.add`."""
 
     order: Callable[[Sequence[Waiting]], Sequence[Waiting]]
     lanes: bool = False

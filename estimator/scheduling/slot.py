@@ -1,4 +1,4 @@
-"""One slot of time, which a policy fills. It takes a tag only where that tag can collide with no other."""
+"""One slot of time, which a policy fills with tags. `Slot.add` takes a tag only if it can collide with no other."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ from dopplernet.estimator.scheduling.coverage import Choice, Coverage, Position
 
 # Position, velocity and the beat's offset are five unknowns.
 MIN_RECEIVERS = 5
-# How much poorer than its best a tag's geometry may be, for the sake of sharing the slot. It is about 30% in error.
+# How far a tag's `Choice.worth` may fall below its best so that the slot can be shared. It costs about 30% in error.
 MAX_SACRIFICE = 2.6
-# I/Q receivers manage 45 dB. The rest is for what the path loss model does not know.
+# The greatest difference in level between tags at one receiver. I/Q receivers manage 45 dB, and the rest allows for
+# errors in the path loss model.
 LEVELS_DB = 40.0
 # A tag whose position is doubtful by this fraction of the reach is treated as if it could be anywhere.
 LOST_FRACTION = 0.3
@@ -29,12 +30,14 @@ class Waiting(NamedTuple):
     speed_mps: float
     sigma_m: float  # of its last fix; infinite if it has none
     position_m: Position | None
-    doubt_m: float  # it is surely no further than this from there
+    doubt_m: float  # the tag is surely within this distance of `position_m`
     power_dbm: float
     assistants: tuple[str, ...]  # those that it is calibrated against, the best first
 
 
 class SlotTag(NamedTuple):
+    """A tag that has a place in a slot."""
+
     tag: Waiting
     lane: int
     receivers: frozenset[str]
@@ -95,27 +98,32 @@ class Slot:
         if channels and not free and len(self._free_anchors()) >= MIN_RECEIVERS:
             self.short_of_assistants.add(tag.id)
         in_use = {group.channel for group in self.groups}
-        tried = [n for n in range(CHANNELS) if (reuse if n in in_use else channels or not in_use)]
-        return any(self._found(assistant, channel, tag, lanes) for assistant in free for channel in tried)
+        may_open_channel = channels or not in_use
+        tried = [n for n in range(CHANNELS) if (reuse if n in in_use else may_open_channel)]
+        return any(self._start_group(assistant, channel, tag, lanes) for assistant in free for channel in tried)
 
     def barge(self, tag: Waiting) -> None:
-        """Let the tag transmit on the first lane, whoever else does."""
+        """Let the tag transmit on the first lane, even if it collides with others."""
         if tag.id not in self._placed:
             group = next((group for group in self.groups if group.assistant == tag.assistants[0]), None)
             if group is None:
-                self.groups.append(group := BeatGroup(tag.assistants[0], 0, False, set()))
+                group = BeatGroup(tag.assistants[0], 0, False, set())
+                self.groups.append(group)
             receivers = self.best_for(tag, group.assistant).receivers & (self._free_anchors() | group.receivers)
             self._seat(group, SlotTag(tag, 0, receivers, {}))
 
     def best_for(self, tag: Waiting, assistant: str) -> Choice:
-        """Its receivers if it had the slot to itself."""
+        """Return the receivers that the tag would get if it had the slot to itself."""
         return self._coverage.choose(self._known_m(tag), self._hearing(tag, assistant))
 
     def _known_m(self, tag: Waiting) -> Position | None:
         return tag.position_m if tag.doubt_m < LOST_FRACTION * self._coverage.reach_m else None
 
     def _hearing(self, tag: Waiting, assistant: str) -> frozenset[str]:
-        """If too few seem to hear both, the positions may be wrong, so all may try."""
+        """Return the anchors that should hear both the tag and the assistant.
+
+        If too few do, the positions may be wrong, so the choice widens to those near the assistant, and then to all.
+        """
         near_assistant = self._anchors & self._near_assistant[assistant]
         choices = (near_assistant & self._coverage.within(self._known_m(tag)), near_assistant)
         return next((nodes for nodes in choices if len(nodes) >= MIN_RECEIVERS), self._anchors)
@@ -123,7 +131,7 @@ class Slot:
     def _free_anchors(self) -> frozenset[str]:
         return self._anchors.difference(*(group.receivers for group in self.groups))
 
-    def _found(self, assistant: str, channel: int, tag: Waiting, lanes: bool) -> bool:
+    def _start_group(self, assistant: str, channel: int, tag: Waiting, lanes: bool) -> bool:
         for has_lanes in (True, False) if lanes else (False,):
             group = BeatGroup(assistant, channel, has_lanes, set(self._near_assistant[assistant]))
             if self._join(group, tag):
@@ -163,7 +171,7 @@ class Slot:
 
 
 def _drowns(group: BeatGroup, newcomer: SlotTag) -> bool:
-    """Whether the nearest tags would leave any with too few receivers that can still make it out."""
+    """Return whether, with the newcomer, the loudest tags would leave any tag too few receivers that can hear it."""
     loudest_db = {node: max(db, group.loudest_db.get(node, db)) for node, db in newcomer.levels_db.items()}
     floors_db = {node: db - LEVELS_DB for node, db in (group.loudest_db | loudest_db).items()}
     for member in (*group.members, newcomer):

@@ -17,26 +17,26 @@ SILENT_WINDOWS = 3
 FORGIVEN_WINDOWS = 0.05
 # A tag that nobody hears spreads each further sweep over this long, so that it takes little from the rest.
 UNHEARD_SWEEP_S = 22.0
-# Bad timing may be why a tag was missed, so one in this many of its calibrations has long turns.
+# Bad timing may be why a tag was missed, so one in this many of its calibrations gives it a longer turn.
 LONG_TURNS_EVERY = 3
 RECENT_WINDOWS = 16
 # Another assistant takes over once it is this much nearer.
 HANDOVER_M = 4.0
-# Of the reach. With a second assistant that is further off, too few receivers would hear both.
+# A second assistant must be within this fraction of the reach, or too few receivers would hear both it and the tag.
 SPARE_FRACTION = 0.6
-# It may have sped up since its last fix.
+# A tag may have sped up since its last fix, so its top speed is taken as this, or as `SPEEDING_UP` times its speed.
 MIN_TOP_SPEED_MPS = 2.0
 SPEEDING_UP = 1.5
 
 
 @dataclass
 class Pairing:
-    """One tag against one assistant."""
+    """The state of one tag's tuning against one assistant."""
 
     tuning: Tuning = field(default_factory=Tuning)
     heard_s: float = -math.inf
     silent_windows: float = 0.0
-    misses: int = 0  # calibrations in a row
+    misses: int = 0  # failed calibrations in a row
 
     def is_tuned(self, now_s: float) -> bool:
         return self.tuning.locked and now_s - self.heard_s <= TUNING_LIFE_S
@@ -57,7 +57,7 @@ class Sent(NamedTuple):
 
 @dataclass
 class TagState:
-    served_s: float  # its last round, or when it woke
+    served_s: float  # the time of its last round, or of its waking
     sweep: Sequence[int] = SWEEP_STEPS
     rounds: int = 0
     lease_ends_s: float = -math.inf
@@ -79,6 +79,7 @@ class TagState:
             self.placed_s = time_s
 
     def doubt_m(self, time_s: float) -> float:
+        """Return how far from its last known position the tag may be at this time."""
         return 3 * self.sigma_m + max(MIN_TOP_SPEED_MPS, SPEEDING_UP * self.speed_mps) * (time_s - self.placed_s)
 
     def pairing(self, assistant: str) -> Pairing:
@@ -87,14 +88,18 @@ class TagState:
         return self.pairings[assistant]
 
     def rank_assistants(self, assistants: Collection[str], coverage: Coverage) -> list[str]:
-        """The nearest is best, unless no anchor hears the tag against it."""
+        """Choose the tag's assistant, and return it followed by any spares.
+
+        The nearest is best, unless no anchor hears the tag against it.
+        """
 
         def distance_m(name: str) -> float:
             return math.dist(coverage.assistants_m[name], self.position_m) if self.position_m else 0.0
 
         def unfitness(name: str) -> tuple[float, float]:
             silent = self.pairings[name].silent_windows if name in self.pairings else 0
-            return silent // SILENT_WINDOWS, distance_m(name) - HANDOVER_M * (name == self.assistant)
+            head_start_m = HANDOVER_M if name == self.assistant else 0.0
+            return silent // SILENT_WINDOWS, distance_m(name) - head_start_m
 
         self.assistant, *others = sorted(assistants, key=unfitness)[: self.assistants_wanted]
         near_m = SPARE_FRACTION * coverage.reach_m
@@ -112,7 +117,7 @@ class TagState:
         if sent.calibrating:
             self.held_until_s = -math.inf
         if (beat_hz := agreed_beat_hz(beats_hz)) is not None:
-            for other in self.pairings.values():  # so that each is tried again in time
+            for other in self.pairings.values():  # so that every assistant is eventually tried again
                 other.silent_windows = max(0, other.silent_windows - FORGIVEN_WINDOWS)
             pairing.tuning.hear(beat_hz, sent.steps, has_sign=sent.has_sign)
             pairing.heard_s = middle_s

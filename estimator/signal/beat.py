@@ -29,19 +29,22 @@ HUM_BELOW_DB = 6.0
 
 
 def channel_tones(samples: Samples, rate_hz: float, offset_hz: float) -> list[Tone]:
-    """The carriers in the channel whose middle is at `offset_hz`, as offsets from that."""
+    """Return the carriers in the channel that is centred on `offset_hz`, as offsets from its centre."""
     tones = find_tones(samples, rate_hz, (offset_hz - CHANNEL_HZ / 2, offset_hz + CHANNEL_HZ / 2))
     return [Tone(frequency_hz - offset_hz, snr_db) for frequency_hz, snr_db in tones]
 
 
 def channel_bursts(samples: Samples, rate_hz: float, offset_hz: float) -> list[Burst]:
-    """The carriers as far from `offset_hz` as crystals may put them, as offsets from that."""
+    """Return the bursts within `SEARCH_HZ` of `offset_hz`, with their frequencies as offsets from it."""
     bursts = find_bursts(samples, rate_hz, (offset_hz - SEARCH_HZ, offset_hz + SEARCH_HZ))
     return [burst._replace(frequency_hz=burst.frequency_hz - offset_hz) for burst in bursts]
 
 
 def without_hum(tones: Sequence[Tone]) -> list[Tone]:
-    """Hum makes equal twins on both sides of a stronger carrier, at a multiple of the mains' frequency."""
+    """Return the tones that are not mains hum.
+
+    Hum makes two equal sidebands, one on each side of a stronger carrier, at a multiple of the mains' frequency.
+    """
 
     def is_sideband(tone: Tone, carrier: Tone) -> bool:
         gap_hz = tone.frequency_hz - carrier.frequency_hz
@@ -60,7 +63,7 @@ def without_hum(tones: Sequence[Tone]) -> list[Tone]:
 
 
 def beat_between(tones: Sequence[Tone]) -> Tone | None:
-    """Of the two strongest carriers that share a channel. Its SNR is the weaker one's."""
+    """Return the beat between the two strongest carriers that share a channel, with the weaker one's SNR."""
     tones = without_hum(tones)
     for weaker, tone in enumerate(tones):
         for stronger in tones[:weaker]:
@@ -76,9 +79,9 @@ def spectral_beat(samples: Samples, rate_hz: float) -> Tone | None:
 
 
 def peak_beat(samples: Samples, rate_hz: float) -> Tone | None:
-    """The papers' method: smooth, find the peaks, and average the periods that fit the band, in six stretches.
+    """Measure the beat as the papers do: smooth, find the peaks, and average the periods that fit the band.
 
-    It has no measure of SNR.
+    This is done in six stretches of the window. The method gives no SNR, so that is NaN.
     """
     strength = np.abs(samples - samples.mean()) if np.iscomplexobj(samples) else samples
     shortest, longest = math.floor(rate_hz / BEAT_BAND_HZ[1]), math.ceil(rate_hz / BEAT_BAND_HZ[0])
@@ -99,7 +102,7 @@ def peak_beat(samples: Samples, rate_hz: float) -> Tone | None:
 
 
 def _peaks(strength: Samples, period: int) -> list[int]:
-    """The highest sample of each stretch that lies above the mean, after a moving average over a third of a period."""
+    """Return the index of the highest sample in each run above the mean, after smoothing over a third of a period."""
     smooth = np.convolve(strength, np.ones(max(1, period // 3)), "valid")
     high = smooth > smooth.mean()
     edges = np.flatnonzero(np.diff(high)) + 1

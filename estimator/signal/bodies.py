@@ -1,4 +1,4 @@
-"""Which of the speeds that a radar sees at once are bodies of their own, and which come of a stronger one."""
+"""Decides which of the speeds that a radar sees at once are separate bodies, and which are artefacts of another."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ from typing import NamedTuple
 # A trunk's speed varies with each step, by the greater of these. Nearer speeds are one body.
 TRUNK_SPREAD_MPS = 0.12
 TRUNK_SPREAD_FRACTION = 0.15
-# A limb goes its body's way, from at rest to this many times as fast. It is at least so much weaker, and so near.
+# A limb moves the same way as its body, at up to `LIMB_RATIO` times its speed. Its reflection is at least `LIMB_DB`
+# weaker, and within `LIMB_M` in range.
 LIMB_RATIO = 2.5
 LIMB_DB = 8.0
 LIMB_M = 1.5
-# Further below the strongest, a speed is as likely to have come by way of a wall.
+# A speed this far below the strongest is as likely to be an echo from a wall.
 ECHO_DB = 20.0
 # An amplifier that clips adds odd multiples of a speed, of either sign. They are no stronger than a square wave's.
 HARMONICS_DB = {multiple: 20 * math.log10(multiple) - 1 for multiple in (3, 5, 7, 9)}
@@ -26,15 +27,20 @@ class Reflection(NamedTuple):
 
 
 def bodies_among(reflections: Iterable[Reflection]) -> list[Reflection]:
-    """They come and stay strongest first. A faint body among a strong one's limbs is lost with them."""
+    """Return the reflections that are separate bodies.
+
+    Both the input and the result are strongest first. A faint body whose speed lies among a strong one's limbs is
+    dropped with them.
+    """
     bodies: list[Reflection] = []
     for one in reflections:
-        if not any(_comes_of(one, body) for body in bodies):
+        if not any(_is_artefact_of(one, body) for body in bodies):
             bodies.append(one)
     return bodies
 
 
-def _comes_of(one: Reflection, body: Reflection) -> bool:
+def _is_artefact_of(one: Reflection, body: Reflection) -> bool:
+    """Return whether a reflection may be a stronger body's trunk, limb, echo or harmonic."""
     weaker_db = body.level_db - one.level_db
     speed_mps = abs(body.rate_mps)
     spread_mps = max(TRUNK_SPREAD_MPS, TRUNK_SPREAD_FRACTION * speed_mps)

@@ -1,6 +1,7 @@
 """Finds when each carrier in a stretch of I/Q samples went on and off, and measures it while it was on.
 
-So a carrier is told by its own timing, and its frequency owes nothing to the receiver's clock.
+A carrier can then be recognised by its timing, and its measured frequency does not depend on the receiver's idea of
+when the window began.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ LONGEST_MEASURED_S = 0.1
 MEASURED_BAND_HZ = 3e3
 MAX_SIGMA_HZ = 0.8
 CLEAR_HZ = 200.0
-# What comes and goes with a much stronger carrier, and lies this near to it, is its sideband.
+# A burst is a sideband if it starts and ends with a much stronger carrier, and lies this near to it.
 SIDEBAND_HZ = 700.0
 SIDEBAND_DB = 15.0
 
@@ -38,7 +39,7 @@ class Burst(NamedTuple):
 
 
 def find_bursts(samples: Samples, rate_hz: float, band_hz: tuple[float, float]) -> list[Burst]:
-    """Those within the band, the strongest first."""
+    """Return the bursts within the band, strongest first."""
     hop = round(FRAME_S * rate_hz / HOPS)
     if len(samples) < HOPS * hop:
         return []
@@ -51,7 +52,8 @@ def find_bursts(samples: Samples, rate_hz: float, band_hz: tuple[float, float]) 
     for frame, column in _peaks(sizes):
         if taken[frame, column]:
             continue
-        if (tries := tries + 1) > MAX_TRIES:
+        tries += 1
+        if tries > MAX_TRIES:
             break
         first, last = _edges(sizes[:, column], frame)
         frames = slice(max(0, math.floor(first) - HOPS // 2), math.ceil(last) + HOPS // 2 + 1)
@@ -59,13 +61,15 @@ def find_bursts(samples: Samples, rate_hz: float, band_hz: tuple[float, float]) 
         burst = Burst(frequencies_hz[column], first * hop_s, min(last * hop_s, span_s))
         size = sizes[frame, column]
         is_sideband = any(size < loud / 10 ** (SIDEBAND_DB / 20) and _goes_with(burst, one) for one, loud in found)
-        if burst.end_s - burst.start_s >= SHORTEST_S and not is_sideband and (exact := _exact(burst, samples, rate_hz)):
+        if burst.end_s - burst.start_s < SHORTEST_S or is_sideband:
+            continue
+        if exact := _refined(burst, samples, rate_hz):
             found.append((exact, size))
     return [burst for burst, _ in found]
 
 
 def _spectrogram(samples: Samples, rate_hz: float, hop: int, band_hz: tuple[float, float]) -> tuple[list[float], Array]:
-    """Amplitudes by frame and frequency. The first frame is centred on the first sample."""
+    """Return the frequencies, and the amplitudes by frame and frequency. Frame 0 is centred on the first sample."""
     length = HOPS * hop
     frames = sliding_window_view(np.pad(samples - samples.mean(), (length // 2, length // 2 + hop)), length)[::hop]
     low, high = (round(min(max(edge_hz / rate_hz, -0.5), 0.5) * length) for edge_hz in band_hz)
@@ -75,7 +79,7 @@ def _spectrogram(samples: Samples, rate_hz: float, hop: int, band_hz: tuple[floa
 
 
 def _peaks(sizes: Array) -> list[list[int]]:
-    """The frame and column of each that stands over the noise near it, the highest first."""
+    """Return the frame and column of each peak that stands above the noise near it, highest first."""
     if not sizes.size:
         return []
     medians = np.median(sizes.reshape(len(sizes), -1, FLOOR_BINS), axis=2)
@@ -86,7 +90,10 @@ def _peaks(sizes: Array) -> list[list[int]]:
 
 
 def _edges(sizes: Array, frame: int) -> tuple[float, float]:
-    """In frames. A click may have raised the peak, so they are found again from the level between them."""
+    """Return when a carrier starts and ends, in frames: where it has half of its amplitude.
+
+    A click may have raised the peak, so the edges are found a second time from the median level between them.
+    """
     level = float(sizes[frame])
     padded = np.pad(sizes, 1)
     for _ in range(2):
@@ -105,15 +112,15 @@ def _goes_with(burst: Burst, other: Burst) -> bool:
     return is_near and max(abs(burst.start_s - other.start_s), abs(burst.end_s - other.end_s)) < FRAME_S / 4
 
 
-def _exact(burst: Burst, samples: Samples, rate_hz: float) -> Burst | None:
-    """None if it is no steady tone, or is too faint or too crowded to measure."""
+def _refined(burst: Burst, samples: Samples, rate_hz: float) -> Burst | None:
+    """Return the burst with its frequency measured precisely, or None if it is unsteady, too faint or too crowded."""
     near_hz = burst.frequency_hz
     middle_s = (burst.start_s + burst.end_s) / 2
     span_s = min(burst.end_s - burst.start_s - FRAME_S / HOPS, LONGEST_MEASURED_S)
     inside = samples[round((middle_s - span_s / 2) * rate_hz) : round((middle_s + span_s / 2) * rate_hz)]
     for tone in find_tones(inside, rate_hz, (near_hz - MEASURED_BAND_HZ, near_hz + MEASURED_BAND_HZ)):
         if 1 / FRAME_S <= abs(tone.frequency_hz - near_hz) < CLEAR_HZ:
-            return None  # a stronger tone, which may be its carrier or hide that
+            return None  # a stronger tone nearby may be the true carrier, or may hide it
         sigma_hz = math.sqrt(6 / 10 ** (tone.snr_db / 10)) / (math.tau * span_s)  # the Cramér-Rao bound
         if abs(tone.frequency_hz - near_hz) < 1 / FRAME_S and sigma_hz < MAX_SIGMA_HZ:
             return burst._replace(frequency_hz=tone.frequency_hz)

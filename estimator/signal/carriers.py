@@ -1,4 +1,7 @@
-"""Tells which of a receiver's tones is whose. Its own tuning is off too, so only their gaps mean anything."""
+"""Assigns a receiver's tones to the assistant and the tags.
+
+The receiver's tuning is off too, so only the gaps between tones mean anything.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +21,13 @@ LEAK_DB = 10.0
 COMB_HZ = 200.0
 COMB_LINES = 2
 CLEAR_DB = 10.0
-# Among more tones of nobody's than this, two may be the right gap apart by chance.
+# With more unassigned tones than this for each matched tag, two may be the right gap apart by chance.
 MAX_STRAYS = 4
 
 
 class Match(NamedTuple):
+    """The assistant's frequency and each tag's beat. Any that was not found is None."""
+
     assistant_hz: float | None
     beats_hz: list[float | None]
 
@@ -34,14 +39,16 @@ def beats_of(tones: Sequence[Tone], expected_hz: Sequence[float]) -> list[float 
 def match_tones(
     tones: Sequence[Tone], expected_hz: Sequence[float], within_hz: tuple[float, float] | None = None
 ) -> Match:
-    """Each tag's beat against the assistant, whose tone is the one from which the most expected gaps lead to a tone.
+    """Find the assistant's tone, and each tag's beat against it.
 
-    `within_hz` is where that tone must be, if it was heard before.
+    The assistant's tone is the one from which the most expected beats lead to another tone. `within_hz` is where it
+    must lie, if it was heard before.
     """
     nothing = Match(None, [None] * len(expected_hz))
-    # A full list has lost its weakest tones, and with them the sign of a comb.
+    # A full list has lost its weakest tones, which might have revealed a comb. So only its stronger tones count.
     least_db = min(tone.snr_db for tone in tones) + CLEAR_DB if len(tones) >= MAX_TONES else -math.inf
-    if len(tones := without_hum(tones)) < 2:
+    tones = without_hum(tones)
+    if len(tones) < 2:
         return nothing
     found_hz, snrs_db = np.array(tones).T
     gaps_hz = found_hz - found_hz[:, None]  # by assistant, then tone
@@ -65,9 +72,10 @@ def match_tones(
 
 
 def joining_beats(turns: Sequence[Sequence[Tone]]) -> list[float | None]:
-    """Each tag's beat with its sign, from the tones of the assistant alone, and then of each tag's turn beside it.
+    """Return each tag's signed beat in a staggered window, from the tones of each turn.
 
-    This is for a receiver that cannot say when a carrier began. It needs timing that is good to a quarter of a turn.
+    The first turn has the assistant alone, and each later turn adds one tag. This is for a receiver that cannot say
+    when a carrier began. It needs timing that is good to a quarter of a turn.
     """
 
     def match(tone: Tone, others: Sequence[Tone]) -> Tone | None:

@@ -12,11 +12,11 @@ from dopplernet.estimator.signal.tones import Samples
 
 BINS = 1024
 AVERAGED = 32
-# The mean of so many spectra of noise stays under this, over their median.
+# In noise alone, the mean of `AVERAGED` spectra stays less than this far above its median.
 BUSY_DB = 6.0
 DC_BINS = 1
 USABLE_FRACTION = 0.9
-# What a site's receivers take in, about its carrier.
+# The band that a site's receivers listen to, relative to its carrier.
 NEEDED_HZ = (-SEARCH_HZ, max(SEARCH_HZ, CHANNELS * CHANNEL_HZ))
 GRID_HZ = 25e3
 
@@ -27,6 +27,8 @@ class Quiet(NamedTuple):
 
 
 class Occupancy:
+    """Counts how often each frequency is busy in a stream of I/Q samples."""
+
     def __init__(self, centre_hz: float, rate_hz: float) -> None:
         self._frequencies_hz = centre_hz + np.fft.fftfreq(BINS, 1 / rate_hz)
         self.heard_hz = (centre_hz - USABLE_FRACTION * rate_hz / 2, centre_hz + USABLE_FRACTION * rate_hz / 2)
@@ -43,13 +45,16 @@ class Occupancy:
             self.looks += 1
 
     def busy_fraction(self, carrier_hz: float) -> float:
-        """Of the busiest frequency that a site at this carrier takes in."""
+        """Return the fraction of the time in use of the busiest frequency that a site at this carrier listens to."""
         offsets_hz = self._frequencies_hz - carrier_hz
         inside = (NEEDED_HZ[0] <= offsets_hz) & (offsets_hz <= NEEDED_HZ[1])
         return float(self._busy[inside].max(initial=0)) / max(self.looks, 1)
 
     def quietest(self, band_hz: tuple[float, float]) -> Quiet:
-        """Of those that are equally quiet, the furthest from any that is less so."""
+        """Return the least busy carrier in the band.
+
+        Ties go to the one furthest from busier ones and from the edges.
+        """
         low_hz = max(band_hz[0], self.heard_hz[0]) - NEEDED_HZ[0]
         high_hz = min(band_hz[1], self.heard_hz[1]) - NEEDED_HZ[1]
         carriers_hz = GRID_HZ * np.arange(math.ceil(low_hz / GRID_HZ), math.floor(high_hz / GRID_HZ) + 1)

@@ -1,4 +1,4 @@
-"""A picture's worth of spectra, from a stream of any length."""
+"""Collects a spectrogram of bounded size from a stream of any length."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ MAX_ROWS = 8192
 
 
 class Spectrogram:
-    """When it is full, it drops every other column, and takes half as many from then on."""
+    """One spectrum for each column of a picture.
+
+    When it is full, it drops every other column, and takes half as many from then on.
+    """
 
     def __init__(self, rate_hz: float) -> None:
         self.times_s: list[float] = []

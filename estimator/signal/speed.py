@@ -13,7 +13,7 @@ from dopplernet.estimator.signal.tones import GATE_DB, Samples, Tone, fast_size
 
 MIN_SAMPLES = 16
 PADDING = 4
-# All in bins, of one over the window's length.
+# These three are in bins. A bin is one over the window's length.
 DC_BINS = 2.5
 FLOOR_BINS = 48
 MIN_LOW_BINS = 10
@@ -21,13 +21,13 @@ MIN_LOW_BINS = 10
 MIRROR_DB = 4.0
 # Two bodies have a valley between them. One body's speckle and the window's sidelobes have none so deep.
 DIP_DB = 6.0
-# The peaks that are tried for the strongest body, and for all.
+# How many peaks are tried when looking for the strongest body, and when looking for all bodies.
 MAX_CANDIDATES = 12
 MAX_PEAKS = 64
 
 
 class _Spectrum:
-    """Under a Hann window, with DC removed."""
+    """The power spectrum of a window of samples, under a Hann window and with DC removed."""
 
     def __init__(self, samples: Samples, rate_hz: float) -> None:
         window = np.hanning(len(samples) + 2)[1:-1]
@@ -39,7 +39,7 @@ class _Spectrum:
         self._bin_hz = rate_hz / len(samples)
 
     def peaks(self, band_hz: tuple[float, float]) -> list[int]:
-        """The highest first."""
+        """Return the indices of the local maxima within the band, highest first."""
         power, frequencies_hz = self._power, self._frequencies_hz
         sizes_hz = np.abs(frequencies_hz) if self._has_sign else frequencies_hz
         inside = (sizes_hz >= max(band_hz[0], DC_BINS * self._bin_hz)) & (sizes_hz <= band_hz[1])
@@ -47,7 +47,7 @@ class _Spectrum:
         return list(peaks[np.argsort(-power[peaks])[:MAX_PEAKS]].tolist())
 
     def tone(self, peak: int) -> Tone | None:
-        """If the peak stands clear of the noise round it, and of its mirror."""
+        """Return a peak as a tone, or None unless it stands clear of the noise round it and of its mirror image."""
         power = self._power
         size = len(self._power)
         snr_db = 10 * math.log10(power[peak] / _noise_near(power, peak))
@@ -58,7 +58,10 @@ class _Spectrum:
         return Tone(float(self._frequencies_hz[peak] + shift * self._rate_hz / size), snr_db)
 
     def levels_db(self, reach_hz: float) -> Array:
-        """Of all within reach of each frequency, since a body that changes its speed has a low and wide peak."""
+        """Return the total power within `reach_hz` of each frequency.
+
+        A body that changes its speed has a low and wide peak, so the peak's height would understate it.
+        """
         size = len(self._power)
         reach = min(round(max(reach_hz, self._bin_hz) * size / self._rate_hz), size // 2)
         sums = np.cumsum(np.pad(self._power, (reach + 1, reach), mode="wrap"))
@@ -66,7 +69,7 @@ class _Spectrum:
 
 
 def spectral_peak(samples: Samples, rate_hz: float, band_hz: tuple[float, float]) -> Tone | None:
-    """The strongest peak that stands clear of the noise round it, with its size of frequency in the band."""
+    """Return the strongest peak that stands clear of the noise, among those whose absolute frequency is in the band."""
     if len(samples) < MIN_SAMPLES:
         return None
     spectrum = _Spectrum(samples, rate_hz)
@@ -74,7 +77,7 @@ def spectral_peak(samples: Samples, rate_hz: float, band_hz: tuple[float, float]
 
 
 def spectral_peaks(samples: Samples, rate_hz: float, band_hz: tuple[float, float], hz_per_mps: float) -> list[Tone]:
-    """That of `spectral_peak`, and then each lower one that seems to be of another body."""
+    """Return the peak that `spectral_peak` finds, and then each weaker one that seems to be another body."""
     if len(samples) < MIN_SAMPLES:
         return []
     spectrum = _Spectrum(samples, rate_hz)
@@ -91,7 +94,7 @@ def spectral_peaks(samples: Samples, rate_hz: float, band_hz: tuple[float, float
 
 
 def _dip_db(levels_db: Array, peak: int, other: int) -> float:
-    """How far the level falls on the shorter way from the one to the other."""
+    """Return how far the level falls below that at `peak`, on the shorter way round the spectrum to `other`."""
     steps = int(math.remainder(other - peak, len(levels_db)))
     return float(
         levels_db[peak] - levels_db.take(peak + np.arange(min(steps, 0), max(steps, 0) + 1), mode="wrap").min()
@@ -99,7 +102,10 @@ def _dip_db(levels_db: Array, peak: int, other: int) -> float:
 
 
 def _noise_near(power: Array, peak: int) -> float:
-    """An amplifier's noise is not white: it is higher in its pass band, and climbs steeply towards 0 Hz."""
+    """Return the mean noise power near a peak.
+
+    An amplifier's noise is not white: it is higher in its pass band, and climbs steeply towards 0 Hz.
+    """
     from_zero = min(peak, len(power) - peak)
     reach = min(FLOOR_BINS * PADDING, len(power) // 2)
     around = power.take(np.arange(peak - reach, peak + reach), mode="wrap")
@@ -111,9 +117,9 @@ def _noise_near(power: Array, peak: int) -> float:
 
 
 def autocorrelation(samples: Samples, rate_hz: float, band_hz: tuple[float, float]) -> Tone | None:
-    """The radar paper's method: the mean turn of phase from one sample to the next, here with the mean removed.
+    """Estimate the frequency as the radar paper does, from the mean phase step between samples.
 
-    It has no gate and ignores the band, so noise gives a reading too.
+    The samples' mean is removed first. The method has no threshold and ignores the band, so noise gives a reading too.
     """
     centred = samples - samples.mean()
     total = float(np.vdot(centred, centred).real)
@@ -139,7 +145,10 @@ def range_rate(
     band_mps: tuple[float, float] = (0.0, math.inf),
     method: str = "spectrum",
 ) -> tuple[float, float] | None:
-    """In m/s, with its SNR. A positive I/Q frequency is an approach. Real samples give the speed alone."""
+    """Return the range rate in m/s and its SNR in dB, or None if nothing moves.
+
+    A positive I/Q frequency is an approach, so a negative rate. Real samples give the speed without its sign.
+    """
     hz_per_mps = 2 / wavelength_m
     tone = METHODS[method](samples, rate_hz, (band_mps[0] * hz_per_mps, band_mps[1] * hz_per_mps))
     if tone is None:
@@ -150,7 +159,7 @@ def range_rate(
 def range_rates(
     samples: Samples, rate_hz: float, wavelength_m: float, band_mps: tuple[float, float] = (0.0, math.inf)
 ) -> list[tuple[float, float]]:
-    """As `range_rate`, of each body that can be told from the others, the strongest first."""
+    """Return the range rate and SNR of each body that can be resolved, strongest first. See `range_rate`."""
     hz_per_mps = 2 / wavelength_m
     sign = -1 if np.iscomplexobj(samples) else 1
     tones = spectral_peaks(samples, rate_hz, (band_mps[0] * hz_per_mps, band_mps[1] * hz_per_mps), hz_per_mps)

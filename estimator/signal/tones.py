@@ -1,7 +1,7 @@
 """Finds the steady tones in a window of samples, each at nearly the Cramér-Rao bound.
 
-Tones are detected under a Hann window, whose skirts hide nothing. Each is then measured under an almost flat one, which
-wastes no samples, unless a stronger tone's skirt would cost more than that gains.
+Tones are detected under a Hann window, whose low sidelobes hide nothing. Each is then measured under an almost
+rectangular window, which wastes no samples, unless leakage from a stronger tone would cost more than that gains.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ MIN_SAMPLES = 128
 MAX_TONES = 40
 # Noise alone passes this in about one of 10^13 bins.
 GATE_DB = 15.0
-# Further below the strongest tone, what an 8-bit receiver shows is as likely to be its own spur.
+# This far below the strongest tone, what an 8-bit receiver shows is as likely to be a spur.
 SPUR_DB = 55.0
 # Unequal I and Q channels mirror each tone, at least this much weaker.
 IMAGE_DB = 28.0
@@ -41,7 +41,10 @@ class Tone(NamedTuple):
 
 
 def find_tones(samples: Samples, rate_hz: float, band_hz: tuple[float, float] = (-math.inf, math.inf)) -> list[Tone]:
-    """Those within the band, the strongest first. Real samples have only positive frequencies. 0 Hz is ignored."""
+    """Return the tones within the band, strongest first.
+
+    Real samples give only positive frequencies, and 0 Hz is ignored.
+    """
     if len(samples) < MIN_SAMPLES:
         return []
     hann, flat = _windows(len(samples))
@@ -84,7 +87,7 @@ def _detect(power: Array, low_bin: float, high_bin: float) -> list[int]:
 
 
 def _zoom(spectra: NDArray[np.complexfloating]) -> tuple[Array, Array]:
-    """Where between the bins each row peaks, from its middle bin, and its power there."""
+    """Return each row's peak as a fractional offset from its middle bin, and the power there."""
     fine = _power(spectra @ _interpolator())
     rows = np.arange(len(fine))
     best = fine.argmax(axis=1).clip(1, len(ZOOM_GRID) - 2)
@@ -95,7 +98,10 @@ def _zoom(spectra: NDArray[np.complexfloating]) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=1)
 def _interpolator() -> NDArray[np.complex128]:
-    """From the bins round a peak to the spectrum on the fine grid. It fades out, lest a tone at its edge leak in."""
+    """Return the matrix that interpolates the bins round a peak onto the fine grid.
+
+    Its sinc kernel is tapered, so that a tone at its edge does not leak in.
+    """
     gaps = np.arange(-ZOOM_BINS, ZOOM_BINS + 1)[:, None] - ZOOM_GRID
     fade = np.sin(np.pi / 2 * (2 - 2 * np.abs(gaps) / ZOOM_BINS).clip(0, 1)) ** 2
     return np.asarray(fade * np.sinc(gaps) * np.exp(1j * np.pi * gaps))
@@ -109,7 +115,7 @@ def _windows(count: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
 
 
 def fast_size(count: int) -> int:
-    """The least size from `count` up at which an FFT is quick."""
+    """Return the least size from `count` up at which an FFT is quick."""
     odd_parts = (3**threes * 5**fives for threes in range(5) for fives in range(5))
     return int(min(odd << (math.ceil(count / odd) - 1).bit_length() for odd in odd_parts))
 
@@ -119,5 +125,5 @@ def _power(spectrum: NDArray[np.complexfloating]) -> Array:
 
 
 def _mean_noise(power: Array) -> Array:
-    """From the median along the last axis, which tones do not move."""
+    """Estimate the mean noise power from the median along the last axis, which tones do not move."""
     return np.asarray(np.median(power, axis=-1) / math.log(2) + 1e-30)

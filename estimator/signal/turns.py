@@ -14,13 +14,16 @@ from dopplernet.estimator.signal.carriers import MATCH_HZ, Match
 # A receiver looks this far back, to tell a carrier that begins with the window from one that was on already.
 LOOK_BACK_S = MAX_TIMING_ERROR_S + 0.02
 EDGE_S = 0.012
-# As fractions of a turn: how much longer or shorter a tag's burst may be, and how far off a short turn's.
+# As fractions of a turn: how far a tag's burst may be off in length and, if turns are short, in its start.
 LENGTH_SLACK = 0.3
 SHORT_TURN_SLACK = 0.2
 
 
 def spanning(bursts: Sequence[Burst], window_s: float) -> list[Burst]:
-    """Those that were keyed for the whole window, the earliest first. Their times count from the look back."""
+    """Return the bursts that last the whole window, earliest first.
+
+    Their times count from `LOOK_BACK_S` before the window.
+    """
     seen_until_s = LOOK_BACK_S + window_s
     return [
         burst
@@ -31,12 +34,12 @@ def spanning(bursts: Sequence[Burst], window_s: float) -> list[Burst]:
 
 
 def strays_hz(bursts: Sequence[Burst], window_s: float) -> list[float]:
-    """Of the carriers that were on before the window, and all through it."""
+    """Return the frequencies of the stray carriers: those that were on before the window, and all through it."""
     return [one.frequency_hz for one in bursts if one.start_s < EDGE_S and one.end_s > LOOK_BACK_S + window_s - EDGE_S]
 
 
 def read_turns(bursts: Sequence[Burst], window_s: float, tags: int) -> Match:
-    """Each tag's beat, with its sign."""
+    """Return the assistant's frequency and each tag's signed beat, from the bursts of a staggered window."""
     turn_s = window_s / (tags + 1)
     nothing = Match(None, [None] * tags)
     if not (candidates := spanning(bursts, window_s)):
@@ -46,14 +49,14 @@ def read_turns(bursts: Sequence[Burst], window_s: float, tags: int) -> Match:
         if rival.start_s - assistant.start_s < turn_s / 2 or rival.end_s - rival.start_s > (1 + LENGTH_SLACK) * turn_s:
             return nothing
     later = [one for one in bursts if one is not assistant and one.start_s > assistant.start_s - turn_s / 2]
-    # Among short turns a tag may be in another's. One that is out of step shows that none can be trusted.
+    # If turns are short, a timing error can put a tag in another's turn. One burst out of step then spoils all.
     is_strict = turn_s < 2 * MAX_TIMING_ERROR_S
     if is_strict and len(later) > tags:  # someone else is on the air
         return nothing
     turns: list[list[float]] = [[] for _ in range(tags)]
     for burst in later:
         if sum(abs(burst.frequency_hz - one.frequency_hz) < MATCH_HZ for one in later) > 2:
-            continue  # someone who keys again and again. Two tags may well share a frequency
+            continue  # an interferer that keys repeatedly. Two bursts could still be two tags
         place = (burst.start_s - assistant.start_s) / turn_s
         length = (burst.end_s - burst.start_s) / turn_s
         is_whole = abs(length - 1) < LENGTH_SLACK
