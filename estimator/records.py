@@ -15,13 +15,13 @@ Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
 Status = Literal["ok", "resting", "coasting", "searching", "ended"]
 
-# The target of a radar's speed that may be anyone's.
+# The target's name for a radar's speed that is not assigned to anyone.
 NOBODY = ""
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 DEFAULT_CARRIER_HZ = 433.92e6
 DEFAULT_RADAR_HZ = 24.125e9
-# Of a start in a table or a site file: a place that someone has measured, and then stood on.
+# The sigma of a start in a table or a site file. It allows for measuring a place, and then standing on it.
 START_SIGMA_M = 0.2
 
 
@@ -40,7 +40,7 @@ class Reading(NamedTuple):
 
 
 class Difference(NamedTuple):
-    """A reading of one node's value less another's."""
+    """A reading of one node's value minus that of the node `reference`."""
 
     time_s: float
     target: str
@@ -64,7 +64,7 @@ class Round:
 
 @dataclass(frozen=True, slots=True)
 class Start:
-    """Where a target was known to be. Without a time, that is at its first reading."""
+    """Where a target was known to be. Without `time_s`, it was there at its first reading."""
 
     x_m: float
     y_m: float
@@ -119,7 +119,7 @@ AnyEstimate = Estimate | Estimate3d
 
 
 class AnyFix(Protocol):
-    """From a tracker, the bus or the store."""
+    """What all fixes have in common, whether they come from a tracker, the bus or the store."""
 
     @property
     def time_s(self) -> float: ...

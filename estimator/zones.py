@@ -1,4 +1,7 @@
-"""Says when a target enters or leaves a zone. It must be clearly over the border, so that one on it does not flap."""
+"""Says when a target enters or leaves a zone.
+
+The target must be clearly over the border, so that one that stands on it causes no stream of events.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +19,17 @@ FIXES_IN_A_ROW = 2
 
 
 class Zone:
+    """A polygon in the site's plane."""
+
     def __init__(self, corners_m: Sequence[Sequence[float]]) -> None:
         self._ring_m = [complex(x_m, y_m) for x_m, y_m in (*corners_m, corners_m[0])]
         edges = list(zip(self._ring_m, self._ring_m[1:], strict=False))
         self.area_m2 = abs(sum((start.conjugate() * end).imag for start, end in edges)) / 2
-        # A narrow zone has no point deeper than about twice this, and must still be entered.
+        # The margin for entering is capped at this, since a narrow zone has no point more than about twice as deep.
         self.shallow_m = self.area_m2 / (sum(abs(end - start) for start, end in edges) or 1) / 2
 
     def depth_m(self, point_m: complex) -> float:
-        """Negative outside."""
+        """Return the distance from a point to the zone's border: positive inside, and negative outside."""
         if not (distance_m := distance_to_path_m(point_m, self._ring_m)):
             return 0.0
         turns = (
@@ -40,7 +45,7 @@ class ZoneChange(NamedTuple):
 
 
 class ZoneWatch:
-    """Knows which zones each target is in. It holds every rule for that, so all who give it the same fixes agree."""
+    """Tracks which zones each target is in. All the rules are here, so all nodes that see the same fixes agree."""
 
     def __init__(self, zones_m: Mapping[str, Sequence[Sequence[float]]]) -> None:
         self._zones = {name: Zone(corners_m) for name, corners_m in zones_m.items()}
@@ -48,7 +53,7 @@ class ZoneWatch:
         self._streaks: dict[tuple[str, str], int] = {}
 
     def zones_of(self, target: str) -> list[str]:
-        """The zone that the target entered last comes first."""
+        """Return the zones that a target is in. The one that it entered last comes first."""
         return [zone for zone in self._inside.get(target, ()) if zone in self._zones]
 
     def restore(self, target: str, zones: Sequence[str]) -> None:

@@ -17,7 +17,7 @@ from dopplernet.estimator.records import Array
 
 HEADINGS = 6
 LEG_FRACTIONS = (-0.375, -0.125, 0.125, 0.375)
-# Stands for no information at all, and keeps matrices invertible.
+# A tiny amount of information, which stands for none and keeps matrices invertible.
 NOTHING = 1e-9
 
 
@@ -31,7 +31,7 @@ class Sensors(NamedTuple):
 
 
 def round_information(states: Array, sensors: Sensors) -> Array:
-    """The Fisher information (places, size, size) that one round holds on position and velocity."""
+    """Return the Fisher information (places, size, size) that one round holds on position and velocity."""
     _, H = sensors.model.linearize(states, sensors.nodes_m)
     weights = sensors.weights[..., None]
     if sensors.model.shares_offset:
@@ -40,7 +40,7 @@ def round_information(states: Array, sensors: Sensors) -> Array:
 
 
 def velocity_bound_mps(positions_m: Array, sensors: Sensors) -> Array:
-    """The RMS error in velocity from one round, at a known position. This is the radar paper's bound."""
+    """Return the radar paper's bound: the RMS error in velocity from one round, at a known position."""
     J = round_information(np.pad(positions_m, ((0, 0), (0, 2))), sensors)[:, VELOCITY, VELOCITY]
     return np.asarray(np.sqrt(np.trace(np.linalg.inv(J + NOTHING * np.eye(2)), axis1=1, axis2=2)))
 
@@ -53,13 +53,13 @@ def tracking_variances_m2(
     dimensions: int = 2,
     ranges: Sensors | None = None,
 ) -> Array:
-    """The variance on each axis that settles in for a target that keeps crossing each place on straight, level legs.
+    """Return the steady-state variance on each axis, for a target that crosses each place on straight, level legs.
 
-    Each leg, taken whole, holds information on its middle and its velocity. With the velocity eliminated, that is J a
-    second. Errors in velocity, and the unknown moments of turns, make the position wander by Q a second. The posterior
-    bound settles where P J P = Q.
+    Each leg as a whole holds information on its midpoint and its velocity. With the velocity eliminated, that is J per
+    second. Errors in velocity, and the unknown moments of turns, make the position wander by Q per second. The
+    posterior bound P settles where P J P = Q.
 
-    Between ranges that are T apart, the variance grows by Q T / 2 on average. However exact, they leave that much.
+    Between ranges that are T apart, the variance grows by Q T / 2 on average. Even exact ranges leave that much.
     """
     size = 2 * dimensions
     eye = np.eye(dimensions)
@@ -82,7 +82,7 @@ def tracking_variances_m2(
         gap_s = ranges.period_s
         states = np.pad(positions_m, ((0, 0), (0, size - 2)))
         of_round = round_information(states, ranges)[:, position[:, None], position] + NOTHING * eye
-        # Even with no rates at all, a target strays between two ranges only if it turns.
+        # Even with no range rates at all, a target strays between two ranges only if it turns.
         Q = np.linalg.inv(np.linalg.inv(Q) + eye / (speed_mps**2 * gap_s * min(gap_s / leg_s, 1)))
         J += np.linalg.inv(np.linalg.inv(of_round) + Q * gap_s / 4) / gap_s
     root = np.linalg.cholesky(Q)

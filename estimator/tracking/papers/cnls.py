@@ -18,7 +18,7 @@ import numpy as np
 from dopplernet.estimator.models.state import POSITION
 from dopplernet.estimator.records import Array
 
-# Gives (measured - expected) and the Jacobian of expected, both scaled by the noise.
+# A function of the state that returns (measured - expected) and the Jacobian of expected, both scaled by the noise.
 Residual = Callable[[Array], tuple[Array, Array]]
 
 ROUNDING_M = 0.01
@@ -28,7 +28,7 @@ SETTLED = 1e-4
 
 
 def barrier(offset_m: Array, radius_m: float) -> tuple[float, Array, Array]:
-    """The barrier's value, gradient and Hessian at an offset from the centre. Infinite outside the disk."""
+    """Return the barrier's value, gradient and Hessian at an offset from the centre. The value is infinite outside."""
     distance_m = math.sqrt(offset_m @ offset_m + ROUNDING_M**2)
     room_m = radius_m - distance_m
     if room_m <= 0:
@@ -40,7 +40,7 @@ def barrier(offset_m: Array, radius_m: float) -> tuple[float, Array, Array]:
 
 
 def solve_in_disk(residual: Residual, start: Array, radius_m: float) -> Array:
-    """The state that fits best within `radius_m` of the start, by Gauss-Newton with step halving."""
+    """Return the state that fits best within `radius_m` of the start, by Gauss-Newton with step halving."""
 
     def expand(state: Array) -> tuple[float, Array, Array]:
         penalty, barrier_gradient, curvature = barrier(state[POSITION] - start[POSITION], radius_m)

@@ -69,7 +69,10 @@ class DtrackFilter:
 
     @property
     def belief(self) -> Gaussian:
-        """CNLS fuses the same readings a second time, which shrinks the covariance without cause. That is left out."""
+        """The state's mean, with the covariance that the plain EKF would have.
+
+        CNLS fuses the same readings a second time, which would shrink the covariance without cause.
+        """
         return Gaussian(self._belief.mean, self._plain.covariance)
 
     def step(self, observation: Observation) -> Status:
@@ -119,7 +122,7 @@ class DtrackFilter:
         return self._belief, self.belief
 
     def _linearize(self, observation: Observation, sigma: float, state: Array) -> tuple[Array, Array]:
-        """The residual of the readings and its Jacobian, scaled so that their noise is the identity."""
+        """Return the residual of the readings and its Jacobian, scaled so that their noise is the identity."""
         if not self._variant.offset_as_state:
             residual, H = observation.without_offset(state)
             return residual / sigma, H / sigma
@@ -128,7 +131,7 @@ class DtrackFilter:
         return residual / sigma, np.column_stack([H, observation.is_of(BEAT)]) / sigma
 
     def _allow_for_offset_jump(self, observation: Observation) -> None:
-        """A retune moves every beat by tens of hertz at once, which must not be read as motion."""
+        """Move the offset if all beats have jumped at once, as after a retune, so that this is not read as motion."""
         if self._variant.offset_as_state and observation.is_of(BEAT).any():
             residual_hz, _ = self._linearize(observation, 1.0, self._belief.mean)
             jump_hz = float(np.median(residual_hz[observation.is_of(BEAT)]))

@@ -35,13 +35,15 @@ class RadarVariant:
 
 
 def solve_velocity(observation: Observation, position_m: Array) -> Array | None:
-    """The velocity that fits the round best at this position, if the round determines it."""
+    """Return the velocity that fits the round best at this position, or None if the round does not determine it."""
     residual, H = observation.without_offset(np.r_[position_m, 0.0, 0.0])
     velocity, _, rank, _ = np.linalg.lstsq(H[:, VELOCITY], residual, rcond=1e-3)
     return velocity.astype(np.float64) if rank == 2 else None
 
 
 class RadarFilter:
+    """The paper's EKF or, with several iterations, its Laplace filter."""
+
     def __init__(self, variant: RadarVariant, position: Gaussian, time_s: float) -> None:
         self._variant = variant
         self._time_s = time_s

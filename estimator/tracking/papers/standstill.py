@@ -27,6 +27,8 @@ class _Evidence(NamedTuple):
 
 
 class Standstill:
+    """A chi-square test on the velocity, pooled over recent rounds, that decides whether a target is at rest."""
+
     def __init__(self) -> None:
         self.at_rest = False
         self._recent: deque[_Evidence] = deque(maxlen=POOLED_ROUNDS)

@@ -1,1 +1,1 @@
-"""Follows people who carry nothing, from radars' speeds that name nobody."""
+"""Tracks people who carry no tag, from radars' speeds that are not labelled with a target."""

@@ -1,9 +1,9 @@
-"""Which speed is whose.
+"""Data association: decides which of the radars' speeds belongs to which person.
 
-Each person's mixture goes through the radars in turn. At each, every component branches into a miss and into each of
-the listed speeds, and only the heaviest branches go on. People compete for speeds by belief propagation, as in
-Williams and Lau (2014) and, for several sensors, Meyer, Braca, Willett and Hlawatsch (2017). A speed that is another's
-can still be shared, since near speeds merge.
+Each person's mixture is updated by the radars in turn. At each radar, every component branches into a miss and into
+each of the listed speeds, and only the heaviest branches are kept. People compete for speeds by belief propagation, as
+in Williams and Lau (2014) and, for several sensors, Meyer, Braca, Willett and Hlawatsch (2017). Two people can still
+share a speed, since a radar merges speeds that are close.
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ from dopplernet.estimator.tracking.people.crowd import MERGE_MPS
 from dopplernet.estimator.tracking.people.mixtures import Mixtures
 from dopplernet.estimator.tracking.people.radars import Radars, across
 
-# Truncation would make a claim certain.
+# A claim's probability is capped, since pruning the branches could make it seem certain.
 MAX_CLAIM = 0.999
-# This fraction of errors is so many times wider: turns within a window, limbs, speeds that nearly merged.
+# This fraction of errors is `WIDE_SIGMAS` times wider: turns within a window, limbs, speeds that nearly merged.
 WIDE_FRACTION = 0.03
 WIDE_SIGMAS = 3.0
 
@@ -34,18 +34,20 @@ class Scan(NamedTuple):
 
 
 class Explained(NamedTuple):
+    """The people's mixtures after a scan, with the speeds that each component took."""
+
     mixtures: Mixtures
-    log_ratios: Array  # of the scan's likelihood with each person, to that without
+    log_ratios: Array  # the log of the scan's likelihood with each person over that without
     choices: Index  # (people, components, radars): the column of the speed that was taken, or -1 for a miss
-    sole: Array  # the same shape: the chance that it was this person's alone
+    sole: Array  # the same shape: the probability that the speed was this person's alone
 
     def put(self, person: int, other: Explained) -> None:
-        """Replaces one person's part."""
+        """Replace one person's entries with those of `other`, which holds only that person."""
         for own, new in zip((*self.mixtures, *self[1:]), (*other.mixtures, *other[1:]), strict=True):
             own[person] = new[0]
 
     def claims(self, columns: int) -> Array:
-        """(people, radars, speeds): the chance that a speed is a person's alone, if that person exists."""
+        """Return the probability (people, radars, speeds) that a speed is a person's alone, if that person exists."""
         is_taken = self.choices[..., None] == np.arange(columns)
         return np.asarray(np.einsum("nkr,nkrm->nrm", self.mixtures.weights[..., None] * self.sole, is_taken))
 
@@ -53,8 +55,11 @@ class Explained(NamedTuple):
 def explain(
     mixtures: Mixtures, scan: Scan, free: Array, clear: Array, radars: Radars, width: int, order: Index
 ) -> Explained:
-    """`free` is (people, radars, speeds): the chance that no other person takes a speed. `clear` is (people, radars):
-    the chance that no other is in the way. `width` branches go on."""
+    """Update each person's mixture with a scan, taking the radars in `order` and keeping `width` branches.
+
+    `free` (people, radars, speeds) is the probability that no other person takes a speed. `clear` (people, radars) is
+    the probability that no other person blocks the line of sight.
+    """
     weights, means, covariances, modes = mixtures
     people = np.arange(len(weights))[:, None]
     log_ratios = np.zeros(len(weights))
@@ -96,9 +101,8 @@ def explain(
         if len(speeds_mps):
             at = (people, parents, np.minimum(choices, len(speeds_mps) - 1))
             sole = is_seen * (1 - shared[at] / taken[at])
-            added = (wide[at] * (WIDE_SIGMAS**2 - 1) * noise[people, parents] + shared[at] * MERGE_MPS**2 / 4) / taken[
-                at
-            ]
+            wide_part = wide[at] * (WIDE_SIGMAS**2 - 1) * noise[people, parents]
+            added = (wide_part + shared[at] * MERGE_MPS**2 / 4) / taken[at]
             gains = gains[people, parents]
             steps = gains * (is_seen / (spreads[people, parents] + added))[..., None]
             means = means + steps * gaps_mps[at][..., None]
@@ -108,7 +112,7 @@ def explain(
 
 
 def odds_of_claims(claims: Array, free: Array) -> Array:
-    """What each person tells each speed: the odds of taking it, were nobody else to want it."""
+    """Return belief propagation's message from each person to each speed: the odds of taking it, if uncontested."""
     claims = np.minimum(claims, MAX_CLAIM)
     return np.asarray(claims / (1 - claims) / free)
 
@@ -118,14 +122,17 @@ def _normal(gaps: Array, variances: Array) -> Array:
 
 
 def _bilinear(means: Array, covariances: Array, node_m: Array) -> Array:
-    """The variance of the second-order term, which counts while both the place and the velocity are vague."""
+    """Return the variance of the range rate's second-order term.
+
+    It matters while both the position and the velocity are uncertain.
+    """
     place_m2 = (covariances[..., 0, 0] + covariances[..., 1, 1]) / 2
     ranges_m2 = (means[..., 0] - node_m[0]) ** 2 + (means[..., 1] - node_m[1]) ** 2 + node_m[2] ** 2
     return np.asarray((covariances[..., 2, 2] + covariances[..., 3, 3]) / 2 * place_m2 / (ranges_m2 + place_m2))
 
 
 def _traced(trail: list[tuple[int, Index, Index, Array]], radar_count: int) -> tuple[Index, Array]:
-    """Follows each last branch back through its choices."""
+    """Trace each surviving branch back through the radars, and return its `choices` and `sole` for `Explained`."""
     count, width = trail[-1][1].shape
     people = np.arange(count)[:, None]
     branches = np.arange(width)[None]

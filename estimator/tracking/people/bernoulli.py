@@ -1,4 +1,7 @@
-"""A Poisson multi-Bernoulli filter (Williams, 2015): people who may exist, each with a chance and a mixture."""
+"""A Poisson multi-Bernoulli filter (Williams, 2015).
+
+Each possible person has a probability of existence and a Gaussian mixture.
+"""
 
 from __future__ import annotations
 
@@ -17,33 +20,34 @@ from dopplernet.estimator.tracking.people.crowd import unhidden, unmerged
 from dopplernet.estimator.tracking.people.mixtures import Mixtures, anywhere
 from dopplernet.estimator.tracking.people.radars import Radars, View, across
 
-# Components of a person between scans, and the branches that go from radar to radar: of a person, and of a newcomer.
+# How many components a person keeps between scans, and how many branches are kept from radar to radar: for a known
+# person, and for each cell of the search for a new one.
 COMPONENTS = 32
 BRANCHES = 128
 BIRTH_BRANCHES_A_CELL = 4
-# A person is fitted again, up to so many times, if the others' claims change its log likelihood by about this much.
+# A person is refitted, up to `SWEEPS` times, if the others' claims change its log likelihood by about `SETTLED`.
 SWEEPS = 2
 SETTLED = 0.5
 BIRTHS_PER_S = 0.02
 DEATHS_PER_S = 0.02
 SPEED_SIGMA_MPS = 1.0
-# Newcomers are sought this far beyond the radars, as a fraction of their span, in about so many cells.
+# New people are sought up to `MARGIN` of the radars' span beyond them, on a grid of about `CELLS` cells.
 MARGIN = 0.1
 CELLS = 300
-# A newcomer must be seen by so many radars, at speeds that are this likely to be nobody else's.
+# A new person must be seen by this many radars, at speeds that are at least `MIN_FREE` likely to be nobody else's.
 MIN_RADARS = 3
 MIN_FREE = 0.05
 MIN_EXISTENCE = 0.01
 MAX_PEOPLE = 12
-# Only those who are this likely to exist say how good the radars are.
+# The radars' noise and detection rates are learnt only from people who are this likely to exist.
 TEACHING_EXISTENCE = 0.99
-# Two whose states are within this chi-square of each other are one.
+# Two tracks whose states are within this chi-square of each other are one person.
 TWIN_CHI2 = 4.0
-# A place slips when speeds are swapped, so in step with the number of others. One who is alone counts as having this
-# many, and a shared speed as that many more.
+# A position slips when speeds are assigned to the wrong person, so its process noise grows with the number of other
+# people. `LONE_SLIPS` is added to that number, and `SHARED_SLIPS` more for each shared speed.
 LONE_SLIPS = 0.05
 SHARED_SLIPS = 3.0
-# A new track may be pieced together from the others' speeds, and so at first slips this much more, for about so long.
+# A new track may be pieced together from others' speeds, so for about `YOUNG_S` it slips this much more.
 YOUNG_SLIPS = 10.0
 YOUNG_S = 2.0
 
@@ -51,8 +55,8 @@ YOUNG_S = 2.0
 class News(NamedTuple):
     """What the last scan said of each person."""
 
-    gains: Array  # the log of its likelihood with that person, to that without
-    expected_gains: Array  # for a real person there, whom others may hide or merge with
+    gains: Array  # the log of the scan's likelihood with that person over that without
+    expected_gains: Array  # the gain that a real person there would have, allowing for hiding and merging
     speeds: Array  # how many that person took
     sole_speeds: Array  # of those, how many no other took
 
@@ -65,7 +69,7 @@ class MultiBernoulli:
         self.labels = np.zeros(0, int)
         self._ages_s = np.zeros(0)
         self.news = News(*np.zeros((4, 0)))
-        self.strays = 0.0  # speeds of the last scan that were nobody's, for each radar
+        self.strays = 0.0  # the mean number of unassigned speeds per radar in the last scan
         self._newcomer = _newcomer(nodes_m)
         self._numbers = itertools.count()
         self._scans = 0
@@ -77,10 +81,10 @@ class MultiBernoulli:
         if len(self.labels):
             free = self._follow(elapsed_s, scan, order)
         self.strays = float(free.sum() / len(free))
-        self._seek(elapsed_s, scan, free, order)
+        self._seek_newcomer(elapsed_s, scan, free, order)
         self.radars.learn_lists(scan.radars, scan.speeds_mps, free.sum(axis=1))
         ranks = np.argsort(np.argsort(-self.existences, kind="stable"))
-        self.keep((self.existences > MIN_EXISTENCE) & ~self._twins() & (ranks < MAX_PEOPLE))
+        self.keep((self.existences > MIN_EXISTENCE) & ~self._duplicates() & (ranks < MAX_PEOPLE))
 
     def keep(self, people: Mask) -> None:
         self.mixtures = self.mixtures.where(people)
@@ -90,7 +94,7 @@ class MultiBernoulli:
         self._ages_s = self._ages_s[people]
 
     def _follow(self, elapsed_s: float, scan: Scan, order: Index) -> Array:
-        """Updates those that it has, and gives each speed's chance to be nobody's."""
+        """Update the known people with a scan, and return the probability that each speed belongs to none of them."""
         predicted = self.mixtures.predicted(elapsed_s, self._slip_factors())
         columns = scan.speeds_mps.shape[1]
         self._ages_s += elapsed_s
@@ -101,7 +105,7 @@ class MultiBernoulli:
         self.existences = _posterior(priors / (1 - priors), explained.log_ratios)
         wanted = self.existences[:, None, None] * explained.claims(columns)
         odds = odds_of_claims(wanted, free)
-        # One at a time, or two who want the same speeds would both give way. The one who fits worst goes first.
+        # Refit one person at a time, or two who want the same speeds would both give way. The worst fit goes first.
         for person in SWEEPS * np.argsort(explained.log_ratios, kind="stable").tolist():
             row = np.array([person])
             own_free = 1 / (1 + np.delete(odds, person, axis=0).sum(axis=0))
@@ -113,7 +117,7 @@ class MultiBernoulli:
                 claims = self.existences[person] * own.claims(columns)[0]
                 odds[person] = odds_of_claims(claims, own_free)
                 wanted[person] = np.maximum(wanted[person], claims)
-        self._take_stock(scan, explained, clear)
+        self._record_and_learn(scan, explained, clear)
         self.mixtures = explained.mixtures.reduced(COMPONENTS)
         return np.asarray(np.isfinite(scan.speeds_mps) / (1 + odds.sum(axis=0)))
 
@@ -123,8 +127,11 @@ class MultiBernoulli:
         spare_radars = np.maximum(self.news.speeds - RANGE_RATE.nodes_needed, 0)
         return np.asarray(swaps / (1 + spare_radars) ** 2 + YOUNG_SLIPS * others * np.exp(-self._ages_s / YOUNG_S))
 
-    def _take_stock(self, scan: Scan, explained: Explained, clear: Array) -> None:
-        """From each person's likeliest branch. For the radars, it is a step of expectation-maximisation."""
+    def _record_and_learn(self, scan: Scan, explained: Explained, clear: Array) -> None:
+        """Record the scan's `News`, and learn the radars' parameters from each person's likeliest branch.
+
+        The learning is one step of expectation-maximisation.
+        """
         radars = self.radars
         weights = explained.mixtures.weights
         best = (np.arange(len(weights)), weights.argmax(axis=1))
@@ -148,12 +155,12 @@ class MultiBernoulli:
                 scan.radars, *(part[sure] for part in (visible, 1.0 * (choices >= 0), squares, crossing))
             )
 
-    def _seek(self, elapsed_s: float, scan: Scan, free: Array, order: Index) -> None:
-        """Looks everywhere for one more person. Two who come at once are found in successive scans."""
+    def _seek_newcomer(self, elapsed_s: float, scan: Scan, free: Array, order: Index) -> None:
+        """Search the whole area for one new person. Two who come at once are found in successive scans."""
         counts = (free > MIN_FREE).sum(axis=1)
         if np.count_nonzero(counts) < MIN_RADARS:
             return
-        # Radars that list little come first, as the velocity is then known before the branches are many.
+        # Radars with few speeds come first, so that the velocity is known before the branches multiply.
         order = order[np.argsort(np.where(counts, counts, np.inf)[order], kind="stable")]
         width = BIRTH_BRANCHES_A_CELL * self._newcomer.weights.shape[1]
         found = explain(self._newcomer, scan, free[None], np.ones((1, len(free))), self.radars, width, order)
@@ -163,10 +170,14 @@ class MultiBernoulli:
             self.existences = np.r_[self.existences, existence]
             self.labels = np.r_[self.labels, next(self._numbers)]
             self._ages_s = np.r_[self._ages_s, 0.0]
-            self.news = News(*np.c_[np.array(self.news), [0, 0, *2 * [np.count_nonzero(counts)]]])
+            seen_by = np.count_nonzero(counts)
+            self.news = News(*np.c_[np.array(self.news), [0, 0, seen_by, seen_by]])
 
-    def _twins(self) -> Mask:
-        """The younger of two that follow one person: each would pass for a speed that merged with the other's."""
+    def _duplicates(self) -> Mask:
+        """Return a mask of the tracks that duplicate an older one.
+
+        Both would otherwise survive, as each passes for a person whose speeds merged with the other's.
+        """
         means, covariances = self.mixtures.moments()
         gaps = means[:, None] - means
         sums = covariances[:, None] + covariances
@@ -180,7 +191,7 @@ def _posterior(prior_odds: Array, log_ratios: Array) -> Array:
 
 
 def _spread_order(count: int) -> Index:
-    """Neighbours in a list tend to look the same way, so they are kept apart."""
+    """Return an order of the radars that separates neighbours in the list, which tend to look the same way."""
     return np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1, kind="stable")
 
 

@@ -1,4 +1,7 @@
-"""Follows people within a session: gathers their speeds into scans, and keeps tags' bearers and old names apart."""
+"""Tracks people within a session.
+
+It gathers their speeds into scans, manages their names, and leaves out those who carry tags.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +38,7 @@ class NamePool:
         return name in self._by_last_use
 
     def names(self) -> Iterator[str]:
-        """Yields the name that has been out of use for longest."""
+        """Yield names for ever, each time the one that has been out of use for longest."""
         while True:
             name = next(iter(self._by_last_use))
             self._by_last_use.move_to_end(name)
@@ -47,7 +50,10 @@ class NamePool:
             self.newest[fix.target] = fix
 
     def end_abandoned(self, time_s: float) -> list[Estimate]:
-        """Returns a last fix for each track that another estimator left, as uncertain as if it had ended in time."""
+        """Return an `ended` fix for each track that another estimator abandoned.
+
+        Its uncertainty is what it would have been had the track ended on time.
+        """
         ended = [
             strayed(fix, fix.time_s + WAITING_S)._replace(time_s=time_s, status="ended")
             for fix in self.newest.values()
@@ -58,7 +64,10 @@ class NamePool:
 
 
 class PeopleFollower:
-    """A `PeopleTracker` with what it needs around it. It must hear tags' fixes, so as not to count a bearer twice."""
+    """A `PeopleTracker` with its scans and names.
+
+    It must hear tags' fixes, so that a person who carries a tag is not counted twice.
+    """
 
     def __init__(self, settings: PeopleSettings) -> None:
         self.scans = Scans()

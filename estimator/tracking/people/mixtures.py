@@ -12,22 +12,26 @@ from dopplernet.estimator.records import Array, Index, Mask
 
 STEADY, TURNING, STOPPED = range(3)
 ACCELERATION_NOISES_M2PS3 = np.array([0.003, 0.8, 0.0])
-# A second, from a row's mode to a column's. A leg lasts some seconds, and a turn about one.
+# The rate of switching from a row's mode to a column's. A straight leg lasts some seconds, and a turn about one.
 CHANGES_PER_S = np.array([[0.0, 0.3, 0.03], [1.0, 0.0, 0.05], [0.0, 0.2, 0.0]])
-# One who has slowed to about this is so many times likelier to stop.
+# A person who has slowed to about `SLOW_MPS` is up to `SLOW_STOPS` times likelier to stop.
 SLOW_MPS = 0.4
 SLOW_STOPS = 20.0
-# The place also wanders by itself. With no radar to spare, a wrong place can fit for seconds, so old evidence must
-# fade, most of all in turns, when speeds get swapped. One who seems to stand may creep too slowly to be seen.
+# The position's random walk in each mode. With no radar to spare, a wrong position can fit for seconds, so old evidence
+# must fade, most of all in turns, when speeds get swapped. A person who seems to stand may be creeping too slowly to be
+# seen.
 SLIPS_M2PS = np.array([0.015, 0.15, 0.005])
-# What is left of the velocity of one who stands.
+# The sigma of a standing person's velocity.
 SWAY_MPS = 0.005
 # Components of one mode merge if each lies within this chi-square of the other.
 SAME_CHI2 = 4.0
 
 
 class Mixtures(NamedTuple):
-    """Arrays of (people, components, ...). Each person's weights add up to one, and padding has none."""
+    """One Gaussian mixture for each person, as arrays of shape (people, components, ...).
+
+    Each person's weights add up to one. Components that are only padding have no weight.
+    """
 
     weights: Array
     means: Array
@@ -58,7 +62,7 @@ class Mixtures(NamedTuple):
         return Gaussian(means, np.einsum("nk,nkij->nij", self.weights, spreads))
 
     def predicted(self, elapsed_s: float, slip_factors: Array) -> Mixtures:
-        """Each component becomes one for each mode."""
+        """Return the mixtures after `elapsed_s`. Each component splits into one for each mode of motion."""
         rates = CHANGES_PER_S[self.modes]
         speeds_m2ps2 = (self.means[..., VELOCITY] ** 2).sum(axis=2)
         rates[..., STOPPED] *= 1 + SLOW_STOPS * np.exp(-speeds_m2ps2 / SLOW_MPS**2)
@@ -71,7 +75,7 @@ class Mixtures(NamedTuple):
         for mode, noise_m2ps3 in enumerate(ACCELERATION_NOISES_M2PS3):
             F = constant_velocity(elapsed_s)
             Q = noise_m2ps3 * unit_noise
-            if mode == STOPPED:  # halfway through the interval
+            if mode == STOPPED:  # the person is taken to stop halfway through the interval
                 F = constant_velocity(elapsed_s / 2) * np.repeat([1, 0], 2)[:, None]
                 Q = np.diag(np.repeat([0, SWAY_MPS**2], 2))
             Q = Q + SLIPS_M2PS[mode] * unit_slips
@@ -81,7 +85,10 @@ class Mixtures(NamedTuple):
         return Mixtures._make(np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
 
     def reduced(self, size: int) -> Mixtures:
-        """Each component merges into the heaviest that is like it, and the heaviest of the sums stay."""
+        """Return the mixtures cut to `size` components.
+
+        Each component merges into the heaviest that is like it, and the heaviest of the results are kept.
+        """
         own = self.picked(np.argsort(-self.weights, axis=1, kind="stable")[:, : 4 * size])
         gaps = own.means[:, None] - own.means[:, :, None]
         chi2 = np.einsum("nabi,nabi->nab", gaps @ np.linalg.inv(own.covariances), gaps)
@@ -108,7 +115,7 @@ class Mixtures(NamedTuple):
 
 
 def anywhere(places_m: Array, cell_m: float, speed_sigma_mps: float) -> Mixtures:
-    """One person who is in any of these cells, and walks any way."""
+    """Return the mixture of one person who may be in any of these cells, walking in any direction."""
     means = np.zeros((1, len(places_m), PLANAR))
     covariance = np.zeros((PLANAR, PLANAR))
     means[..., POSITION] = places_m

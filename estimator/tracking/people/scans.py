@@ -17,7 +17,7 @@ class Scans:
         self._open: list[AnyReading] = []
 
     def add(self, readings: Iterable[AnyReading]) -> Iterator[Round]:
-        """Takes whole rounds, and gives the scans that are complete. A round of several radars is one by itself."""
+        """Add whole rounds, and yield the scans that are complete. A round with several radars is a scan by itself."""
         for time_s, group in itertools.groupby(sorted(readings), key=attrgetter("time_s")):
             own = list(group)
             nodes = {reading.node for reading in own}
@@ -32,7 +32,7 @@ class Scans:
                 yield from self.close()
 
     def close(self) -> list[Round]:
-        """The scan that is still open, at the time of its last speeds."""
+        """Close the open scan, if there is one, and return it with the time of its last speeds."""
         readings = self._open
         self._open = []
         return [Round(readings[-1].time_s, NOBODY, readings)] if readings else []

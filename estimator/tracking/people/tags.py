@@ -7,13 +7,14 @@ from collections.abc import Iterable, Mapping
 
 from dopplernet.estimator.records import AnyFix
 
-# The fix of a tag that moves says nothing after this long.
+# A tag slower than `STILL_MPS` is still. The fix of a moving tag is ignored once it is older than `FRESH_S`.
 STILL_MPS = 0.15
 FRESH_S = 5.0
 # A tag is carried at arm's length, and its velocity lags in a turn.
 ARM_M = 0.4
 LAG_MPS = 0.4
-# Chi-square of place and velocity, averaged over so many scans. One turn must not part a tag from its bearer.
+# A person carries a tag if their chi-square in position and velocity, averaged over `MEMORY` scans, is below this. Each
+# scan's is capped at `MAX_CHI2`, so that one turn cannot part a tag from its bearer.
 SAME_CHI2 = 12.0
 MAX_CHI2 = 30.0
 MEMORY = 10.0
@@ -25,7 +26,10 @@ class Bearers:
         self._bearers: dict[int, str] = {}
 
     def match(self, people: Mapping[int, AnyFix], tags: Iterable[AnyFix]) -> dict[int, str]:
-        """Each bearer's tag. `tags` are the newest fixes. One that lies still only keeps the bearer that it had."""
+        """Return the tag that each person carries, by track label, for those who carry one.
+
+        `tags` are the tags' newest fixes. A still tag can keep the bearer that it had, but cannot gain one.
+        """
         usable = [tag for tag in tags if tag.status not in ("searching", "ended")]
         now = {
             (label, tag.target): min(_chi2(person, tag), MAX_CHI2)

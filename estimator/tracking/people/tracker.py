@@ -1,4 +1,4 @@
-"""Gives the people that the filter finds their names and their fixes."""
+"""Turns the filter's tracks into fixes, and gives each person a name."""
 
 from __future__ import annotations
 
@@ -20,13 +20,14 @@ from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.estimator.tracking.people.tags import Bearers
 from dopplernet.estimator.tracking.people.trust import HOLD_S, TRUSTED_EXISTENCE, TRUSTED_RADII, WAITING_S, PersonTrack
 
-# A longer list is cut to its first speeds. Faster ones are not of people.
+# A longer list is cut to its first `MAX_SPEEDS`. A speed above `MAX_SPEED_MPS` is not a person's.
 MAX_SPEEDS = 16
 MAX_SPEED_MPS = 15.0
-# How fast one who is lost strays from the last fix, and within how many sigmas of it the name passes on.
+# A lost person strays from the last fix at this speed. A new track within `HEIR_SIGMAS` of it inherits the name.
 STRAY_MPS = 0.7
 HEIR_SIGMAS = 2.5
-# More of the recent scans than this were not explained, with a track in doubt or this many stray speeds in each list.
+# There is a warning if more than this fraction of recent scans is unexplained. A scan is unexplained if a track is in
+# doubt, or if its lists average over `MANY_STRAYS` unassigned speeds.
 UNEXPLAINED_FRACTION = 0.4
 UNEXPLAINED_MEMORY = 50.0
 MANY_STRAYS = 0.75
@@ -37,7 +38,7 @@ UNEXPLAINED = (
 
 
 class PeopleTracker:
-    """Follows an unknown number of people among radars at known positions (x, y, z), from speeds that name nobody."""
+    """Tracks an unknown number of people from the unlabelled speeds of radars at known positions (x, y, z)."""
 
     def __init__(
         self,
@@ -49,20 +50,20 @@ class PeopleTracker:
     ) -> None:
         """A radar with no view sees all round. Tracks take `names` in turn, or else person-1, person-2 and so on."""
         self._rows = {node: row for row, node in enumerate(sorted(nodes_m))}
-        # The filter counts from the radars' middle, or map coordinates would leave its squares no precision.
+        # The filter's origin is the radars' centroid, since squares of large map coordinates would lose precision.
         self._origin = np.r_[positions_m(nodes_m)[:, :2].mean(axis=0), 0.0, 0.0]
         places_m = positions_m(nodes_m) - (*self._origin[POSITION], height_m)
         self._filter = MultiBernoulli(places_m, [(views or {}).get(node, View()) for node in self._rows])
         self._trusted_m = TRUSTED_RADII * max(math.sqrt(places_m[:, :2].var(axis=0).sum()), 1.0)
         self._names = person_names() if names is None else iter(names)
         self._tracks: dict[int, PersonTrack] = {}
-        self._newest: dict[str, Estimate] = {}  # of each name that is in use, from when it last had a track
+        self._newest: dict[str, Estimate] = {}  # each name's last fix from a live track
         self._seen_s: dict[str, float] = {}
         self._bearers = Bearers()
         self._heard = set[str]()
         self._time_s = -math.inf
-        self._unexplained = 0.0  # of the recent scans
-        self._explained_s = math.inf  # for how long that has been low
+        self._unexplained = 0.0  # the fraction of recent scans that were unexplained
+        self._explained_s = math.inf  # how long that fraction has been below its limit
 
     def update(
         self,
@@ -72,10 +73,10 @@ class PeopleTracker:
         radars: Collection[str] | None = None,
         tags: Collection[AnyFix] = (),
     ) -> list[Estimate]:
-        """Takes one scan, and gives a fix of each person. A scan that is no later than the last is ignored.
+        """Take one scan, and return a fix for each person. A scan that is no later than the last is ignored.
 
-        `radars` are those that listened, or else all that have ever listed a speed did. One who moves with one of the
-        `tags`' newest fixes gets no fix here, since the tag's stand for it.
+        `radars` are those that listened; by default, all that have ever listed a speed. `tags` are the tags' newest
+        fixes. A person who moves with a tag gets no fix here, since the tag's fix stands for that person.
         """
         if not math.isfinite(time_s):
             raise ValueError(f"a scan's time must be finite, not {time_s}")
@@ -92,14 +93,14 @@ class PeopleTracker:
         return self._named({label: fix for label, fix in found.items() if label not in bearers}, bearers, tags)
 
     def restart(self) -> None:
-        """As when the clock restarts. What was learnt of the radars stays."""
+        """Drop all tracks, as is needed when the clock restarts. What was learnt of the radars stays."""
         self._newest.clear()
         self._seen_s.clear()
         self._filter.keep(np.zeros(len(self._filter.labels), dtype=bool))
         self._time_s = -math.inf
 
     def warnings(self, within_s: float = math.inf) -> list[str]:
-        """What seems to be wrong, and the remedy. A fault that has passed is named for `within_s`."""
+        """Return what seems to be wrong, with the remedy. A fault that has passed is still reported for `within_s`."""
         if 0 < len(self._heard) < RANGE_RATE.nodes_needed:
             return [f"it takes {RANGE_RATE.nodes_needed} radars to find one who carries nothing; add more"]
         return [UNEXPLAINED] if self._explained_s < within_s else []
@@ -108,15 +109,16 @@ class PeopleTracker:
         speeds = [one for one in readings if one.kind == RANGE_RATE.kind and abs(one.value) < MAX_SPEED_MPS]
         self._heard.update(self._rows.keys() & {*(radars or ()), *(one.node for one in speeds)})
         lists = {node: dict[float, None]() for node in sorted(self._heard) if radars is None or node in radars}
-        for one in (one for one in speeds if one.node in lists):
-            lists[one.node][one.value] = None
+        for one in speeds:
+            if one.node in lists:
+                lists[one.node][one.value] = None
         speeds_mps = np.full((len(lists), min(max([1, *map(len, lists.values())]), MAX_SPEEDS)), np.nan)
         for row, listed in zip(speeds_mps, lists.values(), strict=True):
             row[: len(listed)] = sorted(list(listed)[:MAX_SPEEDS])
         return Scan(np.array([self._rows[node] for node in lists], dtype=np.intp), speeds_mps)
 
     def _judged(self) -> dict[int, Estimate]:
-        """The fixes, as yet with no names, of the tracks that have been trusted."""
+        """Update each track's trust, drop those that are over, and return unnamed fixes of those ever trusted."""
         own, now_s = self._filter, self._time_s
         self._tracks = {label: self._tracks.get(label) or PersonTrack(now_s, now_s) for label in own.labels.tolist()}
         means, covariances = own.mixtures.moments()
@@ -126,7 +128,7 @@ class PeopleTracker:
         is_doubtful = False
         for row, (label, track) in enumerate(self._tracks.items()):
             gain, expected_gain, speeds, sole_speeds = (float(part[row]) for part in own.news)
-            # One who is all but gone could still have taken speeds, were that person there.
+            # The count of speeds assumes that the person exists, so it is weighted by that probability.
             track.note(now_s, gain, expected_gain, speeds * own.existences[row], sole_speeds, own.existences.sum())
             is_sharp = covariances[row, 0, 0] + covariances[row, 1, 1] < self._trusted_m**2
             status = track.status(now_s, own.existences[row], is_sharp=is_sharp, is_still=stopped[row] > 0.5)
@@ -145,8 +147,10 @@ class PeopleTracker:
         self, found: Mapping[int, Estimate], bearers: Collection[int], tags: Collection[AnyFix]
     ) -> list[Estimate]:
         fixes = []
-        for track in (self._tracks[label] for label in bearers):
-            fixes += [self._ended(track.name)] if track.name else []
+        for label in bearers:
+            track = self._tracks[label]
+            if track.name:
+                fixes.append(self._ended(track.name))
             track.name = None
         held = {self._tracks[label].name for label in found}
         waiting = {name: strayed(fix, self._time_s) for name, fix in self._newest.items() if name not in held}
@@ -167,7 +171,7 @@ class PeopleTracker:
         return sorted(fixes)
 
     def _inherited(self, fix: Estimate, waiting: dict[str, Estimate]) -> str | None:
-        """The name of a track that was lost near here."""
+        """Take and return the name of a waiting track that was lost near this fix, if there is one."""
 
         def sigmas(other: Estimate) -> float:
             return math.dist(fix[2:4], other[2:4]) / math.hypot(fix.sigma_m, other.sigma_m, STRAY_MPS / 2)
@@ -176,12 +180,13 @@ class PeopleTracker:
         return waiting.pop(name).target if name is not None and sigmas(waiting[name]) < HEIR_SIGMAS else None
 
     def _new_name(self, taken: Collection[str]) -> str | None:
-        """None while all that it is offered are in use."""
+        """Return the next name that is free, or None if all are in use."""
         offered = itertools.islice(self._names, len(taken) + len(self._newest) + 1)
         return next((name for name in offered if name not in taken and name not in self._newest), None)
 
     def _ended(self, name: str) -> Estimate:
-        last, _ = self._newest.pop(name), self._seen_s.pop(name)
+        last = self._newest.pop(name)
+        del self._seen_s[name]
         return strayed(last, self._time_s)._replace(status="ended")
 
 
@@ -192,7 +197,7 @@ def _fix(time_s: float, mean: Array, covariance: Array, used: int, status: Statu
 
 
 def strayed(last: AnyEstimate, time_s: float) -> Estimate:
-    """Where a lost person may be by now."""
+    """Return a `searching` fix for a lost person: the last position, with a covariance that has grown since."""
     (xx, xy, yy) = last.covariance_m2
     added_m2 = (STRAY_MPS * (time_s - last.time_s)) ** 2 / 2
     covariance_m2 = (xx + added_m2, xy, yy + added_m2)

@@ -7,25 +7,28 @@ from dataclasses import dataclass
 
 from dopplernet.estimator.records import Status
 
-# A track is trusted if it all but surely exists, is as sharp as this fraction of the radars' RMS distance from their
-# middle, and since it was last in doubt has fitted so many speeds beyond the two a scan that any velocity fits.
+# A track is trusted if three things hold. It almost surely exists. Its sigma is below `TRUSTED_RADII` times the radars'
+# RMS distance from their centroid. And since it was last in doubt, it has fitted `TRUSTED_CHECKS` speeds beyond the two
+# in each scan that any velocity would fit.
 TRUSTED_EXISTENCE = 0.99
 TRUSTED_RADII = 0.15
 TRUSTED_CHECKS = 20.0
-# A track that is pieced together from several people's speeds gains less likelihood than a person would. It is in
-# doubt below this fraction, over so many scans, and is given up after so long.
+# A track that is pieced together from several people's speeds gains less likelihood than a real person would. It is in
+# doubt if it gains less than this fraction over `MEMORY` scans, and is dropped after `DOUBT_S` of that.
 TRUSTED_GAIN = 0.5
 MEMORY = 6.0
 DOUBT_S = 3.0
-# One who is not seen is held for this long. The name of a lost track waits for this long for another to take it up.
+# An unseen person's track is held for `HOLD_S`. A lost track's name waits `WAITING_S` for a new track to inherit it.
 HOLD_S = 10.0
 WAITING_S = 3.0
-# So many radars tell that somebody is there.
+# A person counts as seen by taking at least this many speeds, on average, in a scan.
 SEEING_RADARS = 1.5
 
 
 @dataclass
 class PersonTrack:
+    """The evidence that one of the filter's tracks is a real person."""
+
     seen_s: float
     fitted_s: float
     gain: float = 0.0
@@ -37,7 +40,11 @@ class PersonTrack:
     def note(
         self, time_s: float, gain: float, expected_gain: float, speeds: float, sole_speeds: float, people: float
     ) -> None:
-        """Among more `people`, more speeds fit by chance. One that is shared with another checks nothing."""
+        """Add one scan's evidence.
+
+        With more `people`, more speeds fit by chance, so fewer count as checks. A speed that is shared with another
+        person never counts.
+        """
         self.gain += gain - self.gain / MEMORY
         self.expected_gain += expected_gain - self.expected_gain / MEMORY
         if speeds < SEEING_RADARS:
@@ -52,7 +59,9 @@ class PersonTrack:
         is_seen = self.seen_s == time_s
         if not (is_sharp and self.checks >= TRUSTED_CHECKS and existence > (TRUSTED_EXISTENCE if is_seen else 0.5)):
             return "searching"
-        return "resting" if is_still else "ok" if is_seen else "coasting"
+        if is_still:
+            return "resting"
+        return "ok" if is_seen else "coasting"
 
     def is_over(self, time_s: float) -> bool:
         return time_s - self.seen_s > (HOLD_S if self.was_trusted else WAITING_S) or time_s - self.fitted_s > DOUBT_S
