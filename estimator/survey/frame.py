@@ -1,4 +1,7 @@
-"""Ties a map to the site. Ranges leave its origin, heading and handedness open, and cannot show their own scale."""
+"""Ties a map to the site's frame.
+
+Ranges alone leave the map's origin, heading and handedness open, and cannot reveal an error in their scale.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +16,9 @@ from dopplernet.estimator.records import Array
 from dopplernet.estimator.tracking.layout import on_one_line
 from dopplernet.estimator.tracking.node_checks import name_some
 
-# No ranging device is further off. A tape that says so is in the wrong unit, or between the wrong nodes.
+# No ranging device has a larger scale error. A tape that shows one is in the wrong unit, or between the wrong nodes.
 MAX_SCALE_ERROR = 0.25
-# So many surveyed or taped anchors are passed along in a distributed survey.
+# At most this many surveyed or taped anchors are passed along in a distributed survey.
 MAX_LANDMARKS = 16
 
 
@@ -28,12 +31,14 @@ class Tape(NamedTuple):
 
 
 class References(NamedTuple):
+    """What the user has measured, which fixes a map's frame and scale: surveyed positions and tapes."""
+
     surveyed_m: Mapping[str, Sequence[float]]
     tapes: Sequence[Tape]  # their horizontal lengths
 
     @classmethod
     def of(cls, nodes_m: Mapping[str, Sequence[float]], tapes: Sequence[Tape]) -> References:
-        """From nodes (x, y, z) whose x is NaN unless they are surveyed."""
+        """Collect the surveyed nodes, which are those whose x is not NaN, and reduce the tapes to the horizontal."""
         flat = []
         for tape in tapes:
             rise_m = abs(nodes_m[tape.one][2] - nodes_m[tape.other][2])
@@ -49,6 +54,8 @@ class References(NamedTuple):
 
 
 class Frame(NamedTuple):
+    """The similarity transform from a map to the site's frame, with the references that were used for it."""
+
     matrix: Array
     shift_m: Array
     used: References
@@ -56,7 +63,7 @@ class Frame(NamedTuple):
 
     @property
     def scale(self) -> float:
-        """Metres for each metre that the ranges read."""
+        """The true length of one metre as the ranges read it."""
         return math.sqrt(abs(np.linalg.det(self.matrix)))
 
     @property
@@ -72,7 +79,7 @@ class Frame(NamedTuple):
 
 
 def align(points_m: Array, onto_m: Array) -> tuple[Array, Array]:
-    """The rotation, which may mirror, and the shift that bring the points nearest to the others."""
+    """Return the rotation, which may mirror, and the shift that bring `points_m` nearest to `onto_m`."""
     from scipy.linalg import orthogonal_procrustes  # every node imports this module, and few can spare SciPy's memory
 
     rotation, _ = orthogonal_procrustes(points_m - points_m.mean(axis=0), onto_m - onto_m.mean(axis=0))
@@ -82,10 +89,10 @@ def align(points_m: Array, onto_m: Array) -> tuple[Array, Array]:
 def find_frame(
     map_m: Mapping[str, Array], references: References, tolerance_m: float, *, is_whole: bool = True
 ) -> Frame:
-    """Fit the map to those references that it holds. A surveyed node that the others outvote is left out.
+    """Fit the map to the references among its nodes. A surveyed node that the others outvote is left out.
 
-    Unless the map `is_whole`, it is mirrored only where the references demand that. Nodes that each hold only the
-    references would otherwise choose by rounding errors, and disagree.
+    Without `is_whole`, the map is mirrored only if the references demand that. In a distributed survey, each node holds
+    only the references, so the nodes would otherwise choose by rounding errors, and disagree.
     """
     surveyed_m = {node: place for node, place in references.surveyed_m.items() if node in map_m}
     tapes = [tape for tape in references.tapes if tape.one in map_m and tape.other in map_m]
@@ -149,18 +156,22 @@ def _fit(map_m: Mapping[str, Array], references: References, is_whole: bool) -> 
 
 
 def _turning(angle_rad: float) -> Array:
-    """Anticlockwise, for points in rows."""
+    """Return the matrix that turns row vectors anticlockwise by an angle."""
     return np.array([[math.cos(angle_rad), math.sin(angle_rad)], [-math.sin(angle_rad), math.cos(angle_rad)]])
 
 
 def _upright(points_m: Array, *, may_mirror: bool) -> Array:
-    """Turns the second point onto the x axis from the first, and most of the rest above it."""
+    """Return the rotation that lays the line from the first point to the second along the x axis.
+
+    With `may_mirror`, it also puts the other points above that axis on average.
+    """
     offsets_m = points_m - points_m[0]
     rotation = _turning(-math.atan2(*offsets_m[min(1, len(points_m) - 1)][::-1]))
     return np.asarray(rotation * [1, -1 if may_mirror and (offsets_m @ rotation)[:, 1].sum() < 0 else 1])
 
 
 def _worst_m(map_m: Mapping[str, Array], frame: Frame) -> float:
+    """Return the largest error of a surveyed position or a tape under this frame."""
     misses_m = [math.dist(frame.apply(map_m[node]), place) for node, place in frame.used.surveyed_m.items()]
     misses_m += [abs(frame.scale * math.dist(map_m[t.one], map_m[t.other]) - t.length_m) for t in frame.used.tapes]
     return max(misses_m, default=0.0)

@@ -17,6 +17,8 @@ MIN_SIGMA_M = 0.002
 
 
 class Verdict(NamedTuple):
+    """The result of `RangeNoise.judge`. `good` and `long` are each range's probabilities of being so."""
+
     cost: float
     weights: Array
     good: Array
@@ -24,12 +26,14 @@ class Verdict(NamedTuple):
 
 
 class RangeNoise(NamedTuple):
+    """A mixture model of range errors: Gaussian for good ranges, with heavy tails for long ones and outliers."""
+
     sigma_m: float
     long_fraction: float = 0.05
     long_scale_m: float = 0.0
 
     def judge(self, residuals_m: Array) -> Verdict:
-        """The negative log likelihood, each range's weight for least squares, and its chances to be good or long."""
+        """Return the residuals' negative log likelihood, their weights, and their chances of being good or long."""
         residuals_m = residuals_m.astype(np.float32)
         density, good, long, outlier = self._chances(residuals_m)
         squares_m2, (long_m, outlier_m) = residuals_m**2, self._widths_m()
@@ -37,7 +41,7 @@ class RangeNoise(NamedTuple):
         return Verdict(-float(np.log(density).sum(dtype=float)), weights.astype(float), good, long)
 
     def refit(self, residuals_m: Array) -> RangeNoise:
-        """One step of expectation-maximisation."""
+        """Return the model after one step of expectation-maximisation on these residuals."""
         residuals_m = residuals_m.astype(np.float32)
         _, good, long, _ = self._chances(residuals_m)
         sigma_m = math.sqrt((good @ residuals_m**2 + self.sigma_m**2) / (good.sum() + 1))
@@ -46,11 +50,14 @@ class RangeNoise(NamedTuple):
         return RangeNoise(max(sigma_m, MIN_SIGMA_M), fraction, scale_m)
 
     def _widths_m(self) -> tuple[float, float]:
-        """Of the long errors and of the outliers."""
+        """Return the scales of the long errors and of the outliers."""
         return max(self.long_scale_m, MIN_LONG_SIGMAS * self.sigma_m), OUTLIER_SIGMAS * self.sigma_m
 
     def _chances(self, residuals_m: Array) -> tuple[Array, Array, Array, Array]:
-        """The density, and the chances to be good, long or an outlier. Single precision is several times as fast."""
+        """Return each residual's density, and its probabilities of being good, long or an outlier.
+
+        Callers pass single precision, which is several times as fast.
+        """
         long_m, outlier_m = self._widths_m()
         # An echo's excess is Cauchy here, and not exponential: a map that is still rough misses by any amount.
         echoes = self.long_fraction, 2 * cauchy(residuals_m, long_m)

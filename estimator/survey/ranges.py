@@ -19,9 +19,9 @@ from dopplernet.estimator.records import SPEED_OF_LIGHT_MPS, AnyReading, Array, 
 from dopplernet.estimator.tracking.batch import batch_of
 
 KINDS = {kind: model for kind, model in MODELS.items() if model.predict is RANGE.predict}
-# An event with fewer ranges than this leans on its neighbours in time.
+# An event with fewer ranges than this cannot be located well without its neighbours in time.
 FULL_EVENT = 4
-# In a node's usual intervals between ranges: a longer gap is not bridged.
+# A node's ranges are not interpolated across a gap of more than this many usual intervals.
 LONGEST_BRIDGE = 2.5
 LONGEST_RANGE_M = 1e6
 _TARGET, _TIME, _NODE, _VALUE, _RISE, _CLOCKED = range(6)
@@ -48,7 +48,7 @@ class Ranges(NamedTuple):
         numbers: dict[str, int] | None = None,
         wave_speed_mps: float = SPEED_OF_LIGHT_MPS,
     ) -> Ranges:
-        """Other kinds and other nodes are left out. New targets are added to `numbers`."""
+        """Convert readings to arrays, leaving out other kinds and unknown nodes. New targets join `numbers`."""
         numbers = {} if numbers is None else numbers
         for target in sorted(set(map(attrgetter("target"), readings))):
             numbers.setdefault(target, len(numbers))
@@ -67,7 +67,7 @@ class Ranges(NamedTuple):
 
     @classmethod
     def _from_table(cls, table: Array) -> Ranges:
-        """A column is a range. An exact repeat counts once."""
+        """Build from a table with one column for each range. An exact repeat counts once."""
         table = table.take(_in_order(table), axis=1)
         steps = np.diff(table[:_RISE], prepend=np.nan) != 0
         is_new = steps.any(axis=0)
@@ -81,35 +81,36 @@ class Ranges(NamedTuple):
         )
 
     def joined(self, other: Ranges) -> Ranges:
-        """Events are numbered afresh, and those with no ranges go."""
+        """Return both sets of ranges as one. Events are renumbered, and those with no ranges are dropped."""
         return self._from_table(np.hstack([self._table(), other._table()]))
 
     def _table(self) -> Array:
         return np.array([self.targets[self.events], self.times_s[self.events], *self[1:5]], dtype=float)
 
     def where(self, kept: Mask | Index) -> Ranges:
-        """Some of the ranges. Events keep their numbers."""
+        """Return the selected ranges. Events keep their numbers."""
         events, nodes, values_m, rises_m, clocked, targets, times_s = self
         return Ranges(events[kept], nodes[kept], values_m[kept], rises_m[kept], clocked[kept], targets, times_s)
 
     def of_events(self, wanted: Mask) -> Ranges:
-        """As `where`, without going through the others."""
+        """Return the ranges of the wanted events, as `where` would, but without scanning all the others."""
         events = np.flatnonzero(wanted)
         return self.where(spans(np.searchsorted(self.events, events), np.searchsorted(self.events, events, "right")))
 
     def sizes(self) -> Index:
+        """Return the number of ranges in each event."""
         return np.bincount(self.events, minlength=len(self.times_s))
 
     def useful_sizes(self) -> Index:
-        """Less the one that pays for a clock."""
+        """Return the number of ranges in each event, less one if the event has an unknown clock to solve for."""
         return self.sizes() - (np.bincount(self.events[self.clocked], minlength=len(self.times_s)) > 0)
 
     def are_thin(self) -> bool:
-        """Whether they come more or less one at a time."""
+        """Return whether the ranges come more or less one at a time, and not together in events."""
         return bool(2 * np.count_nonzero(self.sizes()[self.events] < FULL_EVENT - 1) > len(self.events))
 
     def aligned(self) -> Ranges:
-        """Each node's ranges interpolated to shared moments, as if they had come together, for a first guess."""
+        """Return each node's ranges interpolated to shared moments, as if they had come together, for a first guess."""
         tables = [np.empty((6, 0))]
         for target in np.unique(self.targets):
             own = self.where((self.targets[self.events] == target) & ~self.clocked)
@@ -135,18 +136,21 @@ class Ranges(NamedTuple):
         return self._from_table(np.hstack(tables))
 
     def flat_m(self) -> Array:
-        """The ranges' horizontal parts."""
+        """Return the horizontal part of each range."""
         return np.asarray(np.sqrt(np.maximum(np.maximum(self.values_m, 0) ** 2 - self.rises_m**2, 0)))
 
 
 def spans(firsts: Index, ends: Index) -> Index:
-    """The numbers from each first up to its end, one run after another."""
+    """Return the concatenation of `range(first, end)` for each pair."""
     lengths = ends - firsts
     return np.arange(lengths.sum()) + np.repeat(ends - np.cumsum(lengths), lengths)
 
 
 def _in_order(table: Array) -> Index:
-    """By target, time, node and value. Logs are nearly in order of time, which a stable sort is quick to see."""
+    """Return the order that sorts a table by target, time, node and value.
+
+    Logs are nearly in order of time already, which makes a stable sort quick.
+    """
     order = np.argsort(table[_TARGET] + 1j * table[_TIME], kind="stable")
     events = np.cumsum((np.diff(table[:_NODE].take(order, axis=1), prepend=np.nan) != 0).any(axis=0))
     cells = events * (table[_NODE].max(initial=0) + 1) + table[_NODE, order]
@@ -162,7 +166,10 @@ def _plain(readings: Sequence[AnyReading], rows: Mapping[str, int], numbers: Map
 
 
 def _clocked(readings: Sequence[AnyReading], rows: Mapping[str, int], numbers: Mapping[str, int], wave: Wave) -> Array:
-    """As the tracker reads them. Of an event, only the largest set with one clock, and its least value at zero."""
+    """Return the table of arrival times and differences, read as the tracker reads them.
+
+    Of each event, only the largest set of readings that share a clock is kept, shifted so that its least value is zero.
+    """
     models = [model for model in KINDS.values() if model.shares_offset]
     kinds = {model.kind for model in models}
     names, batch = batch_of([one for one in readings if one.kind in kinds and np.isfinite(one.time_s)], rows, models)

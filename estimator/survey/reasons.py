@@ -18,7 +18,7 @@ SEPARATE = (
 
 
 def explain(ranges: Ranges, fit: Map | None, nodes: Mask, names: Sequence[str]) -> dict[int, str]:
-    """For each of these nodes that there are ranges of."""
+    """Return why each of these nodes is not placed, by row. Nodes with no ranges are left out."""
     counts = np.bincount(ranges.nodes, minlength=len(nodes))
     shared = np.bincount(ranges.nodes[ranges.useful_sizes()[ranges.events] >= MIN_NODES], minlength=len(nodes))
     located, mirrored = shared.copy(), np.ones(len(nodes), dtype=bool)

@@ -1,4 +1,4 @@
-"""What a survey gives."""
+"""The results of a survey."""
 
 from __future__ import annotations
 
@@ -34,5 +34,5 @@ class Survey:
     range_scale: float | None = None
     range_offset_m: float | None = None
     range_noise_m: float | None = None
-    offsets_m: dict[str, float] = field(default_factory=dict)  # each node's own; `range_offset_m` is their mean
+    offsets_m: dict[str, float] = field(default_factory=dict)  # by node; `range_offset_m` is their mean
     heights: dict[str, Height] = field(default_factory=dict)  # those that were estimated

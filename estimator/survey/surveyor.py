@@ -22,10 +22,10 @@ from dopplernet.estimator.survey.solver.submap import Held, Submap
 from dopplernet.estimator.survey.solver.walls import known_lengths, rethink
 from dopplernet.estimator.survey.thinning import worth_keeping
 
-# A given position may be this far off, plus a few sigmas of a range, before it counts as wrong.
+# A given position counts as wrong if it is off by more than this, plus a few sigmas of a range.
 TOLERANCE_M, TOLERANCE_SIGMAS = 0.15, 3.0
 SAME_SCALE = 0.003
-# How many ranges are held: at least, and for each node. The rest are linearised only once.
+# How many ranges are held, as (the minimum, the number for each node). The others are linearised only once.
 HELD_AT_ONCE, HELD_IN_BATCHES = (200_000, 300), (2000, 50)
 # A batch that is smaller than this fraction of what is held waits for the next.
 LEAST_BATCH_FRACTION = 0.04
@@ -36,11 +36,12 @@ def tolerance_m(range_noise_m: float) -> float:
 
 
 class Surveyor:
-    """`nodes_m` gives each node's x, y and z. Its x and y are NaN unless it is already surveyed.
+    """Places nodes from their ranges to moving tags. Call `add` with the readings, and then `result`.
 
-    With `batch_events`, it takes so many events at a time, and holds few. In three `dimensions`, the heights of nodes
-    that are not surveyed are first guesses. `report` is told the number of nodes placed, as it grows. If it
-    `is_patient`, it tries more starts on a map among walls, which `seed` draws.
+    `nodes_m` gives each node's x, y and z. Its x and y are NaN unless it is already surveyed. With `batch_events`, the
+    surveyor takes that many events at a time, and holds few. With three `dimensions`, the heights of unsurveyed nodes
+    are first guesses. `report` is called with the number of nodes placed, as that grows. With `is_patient`, more random
+    starts are tried on a map among walls, and `seed` seeds them.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class Surveyor:
         self._waiting, self._scale = Ranges.empty(), 1.0
 
     def add(self, readings: Sequence[AnyReading]) -> None:
-        """Calls come in order of time. Ranges, their differences and arrival times are used, of the known nodes."""
+        """Add readings, in order of time. Only the known nodes' ranges, range differences and arrivals are used."""
         ranges = self._ranges(readings)
         if self._batch_events is None:
             ranges = ranges.where(worth_keeping(ranges))
@@ -116,7 +117,7 @@ class Surveyor:
         )
 
     def path(self, readings: Sequence[AnyReading], survey: Survey) -> list[PathPoint]:
-        """Where the tags were at these readings, on a map that `result` gave. Some may be left out."""
+        """Return where the tags were at these readings, on a map that `result` gave. Some may not be located."""
         if not self._atlas.submaps:
             return []
         ranges, like = self._ranges(readings), self._atlas.submaps[0].fit
@@ -141,7 +142,7 @@ class Surveyor:
         )
 
     def _batches(self, ranges: Ranges) -> Iterator[Ranges]:
-        """In order of time, and never splitting an event."""
+        """Yield the ranges in batches, in order of time and without splitting an event."""
         if not (count := len(ranges.nodes)):
             return
         if self._batch_events is None and count <= self._max_held:
@@ -164,7 +165,7 @@ class Surveyor:
                 self._scale = scale
 
     def _submaps(self) -> list[tuple[Submap, Frame]]:
-        """First the one that counts: the largest, unless only another is tied to the site."""
+        """Return the submaps with their frames. Those tied to the site come first, and then the larger first."""
         if len(self._waiting.nodes):
             self._fuse()
         framed = [(submap, self._frame(submap)) for submap in self._atlas.best()]

@@ -15,7 +15,8 @@ from dopplernet.estimator.records import Array, Index, Mask, Reading
 from dopplernet.estimator.survey.ranges import LONGEST_RANGE_M, Ranges, spans
 
 # A stretch ends when a node has this many ranges in it. It is kept or dropped whole, so ranges that come one at a time
-# keep their neighbours. Its medians give its place: judged singly, outlying ranges would look new and be the ones kept.
+# keep their neighbours. Its place is given by its median ranges. If ranges were judged singly, outliers would look like
+# new places, and be the ones kept.
 STRETCH_RANGES = 8
 # A place's radius, as a fraction of its median range.
 RADIUS_FRACTION = 0.05
@@ -24,7 +25,7 @@ MAX_CROWDING = 8
 
 
 class _Medians(NamedTuple):
-    """One for each node that heard a stretch, in order of stretch. Stretches are numbered from the newest."""
+    """Each node's median range in each stretch, in order of stretch. Stretches are numbered from the newest."""
 
     stretches: Index
     nodes: Index
@@ -32,7 +33,7 @@ class _Medians(NamedTuple):
 
 
 def thin(readings: Iterable[Reading], max_ranges: float = math.inf) -> list[Reading]:
-    """The readings worth keeping, in order of time."""
+    """Return the readings that are worth keeping, in order of time."""
     usable = (r for r in readings if math.isfinite(r.time_s) and abs(r.value) < LONGEST_RANGE_M)
     ordered = sorted(dict.fromkeys(usable), key=lambda r: (r.target, r.time_s, r.node, r.value))
     rows = {node: row for row, node in enumerate(sorted({reading.node for reading in ordered}))}
@@ -41,13 +42,13 @@ def thin(readings: Iterable[Reading], max_ranges: float = math.inf) -> list[Read
 
 
 def worth_keeping(ranges: Ranges, max_ranges: float = math.inf) -> Mask:
-    """The most crowded places give way first, and lose their oldest."""
+    """Return a mask of the ranges to keep. The most crowded places lose ranges first, and lose their oldest."""
     if not len(ranges.events):
         return np.zeros(0, dtype=bool)
     stretches = _stretches(ranges)
     medians, sizes, fraction = _medians(ranges, stretches), np.bincount(stretches), RADIUS_FRACTION
     ranks = _ranks(medians, fraction)
-    # Where the places alone would fill the store they are made wider, or age alone would choose among them.
+    # If one stretch for each place would exceed the limit, widen the places, or age alone would choose among them.
     while sizes[ranks == 0].sum() > max_ranges and fraction < 1:
         fraction *= math.sqrt(2)
         ranks = _ranks(medians, fraction)
@@ -59,7 +60,7 @@ def worth_keeping(ranges: Ranges, max_ranges: float = math.inf) -> Mask:
 
 
 def _stretches(ranges: Ranges) -> Index:
-    """Of each range, counted from the newest. No event is split."""
+    """Return the stretch that each range belongs to, counted from the newest. No event is split."""
     count, ahead = len(ranges.events), STRETCH_RANGES - 1
     by_node, fills = np.argsort(ranges.nodes, kind="stable"), np.full(count, count - 1)
     is_same = ranges.nodes[by_node[ahead:]] == ranges.nodes[by_node[:-ahead]]
@@ -77,14 +78,14 @@ def _medians(ranges: Ranges, stretches: Index) -> _Medians:
     width = int(ranges.nodes.max()) + 1
     cells = np.sort(stretches * width + ranges.nodes + 1j * ranges.values_m)  # by cell, then by range
     starts = np.flatnonzero(np.diff(cells.real, prepend=-1))
-    # The lower, since echoes read long.
+    # Take the lower median, since echoes read long.
     middles = cells[starts + (np.diff(starts, append=len(cells)) - 1) // 2]
     stretches, nodes = np.divmod(middles.real.astype(np.intp), width)
     return _Medians(stretches, nodes, middles.imag.copy())
 
 
 def _ranks(medians: _Medians, radius_fraction: float) -> Index:
-    """How many newer stretches share each one's place. The newest at a place founds it."""
+    """Return, for each stretch, how many newer stretches share its place. A place is defined by its newest stretch."""
     counts = np.bincount(medians.stretches)
     bounds, by_node = np.r_[0, np.cumsum(counts)], np.argsort(medians.nodes, kind="stable")
     ends, stretches = np.cumsum(np.bincount(medians.nodes)), medians.stretches[by_node]

@@ -1,1 +1,1 @@
-"""One anchor's part in a survey that has no centre."""
+"""One anchor's part in a survey that runs without a central node."""

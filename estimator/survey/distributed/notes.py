@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-# In steps. A note that holds no news is sent again after this, for a neighbour that missed it or was restarted.
+# A note that has not changed is resent after this many steps, for a neighbour that missed it or was restarted.
 REFRESH = 4
 # A point is news once it has moved by this fraction of its sigma, or its variance has changed by this fraction.
 NEWS_SIGMAS, NEWS_VARIANCE = 0.02, 0.05
@@ -19,21 +19,24 @@ class PatchPoint(NamedTuple):
 
 
 class Label(NamedTuple):
-    """Names a frame. The least one wins."""
+    """Names a coordinate frame. When two frames meet, the one with the lesser label, which is the older, wins."""
 
     founded_s: float
     founder: str
 
 
 class Note(NamedTuple):
+    """What a node tells one neighbour: its frame, where it is, and where its patch puts that neighbour."""
+
     label: Label
     own: PatchPoint | None
     yours: PatchPoint | None
-    # Where the few surveyed and taped nodes are in this frame, and as of when. Passed on from neighbour to neighbour.
+    # The (time, x, y) of each surveyed or taped node in this frame. Neighbours pass these on to each other.
     landmarks: Mapping[str, tuple[float, float, float]]
 
 
 def differs(old: PatchPoint | None, new: PatchPoint | None) -> bool:
+    """Return whether a point has changed by enough to be worth a message."""
     if old is None or new is None:
         return old is not new
     is_moved = math.hypot(new.x_m - old.x_m, new.y_m - old.y_m) > NEWS_SIGMAS * math.sqrt(new.variance_m2)
@@ -41,14 +44,14 @@ def differs(old: PatchPoint | None, new: PatchPoint | None) -> bool:
 
 
 class Outbox:
-    """Holds the last note to each neighbour. A refresh repeats it exactly, so that it costs its reader no work."""
+    """Holds the last note to each neighbour. A refresh repeats the note exactly, so it costs its reader no work."""
 
     def __init__(self) -> None:
         self._notes: dict[str, Note] = {}
         self._due: dict[str, int] = {}  # steps until each is sent
 
     def put(self, notes: Mapping[str, Note]) -> None:
-        """All that the node now has to say."""
+        """Replace the notes with all that the node now has to say. Those that have changed are due at once."""
         for node, note in notes.items():
             if (old := self._notes.get(node)) is None or _is_news(old, note):
                 self._notes[node], self._due[node] = note, 0
@@ -60,13 +63,13 @@ class Outbox:
             self._due[node] = 0
 
     def take(self) -> dict[str, Note]:
-        """The notes to send in this step."""
+        """Return the notes to send in this step, and count down to the others."""
         notes = {node: self._notes[node] for node, steps in self._due.items() if not steps}
         self._due = {node: (steps - 1) % REFRESH for node, steps in self._due.items()}
         return notes
 
     def placed(self) -> list[str]:
-        """The neighbours that were last told a place."""
+        """Return the neighbours whose last note gave them a position."""
         return [node for node, note in self._notes.items() if note.yours]
 
 

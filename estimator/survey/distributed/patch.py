@@ -1,4 +1,4 @@
-"""The ranges that one node keeps for the distributed survey, and the patch that it makes of them."""
+"""Keeps one node's ranges for the distributed survey, and makes its patch: a local map of it and its neighbours."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from dopplernet.estimator.survey.surveyor import Surveyor
 from dopplernet.estimator.survey.thinning import thin
 
 PATCH_NODES = 14
-# A full store is thinned well below its limit, so that this is seldom needed.
+# A full buffer of ranges is thinned to well below its limit, so that thinning is seldom needed.
 MAX_RANGES, THINNED_RANGES = 12_000, 9_000
 # The patch is made again when this fraction of the ranges is new, or as soon as no more come.
 NEW_FRACTION = 0.25
-# The newest fraction of the kept ranges is also surveyed alone. The rest are stale if their map costs each of the
-# newest this much more in log likelihood.
+# The newest `RECENT_FRACTION` of the ranges is also surveyed alone. The older ranges are stale if the map of all ranges
+# fits each of the newest worse by `STALE_LOSS` in log likelihood.
 RECENT_FRACTION, STALE_LOSS = 1 / 3, 0.1
 BLOCKED = "many paths"
 
@@ -43,7 +43,7 @@ class PatchMaker:
         self._target_heights_m = target_heights_m
         self._new = self._new_when_asked = 0
         self._has_filled = False
-        # `make` runs in a thread, so it leaves the store alone and sets this.
+        # `make` runs in a thread, so it sets this and leaves `readings` alone.
         self._stale_before_s = -math.inf
 
     def add(self, readings: Sequence[Reading]) -> None:
@@ -53,7 +53,7 @@ class PatchMaker:
             self.readings, self._has_filled = thin(self._current(), THINNED_RANGES), True
 
     def take_if_due(self) -> list[Reading]:
-        """The ranges to make a patch of, or none if too few of them are new."""
+        """Return the ranges to make a patch of, or none if too few of them are new."""
         has_paused, self._new_when_asked = self._new == self._new_when_asked, self._new
         if self._new <= (NEW_FRACTION / 5 if has_paused else NEW_FRACTION) * len(self.readings):
             return []
@@ -61,13 +61,13 @@ class PatchMaker:
         return self._current()
 
     def make(self, readings: Sequence[Reading]) -> dict[str, PatchPoint]:
-        """Empty if the node cannot place itself; `reason` then says why."""
+        """Survey the readings, and return the patch. It is empty if the node is not placed; `reason` says why."""
         if len(readings) > MAX_RANGES / 2:
-            readings = thin(readings)  # or the nodes near a tag that has long rested would be the patch
+            readings = thin(readings)  # or the patch would hold only the nodes near a long-resting tag
         counts = Counter(reading.node for reading in readings)
         members = dict.fromkeys([self._node, *sorted(counts, key=lambda node: (-counts[node], node))[:PATCH_NODES]])
         survey = self._survey(members, readings)
-        # Nothing is dropped for its age, so ranges from before nodes were moved must be found out.
+        # No range is dropped for its age, so ranges from before a node was moved must be detected.
         if self._has_filled and (recent := readings[int((1 - RECENT_FRACTION) * len(readings)) :]):
             newer = self._survey(members, recent)
             if self._supersedes(newer, survey, recent):
@@ -88,7 +88,7 @@ class PatchMaker:
         return surveyor.result()
 
     def _supersedes(self, newer: Survey, whole: Survey, recent: Sequence[Reading]) -> bool:
-        """Whether the recent ranges alone give a sharp map, and that of all the ranges fits them clearly worse."""
+        """Return whether the recent ranges alone give a precise map, which fits them clearly better than `whole`."""
         noise_m, heard = newer.range_noise_m, {self._node, *(reading.node for reading in recent)}
         if noise_m is None or any(words.startswith(BLOCKED) for words in newer.warnings):
             return False
@@ -96,7 +96,7 @@ class PatchMaker:
         shared = [node for node in whole.placed if node in heard]
         if self._node not in sharp or not sharp.issuperset(shared):
             return False
-        if len(shared) < MIN_NODES:  # the old and the new together fit nothing
+        if len(shared) < MIN_NODES:  # the old and new ranges together fit no map
             return True
         ranges = Ranges.of(
             [reading for reading in recent if reading.node in shared],
@@ -106,12 +106,12 @@ class PatchMaker:
         )
         ranges = ranges.aligned() if ranges.are_thin() else ranges
         new, old = (_losses(ranges, survey, shared, noise_m) for survey in (newer, whole))
-        # In both halves, or the newer map may only have bent to fit one spot at which the tag stayed after a move.
+        # It must hold in both halves, or the newer map may just have bent to fit one spot where the tag stayed.
         return all(half.sum() > STALE_LOSS * len(half) for half in np.array_split(old - new, 2))
 
 
 def _losses(ranges: Ranges, survey: Survey, nodes: Sequence[str], noise_m: float) -> Array:
-    """Of each range whose event can be located on this map."""
+    """Return the robust loss, on the survey's map, of each range whose event can be located."""
     nodes_m = np.array([survey.placed[node][:2] for node in nodes])
     fit = with_events(
         ranges, Map.of(nodes_m, RangeNoise(noise_m), np.array([survey.offsets_m[node] for node in nodes]))

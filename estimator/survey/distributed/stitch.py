@@ -1,12 +1,12 @@
 """One node's part in the distributed survey.
 
-The node surveys a *patch*: itself and its nearest neighbours, from the events that it heard, in a frame of its own.
-Then, in each step, it turns and shifts that patch to fit where those neighbours say that they are, and tells each of
-them where the patch puts it. Its own position is the weighted mean of what it is told. That is block coordinate descent
-on the disagreement between patches. Both halves weigh a disagreement alike, or the whole map would keep turning.
+The node surveys a *patch*: itself and its nearest neighbours, from the events that it heard, in a local frame. In each
+step, it turns and shifts that patch to fit where those neighbours say that they are, and tells each of them where the
+patch puts it. The node's position is the weighted mean of what it is told. That is block coordinate descent on the
+disagreement between patches. Both halves must weight a disagreement alike, or the whole map would keep turning.
 
 Every node may found a frame, and the oldest frame spreads over the rest. A note holds its sender's whole present view,
-so a lost, late or repeated one does no harm, and a restarted node is soon told its position again. A node that hears
+so a lost, late or repeated note does no harm, and a restarted node is soon told its position again. A node that hears
 no news does no work.
 """
 
@@ -21,22 +21,25 @@ import numpy as np
 from dopplernet.estimator.survey.distributed.notes import Label, Note, Outbox, PatchPoint, differs
 
 MAX_NEIGHBOURS = 48
-# In steps. After this, what a neighbour last said is forgotten.
+# What a neighbour last said is forgotten after this many steps.
 MEMORY = 60
 # Chi-square by which the patch must fit better than its mirror image.
 MIRROR_MARGIN = 40.0
-# In sigmas. An opinion this far from the others counts half.
+# A position that is this many sigmas from the others gets half the weight.
 ODD_SIGMAS = 4.0
 MIN_VARIANCE_M2 = 1e-6
 REWEIGHTINGS = 3
-# A place from an earlier survey gives way only to this many patches, of at most so many times its variance.
+# A position from an earlier survey is moved only by this many patches, whose agreed variance is at most
+# `HELD_VARIANCES` times the stored one.
 OPINIONS_TO_MOVE, HELD_VARIANCES = 3, 4.0
-# A bend of the whole map relaxes slowly, so a node carries on by this fraction of its last move. Late notes can make
-# that swing, so it adds at most so many sigmas, and only for so many steps after a new patch or frame.
+# A bend of the whole map relaxes slowly, so each move gets `MOMENTUM` times the last move added. Late notes can make
+# that oscillate, so it adds at most `MAX_PUSH_SIGMAS`, and only for `PUSHED_STEPS` after a new patch or frame.
 MOMENTUM, MAX_PUSH_SIGMAS, PUSHED_STEPS = 0.75, 0.2, 60
 
 
 class Stitcher:
+    """Finds one node's position in the shared frame, by exchanging notes with its neighbours."""
+
     def __init__(self, node: str, *, is_landmark: bool) -> None:
         self.label: Label | None = None
         self.position: PatchPoint | None = None
@@ -51,7 +54,7 @@ class Stitcher:
         self._outbox, self._has_news = Outbox(), False
         self._laid_patch: Mapping[str, PatchPoint] = self.patch
         self._move_m, self._pushed_until = 0j, 0
-        self._mark: PatchPoint | None = None  # its own place, as it last gave it out as a landmark
+        self._mark: PatchPoint | None = None  # the position that this node last published as a landmark
 
     def hear(self, neighbour: str, note: Note) -> None:
         if neighbour in self.notes or neighbour in self.patch or len(self.notes) < MAX_NEIGHBOURS:
@@ -62,14 +65,14 @@ class Stitcher:
             self.notes[neighbour] = (self._steps, note)
 
     def resume(self, label: Label, position: PatchPoint, landmarks: Mapping[str, tuple[float, float, float]]) -> None:
-        """Take up the place that an earlier survey gave, and hold it until this one is nearly as sharp."""
+        """Start from the position that an earlier survey gave, and hold it until this survey is nearly as precise."""
         self.is_held, self._least_opinions = True, OPINIONS_TO_MOVE
         self._vaguest_m2 = HELD_VARIANCES * position.variance_m2
         self.label, self.position, self.landmarks = label, position, dict(landmarks)
         self._has_news, self._mark = True, None
 
     def step(self, now_s: float) -> dict[str, Note]:
-        """The notes to send, by recipient."""
+        """Take one step, and return the notes to send, by recipient."""
         self._steps += 1
         for node in [node for node, (step, _) in self.notes.items() if step <= self._steps - MEMORY]:
             del self.notes[node]
@@ -83,7 +86,7 @@ class Stitcher:
         return self._outbox.take()
 
     def _think(self, now_s: float) -> dict[str, Note]:
-        """Its present view, for each neighbour that needs it."""
+        """Update the node's frame and position from its notes, and return a note for each neighbour that needs one."""
         self._join_older_frame()
         if self.label is None and not self.patch:
             return {}
@@ -99,7 +102,8 @@ class Stitcher:
             self.is_held = patch_m2 > self._vaguest_m2
         placed = {} if self.is_held else _lay(self.patch, _stated(notes) | own, MIRROR_MARGIN)
         if not placed and self.label.founder == self._node and not any(note.yours for note in notes.values()):
-            # A patch that is made again has a new frame of its own, which must not go out under the old label.
+            # A remade patch has a new local frame, so it is aligned to the old patch before it goes out under the old
+            # label.
             self._foundation = placed = _lay(self.patch, self._foundation, margin=0) or dict(self._foundation)
         opinions = [point for point in (placed.get(self._node), *(note.yours for note in notes.values())) if point]
         if len(opinions) >= self._least_opinions and not self.is_held:
@@ -115,7 +119,7 @@ class Stitcher:
         askers = [
             node for node, (_, note) in self.notes.items() if note.yours or note.label != self.label or not note.own
         ]
-        # One that has dropped out of the patch is told so, or it would go by an old opinion until it forgets that.
+        # A neighbour that has left the patch is told so, or it would use its old position until it forgot the note.
         recipients = dict.fromkeys([*self.patch, *askers, *self._outbox.placed()])
         landmarks = dict(self.landmarks)
         return {
@@ -136,7 +140,7 @@ class Stitcher:
         self._move_m = complex(self.position.x_m - old.x_m, self.position.y_m - old.y_m)
 
     def _join_older_frame(self) -> None:
-        """It takes a neighbour who places this node in that frame, or enough of them to lay its own patch on."""
+        """Move to an older frame if a neighbour places this node in it, or if enough do to align the patch with it."""
         for label in sorted(
             {note.label for _, note in self.notes.values() if not self.label or note.label < self.label}
         ):
@@ -159,12 +163,15 @@ def _weight(variance_m2: float, gap_m: complex) -> float:
 
 
 def _dot(weights: Iterable[float], points: Iterable[complex]) -> complex:
-    """Points are complex numbers. For so few, arrays would be slower."""
+    """Return the weighted sum of points, which are complex numbers. For so few, arrays would be slower."""
     return complex(sum(map(mul, weights, points)))
 
 
 def _lay(patch: Mapping[str, PatchPoint], stated: Mapping[str, PatchPoint], margin: float) -> dict[str, PatchPoint]:
-    """The patch fitted to the stated places by weighted Procrustes, or nothing if they cannot tell its handedness."""
+    """Return the patch aligned to the stated positions by weighted Procrustes.
+
+    The result is empty if fewer than three nodes are shared, or if the patch's mirror image fits about as well.
+    """
     pairs = [(own, stated[node]) for node, own in patch.items() if node in stated]
     if len(pairs) < 3:
         return {}
@@ -197,7 +204,10 @@ def _lay(patch: Mapping[str, PatchPoint], stated: Mapping[str, PatchPoint], marg
 
 
 def _consensus(opinions: list[PatchPoint], own_variance_m2: float) -> PatchPoint:
-    """Patches share their events, so many opinions are no surer than one. Their scatter adds to the variance."""
+    """Return the robust weighted mean of several positions for one node.
+
+    Patches share their events, so many positions are no more certain than one, and their scatter adds to the variance.
+    """
     points, variances_m2 = [complex(x_m, y_m) for x_m, y_m, _ in opinions], [one.variance_m2 for one in opinions]
     gaps_m = np.abs(np.subtract.outer(points, points))
     middle = points[(gaps_m @ np.add(variances_m2, MIN_VARIANCE_M2) ** -0.5).argmin()]

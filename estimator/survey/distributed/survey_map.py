@@ -1,4 +1,4 @@
-"""Puts the anchors' own reports of where they are together into one map, for those who use it."""
+"""Combines the anchors' reports of their positions into one map."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ SITE_FRAME = "site"
 
 
 class PlaceReport(Protocol):
-    """The message `placed`."""
+    """The fields of the message `Placed`, which this package may not import."""
 
     @property
     def node(self) -> str: ...
@@ -29,7 +29,7 @@ class PlaceReport(Protocol):
 
 class SurveyMap:
     def __init__(self, nodes_m: Mapping[str, Sequence[float]]) -> None:
-        """Nodes (x, y, z) whose x and y are NaN unless they are surveyed."""
+        """`nodes_m` gives each node's (x, y, z). Its x and y are NaN unless it is already surveyed."""
         self._given_m = nodes_m
         self.reports: dict[str, PlaceReport] = {}
 
@@ -39,7 +39,7 @@ class SurveyMap:
             self.reports[placed.node] = placed
 
     def best(self) -> tuple[str, dict[str, Placement]]:
-        """The frame that holds the most nodes, and those nodes."""
+        """Return the name of the frame that holds the most nodes, and those nodes' positions."""
         frames: dict[str, dict[str, Placement]] = defaultdict(dict)
         frames[SITE_FRAME] = {
             node: Placement(x, y, 0.0) for node, (x, y, _) in self._given_m.items() if not math.isnan(x)
@@ -53,7 +53,7 @@ class SurveyMap:
         return {node: (x_m, y_m, self._given_m[node][2]) for node, (x_m, y_m, _) in self.best()[1].items()}
 
     def range_offsets_m(self) -> dict[str, float]:
-        """Of the nodes that have found theirs."""
+        """Return the range offset of each node that has reported one."""
         found = ((node, report.range_offset_m) for node, report in self.reports.items())
         return {node: offset_m for node, offset_m in found if isinstance(offset_m, int | float)}
 

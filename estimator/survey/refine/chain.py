@@ -1,4 +1,4 @@
-"""Linear algebra for a path, whose information ties each state only to the next."""
+"""Linear algebra for a path, whose information matrix is block tridiagonal: each state is tied only to the next."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ _ROWS, _COLUMNS = np.tril_indices(2 * PLANAR, m=PLANAR)
 
 
 class Chain:
+    """The Cholesky factor of a path's information matrix."""
+
     def __init__(self, own: Array, to_next: Array) -> None:
-        """The blocks (states, 4, 4) on the diagonal, and those below them."""
+        """`own` holds the blocks (states, 4, 4) on the diagonal, and `to_next` the blocks below them."""
         band = np.zeros((2 * PLANAR, len(own), PLANAR))
         band[_ROWS - _COLUMNS, :, _COLUMNS] = np.concatenate([own, to_next], axis=1)[:, _ROWS, _COLUMNS].T
         self._root = cholesky_banded(band.reshape(2 * PLANAR, -1), lower=True)
@@ -23,7 +25,7 @@ class Chain:
         return np.asarray(cho_solve_banded((self._root, True), columns, check_finite=False))
 
     def covariances(self) -> tuple[Array, Array]:
-        """Of each state, and between each and the next."""
+        """Return the covariance of each state, and the cross-covariance between each state and the next."""
         band = self._root.reshape(2 * PLANAR, -1, PLANAR)
         blocks = np.zeros((band.shape[1], 2 * PLANAR, PLANAR))
         blocks[:, _ROWS, _COLUMNS] = band[_ROWS - _COLUMNS, :, _COLUMNS].T

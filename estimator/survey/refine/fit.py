@@ -16,13 +16,13 @@ from dopplernet.estimator.survey.refine.walk import TrackedWalk
 MAX_STEPS, MIN_STEPS = 40, 12
 # It has converged when a step moves no node by this fraction of its sigma.
 SETTLED = 0.005
-# Of the acceleration, in m2/s3: a first guess, and the least that is believed of any walk.
+# The acceleration's noise density in m2/s3: a first guess, and its lower limit.
 MOTION, CALMEST = 0.1, 1e-3
-# The least noise that is believed, as a fraction of what the model assumes.
+# The lower limit of the learnt noise, as a fraction of what the model assumes.
 QUIETEST = 0.02
-# Of errors that are spread evenly from -1 to 1.
+# The variance of a uniform distribution from -1 to 1.
 AXIS_VARIANCE = 1 / 3
-# A node that ends this many times further off than it may be was given wrongly, and its given place counts for less.
+# A node that ends more than this times `within_m` from its given position was given wrongly, so its prior is weakened.
 STRAY = 2.0
 # The layout is cut into this many squares each way, to find errors that belong to a place.
 SQUARES = 8
@@ -42,7 +42,10 @@ def fit(
     models: Sequence[Model],
     biased: Index,
 ) -> NodeFit:
-    """It leaves the walks fitted too. `biased` has the kind of each bias."""
+    """Fit the nodes and biases by reweighted Gauss-Newton, and update the walks in place.
+
+    `biased` holds the kind of each bias.
+    """
     size = given_m.size
     expected, unknowns = (np.concatenate([own.ravel(), np.zeros(len(biased))]) for own in (given_m, start_m))
     kinds = np.concatenate([walk.readings.kinds for walk in walks])
@@ -70,7 +73,7 @@ def fit(
         )
         covariance = np.linalg.inv(information / overcount + np.diag(prior))
         change = covariance @ (pull / overcount + prior * (expected - unknowns))
-        change *= within_m / max(np.abs(change[:size]).max(), within_m)  # the slopes hold only so far
+        change *= within_m / max(np.abs(change[:size]).max(), within_m)  # the linearisation holds only so far
         for walk in walks:
             walk.follow(unknowns, change)
         unknowns = unknowns + change
@@ -80,7 +83,7 @@ def fit(
         motion = motion.learn(np.concatenate([walk.step_squares for walk in walks]), CALMEST, PLANAR)
         bias_squares = unknowns[size:] ** 2 + covariance.diagonal()[size:]
         bias_variances = (bias_squares + (np.bincount(biased, bias_squares) / np.bincount(biased))[biased]) / 2
-        # Weights overstate what heavy-tailed errors tell.
+        # The weights overstate the information in heavy-tailed errors.
         overcount = _repeats(walks, given_m) * max((noise.degrees + 3) / (noise.degrees + 1) for noise in noises)
         sigmas_m = np.sqrt(covariance.diagonal()[:size].reshape(-1, 2).sum(axis=1))
         if step >= MIN_STEPS and (np.hypot(*change[:size].reshape(-1, 2).T) < SETTLED * sigmas_m).all():
@@ -89,7 +92,11 @@ def fit(
 
 
 def _without_frame(information: Array, pull: Array, nodes_m: Array, within_m: float) -> tuple[Array, Array]:
-    """No reading tells where the whole map lies or how it is turned. What seems to is an error of approximation."""
+    """Return the information and its vector with the map's shift and rotation marginalised out.
+
+    No reading tells where the whole map lies or how it is turned, so any information on that is an error of
+    approximation.
+    """
     arms_m, moves = nodes_m - nodes_m.mean(axis=0), np.zeros((len(pull), 3))
     reach_m = float(np.abs(arms_m).max()) + within_m
     moves[: nodes_m.size, :2] = np.tile(np.eye(2), (len(nodes_m), 1))
@@ -100,9 +107,9 @@ def _without_frame(information: Array, pull: Array, nodes_m: Array, within_m: fl
 
 
 def _repeats(walks: Sequence[TrackedWalk], nodes_m: Array) -> float:
-    """How many readings are worth one with an error of its own.
+    """Return how many readings are worth one reading with an independent error.
 
-    An echo belongs to a place and a heading, so it lasts for a while, and comes again on the next lap.
+    An echo belongs to a place and a heading, so its error lasts for a while, and comes again on the next lap.
     """
     side_m = max(float(np.ptp(nodes_m, axis=0).max()), 1e-3) / SQUARES
     keys, errors = [], []

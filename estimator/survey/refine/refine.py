@@ -1,4 +1,4 @@
-"""From readings and rough positions to better positions."""
+"""Refines rough positions of nodes from a walk's readings."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ from dopplernet.estimator.tracking.tracker import Tracker
 
 PathRow = tuple[float, str, float, float]  # time, target, x and y
 
-# The start is tracked again on the better nodes, for as long as one of them moves by more than this many sigmas.
+# The walk is tracked again on the refined nodes, for as long as any node moves by more than `MOVED_SIGMAS`.
 MAX_PASSES, MOVED_SIGMAS = 4, 0.5
-# A node whose sigma is still this fraction of what it was is named.
+# There is a warning for a node whose sigma is still this fraction of what it was.
 UNHELPED = 0.8
-# A path is cut after this many rounds, which bounds the memory, and at a gap that the motion says nothing across.
+# A path is cut after this many rounds, which bounds the memory, and at any gap too long for the motion to bridge.
 PIECE_ROUNDS, GAP_S = 1000, 30.0
 
 
@@ -37,9 +37,10 @@ def refine(
     wave: Wave,
     target_heights_m: Mapping[str, float],
 ) -> tuple[Survey, list[PathRow]]:
-    """The nodes (x, y, z) may be off by up to `within_m` along x and along y. Also gives the targets' paths.
+    """Return the refined positions of the nodes, and the targets' paths.
 
-    Raises ValueError if no reading is of a kind that is built in, has a value, and is from these nodes.
+    The given nodes (x, y, z) may be off by up to `within_m` along x and along y. Raises ValueError if no reading is
+    usable: of a built-in kind, with a value, and from these nodes.
     """
     names = sorted(nodes_m)
     readings = [one for one in readings if is_usable(one, nodes_m)]
@@ -111,7 +112,7 @@ def _warnings(
 
 
 def _pieces(batch: Batch) -> Iterator[Index]:
-    """The rounds of each piece of a path."""
+    """Yield the rounds of each piece into which the targets' paths are cut."""
     order = np.argsort(batch.slots, kind="stable")
     breaks = (np.diff(batch.slots[order]) != 0) | (np.diff(batch.times_s[order]) > GAP_S)
     for rows in np.split(order, np.flatnonzero(breaks) + 1):

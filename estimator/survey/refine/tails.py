@@ -1,4 +1,4 @@
-"""Student's t, as weights for least squares, with its level and its tails learnt."""
+"""Student's t as weights for least squares, with its scale and degrees of freedom learnt from the errors."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ class Tails(NamedTuple):
     degrees: float = 3.0
 
     def weights(self, squares: Array, size: int = 1) -> Array:
-        """For errors of `size` numbers each, whose expected squared lengths these are."""
+        """Return the weights of errors with `size` components each, given their expected squared lengths."""
         return (self.degrees + size) / (self.degrees * self.variance + squares)
 
     def learn(self, squares: Array, least_variance: float, size: int = 1) -> Tails:
-        """A step towards the most likely level and tails."""
+        """Return the distribution after one step towards the most likely scale and degrees of freedom."""
         if not len(squares):
             return self
 

@@ -16,31 +16,34 @@ from dopplernet.estimator.survey.refine.tails import Tails
 
 # States that are closer in time are tied as if they were this far apart, which keeps the matrix well conditioned.
 MIN_STEP_S = 0.02
-# Where nothing else tells, a walk stays within about this of where it is: in metres, and in metres a second.
+# A weak prior that keeps the path near its present estimate where no reading tells: in metres, and metres a second.
 TRUST = 30.0
-# A rate tells of a direction only at this many sigmas of speed.
+# A range rate counts as evidence on position only if the speed is this many sigmas from zero.
 MOVING_SIGMAS = 4.0
 ROUNDING = 1e-14
 
 
 class WalkReadings(NamedTuple):
-    """In order of time."""
+    """The readings of one piece of a path, as arrays in order of time."""
 
     rounds: Index
     nodes: Index
     kinds: Index
     groups: Index  # those with the same number share an unknown offset; -1 for none
-    biases: Index  # where the lasting bias of this node and kind is among the unknowns
+    biases: Index  # the index among the unknowns of this node's constant bias for this kind
     values: Array  # in the unit of the model's prediction
 
 
 class TrackedWalk:
-    """The *unknowns* are those that all walks share: each node's x and y, and then the biases."""
+    """One piece of a target's path, with its readings.
+
+    In its methods, `unknowns` are what all walks share: each node's x and y, and then the biases.
+    """
 
     def __init__(
         self, times_s: Array, states: Array, readings: WalkReadings, heights_m: Array, models: Sequence[Model]
     ) -> None:
-        """`heights_m` are the nodes', above the target."""
+        """`heights_m` are the nodes' heights above the target."""
         self.states, self.readings, self._heights_m, self._models = states, readings, heights_m, models
         count, shared = len(readings.values), np.flatnonzero(readings.groups >= 0)
         self._by_round = _sums(readings.rounds, np.arange(count), len(states), count)
@@ -56,7 +59,7 @@ class TrackedWalk:
         self.residuals, self.is_moving = np.zeros(count), np.ones(len(states), dtype=bool)
 
     def begin(self, unknowns: Array) -> None:
-        """Medians stand in for the shared offsets, since nothing yet tells which readings are wild."""
+        """Set the first squared errors. Medians stand in for the shared offsets, as no outlier is known yet."""
         misses = self.readings.values - self._predict(self.states[self.readings.rounds], unknowns)[0]
         groups = self.readings.groups
         order = np.lexsort((misses, groups))
@@ -71,10 +74,10 @@ class TrackedWalk:
         self.step_weights = motion.weights(self.step_squares, PLANAR)
 
     def eliminate(self, unknowns: Array) -> tuple[Array, Array]:
-        """The information on the unknowns in `columns`, and the pull on them, with the path free to follow."""
+        """Eliminate the path, and return the information matrix and downhill gradient for the unknowns in `columns`."""
         rounds, weights, count = self.readings.rounds, self.weights, len(self.weights)
         predicted, slopes = self._predict(self.states[rounds], unknowns)
-        # At rest the fitted velocity is noise, and its slopes would pass for knowledge of where things are.
+        # At rest the fitted velocity is noise, and its Jacobian would pass for information on position.
         is_blind = self._is_rate & ~self.is_moving[rounds]
         slopes[is_blind, POSITION] = 0.0
         residuals = self._centred((self.readings.values - predicted)[:, None])[:, 0]
@@ -104,7 +107,7 @@ class TrackedWalk:
         return direct.toarray() - self._ties.T @ following, WJ.T @ residuals - following.T @ self._pull
 
     def follow(self, unknowns: Array, change: Array) -> None:
-        """Move the path as this change of the unknowns asks, and judge the errors that are left."""
+        """Move the path to follow a change of the unknowns, and update the residuals and their expected squares."""
         move = self._chain.solve(self._pull - self._ties @ change[self.columns]).reshape(-1, PLANAR)
         unknowns = unknowns + change
         # Far from the answer, a whole step can overshoot.
@@ -130,7 +133,7 @@ class TrackedWalk:
         return self._centred((self.readings.values - predicted)[:, None])[:, 0]
 
     def _predict(self, states: Array, unknowns: Array) -> tuple[Array, Array]:
-        """From a state for each reading."""
+        """Return the predicted readings and their Jacobian by the state, given one state for each reading."""
         nodes, predicted, slopes = self.readings.nodes, unknowns[self.readings.biases], np.zeros(states.shape)
         nodes_m = np.column_stack([unknowns[2 * nodes], unknowns[2 * nodes + 1], self._heights_m[nodes]])
         for kind, model in enumerate(self._models):
@@ -147,7 +150,7 @@ class TrackedWalk:
         return np.asarray(np.maximum(self._by_group @ self.weights, 1e-300))
 
     def _centred(self, columns: Array) -> Array:
-        """Less each group's weighted mean, which is all that its unknown offset does."""
+        """Subtract each group's weighted mean, which eliminates the group's unknown offset."""
         means = self._by_group @ (self.weights[:, None] * columns) / self._group_weights()[:, None]
         return np.asarray(columns - self._by_group.T @ means)
 
@@ -162,7 +165,7 @@ def _sums(rows: Index, columns: Index, height: int, width: int) -> sparse.csr_ar
 
 
 def _whitened_steps(elapsed_s: Array) -> tuple[Array, Array]:
-    """Matrices for the states before and after each step. Their sum is white if the acceleration is."""
+    """Return matrices A and B for each step, such that A x[k] + B x[k + 1] is white if the acceleration is."""
     before, after = np.zeros((2, len(elapsed_s), PLANAR, PLANAR))
     tied_s = np.maximum(elapsed_s, MIN_STEP_S)
     of_position, of_velocity = np.sqrt(12 / tied_s**3), tied_s**-0.5

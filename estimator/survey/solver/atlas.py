@@ -1,9 +1,10 @@
 """SLAT's recursion: the submaps, and the ranges that are still held.
 
-The paper lets each event go at once, keeping only a Gaussian on the nodes. That keeps for good whatever was wrong with
-the map then. So here a bounded sample of events is held, spread over the places that the tag has been to, and only
-those that it pushes out are marginalised. The sample places new nodes. Now and then it is also surveyed from nothing,
-and if that map fits it clearly better, the Gaussian was of a wrong fold and is dropped.
+The paper marginalises each event at once, and keeps only a Gaussian on the nodes. That preserves for good whatever was
+wrong with the map at the time. So here a bounded sample of events is held, spread over the places that the tag has been
+to, and only the events that leave the sample are marginalised. The sample is used to place new nodes. Now and then it
+is also surveyed from scratch. If that map fits it clearly better, the Gaussian belonged to a wrongly folded map, and is
+dropped.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ from dopplernet.estimator.survey.solver.submap import (
 )
 from dopplernet.estimator.survey.thinning import MAX_CROWDING, STRETCH_RANGES, worth_keeping
 
-# The map is checked whenever the ranges so far have grown by this factor, or it fits worse by this much for each.
+# The map is checked whenever the ranges seen have grown by `CHECK_GROWTH`, or its cost per range rises by `SURPRISE`.
 CHECK_GROWTH, SURPRISE = 1.5, 0.15
 # Crowding is counted in squares of this fraction of the median range.
 CELL_FRACTION = 0.1
@@ -68,19 +69,19 @@ class Atlas:
             self._settle()
 
     def best(self) -> list[Submap]:
-        """The submaps as good as they can be made now."""
+        """Run any checks that are pending, and return the submaps, largest first."""
         self._settle()
         return [*(with_second_opinions(submap, self.held) for submap in self.submaps[:1]), *self.submaps[1:]]
 
     def _settle(self) -> None:
-        """The checks that take too long for each batch."""
+        """Run the checks that take too long to run after each batch."""
         if not self._is_settled:
             self._check()
             self.submaps = [with_likelier_offsets(submap, self.held) for submap in self.submaps]
             self._is_settled = True
 
     def _check(self) -> None:
-        """Against a survey of the held ranges from nothing."""
+        """Survey the held ranges from scratch, and replace any submap that the result clearly beats."""
         if self._checked == self._seen:
             return
         self._checked, submaps = self._seen, self.submaps
@@ -94,16 +95,16 @@ class Atlas:
         self.submaps = sorted(submaps, key=lambda submap: -len(submap.nodes()))
 
     def rescale(self, factor: float) -> None:
-        """Multiplies the heights. Before any event is let go, that is exact."""
+        """Multiply the heights by a factor, and refit. This is exact as long as no event has been marginalised."""
         self.held = Held(self.held.ranges._replace(rises_m=factor * self.held.ranges.rises_m))
         self.submaps = [tempered(submap, self.held) for submap in self._fitted(self.submaps, seeds=False)]
 
     def _fitted(self, submaps: list[Submap], *, seeds: bool = True) -> list[Submap]:
-        """These submaps with all that the held ranges add to them, and new ones for what is left."""
+        """Return these submaps grown and fitted to the held ranges and, with `seeds`, new submaps for the rest."""
         fitted, free, aligned = list[Submap](), np.ones(self._count, dtype=bool), self.held.aligned
 
         def take_up(submap: Submap) -> None:
-            # Otherwise a larger submap has grown over it.
+            # Skip a submap if a larger one has already taken most of its nodes.
             if free[submap.fit.placed].mean() > 0.5 and (grown := absorb(submap, self.held, self._report)):
                 if self._lift_sigmas_m is not None and grown.fit.lift_sigmas_m is None:
                     grown = Submap(lifted(grown.fit, self.held, self._lift_sigmas_m))
@@ -130,7 +131,7 @@ class Atlas:
                 self.held = Held(self.held.ranges.where(current))
 
     def _make_room(self, max_ranges: int) -> Mask:
-        """Which of the held ranges stay. The others are marginalised, unless their places are crowded."""
+        """Return a mask of the held ranges that stay. The others are marginalised, or just dropped where crowded."""
         ranges = self.held.ranges
         if len(ranges.nodes) <= max_ranges:
             return np.ones(len(ranges.nodes), dtype=bool)
@@ -146,7 +147,7 @@ class Atlas:
         return stays[ranges.events]
 
     def _uncrowded(self, fit: Map, going: Mask) -> Mask:
-        """Or a tag that rests would in the end outweigh the walk."""
+        """Return the leaving events whose places are not crowded, so that a resting tag cannot outweigh the walk."""
         self._cell_m = self._cell_m or CELL_FRACTION * float(np.median(np.abs(self.held.ranges.values_m))) + 1e-3
         cells, is_located = (np.round(fit.events_m / self._cell_m) @ [1, 1j]), ~np.isnan(fit.events[:, X])
         usual = np.median([1, *(self._let_go + Counter(cells[is_located].tolist())).values()])

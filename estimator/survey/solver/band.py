@@ -1,4 +1,4 @@
-"""A symmetric positive definite matrix whose entries lie near its diagonal, as that of nodes in order along a site."""
+"""A symmetric positive definite band matrix, such as the information on nodes that are ordered along a site."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ BLOCK = 64
 
 
 class Band:
-    """Its lower half, as LAPACK keeps it. `factorise` replaces that by its Cholesky factor."""
+    """Holds the matrix's lower half in LAPACK's band storage. `factorise` replaces it by its Cholesky factor."""
 
     def __init__(self, size: int, width: int) -> None:
         self.size, self.width = size, min(width, size - 1)
@@ -21,7 +21,7 @@ class Band:
         self._flat = self.diagonals.ravel("F")
 
     def add(self, rows: Index, columns: Index, values: Array) -> None:
-        """Values above the diagonal or outside the band must be zero."""
+        """Add values at these rows and columns. Any above the diagonal or outside the band must be zero."""
         np.add.at(self._flat, (rows + columns * self.width).ravel(), values.ravel())
 
     def factorise(self) -> None:
@@ -33,13 +33,14 @@ class Band:
         return np.asarray(lapack.dpbtrs(self.diagonals, columns, lower=1)[0])
 
     def whiten(self, rows: slice, columns: Array) -> Array:
-        """The factor's inverse times the columns, for rows that nothing ties to the others. It spoils the columns."""
+        """Return the factor's inverse times `columns`, which is overwritten. The rows must be coupled to no others."""
         return np.asarray(lapack.dtbtrs(self.diagonals[:, rows], columns, uplo="L", overwrite_b=1)[0])
 
     def inverse_diagonal(self) -> Array:
-        """By Takahashi's recursion, which needs the inverse only within the band.
+        """Return the diagonal of the inverse by Takahashi's recursion, which needs the inverse only within the band.
 
-        That part is a window that slides up the diagonal. It wraps round, so each block overwrites the farthest.
+        That part is held in a window that slides up the diagonal. The window wraps round, so each new block overwrites
+        the farthest.
         """
         span = BLOCK * math.ceil(max(self.width, 1) / BLOCK)
         diagonal, window = np.empty(self.size), np.zeros((span, span))
@@ -55,7 +56,7 @@ class Band:
         return diagonal
 
     def _panel(self, first: int, span: int) -> Array:
-        """A block's columns, from the diagonal down to `span` rows below the block."""
+        """Return a block's columns as a dense matrix, from the diagonal down to `span` rows below the block."""
         columns = self.diagonals[:, first : first + BLOCK].T
         padded = np.zeros((len(columns), BLOCK + span + 1))
         padded[:, : self.width + 1] = columns

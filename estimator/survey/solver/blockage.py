@@ -1,4 +1,7 @@
-"""How likely a range's error is among walls: the path is either direct, through a few of them, or goes round."""
+"""The likelihood of a range's error among walls.
+
+Its path is either direct, perhaps through a few walls, or a detour.
+"""
 
 from __future__ import annotations
 
@@ -8,25 +11,32 @@ import numpy as np
 
 from dopplernet.estimator.records import Array
 
-# The degrees of freedom of the Student's t that errors follow: the usual choice for robust regression. Its peak.
+# The degrees of freedom of the errors' Student's t, as is usual in robust regression, and its density at zero.
 TAIL, PEAK = 4.0, 0.375
-# So many of the nearest nodes place the tag with some to spare. Farther ones are seldom direct, and are not needed.
+# This many of the nearest nodes place the tag with some to spare. Farther ones are seldom direct, and are not needed.
 NEEDED_NODES, DIRECT_FRACTION, FALL_POWER, LEAST_DIRECT_FRACTION = 5, 0.7, 4, 0.01
-# A way round may be any amount longer, up to about this fraction of its length.
+# A detour may add any length, up to about this fraction of the range.
 DETOUR_FRACTION = 0.5
 
 
 class Blockage(NamedTuple):
-    """A direct range follows a two-piece Student's t. One that went round only says that the distance is no greater."""
+    """The error model.
+
+    A direct range follows a two-piece Student's t, and a detour only bounds the distance from above.
+    """
 
     short_m: Array | float  # the scale of a direct range's error if it reads short
     long_m: Array  # and if it reads long
-    direct: Array | float = 1.0  # the chance of that
+    direct: Array | float = 1.0  # the probability that the path is direct
     detour_m: Array | float = 1.0
 
     @classmethod
     def of(cls, values_m: Array, sigma_m: float, slope: float) -> Blockage:
-        """`values_m` is events by nodes, and zero where nothing was heard. Walls add `slope` for each metre."""
+        """Build the model for a table of ranges.
+
+        `values_m` is events by nodes, and zero where nothing was heard. Walls add `slope` metres of error for each
+        metre of range.
+        """
         in_order_m = np.sort(np.where(values_m != 0, values_m, np.inf), axis=1)[:, :NEEDED_NODES]
         needed_m = max(float(np.quantile(in_order_m[:, -1], 0.5, method="lower")), sigma_m)
         lengths_m = np.abs(values_m)
@@ -34,7 +44,7 @@ class Blockage(NamedTuple):
         return cls(sigma_m, sigma_m + slope * lengths_m, direct, sigma_m + DETOUR_FRACTION * lengths_m)
 
     def judge(self, residuals_m: Array) -> tuple[Array, Array]:
-        """Each range's negative log likelihood, and its weight for least squares."""
+        """Return each range's negative log likelihood, and its weight for least squares."""
         is_long = residuals_m > 0
         scales_m2 = TAIL * np.where(is_long, self.long_m, self.short_m) ** 2
         spreads_m2 = scales_m2 + residuals_m**2

@@ -19,7 +19,7 @@ SCALE_SIGMA = 0.2
 def condition(
     names: Sequence[str], nodes: Array, posterior: Normal, overconfidence: float, frame: Frame
 ) -> tuple[Array, Array]:
-    """The nodes in the site's frame, and their variances, leaving out what an open frame would add.
+    """Return the nodes in the site's frame and their variances, leaving out the variance of an unfixed frame.
 
     This is kriging. The map may shift, turn and stretch as a whole, and it bends as its posterior allows.
     """
@@ -43,7 +43,7 @@ def condition(
 
 
 def _constraints(rows: dict[str, int], nodes: Array, frame: Frame) -> tuple[Array, Array]:
-    """Their slopes, and by how much the map misses them, in the map's own frame."""
+    """Return the Jacobian of the surveyed positions and tapes, and their residuals, in the map's frame."""
     A = np.zeros((2 * len(frame.used.surveyed_m) + len(frame.used.tapes), *nodes.shape))
     misses_m = list[float]()
     for node, given_m in frame.used.surveyed_m.items():
@@ -58,20 +58,21 @@ def _constraints(rows: dict[str, int], nodes: Array, frame: Frame) -> tuple[Arra
 
 
 def _motions(nodes: Array, centre_m: Array) -> Array:
-    """Columns: a turn, two shifts and a stretch."""
+    """Return how the nodes move if the whole map turns, shifts along x or y, or stretches, as four columns."""
     arms_m, ways = nodes[:, :OFFSET] - centre_m, np.zeros((4, *nodes.shape))
     ways[0, :, :OFFSET], ways[1, :, 0], ways[2, :, 1], ways[3, :, :OFFSET] = arms_m[:, ::-1] * [-1, 1], 1, 1, arms_m
     return ways.reshape(4, -1).T
 
 
 def _ways(nodes: Array, frame: Frame) -> tuple[Array, Array]:
+    """Return the four motions of the whole map, and the prior sigma of each."""
     has_scale = bool(frame.used.tapes) or len(frame.used.surveyed_m) >= 2
     sigmas = np.array([1.0, FRAME_SIGMA_M, FRAME_SIGMA_M, SCALE_SIGMA if has_scale else 1e-6])
     return _motions(nodes, nodes[:, :OFFSET].mean(axis=0)), sigmas
 
 
 def _open_ways(nodes: Array, frame: Frame) -> Array:
-    """Orthonormal columns: the ways in which the whole map can still move."""
+    """Return the motions of the whole map that the surveyed nodes leave free, as orthonormal columns."""
     surveyed_m = [frame.undo(np.array(place_m)) for place_m in frame.used.surveyed_m.values()]
     ways = _motions(nodes, surveyed_m[0] if surveyed_m else nodes[:, :OFFSET].mean(axis=0))
     ways = ways[:, : {0: 3, 1: 1}.get(len(surveyed_m), 0)]

@@ -21,16 +21,16 @@ MAX_NODES_AN_EVENT, MAX_EVENTS_A_NODE = 12, 100
 MIN_NODES, MIN_EVENTS = 3, 8
 # Log likelihoods by which a position must beat its mirror image.
 EVENT_MARGIN, NODE_MARGIN = 4.0, 12.0
-# In sigmas of a range: an event or a node that is vaguer than this is not built on.
+# An event or a node is not built on if its sigma is more than this many sigmas of a range.
 VAGUEST_EVENT, VAGUEST_NODE = 4.0, 4.0
-# Located events scatter even if the walk was straight. A real bend is wider than this, in their own sigmas.
+# Located events scatter even if the walk was straight. A real bend is wider than this many of their sigmas.
 MIN_WIDTH_SIGMAS = 1.5
 # Errors add up as the map grows, so it is solved again each time that it has grown by this factor.
 REFINE_GROWTH, REFINE_STEPS = 2.5, 2
 
 
 def locate_events(ranges: Ranges, known: Map, wanted: Mask | None = None) -> Located:
-    """From the placed nodes, those events that enough of them heard."""
+    """Locate the events that enough placed nodes heard, among those that are wanted or among all."""
     usable = ranges if wanted is None else ranges.of_events(wanted)
     usable = usable.where(known.placed[usable.nodes])
     usable = known.from_nodes(usable.where((usable.useful_sizes() >= MIN_NODES)[usable.events]))
@@ -41,7 +41,7 @@ def locate_events(ranges: Ranges, known: Map, wanted: Mask | None = None) -> Loc
 
 
 def with_events(ranges: Ranges, known: Map, wanted: Mask | None = None) -> Map:
-    """The map with these events, or all, located afresh on whichever side fits better."""
+    """Return the map with the wanted events, or all, located afresh, each on whichever side fits better."""
     found, events = locate_events(ranges, known, wanted), unplaced(len(ranges.times_s))
     if wanted is not None:
         events[~wanted] = known.events[~wanted]
@@ -66,7 +66,7 @@ class Scout:
         self._variances_m2[found.owners], self._counts[found.owners] = found.variances_m2, found.counts
 
     def unsettled(self) -> Mask:
-        """The events that more nodes would still help."""
+        """Return a mask of the events that more nodes would still help to locate."""
         return np.isnan(self.events[:, X]) | (self._counts < MAX_NODES_AN_EVENT)
 
     def usable(self, nodes: Mask, events: Mask | None = None) -> Ranges:
@@ -75,7 +75,10 @@ class Scout:
         return ranges.where(nodes[ranges.nodes])
 
     def place(self, known: Map, nodes: Mask, events: Mask | None = None) -> tuple[Located, Mask]:
-        """Where these nodes are, and of which that is beyond doubt. They heard none but these events, if given."""
+        """Locate these nodes, and return that with a mask of those that are beyond doubt.
+
+        If `events` is given, it must include every event that these nodes heard.
+        """
         usable = replace(known, events=self.events).plain(self.usable(nodes, events))
         sigmas_m = np.sqrt(known.noise.sigma_m**2 + self._variances_m2[usable.events] / 2)
         centres_m = self.events[usable.events, :OFFSET]
@@ -86,6 +89,8 @@ class Scout:
         return found, (found.counts >= MIN_EVENTS) & (found.margins > NODE_MARGIN) & sharp & wide
 
     def are_wide(self, usable: Ranges, count: int) -> Mask:
+        """Return, for each node, whether its events are spread too widely to lie on one line."""
+
         def mean(values: Array) -> Array:
             return np.bincount(usable.nodes, values, count) / np.maximum(np.bincount(usable.nodes, minlength=count), 1)
 
@@ -96,18 +101,18 @@ class Scout:
 
 
 def grow(ranges: Ranges, known: Map, report: Callable[[int], None], *, refine: bool) -> Map:
-    """The map with all the nodes that can be added, and with the events located."""
+    """Return the map with every node that can be added, and with the events located."""
     counts = np.bincount(ranges.nodes, minlength=len(known.nodes))
     heard = counts >= MIN_EVENTS
     if not (heard & ~known.placed).any():
         return with_events(ranges, known)
     scout, refined = Scout(ranges), int(known.placed.sum())
     scout.see(known)
-    # A round looks only at the map's edge, or a large site would cost its area times its length.
+    # Each pass looks only at the map's edge, or a large site would cost its area times its length.
     by_node, ends = ranges.events[np.argsort(ranges.nodes, kind="stable")], np.cumsum(counts)
 
     def hearers(nodes: Mask | Index) -> Index:
-        """Of each event, among these nodes."""
+        """Return how many of these nodes heard each event."""
         return np.bincount(by_node[spans((ends - counts)[nodes], ends[nodes])], minlength=len(ranges.times_s))
 
     waiting = hearers(heard & ~known.placed)

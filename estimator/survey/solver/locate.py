@@ -15,7 +15,7 @@ from dopplernet.estimator.models.range import RANGE
 from dopplernet.estimator.records import Array, Index, Mask
 
 PAIRS, STEPS = 6, 3
-# An unknown clock makes it a search.
+# An unknown clock must be searched for, which takes more candidates and more steps.
 CLOCKED_PAIRS, CLOCKED_STEPS = 16, 8
 # A Student loss, with a fatter tail for ranges that are too long than for those too short.
 LONG_TAIL, SHORT_TAIL = 1.5, 3.0
@@ -24,29 +24,32 @@ SAME_SIGMAS = 4.0
 
 
 class Circles(NamedTuple):
-    """One row a range. `owners` says to which unknown point it belongs."""
+    """Ranges from known centres to unknown points, one in each row. `owners` says which point each belongs to."""
 
     owners: Index
     centres_m: Array
     rises_m: Array
     values_m: Array
     sigmas_m: Array
-    clocked: Mask | None = None  # whether it includes an unknown length that its point's others share
+    clocked: Mask | None = None  # whether it includes an unknown length that its point's ranges share
 
     def where(self, kept: Mask) -> Circles:
         return Circles._make(None if part is None else part[kept] for part in self)
 
 
 class Located(NamedTuple):
+    """The points that `locate` found, one in each row."""
+
     owners: Index
     positions_m: Array
-    variances_m2: Array  # x and y together
+    variances_m2: Array  # the sum of the variances in x and y
     margins: Array  # the log likelihood by which it beats its mirror image
     counts: Index
     clocks_m: Array
 
 
 def loss(sigmas: Array) -> Array:
+    """Return the robust loss of residuals that are given in sigmas."""
     tail = _tail(sigmas)
     return np.asarray(tail * np.log(1 + sigmas * sigmas / (2 * tail)))  # log1p is several times as slow
 
@@ -56,9 +59,10 @@ def _tail(sigmas: Array) -> Array:
 
 
 def locate(circles: Circles, limit: int, wanted_margin: float = 0.0) -> Located:
-    """Uses up to `limit` ranges of each point, spread evenly over those that it has.
+    """Locate each point from up to `limit` of its ranges, spread evenly over those that it has.
 
-    Short of the wanted margin it refines for longer, as the mirror image may only be on its way to the same place.
+    If any margin is below `wanted_margin`, refinement runs for longer, since the mirror image may still be converging
+    to the same place.
     """
     order = np.argsort(circles.owners, kind="stable")
     starts = np.flatnonzero(np.diff(circles.owners[order], prepend=-1))
@@ -109,7 +113,7 @@ def locate(circles: Circles, limit: int, wanted_margin: float = 0.0) -> Located:
 
 
 def crossings(one: Array, one_m: Array, other: Array, other_m: Array) -> Array:
-    """Both points where two circles cross, or where they come nearest. Points are complex numbers."""
+    """Return both points where two circles cross, or where they come nearest. Points are complex numbers."""
     between = other - one + 1e-9
     gap_m = np.abs(between)
     along_m = np.clip((one_m**2 - other_m**2 + gap_m**2) / (2 * gap_m), -one_m, one_m)
@@ -118,7 +122,10 @@ def crossings(one: Array, one_m: Array, other: Array, other_m: Array) -> Array:
 
 
 class _Padded(NamedTuple):
-    """Arrays of (ranges, 1, points), in single precision for speed. Guesses are (k, points), and complex."""
+    """Circles as padded arrays of shape (ranges, 1, points), in single precision for speed.
+
+    The guesses that its methods take are complex, with shape (k, points).
+    """
 
     x_m: Any
     y_m: Any
@@ -128,7 +135,7 @@ class _Padded(NamedTuple):
     clocked: Mask | None
 
     def residuals(self, guesses: Array) -> tuple[Array, Array, Array, Any]:
-        """In sigmas, with the sights along x and y, and the clocks that fit."""
+        """Return the residuals in sigmas, the unit lines of sight along x and y, and the clocks that fit."""
         x_m, y_m = guesses.real.astype(np.float32) - self.x_m, guesses.imag.astype(np.float32) - self.y_m
         ranges_m, (x, y, _), _ = RANGE.predict((x_m, y_m, self.rises_m), STILL)
         residuals_m, clocks_m = self.values_m - ranges_m, 0.0
@@ -143,7 +150,7 @@ class _Padded(NamedTuple):
         return np.asarray(loss(self.residuals(guesses)[0]).sum(axis=0))
 
     def refine(self, guesses: Array) -> tuple[Array, Array]:
-        """Reweighted Gauss-Newton steps. Also gives the variances."""
+        """Return the guesses after some reweighted Gauss-Newton steps, and their variances."""
         reach_m = np.abs(self.values_m).max(axis=0).astype(float) / 2 + 1e-6
         for _ in range(STEPS if self.clocked is None else CLOCKED_STEPS):
             sigmas, x, y, _ = self.residuals(guesses)

@@ -16,9 +16,10 @@ from dopplernet.estimator.survey.solver.state import Map
 
 END_FRACTION = 1 / 6
 MIN_MOVE_SIGMAS = 4.0
-# A node of whose ranges fewer miss by three sigmas has not moved.
+# A node has not moved if less than this fraction of its ranges miss by three sigmas.
 MISFIT_FRACTION = 0.03
-# The fraction of each stretch's ranges within three sigmas: from its own place, and from the other.
+# Of the ranges on each side of a move, over `FITS` must lie within three sigmas for the position that the node had
+# then, and under `DOES_NOT_FIT` for the other position.
 FITS, DOES_NOT_FIT = 0.75, 0.55
 
 
@@ -52,14 +53,14 @@ def _ends(ranges: Ranges, fit: Map) -> _Ends:
 
 
 def likeliest_moved_node(ranges: Ranges, fit: Map) -> int:
-    """The node whose early and late ranges disagree the most."""
+    """Return the node whose early and late ranges disagree the most."""
     _, _, early, late = _ends(ranges, fit)
     squares_m2 = ((late.positions_m - early.positions_m) ** 2).sum(axis=1)
     return int(late.owners[np.argmax(squares_m2 / (late.variances_m2 + early.variances_m2))])
 
 
 def find_moves(ranges: Ranges, fit: Map, before_m: Array) -> list[Move]:
-    """`before_m` is where the events that have been let go had the nodes, or NaN."""
+    """Return the nodes' moves. `before_m` is where the marginalised events put each node, or NaN."""
     misfits = np.bincount(ranges.nodes, np.abs(fit.residuals_m(ranges)) > 3 * fit.noise.sigma_m, len(before_m))
     is_suspect = misfits > MISFIT_FRACTION * np.bincount(ranges.nodes, minlength=len(before_m))
     if not is_suspect.any():
@@ -85,7 +86,7 @@ def find_moves(ranges: Ranges, fit: Map, before_m: Array) -> list[Move]:
 
 
 def _is_wide(events_m: Array, sigma_m: float) -> bool:
-    """A tag that rests or keeps to a line shows that a node has moved, but not where to."""
+    """Return whether events spread beyond a line. If not, they show that a node has moved, but not where to."""
     if len(events_m) < MIN_EVENTS:
         return False
     return bool(np.linalg.eigvalsh(np.cov(events_m.T))[0] > (MIN_WIDTH_SIGMAS * sigma_m) ** 2)

@@ -19,9 +19,9 @@ from dopplernet.estimator.survey.solver.band import Band
 
 # How far the mean of all offsets may be from zero.
 MEAN_OFFSET_SIGMA_M = 0.3
-# What the rest of a step costs, in the operations that LAPACK does in that time.
+# The time that the rest of a step takes for each range, in LAPACK's floating-point operations.
 FLOPS_A_RANGE = 10_000
-# Of the offsets' posterior, to learn their spread. Among more nodes, random ones do.
+# The offsets' posterior is probed to learn their spread: exactly for up to `MAX_PROBES` nodes, and otherwise at random.
 MAX_PROBES, RANDOM_PROBES = 32, 4
 
 
@@ -29,7 +29,7 @@ class _Chunk(NamedTuple):
     ranges: slice
     events: slice
     nodes: Index  # those that hear it
-    places: Index  # of each range's node among them
+    places: Index  # the index in `nodes` of each range's node
 
 
 class Pattern:
@@ -46,7 +46,7 @@ class Pattern:
             places = (np.cumsum(hears) - 1)[nodes[first:end]]
             self.chunks.append(_Chunk(slice(first, end), slice(*span), np.flatnonzero(hears), places))
         coupled = firsts[:-1] if tied else np.flatnonzero(np.diff(events, prepend=-1))
-        # The furthest apart in the order that two coupled nodes are.
+        # The bandwidth in nodes: how far apart in the order two coupled nodes can be.
         self.reach = int((np.maximum.reduceat(nodes, coupled) - np.minimum.reduceat(nodes, coupled)).max())
 
     def by_event(self, values: Array) -> Array:
@@ -57,9 +57,10 @@ class Pattern:
 
 
 class Normal:
-    """Slopes are (unknowns, ranges), already scaled by the roots of the weights.
+    """The normal equations. `of_events` and `of_nodes` are Jacobians of shape (unknowns, ranges).
 
-    Add what else is known to the band `events`, then `eliminate`. Add to the band `nodes`, then `factorise`.
+    They are already scaled by the roots of the weights. Add any prior to the band `events`, and call `eliminate`. Then
+    add any prior to the band `nodes`, and call `factorise`.
     """
 
     def __init__(self, pattern: Pattern, of_events: Array, of_nodes: Array, prior_reach: int) -> None:
@@ -73,7 +74,7 @@ class Normal:
     def eliminate(self) -> None:
         self.events.factorise()
         height, width, of_events = self.event_size, self.node_size, self._of_events
-        if not self._pattern.tied:  # each event's factor is its own, so it is quicker applied to the slopes
+        if not self._pattern.tied:  # events are independent, so whitening the Jacobian is quicker
             of_events = of_events.copy()
             for row in range(height):
                 for column in range(row):
@@ -96,7 +97,10 @@ class Normal:
         return np.asarray(self.events.diagonals[row - column, column :: self.event_size][self._pattern.events])
 
     def factorise(self, offsets: slice, spread_m: float, weight: float) -> None:
-        """With a prior of this weight on the offsets. Their unknown mean couples all, so is kept out of the band."""
+        """Add a prior of this weight on the offsets, and factorise.
+
+        The offsets' unknown mean couples all nodes, so it is kept out of the band, as a rank-one update.
+        """
         self._offsets, self._spread_m = offsets, spread_m
         self.nodes.diagonals[0, offsets] += weight / spread_m**2
         self.nodes.factorise()
@@ -107,12 +111,12 @@ class Normal:
         self._lever = lever * np.sqrt(coupling / max(1 - coupling * float(ones @ lever), 1e-12))  # Sherman and Morrison
 
     def is_dear(self) -> bool:
-        """Whether factorising takes longer than all else in a step. It grows with the square of the site's width."""
+        """Return whether factorising takes longer than the rest of a step. It grows with the site's width squared."""
         return self.nodes.size * self.nodes.width**2 > FLOPS_A_RANGE * len(self._pattern.events)
 
     @cached_property
     def unknown_fraction(self) -> float:
-        """The offsets' variance round their mean, as a fraction of what it was without ranges."""
+        """The offsets' posterior variance about their mean, as a fraction of their prior variance."""
         count = self._pattern.node_count
         signs = np.eye(min(count, MAX_PROBES))
         if count > MAX_PROBES:
@@ -122,14 +126,14 @@ class Normal:
         return float(np.vdot(probes, self.covariance_times(probes)) / np.vdot(probes, probes)) / self._spread_m**2
 
     def covariance_times(self, columns: Array) -> Array:
-        """Of the nodes."""
+        """Return the nodes' covariance matrix times these columns."""
         return np.asarray(self.nodes.solve(columns) + np.multiply.outer(self._lever, self._lever @ columns))
 
     def variances(self) -> Array:
         return np.asarray(self.nodes.inverse_diagonal() + self._lever**2)
 
     def reduced(self, to_events: Array, to_nodes: Array) -> Array:
-        """The nodes' gradient, once the events follow them."""
+        """Return the nodes' gradient with the events eliminated."""
         alone = self.events.solve(to_events.ravel()).reshape(to_events.shape)
         return to_nodes - self._pattern.by_node(self._of_nodes * _along(self._of_events, alone, self._pattern.events))
 
@@ -144,7 +148,7 @@ class Normal:
 
 
 def mean_share(count: int, spread_m: float) -> float:
-    """The offsets' mean is expected at this times their sum."""
+    """Return the factor that turns the sum of the offsets into the posterior mean of their common part."""
     return MEAN_OFFSET_SIGMA_M**2 / (spread_m**2 + count * MEAN_OFFSET_SIGMA_M**2)
 
 

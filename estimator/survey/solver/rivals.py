@@ -1,4 +1,4 @@
-"""Sets a map against others that were made of the same ranges from other starts."""
+"""Compares a map with others that were made from the same ranges, but from other starts."""
 
 from __future__ import annotations
 
@@ -15,15 +15,15 @@ from dopplernet.estimator.survey.solver.seed import WHOLE_NODES, fitted_from, ne
 from dopplernet.estimator.survey.solver.state import Map, located
 from dopplernet.estimator.survey.solver.submap import Held, Submap, absorb, tempered
 
-# Two maps differ if a node is this many sigmas of a range from itself. The better must gain this log likelihood for
-# each node: any map that is free of the Gaussian gains about 1.5.
+# Two maps differ if a node's positions in them are `DIFFERENT_SIGMAS` sigmas of a range apart. The better must gain
+# `GAIN_A_NODE` in log likelihood for each node, since any map that is free of the prior gains about 1.5.
 DIFFERENT_SIGMAS, GAIN_A_NODE, MAX_DISCOUNT = 3.0, 3.0, 8.0
-# Where most nodes have fewer ranges than this, several folds may fit. So many other starts are then tried, each on
-# this fraction of the events.
+# If most nodes have fewer ranges than this, several folds may fit. `STARTS` other starts are then tried, each on
+# `EVENT_FRACTION` of the events.
 SCANT_RANGES, STARTS, EVENT_FRACTION = 40, 8, 0.85
-# Chords are this fraction of a walk, so that one lies within any stretch of half of it.
+# A chord spans this fraction of a walk, so that any stretch of half the walk holds a whole chord.
 CHORD_FRACTION = 0.4
-# Each node is tried on its other side at most so many times.
+# Each node is tried on its other side at most this many times.
 PASSES = 3
 
 
@@ -42,8 +42,9 @@ def beats(rival: Map, own: Map, held: Held) -> bool:
 
 
 def with_second_opinions(submap: Submap, held: Held) -> Submap:
-    """Where ranges are scant, or the walk was mostly straight: the best of several maps, with doubts as large as its
-    gaps to those that fit as well.
+    """Return the best of several rival maps, if ranges are scant or the walk was mostly straight.
+
+    Each node's doubt is set from its distance to its positions in the rivals that fit about as well.
     """
     if submap.prior or held.tied or submap.fit.lift_sigmas_m is not None:
         return submap
@@ -75,7 +76,10 @@ def _other_maps(fit: Map, held: Held) -> Iterator[Map]:
 
 
 def _other_folds(fit: Map, held: Held) -> Iterator[Map]:
-    """A walk that ran straight for a while is a hinge. All that was heard after it is mirrored in it."""
+    """Yield maps that are folded at points of the walk, since a straight stretch of it can act as a hinge.
+
+    In each, the nodes that were heard after that point are mirrored in the walk's line there.
+    """
     ranges = located(held.ranges, fit)
     events = np.unique(ranges.events)
     counts = np.maximum(np.bincount(ranges.nodes, minlength=len(fit.nodes)), 1)
@@ -86,8 +90,11 @@ def _other_folds(fit: Map, held: Held) -> Iterator[Map]:
 
 
 def _other_sides(fit: Map, held: Held) -> Iterator[Map]:
-    """A node on the wrong side of a straight stretch can bend the rest of its events, or pass them off as echoes. So
-    those whose events lie most nearly on a line are tried on its other side, and again after one has done better there.
+    """Yield maps in which one node is mirrored to the other side of its events.
+
+    A node on the wrong side of a straight stretch can bend the rest of its events, or pass them off as echoes. So the
+    nodes whose events lie most nearly on a line are tried, and are tried again after any of them does better on its
+    other side.
     """
     ranges, failures = located(held.ranges, fit), 0
     heard = {node: ranges.events[ranges.nodes == node] for node in np.unique(ranges.nodes).tolist()}
@@ -102,14 +109,14 @@ def _other_sides(fit: Map, held: Held) -> Iterator[Map]:
 
 
 def _axis(fit: Map, events: Index) -> tuple[_Line, float]:
-    """The line that fits these events best, and twice the sum of their squared distances from it."""
+    """Return the line that fits these events best, and twice the sum of their squared distances from it."""
     points = fit.events_m[events] @ [1, 1j]
     moment = ((points - points.mean()) ** 2).sum()
     return _Line(points.mean(), np.sqrt(moment)), len(points) * points.var() - abs(moment)
 
 
 def _straight_stretch(fit: Map, events: Index) -> _Line | None:
-    """One that most of these events lie on. Chords of the walk are tried."""
+    """Return a line on which most of these events lie, or None. Chords of the walk are tried."""
     points = fit.events_m[events] @ [1, 1j]
     span = int(CHORD_FRACTION * len(points))
     firsts = np.linspace(0, len(points) - span - 1, STARTS).astype(int)
@@ -120,13 +127,13 @@ def _straight_stretch(fit: Map, events: Index) -> _Line | None:
 
 
 def _mirrored(fit: Map, nodes: Mask | Index, line: _Line, held: Held) -> Map:
-    """Fitted again, with these nodes mirrored in a line."""
+    """Return the map refitted, after mirroring these nodes in a line."""
     images = line.point + np.exp(2j * np.angle(line.direction)) * np.conj(fit.nodes_m[nodes] @ [1, 1j] - line.point)
     return fitted_from(held.aligned, fit.with_nodes(nodes, np.column_stack([images.real, images.imag])).nodes_m)
 
 
 def _gaps_m2(one: Map, other: Map) -> Array:
-    """Of each node between the two, once they are laid on each other. Zero if either lacks it."""
+    """Return each node's squared distance between two maps once they are aligned, or zero if either lacks it."""
     shared, gaps_m2 = one.placed & other.placed, np.zeros(len(one.nodes))
     rotation, shift_m = align(one.nodes_m[shared], other.nodes_m[shared])
     gaps_m2[shared] = ((one.nodes_m[shared] @ rotation + shift_m - other.nodes_m[shared]) ** 2).sum(axis=1)
@@ -134,7 +141,10 @@ def _gaps_m2(one: Map, other: Map) -> Array:
 
 
 def _gain(one: Map, other: Map, held: Held) -> float:
-    """In log likelihood, over the ranges that both explain, with the wider of their noises."""
+    """Return how much higher the log likelihood of `one` is than that of `other`.
+
+    Only the ranges that both maps locate count, and both are judged by the wider of their noise models.
+    """
     ranges = located(located(held.ranges, one), other)
     noise = max(one.noise, other.noise)
     return noise.judge(other.residuals_m(ranges)).cost - noise.judge(one.residuals_m(ranges)).cost

@@ -20,26 +20,28 @@ from dopplernet.estimator.survey.solver.locate import SAME_SIGMAS
 from dopplernet.estimator.survey.solver.solve import Problem
 from dopplernet.estimator.survey.solver.state import Map
 
-# A map of few more nodes, as a patch is, is taken whole. In a larger one, the farthest would share too few events.
+# A seed has at most `MAX_NODES`, since the farthest would share too few events. A map of up to `WHOLE_NODES`, such as a
+# patch, is seeded whole.
 MAX_NODES, WHOLE_NODES, MAX_EVENTS = 12, 15, 150
 ROUGH_STEPS, STEPS = 5, 25
-# In sigmas of a range. A seed need not be exact, as the map is solved again.
+# The tolerances for convergence, in sigmas of a range. A seed need not be exact, as the map is solved again.
 ROUGHLY_SETTLED, SETTLED = 0.2, 0.03
-# Enough to show where a start leads.
+# This many ranges are enough to show where a start leads.
 ROUGH_RANGES = 600
 # Where a distance is taken between its lower bound and its upper one, for each start.
 BETWEEN_BOUNDS = (0.7, 1.0, 0.3)
 # Further starts are shaken by this fraction of the layout's size. They go on until two agree on the best fit.
 SHAKE, MAX_STARTS, SAME_COST = 0.25, 16, 0.004
 FIRST_SIGMA_FRACTION = 0.08
-# Beyond the unknowns. With fewer, a wrong layout can fit by chance, and the noise is not known.
+# The ranges that are needed beyond the number of unknowns. With fewer, a wrong layout can fit by chance, and the noise
+# is not known.
 MIN_SPARE_RANGES = 20
 # Ranges that share a clock give only a lower bound. This times that stands in for the upper.
 CLOCKED_UPPER = 1.5
 
 
 def neighbourhood(ranges: Ranges, hub: int, free: Mask) -> list[int]:
-    """The free nodes that most often hear what the hub hears."""
+    """Return the free nodes that most often hear the events that the node `hub` hears."""
     heard = np.zeros(len(ranges.times_s), dtype=bool)
     heard[ranges.events[ranges.nodes == hub]] = True
     shared = np.bincount(ranges.nodes[heard[ranges.events]], minlength=len(free)) * free
@@ -48,7 +50,10 @@ def neighbourhood(ranges: Ranges, hub: int, free: Mask) -> list[int]:
 
 
 def seed(ranges: Ranges, nodes: list[int], count: int) -> Map | None:
-    """A map of those of these nodes that their events place beyond doubt. There are `count` nodes in all."""
+    """Return a first map of whichever of these nodes can be placed beyond doubt, or None.
+
+    `count` is the number of nodes in the whole site.
+    """
     ranges = ranges.where(np.isin(ranges.nodes, nodes))
     full = np.flatnonzero(ranges.useful_sizes() >= MIN_NODES)
     if len(nodes) < MIN_NODES or len(full) < MIN_EVENTS:
@@ -82,11 +87,11 @@ def seed(ranges: Ranges, nodes: list[int], count: int) -> Map | None:
 
 
 def _checked(ranges: Ranges, fit: Map) -> Map:
-    """With only the nodes that are beyond doubt when they are located afresh, or none if those are too few."""
+    """Return the map with only the nodes that are beyond doubt when located afresh, or with none if too few are."""
     scout = Scout(ranges)
     scout.see(fit)
     found, sure = scout.place(fit, fit.placed)
-    # One on the wrong side of a straight stretch has passed off its other ranges as echoes.
+    # A node on the wrong side of a straight stretch has passed off its other ranges as echoes.
     gaps_m2 = ((found.positions_m - fit.nodes_m[found.owners]) ** 2).sum(axis=1)
     sure &= gaps_m2 < SAME_SIGMAS**2 * (found.variances_m2 + fit.noise.sigma_m**2)
     fit = fit.with_nodes(np.setdiff1d(np.flatnonzero(fit.placed), found.owners[sure]), np.nan)
@@ -99,7 +104,7 @@ def fitted_from(ranges: Ranges, nodes_m: Array) -> Map:
 
 
 def _sample(ranges: Ranges, events: Index, count: int) -> Ranges:
-    """Of at most so many of these events, evenly spread."""
+    """Return the ranges of at most `count` of these events, evenly spread."""
     return ranges.where(np.isin(ranges.events, events[np.linspace(0, len(events) - 1, count).astype(int)]))
 
 
@@ -109,19 +114,22 @@ def _roughly_from(ranges: Ranges, nodes_m: Array) -> Map:
 
 
 def _finished(ranges: Ranges, rough: Map) -> Map:
-    """Events that began on the wrong side get a second chance."""
+    """Relocate the events, so that any on the wrong side get a second chance, and solve to convergence."""
     return Problem(ranges, with_events(ranges, rough)).solve(STEPS, settled=SETTLED)
 
 
 def _are_alike(one: Map, other: Map) -> bool:
-    """Whether each node is within a range's noise of itself."""
+    """Return whether two maps, once aligned, put each node within one sigma of a range of the same place."""
     one_m, other_m = one.nodes_m[other.placed], other.nodes_m[other.placed]
     rotation, shift_m = align(one_m, other_m)
     return bool(np.linalg.norm(one_m @ rotation + shift_m - other_m, axis=1).max() < other.noise.sigma_m)
 
 
 def bounds_m(ranges: Ranges, nodes: list[int]) -> tuple[Array, Array]:
-    """On the distance between each two nodes. Quantiles stand in for extremes, which one bad range would spoil."""
+    """Return lower and upper bounds on the distance between each pair of nodes.
+
+    Quantiles stand in for extremes, which one bad range would spoil.
+    """
     if is_clocked := ranges.clocked.mean() > 0.5:
         ranges = ranges.where(ranges.clocked)
     events, rows = np.unique(ranges.events, return_inverse=True)
@@ -143,7 +151,7 @@ def bounds_m(ranges: Ranges, nodes: list[int]) -> tuple[Array, Array]:
 
 
 def scale(distances_m: Array) -> Array:
-    """Classical multidimensional scaling."""
+    """Return a planar layout with about these distances, by classical multidimensional scaling."""
     centring = np.eye(len(distances_m)) - 1 / len(distances_m)
     values, vectors = np.linalg.eigh(-centring @ distances_m**2 @ centring / 2)
     return np.asarray(vectors[:, -2:] * np.sqrt(np.maximum(values[-2:], values[-1] / 400)))

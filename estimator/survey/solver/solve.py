@@ -31,21 +31,22 @@ from dopplernet.estimator.survey.solver.state import (
 )
 from dopplernet.estimator.survey.solver.turns import LONGEST_AMONG_FEW, LONGEST_CHAIN, Turns
 
-# In sigmas of a range: nodes that move less than this in a step have settled, if sigma has too.
+# The fit has converged when a step moves the nodes by less than this many sigmas of a range, and changes that sigma by
+# less than this fraction.
 SETTLED = 0.01
-# Dear equations are used again for as long as each step is less than this fraction of the last.
+# A costly factorisation is reused (the chord method) as long as each step is less than this fraction of the last.
 CHORD_SHRINKS = 0.5
 MIN_DAMPING, FIRST_DAMPING, MAX_DAMPING = 1e-7, 1e-3, 1e3
 FEW_NODES, CHUNK_EVENTS, CHUNK_EVENTS_AMONG_FEW = 50, 96, 2048
 SHARED_SPREAD_M = 0.003
 # Keeps the matrix invertible, since ranges leave the frame open.
 FRAME_SIGMA_M = 100.0
-# Enough to learn the noise from.
+# This many ranges are enough to learn the noise from.
 NOISE_RANGES = 20_000
 
 
 class _Point(NamedTuple):
-    """The unknowns, and how the ranges fit them."""
+    """One value of the unknowns, with the ranges' residuals and lines of sight there."""
 
     events: Array
     nodes: Array
@@ -54,7 +55,7 @@ class _Point(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """Where it led, and the equations that it solved, with their weights."""
+    """The point that a step reached, with the equations that it solved and their weights."""
 
     point: _Point
     verdict: Verdict
@@ -63,7 +64,10 @@ class _Step(NamedTuple):
 
 
 class Problem:
-    """The ranges between placed events and placed nodes. If `tied`, a motion prior joins the events."""
+    """The least-squares problem of the ranges between located events and placed nodes.
+
+    With `tied`, a motion prior joins successive events.
+    """
 
     def __init__(self, ranges: Ranges, start: Map, prior: Prior | None = None, *, tied: bool = False) -> None:
         self._fit = start
@@ -99,7 +103,7 @@ class Problem:
         return self._fit
 
     def posterior(self) -> Normal:
-        """Of the nodes in `order`. It is too sure by the map's overconfidence."""
+        """Return the Laplace posterior of the nodes in `order`. Multiply its covariance by the map's overconfidence."""
         damping = (self._fit.noise.sigma_m / FRAME_SIGMA_M) ** 2
         point = self._start()
         while True:
@@ -111,7 +115,10 @@ class Problem:
                 raise np.linalg.LinAlgError("the map is not finite")
 
     def log_odds_of_own_offsets(self) -> float:
-        """Against one offset for all, by Savage and Dickey's density ratio. For few nodes."""
+        """Return the log odds that each node has its own offset, against one for all.
+
+        This is Savage and Dickey's density ratio, and is meant for few nodes.
+        """
         count, posterior = len(self.order), self.posterior()
         contrasts, probes = null_space(np.ones((1, count))), np.zeros((posterior.nodes.size, count - 1))
         probes[OFFSET :: posterior.node_size] = contrasts
@@ -124,7 +131,7 @@ class Problem:
         return float(log_odds) / 2
 
     def marginal(self) -> Prior:
-        """All that these ranges say of the nodes, near the map. The events can then be forgotten."""
+        """Return all that these ranges say of the nodes, linearised at the map. The events can then be forgotten."""
         point, size = self._start(), self._fit.nodes.size
         normal, gradients = self._expand(point, self._judge(point), MIN_DAMPING)
         below, columns = np.nonzero(normal.nodes.diagonals)
@@ -195,7 +202,7 @@ class Problem:
         return math.sqrt(np.vdot(gaps_m, gaps_m) / gaps_m.size) / self._fit.noise.sigma_m
 
     def _by_newton(self, point: _Point, verdict: Verdict) -> _Step | None:
-        """A step that is damped until it goes downhill."""
+        """Take a Gauss-Newton step, damped until it goes downhill. Return None if no damping is enough."""
         cost = self._cost(point, verdict)
         while (damping := self._damping) < MAX_DAMPING:
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -208,10 +215,11 @@ class Problem:
         return None
 
     def _by_chord(self, point: _Point, verdict: Verdict, last: _Step, moved: float) -> _Step | None:
-        """A step by the last one's equations, if they are dear and still serve."""
+        """Step with the last factorisation, or return None if that is cheap to redo or no longer works."""
         if moved > 1 or self._turns is not None or not last.normal.is_dear():
             return None
-        # With their slopes too: new ones would push the map along what the old equations leave open.
+        # The old Jacobian is reused too: a new one would push the map along directions that the old equations leave
+        # open.
         to_events, to_nodes = last.normal.gradients(verdict.weights / np.sqrt(last.weights) * point.residuals_m)
         trial = self._moved(point, *last.normal.solve(to_events, to_nodes - self._prior_slopes(point.nodes)))
         judged, length = self._judge(trial), self._sigmas_between(trial, point)
@@ -232,7 +240,7 @@ class Problem:
         return self._fit.spread_m if self._fit.has_own_offsets else SHARED_SPREAD_M
 
     def _guess_slopes(self, nodes: Array) -> tuple[Array, Array]:
-        """What is known of offsets and heights without ranges: its cost's gradient, and the heights' information."""
+        """Return the gradient of the prior on the offsets and heights, and that prior's information on the heights."""
         fit, slopes, offsets_m = self._fit, np.zeros(nodes.shape), nodes[:, OFFSET]
         slopes[:, OFFSET] = (
             offsets_m - mean_share(len(nodes), self._spread_m()) * offsets_m.sum()
@@ -251,7 +259,7 @@ class Problem:
         return cost
 
     def _expand(self, point: _Point, verdict: Verdict, damping: float) -> tuple[Normal, tuple[Array, Array]]:
-        """The Gauss-Newton Hessian of the ranges and the motion, and their downhill gradients."""
+        """Return the Gauss-Newton equations of the ranges and the motion, and their downhill gradients."""
         roots = np.sqrt(verdict.weights)
         of_events, of_nodes = (np.empty((len(own), len(roots))) for own in (self._event_columns, self._node_columns))
         for slopes, columns, sign in ((of_events, self._event_columns, 1), (of_nodes, self._node_columns, -1)):
@@ -270,7 +278,7 @@ class Problem:
     def _with_priors(
         self, normal: Normal, point: _Point, to_events: Array, to_nodes: Array, damping: float
     ) -> tuple[Array, Array]:
-        """Completes the equations, and factorises them."""
+        """Add the nodes' priors to the equations, factorise them, and return the gradients with the priors included."""
         size, lift_information = normal.node_size, self._guess_slopes(point.nodes)[1]
         normal.nodes.diagonals[0] += damping / self._fit.noise.sigma_m**2
         if LIFT in self._node_columns:
@@ -283,7 +291,7 @@ class Problem:
         return to_events, to_nodes - self._prior_slopes(point.nodes)
 
     def _learn(self, point: _Point, verdict: Verdict, normal: Normal, draws: np.random.Generator) -> None:
-        """Fits the noise, the motion and the offsets' spread to what is left, allowing for what the unknowns absorb."""
+        """Fit the noise, the motion and the offsets' spread to the residuals, allowing for what the unknowns absorb."""
         fit = self._fit
         unknowns = float(normal.events.size + 2 * len(self.order) * (self._prior is None))
         if self._turns is not None:  # Hutchinson's estimate of the hat matrix's trace
@@ -298,14 +306,15 @@ class Problem:
         residuals_m = self._stretch * point.residuals_m[:: len(point.residuals_m) // NOISE_RANGES + 1]
         spread_m = self._learnt_spread_m(point, normal) if self._fit.has_own_offsets else fit.spread_m
         noise = fit.noise.refit(residuals_m).refit(residuals_m)
-        # The unknowns can fit as many ranges exactly, and the rest would then all pass for echoes.
+        # The fit can match one range exactly for each unknown. Without a floor on sigma, the rest would pass for
+        # echoes.
         exact = min(unknowns / len(point.residuals_m), 1.0)
         rank = round((exact + (1 - exact) / 4) * (len(residuals_m) - 1))
         least_m = float(np.partition(np.abs(residuals_m), rank)[rank]) / self._stretch
         self._fit = replace(fit, noise=noise._replace(sigma_m=max(noise.sigma_m, least_m)), spread_m=spread_m)
 
     def _learnt_spread_m(self, point: _Point, normal: Normal) -> float:
-        """By MacKay's update: the offsets' scatter, over the number of them that the ranges determine."""
+        """Return the offsets' spread by MacKay's update: their scatter, over how many of them the ranges determine."""
         count, unknown = len(self.order), normal.unknown_fraction * self._fit.overconfidence
         determined = (count - 1) * max(1 - unknown, 0.0)
         return math.sqrt((count * point.nodes[:, OFFSET].var() + USUAL_SPREAD_M**2) / (determined + 1))
@@ -318,7 +327,7 @@ def _places(chosen: Index, count: int) -> Index:
 
 
 def _in_tiles(points_m: Array) -> Index:
-    """An order in which each run of a chunk's length lies close together: to and fro, in strips."""
+    """Return an order of the points, to and fro in strips, in which each chunk's points lie close together."""
     across_m, along_m = points_m.T
     area_m2 = max(float(np.ptp(across_m) * np.ptp(along_m)), 1e-9)
     strips = np.floor(along_m / math.sqrt(area_m2 * CHUNK_EVENTS / len(points_m)))

@@ -1,4 +1,4 @@
-"""What the survey believes: a map, and what is left of the events that it has let go."""
+"""The survey's state: a map, and a Gaussian prior from the events that have been marginalised."""
 
 from __future__ import annotations
 
@@ -16,28 +16,29 @@ from dopplernet.estimator.records import Array, Index, Mask
 from dopplernet.estimator.survey.noise import RangeNoise
 from dopplernet.estimator.survey.ranges import Ranges
 
-# The columns of a node and of an event. A lift is the height above the first guess. Both lengths add to a range.
+# The columns of a node and of an event. A lift is the height above the first guess. A node's offset and an event's
+# clock are both lengths that add to a range.
 X, Y, OFFSET, LIFT = range(4)
 CLOCK = OFFSET
 COLUMNS = 4
-# Offsets scatter round their mean by a spread that is learnt. This is taken for one more of them.
+# Offsets scatter about their mean by a spread that is learnt. This is its prior, with the weight of one offset.
 USUAL_SPREAD_M = 0.1
 FIRST_ACCELERATION_NOISE_M2PS3 = 0.3
 
 
 @dataclass(frozen=True)
 class Map:
-    """The x and y of nodes and events that are not placed are NaN."""
+    """An estimate of the nodes, the events and the noise. The x and y of any that are not placed are NaN."""
 
     nodes: Array
     events: Array
     noise: RangeNoise
-    # Otherwise all have nearly the same, which is the safer model while the map is rough.
+    # If false, all nodes have nearly the same offset, which is the safer model while the map is rough.
     has_own_offsets: bool = False
     spread_m: float = USUAL_SPREAD_M
     lift_sigmas_m: Array | None = None  # of each node's first guess, if heights are estimated
     events_climb: bool = False
-    # Errors that last do not average out, so the ranges say less than they seem to, by this factor.
+    # Persistent errors do not average out, so the ranges hold less information than they seem to, by this factor.
     overconfidence: float = 1.0
     acceleration_noise_m2ps3: float = FIRST_ACCELERATION_NOISE_M2PS3
     cost: float = math.inf  # for each range
@@ -66,12 +67,12 @@ class Map:
         return replace(self, nodes=moved)
 
     def from_nodes(self, ranges: Ranges) -> Ranges:
-        """Without the nodes' offsets, and with their heights."""
+        """Return the ranges with the nodes' offsets subtracted, and the nodes' lifts added to their rises."""
         offsets_m, lifts_m = (self.nodes[:, column][ranges.nodes] for column in (OFFSET, LIFT))
         return ranges._replace(values_m=ranges.values_m - offsets_m, rises_m=ranges.rises_m + lifts_m)
 
     def plain(self, ranges: Ranges) -> Ranges:
-        """Without the events' clocks as well, and with their heights."""
+        """Return purely geometric ranges: those of `from_nodes`, corrected for the events' clocks and lifts."""
         clocks_m, lifts_m = (self.events[:, column][ranges.events] for column in (CLOCK, LIFT))
         ranges = self.from_nodes(ranges)
         values_m, rises_m = ranges.values_m - clocks_m * ranges.clocked, ranges.rises_m - lifts_m
@@ -84,6 +85,7 @@ class Map:
 
 
 def located(ranges: Ranges, fit: Map) -> Ranges:
+    """Return the ranges whose node and event are both placed."""
     return ranges.where(fit.placed[ranges.nodes] & ~np.isnan(fit.events[:, X])[ranges.events])
 
 
@@ -101,7 +103,7 @@ class Prior(NamedTuple):
         return self if other is None else Prior(self.information + other.information, self.pull + other.pull)
 
     def without(self, nodes: Sequence[int]) -> Prior:
-        """These nodes are marginalised out, by the Schur complement, and their places stay empty."""
+        """Return the prior with these nodes marginalised out by the Schur complement. Their rows stay, as zeros."""
         gone = (COLUMNS * np.array(nodes)[:, None] + np.arange(COLUMNS)).ravel()
         coupling = self.information[:, gone]
         gain = coupling @ sparse.csr_array(np.linalg.pinv(coupling[gone].toarray(), 1e-10, hermitian=True))

@@ -21,23 +21,27 @@ LASTING_CORRELATION, MAX_CORRELATION = 0.3, 0.97
 CLEARER_FRACTION, CLEAR_LOG_ODDS = 0.8, 3.0
 # Errors may be alike within this fraction of the median range.
 PLACE_FRACTION = 0.25
-# An event of whose ranges fewer are good may be on the wrong side.
+# An event may be on the wrong side if less than this fraction of its ranges are good.
 FITTING_FRACTION = 0.6
 
 
 @dataclass(frozen=True)
 class Submap:
     fit: Map  # with the events that are held
-    prior: Prior | None = None  # of those that were let go
+    prior: Prior | None = None  # from the events that were marginalised
     is_blocked: bool = False
-    doubts_m2: Array | None = None  # of each node, beyond what its posterior shows
+    doubts_m2: Array | None = None  # each node's variance beyond what its posterior shows
 
     def nodes(self) -> list[int]:
         return [int(node) for node in np.flatnonzero(self.fit.placed)]
 
 
 class Held:
-    """Ranges, and for a first guess the same as if they had come together, in case that they come one at a time."""
+    """The ranges that are still held.
+
+    If they come one at a time, `tied` is set, and `aligned` holds them interpolated to shared moments for a first
+    guess. Otherwise `aligned` is the ranges themselves.
+    """
 
     def __init__(self, ranges: Ranges) -> None:
         self.ranges, self.tied = ranges, ranges.are_thin()
@@ -48,7 +52,7 @@ class Held:
 
 
 def absorb(submap: Submap, held: Held, report: Callable[[int], None]) -> Submap | None:
-    """Adds what nodes the ranges can place, and fits it to them. None if they have nothing to do with it."""
+    """Return the submap grown by the nodes that the ranges can place, and refitted. None if it locates no event."""
     fit = grow(held.aligned, submap.fit, report, refine=submap.prior is None)
     if np.isnan(fit.events[:, X]).all():
         return None
@@ -67,7 +71,7 @@ def absorb(submap: Submap, held: Held, report: Callable[[int], None]) -> Submap 
 
 
 def without_moves(submap: Submap, held: Held, before_m: Array) -> tuple[Submap, Mask, Sequence[Move]]:
-    """Finds the nodes that were moved. Also gives the ranges that still hold."""
+    """Return the submap with moved nodes at their new positions, a mask of the ranges still valid, and the moves."""
     fit, prior, ranges = submap.fit, submap.prior, located(held.ranges, submap.fit)
     moves, current = find_moves(ranges, fit, before_m), np.ones(len(held.ranges.nodes), dtype=bool)
     if not moves and _correlation(ranges, fit) > LASTING_CORRELATION:
@@ -87,7 +91,7 @@ def without_moves(submap: Submap, held: Held, before_m: Array) -> tuple[Submap, 
 
 
 def tempered(submap: Submap, held: Held) -> Submap:
-    """Allows for errors that last. They must not pass for offsets."""
+    """Return the submap with its overconfidence estimated, so that persistent errors do not pass for offsets."""
     fit, ranges = submap.fit, located(held.ranges, submap.fit)
     correlation = _correlation(ranges, fit)
     fit = replace(fit, overconfidence=max((1 + correlation) / (1 - correlation), _design_effect(ranges, fit)))
@@ -97,7 +101,10 @@ def tempered(submap: Submap, held: Held) -> Submap:
 
 
 def with_likelier_offsets(submap: Submap, held: Held) -> Submap:
-    """Each node keeps an offset of its own only if the ranges clearly ask for it, as it makes the map vaguer."""
+    """Return the submap with an offset for each node or with one for all, whichever the ranges support.
+
+    Separate offsets make the map less precise, so they need clear evidence.
+    """
     if submap.fit.placed.sum() > MAX_PROBES:
         return submap
 
@@ -106,7 +113,7 @@ def with_likelier_offsets(submap: Submap, held: Held) -> Submap:
         return tempered(replace(submap, fit=fit), held)
 
     own = submap if submap.fit.has_own_offsets else refitted(submap, has_own_offsets=True)
-    if own.fit.overconfidence < submap.fit.overconfidence / 2:  # it was the offsets that made errors last
+    if own.fit.overconfidence < submap.fit.overconfidence / 2:  # the offsets had caused the persistent errors
         own = refitted(own, has_own_offsets=True)
     odds = held.problem(own.fit, own.prior).log_odds_of_own_offsets()
     if odds > CLEAR_LOG_ODDS:
@@ -116,7 +123,7 @@ def with_likelier_offsets(submap: Submap, held: Held) -> Submap:
 
 
 def path(aligned: Ranges, events: Array, ranges: Ranges) -> Array:
-    """Each event of `ranges`, interpolated between the located events of its target."""
+    """Return the position of each event of `ranges`, interpolated between the located events of its target."""
     between = unplaced(len(ranges.times_s))
     for target in np.unique(ranges.targets):
         known, wanted = (aligned.targets == target) & ~np.isnan(events[:, X]), ranges.targets == target
@@ -126,7 +133,7 @@ def path(aligned: Ranges, events: Array, ranges: Ranges) -> Array:
 
 
 def _design_effect(ranges: Ranges, fit: Map) -> float:
-    """Kish's: how errors that belong to a place, and come again on each lap, widen the variance of their mean."""
+    """Return Kish's design effect: by how much errors that recur at a place widen the variance of their mean."""
     cells = np.floor(fit.events_m / (PLACE_FRACTION * float(np.median(np.abs(ranges.values_m))) + 1e-3))
     places = np.unique(np.nan_to_num(cells) @ [1, 1j], return_inverse=True)[1]
     residuals_m = fit.residuals_m(ranges)
@@ -138,7 +145,7 @@ def _design_effect(ranges: Ranges, fit: Map) -> float:
 
 
 def _correlation(ranges: Ranges, fit: Map) -> float:
-    """Of each node's residual with its last."""
+    """Return the correlation between successive residuals of the same node."""
     order = np.argsort(ranges.nodes, kind="stable")
     residuals_m = fit.residuals_m(ranges)[order]
     residuals_m *= fit.noise.judge(residuals_m).good

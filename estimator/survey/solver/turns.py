@@ -1,4 +1,4 @@
-"""A motion prior, which joins events whose ranges come one at a time: the velocity changes little, but for turns."""
+"""A motion prior that joins events whose ranges come one at a time: the velocity changes little, except in turns."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from dopplernet.estimator.records import Array, Index
 from dopplernet.estimator.survey.solver.band import Band
 
-# It ties events no further apart than this. A chain is also cut now and then, because all its nodes become coupled.
+# Events further apart in time than this are not tied. A chain is also cut now and then, as it couples all its nodes.
 LONGEST_TIE_S = 10.0
 LONGEST_CHAIN, LONGEST_AMONG_FEW = 200, 20_000
 TAIL = 8.0
@@ -17,7 +17,7 @@ TAIL = 8.0
 
 class Turns:
     def __init__(self, targets: Index, times_s: Array, longest_chain: int, axes: list[int]) -> None:
-        """`axes` are those columns of the events that it concerns."""
+        """`axes` are the columns of an event that the prior applies to."""
         gaps_s = np.maximum(np.diff(times_s), 1e-3)
         tied = (gaps_s < LONGEST_TIE_S) & (np.diff(targets) == 0)
         tied[longest_chain::longest_chain] = False
@@ -45,7 +45,7 @@ class Turns:
                 hessian.diagonals[cells] += weights * self._terms[one] * self._terms[other]
 
     def refit(self, events: Array, noise_m2ps3: float, free_unknowns: float) -> float:
-        """By MacKay's update."""
+        """Return the acceleration's noise density after one step of MacKay's update."""
         squares = self.squares(events, noise_m2ps3)
         gain = (squares / (1 + squares / TAIL)).sum() / max(free_unknowns, 1)
         return float(np.clip(noise_m2ps3 * np.clip(gain, 0.5, 2), 1e-3, 1e2))

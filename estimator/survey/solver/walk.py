@@ -15,13 +15,15 @@ from dopplernet.estimator.survey.ranges import Ranges
 from dopplernet.estimator.survey.solver.blockage import Blockage
 
 MIN_EVENTS, MIN_KEPT_EVENTS, EVENTS_A_NODE = 20, 300, 25
-# The tag's speed is timed over this fraction of the median range, well above the noise. So many events share it.
+# The tag's speed is measured over this fraction of the median range, which is well above the noise. That distance is
+# covered by about `EVENTS_IN_TIMED` of the events that are kept.
 TIMED_FRACTION, EVENTS_IN_TIMED = 0.4, 6
 # The sigma of a stride along each axis, as a fraction of its length.
 STRIDE_SIGMA = math.sqrt(0.5)
-# In sigmas of a range: each node's own offset, and the one that they share.
+# The prior sigmas of each node's offset and of the offset that all share, in sigmas of a range.
 OWN_OFFSET_SIGMAS, SHARED_OFFSET_SIGMAS = 0.5, 1.5
-# A known length holds to this fraction, as the ranges' scale may be off. It counts once in so many events.
+# A known length holds only to this fraction, as the ranges' scale may be off. It is counted once for every
+# `EVENTS_A_LENGTH` events.
 LENGTH_SIGMA, EVENTS_A_LENGTH = 0.03, 10
 # Keeps steps finite where the frame or a node is not held. In the inverse square of the median range.
 DAMPING = 10.0
@@ -47,7 +49,7 @@ class RangedWalk:
 
     @classmethod
     def of(cls, ranges: Ranges, order: Index, lengths: Sequence[Length]) -> RangedWalk | None:
-        """From ranges that come together. None if they are too few to show the noise and the speed."""
+        """Build the table from ranges that come together, or return None if too few show the noise and the speed."""
         ranges = ranges.where(np.isin(ranges.nodes, order) & ~ranges.clocked)
         events, rows = np.unique(ranges.events, return_inverse=True)
         if len(events) < MIN_EVENTS:
@@ -84,7 +86,7 @@ class RangedWalk:
         return layout
 
     def _step(self, layout: WalkSolution, blockage: Blockage) -> WalkSolution:
-        """Gauss-Newton with reweighting. The events form a band, and are eliminated. The cost is from before it."""
+        """Take one reweighted Gauss-Newton step, with the events eliminated. The result's cost is from before it."""
         (nodes_m, events_m, offsets_m, _), (count, size) = layout, self.heard.shape
         arms_m = events_m[:, None] - nodes_m
         distances_m = np.hypot(arms_m[..., 0], arms_m[..., 1]) + 1e-9
@@ -116,7 +118,7 @@ class RangedWalk:
         return WalkSolution(nodes_m + steps[:, :2], events_m + event_steps, offsets_m + steps[:, 2], cost)
 
     def _priors(self, layout: WalkSolution) -> tuple[float, Array, Array]:
-        """The cost, information and pull of the offsets and of the known lengths."""
+        """Return the cost, information and downhill gradient of the priors on the offsets and the known lengths."""
         count, size = self.heard.shape
         information, pulls = np.zeros((size, 3, size, 3)), np.zeros((size, 3))
         of_offsets = np.linalg.inv(OWN_OFFSET_SIGMAS**2 * np.eye(size) + SHARED_OFFSET_SIGMAS**2) / self.sigma_m**2
@@ -134,7 +136,7 @@ class RangedWalk:
 
 
 def _timed(near_m: Array, table_m: Array, far_m: float) -> tuple[int, float]:
-    """In how many events the tag goes about so far, and how far it then goes."""
+    """Return how many events the tag takes to move about `far_m`, and how far it really moves in that many."""
     lag = 1
     while True:
         changes_m = np.abs(near_m[lag:] - table_m[:-lag])

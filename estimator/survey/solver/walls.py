@@ -1,8 +1,8 @@
-"""Whether a map's paths are blocked for long stretches, as by the walls of an office, and a second look at such a map.
+"""Detects paths that are blocked for long stretches, as by the walls of an office, and refits such a map.
 
-Least squares explains a range that stays too long by moving its node away, or by straightening a corridor. The second
-look expects long ranges to read long. Many layouts then fit nearly alike, and the one that fits best is no nearer the
-truth than the others. So the answer is their mean, and sigma holds their spread.
+Least squares explains a range that stays too long by moving its node away, or by straightening a corridor. The refit
+expects long ranges to read long. Many layouts then fit nearly alike, and the one that fits best is no nearer the truth
+than the others. So the answer is their mean, and its sigma includes their spread.
 """
 
 from __future__ import annotations
@@ -22,11 +22,14 @@ from dopplernet.estimator.survey.solver.seed import FIRST_SIGMA_FRACTION, bounds
 from dopplernet.estimator.survey.solver.state import OFFSET, Map
 from dopplernet.estimator.survey.solver.walk import Length, RangedWalk, WalkSolution
 
-# Errors last if the medians of runs of so many scatter more than by chance, by so many standard errors.
+# Errors are persistent if the medians of runs of `RUN` residuals scatter more than by chance, by `SIGNIFICANT_SIGMAS`
+# standard errors.
 RUN, SIGNIFICANT_SIGMAS = 8, 4.5
-# They come from walls if they are this fraction of the median range, or if this fraction of the runs is far too long.
+# Persistent errors come from walls if they exceed `LASTING_FRACTION` of the median range, or if `LONG_RUNS_FRACTION` of
+# the runs are far too long.
 LASTING_FRACTION, LONG_RUNS_FRACTION, LONG_SIGMAS = 0.015, 0.01, 3.0
-# Where few nodes hear the tag at once, the path hides that. Walls then pass for offsets that no antenna explains.
+# If few nodes hear the tag at once, the fitted path absorbs such errors. Walls then show as offsets that differ by more
+# than any antenna explains.
 WIDEST_SPREAD_M, MANY_LONG_FRACTION = 0.3, 0.02
 
 # The work grows with the cube of the nodes.
@@ -34,32 +37,39 @@ MIN_NODES, MAX_NODES = 4, 40
 PATIENT_STARTS, HASTY_STARTS = 16, 4
 # A start is shrunk, as its distances are upper bounds, and shaken by this fraction of the median range.
 SHRINK, SHAKE = 0.8, 0.15
-# A fit narrows the noise in stages, down to so many times the scatter between successive ranges.
+# A fit narrows the noise in stages, down to `LASTING_SIGMAS` times the scatter between successive ranges.
 STAGES, STEPS_A_STAGE, LASTING_SIGMAS = 3, 8, 1.5
-# The slope is learnt as if all paths were direct, and short errors grew by this fraction of it. Detours then take half.
+# The slope is the excess range per metre. It is learnt as if all paths were direct, and short errors grew by
+# `SHORT_FRACTION` of it. Half of it is then put down to detours.
 SHORT_FRACTION, DIRECT_SLOPE_FRACTION = 0.04, 0.5
-# The line of so many of a node's neighbours stands for their corridor.
+# The line through this many of a node's nearest neighbours stands for their corridor.
 CORRIDOR_NODES = 4
 # A fit hides most of the excess in its path and layout, so the slope is this many times what its residuals show.
 FIRST_SLOPE, HIDDEN = 0.25, 1.5
-# In cost for each range. Errors that last make small differences meaningless.
+# Layouts are weighted by exp(-cost per range / this). Persistent errors make small differences meaningless.
 TEMPERATURE = 0.01
-# What all starts get wrong alike. This fraction of the excess passes for distance, and parts of the map that do not
-# hear the tag together are bent against each other by about this angle.
+# These allow for errors that all starts share. `STRETCH_FRACTION` of the excess passes for distance, and parts of the
+# map that never hear the tag together are bent against each other by about `BEND_RAD`.
 STRETCH_FRACTION, BEND_RAD = 0.75, 0.3
 
 
 class Rethought(NamedTuple):
+    """The nodes' positions, offsets and variances after the refit among walls."""
+
     nodes_m: Array
     offsets_m: Array
     variances_m2: Array
 
 
 def is_blocked(ranges: Ranges, fit: Map) -> bool:
-    """`ranges` are those of located events. Echoes that come and go do not count, as shuffling leaves them the same."""
+    """Return whether the residuals show paths blocked by walls.
+
+    `ranges` are those of located events. Echoes that come and go do not count, since shuffling the residuals leaves
+    their effect the same.
+    """
     if fit.has_own_offsets and fit.spread_m > WIDEST_SPREAD_M and fit.noise.long_fraction > MANY_LONG_FRACTION:
         return True
-    # Walls trouble many nodes. One alone may have been moved, so it cannot decide, but it adds to the others' evidence.
+    # Walls affect many nodes. The worst node may just have been moved, so it can add to the evidence but not decide.
     misses_m = np.bincount(ranges.nodes, np.abs(fit.residuals_m(ranges)), minlength=1)
     sigmas, is_large = _lasting(ranges.where(ranges.nodes != misses_m.argmax()), fit)
     if not is_large or sigmas < SIGNIFICANT_SIGMAS / 2:
@@ -68,7 +78,7 @@ def is_blocked(ranges: Ranges, fit: Map) -> bool:
 
 
 def _lasting(ranges: Ranges, fit: Map) -> tuple[float, bool]:
-    """By how many standard errors the residuals last, and whether they are as large as those of walls."""
+    """Return how persistent the residuals are, in standard errors, and whether they are as large as walls cause."""
     residuals_m = fit.residuals_m(ranges)[np.argsort(ranges.nodes, kind="stable")]
     if (count := len(residuals_m) // RUN) < 2:
         return 0.0, False
@@ -87,7 +97,10 @@ def _lasting(ranges: Ranges, fit: Map) -> tuple[float, bool]:
 def rethink(
     ranges: Ranges, fit: Map, order: Index, lengths: Sequence[Length], *, is_patient: bool, seed: int
 ) -> Rethought:
-    """Of the nodes in `order`, from ranges that come together. Where it cannot look again, it only widens sigma."""
+    """Refit the nodes in `order` with the model for walls, from ranges that come together.
+
+    With too few ranges, or too few or too many nodes, this keeps the map and only widens its variances.
+    """
     ranges = ranges._replace(rises_m=fit.from_nodes(ranges).rises_m)
     walk = RangedWalk.of(ranges, order, lengths) if MIN_NODES <= len(order) <= MAX_NODES else None
     if walk is None:
@@ -117,7 +130,7 @@ def rethink(
 
 
 def known_lengths(references: References, names: Sequence[str]) -> list[Length]:
-    """The tapes among these nodes, and the distances between the surveyed ones."""
+    """Return the tapes among these nodes, and the distances between the surveyed ones."""
     surveyed_m = [(node, place_m) for node, place_m in references.surveyed_m.items() if node in names][:MAX_LANDMARKS]
     between = [
         (one, other, math.dist(at_m, to_m)) for (one, at_m), (other, to_m) in itertools.combinations(surveyed_m, 2)
@@ -126,7 +139,7 @@ def known_lengths(references: References, names: Sequence[str]) -> list[Length]:
 
 
 def _slope(walk: RangedWalk, nodes_m: Array) -> float:
-    """By how much ranges read long, for each metre."""
+    """Return by how much the ranges read long, for each metre of range."""
 
     def direct(slope: float) -> Blockage:
         return Blockage(*(walk.sigma_m + part * slope * np.abs(walk.values_m) for part in (SHORT_FRACTION, 1)))
@@ -146,7 +159,7 @@ def _stages(walk: RangedWalk, slope: float) -> list[Blockage]:
 
 
 def _descend(walk: RangedWalk, nodes_m: Array, stages: Sequence[Blockage]) -> WalkSolution:
-    """The tag starts among the nodes that it is nearest to."""
+    """Fit a layout from these nodes, stage by stage. Each event starts among the nodes that it is nearest to."""
     weights = walk.heard / (walk.values_m / walk.typical_m + 0.1) ** 3 + 1e-9
     layout = WalkSolution(nodes_m, weights @ nodes_m / weights.sum(axis=1, keepdims=True), np.zeros(len(nodes_m)))
     for blockage in stages:
@@ -155,6 +168,7 @@ def _descend(walk: RangedWalk, nodes_m: Array, stages: Sequence[Blockage]) -> Wa
 
 
 def _across_corridor(nodes_m: Array, node: int) -> Array:
+    """Return the layout with one node mirrored in the line of its nearest neighbours."""
     points = nodes_m @ [1, 1j]
     near = points[np.argsort(np.abs(points - points[node]))[1 : CORRIDOR_NODES + 1]]
     middle = near.mean()
