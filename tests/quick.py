@@ -4,6 +4,7 @@ A test is quick unless it is marked `slow`, or it needs a process, a server or a
 Those needs are not declared: a test is skipped at the moment that it or one of its fixtures reaches for one.
 """
 
+import logging
 import os
 import sys
 
@@ -39,7 +40,8 @@ guard = Guard()
 def pytest_configure(config):
     sys.addaudithook(guard.audit)
     config.option.reportchars = "fE"  # hundreds of skips would bury a failure
-    # A test that was cut short leaves coroutines that never ran.
+    # A test that was cut short leaves coroutines that never ran, and tasks that nobody asked for their result.
+    logging.getLogger("asyncio").addFilter(lambda record: not (record.exc_info and record.exc_info[0] is NotQuick))
     config.addinivalue_line("filterwarnings", "ignore::pytest.PytestUnraisableExceptionWarning")
 
 
