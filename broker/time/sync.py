@@ -73,7 +73,7 @@ class SiteTime:
 
     def _fit(self, received_s: float) -> None:
         self._unfitted = 0
-        times_s, lowest_s, highest_s = np.array(self._bounds).T
+        times_s, lowest_s, highest_s = np.array(list(zip(*self._bounds, strict=True)))
         drifted_s = DRIFTS[:, None] * (received_s - times_s)
         floors_s = (lowest_s + drifted_s).max(axis=1)
         ceilings_s = (highest_s + drifted_s).min(axis=1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import re
 import tomllib
 from importlib.resources.abc import Traversable
@@ -39,12 +38,21 @@ _TYPE_WORDS = {
 
 
 def convert(table: dict[str, Any], kind: type[T]) -> T:
-    table = copy.deepcopy(table)  # copied because _check_keys renames keys that have an older spelling
+    table = _copied(table)  # copied because _check_keys renames keys that have an older spelling
     _check_keys(table, inspect.type_info(kind), "")
     try:
         return msgspec.convert(table, kind)
     except msgspec.ValidationError as error:
         raise InputError(_in_words(str(error), table)) from error
+
+
+def _copied(value: Any) -> Any:
+    """For a long file, `copy.deepcopy` would take several times as long."""
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_copied(item) for item in value]
+    return value
 
 
 def _check_keys(value: object, kind: inspect.Type, where: str) -> None:
