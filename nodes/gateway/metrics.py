@@ -18,18 +18,36 @@ def metrics_text(site_state: SiteState, now_s: float) -> str:
         return {name: row[key] for name, row in rows.items()}
 
     families: dict[str, tuple[str, Mapping[str, float | None]]] = {
-        "node_up": ("Whether it is synced and reporting.", {name: row["state"] == "up" for name, row in nodes.items()}),
+        "node_up": (
+            "This is 1 if the node is synchronised and reporting, and otherwise 0.",
+            {name: row["state"] == "up" for name, row in nodes.items()},
+        ),
         "node_warnings": (
-            "How many things it says are wrong.",
+            "The node currently reports this many warnings.",
             {name: len(row["warnings"]) for name, row in nodes.items()},
         ),
-        "node_clock_offset_seconds": ("Site time less its own.", column(nodes, "clock_offset_s")),
-        "node_readings_per_second": ("Over the last few seconds.", column(nodes, "readings_per_s")),
-        "node_dropped_messages_total": ("Since it started.", column(nodes, "drops")),
-        "target_fixes_total": ("Since the gateway started.", site_state.fix_counts),
-        "target_fix_age_seconds": ("Of its newest fix.", column(targets, "age_s")),
-        "target_sigma_meters": ("The expected error of that fix.", column(targets, "sigma")),
-        "target_latency_seconds": ("From the window's end to that fix's arrival.", site_state.latencies_s),
+        "node_clock_offset_seconds": (
+            "Site time is this far ahead of the node's own clock.",
+            column(nodes, "clock_offset_s"),
+        ),
+        "node_readings_per_second": (
+            "The node reported readings at this rate over the last few seconds.",
+            column(nodes, "readings_per_s"),
+        ),
+        "node_dropped_messages_total": (
+            "The node has dropped this many messages since it started.",
+            column(nodes, "drops"),
+        ),
+        "target_fixes_total": (
+            "The gateway has received this many fixes of the target since the gateway started.",
+            site_state.fix_counts,
+        ),
+        "target_fix_age_seconds": ("The target's newest fix is this old.", column(targets, "age_s")),
+        "target_sigma_meters": ("The target's newest fix has this expected error.", column(targets, "sigma")),
+        "target_latency_seconds": (
+            "The target's newest fix arrived this long after its measurement window ended.",
+            site_state.latencies_s,
+        ),
     }
     metrics = [_metric(site_state.scenery.name, name, *family) for name, family in families.items()]
     return generate_latest(SimpleNamespace(collect=lambda: metrics)).decode()
