@@ -33,10 +33,11 @@ async def bench(folder, motion=WAVED, **emulation):
     (folder / "bench.toml").write_text(text.replace("/dev/spidev0.1", site.tag[0].device[0]["port"]))
     scene = build_scene(site, seed=0)
     devices = simulators(site, scene, Clock(origin_s=now_s()), seed=0)
+    by_node = dict(zip((node.id for _, node in site.equipped() for _ in node.device), devices, strict=True))
     async with contextlib.AsyncExitStack() as stack:
         for device in devices:
             await stack.enter_async_context(serving(device.serve))
-        yield scene.air, devices[0], devices[2]
+        yield scene.air, by_node["mast"], by_node["tag"]
 
 
 @contextlib.asynccontextmanager
