@@ -1,7 +1,7 @@
 """Estimates the noise that a room's echoes add to Doppler readings, by ray-tracing short legs through the room.
 
-Echoes fill a room about evenly, so a reading's error depends on how weak its direct path is. The legs are therefore
-pooled by the loss on their direct paths.
+A leg is one straight stretch of a target's route. Echoes fill a room about evenly, so a reading's error depends on how
+weak its direct path is. The legs are therefore pooled by the loss on their direct paths.
 """
 
 from __future__ import annotations
@@ -67,7 +67,8 @@ class EchoNoise:
     def weights(self, places_m: Array, anchors_m: Array, rounds_a_leg: float) -> Array:
         """Return a weight for each place and anchor.
 
-        The weight is the inverse variance of the white noise that would do as much harm over a leg as the echoes do.
+        The weight is the inverse variance of a white noise that is as harmful as the echoes, to a target that moves
+        in a straight line for `rounds_a_leg` rounds.
         """
         losses_db = self._direct_losses_db(places_m[:, None], anchors_m)
         whole, lasting = self._variances.T

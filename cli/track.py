@@ -104,7 +104,10 @@ def track(
 def _track(
     options: TrackOptions, nodes: NodeTable | None, output: Path | None, *, keeps_fixes: bool
 ) -> tuple[LogTracker, list[tuple[int, AnyEstimate]]]:
-    """In parts if the log is a table in order of time, and otherwise whole. A fix is kept with its stretch's number."""
+    """Track a log, reading it in parts if it is a table in order of time, and otherwise all at once.
+
+    Each fix that is kept comes with the number of its stretch of the log. A stretch ends where the clock restarts.
+    """
     path = options.log
     (nodes_m, frame) = nodes.nodes if nodes else Nodes({})
     starts = read_starts(options.start, frame) if options.start else {}

@@ -1,4 +1,4 @@
-"""A Doppler radar at a known place. It needs no grant: all radars measure in step, by site time."""
+"""A Doppler radar at a known place. It needs no grant: all radars measure at the same moments of site time."""
 
 from __future__ import annotations
 

@@ -87,10 +87,10 @@ class Scheduler(Actor):
         self._begin()
 
     def _inherit_time(self) -> None:
-        """Set the clock from the nodes' estimates of site time, and begin.
+        """Set the clock from the nodes' estimates of site time, and begin scheduling.
 
-        Each estimate is late by its trip, so the highest offsets are the truest. The upper quartile is used, since the
-        very highest may be an outlier.
+        The network's delay makes each estimate too low, so the highest offsets are the most accurate. The upper
+        quartile is used, since the very highest may be an outlier.
         """
         offsets_s = sorted(self._offsets_s.values())
         self.runtime.clock.offset_s += offsets_s[len(offsets_s) * 3 // 4] if offsets_s else 0.0

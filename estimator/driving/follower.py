@@ -1,4 +1,4 @@
-"""The default pilot, which follows each leg's line.
+"""The default pilot, which follows the straight line from each waypoint to the next.
 
 It needs no integrator, which could wind up, because its filter learns the wheels' errors.
 """

@@ -58,8 +58,8 @@ def make_pilots(
 ) -> tuple[Pilot, Pilot]:
     """Return the pilot that steers, and the lookout whose pose keeps the robot inside the area.
 
-    The papers' pilots need a known start, so without one the default pilot steers. They also assume their heading, and
-    open-loop takes no readings, so the lookout is always the default pilot.
+    The papers' pilots need a known start, so without one the default pilot steers. The lookout is always the default
+    pilot, because the papers' pilots assume their first heading, and the one named "open-loop" takes no readings.
     """
     default = Follower(layout, start, now_s)
     if name == "auto" or start is None:

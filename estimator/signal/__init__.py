@@ -1,1 +1,1 @@
-"""From raw samples to readings. It needs numpy alone, so that small nodes stay small."""
+"""Turns raw samples into readings. It needs numpy alone, so that small nodes stay small."""

@@ -17,7 +17,10 @@ MIN_SIGMA_M = 0.002
 
 
 class Verdict(NamedTuple):
-    """The result of `RangeNoise.judge`. `good` and `long` are each range's probabilities of being so."""
+    """How well some ranges fit the noise model, as `RangeNoise.judge` finds.
+
+    `good` holds each range's probability of having only Gaussian noise, and `long` its probability of reading too long.
+    """
 
     cost: float
     weights: Array

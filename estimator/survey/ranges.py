@@ -110,7 +110,7 @@ class Ranges(NamedTuple):
         return bool(2 * np.count_nonzero(self.sizes()[self.events] < FULL_EVENT - 1) > len(self.events))
 
     def aligned(self) -> Ranges:
-        """Return each node's ranges interpolated to shared moments, as if they had come together, for a first guess."""
+        """Return each node's ranges interpolated to shared moments, as if measured at once, for a first guess."""
         tables = [np.empty((6, 0))]
         for target in np.unique(self.targets):
             own = self.where((self.targets[self.events] == target) & ~self.clocked)

@@ -179,7 +179,7 @@ def _raise_nodes(trial: MishapLog) -> None:
 
 
 def _blank_height(trial: MishapLog) -> None:
-    """In a frame whose zero may lie some storeys down."""
+    """Give one node a height of 0, in a frame whose zero may lie some storeys below the floor."""
     floor_m = trial.draws.choice([0, 6, 40])
     trial.told_nodes_m[:, 2] += floor_m
     trial.told_nodes_m[trial.any_node(), 2] = 0

@@ -140,7 +140,10 @@ class Wav:
             yield from self._run(_WRAP_BYTES - count % _WRAP_BYTES, is_sure=False)
 
     def _run(self, size: int, *, is_sure: bool) -> Generator[bytes, None, bool]:
-        """Yield `size` bytes, and return whether that many were there. Unless `is_sure`, stop early at a marker."""
+        """Yield `size` bytes, and return whether that many were there.
+
+        If the size is only a guess (not `is_sure`), stop early where metadata or another WAV file begins.
+        """
         while size:
             has_more = self._fill(1 if is_sure else _MARK_BYTES)
             mark = None if is_sure else _MARK.search(self._ahead)

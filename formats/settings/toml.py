@@ -47,7 +47,7 @@ def convert(table: dict[str, Any], kind: type[T]) -> T:
 
 
 def _copied(value: Any) -> Any:
-    """For a long file, `copy.deepcopy` would take several times as long."""
+    """Return a deep copy of a TOML value. For a long file, `copy.deepcopy` would take several times as long."""
     if isinstance(value, dict):
         return {key: _copied(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -45,7 +45,10 @@ class BeatReader:
         self._strays_hz: list[float] = []  # absolute frequencies by this receiver's tuning, not offsets
 
     def offset_hz(self, assistant: str) -> float:
-        """Return how far above its set frequency the assistant was last heard, by its error and this receiver's."""
+        """Return how far above its set frequency the assistant was last heard.
+
+        The offset comes from the errors of two crystals: the assistant's and this receiver's.
+        """
         return self._found[assistant].offset_hz if assistant in self._found else 0.0
 
     async def beats_hz(self, grant: Grant, window: Window) -> Sequence[float | None]:

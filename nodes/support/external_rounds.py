@@ -1,4 +1,4 @@
-"""Gathers readings that no grant or period keeps in step, and hands on their rounds as fast as they can be fused."""
+"""Groups readings that arrive on no schedule into rounds, and passes those on as fast as they can be fused."""
 
 from __future__ import annotations
 

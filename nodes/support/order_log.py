@@ -104,7 +104,7 @@ class OrderLog:
         return ""
 
     def _given_by_site_time_s(self, order: Order) -> float:
-        """Return the earliest uptime at which an order was given, for a sender that does not quote the robot's clock.
+        """Return the earliest uptime at which an order may have been given, if it is stamped only with site time.
 
         Each side's site time may be off by half a round trip.
         """

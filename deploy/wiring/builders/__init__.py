@@ -1,1 +1,1 @@
-"""For each role, a function that builds its actor from the site file."""
+"""Each role has a function here that builds its actor from the site file."""

@@ -49,7 +49,10 @@ class RangedWalk:
 
     @classmethod
     def of(cls, ranges: Ranges, order: Index, lengths: Sequence[Length]) -> RangedWalk | None:
-        """Build the table from ranges that come together, or return None if too few show the noise and the speed."""
+        """Build the table from events, in each of which several nodes measure the tag at once.
+
+        Return None if there are too few ranges to estimate their noise and the tag's speed.
+        """
         ranges = ranges.where(np.isin(ranges.nodes, order) & ~ranges.clocked)
         events, rows = np.unique(ranges.events, return_inverse=True)
         if len(events) < MIN_EVENTS:

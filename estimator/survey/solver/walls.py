@@ -97,8 +97,9 @@ def _lasting(ranges: Ranges, fit: Map) -> tuple[float, bool]:
 def rethink(
     ranges: Ranges, fit: Map, order: Index, lengths: Sequence[Length], *, is_patient: bool, seed: int
 ) -> Rethought:
-    """Refit the nodes in `order` with the model for walls, from ranges that come together.
+    """Refit the nodes in `order`, expecting that walls make long ranges read too long.
 
+    The ranges must be grouped in events, in each of which several nodes measure the tag at once.
     With too few ranges, or too few or too many nodes, this keeps the map and only widens its variances.
     """
     ranges = ranges._replace(rises_m=fit.from_nodes(ranges).rises_m)

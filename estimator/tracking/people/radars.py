@@ -100,7 +100,7 @@ class Radars:
         """Learn the radars' detection rates and noise from the people who surely exist.
 
         The arrays have the shape (people, radars). They hold who was in view, who was seen, the squared error, and the
-        result of `across`.
+        fraction of the squared speed that is across the line of sight.
         """
         self._detections.add(radars, seen.sum(axis=0), expected.sum(axis=0))
         parts = np.stack([1 - crossing, crossing], axis=-1) * self.aspects
@@ -112,7 +112,10 @@ class Radars:
         self._aspects.add(slice(2), self.aspects * found, counts)
 
     def noise(self, radars: int | Index, crossing: Array) -> Array:
-        """Return the variance of a measured speed. `crossing` is the result of `across`."""
+        """Return the variance of a measured speed.
+
+        `crossing` is the fraction of the person's squared speed that is across the radar's line of sight.
+        """
         factors = self.aspects[0] * (1 - crossing) + self.aspects[1] * crossing
         return np.asarray(np.maximum(self.variances_m2ps2[radars] * factors, MIN_SIGMA_MPS**2))
 

@@ -1,4 +1,4 @@
-"""Gathers speeds into scans, also from radars that are not in step."""
+"""Groups the radars' speeds into scans, which count as simultaneous even if the radars report at different times."""
 
 from __future__ import annotations
 
