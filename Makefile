@@ -124,6 +124,7 @@ bench: install
 	$(BIN)/python -m dopplernet.experiments.bench.bench_store
 	$(BIN)/python -m dopplernet.experiments.bench.bench_accuracy
 	$(BIN)/python -m dopplernet.experiments.bench.bench_integrity
+	$(BIN)/python -m dopplernet.experiments.bench.bench_ablation
 	$(BIN)/python -m dopplernet.experiments.bench.bench_track
 	$(BIN)/python -m dopplernet.experiments.bench.bench_people
 	$(BIN)/python -m dopplernet.experiments.bench.bench_survey

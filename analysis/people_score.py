@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from dopplernet.analysis.truth_gaps import is_in_gap
 from dopplernet.estimator.records import AnyFix, Array
 
 # This is the cutoff of the OSPA distance, and so the cost of a missed person or a false fix.
@@ -78,9 +79,16 @@ def describe_people(
 ) -> str:
     """Return a line that scores the fixes with these names against the true paths of all untagged targets."""
     tagged = {fix.target for fix in fixes} - set(names)
-    truth = truth_at(times_s, [path for target, path in paths.items() if target not in tagged])
+    untagged = [path for target, path in paths.items() if target not in tagged]
+    is_unknown = np.zeros(len(times_s), dtype=bool)
+    for path in untagged:
+        is_unknown |= is_in_gap(np.array(times_s), path)
+    gaps = f"; {is_unknown.sum()} of {len(times_s)} scans lie in gaps of the truth" if is_unknown.any() else ""
+    if gaps and is_unknown.all():
+        return f"people with no tag: not scored{gaps}"
+    truth = truth_at(np.array(times_s)[~is_unknown].tolist(), untagged)
     score = score_people((fix for fix in fixes if fix.target in names), truth)
     return (
         f"people with no tag: OSPA {score.ospa_m:.3f} m, {score.switches} changes of name, "
-        f"{score.of_nobody} of {score.ok_fixes} ok fixes of nobody"
+        f"{score.of_nobody} of {score.ok_fixes} ok fixes of nobody{gaps}"
     )

@@ -16,7 +16,7 @@ from dopplernet.broker.messages import Receipt
 from dopplernet.broker.transport.bus import DROP_COUNTS
 from dopplernet.deploy.site.schema import Site
 from dopplernet.estimator.records import NOBODY, Array
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.estimator.tracking.people.names import LIVE_NAMES
 
 LONGEST_SILENCE_S = 1.5

@@ -13,8 +13,10 @@ from dopplernet.deploy.site.device_settings import devices_of, duty_of, jobs_of
 from dopplernet.deploy.site.schema import Site
 from dopplernet.deploy.wiring.builders.gateway import is_loopback
 from dopplernet.estimator.models.model import Wave
+from dopplernet.estimator.tracking.diagnosis.findings import Cause, Finding
+from dopplernet.estimator.tracking.diagnosis.nodes import height_findings
+from dopplernet.estimator.tracking.diagnosis.wording import in_words, name_some
 from dopplernet.estimator.tracking.layout import Layout, on_one_line
-from dopplernet.estimator.tracking.node_checks import level_warnings, line_warning, name_some
 
 POOR_M = 3.0
 POOR_FRACTION = 0.25
@@ -40,7 +42,7 @@ def height_warnings(site: Site) -> list[str]:
         return []
     layout = Layout.of(nodes_m, Wave.of(site.site.wave_speed_mps, site.site.carrier_hz))
     heights_m = [*(mover.height_m for mover in site.movers()), *([site.inlet.height_m] if site.inlet else [])]
-    return level_warnings(layout, heights_m)
+    return [in_words(finding) for finding in height_findings(layout, heights_m)]
 
 
 def echo_warnings(site: Site, plan: AccuracyPlan, wanted_m: float = WANTED_M) -> list[str]:
@@ -77,7 +79,7 @@ def _geometry(site: Site) -> Iterator[str]:
         f"{name_some(ids)} are at one place; check their positions" for ids in together.values() if len(ids) > 1
     )
     if on_one_line(points_m):
-        yield line_warning(places_m)
+        yield in_words(Finding(Cause.NODES_IN_LINE, tuple(places_m)))
     elif site.assistant or site.radar:
         plan = make_plan(site, with_additions=False)
         if found := echo_warnings(site, plan):

@@ -139,7 +139,7 @@ class ReadingMessage(Message, frozen=True, tag="reading"):
     # True for a reading from the inlet or a played log, which follows no request and may be late. Here and below, an
     # unset field is not sent.
     external: bool | UnsetType = UNSET
-    reference: Id | UnsetType = UNSET  # the second node of a range difference
+    reference: Id | UnsetType = UNSET  # the second node of a range difference or a bistatic reading
     # How far above its set frequency the node hears the assistant. Sent only if too large for channels to work.
     offset_hz: Real | UnsetType = UNSET
     # Every speed that a radar lists, not yet assigned to targets. `value` is then the strongest of them.

@@ -16,7 +16,7 @@ from dopplernet.deploy.site.earth import earth_frame
 from dopplernet.deploy.site.editing import with_survey
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.formats.logs.loading import placed_nodes
 from dopplernet.formats.output import check_output, whole_file
 from dopplernet.formats.places.tables import Point, read_node_table

@@ -17,8 +17,9 @@ from dopplernet.deploy.site.checks import shortfalls
 from dopplernet.deploy.site.loading import load_site
 from dopplernet.deploy.site.schema import Site
 from dopplernet.estimator.models.range_rate import RANGE_RATE
+from dopplernet.estimator.tracking.diagnosis.findings import Cause, Finding
+from dopplernet.estimator.tracking.diagnosis.wording import in_words
 from dopplernet.estimator.tracking.layout import on_one_line
-from dopplernet.estimator.tracking.node_checks import line_warning
 from dopplernet.formats.output import check_output, whole_file
 from dopplernet.formats.text import InputError
 
@@ -50,7 +51,7 @@ def plan(
     for words in shortfalls(site):
         log.warning("%s cannot run yet: %s", name, words)
     if on_one_line(np.array(list(nodes_m.values()))):
-        log.warning("%s", line_warning(nodes_m))
+        log.warning("%s", in_words(Finding(Cause.NODES_IN_LINE, tuple(nodes_m))))
     for words in height_warnings(site):
         log.warning("%s", words)
 

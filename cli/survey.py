@@ -21,7 +21,7 @@ from dopplernet.estimator.survey.frame import References, Tape
 from dopplernet.estimator.survey.result import PathPoint, Survey
 from dopplernet.estimator.survey.surveyor import Surveyor
 from dopplernet.estimator.tracking.batch import CrowdedRoundError
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.formats.exports import tables
 from dopplernet.formats.logs.loading import placed_nodes
 from dopplernet.formats.output import check_output, whole_file

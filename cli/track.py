@@ -126,14 +126,14 @@ def _track(
         return tracker, kept
 
     known = Known(models_with(options.models), nodes_m, bool(nodes))
-    limits = limits_among(path, nodes_m)
+    limits = limits_among(path, nodes_m, known.models)
     if nodes and not options.smooth and path.is_file() and is_table(path):
         with contextlib.suppress(IrregularLogError), _progress(path.stat().st_size) as report:
             parts = _read_ahead(whole_rounds(log_parts(path, known, limits.check, report)), limits)
             return run(LogTracker(options, Log([], TABLE_HEADER, [], {}), nodes, starts), [parts])
     source = load_readings(path, known, limits.check)
     tracker = LogTracker(options, source, nodes, starts)
-    limits = limits_among(path, tracker.nodes_m)
+    limits = limits_among(path, tracker.nodes_m, known.models)
     for stretch in source.stretches:
         limits.check(stretch)
     if options.smooth:

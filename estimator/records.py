@@ -40,7 +40,7 @@ class Reading(NamedTuple):
 
 
 class Difference(NamedTuple):
-    """A reading of one node's value minus that of the node `reference`."""
+    """A reading of one node's value minus that of the node `reference`, or their sum if its kind is bistatic."""
 
     time_s: float
     target: str

@@ -21,7 +21,9 @@ SECONDS = _sizes(s="1", ms="1e-3", us="1e-6", ns="1e-9", ps="1e-12", min="60")
 HERTZ = _sizes(hz="1", khz="1000")
 SPEEDS = _sizes(mps="1", cmps="0.01", mmps="0.001", ftps="0.3048", kmh="5/18", mph="0.44704")
 DEGREES = _sizes(deg="1")
-QUANTITIES = (METRES, SECONDS, HERTZ, SPEEDS, DEGREES)
+ANGLES: Units = {**_sizes(rad="1", mrad="0.001"), "deg": Fraction(math.pi) / 180}
+POWERS = _sizes(dbm="1")
+QUANTITIES = (METRES, SECONDS, HERTZ, SPEEDS, ANGLES, POWERS)
 
 TIME_WORDS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 # Unix times in this range, from 1998 to 2103, are taken as dates.
@@ -50,6 +52,9 @@ _SPELLINGS = {
     "kmh": "km/h|kph",
     "mph": "mi/h",
     "deg": "°|degrees?",
+    "rad": "radians?",
+    "mrad": "milliradians?",
+    "dbm": "dbmw",
 }
 _UNIT = re.compile("|".join(f"(?P<_{unit}>{unit}|{words})" for unit, words in _SPELLINGS.items()), re.IGNORECASE)
 _BRACKETS = re.compile(r"(.*?)\s*[(\[](?:in )?(.*)[)\]]")

@@ -62,8 +62,9 @@ class Estimator(Actor):
         self._survey_map = SurveyMap(settings.nodes_m)
         self._peers = Roster(runtime, peers)
         self._radar_target = radar_target
+        self._models = models_with(settings.models)
         # Each kind has its own windows. Where they overlap, the tracker puts the rounds in order.
-        self._rounds = {kind: RoundCollector(runtime, deadline_s, self._queue) for kind in models_with(settings.models)}
+        self._rounds = {kind: RoundCollector(runtime, deadline_s, self._queue) for kind in self._models}
         self._external_rounds = ExternalRounds(
             runtime, self._fuse, deadline_s=deadline_s, node_count=len(settings.nodes_m), max_backlog=max_backlog
         )
@@ -112,9 +113,10 @@ class Estimator(Actor):
             stored[remembered.target] = start_at(place) if place else None
 
     def _hear_reading(self, reading: ReadingMessage) -> None:
-        if reading.node not in self._session.settings.nodes_m:
+        nodes_m = self._session.settings.nodes_m
+        if reading.node not in nodes_m or (reading.reference or reading.node) not in nodes_m:
             self.runtime.counts["unknown_node"] += 1
-        elif reading.kind not in self._rounds:
+        elif reading.kind not in self._models or self._lacks_reference(reading):
             self.runtime.counts["malformed"] += 1
         elif not reading.external:
             # A tag's readings are ignored until its request has come, since that says where it last was.
@@ -125,6 +127,11 @@ class Estimator(Actor):
             self._external_rounds.add(reading)
         else:
             self.runtime.counts["implausible"] += 1
+
+    def _lacks_reference(self, reading: ReadingMessage) -> bool:
+        model = self._models[reading.kind]
+        needs_one = model.has_reference and reading.value is not None
+        return needs_one and not model.takes_reference(reading.node, reading.reference or "")
 
     def _queue(self, readings: Sequence[ReadingMessage]) -> None:
         """Queue a closed round. The rounds of one window close together, and are much quicker to fuse as a batch."""

@@ -14,7 +14,7 @@ from dopplernet.broker.roster import Roster
 from dopplernet.estimator.models.beat import BEAT
 from dopplernet.estimator.radio.tuning import CHANNEL_SLACK_HZ, CHANNEL_STEPS, RADIO_STEP_HZ
 from dopplernet.estimator.scheduling.planner import Booking, Planner, SlotPlan
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.nodes.support.date_keeper import DateKeeper
 from dopplernet.nodes.support.duplicate_ids import DuplicateIds
 from dopplernet.nodes.support.rounds import RoundCollector

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from dopplernet.estimator.survey.result import Survey
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 
 MAX_LABELS = 80
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from dopplernet.analysis.truth_gaps import broken_at_gaps, lone_points
 from dopplernet.estimator.records import AnyEstimate, Array
 
 MAX_LABELS = 30
@@ -22,7 +23,10 @@ def draw_tracks(
     for fix in fixes:  # NaN leaves a gap in the line while the tracker is searching
         paths_m.setdefault(fix.target, []).append((np.nan, np.nan) if fix.status == "searching" else (fix.x_m, fix.y_m))
     for number, path in enumerate(path for target, path in truth.items() if target in paths_m):
-        axes.plot(path[:, 1], path[:, 2], color="0.6", linestyle="--", linewidth=1, label=None if number else "truth")
+        line_m = broken_at_gaps(path)[:, 1:3]
+        axes.plot(*line_m.T, color="0.6", linestyle="--", linewidth=1, label=None if number else "truth")
+        if len(points := lone_points(path)):
+            axes.scatter(points[:, 1], points[:, 2], 40, "0.4", marker="x", zorder=3)
     for target, path_m in paths_m.items():
         (line,) = axes.plot(*np.transpose(path_m), ".-", markersize=3, linewidth=1)
         if len(paths_m) <= MAX_LABELS:

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dopplernet.broker.recording.files import Header
+from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.records import NOBODY, AnyEstimate, AnyReading, Start
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, FILTERS
-from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.estimator.tracking.people.following import PeopleSettings
 from dopplernet.estimator.tracking.people.radars import View
 from dopplernet.estimator.tracking.session import Session, SessionSettings
@@ -41,9 +42,9 @@ class TrackOptions(NamedTuple):
     smooth: bool
 
 
-def limits_among(log: Path, nodes_m: Mapping[str, Point]) -> LogLimits:
+def limits_among(log: Path, nodes_m: Mapping[str, Point], models: Mapping[str, Model] = MODELS) -> LogLimits:
     placed = placed_nodes(nodes_m)
-    return LogLimits(log, placed, min(MAX_TARGETS, MAX_PAIRS // max(len(placed), 1)))
+    return LogLimits(log, placed, min(MAX_TARGETS, MAX_PAIRS // max(len(placed), 1)), models)
 
 
 class LogTracker:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dopplernet.estimator.records import AnyReading
 from dopplernet.estimator.survey.ranges import KINDS
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.formats.logs.loading import TABLE_HEADER, is_table, load_readings, nodes_named, on_one_clock
 from dopplernet.formats.logs.log_table import IrregularLogError, log_parts, whole_rounds
 from dopplernet.formats.logs.rows import Known

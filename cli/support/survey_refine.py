@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import statistics
 from collections.abc import Mapping
@@ -9,8 +10,9 @@ from pathlib import Path
 
 from dopplernet.cli.support.log_tracker import limits_among
 from dopplernet.estimator.models.model import Wave
-from dopplernet.estimator.survey.refine.refine import PathRow, is_usable, refine
+from dopplernet.estimator.survey.refine.refine import REFINING_KINDS, PathRow, is_usable, refine
 from dopplernet.estimator.survey.result import Survey
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.formats.logs.loading import (
     check_heard,
     check_wave,
@@ -22,6 +24,8 @@ from dopplernet.formats.logs.loading import (
 from dopplernet.formats.logs.rows import Known
 from dopplernet.formats.places.tables import Point
 from dopplernet.formats.text import InputError
+
+log = logging.getLogger(__name__)
 
 # The number of nodes is limited because their covariance is dense, and is inverted at each step.
 MIN_NODES = 3
@@ -59,6 +63,12 @@ def refined(
     readings = on_one_clock(path, source)
     header = source.header
     limits_among(path, given_m).check(readings)  # load_readings checks only tables, and not recordings
+    kinds = {reading.kind for reading in readings}
+    if unfit := kinds.difference(REFINING_KINDS):
+        complaint = f"{path}: --refine cannot use readings of {name_some(unfit)}"
+        if unfit == kinds:
+            raise InputError(f"{complaint}; record some of {', '.join(REFINING_KINDS)}")
+        log.warning("%s, and leaves them out", complaint)
     check_heard(nodes_named(readings), rough_m, nodes)
     if not (readings := [reading for reading in readings if is_usable(reading, rough_m)]):
         raise InputError(f"{path}: no reading has a value and is of nodes with a position in {nodes}; check the ids")

@@ -11,13 +11,14 @@ from dopplernet.broker.transport.bus import BusError
 from dopplernet.deploy.site.device_settings import jobs_of
 from dopplernet.deploy.site.policies import make_policy
 from dopplernet.deploy.site.schema import MAX_BARRIERS, MAX_CLUTTER, MAX_ZONES, RobotConfig, RoomConfig, Site
+from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.models.range_rate import RANGE_RATE
 from dopplernet.estimator.radio.tuning import doubt_carrier
 from dopplernet.estimator.scheduling.planner import MAX_TAGS
 from dopplernet.estimator.tracking.people.names import LIVE_NAMES, PEOPLE
 from dopplernet.estimator.zones import Zone
 from dopplernet.formats.text import InputError, suggest
-from dopplernet.nodes.inlet.payloads import MAX_ID_LENGTH, is_id
+from dopplernet.nodes.inlet.payloads import ESPRESENSE_KINDS, MAX_ID_LENGTH, is_id
 
 PLAN_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".svg")
 
@@ -114,8 +115,8 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
                 )
             if not site.assistant:
                 found.append("assistant: a tag's carrier needs another to beat against; add an [[assistant]]")
-        elif (missing := MIN_RANGES - len(site.anchor)) > 0:
-            found.append(f"anchor: ranges need {MIN_RANGES} or more; add {missing} more [[anchor]]")
+        elif lack := _anchor_shortfall(site):
+            found.append(f"anchor: {lack}")
         if not (site.tag or site.robot or site.inlet):
             found.append("tag: the anchors have nothing to track; add a [[tag]], or an [inlet]")
         found += [
@@ -135,6 +136,21 @@ def shortfalls(site: Site, *, emulated: bool = False) -> list[str]:
     return found or [
         f"robot {robot.id!r}: {lack}" for robot in site.robot if (lack := _robot_shortfall(site, robot, emulated))
     ]
+
+
+def _anchor_shortfall(site: Site) -> str | None:
+    """Return what a site with no beats lacks in anchors. Some of an inlet's kinds need fewer than ranges do."""
+    hint = ""
+    if site.inlet is not None and not site.own_tags() and not site.surveys():
+        models = models_with(site.tracking.own_models())
+        for kind in sorted(site.inlet.kinds, key=lambda kind: models[kind].nodes_needed):
+            if (needed := models[kind].nodes_needed) < MIN_RANGES:
+                missing = needed - len(site.anchor)
+                return f"{kind} needs {needed} or more; add {missing} more [[anchor]]" if missing > 0 else None
+        if site.inlet.format == "plain" and not site.inlet.kinds:
+            hint = ', or set inlet.kinds = ["bearing_rad"] if they give only bearings, which need two'
+    missing = MIN_RANGES - len(site.anchor)
+    return f"ranges need {MIN_RANGES} or more; add {missing} more [[anchor]]{hint}" if missing > 0 else None
 
 
 def _robot_shortfall(site: Site, robot: RobotConfig, emulated: bool) -> str | None:
@@ -183,6 +199,12 @@ def check_inlet(site: Site) -> None:
         mqtt_address("inlet", inlet.broker)
     elif inlet.format == "espresense":
         raise InputError('inlet: ESPresense speaks only MQTT; add broker = "mqtt://HOST:1883"')
+    models = models_with(site.tracking.own_models())
+    for kind in inlet.kinds:
+        if kind not in models:
+            raise InputError(f"inlet.kinds: there is no kind {kind!r}; {suggest(kind, models)}")
+    if inlet.format == "espresense" and (len(inlet.kinds) > 1 or not set(inlet.kinds) <= set(ESPRESENSE_KINDS)):
+        raise InputError(f"inlet.kinds: ESPresense gives either {' or '.join(ESPRESENSE_KINDS)}; list one of them")
     names = [tag.id for tag in site.tag]
     for name in names:
         if not is_id(name) or names.count(name) > 1:

@@ -147,6 +147,7 @@ class InletConfig(NodeConfig, frozen=True, kw_only=True):
     id: str = "inlet"
     broker: str | None = None
     format: Literal["plain", "espresense"] = "plain"
+    kinds: tuple[str, ...] = ()  # if none are listed, the inlet takes all
     username: str | None = None
     height_m: Metres = 0.0
     targets: tuple[str, ...] = ("*",)

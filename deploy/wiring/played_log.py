@@ -67,7 +67,7 @@ def load_playback(
     load_models(source.models, "--model")
     tracking = replace(site.tracking, models=tuple(dict.fromkeys([*site.tracking.models, *source.models])))
     known = Known(models_with(tracking.own_models()), site.receivers_m(), has_all_nodes=True)
-    whole = load_readings(source.log, known, _early_check(source.log, site, duration_s))
+    whole = load_readings(source.log, known, _early_check(source.log, site, known, duration_s))
     readings = on_one_clock(source.log, whole)
     (_, header, starts, recorded_m) = whole
     if source.spatial or (header.dimensions == 3 and tracking.filter == DEFAULT_FILTER):
@@ -82,10 +82,10 @@ def load_playback(
     check_heard(nodes_named(readings), nodes_m, name)
     readings = [one for one in readings if one.node in nodes_m and (one.reference or one.node) in nodes_m]
     if not readings:
-        raise InputError(f"{name}: no difference in the log has a position for both its nodes; add them")
+        raise InputError(f"{name}: no reading in the log has a position for both its nodes; add them")
     end_s = min(reading.time_s for reading in readings) + duration_s
     readings = [reading for reading in readings if reading.time_s <= end_s]
-    LogLimits(source.log, nodes_m, MAX_TAGS).check(readings)
+    LogLimits(source.log, nodes_m, MAX_TAGS, known.models).check(readings)
     if not header.site:
         heights_m = site.target_heights_m()
         height_m = site.inlet.height_m if site.inlet else 0.0
@@ -127,10 +127,10 @@ def load_playback(
     return site, Playback.of(readings, heights_m, starts, source.speed)
 
 
-def _early_check(path: Path, site: Site, duration_s: float) -> Check:
+def _early_check(path: Path, site: Site, known: Known, duration_s: float) -> Check:
     """Return a check for each part of a table, which refuses an oversized log before it has been read to its end."""
     nodes_m = placed_nodes(site.receivers_m())
-    limits = LogLimits(path, nodes_m, MAX_TAGS)
+    limits = LogLimits(path, nodes_m, MAX_TAGS, known.models)
     end_s = math.inf
 
     def check(part: Sequence[AnyReading]) -> None:

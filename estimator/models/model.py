@@ -47,15 +47,21 @@ class Model:
     unit: Callable[[Wave], float] = lambda _: 1.0
     # All of a round's readings of this kind are off by one unknown amount.
     shares_offset: bool = False
-    # A reading is the node's value less that of another node.
+    # A reading names a second node. Unless it is bistatic, it is the node's value less that of the second.
     has_reference: bool = False
     # Of an angle, after which it repeats.
     period: float = 0.0
+    # A reading is the sum of the predictions for its node and for its reference, as when the target reflects a signal.
+    is_bistatic: bool = False
 
     @cached_property
     def is_rate(self) -> bool:
         """Whether it depends on the velocity."""
         return any(self.predict((1.0, 2.0, 3.0), (0.3, 0.5, 0.7))[2])
+
+    def takes_reference(self, node: str, reference: str) -> bool:
+        """Return whether a reading of `node` may have this reference. Only a bistatic one may name the node itself."""
+        return bool(reference) and (self.is_bistatic or reference != node)
 
     def try_out(self) -> None:
         """Raises ValueError unless its prediction has the right form."""

@@ -14,11 +14,17 @@ class Noise:
     """What is assumed of a kind until its readings show better, in the unit of its model's prediction."""
 
     sigma: float
+    # True if echoes make some readings too large.
     has_echoes: bool = False
-    # How many nodes have a lasting bias, how large it then is in sigmas, and the largest that is corrected.
+    # The fraction of nodes that have a lasting bias, and the size of such a bias in sigmas.
     biased_fraction: float = 0.05
     bias_sigmas: float = 3.0
+    # It is accepted for the sake of older models, and has no effect.
     max_bias: float = math.inf
+    # At every node, a reading is (1 + gain) times its prediction, plus an offset. These are the usual sizes of the two.
+    # Far larger ones are learnt too, if the readings call for them.
+    gain_sigma: float = 0.0
+    offset_sigma: float = 0.0
 
 
 def densities(

@@ -22,11 +22,16 @@ class Observation:
     models: Sequence[Model]
     groups: Index  # readings with the same number above 0 share an unknown offset
     wave: Wave
+    # The second node of each bistatic reading, given as in `nodes_m`. The rows of other readings mean nothing.
+    references_m: Array | None = None
 
     @classmethod
-    def of(cls, model: Model, time_s: float, nodes_m: Array, values: Array, wave: Wave) -> Observation:
+    def of(
+        cls, model: Model, time_s: float, nodes_m: Array, values: Array, wave: Wave, references_m: Array | None = None
+    ) -> Observation:
         """Of one kind."""
-        return cls(time_s, nodes_m, values, [model] * len(values), np.full(len(values), int(model.shares_offset)), wave)
+        groups = np.full(len(values), int(model.shares_offset))
+        return cls(time_s, nodes_m, values, [model] * len(values), groups, wave, references_m)
 
     def is_of(self, model: Model) -> Mask:
         return np.array([own is model for own in self.models], dtype=bool)
@@ -44,6 +49,12 @@ class Observation:
             rows = self.is_of(model)
             unit = model.unit(self.wave)
             values, jacobian = model.linearize(state, self.nodes_m[rows])
+            if model.is_bistatic:
+                if self.references_m is None:
+                    raise ValueError(f"a {model.kind} has a second node; give its position in references_m")
+                second_values, second_jacobian = model.linearize(state, self.references_m[rows])
+                values = values + second_values
+                jacobian = jacobian + second_jacobian
             if model.period:
                 values = values + model.period * np.round((self.values[rows] * unit - values) / model.period)
             expected[rows], H[rows] = values / unit, jacobian / unit

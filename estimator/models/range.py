@@ -17,5 +17,9 @@ def distance(offset_m: Vector, velocity_mps: Vector) -> Prediction:
     return range_m, (x_m / range_m, y_m / range_m, z_m / range_m), (0.0, 0.0, 0.0)
 
 
-# Antenna delays make small biases common. A range that is further off is taken for an echo, which changes with place.
-RANGE = Model("range_m", distance, Noise(0.3, has_echoes=True, biased_fraction=0.5, bias_sigmas=1.0, max_bias=0.5))
+# Ranges read up to some per cent long because of the radios' clocks, and decimetres long because of their antennas.
+RANGE = Model(
+    "range_m",
+    distance,
+    Noise(0.3, has_echoes=True, biased_fraction=0.5, bias_sigmas=1.0, gain_sigma=0.02, offset_sigma=0.1),
+)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dopplernet.estimator.records import Array
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.estimator.tracking.layout import on_one_line
-from dopplernet.estimator.tracking.node_checks import name_some
 
 # No ranging device has a larger scale error. A tape that shows one is in the wrong unit, or between the wrong nodes.
 MAX_SCALE_ERROR = 0.25

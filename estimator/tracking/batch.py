@@ -19,11 +19,6 @@ MAX_DIFFERENCES_A_ROUND = 500
 LARGEST_VALUE = 1e12
 STATUSES: tuple[Status, ...] = get_args(Status)
 OK, RESTING, COASTING, SEARCHING = map(STATUSES.index, ("ok", "resting", "coasting", "searching"))
-REFUSED = 1
-DOUBTED = 2
-REPEATED = 1
-STUCK = 2
-SENTINEL = 3
 _VALUE, _REFERENCE, _NODE, _KIND, _TARGET, _TIME = range(6)
 
 
@@ -42,27 +37,43 @@ class Batch(NamedTuple):
     kinds: Index
     groups: Index  # within a round, those with the same number above 0 share an unknown offset
     values: Array
+    references: Index  # the second node of a bistatic reading, or -1
 
 
 class Fixes(NamedTuple):
+    """What a bank of filters makes of a batch."""
+
+    # For each round:
     states: Array
     covariances: Array
     readings_used: Index
     statuses: Index
-    alarms: Index  # REFUSED if the round was; DOUBTED if the monitor made it `searching`
-    echo_fractions: Array  # of its target's rates of late
+    # Only `auto` fills in the rest, for its integrity stage and for the diagnosis.
+    log_weights: Array  # of the hypotheses that the fix covers
+    scales_m: Array  # the size of the layout, as seen from the fix
+    resting: Array  # the probability of that
+    alarms: Mask  # too many readings have been outliers of late
+    rate_errors: Array  # the lasting error of rates, in sigmas of their model
     # For each reading:
-    disagreements: Array  # how far it is from what the others say, in sigmas; NaN where that cannot be judged
-    flaws: Index  # why it was left out: REPEATED, STUCK after many of those, or SENTINEL
+    misses: Array  # how far it is from what the other readings say, in sigmas, before its node's bias is taken off
+    repeats: Index  # if it was left out as stuck, how often its value has now been repeated
 
     @classmethod
     def blank(cls, batch: Batch) -> Fixes:
-        count = len(batch.slots)
-        used, statuses, alarms = np.zeros((3, count), dtype=np.intp)
-        states = np.zeros((count, SPATIAL))
-        covariances = np.zeros((count, SPATIAL, SPATIAL))
-        of_readings = np.full(len(batch.values), np.nan), np.zeros(len(batch.values), dtype=np.intp)
-        return cls(states, covariances, used, statuses, alarms, np.zeros(count), *of_readings)
+        rounds = len(batch.slots)
+        return cls(
+            states=np.zeros((rounds, SPATIAL)),
+            covariances=np.zeros((rounds, SPATIAL, SPATIAL)),
+            readings_used=np.zeros(rounds, dtype=np.intp),
+            statuses=np.zeros(rounds, dtype=np.intp),
+            log_weights=np.full(rounds, -np.inf),
+            scales_m=np.zeros(rounds),
+            resting=np.zeros(rounds),
+            alarms=np.zeros(rounds, dtype=bool),
+            rate_errors=np.zeros(rounds),
+            misses=np.full(len(batch.values), np.nan),
+            repeats=np.zeros(len(batch.values), dtype=np.intp),
+        )
 
 
 class Bank(Protocol):
@@ -104,10 +115,12 @@ def batch_of(
             f"{largest} readings share one time and target, and the limit is {MAX_READINGS_A_ROUND}"
         )
     groups = np.array([number * model.shares_offset for number, model in enumerate(models, start=1)])[kinds]
-    if (references >= 0).any():
-        rounds, nodes, kinds, groups, values = _undifferenced(rounds, nodes, references, kinds, groups, values)
+    is_difference = (references >= 0) & ~np.array([model.is_bistatic for model in models])[kinds]
+    if is_difference.any():
+        columns = _undifferenced(is_difference, rounds, nodes, references, kinds, groups, values)
+        rounds, nodes, references, kinds, groups, values = columns
     bounds = np.searchsorted(rounds, np.arange(len(slots) + 1))
-    return names, Batch(slots, times_s, bounds, nodes.copy(), kinds.copy(), groups, values)
+    return names, Batch(slots, times_s, bounds, nodes.copy(), kinds.copy(), groups, values, references.copy())
 
 
 def _sorted_table(
@@ -124,7 +137,10 @@ def _sorted_table(
     paired = np.array([*(model.has_reference for model in models), False])[table[_KIND].astype(np.intp)]
     table[_REFERENCE, paired] = [rows.get(readings[at].reference, -1) for at in np.flatnonzero(paired).tolist()]
     unusable = (table[_KIND] < 0) | ~(np.abs(table[_VALUE]) <= LARGEST_VALUE)
-    table[:_TARGET, unusable | (paired & ((table[_REFERENCE] < 0) | (table[_REFERENCE] == table[_NODE])))] = -1
+    is_bistatic = np.array([*(model.is_bistatic for model in models), False])[table[_KIND].astype(np.intp)]
+    unusable |= paired & (table[_REFERENCE] < 0)
+    unusable |= paired & ~is_bistatic & (table[_REFERENCE] == table[_NODE])
+    table[:_TARGET, unusable] = -1
     table = table[:, np.lexsort(table)]
     return table[:, _changes(table)]
 
@@ -137,20 +153,21 @@ def _changes(table: Array | Index) -> Mask:
 
 
 def _undifferenced(
-    rounds: Index, nodes: Index, references: Index, kinds: Index, groups: Index, values: Array
-) -> tuple[Index, Index, Index, Index, Array]:
-    """With each round's differences turned into one value for each of their nodes."""
-    plain = references < 0
-    paired = np.flatnonzero(references >= 0)
+    is_difference: Mask, rounds: Index, nodes: Index, references: Index, kinds: Index, groups: Index, values: Array
+) -> tuple[Index, Index, Index, Index, Index, Array]:
+    """Returns the same columns, with each round's differences turned into one value for each of their nodes."""
+    plain = ~is_difference
+    paired = np.flatnonzero(is_difference)
     last_group = groups.max()
-    parts = [(rounds[plain], nodes[plain], kinds[plain], groups[plain], values[plain])]
+    parts = [(rounds[plain], nodes[plain], references[plain], kinds[plain], groups[plain], values[plain])]
     for own in np.split(paired, np.flatnonzero(_changes(np.array([rounds[paired], kinds[paired]])))[1:]):
         if len(own) > MAX_DIFFERENCES_A_ROUND:
             limit = MAX_DIFFERENCES_A_ROUND
             raise CrowdedRoundError(f"{len(own)} differences share one time and target, and the limit is {limit}")
         linked, sets, matrix = undifference(tuple(zip(nodes[own].tolist(), references[own].tolist(), strict=True)))
         round_, kind = np.full(len(linked), rounds[own[0]]), np.full(len(linked), kinds[own[0]])
-        parts.append((round_, linked, kind, (sets + 1) * (last_group + 1) + kind, matrix @ values[own]))
-    rounds, nodes, kinds, groups, values = map(np.concatenate, zip(*parts, strict=True))
+        own_groups = (sets + 1) * (last_group + 1) + kind
+        parts.append((round_, linked, np.full(len(linked), -1), kind, own_groups, matrix @ values[own]))
+    rounds, nodes, references, kinds, groups, values = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(rounds, kind="stable")
-    return rounds[order], nodes[order], kinds[order], groups[order], values[order]
+    return rounds[order], nodes[order], references[order], kinds[order], groups[order], values[order]

@@ -10,6 +10,7 @@ from dopplernet.estimator.models.kinds import models_with
 from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.models.range import RANGE
 from dopplernet.estimator.models.range_rate import RANGE_RATE
+from dopplernet.estimator.tracking.auto.tuning import Tuning
 from dopplernet.estimator.tracking.batch import Bank
 from dopplernet.estimator.tracking.layout import Layout
 from dopplernet.estimator.tracking.papers.dtrack import DtrackFilter, Variant
@@ -39,12 +40,13 @@ def prepare_filter(name: str, own_models: Sequence[Model] = ()) -> None:
         bank.load(tuple(models_with(own_models).values()))
 
 
-def make_bank(choice: str | NewFilter, layout: Layout, models: Sequence[Model], dimensions: int) -> Bank:
-    if choice == DEFAULT_FILTER:
+def make_bank(choice: str | NewFilter | Tuning, layout: Layout, models: Sequence[Model], dimensions: int) -> Bank:
+    """A `Tuning` stands for `auto` with other constants, as in the ablation benchmark."""
+    if choice == DEFAULT_FILTER or isinstance(choice, Tuning):
         from dopplernet.estimator.tracking.auto import bank  # it needs Numba, which small nodes never load
 
         bank.load(tuple(models))
-        return bank.AutoBank(layout, models, dimensions)
+        return bank.AutoBank(layout, models, dimensions, choice if isinstance(choice, Tuning) else Tuning())
     if isinstance(choice, str) and choice not in _PAPERS:
         raise ValueError(f"there is no filter {choice!r}; use one of {', '.join(FILTERS)}")
     if dimensions != 2:

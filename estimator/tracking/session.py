@@ -1,4 +1,4 @@
-"""A tracking session: readings go in, and fixes and warnings come out. It does no I/O and reads no clock.
+"""A tracking session: readings go in, and fixes and findings come out. It does no I/O and reads no clock.
 
 `track`, the estimator actor and the experiments all use it. A `Tracker` only filters the rounds of named targets. The
 session adds what goes around that: people who carry nothing, starts, a map that changes, and tracks that end.
@@ -25,9 +25,11 @@ from dopplernet.estimator.records import (
     Round,
     Start,
 )
+from dopplernet.estimator.tracking.auto.tuning import Tuning
+from dopplernet.estimator.tracking.diagnosis.findings import Cause, Finding
+from dopplernet.estimator.tracking.diagnosis.wording import in_words
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER
 from dopplernet.estimator.tracking.known_places import KnownPlaces
-from dopplernet.estimator.tracking.node_checks import name_some
 from dopplernet.estimator.tracking.people.following import PeopleFollower, PeopleSettings
 from dopplernet.estimator.tracking.people.names import PEOPLE
 from dopplernet.estimator.tracking.presence import Presence, final_fix
@@ -39,6 +41,7 @@ from dopplernet.estimator.tracking.tracker import Tracker
 RESTART_SIGMA_M = 5.0
 # Tracks carry on if no node moves further than this in a new map.
 SMALL_CHANGE_M = 1.0
+# A survey's map with fewer nodes is not yet worth tracking in.
 MIN_NODES = 3
 # Until a survey's map has held for this long, a misfit is more likely the map's fault than the readings'.
 SETTLING_S = 20.0
@@ -53,7 +56,7 @@ class SessionSettings:
     """Most of these are a `Tracker`'s arguments. A node that is yet to survey itself has NaN for its x and y."""
 
     nodes_m: Mapping[str, Sequence[float]]
-    filter: str | NewFilter = DEFAULT_FILTER
+    filter: str | NewFilter | Tuning = DEFAULT_FILTER
     carrier_hz: float = DEFAULT_CARRIER_HZ
     wave_speed_mps: float = SPEED_OF_LIGHT_MPS
     height_m: float = 0.0
@@ -175,7 +178,7 @@ class Session:
         self, frame: str, nodes_m: Mapping[str, Sequence[float]], surveyed_offsets_m: Mapping[str, float], now_s: float
     ) -> None:
         """Takes the survey's newest map. Tracks carry on after a small change, and start again after a large one."""
-        if len(nodes_m) < MIN_NODES:
+        if len(nodes_m) < min(MIN_NODES, len(self.settings.nodes_m)) or not nodes_m:
             return
         is_small_change = (
             frame == self._frame
@@ -274,17 +277,17 @@ class Session:
         self._newest[fix.target] = fix
         return True
 
-    def warnings(self, within_s: float = math.inf, now_s: float = math.inf) -> list[str]:
-        """Says what seems to be wrong, and the remedy. A fault that has passed is still named for `within_s`."""
+    def findings(self, within_s: float = math.inf, now_s: float = math.inf) -> list[Finding]:
+        """Returns what seems to be wrong. A fault that has passed is still named for `within_s`."""
         found = []
         settled_s = now_s - self._settles_s
         if self._tracker is not None and settled_s > 0:
-            found += self._tracker.warnings(min(within_s, settled_s))
+            found += self._tracker.findings(min(within_s, settled_s))
         if late := [target for target, count in self._late_rounds.items() if count >= MAX_LATE_ROUNDS]:
-            found.append(
-                f"the readings of {name_some(late)} are stamped before those already tracked, and are dropped; "
-                "look for a clock that was set back, or for two tags with one id"
-            )
-        if self.people is not None:
-            found += self.people.tracker.warnings(within_s)
-        return found + self._silent_receivers.warnings()
+            found.append(Finding(Cause.LATE, tuple(late)))
+        return found + [Finding(Cause.DEAF, (node,)) for node in self._silent_receivers.nodes()]
+
+    def warnings(self, within_s: float = math.inf, now_s: float = math.inf) -> list[str]:
+        """Says the findings in words, with their remedies, and adds the warnings of the people tracker."""
+        found = [in_words(finding) for finding in self.findings(within_s, now_s)]
+        return found + (self.people.tracker.warnings(within_s) if self.people else [])

@@ -32,9 +32,5 @@ class SilentReceivers:
             elif distance_m < furthest_heard_m:
                 self._misses[node, kind] = min(self._misses[node, kind] + 1, 2 * SILENT_ROUNDS[kind])
 
-    def warnings(self) -> list[str]:
-        return [
-            f"{node} is alive but hears nothing, though nodes further off do; check its antenna and where it faces"
-            for (node, kind), misses in sorted(self._misses.items())
-            if misses >= SILENT_ROUNDS[kind]
-        ]
+    def nodes(self) -> list[str]:
+        return sorted({node for (node, kind), misses in self._misses.items() if misses >= SILENT_ROUNDS[kind]})

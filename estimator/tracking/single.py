@@ -69,7 +69,10 @@ class SingleBank:
             own = slice(batch.bounds[row], batch.bounds[row + 1])
             nodes_m = self._layout.nodes_m[batch.nodes[own]] - [0, 0, self._heights_m[slot]]
             readings = (batch.values[own], [self._models[kind] for kind in batch.kinds[own]], batch.groups[own])
-            status = self._step(slot, Observation(float(batch.times_s[row]), nodes_m, *readings, self._layout.wave))
+            references_m = self._layout.nodes_m[batch.references[own]] - [0, 0, self._heights_m[slot]]
+            references_m[batch.references[own] < 0] = np.nan
+            observation = Observation(float(batch.times_s[row]), nodes_m, *readings, self._layout.wave, references_m)
+            status = self._step(slot, observation)
             mean, P = self._filters[slot].belief
             fixes.states[row, :PLANAR] = mean[:PLANAR]
             fixes.covariances[row, POSITION, POSITION] = P[POSITION, POSITION]

@@ -26,11 +26,14 @@ from dopplernet.estimator.records import (
     Round,
     Start,
 )
+from dopplernet.estimator.tracking.auto.tuning import Tuning
 from dopplernet.estimator.tracking.batch import STATUSES, Batch, Fixes, batch_of
 from dopplernet.estimator.tracking.diagnosis.diagnosis import Diagnosis, TrackLabel
+from dopplernet.estimator.tracking.diagnosis.findings import Cause, Finding
+from dopplernet.estimator.tracking.diagnosis.nodes import height_findings
+from dopplernet.estimator.tracking.diagnosis.wording import in_words
 from dopplernet.estimator.tracking.filters import DEFAULT_FILTER, make_bank
 from dopplernet.estimator.tracking.layout import Layout, positions_m
-from dopplernet.estimator.tracking.node_checks import level_warnings, name_some
 from dopplernet.estimator.tracking.single import NewFilter
 
 # How many of a target's rounds `update` can take back, to fit in one that comes late.
@@ -84,7 +87,7 @@ class Tracker:
         self,
         nodes_m: Mapping[str, Sequence[float]],
         *,
-        filter_name: str | NewFilter = DEFAULT_FILTER,
+        filter_name: str | NewFilter | Tuning = DEFAULT_FILTER,
         carrier_hz: float = DEFAULT_CARRIER_HZ,
         wave_speed_mps: float = SPEED_OF_LIGHT_MPS,
         height_m: float = 0.0,
@@ -144,7 +147,6 @@ class Tracker:
     def restart(self, target: str) -> None:
         """Forget where a target is, and keep what was learnt of the sensors."""
         known = self._target(target)
-        self._diagnosis.handovers.forget(known.track_number)
         known.time_s = -math.inf
         known.placings = []
         known.track_number = next(self._track_numbers)
@@ -153,7 +155,6 @@ class Tracker:
     def forget(self, target: str) -> None:
         """Drop all that is known of a target, so that targets which come and go take no more and more memory."""
         if (known := self._targets.pop(target, None)) is not None:
-            self._diagnosis.handovers.forget(known.track_number)
             self._bank.restore(known.slot, self._blank)
             self._free_slots.append(known.slot)
 
@@ -229,14 +230,18 @@ class Tracker:
         return target is not None and round_.time_s <= target.time_s and round_.time_s <= target.horizon_s()
 
     def warnings(self, within_s: float = math.inf) -> list[str]:
-        """What seems to be wrong, and the remedy. A fault that has passed is named for `within_s`."""
+        """Says what seems to be wrong, and the remedy. A fault that has passed is still named for `within_s`."""
+        return [in_words(finding) for finding in self.findings(within_s)]
+
+    def findings(self, within_s: float = math.inf) -> list[Finding]:
+        """Returns what `warnings` says, as records."""
         tracks = {target.track_number: TrackLabel(name, target.height_m) for name, target in self._targets.items()}
-        found = self._diagnosis.warnings(tracks, within_s)
+        found = self._diagnosis.findings(tracks, within_s)
         if self._dimensions == 3:
             heights_m = {target.height_m for target in self._targets.values()} or {self._height_m}
-            found += level_warnings(self._layout, heights_m)
+            found += height_findings(self._layout, heights_m)
         if self._ignored_kinds:
-            found.append(f"this filter ignores readings of {name_some(self._ignored_kinds)}; use {DEFAULT_FILTER}")
+            found.append(Finding(Cause.IGNORED_KINDS, tuple(self._ignored_kinds)))
         return found
 
     def _target(self, name: str) -> _Target:
@@ -301,7 +306,6 @@ class Tracker:
         self._bank.step(batch, range(done, len(targets)), fixes)
         tracks = np.array([target.track_number for target in targets], dtype=np.intp)
         self._diagnosis.observe(tracks, batch, fixes)
-        fixes.statuses[self._diagnosis.handovers.observe(tracks, batch, fixes)] = STATUSES.index("searching")
         return targets, batch, fixes
 
     def _estimates(self, targets: Sequence[_Target], batch: Batch, fixes: Fixes) -> list[AnyEstimate]:

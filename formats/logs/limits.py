@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import bisect
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from operator import attrgetter
 from pathlib import Path
 
+from dopplernet.estimator.models.kinds import MODELS
+from dopplernet.estimator.models.model import Model
 from dopplernet.estimator.records import AnyReading
 from dopplernet.estimator.tracking.batch import MAX_DIFFERENCES_A_ROUND, MAX_READINGS_A_ROUND
 from dopplernet.formats.text import InputError
@@ -19,11 +21,14 @@ _TARGET = attrgetter("target")
 class LogLimits:
     """Enforces the limits on the number of targets in a log, and on the number of readings in a round."""
 
-    def __init__(self, path: Path, nodes: Collection[str], max_targets: int) -> None:
+    def __init__(
+        self, path: Path, nodes: Collection[str], max_targets: int, models: Mapping[str, Model] = MODELS
+    ) -> None:
         """Only readings from `nodes` count toward the size of a round."""
         self._path = path
         self._nodes = nodes
         self._max_targets = max_targets
+        self._bistatic_kinds = {kind for kind, model in models.items() if model.is_bistatic}
         self.targets: set[str] = set()
         self._open: set[AnyReading] = set()  # the readings of the latest round, which may continue in the next part
 
@@ -51,7 +56,9 @@ class LogLimits:
         if not (large := {key for key, size in sizes.items() if size > MAX_DIFFERENCES_A_ROUND}):
             return
         crowd = [one for one in set(readings) if one[:2] in large and self._counts(one)]
-        differences = Counter((*one[:2], one.kind) for one in crowd if one.reference)
+        differences = Counter(
+            (*one[:2], one.kind) for one in crowd if one.reference and one.kind not in self._bistatic_kinds
+        )
         for what, counts, limit in (
             ("differences", differences, MAX_DIFFERENCES_A_ROUND),
             ("readings", Counter(one[:2] for one in crowd), MAX_READINGS_A_ROUND),

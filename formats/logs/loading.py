@@ -17,7 +17,7 @@ from dopplernet.broker.recording.files import Header, RecordingError, is_recordi
 from dopplernet.estimator.radio.tuning import doubt_carrier
 from dopplernet.estimator.records import DEFAULT_CARRIER_HZ, SPEED_OF_LIGHT_MPS, AnyReading, Difference, Start
 from dopplernet.estimator.survey.distributed.survey_map import SurveyMap
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.formats.logs.log_table import Check, read_log
 from dopplernet.formats.logs.rows import Known
 from dopplernet.formats.logs.stretches import PAUSE_S, in_sequence

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from dopplernet.estimator.records import START_SIGMA_M, Array, Start
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.formats.places.earth import EarthFrame
 from dopplernet.formats.tables.files import read_table
 from dopplernet.formats.tables.header import TableForm, TableHeader

@@ -24,6 +24,9 @@ KINDS_BY_NAME = {
     "beat": "beat_hz",
     **dict.fromkeys(("radial", "range_rate"), "radial_mps"),
     "arrival": "arrival_s",
+    "bistatic": "bistatic_mps",
+    "bearing": "bearing_rad",
+    "rssi": "rssi_dbm",
 }
 # These alternatives are tried in order, after the column's standard name.
 OTHER_NAMES = {

@@ -60,7 +60,8 @@ class InletSettings:
     max_targets: int
     max_readings_per_s: float
     surveys: bool
-    models: Mapping[str, Model]
+    models: Mapping[str, Model]  # of the kinds that it takes
+    espresense_kind: str
 
 
 @dataclass
@@ -109,7 +110,8 @@ class Inlet(Actor):
             elif is_plain:
                 self._take_plain(bytes(message.payload))
             else:
-                self._take_each([partial(payloads.read_espresense, message.topic, bytes(message.payload))])
+                kind = self._settings.espresense_kind
+                self._take_each([partial(payloads.read_espresense, message.topic, bytes(message.payload), kind)])
 
     def _hear_upload(self, upload: Upload) -> None:
         accepted, refusals = self._take_plain(upload.body)

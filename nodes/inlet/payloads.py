@@ -8,12 +8,17 @@ from typing import Any, Literal, NamedTuple, get_args
 import msgspec
 
 from dopplernet.broker.messages import Real
+from dopplernet.estimator.models.bearing import BEARING, MAX_BEARING_RAD
 from dopplernet.estimator.models.model import Model
+from dopplernet.estimator.models.range import RANGE
+from dopplernet.estimator.models.rssi import RSSI
 
 # With its envelope, an upload must fit in one message of the bus.
 MAX_BYTES = 60_000
 MAX_ID_LENGTH = 64
 ESPRESENSE_TOPICS = "espresense/devices/+/+"
+# The first is the default.
+ESPRESENSE_KINDS = (RANGE.kind, RSSI.kind)
 
 Cause = Literal["malformed", "oversized", "unknown_node", "implausible", "over_limit"]
 CAUSES: tuple[Cause, ...] = get_args(Cause)
@@ -48,8 +53,12 @@ class _Plain(msgspec.Struct):
     reference: str | int | None = None
 
 
-class _Espresense(msgspec.Struct):
+class _EspresenseDistance(msgspec.Struct):
     distance: Real
+
+
+class _EspresenseStrength(msgspec.Struct):
+    rssi: Real
 
 
 def is_id(text: str) -> bool:
@@ -69,15 +78,22 @@ def read_plain(entry: msgspec.Raw, models: Mapping[str, Model]) -> Report:
     plain: _Plain = _decode(bytes(entry), _Plain)
     if (kind := plain.kind.lower()) not in models:
         raise RefusalError("malformed", f"kind is {plain.kind[:40]!r}; use one of {', '.join(models)}")
-    reference = str(plain.reference) if models[kind].has_reference and plain.reference is not None else ""
-    if models[kind].has_reference and reference in ("", str(plain.node)):
-        raise RefusalError("malformed", f"a {kind} needs another node as its 'reference'; add that key")
+    model = models[kind]
+    reference = str(plain.reference) if model.has_reference and plain.reference is not None else ""
+    if model.has_reference and not model.takes_reference(str(plain.node), reference):
+        needed = "the transmitting node" if model.is_bistatic else "another node"
+        raise RefusalError("malformed", f"a {kind} needs {needed} as its 'reference'; add that key")
+    if model is BEARING and abs(plain.value) > MAX_BEARING_RAD:
+        raise RefusalError("malformed", f"a {kind} of {plain.value:g} is over a full turn; send radians, not degrees")
     return Report(_target(plain.target), str(plain.node), kind, plain.value, plain.time, reference)
 
 
-def read_espresense(topic: str, payload: bytes) -> Report:
+def read_espresense(topic: str, payload: bytes, kind: str = RANGE.kind) -> Report:
+    """Read a message's `distance` or its `rssi`, according to which of `ESPRESENSE_KINDS` is wanted."""
     *_, target, node = topic.split("/")
-    return Report(_target(target), node, "range_m", _decode(_checked(payload), _Espresense).distance)
+    if kind == RSSI.kind:
+        return Report(_target(target), node, kind, _decode(_checked(payload), _EspresenseStrength).rssi)
+    return Report(_target(target), node, kind, _decode(_checked(payload), _EspresenseDistance).distance)
 
 
 def _checked(payload: bytes) -> bytes:

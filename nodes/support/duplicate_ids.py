@@ -6,7 +6,7 @@ from collections import deque
 
 from dopplernet.broker.actor import Runtime
 from dopplernet.broker.messages import Health
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 
 REPORTS_KEPT = 8
 MAX_NODES = 4096

@@ -19,7 +19,7 @@ MAX_EARLY_S = 0.1
 @dataclass
 class _OpenRound:
     deadline: asyncio.TimerHandle
-    readings: dict[tuple[str, str], ReadingMessage] = field(default_factory=dict)
+    readings: dict[tuple[str, str, str], ReadingMessage] = field(default_factory=dict)
 
 
 class RoundCollector:
@@ -50,10 +50,11 @@ class RoundCollector:
             due_s = now_s + self._deadline_s + self._runtime.site_time.round_trip_s
             rounds[time_s] = _OpenRound(self._runtime.call_at(due_s, lambda: self._close(target, time_s)))
         readings = rounds[time_s].readings
-        if (reading.node, reading.kind) in readings:
+        key = (reading.node, reading.kind, reading.reference or "")
+        if key in readings:
             counts["repeated_readings"] += 1
             return
-        readings[reading.node, reading.kind] = reading
+        readings[key] = reading
         if len(readings) >= reading.round_size:
             self._close(target, time_s)
 

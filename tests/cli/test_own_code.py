@@ -10,8 +10,8 @@ from tests.estimator.scenes import LAP, RING_M
 from tests.forked import dopplernet
 from tests.support import blocks, rows_of
 
-NODES_M = {node: RING_M[node] for node in ("a0", "a3", "a5")}
-OWN = ("--model", "mine:BEARING")
+NODES_M = {node: (x_m, y_m, 12.0) for node, (x_m, y_m, _) in RING_M.items()}
+OWN = ("--model", "mine:ELEVATION")
 
 
 @pytest.fixture(autouse=True)
@@ -20,12 +20,14 @@ def folder(tmp_path, monkeypatch):
     examples, draws = blocks("docs/how-to/extending.md", "python"), np.random.default_rng(0)
     assert [len(example.splitlines()) < 40 for example in examples] == [True, True]
     (tmp_path / "mine.py").write_text("\n".join(examples))
-    (tmp_path / "nodes.csv").write_text("node,x,y\n" + "".join(f"{n},{x},{y}\n" for n, (x, y, _) in NODES_M.items()))
+    (tmp_path / "nodes.csv").write_text(
+        "node,x,y,z\n" + "".join(f"{n},{x},{y},{z}\n" for n, (x, y, z) in NODES_M.items())
+    )
     rows = ["time,target,node,kind,value"]
     for time_s in np.arange(0, 20, 0.5):
         for node in NODES_M:
-            x_m, y_m = np.subtract(LAP(time_s), RING_M[node][:2])
-            rows.append(f"{time_s},cart,{node},bearing_rad,{(math.atan2(y_m, x_m) + draws.normal(0, 0.01)) % math.tau}")
+            elevation_rad = -math.atan(12 / math.dist(LAP(time_s), NODES_M[node][:2]))
+            rows.append(f"{time_s},cart,{node},elevation_rad,{elevation_rad + draws.normal(0, 0.01)}")
     (tmp_path / "log.csv").write_text("\n".join(rows))
     return tmp_path
 
@@ -36,7 +38,7 @@ def mean_error_m(path):
     return np.mean([math.dist((float(row["x"]), float(row["y"])), LAP(float(row["time"]))) for row in rows[5:]])
 
 
-def test_auto_tracks_by_bearings_and_beats_the_trivial_filter():
+def test_auto_tracks_by_elevations_and_beats_the_trivial_filter():
     errors_m = []
     for flags in (["--filter", "mine:Snapshot"], [], ["--smooth"]):
         done = support.dopplernet("track", "log.csv", "--nodes", "nodes.csv", *OWN, *flags, "-o", "fixes.csv")
@@ -47,8 +49,8 @@ def test_auto_tracks_by_bearings_and_beats_the_trivial_filter():
 
 @pytest.mark.parametrize("name", ["auto", "mine:Snapshot"])
 def test_both_run_in_real_processes(folder, name):
-    anchors = "".join(f'[[anchor]]\nid = "{n}"\nposition = {list(RING_M[n])}\n' for n in NODES_M)
-    (folder / "site.toml").write_text(f'[tracking]\nmodels = ["mine:BEARING"]\nfilter = "{name}"\n{anchors}')
+    anchors = "".join(f'[[anchor]]\nid = "{n}"\nposition = {list(NODES_M[n])}\n' for n in NODES_M)
+    (folder / "site.toml").write_text(f'[tracking]\nmodels = ["mine:ELEVATION"]\nfilter = "{name}"\n{anchors}')
     support.dopplernet("run", "site.toml", "--from", "log.csv", "--speed", 10, "--out", "out")
     assert mean_error_m("out/fixes.csv") < 0.8
     assert "--model" in dopplernet("track", "out/recording.mcap", status=2).stderr
@@ -57,14 +59,14 @@ def test_both_run_in_real_processes(folder, name):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ([], "kind is 'bearing_rad'"),
-        (["--model", "mine:bearing"], "is no model"),
-        (["--model", "yours:BEARING"], "cannot load yours:BEARING"),
-        ([*OWN, "--filter", "mine:BEARING"], "is no filter"),
+        ([], "kind is 'elevation_rad'"),
+        (["--model", "mine:elevation"], "is no model"),
+        (["--model", "yours:ELEVATION"], "cannot load yours:ELEVATION"),
+        ([*OWN, "--filter", "mine:ELEVATION"], "is no filter"),
         ([*OWN, "--filter", "mine:Snapshot", "--3d"], "only in the plane"),
         ([*OWN, "--filter", "mine:Snapshot", "--smooth"], "cannot smooth"),
         ([*OWN, "--filter", "broken:Snapshot"], "broken.py, line"),
-        (["--model", "broken:BEARING"], "broken.py, line"),
+        (["--model", "broken:ELEVATION"], "broken.py, line"),
     ],
 )
 def test_a_mistake_is_named(folder, flags, words):

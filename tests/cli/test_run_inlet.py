@@ -164,3 +164,21 @@ def test_an_inlet_that_nothing_can_reach_is_named(tmp_path):
     assert "--web PORT" in dopplernet("run", site, status=2).stderr
     assert "--virtual has no sockets" in dopplernet("run", site, "--virtual", status=2).stderr
     assert "no reading can reach it" in dopplernet("check", site, status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("form", "topic", "payload", "kind", "value"),
+    [
+        ("espresense", "espresense/devices/keys/a0", {"rssi@1m": -65, "rssi": -78.5, "distance": 3}, "rssi_dbm", -78.5),
+        ("plain", "positions/shop/readings", {"value": 0.7, "reference": "a0"}, "bistatic_mps", 0.7),
+    ],
+)
+async def test_mqtt_brings_the_kind_that_the_site_lists(live, mosquitto, tmp_path, form, topic, payload, kind, value):
+    site = tmp_path / "shop.toml"
+    site.write_text(f'{SITE}broker = "{mosquitto.address}"\nformat = "{form}"\nkinds = ["{kind}"]')
+    run = live("--web", "0", site=site)
+    text = json.dumps(payload | {"target": "keys", "node": "a0", "kind": kind})
+    async with aiohttp.ClientSession(await run.address()) as client, aiomqtt.Client(*mosquitto.address) as device:
+        await repeat_until(lambda: device.publish(topic, text), lambda: read(client, "/api/fixes"))
+    run.finish()
+    assert {(row["kind"], float(row["value"])) for row in rows_of(run.out / "log.csv")} == {(kind, value)}

@@ -33,6 +33,29 @@ def readings_of(path, times_s, kind="beat_hz", noise=0.21, nodes_m=RING_M, seed=
     return readings
 
 
+def sensed(kind, path=LAP, span_s=20, nodes_m=RING_M, height_m=0.0):
+    """Return exact bistatic rates, bearings or signal strengths, at two rounds a second.
+
+    The first node transmits for the bistatic rates, and hears itself too. The strength falls with an exponent of 2.6.
+    """
+    first = next(iter(nodes_m))
+    readings = []
+
+    def range_m(node, time_s):
+        return math.dist((*path(time_s), height_m), nodes_m[node])
+
+    for time_s, node in itertools.product(np.arange(0.5, span_s + 0.1, 0.5).tolist(), nodes_m):
+        if kind == "bistatic_mps":
+            before_m, after_m = (range_m(node, at_s) + range_m(first, at_s) for at_s in (time_s - 1e-3, time_s + 1e-3))
+            readings.append(Difference(time_s, "cart", node, kind, (after_m - before_m) / 2e-3, first))
+        elif kind == "bearing_rad":
+            x_m, y_m = np.subtract(path(time_s), nodes_m[node][:2])
+            readings.append(Reading(time_s, "cart", node, kind, math.atan2(y_m, x_m) % math.tau))
+        else:
+            readings.append(Reading(time_s, "cart", node, kind, -41 - 26 * math.log10(range_m(node, time_s))))
+    return readings
+
+
 def errors_m(fixes, path):
     return np.array([math.dist((fix.x_m, fix.y_m), path(fix.time_s)) for fix in fixes])
 

@@ -17,12 +17,14 @@ def build_inlet(supplies: Supplies) -> Actor:
     # These are imported here so that other nodes do not load them.
     from dopplernet.broker.transport.mqtt_client import Login
     from dopplernet.nodes.inlet.actor import Inlet, InletSettings
+    from dopplernet.nodes.inlet.payloads import ESPRESENSE_KINDS
 
     site = supplies.site
     credential = supplies.credential
     config = site.inlet
     assert config is not None
     password = credential.secrets.inlet_password if credential else os.environ.get(PASSWORD_VARIABLE)
+    models = models_with(site.tracking.own_models())
     settings = InletSettings(
         login=Login(mqtt_address("inlet", config.broker), config.username, password) if config.broker else None,
         form=config.format,
@@ -34,6 +36,7 @@ def build_inlet(supplies: Supplies) -> Actor:
         max_targets=config.max_targets,
         max_readings_per_s=config.max_readings_per_s,
         surveys=site.surveys(),
-        models=models_with(site.tracking.own_models()),
+        models={kind: models[kind] for kind in config.kinds or models},
+        espresense_kind=(config.kinds or ESPRESENSE_KINDS)[0],
     )
     return Inlet(supplies.runtime, settings)

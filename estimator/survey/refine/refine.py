@@ -7,19 +7,26 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from dopplernet.estimator.models.bearing import BEARING
+from dopplernet.estimator.models.bistatic import BISTATIC
 from dopplernet.estimator.models.kinds import MODELS
 from dopplernet.estimator.models.model import Model, Wave
 from dopplernet.estimator.models.range import RANGE
+from dopplernet.estimator.models.rssi import RSSI
 from dopplernet.estimator.models.state import POSITION
 from dopplernet.estimator.records import AnyReading, Array, Index
 from dopplernet.estimator.survey.refine.fit import AXIS_VARIANCE, STRAY, fit
 from dopplernet.estimator.survey.refine.walk import TrackedWalk, WalkReadings
 from dopplernet.estimator.survey.result import Placement, Survey
 from dopplernet.estimator.tracking.batch import LARGEST_VALUE, Batch, batch_of
-from dopplernet.estimator.tracking.node_checks import name_some
+from dopplernet.estimator.tracking.diagnosis.wording import name_some
 from dopplernet.estimator.tracking.tracker import Tracker
 
 PathRow = tuple[float, str, float, float]  # time, target, x and y
+
+# The fit has one node for each reading, learns no gain, and takes it that no reading shows how the map is turned. Each
+# of the kinds that are left out breaks one of these rules.
+REFINING_KINDS = tuple(kind for kind, model in MODELS.items() if model not in (BISTATIC, RSSI, BEARING))
 
 # The walk is tracked again on the refined nodes, for as long as any node moves by more than `MOVED_SIGMAS`.
 MAX_PASSES, MOVED_SIGMAS = 4, 0.5
@@ -40,7 +47,7 @@ def refine(
     """Return the refined positions of the nodes, and the targets' paths.
 
     The given nodes (x, y, z) may be off by up to `within_m` along x and along y. Raises ValueError if no reading is
-    usable: of a built-in kind, with a value, and from these nodes.
+    usable: of one of `REFINING_KINDS`, with a value, and from these nodes.
     """
     names = sorted(nodes_m)
     readings = [one for one in readings if is_usable(one, nodes_m)]
@@ -92,7 +99,7 @@ def refine(
 
 
 def is_usable(reading: AnyReading, nodes_m: Mapping[str, Sequence[float]]) -> bool:
-    if reading.kind not in MODELS or reading.node not in nodes_m or not abs(reading.value) <= LARGEST_VALUE:
+    if reading.kind not in REFINING_KINDS or reading.node not in nodes_m or not abs(reading.value) <= LARGEST_VALUE:
         return False
     return not MODELS[reading.kind].has_reference or reading.node != reading.reference in nodes_m
 

@@ -4,66 +4,46 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from dopplernet.estimator.models.state import POSITIONS, VELOCITIES, Gaussian, X, Y, axes_of
+from dopplernet.estimator.models.state import POSITIONS, VELOCITIES, X, Y, axes_of
 from dopplernet.estimator.records import Array
 from dopplernet.jit.compiler import compiled
 
+# Keeps a division or a logarithm finite.
 TINY = 1e-30
+# A weight below this fraction of the total changes no result, and is skipped to save time.
+NEGLIGIBLE = 1e-9
 
 compiled(axes_of)
 
 
 @compiled
-def solve(A: Array, B: Array) -> float:
-    """Turns B into the solution of A X = B by Gauss-Jordan elimination, and spoils A. Returns log |det A|."""
-    size, determinant = len(A), 1.0
+def invert(A: Array, size: int) -> float:
+    """Inverts the first `size` rows and columns of a positive definite matrix in place. Returns its log determinant."""
+    log_determinant = 0.0
+    determinant = 1.0
     for k in range(size):
-        best = k
-        for i in range(k + 1, size):
-            best = i if abs(A[i, k]) > abs(A[best, k]) else best
-        pivot = A[best, k]
+        pivot = A[k, k]
         determinant *= pivot
+        if not TINY < determinant < 1 / TINY:
+            log_determinant += math.log(determinant)
+            determinant = 1.0
+        A[k, k] = 1.0
+        scale = 1 / pivot
         for j in range(size):
-            A[best, j], A[k, j] = A[k, j], A[best, j] / pivot
-            B[best, j], B[k, j] = B[k, j], B[best, j] / pivot
+            A[k, j] *= scale
         for i in range(size):
             factor = A[i, k]
-            if i != k and factor != 0:
+            if i != k:
+                A[i, k] = 0.0
                 for j in range(size):
                     A[i, j] -= factor * A[k, j]
-                    B[i, j] -= factor * B[k, j]
-    return math.log(abs(determinant))
-
-
-@compiled
-def variance_along(slopes: Array, P: Array) -> float:
-    total = 0.0
-    for i in range(len(P)):
-        for j in range(len(P)):
-            total += slopes[i] * P[i, j] * slopes[j]
-    return total
-
-
-@compiled
-def chi2_of(x: float, y: float, xx: float, xy: float, yy: float) -> float:
-    """Of a vector in the plane, given its covariance."""
-    return (x * x * yy - 2 * x * y * xy + y * y * xx) / (abs(xx * yy - xy * xy) + 1e-12)
+    return log_determinant + math.log(determinant)
 
 
 @compiled
 def spread_m2(P: Array) -> float:
-    """The mean square of the horizontal error."""
+    """Returns the mean square of the horizontal error."""
     return float(P[X, X] + P[Y, Y])
-
-
-@compiled
-def speed_change2(after: Array, before: Array) -> float:
-    total = 0.0
-    for axis in range(axes_of(len(after))):
-        total += (after[VELOCITIES[axis]] - before[VELOCITIES[axis]]) ** 2
-    return total
 
 
 @compiled
@@ -76,42 +56,63 @@ def add_motion(P: Array, one: int, other: int, of_position: float, shared: float
 
 
 @compiled
-def put(source: Gaussian, mean: Array, P: Array) -> None:
-    """Copies as many states as both have."""
-    size = min(len(mean), len(source.mean))
+def copy_belief(mean: Array, P: Array, to_mean: Array, to_P: Array, size: int) -> None:
     for i in range(size):
-        mean[i] = source.mean[i]
+        to_mean[i] = mean[i]
         for j in range(size):
-            P[i, j] = source.covariance[i, j]
+            to_P[i, j] = P[i, j]
 
 
 @compiled
-def merge(weights: Array, means: Array, covariances: Array, mean: Array, P: Array) -> None:
-    """Adds a mixture's moments to `mean` and `P`, for as many states as they have. The weights need not add up to 1."""
-    total, size = 0.0, len(mean)
+def clear_state(mean: Array, P: Array, state: int, variance: float) -> None:
+    """Sets one state to zero with this variance, independent of all others."""
+    mean[state] = 0.0
+    for i in range(len(mean)):
+        P[state, i] = 0.0
+        P[i, state] = 0.0
+    P[state, state] = variance
+
+
+@compiled
+def merge(weights: Array, means: Array, covariances: Array, mean: Array, P: Array, size: int) -> None:
+    """Writes the mean and covariance of a mixture's first `size` states. The weights need not add up to 1."""
+    total = 0.0
     for k in range(len(weights)):
         total += weights[k]
-    for k in range(len(weights)):
-        for i in range(size):
-            mean[i] += weights[k] / total * means[k, i]
+    for i in range(size):
+        mean[i] = 0.0
+        for j in range(size):
+            P[i, j] = 0.0
     for k in range(len(weights)):
         weight = weights[k] / total
-        for i in range(size if weight else 0):
-            apart = means[k, i] - mean[i]
+        for i in range(size if weight > NEGLIGIBLE else 0):
+            mean[i] += weight * means[k, i]
+    for k in range(len(weights)):
+        weight = weights[k] / total
+        for i in range(size if weight > NEGLIGIBLE else 0):
+            apart = weight * (means[k, i] - mean[i])
             for j in range(size):
-                P[i, j] += weight * (covariances[k, i, j] + apart * (means[k, j] - mean[j]))
+                P[i, j] += weight * covariances[k, i, j] + apart * (means[k, j] - mean[j])
 
 
 @compiled
-def collapse(weights: Array, means: Array, covariances: Array, size: int) -> Gaussian:
-    mean, P = np.zeros(size), np.zeros((size, size))
-    merge(weights, means, covariances, mean, P)
-    return Gaussian(mean, P)
+def normalize(log_weights: Array) -> float:
+    """Turns logarithms into weights that add up to 1, in place. Returns the logarithm of their former sum."""
+    best = -math.inf
+    for log_weight in log_weights:
+        best = max(best, log_weight)
+    total = 0.0
+    for k in range(len(log_weights)):
+        log_weights[k] = math.exp(log_weights[k] - best)
+        total += log_weights[k]
+    for k in range(len(log_weights)):
+        log_weights[k] /= total
+    return best + math.log(total)
 
 
 @compiled
 def select(values: Array, rank: int) -> float:
-    """The value that sorting would put at this rank, by Hoare's method. It reorders the values."""
+    """Returns the value that sorting would put at this rank, by Hoare's method. It reorders the values."""
     low, high = 0, len(values) - 1
     while low < high:
         pivot, i, j = values[rank], low, high

@@ -1,9 +1,10 @@
-"""Runs `auto` for many targets: compiled code follows those that are found, and this searches for the rest."""
+"""Runs `auto` for many targets. Each is followed by itself, so its fixes never depend on another's readings."""
 
 from __future__ import annotations
 
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, cast
@@ -11,220 +12,108 @@ from typing import Any, cast
 import numpy as np
 
 from dopplernet.estimator.models.model import Model, Wave
-from dopplernet.estimator.models.state import (
-    CALIBRATED,
-    OFFSET,
-    PLANAR,
-    POSITION,
-    SCALE,
-    SPATIAL,
-    VELOCITIES,
-    Gaussian,
-    Z,
-)
-from dopplernet.estimator.records import Start
-from dopplernet.estimator.tracking.auto import kernel, search, sensors
-from dopplernet.estimator.tracking.auto.algebra import spread_m2
-from dopplernet.estimator.tracking.auto.modes import FIRST_PROBABILITIES, REST
-from dopplernet.estimator.tracking.auto.search import Search, placed
-from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.storage import CHANNEL, KIND, NOISE, SEEN, TRACK, FilterArrays, Record, Records
-from dopplernet.estimator.tracking.auto.update import predictor_number
-from dopplernet.estimator.tracking.batch import REFUSED, SEARCHING, Batch, Fixes
+from dopplernet.estimator.models.state import PLANAR, SPATIAL, Gaussian
+from dopplernet.estimator.records import Index, Start
+from dopplernet.estimator.tracking.auto import integrity
+from dopplernet.estimator.tracking.auto.kernel import Job
+from dopplernet.estimator.tracking.auto.modes import search_modes, tracking_modes
+from dopplernet.estimator.tracking.auto.readings import predictor_number
+from dopplernet.estimator.tracking.auto.records import KIND, Setup
+from dopplernet.estimator.tracking.auto.target import NOTHING_TO_SMOOTH, Target
+from dopplernet.estimator.tracking.auto.tuning import Tuning
+from dopplernet.estimator.tracking.batch import Batch, Fixes
 from dopplernet.estimator.tracking.layout import Layout
 from dopplernet.jit import compiler
 
 log = logging.getLogger(__name__)
 
-MAX_OFFSET_M = 1e3
-_ALARM = ("doubt_m2", "discord", "returns", "is_discordant")
+_TUNING = np.dtype([(name, float) for name in Tuning._fields])
 
 
 class AutoBank:
-    def __init__(self, layout: Layout, models: Sequence[Model], dimensions: int) -> None:
-        self._layout, self._is_spatial = layout, dimensions == 3
-        self._searches: dict[int, Search] = {}
-        self._count = 0
-        kinds = np.array([_kind_row(model, layout.wave) for model in models], KIND)
-        # A kind gets its channels when it is first heard, since there is one for each target and node.
-        by_kind = (np.zeros((1, len(kinds)), record) for record in (NOISE, SEEN))
-        memory = (np.zeros(1, TRACK), *by_kind, np.zeros((1, 0, len(layout.nodes_m)), CHANNEL))
-        self._store = FilterArrays(
-            layout.nodes_m,
-            layout.low_m,
-            layout.high_m,
-            layout.centre_m,
-            layout.radius_m,
-            layout.is_point(),
-            kinds,
-            *memory,
+    def __init__(self, layout: Layout, models: Sequence[Model], dimensions: int, tuning: Tuning) -> None:
+        self._layout = layout
+        self._modes = (tracking_modes(tuning), search_modes(tuning))
+        (low_x_m, low_y_m), (high_x_m, high_y_m) = layout.low_m.tolist(), layout.high_m.tolist()
+        self._setup = Setup(
+            tuning=np.array([tuning], _TUNING)[0],
+            kinds=np.array([_kind_row(model, layout.wave) for model in models], KIND),
+            nodes_m=layout.nodes_m,
+            box_m=((low_x_m, high_x_m), (low_y_m, high_y_m)),
+            margin_m=tuning.trusted_fraction * layout.radius_m,
+            kinematic_size=SPATIAL if dimensions == 3 else PLANAR,
+            height_m=0.0,
+            height_sigma_m=0.0,
+            mirror_m=math.inf,
         )
+        self._targets: dict[int, Target] = {}
 
     def takes(self, model: Model) -> bool:
         return True
 
     def begin(self, slot: int, start: Start | None, time_s: float, height_m: float) -> None:
-        if slot == self._count:
-            if slot == len(self._store.tracks):
-                self._grow(slots=slot, kinds=0)
-            self._clear(slot)
-            self._count += 1
-        track, layout = self._store.tracks[slot], self._layout
-        known = _belief(track, CALIBRATED)
-        track["time_s"], track["is_lost"], track["height_m"] = time_s, start is None, height_m
-        for name in (*_ALARM, "misfit_m2", "doubted_rounds"):
-            track[name] = 0
-        if self._is_spatial:
-            track["height_sigma_m"] = max(1.0, np.abs(layout.nodes_m[:, 2] - height_m).max() / 2)
-            track["mirror_m"] = layout.mirror_m(height_m)
-            known.covariance[Z] = known.covariance[:, Z] = 0
-            known.mean[Z], known.covariance[Z, Z] = 0, 1.0 if start else track["height_sigma_m"] ** 2
-            if start is not None and start.z_m is not None:
-                known.mean[Z], known.covariance[Z, Z] = start.z_m - height_m, start.sigma_z_m**2 + 1e-6
-        position_m = layout.centre_m if start is None else np.array([start.x_m, start.y_m])
-        sigma_m = layout.radius_m if start is None else start.sigma_m
-        _settle(track, placed(known, position_m, sigma_m**2 / 2 * np.eye(2)))
-        self._searches.pop(slot, None)
-
-    def smooth(self, batch: Batch, fixes: Fixes) -> None:
-        """Improves the fixes of the rounds that were just fused, in place. The tracks stay as they are."""
-        saved = {slot: self.save(slot) for slot in set(batch.slots.tolist())}
-        for slot in saved:  # each starts from its last fix, but with only a ninth of what that rests on
-            track = self._store.tracks[slot]
-            mean, P = known = _belief(track, CALIBRATED)
-            P[Z, Z] *= 9
-            _settle(track, placed(known, mean[POSITION], 9 * P[POSITION, POSITION]))
-            self._searches.pop(slot, None)
-        backward = Fixes.blank(batch)._replace(flaws=fixes.flaws)
-        self._step(batch, range(len(batch.slots) - 1, -1, -1), backward, fixes)
-        for slot, track in saved.items():
-            self.restore(slot, track)
-        # Where the first filter was searching, the second may know better.
-        spreads_m2 = [np.trace(own.covariances[:, POSITION, POSITION], axis1=1, axis2=2) for own in (backward, fixes)]
-        rows = (fixes.statuses == SEARCHING) & (spreads_m2[0] < spreads_m2[1])
-        for name in ("states", "covariances", "readings_used", "statuses"):
-            getattr(fixes, name)[rows] = getattr(backward, name)[rows]
+        if slot not in self._targets:
+            self._targets[slot] = Target(self._setup, self._layout, *self._modes)
+        target = self._targets[slot]
+        target.setup = self._setup._replace(height_m=float(height_m))
+        if self._setup.kinematic_size == SPATIAL:
+            sigma_m = max(1.0, float(np.abs(self._layout.nodes_m[:, 2] - height_m).max()) / 2)
+            target.setup = target.setup._replace(height_sigma_m=sigma_m, mirror_m=self._layout.mirror_m(height_m))
+        target.begin(start, time_s)
 
     def save(self, slot: int) -> object:
-        store = self._store
-        parts = [part[slot].tobytes() for part in (store.tracks, store.noises, store.seen, store.channels)]
-        return parts, self._searches.get(slot)
+        return self._targets[slot].copy()
 
     def restore(self, slot: int, saved: object) -> None:
-        store, ((track, noises, seen, channels), found) = self._store, cast(tuple[list[bytes], Search | None], saved)
-        store.tracks[slot], store.noises[slot] = np.frombuffer(track, TRACK)[0], np.frombuffer(noises, NOISE)
-        store.seen[slot] = np.frombuffer(seen, SEEN)
-        heard = np.frombuffer(channels, CHANNEL).reshape(-1, len(store.nodes_m))
-        store.channels[slot, : len(heard)], store.channels[slot, len(heard) :] = heard, 0
-        self._searches.pop(slot, None)
-        if found is not None:
-            self._searches[slot] = found
+        self._targets[slot] = cast(Target, saved).copy()
 
     def step(self, batch: Batch, rows: range, fixes: Fixes) -> None:
-        self._step(batch, rows, fixes, fixes)
-
-    def _step(self, batch: Batch, rows: range, fixes: Fixes, forward: Fixes) -> None:
         if not rows:
             return
-        kinds = batch.kinds[batch.bounds[min(rows[0], rows[-1])] : batch.bounds[max(rows[0], rows[-1]) + 1]]
-        if (more := kinds.max(initial=-1) + 1 - self._store.channels.shape[1]) > 0:
-            self._grow(slots=0, kinds=more)
-        row = rows.start
+        kinds = frozenset(batch.kinds[batch.bounds[rows.start] : batch.bounds[rows.stop]].tolist())
+        job = Job(batch, fixes, NOTHING_TO_SMOOTH)
         with np.errstate(all="ignore"):
-            while row != rows.stop:
-                row, reason = kernel.follow_rounds(self._store, batch, row, rows.stop, rows.step, fixes, forward)
-                verdict = self._search(batch, row, fixes) if reason == kernel.LOST else reason
-                if verdict == kernel.DIVERGED:
-                    sensors.distrust(self._store, batch.slots[row])
-                elif verdict != kernel.DONE:
-                    self._start_again(batch, row, fixes, frees_offset=verdict == kernel.MISLED)
-                row += rows.step * (reason != kernel.DONE)
+            for slot, own in _rows_by_slot(batch, rows).items():
+                self._targets[slot].make_room(kinds)
+                self._targets[slot].follow(job, own)
+            self._set_statuses(fixes, slice(rows.start, rows.stop))
 
-    def _grow(self, slots: int, kinds: int) -> None:
-        def wider(part: Records, axis: int, count: int) -> Records:
-            shape = (*part.shape[:axis], count, *part.shape[axis + 1 :])
-            return np.concatenate([part, np.zeros(shape, part.dtype)], axis, dtype=part.dtype)
+    def smooth(self, batch: Batch, fixes: Fixes) -> None:
+        """Improves the fixes of the rounds that were just fused, in place. The tracks and alarms do not change."""
+        backward = Fixes.blank(batch)._replace(repeats=fixes.repeats)
+        job = Job(batch, backward, Gaussian(fixes.states, fixes.covariances))
+        with np.errstate(all="ignore"):
+            for slot, own in _rows_by_slot(batch, range(len(batch.slots))).items():
+                target = self._targets[slot].copy()
+                target.turn_back()
+                target.follow(job, own[::-1].copy())
+            self._set_statuses(fixes, slice(None))
 
-        store = self._store
-        parts = {name: wider(getattr(store, name), 0, slots) for name in ("tracks", "noises", "seen", "channels")}
-        self._store = store._replace(**parts | {"channels": wider(parts["channels"], 1, kinds)})
+    def _set_statuses(self, fixes: Fixes, rows: slice) -> None:
+        integrity.set_statuses(self._setup.tuning, fixes, rows, is_layout_sound=not self._layout.is_point())
 
-    def _clear(self, slot: int, offset_sigma_m: float = SETTINGS.offset_sigma_m) -> None:
-        self._store.tracks[slot] = 0
-        track = self._store.tracks[slot]
-        track["size"], track["mirror_m"] = SPATIAL if self._is_spatial else PLANAR, math.inf
-        track["probabilities"] = FIRST_PROBABILITIES
-        track["covariances"][:, SCALE, SCALE] = SETTINGS.scale_sigma**2
-        track["covariances"][:, OFFSET, OFFSET], track["offset_sigma_m"] = offset_sigma_m**2, offset_sigma_m
-        sensors.forget(self._store, slot)
 
-    def _start_again(self, batch: Batch, row: int, fixes: Fixes, *, frees_offset: bool) -> None:
-        """With nothing learnt. An offset of all ranges is the one mistake of the set-up that it can then mend."""
-        slot = int(batch.slots[row])
-        track = self._store.tracks[slot]
-        kept = {name: np.nan_to_num(track[name]) for name in _ALARM} | {"restarts": track["restarts"] + 1}
-        readings, _, spacing_m = kernel.coast(self._store, batch, row, fixes)
-        ranges_m, height_m = np.nan_to_num(search.ranges_of(readings)["value"]), float(track["height_m"])
-        reach_m = min(self._layout.radius_m + np.median(np.abs(ranges_m)), MAX_OFFSET_M) if len(ranges_m) else 0.0
-        self._clear(slot, max(reach_m * frees_offset, SETTINGS.offset_sigma_m))
-        self.begin(slot, None, batch.times_s[row], height_m)
-        for name, value in kept.items():
-            track[name] = value
-        kernel.conclude(self._store, batch, row, readings[:0], spacing_m, fixes)
-
-    def _search(self, batch: Batch, row: int, fixes: Fixes) -> int:
-        """Returns DONE if the track can go on."""
-        slot, store = int(batch.slots[row]), self._store
-        track, ongoing = store.tracks[slot], self._searches.pop(slot, None)
-        last, was_resting = _belief(track, track["size"]), track["probabilities"][REST] > SETTINGS.resting_probability
-        readings, elapsed_s, spacing_m = kernel.coast(store, batch, row, fixes)
-        known, lost_m2 = _belief(track, track["size"]), kernel.lost_spread_m2(spacing_m)
-        if ongoing is not None and (
-            ongoing.cells.mean.shape[1] != track["size"]
-            or ongoing.rounds > SETTINGS.search_rounds[1]
-            or ongoing.cell_spread_m2() + abs(elapsed_s) ** 3 / 2 > 2 * lost_m2
-        ):
-            ongoing = None
-        if ongoing is None and not (len(readings) and search.can_begin(readings)):
-            if spread_m2(known.covariance) > (anywhere_m2 := (2 * self._layout.radius_m) ** 2):
-                position_m = known.mean[POSITION].clip(self._layout.low_m, self._layout.high_m)
-                _settle(track, placed(known, position_m, anywhere_m2 / 2 * np.eye(2)))
-            return kernel.conclude(store, batch, row, readings[:0], spacing_m, fixes)
-        if ongoing is None:
-            if was_resting and spread_m2(known.covariance) > lost_m2:
-                # A tag at rest sleeps, so it has most likely spent the gap where it was.
-                known = placed(last, last.mean[POSITION], last.covariance[POSITION, POSITION] + np.eye(2) / 4)
-            is_near = spread_m2(known.covariance) < lost_m2 and not kernel.is_mirrored(store, slot, known.mean)
-            ongoing = search.begin(self._layout, store, readings, known, with_incumbent=is_near)
-        ongoing, judged = search.advance(ongoing, store, slot, readings, elapsed_s)
-        if kernel.lacks_consensus(judged):
-            fixes.alarms[row] = REFUSED
-            return kernel.conclude(store, batch, row, judged, spacing_m, fixes)
-        _settle(track, belief := ongoing.belief())
-        if spread_m2(belief.covariance) < kernel.trusted_spread_m2(spacing_m) and ongoing.agrees():
-            track["is_lost"] = False
-        else:
-            self._searches[slot] = ongoing
-        return kernel.conclude(store, batch, row, judged, spacing_m, fixes)
+def _rows_by_slot(batch: Batch, rows: range) -> dict[int, Index]:
+    by_slot = defaultdict(list)
+    for row, slot in zip(rows, batch.slots[rows.start : rows.stop].tolist(), strict=True):
+        by_slot[slot].append(row)
+    return {slot: np.array(own) for slot, own in by_slot.items()}
 
 
 def _kind_row(model: Model, wave: Wave) -> tuple[Any, ...]:
-    of_model = {"predictor": predictor_number(model.predict), "is_rate": model.is_rate, "period": model.period}
-    fields = vars(model.noise) | of_model | {"unit": model.unit(wave), "shares_offset": model.shares_offset}
+    noise = model.noise
+    ahead, mirrored = (model.predict((1.0, side, 1.0), (1.0, side, 1.0))[0] for side in (2.0, -2.0))
+    fields = vars(noise) | {
+        "predictor": predictor_number(model.predict),
+        "is_rate": model.is_rate,
+        "has_mirror": math.isclose(ahead, mirrored),
+        "shares_offset": model.shares_offset,
+        "calibration_sigmas": (noise.gain_sigma, 0.0 if model.shares_offset else noise.offset_sigma),
+        "unit": model.unit(wave),
+        "period": model.period,
+        "bias_ratio": noise.biased_fraction * noise.bias_sigmas**2,
+    }
     return tuple(fields[name] for name in KIND.names or ())
-
-
-def _belief(track: Record, size: int) -> Gaussian:
-    return kernel.mixture(track["probabilities"], track["means"], track["covariances"], size)
-
-
-def _settle(track: Record, start: Gaussian) -> None:
-    """Start every mode from one belief."""
-    size, means, covariances = len(start.mean), track["means"], track["covariances"]
-    means[:, :size], covariances[:, :size, :size] = start
-    means[REST, VELOCITIES] = covariances[REST, VELOCITIES, :] = covariances[REST, :, VELOCITIES] = 0
-    track["probabilities"] = FIRST_PROBABILITIES
-    track["mean_nis"] = track["score"] = track["score_information"] = 0
 
 
 @cache
@@ -236,11 +125,11 @@ def _announce_compiling() -> None:
 def load(models: tuple[Model, ...]) -> None:
     """Loads the compiled code, or compiles it, by a search with a reading of each kind. No later round waits for it."""
     count = len(models)
-    bank = AutoBank(Layout.of(np.eye(3), Wave(1.0, 1.0)), models, 2)
-    zeros, bounds = np.zeros(count, dtype=np.intp), np.array([0, count])
-    batch = Batch(zeros[:1], np.zeros(1), bounds, zeros, np.arange(count), zeros + np.arange(count) + 1, np.ones(count))
+    bank = AutoBank(Layout.of(np.eye(3), Wave(1.0, 1.0)), models, 2, Tuning())
+    zeros = np.zeros(count, dtype=np.intp)
+    batch = Batch(
+        zeros[:1], np.zeros(1), np.array([0, count]), zeros, np.arange(count), zeros, np.ones(count), zeros - 1
+    )
     with compiler.loading(), compiler.reporting(lambda _: _announce_compiling()):
         bank.begin(0, None, 0.0, 0.0)
         bank.step(batch, range(1), Fixes.blank(batch))
-        kernel.is_mirrored(bank._store, 0, np.zeros(2))
-        kernel.rounds_per_witness(bank._store, 0)

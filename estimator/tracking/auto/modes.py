@@ -1,4 +1,4 @@
-"""The ways in which a target may move, and how one gives way to another."""
+"""The ways in which a target may move, and how often one gives way to another."""
 
 from __future__ import annotations
 
@@ -6,44 +6,61 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dopplernet.estimator.tracking.auto.settings import SETTINGS
+from dopplernet.estimator.records import Array
+from dopplernet.estimator.tracking.auto.records import Records, record_type
+from dopplernet.estimator.tracking.auto.tuning import Tuning
 
+# Every set of modes begins with these two, and ends with its turns. The last is a wide turn in mid-interval.
+REST = 0
+STRAIGHT = 1
+CURVES = 4
 
-class Mode(NamedTuple):
-    acceleration_noise_m2ps3: float = 0.0
-    turn_sigma_mps: float = 0.0
-    # A turn falls in a stretch of the interval: the fraction that is left after its middle, and the stretch's length.
-    turn_left: float = 0.0
-    turn_stretch: float = 0.0
-
-
-_SLIGHT_MPS, _WIDE_MPS = SETTINGS.turn_sigmas_mps
-_MODES = (
-    Mode(),
-    Mode(acceleration_noise_m2ps3=SETTINGS.curve_noises_m2ps3[0] / 100),
-    Mode(turn_sigma_mps=_SLIGHT_MPS, turn_left=1 / 2, turn_stretch=1.0),
-    # A wide turn is split by its moment, since a fast target ends up metres apart for an early and a late one.
-    *(Mode(turn_sigma_mps=_WIDE_MPS, turn_left=left, turn_stretch=1 / 3) for left in (5 / 6, 1 / 2, 1 / 6)),
-    *(Mode(acceleration_noise_m2ps3=noise) for noise in SETTINGS.curve_noises_m2ps3),
+MODE = record_type(
+    acceleration_m2ps3=float,  # the density of white acceleration
+    turn_sigma_mps=float,  # of a sudden change of velocity
+    # A turn falls in one part of the interval between two rounds. These are fractions of the interval.
+    turn_left=float,  # what is left after the middle of that part
+    turn_span=float,  # the length of that part
 )
-MODES, REST, STRAIGHT = len(_MODES), 0, 1
-ACCELERATION_NOISES_M2PS3, TURN_SIGMAS_MPS, TURNS_LEFT, TURN_STRETCHES = map(np.array, zip(*_MODES, strict=True))
 
-_is_rest, _is_straight = np.eye(MODES)[[REST, STRAIGHT]]
-_is_turn, _is_curve = TURN_SIGMAS_MPS > 0, SETTINGS.curve_noises_m2ps3[0] <= ACCELERATION_NOISES_M2PS3
-_any_turn, _any_curve = TURN_STRETCHES / TURN_STRETCHES.sum(), _is_curve / _is_curve.sum()
-_neighbours = np.outer(_is_curve, _is_curve) * (np.eye(MODES, k=1) + np.eye(MODES, k=-1))
-IS_STEADY = ~_is_turn & (SETTINGS.curve_noises_m2ps3[2] > ACCELERATION_NOISES_M2PS3)
-FIRST_PROBABILITIES = 0.1 * _is_rest + 0.5 * _is_straight + 0.4 * _any_curve
 
-# A second, from a row's mode to a column's. Legs end in turns; a curve becomes one that is gentler or tighter.
-_rates = SETTINGS.changes_per_s * (_is_rest + _any_curve + np.outer(_is_curve, _is_straight + _any_turn) / 2)
-_rates[_is_curve[:, None] & _is_curve] = 0
-_rates += SETTINGS.changes_per_s * 1.5 * _neighbours
-_rates += SETTINGS.turns_per_s * np.outer(~_is_curve - _is_rest / 2, _any_turn)
-_rates[REST, REST] = 0
-LEAVING_PER_S = _rates.sum(axis=1)
-CHANGES = _rates / LEAVING_PER_S[:, None]
-# Where a mode goes if nothing changes. A turn lasts one round, unless a window has cut it in two.
-CARRYING_ON = np.eye(MODES)
-CARRYING_ON[_is_turn] = 0.88 * _is_straight + 0.08 * _any_turn + 0.03 * _any_curve + 0.01 * _is_rest
+class Modes(NamedTuple):
+    """A Markov chain in continuous time. A turn is an instant, so its mode lasts for one round."""
+
+    table: Records
+    first_probabilities: Array
+    leaving_per_s: Array
+    # From a row's mode to a column's:
+    changes: Array  # if it leaves its mode
+    carrying_on: Array  # if it does not
+
+
+def tracking_modes(tuning: Tuning) -> Modes:
+    """Returns the modes of a target that has been found."""
+    curves = [tuning.gentlest_curve_m2ps3 * tuning.curve_ratio**step for step in range(CURVES)]
+    # A wide turn is split by its moment, since a fast target ends up metres apart for an early and a late one.
+    wide = [(tuning.wide_turn_mps, left, 1 / 3) for left in (5 / 6, 1 / 6, 1 / 2)]
+    return _chain(tuning, [0.0, *curves], [(tuning.slight_turn_mps, 1 / 2, 1.0), *wide])
+
+
+def search_modes(tuning: Tuning) -> Modes:
+    """Returns the few modes that each of a search's many cells can afford."""
+    return _chain(tuning, [tuning.gentlest_curve_m2ps3 * tuning.curve_ratio], [(tuning.wide_turn_mps, 1 / 2, 1.0)])
+
+
+def _chain(tuning: Tuning, steady: list[float], turns: list[tuple[float, float, float]]) -> Modes:
+    rows = [(0.0, 0.0, 0.0, 0.0), *((noise, 0.0, 0.0, 0.0) for noise in steady), *((0.0, *turn) for turn in turns)]
+    table = np.array(rows, MODE)
+    is_turn = table["turn_sigma_mps"] > 0
+    is_curve = ~is_turn & (np.arange(len(table)) > STRAIGHT)
+    any_turn = table["turn_span"] / table["turn_span"].sum()
+    any_steady = ~is_turn / np.sum(~is_turn)
+
+    # Any mode may give way to any other. Only a straight leg or a stop often ends in a sudden turn.
+    rates_per_s = np.tile(tuning.switches_per_s * (~is_turn + any_turn), (len(table), 1))
+    rates_per_s[~is_curve] += tuning.turns_per_s * any_turn
+    leaving_per_s = rates_per_s.sum(axis=1)
+    carrying_on = np.eye(len(table))
+    carrying_on[is_turn] = tuning.turn_again * (any_turn + any_steady / 2)
+    carrying_on[is_turn, STRAIGHT] += 1 - carrying_on[-1].sum()
+    return Modes(table, any_steady, leaving_per_s, rates_per_s / leaving_per_s[:, None], carrying_on)

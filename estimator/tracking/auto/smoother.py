@@ -10,58 +10,59 @@ import math
 
 import numpy as np
 
-from dopplernet.estimator.models.state import SPATIAL, Gaussian, X, Y
+from dopplernet.estimator.models.state import Gaussian, X, Y
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto.algebra import chi2_of, collapse, put, solve
-from dopplernet.estimator.tracking.auto.modes import MODES
-from dopplernet.estimator.tracking.auto.motion import foresee
-from dopplernet.estimator.tracking.auto.settings import SETTINGS
-from dopplernet.estimator.tracking.auto.stated import state
-from dopplernet.estimator.tracking.auto.storage import Record, Records
+from dopplernet.estimator.tracking.auto.algebra import NEGLIGIBLE, copy_belief, invert, merge, normalize
+from dopplernet.estimator.tracking.auto.integrity import cover_lasting_errors
+from dopplernet.estimator.tracking.auto.records import Hypothesis, Setup
 from dopplernet.jit.compiler import compiled
 
 
 @compiled
-def smooth(fix: Gaussian, chances: Array, modes: Gaussian, track: Record, noises: Records, elapsed_s: float) -> None:
+def smooth(setup: Setup, hypothesis: Hypothesis, fix: Gaussian, chances: Array, priors: Gaussian) -> None:
     """Improves the first filter's fix in place, by each mode's prediction as far as it agrees with the fix."""
-    means, covariances = np.zeros((MODES, SPATIAL)), np.zeros((MODES, SPATIAL, SPATIAL))
-    for mode in range(MODES):
-        predicted = Gaussian(modes.mean[mode].copy(), modes.covariance[mode].copy())
-        foresee(track, mode, predicted, fix, elapsed_s)
-        state(predicted, track, noises, means[mode], covariances[mode])
-    other, weights, best = collapse(chances, means, covariances, SPATIAL), np.zeros(MODES), -np.inf
-    for mode in range(MODES):
+    size = setup.kinematic_size
+    means = np.empty((len(chances), size))
+    covariances = np.empty((len(chances), size, size))
+    weights = np.empty(len(chances))
+    for mode in range(len(chances)):
+        copy_belief(priors.mean[mode], priors.covariance[mode], means[mode], covariances[mode], size)
+        cover_lasting_errors(setup, hypothesis, covariances[mode])
+    other = Gaussian(np.empty(size), np.empty((size, size)))
+    merge(chances, means, covariances, other.mean, other.covariance, size)
+    for mode in range(len(chances)):
         weights[mode] = math.log(chances[mode]) + _multiply(fix, means[mode], covariances[mode])
-        best = max(best, weights[mode])
-    for mode in range(MODES):
-        weights[mode] = math.exp(weights[mode] - best)
-    both = collapse(weights, means, covariances, SPATIAL)
-
-    # If they disagree, one of them is wrong, and the place between them is as doubtful as they are apart.
-    P, Q, gaps_m = fix.covariance, other.covariance, (other.mean[X] - fix.mean[X], other.mean[Y] - fix.mean[Y])
-    chi2 = chi2_of(gaps_m[0], gaps_m[1], P[X, X] + Q[X, X], P[X, Y] + Q[X, Y], P[Y, Y] + Q[Y, Y])
-    for i in range(2 if chi2 > SETTINGS.max_chi2 else 0):
-        for j in range(2):
-            both.covariance[i, j] += gaps_m[i] * gaps_m[j] / 4
-    put(both, fix.mean, fix.covariance)
+    normalize(weights)
+    gaps_m = (other.mean[X] - fix.mean[X], other.mean[Y] - fix.mean[Y])
+    expected_m2 = other.covariance[X, X] + other.covariance[Y, Y] + fix.covariance[X, X] + fix.covariance[Y, Y]
+    merge(weights, means, covariances, fix.mean, fix.covariance, size)
+    # If the filters disagree, one of them is wrong, and the place between them is as doubtful as they are apart.
+    if gaps_m[X] ** 2 + gaps_m[Y] ** 2 > setup.tuning.gate**2 * expected_m2:
+        for i in range(2):
+            for j in range(2):
+                fix.covariance[i, j] += (gaps_m[i] / 2) * (gaps_m[j] / 2)
 
 
 @compiled
 def _multiply(fix: Gaussian, mean: Array, P: Array) -> float:
     """Turns `mean` and `P` into their product with the fix. Returns the log likelihood that both are of one state."""
-    S, inverse, before, gaps = P.copy(), np.eye(SPATIAL), P.copy(), mean.copy()
-    for i in range(SPATIAL):
+    size = len(mean)
+    inverse = P.copy()
+    before = P.copy()
+    gaps = mean.copy()
+    for i in range(size):
         gaps[i] = fix.mean[i] - mean[i]
-        for j in range(SPATIAL):
-            S[i, j] += fix.covariance[i, j] + 1e-9 * (i == j)
-    cost = solve(S, inverse)
-    for i in range(SPATIAL):
-        for k in range(SPATIAL):
+        inverse[i, i] += NEGLIGIBLE  # at rest, both know the velocity exactly
+        for j in range(size):
+            inverse[i, j] += fix.covariance[i, j]
+    cost = invert(inverse, size)
+    for i in range(size):
+        for k in range(size):
             gain = 0.0
-            for j in range(SPATIAL):
+            for j in range(size):
                 gain += before[i, j] * inverse[j, k]
             mean[i] += gain * gaps[k]
             cost += gaps[i] * inverse[i, k] * gaps[k]
-            for j in range(SPATIAL):
+            for j in range(size):
                 P[i, j] -= gain * before[k, j]
     return -cost / 2

@@ -1,155 +1,194 @@
-"""One Kalman update of a belief by a round's weighted readings.
+"""The robust Kalman update of one belief by one round.
 
-A shared offset is not a state: taking its group's weighted mean out of residuals and Jacobian removes it exactly.
+A reading is Gaussian, or else an outlier with Cauchy's heavy tails. Each is judged by its leave-one-out residual,
+against what the prior and the round's other readings predict for it, so a sharp turn, which moves all readings
+together, is not mistaken for a fault. A doubtful reading is fused with a larger variance, as in expectation
+propagation, but is never wholly left out.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit, objmode
 
-from dopplernet.estimator.models.model import Prediction, Vector
-from dopplernet.estimator.models.range import distance
-from dopplernet.estimator.models.range_rate import distance_rate
-from dopplernet.estimator.models.state import CALIBRATED, OFFSET, PLANAR, SCALE, VX, VY, VZ, Gaussian, X, Y, Z
+from dopplernet.estimator.models.noise import cauchy
+from dopplernet.estimator.models.state import Gaussian
 from dopplernet.estimator.records import Array
-from dopplernet.estimator.tracking.auto.algebra import TINY, select, solve
-from dopplernet.estimator.tracking.auto.storage import Records
+from dopplernet.estimator.tracking.auto.algebra import TINY, invert
+from dopplernet.estimator.tracking.auto.records import NONE, Record, Records
 from dopplernet.jit.compiler import compiled
 
-# The first two are compiled in. Any other is called back in Python.
-_PREDICTORS: list[Callable[[Vector, Vector], Prediction]] = [compiled(distance), compiled(distance_rate)]
-DISTANCE, DISTANCE_RATE = range(2)
+compiled(cauchy)
+
+# A larger round is fused in parts, because the cost grows with the cube of this.
+MAX_JOINT_READINGS = 16
+# The variance of an offset that a group of readings shares. It only needs to be far larger than their errors.
+UNKNOWN_OFFSET = 1e6
+# A reading that is at least this likely to be good keeps its full weight, which saves time.
+SURELY_GOOD = 0.95
 
 
-def predictor_number(predict: Callable[[Vector, Vector], Prediction]) -> int:
-    if predict not in _PREDICTORS:
-        _PREDICTORS.append(predict)
-    return _PREDICTORS.index(predict)
+class Workspace(NamedTuple):
+    """Room for the update's matrices, so that it allocates nothing."""
 
-
-def _call(predictor: int, offset_m: Vector, velocity_mps: Vector) -> Any:
-    """With NumPy's numbers, so that a division by zero only spoils one track."""
-    x, y, z, vx, vy, vz = np.array([*offset_m, *velocity_mps])
-    value, by_position, by_velocity = _PREDICTORS[predictor]((x, y, z), (vx, vy, vz))
-    return tuple(map(float, (value, *by_position, *by_velocity)))
-
-
-def _in_python(predictor: int, offset_m: Vector, velocity_mps: Vector) -> Prediction:
-    with objmode(found="UniTuple(float64, 7)"):
-        found = _call(predictor, offset_m, velocity_mps)
-    return found[0], found[1:4], found[4:]
-
-
-_call_back: Any = njit(_in_python)
+    HP: Array  # each reading's covariance with the states
+    information: Array  # the inverse of the innovations' covariance
+    weighted: Array  # that, times the innovations
+    gains: Array
 
 
 @compiled
-def linearize(readings: Records, state: Array) -> None:
-    """Sets each reading's residual and slopes at this state."""
-    z_m, vz_mps = (0.0, 0.0) if len(state) == PLANAR else (state[Z], state[VZ])
-    velocity_mps = (state[VX], state[VY], vz_mps)
-    for reading in readings:
-        offset_m = (state[X] - reading.node_m[0], state[Y] - reading.node_m[1], z_m - reading.node_m[2])
-        if reading.predictor == DISTANCE:
-            value, by_position, by_velocity = distance(offset_m, velocity_mps)
-        elif reading.predictor == DISTANCE_RATE:
-            value, by_position, by_velocity = distance_rate(offset_m, velocity_mps)
-        else:
-            value, by_position, by_velocity = _call_back(reading.predictor, offset_m, velocity_mps)
-        slopes, gain, reading.expected = reading.slopes, 1.0, value
-        if reading.predictor == DISTANCE_RATE:
-            gain, value = 1 - reading.slowing, (1 - reading.slowing) * value
-        elif reading.predictor == DISTANCE and len(state) == CALIBRATED:
-            gain, slopes[SCALE], slopes[OFFSET] = 1 + state[SCALE], value, 1.0
-            value = gain * value + state[OFFSET]
-        slopes[X], slopes[Y], slopes[Z] = gain * by_position[0], gain * by_position[1], gain * by_position[2]
-        slopes[VX], slopes[VY], slopes[VZ] = gain * by_velocity[0], gain * by_velocity[1], gain * by_velocity[2]
-        reading.residual = reading.value - value
-        if reading.period:
-            reading.residual -= reading.period * np.rint(reading.residual / reading.period)
+def new_workspace(size: int) -> Workspace:
+    joint = MAX_JOINT_READINGS
+    return Workspace(np.empty((joint, size)), np.empty((joint, joint)), np.empty(joint), np.empty(size))
 
 
 @compiled
-def _group_from(readings: Records, first: int) -> int:
-    """The end of the group that begins here, or 0 if none does."""
-    end = readings[first].group_end
-    return 0 if first and readings[first - 1].group_end == end else int(end)
+def weigh(tuning: Record, P: Array, kinematic_size: int, size: int, readings: Records, work: Workspace) -> float:
+    """Judges linearised readings against a prior with this covariance, and returns their log likelihood."""
+    HP, A, weighted, _ = work
+    count = len(readings)
+    _fill_covariances(P, kinematic_size, size, readings, HP, A)
+    log_likelihood = -invert(A, count) / 2
+    for i in range(count):
+        weighted[i] = 0.0
+        for j in range(count):
+            weighted[i] += A[i, j] * readings[j].innovation
+    # One outlier makes the others look like outliers too, so the worst go first.
+    for _ in range(count):
+        worst = NONE
+        worst_chi2 = tuning.gate**2
+        for i in range(count):
+            if readings[i].good == 1 and weighted[i] ** 2 > worst_chi2 * A[i, i]:
+                worst, worst_chi2 = i, weighted[i] ** 2 / A[i, i]
+        if worst == NONE:
+            break
+        _judge(tuning, readings[worst], weighted[worst], A[worst, worst])
+        log_likelihood += _reweigh(tuning, readings, worst, A, weighted)
+    for i in range(count):
+        reading = readings[i]
+        was_good = reading.good
+        density = _judge(tuning, reading, weighted[i], A[i, i])
+        if min(was_good, reading.good) < SURELY_GOOD:
+            log_likelihood += _reweigh(tuning, readings, i, A, weighted)
+        # The likelihood of the Gaussian that stands in for this reading is swapped for that of its true law.
+        variance = reading.predicted_variance + reading.used_variance
+        log_likelihood += math.log(density * math.sqrt(variance)) + reading.residual**2 / variance / 2
+    for i in range(count):
+        log_likelihood -= weighted[i] * readings[i].innovation / 2
+    return log_likelihood
 
 
 @compiled
-def remove_medians(readings: Records) -> None:
-    """Takes each group's median out of its residuals. Unlike its mean, that needs no weights."""
-    for first in range(len(readings)):
-        end = _group_from(readings, first)
-        if end:
-            residuals = np.zeros(end - first)
-            for at in range(first, end):
-                residuals[at - first] = readings[at].residual
-            median = select(residuals, len(residuals) // 2)
-            for at in range(first, end):
-                readings[at].residual -= median
-
-
-@compiled
-def _remove_mean(group: Records, size: int) -> None:
-    total, residual = TINY, 0.0
-    for reading in group:
-        total += reading.weight
-        residual += reading.weight * reading.residual
-    for reading in group:
-        reading.residual -= residual / total
-        reading.offset_variance = 1 / total
+def correct(prior: Gaussian, size: int, count: int, work: Workspace, mean: Array, P: Array) -> None:
+    """Writes the first `size` states of the posterior, for the `count` readings that were last weighed."""
+    HP, A, weighted, gains = work
     for i in range(size):
-        slope = 0.0
-        for reading in group:
-            slope += reading.weight * reading.slopes[i]
-        for reading in group:
-            reading.slopes[i] -= slope / total
-
-
-@compiled
-def update(prior: Gaussian, around: Array, readings: Records) -> tuple[Gaussian, float]:
-    """Linearised at `around`. It leaves each reading's residual after the update.
-
-    Also returns the log likelihood, up to a term that depends only on the weights.
-    """
-    size = len(around)
-    linearize(readings, around)
-    for reading in readings:
-        for i in range(size):
-            reading.residual -= reading.slopes[i] * (prior.mean[i] - around[i])
-    for first in range(len(readings)):
-        end = _group_from(readings, first)
-        if end:
-            _remove_mean(readings[first:end], size)
-
-    information, gradient, squares = np.zeros((size, size)), np.zeros(size), 0.0
-    for reading in readings:
-        squares += reading.weight * reading.residual**2
-        for i in range(size):
-            weighted = reading.weight * reading.slopes[i]
-            gradient[i] += weighted * reading.residual
-            for j in range(size):
-                information[i, j] += weighted * reading.slopes[j]
-    # P = (I + P0 H'WH)^-1 P0 never inverts the prior, which is singular for a target at rest.
-    shrink, P, mean = np.zeros((size, size)), prior.covariance.copy(), prior.mean.copy()
-    for i in range(size):
-        shrink[i, i] = 1.0
-        for k in range(size):
-            for j in range(size):
-                shrink[i, j] += P[i, k] * information[k, j]
-    log_determinant = solve(shrink, P)
-    for i in range(size):
-        step = 0.0
+        mean[i] = prior.mean[i]
         for j in range(size):
-            P[i, j] = P[j, i] = (P[i, j] + P[j, i]) / 2
-            step += P[i, j] * gradient[j]
-        mean[i] += step
-        squares -= step * gradient[i]
-        for reading in readings:
-            reading.residual -= reading.slopes[i] * step
-    return Gaussian(mean, P), -(abs(squares) + log_determinant) / 2
+            P[i, j] = prior.covariance[i, j]
+    for one in range(count):
+        for j in range(size):
+            mean[j] += weighted[one] * HP[one, j]
+            gains[j] = 0.0
+        for other in range(count):
+            factor = A[one, other]
+            for j in range(size):
+                gains[j] += factor * HP[other, j]
+        for i in range(size):
+            factor = HP[one, i]
+            for j in range(size):
+                P[i, j] -= factor * gains[j]
+    for i in range(size):
+        for j in range(i):
+            P[i, j] = P[j, i]
+
+
+@compiled
+def _fill_covariances(P: Array, kinematic_size: int, size: int, readings: Records, HP: Array, S: Array) -> None:
+    """Writes H P, and the innovations' covariance H P H' + R."""
+    for one in range(len(readings)):
+        reading = readings[one]
+        for j in range(size):
+            HP[one, j] = 0.0
+        for i in range(kinematic_size):
+            factor = reading.jacobian[i]
+            for j in range(size if factor else 0):
+                HP[one, j] += factor * P[i, j]
+        for i, factor in ((reading.gain_state, reading.expected), (reading.offset_state, 1.0)):
+            for j in range(0 if i == NONE else size):
+                HP[one, j] += factor * P[i, j]
+    for one in range(len(readings)):
+        reading = readings[one]
+        for other in range(one + 1):
+            total = UNKNOWN_OFFSET if reading.group and reading.group == readings[other].group else 0.0
+            for i in range(kinematic_size):
+                total += reading.jacobian[i] * HP[other, i]
+            if reading.gain_state != NONE:
+                total += reading.expected * HP[other, reading.gain_state]
+            if reading.offset_state != NONE:
+                total += HP[other, reading.offset_state]
+            S[one, other] = total
+            S[other, one] = total
+        reading.used_variance = reading.noise_variance + reading.curvature_variance
+        reading.good = 1.0
+        S[one, one] += reading.used_variance
+
+
+@compiled
+def _judge(tuning: Record, reading: Record, weighted_innovation: float, information: float) -> float:
+    """Sets a reading's leave-one-out residual and the probability that it is good. Returns the residual's density."""
+    residual = reading.residual = weighted_innovation / information
+    predicted = reading.predicted_variance = max(1 / information - reading.used_variance, 0.0)
+    noise = reading.noise_variance + reading.curvature_variance
+    variance = predicted + noise
+    too_small, too_large = reading.outlier_fractions[0], reading.outlier_fractions[1]
+    good = (1 - too_small - too_large) * math.exp(-(residual**2) / variance / 2) / math.sqrt(math.tau * variance)
+    # Near zero, the prediction's own error blurs which side an outlier is on.
+    side = (1 + residual / math.sqrt(variance + residual**2)) / 2
+    width = math.sqrt(tuning.outlier_sigmas**2 * noise + predicted)
+    outlier = 2 * (too_small + side * (too_large - too_small)) * cauchy(residual, width)
+    reading.good = good / (good + outlier + TINY)
+    return float(good + outlier + TINY)
+
+
+@compiled
+def _reweigh(tuning: Record, readings: Records, i: int, A: Array, weighted: Array) -> float:
+    """Gives a judged reading the variance that it deserves. Returns the change in the likelihood's log scale."""
+    reading = readings[i]
+    variance = reading.noise_variance + reading.curvature_variance
+    predicted = reading.predicted_variance
+    # The estimate should move as far as it would on average over the two laws.
+    as_outlier = (tuning.outlier_sigmas**2 * variance + reading.residual**2) / 2
+    precision = reading.good / (predicted + variance) + (1 - reading.good) / (predicted + as_outlier)
+    change = max(1 / precision - predicted, variance) - reading.used_variance
+    reading.used_variance += change
+    # The Sherman-Morrison formula, in a form that keeps its digits for a very large change.
+    ratio = (predicted + reading.used_variance) * A[i, i]
+    count = len(readings)
+    for one in range(count):
+        factor = change / ratio * A[one, i]
+        for other in range(count):
+            if one != i and other != i:
+                A[one, other] -= factor * A[i, other]
+    for one in range(count):
+        A[one, i] /= ratio
+        A[i, one] = A[one, i]
+    for one in range(count):
+        weighted[one] = 0.0
+        for other in range(count):
+            weighted[one] += A[one, other] * readings[other].innovation
+    return -math.log(ratio) / 2
+
+
+@compiled
+def residual_variance(reading: Record) -> float:
+    """Returns the variance that a judged reading's residual has if the reading is good."""
+    return float(reading.noise_variance + reading.curvature_variance + reading.predicted_variance)
+
+
+@compiled
+def is_rejected(tuning: Record, reading: Record) -> bool:
+    return bool(reading.residual**2 > tuning.gate**2 * residual_variance(reading))

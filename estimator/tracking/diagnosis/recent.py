@@ -11,6 +11,7 @@ from dopplernet.estimator.models.state import POSITION
 from dopplernet.estimator.records import Array, Index, Mask
 from dopplernet.estimator.tracking.batch import SEARCHING, Batch, Fixes
 
+# These limit the memory.
 READINGS_KEPT = 20_000
 BATCHES_KEPT = 1_000
 
@@ -22,41 +23,37 @@ class RecentReadings(NamedTuple):
     times_s: Array
     nodes: Index
     kinds: Index
-    values: Array  # NaN for one that was no measurement
-    fixes_m: Array  # NaN if the target was not found
+    values: Array
+    misses: Array  # NaN if it was left out as stuck
+    rate_errors: Array
+    fixes_m: Array  # NaN while the target was being searched for
 
     def where(self, chosen: Mask | Index) -> RecentReadings:
-        tracks, times_s, nodes, kinds, values, fixes_m = self
-        return RecentReadings(
-            tracks[chosen], times_s[chosen], nodes[chosen], kinds[chosen], values[chosen], fixes_m[chosen]
-        )
+        return RecentReadings._make(column[chosen] for column in self)
 
 
 class Recent:
     def __init__(self) -> None:
-        self._parts: deque[tuple[Index, Batch, Fixes]] = deque()
+        self._parts: deque[RecentReadings] = deque(maxlen=BATCHES_KEPT)
         self._count = 0
 
     def add(self, tracks: Index, batch: Batch, fixes: Fixes) -> None:
-        """`tracks` numbers each round's track."""
-        self._parts.append((tracks, batch, fixes._replace(covariances=np.empty(0))))
-        self._count += len(batch.values)
-        while len(self._parts) > BATCHES_KEPT or self._count - len(self._parts[0][1].values) >= READINGS_KEPT:
-            self._count -= len(self._parts.popleft()[1].values)
+        rows = np.repeat(np.arange(len(tracks)), np.diff(batch.bounds))[-READINGS_KEPT:]
+        fixes_m = np.where(fixes.statuses[rows, None] == SEARCHING, np.nan, fixes.states[rows, POSITION])
+        of_readings = (
+            column[-READINGS_KEPT:].copy() for column in (batch.nodes, batch.kinds, batch.values, fixes.misses)
+        )
+        if len(self._parts) == BATCHES_KEPT:
+            self._count -= len(self._parts[0].tracks)
+        self._parts.append(
+            RecentReadings._make([tracks[rows], batch.times_s[rows], *of_readings, fixes.rate_errors[rows], fixes_m])
+        )
+        self._count += len(rows)
+        while self._count - len(self._parts[0].tracks) >= READINGS_KEPT:
+            self._count -= len(self._parts.popleft().tracks)
 
     def readings(self) -> RecentReadings:
-        """In order of time. One that was fused again, after a late round, is there once."""
-        tracks, batches, fixes = zip(*self._parts, strict=True)
-
-        def joined(parts: tuple[Batch, ...] | tuple[Fixes, ...], name: str) -> Array:
-            return np.concatenate([getattr(part, name) for part in parts])
-
-        sizes = np.concatenate([np.diff(batch.bounds) for batch in batches])
-        rounds = np.repeat(np.arange(len(sizes)), sizes)[-READINGS_KEPT:]
-        last = slice(-READINGS_KEPT, None)
-        nodes, kinds = (joined(batches, name)[last].astype(np.intp) for name in ("nodes", "kinds"))
-        times_s, values = joined(batches, "times_s")[rounds], joined(batches, "values")[last]
-        keys = np.column_stack([times_s, own := np.concatenate(tracks)[rounds], nodes, kinds, values])
-        places_m = joined(fixes, "states")[rounds, POSITION]
-        places_m[joined(fixes, "statuses")[rounds] == SEARCHING] = values[joined(fixes, "flaws")[last] > 0] = np.nan
-        return RecentReadings(own, times_s, nodes, kinds, values, places_m).where(np.unique(keys, True, axis=0)[1])
+        """Returns them in order of time. Of a round that was fused again, only the last time counts."""
+        whole = RecentReadings._make(np.concatenate(column)[::-1] for column in zip(*self._parts, strict=True))
+        keys = np.column_stack([whole.times_s, whole.tracks, whole.kinds, whole.nodes])
+        return whole.where(np.unique(keys, axis=0, return_index=True)[1])

@@ -11,6 +11,9 @@ const KINDS = {
   range_m: ["Range", "m"],
   range_difference_m: ["Range, from differences", "m"],
   arrival_s: ["Time of flight", "s"],
+  bistatic_mps: ["Growth of the path by the target", "m/s"],
+  bearing_rad: ["Bearing", "rad"],
+  rssi_dbm: ["Signal strength", "dBm"],
 };
 const SECONDS = [[1e9, "ns"], [1e6, "µs"], [1e3, "ms"], [1, "s"]];
 // A residual's bar is full at this many sigmas.
@@ -58,7 +61,7 @@ function showKind(table, { kind, sigma, nodes }, ageS) {
   const words = [unit ? `${name} in ${unit}` : name, ...(ageS > OLD_S ? [`${duration(Math.round(ageS))} ago`] : [])];
   put(table.createCaption(), `${words.join(", ")}. Bias and RMS of up to ${rounds} rounds.`);
   const columns = [
-    ["node", (row) => (row.suspect ? [`${row.node} ⚠`, "bad"] : row.node), "text"],
+    ["node", (row) => (row.suspect ? [`${linkName(row)} ⚠`, "bad"] : linkName(row)), "text"],
     ["reads", (row) => number(row.reading) || "–", "bar"],
     ["fix says", (row) => number(row.predicted)],
     ["residual", (row) => number(row.residual), "bar residual"],
@@ -71,6 +74,11 @@ function showKind(table, { kind, sigma, nodes }, ageS) {
     setBar(line.cells[1], row.reading / largest);
     setBar(line.cells[3], row.residual / (BAR_SIGMAS * sigma));
   });
+}
+
+/** A node has a row for each transmitter of its bistatic readings. */
+function linkName({ node, reference }) {
+  return reference ? `${node} from ${reference}` : node;
 }
 
 /** From the cell's middle, to either side. */

@@ -22,7 +22,12 @@ BY_HAND = {
     "beat_hz": ([-2.4, -12 / 13, 4], [-12 / 13 - 2.4, -2.4]),
     "arrival_s": ([0.05, 0.13, 0.07], [0.13, 0.05]),
     "range_difference_m": ([5, 13, 7], [13, 5]),
+    # The first node is its own reference. The other two are each other's, and the target nears the third at 2 m/s.
+    "bistatic_mps": ([2.4, 6 / 13 - 2, 6 / 13 - 2], [12 / 13 + 2.4, 1.2 + (-14 + 15.6) / math.sqrt(193)]),
+    "bearing_rad": ([0.9272952, 0.9272952, math.pi], [0.9272952, 0.9272952]),
+    "rssi_dbm": ([-73.97940, -82.27887, -76.90196], [-82.27887, -73.97940]),
 }
+REFERENCES_M = NODES_M[[0, 2, 1]]
 
 
 def jacobian(function, point, step=1e-6):
@@ -30,7 +35,7 @@ def jacobian(function, point, step=1e-6):
 
 
 def observed(model):
-    return Observation.of(model, 0.0, NODES_M, np.zeros(3), WAVE)
+    return Observation.of(model, 0.0, NODES_M, np.ones(3), WAVE, REFERENCES_M)
 
 
 @pytest.mark.parametrize("kind", MODELS)
@@ -80,6 +85,11 @@ def test_a_jacobian_by_differences_holds_where_an_angle_jumps():
     assert (expected, H[0], bearing.is_rate) == (pytest.approx([-math.pi]), pytest.approx([0, -0.5, 0, 0]), False)
 
 
+def test_a_bistatic_reading_is_not_predicted_from_one_leg():
+    with pytest.raises(ValueError, match="references_m"):
+        Observation.of(MODELS["bistatic_mps"], 0.0, NODES_M, np.zeros(3), WAVE).linearize(STATE)
+
+
 def test_the_noise_law_adds_up_to_one_and_echoes_are_long():
     def total(part, low, high):
         return quad(
@@ -99,6 +109,8 @@ def test_the_noise_law_adds_up_to_one_and_echoes_are_long():
         ({"kind": "Two words"}, "a-z"),
         ({"noise": Noise(0)}, "sigma above 0"),
         ({"predict": lambda offset_m, _: offset_m[0]}, "with_jacobian"),
+        ({"is_bistatic": True}, "set has_reference"),
+        ({"noise": Noise(1, gain_sigma=-1)}, "gain_sigma"),
     ],
 )
 def test_a_faulty_model_is_refused(changes, words):

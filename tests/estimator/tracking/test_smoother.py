@@ -29,7 +29,8 @@ def test_it_gains_on_ranges_in_every_axis():
 def test_it_places_the_rounds_in_which_the_target_was_still_sought():
     readings = readings_of(LAP, np.arange(0.3, 120, 0.6))
     plain, smoothed = Tracker(RING_M).track(readings)[:2], Tracker(RING_M).smooth(readings)[:2]
-    assert ({fix.status for fix in plain}, {fix.status for fix in smoothed}) == ({"searching"}, {"ok"})
+    assert min(fix.sigma_m for fix in plain) > 3 * max(fix.sigma_m for fix in smoothed)
+    assert {fix.status for fix in smoothed} == {"ok"}
     assert errors_m(smoothed, LAP).max() < 1.5
 
 

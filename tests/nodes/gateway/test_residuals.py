@@ -3,11 +3,12 @@ import math
 import pytest
 from msgspec.structs import replace
 
-from dopplernet.broker.messages import Fix
+from dopplernet.broker.messages import Fix, ReadingMessage
 from dopplernet.nodes.gateway.recent_rounds import READINGS_KEPT
 from dopplernet.nodes.gateway.residuals import residuals_of
 from dopplernet.nodes.gateway.site_state import SiteState
-from tests.nodes.gateway.scene import LIGHT_MPS, PHYSICS, WAVELENGTH_M, YARD, walk
+from tests.estimator.scenes import sensed
+from tests.nodes.gateway.scene import ANCHORS_M, HEIGHT_M, LIGHT_MPS, PHYSICS, WAVELENGTH_M, YARD, walk
 
 # Of a4, which the target heads for.
 RANGE_M = math.hypot(30, 4)
@@ -61,3 +62,46 @@ def test_a_known_range_offset_is_no_residual(kind, unit):
     messages = walk(kind, errors=lambda _, node: 2.0 * (node == "a1"))
     row = rows_after(messages, PHYSICS._replace(range_offsets_m={"a1": 2.0}))["a1"]
     assert (row["bias"] * unit, row["suspect"]) == (pytest.approx(0, abs=0.05), False)
+
+
+def heard(kind, errors=lambda node: 0.0, nodes_m=ANCHORS_M):
+    """Return the fixes of `walk`, with exact readings of a kind that it lacks."""
+    readings = sensed(kind, lambda time_s: (10 + time_s, 15), 10, nodes_m, HEIGHT_M)
+    messages = []
+    for one in readings:
+        message = ReadingMessage(one.node, "cart", kind, one.value + errors(one.node), one.time_s, 0.4, 8)
+        messages.append(replace(message, reference=one.reference) if one.reference else message)
+    return messages + [one for one in walk("range_m") if isinstance(one, Fix)]
+
+
+def test_a_bearing_is_compared_within_one_turn():
+    rows = rows_after(heard("bearing_rad", lambda node: 0.3 * (node == "a4")))
+    assert (rows["a4"]["predicted"], rows["a4"]["residual"]) == pytest.approx((math.pi, 0.3), abs=1e-4)
+    assert (rows["a6"]["reading"], rows["a6"]["rms"]) == pytest.approx((math.pi + math.atan(3), 0), abs=1e-4)
+    assert [node for node, row in rows.items() if row["suspect"]] == ["a4"]
+
+
+def test_a_bistatic_reading_has_two_legs_and_a_row_for_each_transmitter():
+    site_state = SiteState(YARD)
+    from_a4 = heard("bistatic_mps", nodes_m={"a4": ANCHORS_M["a4"]})
+    for message in sorted(heard("bistatic_mps") + from_a4, key=lambda one: one.time_s):
+        site_state.hear(message, 10.0)
+    (kind,) = residuals_of("cart", site_state.rounds["cart"], site_state.receivers_m(), PHYSICS)
+    predicted = {row["reference"]: row["predicted"] for row in kind["nodes"] if row["node"] == "a4"}
+    assert predicted == pytest.approx({"a1": RATE_MPS + 20 / math.hypot(20, 15, 4), "a4": 2 * RATE_MPS}, abs=1e-4)
+    assert [(row["rms"], row["radial_mps"]) for row in kind["nodes"]] == [(pytest.approx(0, abs=1e-4), None)] * 9
+
+
+@pytest.mark.parametrize("is_alone", [False, True], ids=["whole rounds", "one reading a round"])
+def test_a_signals_power_and_exponent_are_no_residual(is_alone):
+    messages = heard("rssi_dbm", lambda node: -20.0 * (node == "a2"))
+    if is_alone:
+        messages = [
+            one if isinstance(one, Fix) else replace(one, time_s=one.time_s - 1e-3 * int(one.node[1]))
+            for one in messages
+        ]
+    rows = rows_after(messages)
+    assert rows["a4"]["reading"] == pytest.approx(-41 - 26 * math.log10(RANGE_M), abs=1e-3)
+    biases_db = {node: row["bias"] for node, row in rows.items()}
+    assert biases_db == pytest.approx(dict.fromkeys(ANCHORS_M, 0) | {"a2": -20}, abs=0.6)
+    assert [node for node, row in rows.items() if row["suspect"]] == ["a2"]

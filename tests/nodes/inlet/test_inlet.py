@@ -25,7 +25,7 @@ from dopplernet.deploy.wiring.scenery import scenery_of
 from dopplernet.estimator import Tracker
 from dopplernet.formats.text import InputError
 from dopplernet.nodes.gateway.site_state import SiteState
-from tests.estimator.scenes import LAP, RING_M, ROOM_M, drone, flown, readings_of
+from tests.estimator.scenes import LAP, RING_M, ROOM_M, drone, flown, readings_of, sensed
 from tests.support import Bystander, fix_at, now_s, on_virtual_time
 
 EPOCH_S = 1_800_000_000.0
@@ -305,3 +305,72 @@ async def test_a_clock_that_is_set_back_shows_in_health():
         for step in range(60):
             await site.post(ranges(*LAP(step / 2), time=EPOCH_S + now_s() - 300 * (step >= 40)), 0.5)
         assert ["a clock that was set back" in words for words in site.health("estimator").warnings] == [True]
+
+
+async def post_walk(site, readings):
+    for _, own in itertools.groupby(readings, lambda one: one.time_s):
+        await site.post([one._asdict() for one in own], then_s=0.5)
+    fix = site.newest()["cart"]
+    return math.dist((fix.x_m, fix.y_m), LAP(readings[-1].time_s))
+
+
+@pytest.mark.parametrize(("kind", "within_m"), [("bistatic_mps", 1.0), ("bearing_rad", 0.3), ("rssi_dbm", 3.0)])
+@on_virtual_time
+async def test_bistatic_rates_bearings_and_strengths_are_tracked(kind, within_m):
+    async with shop() as site:
+        assert await post_walk(site, sensed(kind)) < within_m
+        published = {(one.node, one.value, one.reference or "") for one in site.heard.all(ReadingMessage)}
+    assert published == {(one.node, one.value, one.reference) for one in sensed(kind)}
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"kind": "bistatic_mps"}, "needs the transmitting node"),
+        ({"kind": "bearing_rad", "value": 135}, "send radians"),
+        ({"kind": "range_m"}, "use one of bistatic_mps, bearing_rad"),
+    ],
+)
+@on_virtual_time
+async def test_a_reading_that_does_not_fit_its_kind_or_the_inlets_is_refused(changes, words):
+    async with shop({"kinds": ["bistatic_mps", "bearing_rad"]}) as site:
+        result = await site.post(GOOD | changes)
+    assert (result.refused, words in result.causes[0]) == ({"malformed": 1}, True)
+
+
+@on_virtual_time
+async def test_the_estimator_counts_readings_with_a_bad_reference():
+    async with shop() as site:
+        for reference in ({}, {"reference": "attic"}, {"reference": "a0"}):
+            site.heard.publish(ReadingMessage("a0", "cart", "bistatic_mps", 1, 1, 0.1, 1, external=True, **reference))
+        await site.advance(2)
+        counts = site.health("estimator").counts
+    assert (counts["malformed"], counts["unknown_node"]) == (1, 1)
+
+
+def test_bearings_need_two_anchors_and_ranges_three():
+    bearings = {"kinds": ["bearing_rad"]}
+    assert shortfalls(site_with(bearings, anchor=ANCHORS[:2])) == []
+    assert "bearing_rad needs 2 or more; add 1" in shortfalls(site_with(bearings, anchor=ANCHORS[:1]))[0]
+    assert 'set inlet.kinds = ["bearing_rad"]' in shortfalls(site_with(anchor=ANCHORS[:2]))[0]
+    assert "need 3" in shortfalls(site_with({"kinds": ["rssi_dbm"]}, anchor=ANCHORS[:2]))[0]
+
+
+@on_virtual_time
+async def test_two_anchors_track_by_bearings():
+    nodes_m = {node: RING_M[node] for node in ("a4", "a6")}
+    async with shop({"kinds": ["bearing_rad"]}, anchor=[ANCHORS[4], ANCHORS[6]]) as site:
+        assert await post_walk(site, sensed("bearing_rad", nodes_m=nodes_m)) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("inlet", "words"),
+    [
+        ({"kinds": ["bearing"]}, "no kind 'bearing'"),
+        ({"format": "espresense", "kinds": ["bearing_rad"]}, "either range_m or rssi_dbm"),
+        ({"format": "espresense", "kinds": ["range_m", "rssi_dbm"]}, "list one"),
+    ],
+)
+def test_kinds_that_an_inlet_cannot_take_are_refused(inlet, words):
+    with pytest.raises(InputError, match=words):
+        site_with(inlet | {"broker": "mqtt://127.0.0.1:1883"})

@@ -35,6 +35,16 @@ async def test_a_full_round_closes_at_once_and_a_repeat_does_not_fill_it():
 
 
 @on_virtual_time
+async def test_one_nodes_readings_of_two_transmitters_are_no_repeats():
+    closed = []
+    rounds = RoundCollector(Bench().runtime, 0.05, closed.append)
+    readings = [ReadingMessage("a", "cart", "bistatic_mps", 1.0, 10.0, 0.4, 2, reference=other) for other in "ab"]
+    for reading in readings:
+        rounds.add(reading)
+    assert closed == [readings]
+
+
+@on_virtual_time
 async def test_a_short_round_closes_at_its_deadline_and_the_straggler_is_left_out():
     bench = Bench()
     bench.add("a", 1.0)
