@@ -160,7 +160,7 @@ def _learn_channel(tuning: Record, kind: Record, channel: Record, reading: Recor
         worth *= reading.good
     channel.mean_count = channel.mean_count * math.exp(-elapsed_s / tuning.bias_memory_s) + worth + TINY
     channel.mean_error += worth * (error - channel.mean_error) / channel.mean_count
-    # The shrinkage of James and Stein.
+    # This is James-Stein shrinkage.
     by_chance = 2 / kind.bias_ratio * reading.noise_variance / channel.mean_count
     channel.bias = channel.mean_error * max(1 - by_chance / (channel.mean_error**2 + TINY), 0.0)
 

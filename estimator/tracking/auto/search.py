@@ -89,12 +89,11 @@ class Search:
         cell_m = math.sqrt((high_m - low_m).prod() / self._count)
         axes_m = [(np.arange(count) - (count - 1) / 2) * cell_m for count in np.ceil((high_m - low_m) / cell_m)]
         places_m = np.stack(np.meshgrid(*axes_m), axis=-1).reshape(-1, 2) + (low_m + high_m) / 2
-        # This is the variance of a uniform law over two cells, so neighbours overlap.
+        # This is the variance of a uniform distribution over two cells, so neighbours overlap.
         cells = hypotheses.placed(setup, self._modes, seed, places_m, (2 * cell_m) ** 2 / 12 * np.eye(2))
-        # A target is likelier among the nodes that hear it. Outside them, the prior has the tails of Cauchy's law.
-        outside_m = np.linalg.norm(
-            places_m - places_m.clip(self._heard_m.min(axis=0), self._heard_m.max(axis=0)), axis=1
-        )
+        # A target is likelier among the nodes that hear it. Outside them, the prior has Cauchy tails.
+        nearest_inside_m = places_m.clip(self._heard_m.min(axis=0), self._heard_m.max(axis=0))
+        outside_m = np.linalg.norm(places_m - nearest_inside_m, axis=1)
         cells.tracks["log_weight"] = -3 * np.log1p(outside_m / setup.margin_m)
         rise_m = 2 * (setup.nodes_m[:, 2].mean() - setup.height_m)
         if setup.kinematic_size == SPATIAL and math.isinf(setup.mirror_m) and abs(rise_m) > setup.height_sigma_m:
@@ -110,7 +109,7 @@ class Search:
     def _box_m(self) -> Box:
         if not len(self._ranges_m):
             return self._near_nodes_m()
-        middle = np.argsort(self._ranges_m)[len(self._ranges_m) // 2]  # which one outlier cannot spoil
+        middle = np.argsort(self._ranges_m)[len(self._ranges_m) // 2]  # the median, which one outlier cannot spoil
         reach_m = np.clip(self._ranges_m[middle], 0, LONGEST_RANGE_M) + self._setup.tuning["trusted_m"]
         return self._ranging_m[middle] - reach_m, self._ranging_m[middle] + reach_m
 

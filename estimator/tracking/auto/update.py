@@ -73,7 +73,7 @@ def weigh(tuning: Record, P: Array, kinematic_size: int, size: int, readings: Re
         density = _judge(tuning, reading, weighted[i], A[i, i])
         if min(was_good, reading.good) < SURELY_GOOD:
             log_likelihood += _reweigh(tuning, readings, i, A, weighted)
-        # The likelihood of the Gaussian that stands in for this reading is swapped for that of its true law.
+        # The likelihood of the Gaussian that stands in for this reading is swapped for its true likelihood.
         variance = reading.predicted_variance + reading.used_variance
         log_likelihood += math.log(density * math.sqrt(variance)) + reading.residual**2 / variance / 2
     for i in range(count):
@@ -160,7 +160,7 @@ def _reweigh(tuning: Record, readings: Records, i: int, A: Array, weighted: Arra
     reading = readings[i]
     variance = reading.noise_variance + reading.curvature_variance
     predicted = reading.predicted_variance
-    # The estimate should move as far as it would on average over the two laws.
+    # The estimate should move as far as it would on average, over the good case and the outlier.
     as_outlier = (tuning.outlier_sigmas**2 * variance + reading.residual**2) / 2
     precision = reading.good / (predicted + variance) + (1 - reading.good) / (predicted + as_outlier)
     change = max(1 / precision - predicted, variance) - reading.used_variance
